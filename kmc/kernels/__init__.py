@@ -1,0 +1,1 @@
+"""Compiled inner loops, and the SIMD arithmetic that they are written in."""

@@ -1,0 +1,60 @@
+"""The logarithm and the exponential on SIMD lanes. Numba's own are scalar."""
+
+import math
+
+from kmc.kernels.jit import inline
+from kmc.kernels.lanes import Floats, Integers, fill, reinterpret, where
+
+ONE_BITS = 0x3FF << 52
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_MANTISSA = (1 << 52) - 1
+_TWO_TO_52_BITS = 0x433 << 52
+_LN2 = math.log(2)
+
+# 2 atanh(r)/r as a polynomial in r², highest power first: a Chebyshev fit for |r| ≤ 3 − 2√2.
+_ATANH = (
+    0.14616449685043406,
+    0.15331721600556042,
+    0.18182889125261723,
+    0.2222221113479508,
+    0.28571428625975487,
+    0.39999999999899505,
+    0.666666666666667,
+    2.0,
+)
+_EXP = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+
+
+@inline
+def _polynomial(coefficients: tuple[float, ...], x: Floats) -> Floats:
+    total = fill(coefficients[0])
+    for index in range(1, len(coefficients)):
+        total = total * x + coefficients[index]
+    return total
+
+
+@inline
+def to_float(whole: Integers) -> Floats:
+    """For 0 ≤ whole < 2⁵², by a route that needs no AVX-512."""
+    return reinterpret(whole | _TWO_TO_52_BITS) - 2.0**52
+
+
+@inline
+def log(x: Floats) -> Floats:
+    """ln x for positive normal x, within 4 ulp."""
+    # x = 2^k m with √½ ≤ m < √2, and ln m = 2 atanh((m − 1)/(m + 1)).
+    shifted = reinterpret(x) + (ONE_BITS - _ROOT_HALF_BITS)
+    k = reinterpret((shifted >> 52) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
+    m = reinterpret((shifted & _MANTISSA) + _ROOT_HALF_BITS)
+    r = (m - 1.0) / (m + 1.0)
+    return k * _LN2 + r * _polynomial(_ATANH, r * r)
+
+
+@inline
+def decay(x: Floats) -> Floats:
+    """exp(−x) for x ≥ 0, within (2 + x) ulp, and 0 beyond x = 700."""
+    # Adding 1.5 · 2^52 rounds to a whole number k and leaves k in the low bits.
+    rounded = 1.5 * 2.0**52 - x * (1 / _LN2)
+    remainder = (1.5 * 2.0**52 - rounded) * _LN2 - x
+    scaled = reinterpret(_polynomial(_EXP, remainder)) + (reinterpret(rounded) << 52)
+    return where(x < 700.0, reinterpret(scaled), 0.0)

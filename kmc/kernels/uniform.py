@@ -1,0 +1,21 @@
+"""The step of a chain in which a jump lands in any other state with equal chance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.kernels.lanes import Floats, Integers, Mask, everywhere, gather, split, where
+from kmc.kernels.streams import Stream, exponential, uniform
+from kmc.kernels.walk import step_for
+
+
+class UniformTables(NamedTuple):
+    lifetime: NDArray[np.float64]
+
+
+@step_for(UniformTables)
+def _step(tables: UniformTables, state: Integers, stream: Stream) -> tuple[Floats, Integers, Mask]:
+    wait = exponential(stream) * gather(tables.lifetime, state)
+    other, _ = split(uniform(stream) * (len(tables.lifetime) - 1))
+    return wait, where(other < state, other, other + 1), everywhere()

@@ -1,0 +1,124 @@
+"""Gillespie's direct method for a finite chain, with one trajectory in each SIMD lane.
+
+The loop is shared. How a lane waits and where it jumps is a `step`, chosen at compile time by
+the class of the tables that describe the chain at one temperature.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+from numpy.typing import NDArray
+
+from kmc.kernels.jit import INLINE_OPTIONS, Function, inline, kernel
+from kmc.kernels.lanes import (
+    LANES,
+    Floats,
+    Integers,
+    Mask,
+    aligned,
+    as_bits,
+    load,
+    lowest_bit,
+    peek,
+    store,
+)
+from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.streams import Stream
+
+_STEPS: dict[type, Callable[..., Any]] = {}
+
+
+def step_for(tables: type) -> Callable[[Function], Function]:
+    """Register the step for a NamedTuple of tables. It returns, for each lane, the waiting time,
+    the next state, and whether the jump can change anything that is recorded."""
+
+    def register(step: Function) -> Function:
+        _STEPS[tables] = step
+        return step
+
+    return register
+
+
+def _step(tables: Any, state: Integers, stream: Stream) -> tuple[Floats, Integers, Mask]:
+    raise TypeError("steps run only in compiled code")
+
+
+overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
+    lambda tables, state, stream: _STEPS[tables.instance_class]
+)
+
+
+class _Lanes(NamedTuple):
+    time: NDArray[np.float64]  # −inf in a lane with nothing left to do
+    next_mark: NDArray[np.float64]
+    state: NDArray[np.int64]
+    state_before: NDArray[np.int64]
+    marks_done: NDArray[np.int64]
+    walker: NDArray[np.int64]
+
+
+def walk(tables: Any, states: NDArray[np.int64], leg: Leg) -> int:
+    """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+    lanes = _Lanes(*(aligned(LANES, kind) for kind in 2 * [np.float64] + 4 * [np.int64]))
+    lanes.time[:] = -np.inf
+    return _walk(tables, states, leg, lanes)
+
+
+@inline
+def _launch(lanes: _Lanes, lane: int, walker: int, state: int, leg: Leg) -> None:
+    lanes.walker[lane] = walker
+    lanes.state[lane] = state
+    lanes.time[lane] = 0.0
+    lanes.marks_done[lane] = 0
+    lanes.next_mark[lane] = leg.marks[0]
+
+
+@inline
+def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
+    """Note the state that the lane is leaving at every mark that it has passed."""
+    mark, time = lanes.marks_done[lane], lanes.time[lane]
+    levels, state = leg.record[lanes.walker[lane], leg.column :], lanes.state_before[lane]
+    while leg.marks[np.uint64(mark)] < time:
+        levels[np.uint64(mark)] = state
+        mark += 1
+    lanes.marks_done[lane] = mark
+    lanes.next_mark[lane] = leg.marks[mark]
+
+
+@kernel
+def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> int:
+    launched = running = min(LANES, len(states))
+    for lane in range(running):
+        _launch(lanes, lane, lane, states[lane], leg)
+
+    events = 0
+    while running:
+        state = load(lanes.state, 0)
+        wait, target, visible = _step(tables, state, leg.stream)
+        time = load(lanes.time, 0) + wait
+        store(lanes.time, 0, time)
+        store(lanes.state, 0, target)
+        events += running
+        if events > peek(leg.limit):
+            return STOPPED
+
+        # Marks are filled in late: only when the recorded value is about to change.
+        due = as_bits((visible & (time > load(lanes.next_mark, 0))) | (time > leg.duration))
+        if due:
+            store(lanes.state_before, 0, state)
+        while due:
+            lane = lowest_bit(due)
+            due &= due - 1
+            _record(lanes, lane, leg)
+            if lanes.time[lane] > leg.duration:
+                events -= 1  # that jump would come after the leg, so it never happens
+                states[lanes.walker[lane]] = lanes.state_before[lane]
+                if launched < len(states):
+                    _launch(lanes, lane, launched, states[launched], leg)
+                    launched += 1
+                else:
+                    lanes.time[lane] = -np.inf
+                    running -= 1
+    return events
