@@ -1,0 +1,1 @@
+"""The systems that can be simulated. Each lives in one file."""

@@ -1,0 +1,125 @@
+"""Models with a finite list of states."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from kmc.arrays import Array, Indices, Sparse
+from kmc.errors import InputError
+from kmc.kernels.alias import alias_tables
+from kmc.kernels.lanes import LANES
+from kmc.kernels.walk import walk
+from kmc.models.base import MAX_RATE, Dynamics, Model
+from kmc.models.stationary import stationary_state
+from kmc.settings import suggest
+
+MAX_STATES = 1_000_000
+
+
+class Chain(Model):
+    """Subclasses give `level_energies` and `transitions`, and `log_weights` if they know them.
+
+    Without `log_weights`, the stationary state stands in for equilibrium.
+    """
+
+    lanes: ClassVar[int] = LANES
+
+    @abstractmethod
+    def transitions(self, T: float) -> Any:
+        """A dense or sparse matrix of rates, indexed [from, to]. Its diagonal is ignored."""
+
+    @property
+    def state_names(self) -> Sequence[str]:
+        return [str(state) for state in range(len(self.level_energies))]
+
+    @property
+    def event_cost(self) -> float:
+        return 3.0
+
+    def rates(self, T: float) -> Sparse:
+        """The transitions, checked, as a CSR array that stores only real jumps."""
+        with np.errstate(over="ignore"):
+            given = sparse.coo_array(self.transitions(T), dtype=float)
+        size = len(self.level_energies)
+        if given.shape != (size, size):
+            raise InputError(
+                f"the rates have shape {given.shape}; {size} states need {size}×{size}"
+            )
+        jumps = (given.row != given.col) & (given.data != 0)
+        source, target, rate = given.row[jumps], given.col[jumps], given.data[jumps]
+        for bad in np.flatnonzero(~((rate > 0) & (rate <= MAX_RATE)))[:1]:
+            names = self.state_names
+            raise InputError(
+                f"at T = {T:g} the rate from {names[source[bad]]} to {names[target[bad]]} is "
+                f"{rate[bad]:g}; rates must lie between 0 and {MAX_RATE:g}, so check the "
+                "model's energies and prefactors or change the unit of time"
+            )
+        return sparse.csr_array((rate, (source, target)), shape=given.shape)
+
+    def dynamics(self, T: float) -> Dynamics:
+        return partial(walk, alias_tables(self.rates(T)))
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Indices:
+        return levels
+
+    def exit_rates(self, T: float) -> Array:
+        return np.asarray(self.rates(T).sum(axis=1))
+
+    def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
+        if self._recent.get("T") != T:
+            self._recent.update(T=T, rates=self.rates(T))
+        rates = self._recent["rates"]
+        row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
+        return rates.indices[row], rates.data[row]
+
+    def after(self, configuration: int, move: int) -> int:
+        return move
+
+    def level(self, configuration: int) -> int:
+        return configuration
+
+    def level_named(self, name: str) -> int:
+        names = list(self.state_names)
+        for spell in (str, str.casefold):
+            matches = [state for state, known in enumerate(names) if spell(known) == spell(name)]
+            if len(matches) == 1:
+                return matches[0]
+        raise InputError(f"protocol.start = {name!r} is not a state; {suggest(name, names[:999])}")
+
+    def master_equation(self) -> "Chain | None":
+        return self
+
+    @cached_property
+    def _recent(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def _stationary(self) -> dict[float, Array]:
+        return {}
+
+    def equilibrium(self, T: float) -> Array:
+        if self.log_weights is not None:
+            return super().equilibrium(T)
+        if T not in self._stationary:
+            self._stationary[T] = stationary_state(self.rates(T))
+        return self._stationary[T].copy()
+
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
+        if self.log_weights is not None:
+            return super().equilibrium_shift(T_a, T_b)
+        p = self.equilibrium(T_b)
+        shift = self.equilibrium(T_a) - p
+        shift[p.argmax()] -= shift.sum()  # the likeliest state has the largest rounding error
+        return shift
+
+    def equilibrium_slope(self, T: float) -> Array:
+        if self.log_weights is not None:
+            return super().equilibrium_slope(T)
+        step = 1e-4 * T
+        near = self.equilibrium_shift(T + step, T - step)
+        far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
+        return (8 * near - far) / (12 * step)

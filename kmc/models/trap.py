@@ -1,0 +1,96 @@
+"""Bouchaud's trap model."""
+
+from functools import cached_property, partial
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.kernels.uniform import UniformTables
+from kmc.kernels.walk import walk
+from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.chain import MAX_STATES, Chain
+from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
+
+MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
+_DRAWN = ("size", "density", "width", "seed")
+
+
+class Trap(Settings, Chain):
+    """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance."""
+
+    kind: ClassVar[str] = "trap"
+    table: ClassVar[str] = "model"
+    size: Whole = Field(default=200, description="the number of traps", ge=2, le=MAX_STATES)
+    density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
+        default="gaussian", description="gaussian (about 0) or exponential (below 0)"
+    )
+    width: Positive = Field(
+        default=1.0, description="the standard deviation, or the mean depth", le=1e90
+    )
+    seed: Whole = Field(default=0, description="fixes the energies that are drawn")
+    energies: Annotated[tuple[Number, ...], Field(min_length=2, max_length=MAX_STATES)] | None = (
+        Field(
+            default=None,
+            description="a list, in place of the four above",
+            examples=[[-3, -1.5, -1]],
+        )
+    )
+    alpha: Positive = Field(default=1.0, description="the attempt rate")
+
+    @model_validator(mode="after")
+    def _listed_or_drawn(self) -> Self:
+        if self.energies and (drawn := sorted(self.model_fields_set.intersection(_DRAWN))):
+            raise InputError(f"model.energies lists the traps, so remove model.{drawn[0]}")
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        unused = _DRAWN if self.energies else ()
+        return {key: value for key, value in super().describe().items() if key not in unused}
+
+    @cached_property
+    def level_energies(self) -> Array:
+        if self.energies:
+            return np.array(self.energies)
+        # RandomState's streams are frozen, so a stored seed gives these traps in every NumPy.
+        source = np.random.RandomState(np.random.MT19937(self.seed))
+        if self.density == "gaussian":
+            return self.width * source.standard_normal(self.size)
+        return -self.width * source.standard_exponential(self.size)
+
+    @property
+    def log_weights(self) -> Array:
+        return np.zeros(len(self.level_energies))
+
+    @property
+    def event_cost(self) -> float:
+        return 2.0
+
+    def exit_rates(self, T: float) -> Array:
+        """Landing in the same trap is no jump, so it is left out of the rate."""
+        energies = self.level_energies
+        with np.errstate(over="ignore"):
+            rates = self.alpha * np.exp(energies / T) * (1 - 1 / len(energies))
+        if rates.max() > MAX_RATE:
+            raise InputError(
+                f"at T = {T:g} the trap at {energies.max():g} is left at a rate above "
+                f"{MAX_RATE:g}; lower model.alpha, model.width or model.energies"
+            )
+        return rates
+
+    def transitions(self, T: float) -> Array:
+        size = len(self.level_energies)
+        return np.outer(self.exit_rates(T) / (size - 1), np.ones(size))
+
+    def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
+        others = np.delete(np.arange(len(self.level_energies)), configuration)
+        return others, np.full(len(others), self.exit_rates(T)[configuration] / len(others))
+
+    def dynamics(self, T: float) -> Dynamics:
+        with np.errstate(divide="ignore", over="ignore"):
+            return partial(walk, UniformTables(1 / self.exit_rates(T)))
+
+    def master_equation(self) -> Chain | None:
+        return self if len(self.level_energies) <= MAX_SOLVABLE_TRAPS else None
