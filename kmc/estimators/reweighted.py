@@ -1,0 +1,43 @@
+"""Simulate only what the temperature jumps disturb.
+
+With p_j the equilibrium of stage j and U_j its propagator, the distribution in stage n is
+
+    p_n + Σ_j U_n ⋯ U_j (p_{j−1} − p_j).
+
+Each bracket is a signed measure with zero mass. One walker starts from its positive part and one
+from its negative part, so the noise is as small as the jump and no weight can degenerate.
+"""
+
+import numpy as np
+
+from kmc.arrays import Array
+from kmc.estimators.base import Picker, Task
+from kmc.estimators.walkers import Walker, WalkerEstimator
+
+_MAX_STAGES = 20
+
+
+class Reweighted(WalkerEstimator):
+    name = "reweighted"
+
+    @classmethod
+    def objection(cls, task: Task) -> str | None:
+        if task.history.T0 is None:
+            return "needs a start in equilibrium at T0, not in one state"
+        if len(task.history.stages) > _MAX_STAGES:
+            return f"launches walkers at every jump, so it takes at most {_MAX_STAGES} stages"
+        return None
+
+    def plan(self) -> tuple[list[Walker], Array]:
+        task, stages = self.task, self.task.history.stages
+        assert task.history.T0 is not None
+        before = [task.history.T0, *(stage.T for stage in stages)]
+        deviations = task.quantities - task.origin[:, None]
+        walkers, known = [], []
+        for index, stage in enumerate(stages):
+            jump = task.model.equilibrium_shift(before[index], stage.T)
+            if jump.min() < 0 < jump.max():
+                mass = float(np.abs(jump).sum() / 2)
+                walkers += [Walker(index, Picker(jump), mass), Walker(index, Picker(-jump), -mass)]
+            known.append(deviations @ task.model.equilibrium_shift(stage.T, stages[-1].T))
+        return walkers, np.repeat(np.transpose(known), list(map(len, task.marks)), axis=1)
