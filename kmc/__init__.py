@@ -3,10 +3,10 @@
 The names listed here are public. Everything in the sub-packages may change.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kmc.errors import InputError
+from kmc.lazy import lazy_names
 
 if TYPE_CHECKING:
     from kmc.models.chain import Chain
@@ -33,26 +33,18 @@ __all__ = [
     "sample_paths",
 ]
 
-# Imported on first use, because Numba and SciPy take a second to load.
-_HOMES = {
-    "TLS": "models.tls",
-    "Chain": "models.chain",
-    "East": "models.constrained",
-    "FredricksonAndersen": "models.constrained",
-    "History": "protocol",
-    "Ising": "models.ising",
-    "Network": "models.network",
-    "Settings": "settings",
-    "Trap": "models.trap",
-    "sample_paths": "paths",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'kmc' has no attribute {name!r}")
-    return getattr(import_module(f"kmc.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "TLS": "models.tls",
+        "Chain": "models.chain",
+        "East": "models.constrained",
+        "FredricksonAndersen": "models.constrained",
+        "History": "protocol",
+        "Ising": "models.ising",
+        "Network": "models.network",
+        "Settings": "settings",
+        "Trap": "models.trap",
+        "sample_paths": "paths",
+    },
+)

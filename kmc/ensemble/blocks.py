@@ -54,10 +54,13 @@ class Job:
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
         chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
         tally, events, first = self.empty(), 0, index * self.block_size % GROUPS
+        task = self.estimator.task
         batch = max(LANES, _BATCH_CELLS // tally.sums.size // LANES * LANES)
-        batch = min(batch, _BATCH_SITES // self.estimator.task.model.sites)
+        batch = min(batch, _BATCH_SITES // task.model.sites)
         for done in range(0, count, batch):
             samples, jumps = self.estimator.sample(chance, min(batch, count - done))
+            if task.control is not None:
+                samples[:, 0] -= np.outer(samples[:, 0, len(task.marks[0]) - 1], task.control)
             accumulate(samples, first + done, tally.group_sums, tally.sums, tally.squares)
             events += jumps
         counts = np.roll(count // GROUPS + (np.arange(GROUPS) < count % GROUPS), first)

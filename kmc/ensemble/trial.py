@@ -21,8 +21,12 @@ _TRIAL_SAMPLES = 4096
 @dataclass(frozen=True)
 class Trial:
     estimator: Estimator
-    work: float  # of one sample
+    events: float  # in one sample
     variance: float | None = None  # of one sample's energy, if the trial could measure it
+
+    @property
+    def work(self) -> float:
+        return self.estimator.work(self.events)
 
     @property
     def block_size(self) -> int:
@@ -39,8 +43,8 @@ def try_out(estimator: Estimator, marks: list[int]) -> Trial:
     """Measure the work of a sample, and its mean variance at the given marks."""
     model = estimator.task.model
     first_count = max(model.lanes, 4)
-    guess = estimator.work(estimator.expected_events())
-    if guess * first_count > _TRIAL_WORK:
+    guess = estimator.expected_events()
+    if estimator.work(guess) * first_count > _TRIAL_WORK:
         return Trial(estimator, guess)
 
     job = Job(estimator, 0, _TRIAL_SAMPLES, Purpose.TRIAL)
@@ -51,12 +55,12 @@ def try_out(estimator: Estimator, marks: list[int]) -> Trial:
         if affordable > 2 * first_count:
             tally = job.block(1, min(int(affordable), _TRIAL_SAMPLES), limit)
     except Stopped:
-        return Trial(estimator, max(guess, 2 * _TRIAL_WORK / first_count))
+        return Trial(estimator, max(guess, limit[0] / first_count))
 
-    work, tally = estimator.work(tally.events / tally.count), tally.at(marks)
+    events, tally = tally.events / tally.count, tally.at(marks)
     if not len(tally.trusted):
-        return Trial(estimator, work)
-    return Trial(estimator, work, float((tally.error[0] ** 2).mean()) * tally.count)
+        return Trial(estimator, events)
+    return Trial(estimator, events, float((tally.error[0] ** 2).mean()) * tally.count)
 
 
 def choose(task: Task, name: str, marks: list[int]) -> Trial:

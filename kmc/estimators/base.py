@@ -30,6 +30,8 @@ class Task:
     # Whether the mean energy at the start of the last stage is known to be that stage's
     # equilibrium value. An estimator may use this to cancel noise.
     kovacs_condition: bool = False
+    # [mark]: subtract this multiple of each sample's energy at the first stage's last mark.
+    control: Array | None = None
 
     @property
     def points(self) -> int:
@@ -93,11 +95,15 @@ class Estimator(ABC):
     name: ClassVar[str]
 
     def __init__(self, task: Task) -> None:
-        if reason := self.objection(task):
-            raise InputError(f'ensemble.estimator = "{self.name}" {reason}; use "auto"')
+        self.check(task)
         self.task = task
         self._marks = [np.append(marks, np.inf) for marks in task.marks]
         self.columns: list[int] = np.cumsum([0, *map(len, task.marks)]).tolist()
+
+    @classmethod
+    def check(cls, task: Task) -> None:
+        if reason := cls.objection(task):
+            raise InputError(f'ensemble.estimator = "{cls.name}" {reason}; use "auto"')
 
     @classmethod
     def objection(cls, task: Task) -> str | None:

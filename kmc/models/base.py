@@ -79,11 +79,6 @@ class Model(ABC):
     def event_cost(self) -> float:
         """The work of one event, in units of one event of the two-level system."""
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Warnings about how the model was built, which every result repeats."""
-        return ()
-
     @abstractmethod
     def dynamics(self, T: float) -> Dynamics: ...
 

@@ -19,9 +19,8 @@ class Landscape(Network):
 
     kind: ClassVar[str] = "landscape"
 
-    def __init__(
-        self, minima: Array, saddles: Array, ends: Indices, notes: tuple[str, ...] = ()
-    ) -> None:
+    def __init__(self, minima: Array, saddles: Array, ends: Indices) -> None:
+        notes: tuple[str, ...] = ()
         if loops := int((ends[:, 0] == ends[:, 1]).sum()):
             notes += (f"Dropped {loops} transition states that join a minimum to itself.",)
 
@@ -52,8 +51,4 @@ class Landscape(Network):
             )
         super().__init__(minima[kept, 0], rates(kept), names=[str(n + 1) for n in kept])
         self._log_weights = log_weight(minima[kept])
-        self._notes = notes
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self._notes
+        self.notes = notes  # what was dropped

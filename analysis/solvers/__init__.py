@@ -1,0 +1,1 @@
+"""Solutions of the master equation, each with an estimate of its own error."""

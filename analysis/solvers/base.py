@@ -1,0 +1,134 @@
+"""What every solver offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from kmc.arrays import Array, Sparse
+from kmc.models.chain import Chain
+
+EPSILON = float(np.finfo(float).eps)
+_LOG_STEP = 1 / 256
+
+# A signed measure in the solver's own coordinates and arithmetic.
+Vector: TypeAlias = Any
+Prepared = TypeVar("Prepared")
+
+
+class OutOfReach(Exception):
+    """This solver cannot handle the problem. Another may."""
+
+
+class Relaxation(ABC):
+    """One vector, evolving at one temperature. Times are arrays."""
+
+    @property
+    @abstractmethod
+    def span(self) -> tuple[float, float]:
+        """A time before which little happens, and one after which nothing does."""
+
+    @abstractmethod
+    def energy(self, times: Array) -> Array: ...
+
+    @abstractmethod
+    def vector(self, time: float) -> Vector: ...
+
+    @abstractmethod
+    def noise(self, time: float) -> float:
+        """The method's error in the energy, which later stages inherit."""
+
+    def energy_change(self, times: Array) -> Array:
+        """energy(times) − energy(0)"""
+        values = self.energy(np.append(0.0, times))
+        return np.asarray(values[1:] - values[0])
+
+    def vector_change(self, time: float) -> Vector:
+        return self.vector(time) - self.vector(0.0)
+
+    def log_slope(self, times: Array) -> Array:
+        """dE/d ln t. Differences stay accurate where applying a stiff generator would not."""
+        stencil = np.outer(times, 1 + _LOG_STEP * np.array([-2, -1, 1, 2]))
+        values = self.energy(stencil.ravel()).reshape(stencil.shape)
+        return np.asarray(values @ np.array([1, -8, 8, -1]) / (12 * _LOG_STEP))
+
+    def rounding(self, time: float, of: str) -> float:
+        """The error that evaluating "energy", "energy_change" or "log_slope" adds to the noise."""
+        return 4 * self.noise(time) if of == "log_slope" else 0.0
+
+    def measure(self, quantities: Array, times: Array) -> Array:
+        """quantities @ vector(time), as [quantity, time]."""
+        return np.transpose([quantities @ self.vector(time) for time in times])
+
+
+class Solver(ABC, Generic[Prepared]):
+    """One method of solving one model."""
+
+    method: ClassVar[str]
+    gives_modes: ClassVar[bool] = False  # whether `relax` returns a sum of exponentials
+
+    def __init__(self) -> None:
+        self.at: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
+
+    @abstractmethod
+    def prepare(self, T: float) -> Prepared:
+        """The expensive part, which `at` keeps for the two latest temperatures."""
+
+    @abstractmethod
+    def relax(self, T: float, vector: Vector) -> Relaxation: ...
+
+    @abstractmethod
+    def shift(self, T_a: float, T_b: float) -> Vector:
+        """Equilibrium at T_a minus equilibrium at T_b."""
+
+    @abstractmethod
+    def slope(self, T: float) -> Vector:
+        """The derivative of the equilibrium with respect to T."""
+
+    @abstractmethod
+    def energy(self, vector: Vector) -> Any:
+        """Of a vector with zero mass, in the solver's arithmetic."""
+
+    def shift_error(self, T: float) -> float:
+        """The absolute error in the energy of a shift near T."""
+        return 0.0
+
+    def arithmetic(self) -> AbstractContextManager[Any]:
+        """The context in which vectors may be added and scaled."""
+        return nullcontext()
+
+    def perturbed(self) -> "Solver[Prepared] | None":
+        """A twin with rounded inputs, if the error is to be measured by comparing with one."""
+        return None
+
+
+class ChainSolver(Solver[Prepared]):
+    """Works in float64 on the probabilities of a chain's states."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__()
+        self.chain = chain
+        self.energies = chain.level_energies - chain.level_energies.min()
+
+    def generator(self, T: float) -> Sparse:
+        """W in dp/dt = W p."""
+        rates = self.chain.rates(T)
+        return (rates.T - sparse.diags_array(rates.sum(axis=1))).tocsr()
+
+    def shift(self, T_a: float, T_b: float) -> Array:
+        return self.chain.equilibrium_shift(T_a, T_b)
+
+    def slope(self, T: float) -> Array:
+        return self.chain.equilibrium_slope(T)
+
+    def energy(self, vector: Array) -> float:
+        return float(self.energies @ vector)
+
+    def shift_error(self, T: float) -> float:
+        if self.chain.log_weights is not None:
+            return 0.0
+        return 16 * EPSILON * float(self.energies @ self.chain.equilibrium(T))

@@ -1,0 +1,46 @@
+"""Which solvers suit a model, cheapest first."""
+
+from typing import Any
+
+from analysis.solvers.base import ChainSolver, OutOfReach, Solver
+from analysis.solvers.krylov import KrylovSolver
+from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
+from analysis.solvers.squaring import SquaringSolver
+from kmc.models.base import Model
+from kmc.models.chain import Chain
+
+MAX_PRECISE_STATES = 48
+MAX_DENSE_STATES = 2500
+MAX_SPARSE_STATES = 250_000
+_KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
+
+
+def chain_of(model: Model) -> Chain:
+    chain = model.master_equation()
+    if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
+        raise OutOfReach("it has too many states")
+    return chain
+
+
+def propagator(chain: Chain) -> ChainSolver[Any]:
+    """The solver that takes any vector, and needs no equilibrium."""
+    dense = len(chain.level_energies) <= MAX_DENSE_STATES
+    return SquaringSolver(chain) if dense else KrylovSolver(chain)
+
+
+def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
+    """Try these in order until one is accurate enough."""
+    if form := model.closed_form():
+        return [ClosedFormSolver(form)]
+    chain = chain_of(model)
+    size = len(chain.level_energies)
+    solvers: list[Solver[Any]] = [EigenSolver(chain)] if size <= MAX_DENSE_STATES else []
+    if size > _KRYLOV_FROM:
+        solvers.append(KrylovSolver(chain))
+    if size <= MAX_DENSE_STATES:
+        solvers.append(SquaringSolver(chain))
+    if size <= MAX_PRECISE_STATES:
+        from analysis.solvers.precise import PreciseSolver
+
+        solvers.append(PreciseSolver(chain, temperatures))
+    return solvers

@@ -1,0 +1,121 @@
+"""Small chains in as many bits as their stiffness calls for."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import acb, acb_mat, arb, ctx
+
+from analysis.solvers.base import EPSILON, OutOfReach, Solver
+from analysis.solvers.spectral import Exponentials
+from kmc.arrays import Array
+from kmc.models.chain import Chain
+
+_MAX_STIFFNESS_BITS = 900
+
+
+class _Eigensystem(NamedTuple):
+    rates: list[Any]
+    left: Any
+    right: Any
+
+
+def _column(values: Any) -> Any:
+    return acb_mat([[value] for value in values])
+
+
+class PreciseSolver(Solver[_Eigensystem]):
+    """The rates themselves are float64. What that costs is measured with a `perturbed` twin."""
+
+    method = "extended precision"
+    gives_modes = True
+
+    def __init__(self, chain: Chain, temperatures: list[float], jitter: float = 0.0) -> None:
+        super().__init__()
+        self._chain, self._temperatures, self._jitter = chain, temperatures, jitter
+        self._energies = _column(chain.level_energies.tolist()).transpose()
+        self._stiffness_bits = min(max(map(self._bits_at, temperatures)), _MAX_STIFFNESS_BITS)
+
+    def _bits_at(self, T: float) -> int:
+        rates, p = np.log2(self._chain.rates(T).data), self._chain.equilibrium(T)
+        return math.ceil((np.ptp(rates) if len(rates) else 0) - np.log2(p[p > 0].min()))
+
+    def arithmetic(self) -> AbstractContextManager[Any]:
+        return ctx.workprec(256 + 4 * self._stiffness_bits)  # type: ignore[no-any-return]
+
+    def perturbed(self) -> "PreciseSolver":
+        return PreciseSolver(self._chain, self._temperatures, 16 * EPSILON)
+
+    def _rounded(self, values: Array) -> Array:
+        """Equal numbers were rounded alike, so they are perturbed alike."""
+        return values * (1 + self._jitter * np.sin(1e9 * np.frexp(values)[0]))
+
+    def _decay_matrix(self, T: float) -> Any:
+        """−W, with columns that sum to zero in full precision."""
+        rates = self._rounded(self._chain.rates(T).toarray())
+        matrix = acb_mat((-rates.T).tolist())
+        for state, row in enumerate(rates.tolist()):
+            matrix[state, state] = sum(map(arb, row))
+        return matrix.mid()
+
+    def prepare(self, T: float) -> _Eigensystem:
+        matrix = self._decay_matrix(T)
+        try:
+            rates, right = matrix.eig(right=True, algorithm="approx")
+            left = right.solve(matrix**0, algorithm="approx")
+        except (ValueError, ZeroDivisionError):
+            raise OutOfReach("its modes do not form a basis") from None
+        return _Eigensystem([rate.mid() for rate in rates], left.mid(), right.mid())
+
+    def _equilibrium(self, T: Any) -> Any:
+        chain = self._chain
+        if chain.log_weights is not None:
+            pairs = zip(chain.log_weights.tolist(), chain.level_energies.tolist(), strict=True)
+            weights = [(arb(log) - arb(energy) * chain.sites / T).exp() for log, energy in pairs]
+            return (_column(weights) * (1 / sum(weights))).mid()
+        matrix, size = self._decay_matrix(T), len(chain.level_energies)
+        for state in range(size):  # one equation is redundant; normalisation takes its place
+            matrix[0, state] = 1
+        return matrix.solve(_column([1] + [0] * (size - 1)), algorithm="approx").mid()
+
+    def shift(self, T_a: float, T_b: float) -> Any:
+        return self._equilibrium(T_a) - self._equilibrium(T_b)
+
+    def slope(self, T: float) -> Any:
+        step = 2.0 ** math.floor(math.log2(1e-4 * T))
+        near, far = self.shift(T + step, T - step), self.shift(T + 2 * step, T - 2 * step)
+        return (near * 8 - far) * (1 / (12 * step))
+
+    def energy(self, vector: Any) -> Any:
+        return (self._energies * vector)[0, 0].real.mid()
+
+    def relax(self, T: float, vector: Any) -> Exponentials:
+        rates, left, right = self.at(T)
+        weights = (left * vector.mid()).entries()
+        amplitudes = [
+            w * e for w, e in zip(weights, (self._energies * right).entries(), strict=True)
+        ]
+
+        def rebuild(time: float, change: bool) -> Any:
+            factors = acb.expm1 if change else acb.exp
+            return right * _column(
+                w * factors(-r * time) for w, r in zip(weights, rates, strict=True)
+            )
+
+        float_rates, float_amplitudes = np.array(
+            [list(map(complex, x)) for x in (rates, amplitudes)]
+        )
+        size = sum(abs(complex(entry)) for entry in vector.entries())
+        floor = (
+            size
+            * float(np.ptp(self._chain.level_energies))
+            * 2.0 ** (-100 - 3 * self._stiffness_bits)
+        )
+        # Stationary modes carry nothing but rounding.
+        moving = np.abs(float_rates) > np.abs(float_rates).max() * 2.0 ** (
+            -100 - 3 * self._stiffness_bits
+        )
+        if not moving.any():
+            raise OutOfReach("every rate is zero")
+        return Exponentials(float_rates[moving], float_amplitudes[moving], rebuild, floor)

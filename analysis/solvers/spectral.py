@@ -1,0 +1,157 @@
+"""Solutions as sums of exponentials: from a model's closed form, or from float64 eigenvectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
+from kmc.arrays import Array
+from kmc.models.base import ClosedForm
+
+_CELLS = 2**22  # exponentials held in memory at once
+_E_FOLDS = 750  # after which a mode underflows
+
+
+@dataclass(frozen=True)
+class Exponentials(Relaxation):
+    """E(t) = Σ amplitude·exp(−rate·t). Without detailed balance, terms come in complex pairs."""
+
+    rates: NDArray[Any]
+    amplitudes: NDArray[Any]
+    # The vector at a time, or its change since time 0.
+    rebuild: Callable[[float, bool], Vector]
+    method_error: float = 0.0
+
+    @property
+    def span(self) -> tuple[float, float]:
+        moving = self.rates[self.rates.real > 1e-297]
+        if not len(moving):
+            return 1.0, 1.0
+        return 1 / float(np.abs(moving).max()), _E_FOLDS / float(moving.real.min())
+
+    def _terms(self, times: Array, of: str) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            exponents = np.multiply.outer(times, -self.rates)
+        exponents[exponents.real < -_E_FOLDS] = -_E_FOLDS
+        if of == "energy_change":
+            return np.expm1(exponents)
+        return np.exp(exponents) * exponents if of == "log_slope" else np.exp(exponents)
+
+    def _sum(self, times: Array, of: str) -> Array:
+        step = max(_CELLS // len(self.rates), 1)
+        if len(times) > step:
+            return np.concatenate(
+                [self._sum(times[i : i + step], of) for i in range(0, len(times), step)]
+            )
+        return np.asarray((self._terms(times, of) @ self.amplitudes).real)
+
+    def energy(self, times: Array) -> Array:
+        return self._sum(times, "energy")
+
+    def energy_change(self, times: Array) -> Array:
+        return self._sum(times, "energy_change")
+
+    def log_slope(self, times: Array) -> Array:
+        return self._sum(times, "log_slope")
+
+    def vector(self, time: float) -> Vector:
+        return self.rebuild(time, False)
+
+    def vector_change(self, time: float) -> Vector:
+        return self.rebuild(time, True)
+
+    def noise(self, time: float) -> float:
+        return self.method_error
+
+    def rounding(self, time: float, of: str) -> float:
+        return (
+            8 * EPSILON * float(np.abs(self._terms(np.array([time]), of) * self.amplitudes).sum())
+        )
+
+
+def _expand(
+    rates: NDArray[Any], modes: NDArray[Any] | None, weights: NDArray[Any]
+) -> Callable[[float, bool], Array]:
+    def rebuild(time: float, change: bool) -> Array:
+        with np.errstate(over="ignore"):
+            evolved = weights * (np.expm1 if change else np.exp)(-rates * time)
+        return np.asarray((evolved if modes is None else modes @ evolved).real)
+
+    return rebuild
+
+
+class ClosedFormSolver(Solver[tuple[Array, Array | None]]):
+    method = "closed form"
+    gives_modes = True
+
+    def __init__(self, form: ClosedForm) -> None:
+        super().__init__()
+        self._form = form
+
+    def prepare(self, T: float) -> tuple[Array, Array | None]:
+        return self._form.modes(T)
+
+    def relax(self, T: float, vector: Array) -> Exponentials:
+        rates, modes = self.at(T)
+        if modes is None:  # vectors are then sums of like terms, which round
+            amplitudes = self._form.energy * vector
+            error = 4 * EPSILON * float(np.abs(amplitudes).sum())
+            return Exponentials(rates, amplitudes, _expand(rates, None, vector), error)
+        weights = vector @ modes
+        return Exponentials(
+            rates, self._form.energy @ modes * weights, _expand(rates, modes, weights)
+        )
+
+    def shift(self, T_a: float, T_b: float) -> Array:
+        return self._form.shift(T_a, T_b)
+
+    def slope(self, T: float) -> Array:
+        return self._form.slope(T)
+
+    def energy(self, vector: Array) -> float:
+        return float(self._form.energy @ vector)
+
+
+class _Eigensystem(NamedTuple):
+    rates: NDArray[Any]
+    left: NDArray[Any]
+    right: NDArray[Any]
+    relative_error: float
+
+
+class EigenSolver(ChainSolver[_Eigensystem]):
+    """Fast, but every rate is uncertain by eps times the largest, so stiffness defeats it."""
+
+    method = "eigenvectors"
+    gives_modes = True
+
+    def prepare(self, T: float) -> _Eigensystem:
+        p, generator = self.chain.equilibrium(T), self.generator(T).toarray()
+        if p.min() < 1e-280:
+            raise OutOfReach("some states have no weight in equilibrium")
+        root = np.sqrt(p)
+        balanced = -generator * root / root[:, None]
+        if self.chain.log_weights is not None:
+            rates, right = linalg.eigh((balanced + balanced.T) / 2, driver="evd")
+            left, condition = right.T, 1.0
+        else:
+            rates, right = linalg.eig(balanced)
+            order = rates.real.argsort()
+            rates, right = rates[order], right[:, order]
+            left = linalg.pinv(right)
+            condition = float(np.linalg.cond(right))
+        error = 2 * EPSILON * condition * float(np.abs(rates).max())
+        if not rates[1].real > 10 * error:
+            raise OutOfReach("the slowest rate is lost in the rounding of the fastest")
+        relative = error / rates[1].real + EPSILON * condition * len(p) ** 0.5
+        return _Eigensystem(rates[1:], left[1:] / root, right[:, 1:] * root[:, None], relative)
+
+    def relax(self, T: float, vector: Array) -> Exponentials:
+        rates, left, right, relative_error = self.at(T)
+        weights, energies = left @ vector, self.energies @ right
+        error = relative_error * float(np.linalg.norm(weights) * np.linalg.norm(energies))
+        return Exponentials(rates, energies * weights, _expand(rates, right, weights), error)

@@ -1,0 +1,44 @@
+"""The exact mean energy and observables through any temperature history."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from analysis.solvers.base import Solver
+from analysis.solvers.ladder import chain_of, propagator
+from analysis.solvers.spectral import ClosedFormSolver
+from kmc.arrays import Array
+from kmc.estimators.base import Task
+
+
+class Solution(NamedTuple):
+    deviations: Array  # [quantity, mark], from `task.origin`
+    error: float  # in the energy
+    method: str
+
+
+def solve_history(task: Task) -> Solution:
+    """Propagates the deviation from each stage's equilibrium, or from `start` the state itself."""
+    model, history = task.model, task.history
+    form = model.closed_form() if history.T0 is not None else None
+    solver: Solver[Any] = ClosedFormSolver(form) if form else propagator(chain_of(model))
+    centred = task.quantities - task.origin[:, None]
+    if form:
+        quantities = form.energy[None]
+    else:
+        energies = chain_of(model).level_energies - task.origin[0]
+        quantities = np.array([energies, *centred[1:]])
+
+    vector, previous = (task.beginning, None) if history.T0 is None else (0.0, history.T0)
+    columns, error = [], 0.0
+    for stage, marks in zip(history.stages, task.marks, strict=True):
+        settled = np.zeros(len(quantities))
+        if previous is not None:
+            vector, previous = vector + solver.shift(previous, stage.T), stage.T
+            settled = quantities @ solver.shift(stage.T, history.stages[-1].T)
+        relaxation = solver.relax(stage.T, vector)
+        if len(marks):
+            columns.append(settled[:, None] + relaxation.measure(quantities, marks))
+        vector = relaxation.vector(stage.duration)
+        error += relaxation.noise(stage.duration)
+    return Solution(np.hstack(columns), error, solver.method)

@@ -1,0 +1,246 @@
+"""The Kovacs hump, exact and in linear response.
+
+Both are one calculation. Linear response relaxes at T in both stages, and replaces each difference
+of equilibria by the temperature step times dp/dT.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from analysis.inputs.sections import Protocol
+from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
+from analysis.solvers.ladder import ladder
+from analysis.theory.search import at, peak, root, scan_times
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.models.base import Model
+
+GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
+_DOUBTFUL = 1e-6
+_NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
+
+
+class NeverCrosses(InputError):
+    """The Kovacs condition has no solution."""
+
+
+@dataclass(frozen=True)
+class Hump:
+    """Call it with times s for K*(s). Without a hump, `K_max` is 0 and `s_k` is None.
+
+    `relative_error` estimates the largest numerical error of `t_w`, `s_k` and `K_max`.
+    """
+
+    t_w: float
+    s_k: float | None
+    K_max: float
+    relative_error: float
+    method: str
+    warnings: tuple[str, ...]
+    _error: float  # of K*
+    _height: float  # E_eq(T0) − E_eq(T)
+    _before: Callable[[Array], Array]
+    _after: Relaxation
+
+    def __call__(self, s: ArrayLike) -> Array:
+        times = np.asarray(s, float)
+        if not (np.isfinite(times) & (times >= 0)).all():
+            raise InputError("s must be finite and not negative")
+        if self.s_k is None or not times.size:
+            return np.zeros_like(times)
+        return (self._after.energy(times.ravel()) / self._height).reshape(times.shape) + 0.0
+
+    def __repr__(self) -> str:
+        return f"Hump(t_w={self.t_w}, s_k={self.s_k}, K_max={self.K_max}, method={self.method!r})"
+
+    def approach(self, t: Array) -> Array:
+        """The energy on the scale of K* during the wait, where it runs from 1 to 0."""
+        return self._before(t) / self._height
+
+    @property
+    def scan(self) -> Array:
+        """Times that cover everything that happens after the second jump."""
+        fast, slow = self._after.span
+        return scan_times(fast / 64, slow)
+
+    @property
+    def curve_error(self) -> float:
+        """The estimated absolute error of K*."""
+        return self._error
+
+
+class _Jumps(NamedTuple):
+    T_wait: float
+    T: float
+    total: Vector  # p0 − p1
+    above: Vector  # p0 − p
+    below: Vector  # p1 − p
+    error: float  # in the energy of each
+
+
+def _exact_jumps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Jumps:
+    shifts = solver.shift(T0, T1), solver.shift(T0, T), solver.shift(T1, T)
+    return _Jumps(T1, T, *shifts, solver.shift_error(T))
+
+
+def _linear_jumps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Jumps:
+    above, below = (solver.slope(T) * step for step in (T0 - T, T1 - T))
+    error = solver.shift_error(T) * abs(T0 - T) / (1e-4 * T)  # dp/dT is a finite difference
+    return _Jumps(T, T, above - below, above, below, error)
+
+
+def _first_crossing(
+    gap: Callable[[Array], Array], times: Array, noise: float
+) -> tuple[float, tuple[str, ...]]:
+    values = gap(times)
+    beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
+    if not len(beyond):
+        raise NeverCrosses(
+            "at protocol.T1 the mean energy never reaches its equilibrium value at protocol.T, or "
+            "not within a time that float64 can hold; change T1, or give protocol.waiting_time"
+        )
+    crossings = np.count_nonzero(np.diff(np.sign(values[np.abs(values) > 3 * noise])))
+    warning = f"The mean energy crosses its target {crossings} times; t_w is the first crossing."
+    return root(gap, times[beyond[0] - 1], times[beyond[0]]), (warning,) if crossings > 1 else ()
+
+
+def _solve(solver: Solver[Any], jumps: _Jumps, waiting_time: float | None) -> Hump:
+    height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
+    if not abs(height) > max(3 * jumps.error, 1e-290):
+        raise NeverCrosses(
+            "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 "
+            "can tell, so K* has no scale; move them apart, or use protocol.stages"
+        )
+    waiting = solver.relax(jumps.T_wait, jumps.total)
+
+    # Measure from whichever end of the relaxation is nearer to the target, so nothing cancels.
+    early = abs(height) < abs(depth)
+
+    def gap(times: Array) -> Array:
+        return height + waiting.energy_change(times) if early else depth + waiting.energy(times)
+
+    if waiting_time is None:
+        fast, slow = waiting.span
+        times = scan_times(fast / 64 * min(1, abs(height / (depth or height))), slow)
+        t_w, warnings = _first_crossing(gap, times, waiting.noise(slow))
+    else:
+        t_w, warnings = waiting_time, ()
+    inherited = waiting.noise(t_w) + jumps.error
+    slack = inherited + waiting.rounding(t_w, "energy_change" if early else "energy")
+    state = jumps.above + waiting.vector_change(t_w) if early else jumps.below + waiting.vector(t_w)
+
+    t_w_error = 0.0
+    if waiting_time is None:
+        t_w_error = slack / max(abs(at(waiting.log_slope, t_w)), 1e-300)
+        # The Kovacs condition holds exactly, and what rounding left of it could dwarf the hump.
+        state = state - jumps.above / solver.energy(jumps.above) * solver.energy(state)
+    else:
+        inherited = slack
+
+    after = solver.relax(jumps.T, state)
+    times = scan_times(after.span[0] / 64, after.span[1])
+    s_k = peak(times, after.energy(times), after.log_slope)
+    top, noise = at(after.energy, s_k), after.noise(s_k) + 2 * inherited
+    error = noise + after.rounding(s_k, "energy") + t_w_error * abs(top)
+    hump = Hump(
+        t_w, None, 0.0, t_w_error, solver.method, warnings, error / abs(height), height, gap, after
+    )
+    if abs(top) <= 3 * error:
+        return hump
+
+    s_k_error = 0.0
+    if s_k > 0:
+        curvature = abs(np.diff(after.log_slope(s_k * np.array([0.99, 1.01])))[0]) / 0.02
+        s_k_error = (noise + after.rounding(s_k, "log_slope")) / max(curvature, 1e-300)
+    relative_error = max(t_w_error, s_k_error, error / abs(top))
+    return replace(hump, s_k=s_k, K_max=top / height, relative_error=relative_error)
+
+
+def _with_spread(hump: Hump, twin: Hump) -> Hump:
+    """Count the difference from a solution with perturbed inputs as error."""
+    spread = abs(hump.K_max - twin.K_max)
+    error, drift = hump.curve_error + spread, abs(twin.t_w - hump.t_w) / (hump.t_w or 1)
+    if hump.s_k is None or twin.s_k is None or abs(hump.K_max) <= 3 * error:
+        error += abs(hump.K_max)
+        return replace(hump, s_k=None, K_max=0.0, _error=error, relative_error=drift)
+    moved = abs(twin.s_k - hump.s_k) / (hump.s_k or 1)
+    worst = max(hump.relative_error, drift, moved, spread / abs(hump.K_max))
+    return replace(hump, _error=error, relative_error=worst)
+
+
+def _judged(hump: Hump, name: str) -> Hump:
+    if hump.relative_error > 0.1 or (hump.s_k is None and hump.curve_error > _NO_HUMP):
+        raise OutOfReach("it is too stiff: rounding errors are as large as the result")
+    warnings = [
+        f"{name.capitalize()}: {warning[0].lower()}{warning[1:]}" for warning in hump.warnings
+    ]
+    if hump.s_k is None:
+        bound = f"|K*| stays below {4 * hump.curve_error:.0e}" if hump.curve_error else "K* is 0"
+        warnings.append(
+            f"There is no {name} hump: {bound}, as when the energy relaxes at a single rate."
+        )
+    if hump.relative_error > _DOUBTFUL:
+        warnings.append(
+            f"The {name} t_w, s_k and K_max are unreliable beyond a relative error of "
+            f"{hump.relative_error:.0e}, because the problem is too stiff for its solver."
+        )
+    return replace(hump, warnings=tuple(warnings))
+
+
+class Theory:
+    """Solves one model near the given temperatures, and reuses what it can between protocols."""
+
+    def __init__(self, model: Model, temperatures: list[float]) -> None:
+        self._solvers = ladder(model, temperatures)
+
+    def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        return _judged(self._best(lambda s: _exact_jumps(s, T0, T1, T), waiting_time), "exact")
+
+    def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        return _judged(self._best(lambda s: _linear_jumps(s, T0, T1, T), waiting_time), "linear")
+
+    def _best(self, jumps: Callable[[Solver[Any]], _Jumps], waiting_time: float | None) -> Hump:
+        found: list[Hump] = []
+        failures: list[Exception] = []
+        for solver in self._solvers:
+            try:
+                with solver.arithmetic():
+                    hump = _solve(solver, jumps(solver), waiting_time)
+                    if twin := solver.perturbed():
+                        hump = _with_spread(hump, _solve(twin, jumps(twin), waiting_time))
+            except (OutOfReach, NeverCrosses) as failure:
+                failures.append(failure)
+                continue
+            if hump.s_k is not None and hump.relative_error <= GOOD_ENOUGH:
+                return hump
+            found.append(hump)
+        if not found:
+            raise max(reversed(failures), key=lambda failure: isinstance(failure, NeverCrosses))
+        return min(found, key=lambda hump: hump.curve_error)
+
+
+def _hump(name: str, model: Model, **settings: float | None) -> Hump:
+    protocol = Protocol(**settings)
+    try:
+        solve = getattr(Theory(model, protocol.temperatures), name)
+        return solve(*protocol.temperatures, protocol.waiting_time)  # type: ignore[no-any-return]
+    except OutOfReach as reason:
+        raise InputError(f"this model cannot be solved, since {reason}; simulate it") from None
+
+
+def exact_hump(
+    model: Model, *, T0: float, T1: float, T: float, waiting_time: float | None = None
+) -> Hump:
+    """The master equation's own hump, at any jump size."""
+    return _hump("exact", model, T0=T0, T1=T1, T=T, waiting_time=waiting_time)
+
+
+def linear_hump(
+    model: Model, *, T0: float, T1: float, T: float, waiting_time: float | None = None
+) -> Hump:
+    """K* = (φ(s + t_w) − x φ(s))/(1 − x), with φ(t_w) = x unless a waiting time is given."""
+    return _hump("linear", model, T0=T0, T1=T1, T=T, waiting_time=waiting_time)

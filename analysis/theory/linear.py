@@ -1,0 +1,207 @@
+"""Linear response for any master equation (Prados and Brey, sections 2 to 4)."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from analysis.inputs.sections import checked_temperature
+from analysis.solvers.base import ChainSolver, OutOfReach
+from analysis.solvers.ladder import chain_of, ladder, propagator
+from analysis.solvers.spectral import Exponentials
+from analysis.theory.hump import GOOD_ENOUGH
+from analysis.theory.search import root
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.models.base import Model
+from kmc.models.chain import Chain
+
+
+def _times(t: ArrayLike) -> Array:
+    times = np.asarray(t, float)
+    if not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError("times must be finite and not negative")
+    return times
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """φ(t) = Σ weights·exp(−rates·t), slowest first.
+
+    With detailed balance the weights are positive. Without it, both may be complex.
+    """
+
+    rates: NDArray[Any]
+    weights: NDArray[Any]
+
+    def _moment(self, t: ArrayLike, order: int) -> Array:
+        """(−d/dt)^order φ, times exp(λ₁t) so that it does not underflow."""
+        decay = np.exp(-np.multiply.outer(_times(t), self.rates - self.rates[0].real))
+        return np.asarray((decay @ (self.weights * self.rates**order)).real)
+
+    def phi(self, t: ArrayLike) -> Array:
+        """The normalised relaxation function of the energy."""
+        return np.asarray(self._moment(t, 0) * np.exp(-self.rates[0].real * _times(t)))
+
+    def D1(self, t: ArrayLike) -> Array:
+        """−φ′/φ"""
+        return self._moment(t, 1) / self._moment(t, 0)
+
+    def D2(self, t: ArrayLike) -> Array:
+        """−φ″/φ′"""
+        return self._moment(t, 2) / self._moment(t, 1)
+
+    def waiting_time(self, x: float) -> float:
+        """The t_w at which φ = x."""
+        if not 0 < x < 1:
+            raise InputError(f"x = {x} is not allowed: it should lie between 0 and 1")
+        late = 1 / float(np.abs(self.rates).max())
+        while self.phi(2 * late) > x:
+            late *= 2
+        return root(lambda t: self.phi(t) - x, late * (self.phi(late) > x), 2 * late)
+
+    def hump(self, s: ArrayLike, t_w: float) -> Array:
+        """(φ(s + t_w) − x φ(s))/(1 − x) with x = φ(t_w). `linear_hump` also finds the peak, and
+        stays accurate when the hump is below rounding."""
+        x = self.phi(t_w)
+        return np.asarray((self.phi(_times(s) + t_w) - x * self.phi(s)) / (1 - x))
+
+    def short_wait_hump(self, s: ArrayLike) -> Array:
+        """The limit t_w → 0: φ(s) + φ′(s)/D1(0)."""
+        return np.asarray(self.phi(s) * (1 - self.D1(s) / self.D1(0.0)))
+
+    def long_wait_hump(self, s: ArrayLike, t_w: float) -> Array:
+        """The limit φ(t_w) ≪ 1: x (exp(−D1(t_w) s) − φ(s))."""
+        return np.asarray(self.phi(t_w) * (np.exp(-self.D1(t_w) * _times(s)) - self.phi(s)))
+
+    def long_time_hump(self, s: ArrayLike, t_w: float) -> Array:
+        """The limit s → ∞: φ(s) (exp(−D1(s) t_w) − x)/(1 − x)."""
+        x = self.phi(t_w)
+        return np.asarray(self.phi(s) * (np.exp(-self.D1(s) * t_w) - x) / (1 - x))
+
+
+def modes(model: Model, T: float) -> Modes:
+    """The modes that carry energy. Warns if stiffness makes them doubtful."""
+    T, found = checked_temperature(T), []
+    try:
+        solvers = ladder(model, [T])
+    except OutOfReach:
+        solvers = []
+    for solver in solvers:
+        if not solver.gives_modes:
+            continue
+        try:
+            with solver.arithmetic():
+                slope = solver.slope(T)
+                relaxation, total = solver.relax(T, slope), float(solver.energy(slope))
+        except OutOfReach:
+            continue
+        assert isinstance(relaxation, Exponentials)
+        if not total:
+            raise InputError(f"at T = {T:g} the equilibrium energy does not depend on T")
+        found.append((relaxation.method_error / abs(total), relaxation, total))
+        if found[-1][0] <= GOOD_ENOUGH:
+            break
+    if not found:
+        raise InputError(
+            "this model is too large or too stiff to list its modes; use correlation()"
+        )
+    error, relaxation, total = min(found, key=lambda candidate: candidate[0])
+    if error > GOOD_ENOUGH:
+        warnings.warn(f"the modes give φ only to within {error:.0e}", stacklevel=2)
+    weights = relaxation.amplitudes / total
+    keep = np.flatnonzero(np.abs(weights) > min(error, 1e-14))  # symmetry silences the rest
+    keep = keep[relaxation.rates[keep].real.argsort()]
+    rates, weights = relaxation.rates[keep], weights[keep]
+    if np.abs(rates.imag / rates.real).max() < 1e-12:
+        rates, weights = rates.real, weights.real
+    return Modes(rates, weights)
+
+
+def _solver(model: Model) -> ChainSolver[Any]:
+    try:
+        return propagator(chain_of(model))
+    except OutOfReach as reason:
+        raise InputError(f"this model cannot be solved, since {reason}") from None
+
+
+def _per_state(chain: Chain, values: ArrayLike | str | None) -> Array:
+    if values is None:
+        return chain.level_energies
+    if isinstance(values, str):
+        if values not in chain.observables:
+            raise InputError(f"the model has no observable named {values!r}")
+        return chain.observables[values]
+    if np.shape(values) != chain.level_energies.shape:
+        raise InputError(f"give one value for each of the {len(chain.level_energies)} states")
+    return np.asarray(values, float)
+
+
+def _later(solver: ChainSolver[Any], T: float, vector: Array, A: Array, t: ArrayLike) -> Array:
+    times = _times(t)
+    return solver.relax(T, vector).measure(A[None], times.ravel()).reshape(times.shape)
+
+
+def correlation(
+    model: Model,
+    T: float,
+    t: ArrayLike,
+    *,
+    A: ArrayLike | str | None = None,
+    B: ArrayLike | str | None = None,
+) -> Array:
+    """⟨A(t) B(0)⟩ − ⟨A⟩⟨B⟩ in equilibrium. At t = 0 it is the variance.
+
+    A and B are values for each state or names of observables, by default the energy.
+    """
+    solver, T = _solver(model), checked_temperature(T)
+    p = solver.chain.equilibrium(T)
+    later, earlier = (_per_state(solver.chain, values) for values in (A, B))
+    return _later(solver, T, p * (earlier - p @ earlier), later - p @ later, t)
+
+
+def response(
+    model: Model,
+    T: float,
+    t: ArrayLike,
+    *,
+    A: ArrayLike | str | None = None,
+    start: ArrayLike | None = None,
+    age: float = 0.0,
+) -> Array:
+    """δ⟨A(age + t)⟩/δT(age): the response to a brief change of temperature.
+
+    The system is in equilibrium at T, or has spent `age` at T since it had the probabilities
+    `start`. Integrating over the moments of the change gives the response to a step.
+    """
+    solver, T = _solver(model), checked_temperature(T)
+    if start is None:
+        kick = -(solver.generator(T) @ solver.slope(T))
+    else:
+        p = solver.relax(T, _per_state(solver.chain, start)).vector(float(_times(age)))
+        step = 1e-4 * T
+        near, far = (solver.generator(T + h) - solver.generator(T - h) for h in (step, 2 * step))
+        kick = (8 * near - far) @ p / (12 * step)
+    return _later(solver, T, kick, _per_state(solver.chain, A), t)
+
+
+def lost_theorems(model: Model, T: float) -> str | None:
+    """A warning if the paper's assumptions fail for this model."""
+    if model.log_weights is not None or not isinstance(model, Chain):
+        return None
+    p, energies = model.equilibrium(T), model.level_energies
+    flux = model.rates(T) * p[:, None]
+    if (abs(flux - flux.T) > 1e-6 * (flux + flux.T)).nnz:
+        cause = "The rates break detailed balance, so the stationary state replaces equilibrium"
+    else:
+        slope, canonical = model.equilibrium_slope(T), p * (energies - p @ energies) / T**2
+        if np.abs(slope - canonical).sum() <= 1e-6 * np.abs(canonical).sum():
+            return None
+        cause = "The rates obey detailed balance, but not with Boltzmann weights of these energies"
+    return (
+        f"{cause}. Linear response uses left and right modes, whose weights can be negative or "
+        "complex. These theorems no longer hold: φ is the energy's autocorrelation, φ falls "
+        "monotonically, 0 ≤ K* ≤ φ, and the hump has a single maximum."
+    )
