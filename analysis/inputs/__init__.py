@@ -1,0 +1,1 @@
+"""Everything that reads what a user wrote: run files, tables and databases."""

@@ -1,0 +1,171 @@
+"""Models that are read from files."""
+
+import difflib
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from analysis.inputs.numbers import decimal_mark
+from analysis.inputs.table import Table, column_key, read_table
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.models.base import Model
+from kmc.models.chain import MAX_STATES
+from kmc.models.landscape import Landscape
+from kmc.models.network import Network
+from kmc.settings import Settings, suggest
+
+
+class ModelFiles(Settings, ABC):
+    """Every field is a path."""
+
+    kind: ClassVar[str]
+    table: ClassVar[str] = "model"
+
+    @abstractmethod
+    def read(self) -> tuple[Model, list[str]]:
+        """The model, and warnings about the files."""
+
+
+def _require(table: Table, good: NDArray[np.bool_], values: Array, cause: str) -> None:
+    for row in np.flatnonzero(~good)[:1]:
+        raise table.error(row, cause.format(f"{values[row]:g}"))
+
+
+def _other_columns(table: Table, known: tuple[str, ...]) -> list[int]:
+    others = [i for i, name in enumerate(table.headings) if name and column_key(name) not in known]
+    for column in others:
+        missing = [name for name in known if table.find(name) is None]
+        if close := difflib.get_close_matches(column_key(table.headings[column]), missing, 1, 0.8):
+            raise InputError(
+                f"{table.path}: the column {table.headings[column]!r} looks like a misspelling of "
+                f"{close[0]}; correct it, or give it a different name"
+            )
+    return others
+
+
+def _ignored(table: Table, column: int) -> str:
+    return f"Ignored the column {table.headings[column]!r} of {table.path.name}."
+
+
+class NetworkFiles(ModelFiles):
+    """Any master equation, from a table of states and a table of transitions."""
+
+    kind: ClassVar[str] = "network"
+    states: str = Field(
+        description="state,energy[,degeneracy][,observables...]", examples=["states.csv"]
+    )
+    transitions: str = Field(
+        description="from,to,saddle[,prefactor] or from,to,activation,prefactor",
+        examples=["transitions.csv"],
+    )
+
+    def read(self) -> tuple[Model, list[str]]:
+        states = read_table(Path(self.states), ("state", "energy"), MAX_STATES)
+        jumps = read_table(Path(self.transitions), ("from", "to"))
+        warnings = states.warnings + jumps.warnings
+        names, energies = states.text("state"), states.numbers("energy")
+        degeneracies = states.numbers("degeneracy", default=1)
+        _require(states, degeneracies > 0, degeneracies, "degeneracy {} should be positive")
+        observables = {}
+        for column in _other_columns(states, ("state", "energy", "degeneracy")):
+            if any(decimal_mark(cell) is not None for cell in states.text(column)):
+                observables[states.headings[column]] = states.numbers(column)
+            else:
+                warnings.append(_ignored(states, column))
+
+        pairs = _pairs(states, jumps)
+        prefactors = jumps.numbers("prefactor", default=1)
+        _require(jumps, prefactors >= 0, prefactors, "prefactor {} makes a rate negative")
+        known = ("from", "to", "saddle", "activation", "prefactor")
+        warnings += [_ignored(jumps, column) for column in _other_columns(jumps, known)]
+        if len(loops := np.flatnonzero(pairs[:, 0] == pairs[:, 1])):
+            warnings.append(
+                str(jumps.error(loops[0], f"ignored {len(loops)} jumps from a state to itself."))
+            )
+
+        common: dict[str, Any] = {
+            "prefactors": prefactors,
+            "names": names,
+            "observables": observables,
+        }
+        if (jumps.find("saddle") is None) == (jumps.find("activation") is None):
+            raise InputError(
+                f"{jumps.path}: the header needs one of the columns saddle and activation"
+            )
+        if jumps.find("saddle") is None:
+            if (degeneracies != 1).any():
+                warnings.append("One-way transitions set their own rates, so degeneracy is unused.")
+            return Network.from_activations(
+                energies, pairs, jumps.numbers("activation"), **common
+            ), warnings
+        saddles = jumps.numbers("saddle")
+        above = saddles >= energies[pairs].max(axis=1)
+        _require(jumps, above, saddles, "the saddle {} lies below one of its states; raise it")
+        return Network.from_saddles(
+            energies, pairs, saddles, degeneracies=degeneracies, **common
+        ), warnings
+
+
+def _pairs(states: Table, jumps: Table) -> Indices:
+    """The rows of each transition's states. Letter case counts only where it tells two apart."""
+    exact: dict[str, int] = {}
+    folded: dict[str, int | None] = {}
+    for row, name in enumerate(states.text("state")):
+        if not name:
+            raise states.error(row, "the state has no name")
+        if exact.setdefault(name, row) != row:
+            raise states.error(
+                row, f"the state {name!r} is also on line {states.lines[exact[name]]}"
+            )
+        folded[name.casefold()] = None if name.casefold() in folded else row
+
+    def find(row: int, name: str) -> int:
+        if (index := exact.get(name, folded.get(name.casefold()))) is None:
+            remedy = suggest(name, list(exact)[:999])
+            raise jumps.error(row, f"unknown state {name!r}, not in {states.path.name}; {remedy}")
+        return index
+
+    ends = zip(jumps.text("from"), jumps.text("to"), strict=True)
+    return np.array([(find(row, a), find(row, b)) for row, (a, b) in enumerate(ends)])
+
+
+class LandscapeFiles(ModelFiles):
+    """Minima and transition states in PATHSAMPLE's format."""
+
+    kind: ClassVar[str] = "landscape"
+    folder: str = Field(description="holds min.data and ts.data", examples=["landscape"])
+
+    def _file(self, name: str) -> Path:
+        folder = Path(self.folder)
+        return next(folder.glob("".join(f"[{c}{c.upper()}]" for c in name)), folder / name)
+
+    def read(self) -> tuple[Model, list[str]]:
+        minima = read_table(self._file("min.data"), max_rows=MAX_STATES)
+        saddles = read_table(self._file("ts.data"))
+        low = _points(minima, ("energy", "fvib", "order"))
+        high = _points(saddles, ("energy", "fvib", "order", "min1", "min2"))
+        for end in high[:, 3:].T:
+            known = (end % 1 == 0) & (end >= 1) & (end <= len(low))
+            _require(saddles, known, end, f"minimum {{}} is unknown; min.data has 1 to {len(low)}")
+        ends = high[:, 3:].astype(np.int64) - 1
+        warnings = minima.warnings + saddles.warnings
+        if len(sunk := np.flatnonzero(high[:, 0] < low[ends, 0].max(axis=1))):
+            warnings.append(
+                f"{len(sunk)} transition states lie below one of their minima, the first on line "
+                f"{saddles.lines[sunk[0]]} of ts.data. They were kept as they are."
+            )
+        landscape = Landscape(low, high[:, :3], ends)
+        return landscape, [*warnings, *landscape.notes]
+
+
+def _points(table: Table, columns: tuple[str, ...]) -> Array:
+    if len(table.headings) < len(columns):
+        raise table.error(0, f"a row should begin with {', '.join(columns)}; is it cut off?")
+    points = np.transpose([table.numbers(column) for column in range(len(columns))])
+    _require(table, points[:, 2] > 0, points[:, 2], "the point group's order {} should be positive")
+    return points

@@ -1,0 +1,39 @@
+"""Which class stands behind each `kind` of a run file."""
+
+from typing import Any, TypeVar
+
+from analysis.inputs.files import LandscapeFiles, NetworkFiles
+from kmc.errors import InputError
+from kmc.models.constrained import East, FredricksonAndersen
+from kmc.models.ising import Ising
+from kmc.models.tls import TLS
+from kmc.models.trap import Trap
+from kmc.settings import Settings, suggest
+
+Kind = TypeVar("Kind", bound=type[Settings])
+
+KINDS: dict[str, type[Settings]] = {}
+# The temperatures that `kovacs init` suggests.
+EXAMPLES: dict[str, dict[str, float]] = {}
+
+
+def register_model(model: Kind, *, T0: float = 2.0, T1: float = 0.7, T: float = 1.2) -> Kind:
+    """Let run files name a model class by its `kind`. Its fields become the keys of [model]."""
+    name = getattr(model, "kind")  # noqa: B009
+    KINDS[name], EXAMPLES[name] = model, {"T0": T0, "T1": T1, "T": T}
+    return model
+
+
+def kind_named(name: Any) -> type[Settings]:
+    if (kind := KINDS.get(str(name).strip().lower())) is None:
+        raise InputError(f"model.kind = {name!r} is unknown; {suggest(str(name), KINDS)}")
+    return kind
+
+
+register_model(TLS)
+register_model(NetworkFiles)
+register_model(LandscapeFiles, T0=2.0, T1=0.5, T=1.0)
+register_model(Ising, T0=4.0, T1=1.0, T=1.5)
+register_model(East, T0=2.0, T1=0.4, T=0.7)
+register_model(FredricksonAndersen, T0=2.0, T1=0.4, T=0.7)
+register_model(Trap)

@@ -1,0 +1,137 @@
+"""The [protocol], [ensemble] and [output] tables of a run file."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from kmc.errors import InputError
+from kmc.protocol import MAX_STAGES, History, Stage
+from kmc.settings import ANY_CASE, NonNegative, Positive, Settings, Temperature, Whole
+
+MAX_POINTS = 10_000
+
+Time = Annotated[NonNegative, Field(le=1e300)]
+
+
+def checked_temperature(T: float) -> float:
+    return Stage(T=T, duration=0).T
+
+
+class Protocol(Settings):
+    """The Kovacs protocol, or with `stages` any other history."""
+
+    table: ClassVar[str] = "protocol"
+    T0: Temperature | None = Field(default=None, description="start in equilibrium here")
+    T1: Temperature | None = Field(default=None, description="wait here")
+    T: Temperature | None = Field(default=None, description="then stay here")
+    T0_ratio: Positive | None = Field(
+        default=None, description="T0/T, in place of T0", examples=[1.01]
+    )
+    T1_ratio: Positive | None = Field(
+        default=None, description="T1/T, in place of T1", examples=[0.99]
+    )
+    waiting_time: Time | None = Field(
+        default=None,
+        description="default: until the energy is that of equilibrium at T",
+        examples=[50],
+    )
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = Field(
+        default=None,
+        description="in place of T1 and T",
+        examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
+    )
+    start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
+        default=None, description="with stages, a state in place of T0", examples=["state name"]
+    )
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.stages is not None:
+            for key in ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"):
+                if getattr(self, key) is not None:
+                    raise InputError(f"protocol.stages replaces protocol.{key}; remove one of them")
+            self.history()
+            return self
+        if self.start is not None:
+            raise InputError("protocol.start needs protocol.stages; the Kovacs protocol takes T0")
+        if self.T is None:
+            raise InputError("protocol.T is missing; add it, or give protocol.stages")
+        for key in ("T0", "T1"):
+            if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
+                raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
+        T0, T1, T = map(checked_temperature, self.temperatures)
+        if not min(T0, T1) < T < max(T0, T1):
+            raise InputError(
+                f"protocol.T = {T:.12g} is not allowed: it should lie strictly between "
+                f"T0 = {T0:.12g} and T1 = {T1:.12g}; for any other history, use protocol.stages"
+            )
+        return self
+
+    @property
+    def temperatures(self) -> list[float]:
+        """[T0, T1, T] for the Kovacs protocol, and otherwise every one that occurs."""
+        if self.stages is not None:
+            return sorted({stage.T for stage in self.stages} | ({self.T0} if self.T0 else set()))
+        T = self.T or 0.0
+        return [self.T0 or T * (self.T0_ratio or 0), self.T1 or T * (self.T1_ratio or 0), T]
+
+    def history(self, t_w: float = 0.0, s_max: float = 0.0) -> History:
+        """The stages. The Kovacs protocol needs to be told how long its two last."""
+        if self.stages is not None:
+            return History(stages=self.stages, T0=self.T0, start=self.start)
+        T0, T1, T = self.temperatures
+        return History(T0=T0, stages=[Stage(T=T1, duration=t_w), Stage(T=T, duration=s_max)])
+
+
+class Sampling(Settings):
+    """How much to simulate, and how."""
+
+    table: ClassVar[str] = "ensemble"
+    trajectories: Annotated[Whole, Field(le=10**18)] | None = Field(
+        default=None, description="0 runs the theory alone; default: up to 1e7", examples=[1e6]
+    )
+    target_error: Annotated[Positive, Field(ge=1e-9, lt=1)] | None = Field(
+        default=None,
+        description="stop at this relative standard error of K_max; trajectories caps it",
+        examples=[0.02],
+    )
+    max_seconds: Positive | None = Field(
+        default=None, description="stop simulating after this long", examples=[600]
+    )
+    estimator: Annotated[Literal["auto", "direct", "reweighted", "conditional"], ANY_CASE] = Field(
+        default="auto", description="or direct, reweighted, conditional"
+    )
+    seed: Whole | None = Field(default=None, description="default: fresh, and stored", examples=[1])
+    theory: bool = Field(default=True, description="false runs the simulation alone")
+
+    @model_validator(mode="after")
+    def _something_to_do(self) -> Self:
+        if self.trajectories == 0 and not self.theory:
+            raise InputError("ensemble.trajectories = 0 needs ensemble.theory = true; change one")
+        return self
+
+
+class Output(Settings):
+    """When to record."""
+
+    table: ClassVar[str] = "output"
+    s_min: Time | None = Field(
+        default=None, description="default: from the model's own time scales", examples=[0.1]
+    )
+    s_max: Annotated[Time, Field(gt=0)] | None = Field(
+        default=None, description="likewise", examples=[1e4]
+    )
+    points: Whole = Field(default=80, description="spaced logarithmically", ge=2, le=MAX_POINTS)
+    times: Annotated[tuple[Time, ...], Field(min_length=1, max_length=MAX_POINTS)] | None = Field(
+        default=None, description="a list of s (with stages, of t) instead", examples=[[0, 10, 100]]
+    )
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.times and (self.s_min, self.s_max) != (None, None):
+            raise InputError("output.times replaces output.s_min and s_max; remove those")
+        if self.s_min is not None and self.s_max is not None and self.s_min >= self.s_max:
+            raise InputError(
+                f"output.s_min = {self.s_min:g} should be below s_max = {self.s_max:g}"
+            )
+        return self

@@ -1,0 +1,231 @@
+"""A study: everything that a run file says."""
+
+import copy
+import tomllib
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from analysis.inputs.axes import Axes
+from analysis.inputs.files import ModelFiles
+from analysis.inputs.kinds import kind_named
+from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.text import read_text
+from kmc.errors import InputError
+from kmc.models.base import Model
+from kmc.settings import Settings, suggest
+
+MAX_RUN_FILE_BYTES = 4_000_000
+TABLES = ("model", "protocol", "ensemble", "output", "sweep")
+PATH_KEYS = ("states", "transitions", "folder")
+
+# Setting the key on the left removes those that it stands in for.
+_REPLACES = {
+    "model.barriers": ("v_minus", "v_plus"),
+    "model.energies": ("size", "density", "width", "seed"),
+    "protocol.stages": ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"),
+    "protocol.start": ("T0",),
+    "protocol.t0": ("T0_ratio", "start"),
+    "protocol.t1": ("T1_ratio",),
+    "protocol.t0_ratio": ("T0",),
+    "protocol.t1_ratio": ("T1",),
+    "output.times": ("s_min", "s_max"),
+}
+
+Table = Mapping[str, Any]
+
+
+def _folded(table: Any, name: str) -> dict[str, Any]:
+    """A copy with its keys in lower case."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{name} should be a table; write [{name}] above its keys")
+    folded: dict[str, Any] = {}
+    for key, value in table.items():
+        if str(key).strip().lower() in folded:
+            raise InputError(f"{name}.{key} is given twice; keep one")
+        folded[str(key).strip().lower()] = value
+    return folded
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """TABLE.KEY=VALUE, where the value is TOML or else plain text."""
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError(f"--set {setting} should read TABLE.KEY=VALUE, as in model.gamma=0.1")
+    try:
+        return key.strip(), tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), text.strip()
+
+
+class Study:
+    """A model, a protocol and how to sample them. Each argument is a table of the run file.
+
+    `model` may also be a model object. With no arguments, the model is the default two-level
+    system. Studies are immutable: `replace` makes a changed copy.
+    """
+
+    def __init__(
+        self,
+        *,
+        protocol: Table,
+        model: Model | Table | None = None,
+        ensemble: Table | None = None,
+        output: Table | None = None,
+        sweep: Table | None = None,
+        name: str = "kovacs",
+    ) -> None:
+        self.name = name
+        self.protocol = Protocol(**_keys(protocol, "protocol"))
+        self.ensemble = Sampling(**_keys(ensemble, "ensemble"))
+        self.output = Output(**_keys(output, "output"))
+        self.sweep = copy.deepcopy(_keys(sweep, "sweep"))
+        self._folder = Path()
+        self._source = model if isinstance(model, Model) else _model_settings(_keys(model, "model"))
+        if self.protocol.stages is not None:
+            unfit = {
+                "ensemble.target_error": self.ensemble.target_error,
+                "output.s_min": self.output.s_min,
+                "output.s_max": self.output.s_max,
+            }
+            for key in (key for key, value in unfit.items() if value is not None):
+                raise InputError(f"{key} is about the Kovacs hump; remove it, or protocol.stages")
+
+    @classmethod
+    def load(cls, path: str | PathLike[str] | None = None, changes: Table | None = None) -> Self:
+        """Read a run file, or with no path the built-in one, and apply `changes` as `replace` does."""
+        if path is None:
+            tables: dict[str, Any] = {
+                "protocol": {"T0": 2.0, "T1": 0.7, "T": 1.2},
+                "ensemble": {"trajectories": 10**7, "seed": 1},
+            }
+            return cls._changed(tables, changes or {}, Path(), "kovacs")
+        path = Path(path)
+        try:
+            tables = tomllib.loads(read_text(path, MAX_RUN_FILE_BYTES)[0].replace("\u00a0", " "))
+        except InputError:
+            raise
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Write key = value with decimal points and "
+                "straight quotes; kovacs init prints an example"
+            ) from None
+        tables = _folded(tables, path.name)
+        if tables.get("sweep"):  # a setting that is swept need not be given twice
+            for dotted, value in next(iter(Axes.of(_keys(tables["sweep"], "sweep")))).items():
+                table, _, key = dotted.lower().partition(".")
+                present = _folded(tables.get(table, {}), table)
+                replaced = {name.lower() for name in _REPLACES.get(dotted.lower(), ())}
+                if table == "protocol" and not {key, *replaced} & present.keys():
+                    tables[table] = {**tables.get(table, {}), key: value}
+        return cls._changed(tables, changes or {}, path.parent, path.stem)
+
+    def replace(self, changes: Table) -> Self:
+        """A copy with settings changed, as in {"model.gamma": 0.1}. None removes a setting."""
+        tables: dict[str, Any] = {
+            name: getattr(self, name).model_dump(exclude_none=True)
+            for name in ("protocol", "ensemble", "output")
+        }
+        tables["sweep"] = self.sweep
+        changes_model = any(key.strip().lower().startswith("model.") for key in changes)
+        if changes_model and isinstance(self._source, Settings):
+            tables["model"] = self._model_table()
+        elif changes_model:
+            raise InputError("a model made from arrays has no settings to change; make another")
+        study = self._changed(tables, changes, self._folder, self.name)
+        if not changes_model:  # share the model, so that its files are read once
+            study._source, study._read = self._source, self._read
+        return study
+
+    @classmethod
+    def _changed(cls, tables: dict[str, Any], changes: Table, folder: Path, name: str) -> Self:
+        for unknown in sorted(tables.keys() - set(TABLES)):
+            raise InputError(f"{unknown} is not a table of a run file; {suggest(unknown, TABLES)}")
+        given = {table: _keys(tables.get(table), table) for table in TABLES}
+        changed: dict[str, dict[str, Any]] = {table: {} for table in TABLES}
+        for dotted, value in changes.items():
+            table, _, key = dotted.strip().partition(".")
+            if (table := table.lower()) not in TABLES or not key:
+                raise InputError(f"{dotted} should read TABLE.KEY; {suggest(table, TABLES)}")
+            drop = {key, *(_REPLACES.get(dotted.lower(), ()) if value is not None else ())}
+            if (
+                dotted.lower() == "model.kind"
+                and _folded(given[table], table).get("kind", "tls") != value
+            ):
+                drop |= set(given[table])
+            drop = {name.lower() for name in drop}
+            given[table] = {k: v for k, v in given[table].items() if k.lower() not in drop}
+            if value is not None:
+                changed[table][key] = value
+
+        for key, value in (given["model"] | changed["model"]).items():
+            if key.lower() in PATH_KEYS and isinstance(value, str | PathLike):
+                beside = folder / Path(str(value).replace("\\", "/")).expanduser()
+                # A path typed on the command line may also be meant from where one stands.
+                typed_here = key in changed["model"] and not beside.exists()
+                changed["model"][key] = str((Path(value) if typed_here else beside).resolve())
+        study = cls(name=name, **{table: given[table] | changed[table] for table in TABLES})
+        study._folder = folder
+        return study
+
+    @cached_property
+    def _read(self) -> tuple[Model, list[str]]:
+        return self._source.read() if isinstance(self._source, ModelFiles) else (self._source, [])
+
+    @property
+    def model(self) -> Model:
+        return self._read[0]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What reading the model's files brought up."""
+        return list(self._read[1])
+
+    def spelling(self, dotted: str) -> str:
+        """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
+        parts = {
+            "model": self._source,
+            "protocol": self.protocol,
+            "ensemble": self.ensemble,
+            "output": self.output,
+        }
+        known = ["model.kind"]
+        for table, part in parts.items():
+            known += [f"{table}.{key}" for key in getattr(type(part), "model_fields", ())]
+        for name in known:
+            if name.lower() == dotted.strip().lower():
+                return name
+        raise InputError(f"{dotted} is unknown; {suggest(dotted, known)}")
+
+    def _model_table(self) -> dict[str, Any]:
+        if isinstance(self._source, ModelFiles):
+            return {"kind": self._source.kind, **self._source.model_dump()}
+        return self._source.describe()
+
+    def settings(self) -> dict[str, Any]:
+        """The run file's tables, with defaults filled in."""
+        tables = {"model": self._model_table()}
+        for name in ("protocol", "ensemble", "output"):
+            tables[name] = getattr(self, name).model_dump(mode="json", exclude_none=True)
+        return tables | ({"sweep": copy.deepcopy(self.sweep)} if self.sweep else {})
+
+    def __repr__(self) -> str:
+        return f"Study({', '.join(f'{name}={table}' for name, table in self.settings().items())})"
+
+
+def _keys(table: Table | None, name: str) -> dict[str, Any]:
+    """A copy with its keys as written, once they are known to differ by more than case."""
+    _folded({} if table is None else table, name)
+    return dict(table or {})
+
+
+def _model_settings(table: dict[str, Any]) -> Model | ModelFiles:
+    kind = _folded(table, "model").get("kind", "tls")
+    values = {
+        k: str(v) if isinstance(v, PathLike) else v for k, v in table.items() if k.lower() != "kind"
+    }
+    source = kind_named(kind)(**values)
+    assert isinstance(source, Model | ModelFiles)
+    return source

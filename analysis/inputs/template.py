@@ -1,0 +1,49 @@
+"""Commented run files, written from the settings' own descriptions."""
+
+import json
+from typing import Any
+
+from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
+from analysis.inputs.sections import Output, Protocol, Sampling
+from kmc.settings import Settings
+
+_SWEEP = """\
+# [sweep]                      # for kovacs sweep
+# mode = "grid"                # or "step": all settings move together
+# "protocol.T1" = [0.5, 0.6]
+# "protocol.T0" = { from = 2, to = 8, points = 5, scale = "log" }
+"""
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return f"{value:g}".replace("+0", "") if isinstance(value, float) else json.dumps(value)
+
+
+def _lines(settings: type[Settings], **chosen: Any) -> list[str]:
+    lines = []
+    for name, field in settings.model_fields.items():
+        example = field.examples[0] if field.examples else None
+        value = chosen.get(name, example if field.is_required() else field.default)
+        line = f"# {name} = {_toml(example)}" if value is None else f"{name} = {_toml(value)}"
+        lines.append(f"{line:<29}  # {field.description}" if field.description else line)
+    return lines
+
+
+def template(kind: str = "tls") -> str:
+    """A commented run file for a kind of model."""
+    model = kind_named(kind)
+    kind = kind.strip().lower()
+    heading = f"# {(model.__doc__ or kind).strip().splitlines()[0]}"
+    others = ", ".join(name for name in KINDS if name != kind)
+    tables = [
+        [heading],
+        ["[model]", f"{f'kind = {_toml(kind)}':<29}  # or {others}", *_lines(model)],
+        ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
+        ["[ensemble]", *_lines(Sampling, seed=1)],
+        ["[output]", *_lines(Output)],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in tables) + "\n\n" + _SWEEP
