@@ -1,0 +1,59 @@
+"""Where blocks run, and what a run may cost."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from analysis.presentation.progress import Show
+from kmc.ensemble.blocks import Job
+from kmc.ensemble.cluster import Cluster, cluster_threads
+from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
+from kmc.ensemble.threads import Threads, thread_count
+from kmc.ensemble.trial import Trial
+from kmc.errors import InputError
+
+REFUSED_SECONDS = 24 * 3600
+
+
+def duration(seconds: float) -> str:
+    units = (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60))
+    unit, length = next(((u, n) for u, n in units if seconds >= 2 * n), ("seconds", 1))
+    return (
+        f"{seconds / length:.2g} {unit}"
+        if seconds > 1e3 * length
+        else f"{seconds / length:.0f} {unit}"
+    )
+
+
+@dataclass(frozen=True)
+class Machine:
+    threads: int | None = None
+    client: Any = None
+    progress: Show = lambda label, fraction: None
+
+    def check_cost(self, trial: Trial, samples: float, max_seconds: float | None) -> None:
+        """Refuse a simulation of days, unless the user has set a time limit of their own."""
+        cores = max(cluster_threads(self.client), 1) if self.client else thread_count(self.threads)
+        seconds = max(trial.seconds(samples) / cores, trial.seconds(1))
+        if max_seconds is None and seconds > REFUSED_SECONDS:
+            raise InputError(
+                f"this simulation would take about {duration(seconds)} on {cores} threads "
+                f"({samples:.2g} trajectories of about {trial.events:.1g} events, with the "
+                f"{trial.estimator.name} estimator). For the theory alone, use --set "
+                "ensemble.trajectories=0. To go ahead anyway, give it a time limit, as in --set "
+                "ensemble.max_seconds=1e6"
+            )
+
+    def simulate(
+        self,
+        job: Job,
+        goal: Goal,
+        block_seconds: float,
+        ensemble: Ensemble | None = None,
+        watch: Callable[[Ensemble], None] = lambda ensemble: None,
+    ) -> Ensemble:
+        workers: Workers
+        workers = (
+            Cluster(job, self.client, block_seconds) if self.client else Threads(job, self.threads)
+        )
+        return simulate(job, goal, workers, ensemble, watch)

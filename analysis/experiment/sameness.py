@@ -1,0 +1,46 @@
+"""Whether two sets of settings describe one experiment."""
+
+import reprlib
+from typing import Any
+
+from analysis.inputs.study import PATH_KEYS
+from kmc.errors import InputError
+
+# How long a run goes on, and where its files were, do not change what it measures.
+_FREE = {
+    *(f"ensemble.{key}" for key in ("trajectories", "target_error", "max_seconds")),
+    *(f"model.{key}" for key in PATH_KEYS),
+}
+# Leaving these open accepts what the stored run resolved them to.
+_OPEN = {
+    "ensemble.seed": None,
+    "ensemble.estimator": "auto",
+    "output.s_min": None,
+    "output.s_max": None,
+}
+
+
+def _flat(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        f"{table}.{key}": value for table, keys in settings.items() for key, value in keys.items()
+    }
+
+
+def require_same(
+    stored: dict[str, Any],
+    asked: dict[str, Any],
+    same_model: bool,
+    refusal: str,
+    ignore: tuple[str, ...] = (),
+) -> None:
+    """`refusal` is a sentence with {} where the differences go."""
+    old, new = _flat(stored), _flat(asked)
+    differences = [
+        f"{key} is {reprlib.repr(new.get(key, 'unset'))}, not {reprlib.repr(old.get(key, 'unset'))}"
+        for key in sorted((old.keys() | new.keys()) - _FREE - set(ignore))
+        if old.get(key) != new.get(key) and not (key in _OPEN and new.get(key) == _OPEN[key])
+    ]
+    if not differences and not same_model:
+        differences = ["the model's states or rates differ"]
+    if differences:
+        raise InputError(refusal.replace("{}", "; ".join(differences)))

@@ -1,0 +1,73 @@
+"""Fit a sampled relaxation function by exponentials with non-negative weights, as detailed
+balance requires, and take the linear-response hump from the fit."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from analysis.theory.linear import Modes
+from analysis.theory.search import at, peak, scan_times
+from kmc.arrays import Array
+
+_RATES_PER_DECADE = 12
+_MAX_RATES = 240
+
+
+def fit_exponentials(
+    t: Array, values: Array, *, starts_at_one: bool, constant: bool = False
+) -> Modes:
+    """Time constants run from a tenth of the first time to ten times the last."""
+    first, last = t[t > 0].min() / 10, t.max() * 10
+    count = min(math.ceil(_RATES_PER_DECADE * math.log10(last / first)), _MAX_RATES)
+    rates = 1 / np.geomspace(last, first, count)
+    if constant:
+        rates[0] = 0
+    design = np.exp(-np.outer(t, rates))
+    if starts_at_one:
+        heavy = 1e3 * math.sqrt(len(t))
+        design, values = np.vstack([design, np.full(count, heavy)]), np.append(values, heavy)
+    weights = nnls(design, values, maxiter=100 * count)[0]
+    used = weights > 0 if weights.any() else rates == rates[0]
+    return Modes(rates[used], weights[used] / (weights.sum() if starts_at_one else 1))
+
+
+@dataclass(frozen=True)
+class FittedHump:
+    phi: Modes
+    x: float
+    t_w: float
+    s_k: float
+    K_max: float
+
+    @classmethod
+    def of(cls, phi: Modes, x: float, waiting_time: float | None = None) -> "FittedHump":
+        t_w = phi.waiting_time(x) if waiting_time is None else waiting_time
+        hump = cls(phi, x, t_w, 0.0, 0.0)
+        times = scan_times(0.01 / phi.rates.max(), 40 / phi.rates.min())
+        s_k = peak(times, hump(times), lambda s: hump(s, slope=True))
+        return cls(phi, x, t_w, s_k, at(hump, s_k))
+
+    def __call__(self, s: Array, slope: bool = False) -> Array:
+        rates = self.phi.rates
+        amplitudes = self.phi.weights * (np.exp(-rates * self.t_w) - self.x) / (1 - self.x)
+        return np.asarray(
+            np.exp(-np.outer(s, rates)) @ (-rates * amplitudes if slope else amplitudes)
+        )
+
+
+def describe(hump: FittedHump, replicas: Iterable[FittedHump]) -> dict[str, float]:
+    """t_w, s_k and K_max, each with the scatter of the replicas about it as its error."""
+    names = ("t_w", "s_k", "K_max")
+    values = np.array([getattr(hump, name) for name in names])
+    spread = np.array([[getattr(replica, name) for name in names] for replica in replicas]) - values
+    errors = np.sqrt((spread**2).mean(axis=0))
+    return dict(
+        zip(
+            (*names, *(f"{name}_error" for name in names)),
+            np.append(values, errors).tolist(),
+            strict=True,
+        )
+    )

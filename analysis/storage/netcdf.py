@@ -1,0 +1,106 @@
+"""result.nc: an xarray dataset of plain arrays and text, with a checksum over all of it."""
+
+import hashlib
+import io
+import json
+import math
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from analysis.storage.folder import CHECKPOINT, RESULT, Location, write
+from kmc.errors import InputError
+
+# Raise this with any change that older code could misread, and teach `load` to upgrade.
+FORMAT_VERSION = 1
+_PACKAGES = ("kovacs-kmc", "numpy", "numba", "scipy", "xarray")
+
+
+class Damaged(InputError):
+    """A stored file cannot be read."""
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_strict(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return _strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: null stands for what is not finite."""
+    return json.dumps(_strict(value), indent=indent, allow_nan=False)
+
+
+def stamp(kind: str, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The attributes that every stored dataset has. Nested values are JSON text."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "unknown"
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "name": name.encode(errors="replace").decode(),
+        "settings": to_json(settings),
+        "versions": to_json(versions),
+    }
+
+
+def summary(result: xr.Dataset) -> dict[str, Any]:
+    """The headline numbers and warnings of any result: what `--json` prints."""
+    return json.loads(result.attrs["summary"])  # type: ignore[no-any-return]
+
+
+def settings_of(result: xr.Dataset) -> dict[str, Any]:
+    return json.loads(result.attrs["settings"])  # type: ignore[no-any-return]
+
+
+def _checksum(dataset: xr.Dataset) -> str:
+    digest = hashlib.sha256(str(dataset.attrs["settings"]).encode())
+    for name in sorted(map(str, dataset.variables)):
+        if (values := dataset[name].values).dtype.kind in "iuf":
+            digest.update(name.encode() + np.nan_to_num(values.astype("<f8")).tobytes())
+    return digest.hexdigest()
+
+
+def save(dataset: xr.Dataset, path: Path) -> None:
+    # Built in memory: HDF5 then takes no file locks, which fail on some cluster disks.
+    sealed = dataset.assign_attrs(checksum=_checksum(dataset))
+    write(path, bytes(sealed.to_netcdf(engine="h5netcdf")))
+
+
+def load(path: Location) -> xr.Dataset:
+    """Open a stored result, given its file or its folder. A killed run gives its checkpoint."""
+    file = Path(path)
+    if file.is_dir():
+        file = next((file / n for n in (RESULT, CHECKPOINT) if (file / n).exists()), file / RESULT)
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"no result at {file}: {error.strerror}; give a run's folder") from None
+    damaged = Damaged(f"{file} is damaged or cut off; restore it from a copy, or run again")
+    try:
+        dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
+    except Exception:  # HDF5 fails in many ways
+        raise damaged from None
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or version < 1 or "settings" not in dataset.attrs:
+        raise InputError(f"{file} is not a result of kovacs-kmc: it has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format_version {version}, and this kovacs-kmc reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    if dataset.attrs.pop("checksum", None) != _checksum(dataset):
+        raise damaged
+    return dataset
