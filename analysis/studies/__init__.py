@@ -1,0 +1,1 @@
+"""Questions that take many solutions or runs to answer."""
