@@ -35,11 +35,8 @@ def point_seed(seed: int, index: int) -> int:
 
 def _is_number(value: Any) -> bool:
     return (
-        (isinstance(value, int | float)
-        and not isinstance(value, bool)
-        and abs(value) < 2**63)
-        or isinstance(value, float)
-    )
+        isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 2**63
+    ) or isinstance(value, float)
 
 
 def _run_point(

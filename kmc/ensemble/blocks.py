@@ -2,19 +2,15 @@
 
 import contextlib
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kmc.arrays import Indices
 from kmc.ensemble.tally import GROUPS, Tally
 from kmc.estimators.base import Chance, Estimator, Stopped
-from kmc.kernels.lanes import LANES
 from kmc.kernels.streams import new_stream
-from kmc.kernels.sums import accumulate, add_levels
-
-_BATCH_CELLS = 2**18  # numbers in one batch of samples, so that it stays in the CPU's cache
-_BATCH_SITES = 2**24
+from kmc.kernels.sums import Sums, rows
 
 
 class Purpose(enum.IntEnum):
@@ -53,23 +49,20 @@ class Job:
         """Simulate `count` samples of a block, which is all of it except at the end of a run."""
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
         chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
-        tally, events, first = self.empty(), 0, index * self.block_size % GROUPS
-        task = self.estimator.task
-        batch = max(LANES, _BATCH_CELLS // tally.sums.size // LANES * LANES)
-        batch = min(batch, _BATCH_SITES // task.model.sites)
-        for done in range(0, count, batch):
-            samples, jumps = self.estimator.sample(chance, min(batch, count - done))
-            if task.control is not None:
-                samples[:, 0] -= np.outer(samples[:, 0, len(task.marks[0]) - 1], task.control)
-            accumulate(samples, first + done, tally.group_sums, tally.sums, tally.squares)
-            events += jumps
+        task, first = self.estimator.task, index * self.block_size % GROUPS
+        sample, sums, squares = (rows(len(task.quantities), task.points) for _ in range(3))
+        group_sums = rows(GROUPS, task.points)
+        control = np.empty(0) if task.control is None else np.array(task.control)
+        end_of_wait = max(len(task.marks[0]) - 1, 0)
+        events = self.estimator.add(
+            count,
+            chance,
+            Sums(sample, np.array([first]), group_sums, sums, squares, control, end_of_wait),
+        )
         counts = np.roll(count // GROUPS + (np.arange(GROUPS) < count % GROUPS), first)
-        return replace(tally, group_counts=counts, events=events)
+        return Tally(counts, *(x[:, : task.points] for x in (group_sums, sums, squares)), events)
 
     def compile(self) -> None:
         """Load the kernels now, so that timing a simulation does not time the compiler."""
         with contextlib.suppress(Stopped):
-            self.block(0, 1, event_limit(-1))
-        cube, square = np.zeros((1, 1, 1)), np.zeros((1, 1))
-        add_levels(cube, np.zeros((1, 1), np.uint32), square, 0)
-        accumulate(cube, 0, square, square, square)
+            self.block(0, 1, event_limit(10**4))

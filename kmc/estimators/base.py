@@ -3,15 +3,15 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.leg import STOPPED
 from kmc.kernels.streams import Stream
+from kmc.kernels.sums import Sums
 from kmc.models.base import Model
 from kmc.protocol import History, Marks
 
@@ -97,8 +97,6 @@ class Estimator(ABC):
     def __init__(self, task: Task) -> None:
         self.check(task)
         self.task = task
-        self._marks = [np.append(marks, np.inf) for marks in task.marks]
-        self.columns: list[int] = np.cumsum([0, *map(len, task.marks)]).tolist()
 
     @classmethod
     def check(cls, task: Task) -> None:
@@ -111,8 +109,8 @@ class Estimator(ABC):
         return None
 
     @abstractmethod
-    def sample(self, chance: Chance, count: int) -> tuple[Array, int]:
-        """Samples as [sample, quantity, mark], and the number of real jumps behind them."""
+    def add(self, count: int, chance: Chance, sums: Sums) -> int:
+        """Add samples to the sums, and return the number of real jumps behind them."""
 
     @abstractmethod
     def expected_events(self) -> float:
@@ -125,10 +123,6 @@ class Estimator(ABC):
     @abstractmethod
     def variance_guess(self) -> float:
         """A rough variance of one sample's energy, for when it cannot be measured."""
-
-    def leg(self, stage: int, record: NDArray[Any], chance: Chance) -> Leg:
-        duration, marks = self.task.history.stages[stage].duration, self._marks[stage]
-        return Leg(duration, marks, record, self.columns[stage], chance.stream, chance.limit)
 
 
 def completed(events: int) -> int:

@@ -17,11 +17,11 @@ The noise is therefore of the size of the hump itself, however small that is.
 import numpy as np
 from scipy import sparse
 
-from kmc.arrays import Array
-from kmc.estimators.base import Chance, Estimator, Picker, Task, completed
+from kmc.estimators.base import Chance, Estimator, Task, completed
 from kmc.kernels.alias import alias_tables
-from kmc.kernels.barrier import BarrierTables, Twins, relax
+from kmc.kernels.barrier import Barrier, Stretch, Twins, add_twins
 from kmc.kernels.lanes import LANES
+from kmc.kernels.sums import Sums
 from kmc.models.tls import TLS
 
 
@@ -42,36 +42,29 @@ class Conditional(Estimator):
         super().__init__(task)
         model, T0, (first, last) = task.model, task.history.T0, task.history.stages
         assert isinstance(model, TLS) and T0 is not None
-        values = alias_tables(sparse.csr_array(model.chances[None]))
-        holding_time = 0.5 / model.gamma if model.gamma else np.inf
-        self._before = BarrierTables(values, holding_time, model.relaxation_rates(first.T))
-        self._after = BarrierTables(values, holding_time, model.relaxation_rates(last.T))
-        self._pick = Picker(model.chances)
-        self._excess = model.energy_shift(T0, first.T)  # d = excess · exp(−∫k) + floor
-        self._floor = model.energy_shift(first.T, last.T)
-        self._redraws = 2 * model.gamma * (first.duration + last.duration)
-        self._switch_chance = 1 - float(model.chances @ model.chances)
+        barrier = Barrier(
+            alias_tables(sparse.csr_array(model.chances[None])),
+            float(model.chances[0]),
+            0.5 / model.gamma if model.gamma else np.inf,
+        )
+        before, after = (
+            Stretch(model.relaxation_rates(stage.T), np.append(marks, [np.inf] * LANES))
+            for stage, marks in zip((first, last), task.marks, strict=True)
+        )
+        excess, floor = model.energy_shift(T0, first.T), model.energy_shift(first.T, last.T)
+        self._twins = Twins(barrier, before, after, excess, floor, task.kovacs_condition)
+        self._differing = 1 - float(model.chances @ model.chances)  # that two draws differ
+        going_on = self._differing if task.kovacs_condition else 1
+        self._draws = 2 * model.gamma * (first.duration + going_on * last.duration)
 
-    def sample(self, chance: Chance, count: int) -> tuple[Array, int]:
-        padded = -(-count // LANES) * LANES
-        record = np.empty((padded, self.task.points))
-        start = self._pick(chance.source, 2 * padded).reshape(2, padded)
-        twins = Twins(count, start, np.full((2, padded), self._excess / 2), np.empty((2, padded)))
-
-        events = completed(relax(self._before, twins, self.leg(0, record, chance)))
-        record[:, : self.columns[1]] += self._floor
-        if self.task.kovacs_condition:
-            twins.weight[:] = self._excess * (twins.final - twins.final[::-1]) / 2
-        else:
-            twins.weight[:] = (self._excess * twins.final + self._floor) / 2
-        events += completed(relax(self._after, twins, self.leg(1, record, chance)))
-        return record[:count, None], events
+    def add(self, count: int, chance: Chance, sums: Sums) -> int:
+        return completed(add_twins(self._twins, count, chance.stream, chance.limit, sums))
 
     def expected_events(self) -> float:
-        return self._redraws * self._switch_chance
+        return self._draws * self._differing
 
     def work(self, events: float) -> float:
-        return 2.5 * self._redraws + 3 * self.task.points
+        return 1.5 * self._draws + 2 * self.task.points + 40
 
     def variance_guess(self) -> float:
         return 0.0  # averaging over the level exactly can only remove noise, so it ranks first

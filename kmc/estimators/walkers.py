@@ -4,13 +4,18 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Chance, Estimator, Picker, Task, completed
-from kmc.kernels.sums import add_levels
+from kmc.kernels.lanes import LANES
+from kmc.kernels.leg import Leg
+from kmc.kernels.sums import Sums, add_walkers, rows
 
 _MAX_TABLE_ROWS = 20_000_000
+_BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
+_BATCH_SITES = 2**24
 
 
 class Walker(NamedTuple):
@@ -29,26 +34,42 @@ class WalkerEstimator(Estimator):
                 f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"
             )
         self._dynamics = {T: task.model.dynamics(T) for T in temperatures}
-        self._walkers, self._known = self.plan()
+        self._walkers, known = self.plan()
+        self._known = rows(*known.shape)
+        self._known[:, : task.points] = known
         deviations = task.quantities - task.origin[:, None]
-        self._tables = [walker.weight * deviations for walker in self._walkers]
+        self._values = np.multiply.outer([walker.weight for walker in self._walkers], deviations)
+        self._marks = [np.append(marks, np.inf) for marks in task.marks]
+        self._columns = np.cumsum([0, *map(len, task.marks)])
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:
         """The walkers of one sample, and the part of it that is known: [quantity, mark]."""
 
-    def sample(self, chance: Chance, count: int) -> tuple[Array, int]:
-        model, stages = self.task.model, self.task.history.stages
-        samples = np.tile(self._known, (count, 1, 1))
-        levels = np.empty((count, self.task.points), np.uint32)
-        events = 0
-        for walker, table in zip(self._walkers, self._tables, strict=True):
-            states = model.configurations(walker.start(chance.source, count), chance.source)
-            for stage in range(walker.stage, len(stages)):
-                advance = self._dynamics[stages[stage].T]
-                events += completed(advance(states, self.leg(stage, levels, chance)))
-            add_levels(samples, levels, table, self.columns[walker.stage])
-        return samples, events
+    def add(self, count: int, chance: Chance, sums: Sums) -> int:
+        model, points = self.task.model, self.task.points
+        batch = max(_BATCH_MARKS // points // LANES, 1) * LANES
+        batch = min(batch, _BATCH_SITES // model.sites)
+        first_marks = self._columns[[walker.stage for walker in self._walkers]]
+        events, levels = 0, np.empty((0, 0, 0), np.uint32)
+        for done in range(0, count, batch):
+            if (size := min(batch, count - done)) != levels.shape[1]:
+                levels = np.empty((len(self._walkers), size, points), np.uint32)
+            for walker, record in zip(self._walkers, levels, strict=True):
+                events += self._walk(walker, record, chance)
+            add_walkers(sums, levels, first_marks, self._values, self._known)
+        return events
+
+    def _walk(self, walker: Walker, record: NDArray[np.uint32], chance: Chance) -> int:
+        model, source, events = self.task.model, chance.source, 0
+        states = model.configurations(walker.start(source, len(record)), source)
+        for index, stage in list(enumerate(self.task.history.stages))[walker.stage :]:
+            column = int(self._columns[index])
+            leg = Leg(
+                stage.duration, self._marks[index], record, column, chance.stream, chance.limit
+            )
+            events += completed(self._dynamics[stage.T](states, leg))
+        return events
 
     def expected_events(self) -> float:
         events = self.task.expected_events()

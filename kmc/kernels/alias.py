@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from kmc.kernels.functions import to_float
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import Floats, Integers, Mask, everywhere, gather, split, where
-from kmc.kernels.streams import Stream, exponential, uniform
-from kmc.kernels.walk import step_for
+from kmc.kernels.lanes import Integers, everywhere, gather, split, where
+from kmc.kernels.streams import Stream, uniform
+from kmc.kernels.walk import Step, step_for
 
 _LOW_HALF = (1 << 32) - 1
 
@@ -73,7 +73,7 @@ def draw(tables: AliasTables, first: Any, slots: Any, stream: Stream) -> Integer
 
 
 @step_for(AliasTables)
-def _step(tables: AliasTables, state: Integers, stream: Stream) -> tuple[Floats, Integers, Mask]:
-    wait = exponential(stream) * gather(tables.lifetime, state)
+def _step(tables: AliasTables, state: Integers, spare: Integers, stream: Stream) -> Step:
+    lifetime = gather(tables.lifetime, state)
     row = gather(tables.row, state)
-    return wait, draw(tables, row >> 32, to_float(row & _LOW_HALF), stream), everywhere()
+    return lifetime, draw(tables, row >> 32, to_float(row & _LOW_HALF), stream), everywhere()

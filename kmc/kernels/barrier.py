@@ -1,4 +1,8 @@
-"""Paths of a two-level system's barrier alone, with the level integrated along each."""
+"""Paths of a two-level system's barrier alone, with the level integrated along each.
+
+The costly parts run on SIMD lanes: the draws, made ahead into a pool, and the exponentials, taken
+over a path's marks. Walking a path is then two additions for each draw.
+"""
 
 from typing import NamedTuple
 
@@ -7,79 +11,148 @@ from numpy.typing import NDArray
 
 from kmc.kernels.alias import AliasTables, draw
 from kmc.kernels.functions import decay
-from kmc.kernels.jit import kernel
-from kmc.kernels.lanes import (
-    LANES,
-    as_bits,
-    count_bits,
-    fill,
-    gather,
-    lane_numbers,
-    load,
-    peek,
-    scatter,
-    store,
-    where,
-)
-from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.streams import exponential
+from kmc.kernels.jit import inline, kernel
+from kmc.kernels.lanes import LANES, aligned, load, peek, store, where
+from kmc.kernels.leg import STOPPED
+from kmc.kernels.streams import POOL, Stream, refill, uniform
+from kmc.kernels.sums import Sums, add_sample
 
 
-class BarrierTables(NamedTuple):
+class Barrier(NamedTuple):
     values: AliasTables  # one row: the weights of the barrier's values
-    holding_time: float  # mean time between two draws of the barrier
+    first_chance: float  # the weight of the first value
+    holding_time: float  # mean time between two draws
+
+
+class Stretch(NamedTuple):
+    """One stage."""
+
     k: NDArray[np.float64]  # [value]: the rate at which the level relaxes
+    marks: NDArray[np.float64]  # padded with a vector's worth of +inf
 
 
 class Twins(NamedTuple):
-    """Pairs of paths that start at different barriers and share every later draw.
+    """At t_w, a path has the deviation d = excess · exp(−∫k) + floor."""
 
-    Arrays are indexed [twin, sample], and padded to a multiple of LANES samples.
-    """
+    barrier: Barrier
+    before: Stretch
+    after: Stretch
+    excess: float
+    floor: float
+    mean_is_zero: bool  # of d
 
-    samples: int
-    start: NDArray[np.int64]
-    weight: NDArray[np.float64]
-    final: NDArray[np.float64]  # output: G at the last mark
+
+class _Room(NamedTuple):
+    drawn: NDArray[np.int64]
+    counts: NDArray[np.int64]  # draws used of the pool, draws in all, and switches
+    shared: NDArray[np.float64]  # [mark]: ∫k since the twins' first draw
+    G_a: NDArray[np.float64]
+    G_b: NDArray[np.float64]
+
+
+_USED, _DRAWS, _SWITCHES = range(3)
+
+
+def add_twins(
+    twins: Twins, count: int, stream: Stream, limit: NDArray[np.int64], sums: Sums
+) -> int:
+    """Add `count` samples. Returns how often the first twin's barrier changed, or STOPPED."""
+    marks = max(len(twins.before.marks), len(twins.after.marks))
+    room = _Room(
+        aligned(POOL, np.int64),
+        np.array([POOL, 0, 0]),
+        *(aligned(marks, np.float64) for _ in range(3)),
+    )
+    return _add_twins(twins, count, stream, limit, sums, room)
+
+
+@inline
+def _refill(barrier: Barrier, stream: Stream, room: _Room) -> None:
+    values = len(barrier.values.keep) - 1
+    refill(stream)
+    for start in range(0, POOL, LANES):
+        if values == 2:
+            store(room.drawn, start, where(uniform(stream) < barrier.first_chance, 0, 1))
+        else:
+            store(room.drawn, start, draw(barrier.values, 0, float(values), stream))
+    room.counts[_DRAWS] += POOL
+
+
+@inline
+def _next_slot(barrier: Barrier, stream: Stream, room: _Room) -> int:
+    if room.counts[_USED] == POOL:
+        _refill(barrier, stream, room)
+        room.counts[_USED] = 0
+    room.counts[_USED] += 1
+    return int(room.counts[_USED] - 1)
+
+
+@inline
+def _relax(
+    barrier: Barrier,
+    stretch: Stretch,
+    a: int,
+    b: int,
+    stream: Stream,
+    limit: NDArray[np.int64],
+    room: _Room,
+) -> bool:
+    """G = exp(−∫k) at each mark, for twins that start at a and b and share every later draw."""
+    marks, count = stretch.marks, len(stretch.marks) - LANES
+    slot = _next_slot(barrier, stream, room)
+    parting = barrier.holding_time * stream.waits[slot]
+    slot, switches, value = slot + 1, 0, a
+    shared = k = last = 0.0
+    following = parting
+    for mark in range(count):
+        while following < marks[mark]:
+            if slot == POOL:
+                _refill(barrier, stream, room)
+                slot = 0
+                if room.counts[_DRAWS] > peek(limit):
+                    return False
+            shared += k * (following - last)
+            drawn = room.drawn[np.uint64(slot)]
+            switches += drawn != value
+            value, k, last = drawn, stretch.k[np.uint64(drawn)], following
+            following += barrier.holding_time * stream.waits[np.uint64(slot)]
+            slot += 1
+        room.shared[mark] = shared + k * (marks[mark] - last)
+    room.counts[_USED] = slot
+    room.counts[_SWITCHES] += switches
+
+    for start in range(0, count, LANES):
+        together, times = load(room.shared, start), load(marks, start)
+        apart = where(times < parting, times, parting)
+        store(room.G_a, start, decay(together + apart * stretch.k[a]))
+        store(room.G_b, start, decay(together + apart * stretch.k[b]))
+    return True
 
 
 @kernel
-def relax(tables: BarrierTables, twins: Twins, leg: Leg) -> int:
-    """Record Σ weight · G over the twins at each mark, with G = exp(−∫k dt) along the path.
+def _add_twins(
+    twins: Twins, count: int, stream: Stream, limit: NDArray[np.int64], sums: Sums, room: _Room
+) -> int:
+    barrier, G_a, G_b = twins.barrier, room.G_a, room.G_b
+    waiting = sums.sample[0, : len(twins.before.marks) - LANES]
+    hump = sums.sample[0, len(waiting) :][: len(twins.after.marks) - LANES]
+    for _ in range(count):
+        a = room.drawn[_next_slot(barrier, stream, room)]
+        b = room.drawn[_next_slot(barrier, stream, room)]
+        if not _relax(barrier, twins.before, a, b, stream, limit, room):
+            return STOPPED
+        for mark in range(len(waiting)):
+            waiting[mark] = twins.excess * (G_a[mark] + G_b[mark]) / 2 + twins.floor
 
-    Returns how often the first twin's barrier changed, or STOPPED.
-    """
-    second = twins.start.shape[1]
-    values = float(len(tables.k))
-    switches = draws = 0
-    for first in range(0, twins.samples, LANES):
-        sample = first + lane_numbers()
-        barrier = load(twins.start, first)
-        k_a, k_b = gather(tables.k, barrier), gather(tables.k, load(twins.start, second + first))
-        parting = exponential(leg.stream) * tables.holding_time
-        parting = where(sample < twins.samples, parting, np.inf)
-
-        # `shared` is ∫k from the twins' first draw to `last`, the time of their latest.
-        shared, k, last, following = fill(0.0), fill(0.0), fill(0.0), parting
-        for index in range(len(leg.marks) - 1):
-            mark = leg.marks[index]
-            while as_bits(following < mark):
-                due = following < mark
-                drawn = where(due, draw(tables.values, 0, values, leg.stream), barrier)
-                switches += count_bits(as_bits(drawn != barrier))
-                shared = where(due, shared + k * (following - last), shared)
-                barrier, k = drawn, where(due, gather(tables.k, drawn), k)
-                last = where(due, following, last)
-                wait = exponential(leg.stream) * tables.holding_time
-                following = where(due, following + wait, following)
-                draws += LANES
-                if draws > peek(leg.limit):
-                    return STOPPED
-
-            together, apart = shared + k * (mark - last), where(parting < mark, parting, mark)
-            G_a, G_b = decay(together + k_a * apart), decay(together + k_b * apart)
-            total = load(twins.weight, first) * G_a + load(twins.weight, second + first) * G_b
-            scatter(leg.record, sample * leg.record.shape[1] + (leg.column + index), total)
-            store(twins.final, first, G_a)
-            store(twins.final, second + first, G_b)
-    return switches
+        end = len(waiting) - 1
+        d_a, d_b = twins.excess * G_a[end] + twins.floor, twins.excess * G_b[end] + twins.floor
+        if twins.mean_is_zero:
+            d_a = twins.excess * (G_a[end] - G_b[end])
+            d_b = -d_a
+        # Equal twins cancel, whatever they go on to do.
+        if (d_a or d_b) and not _relax(barrier, twins.after, a, b, stream, limit, room):
+            return STOPPED
+        for mark in range(len(hump)):
+            hump[mark] = (d_a * G_a[mark] + d_b * G_b[mark]) / 2
+        add_sample(sums)
+    return int(room.counts[_SWITCHES])

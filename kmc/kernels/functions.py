@@ -26,14 +26,6 @@ _EXP = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 
 @inline
-def _polynomial(coefficients: tuple[float, ...], x: Floats) -> Floats:
-    total = fill(coefficients[0])
-    for index in range(1, len(coefficients)):
-        total = total * x + coefficients[index]
-    return total
-
-
-@inline
 def to_float(whole: Integers) -> Floats:
     """For 0 ≤ whole < 2⁵², by a route that needs no AVX-512."""
     return reinterpret(whole | _TWO_TO_52_BITS) - 2.0**52
@@ -47,7 +39,13 @@ def log(x: Floats) -> Floats:
     k = reinterpret((shifted >> 52) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
     m = reinterpret((shifted & _MANTISSA) + _ROOT_HALF_BITS)
     r = (m - 1.0) / (m + 1.0)
-    return k * _LN2 + r * _polynomial(_ATANH, r * r)
+    # Estrin's scheme: a shorter chain of dependent operations than Horner's.
+    c7, c6, c5, c4, c3, c2, c1, c0 = _ATANH
+    z = r * r
+    z2 = z * z
+    high = (z * c7 + c6) * z2 + (z * c5 + c4)
+    low = (z * c3 + c2) * z2 + (z * c1 + c0)
+    return k * _LN2 + r * (high * (z2 * z2) + low)
 
 
 @inline
@@ -56,5 +54,8 @@ def decay(x: Floats) -> Floats:
     # Adding 1.5 · 2^52 rounds to a whole number k and leaves k in the low bits.
     rounded = 1.5 * 2.0**52 - x * (1 / _LN2)
     remainder = (1.5 * 2.0**52 - rounded) * _LN2 - x
-    scaled = reinterpret(_polynomial(_EXP, remainder)) + (reinterpret(rounded) << 52)
+    square, even, odd = remainder * remainder, fill(_EXP[1]), fill(_EXP[0])
+    for index in range(2, len(_EXP), 2):
+        even, odd = even * square + _EXP[index + 1], odd * square + _EXP[index]
+    scaled = reinterpret(odd * remainder + even) + (reinterpret(rounded) << 52)
     return where(x < 700.0, reinterpret(scaled), 0.0)

@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
-# Several registers' worth, so that one register's work hides the latency of another's.
-LANES = 32
+# Two AVX-512 registers, so that the work on one hides the latency of the other.
+LANES = 16
 
 # These exist only in compiled code.
 Floats: TypeAlias = Any
@@ -178,15 +178,39 @@ def gather(_: Any, array: Any, index: Any) -> Any:
 
 
 @_instruction
-def scatter(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """array.flat[index] = lanes, for floats"""
+def lookup(_: Any, table: Any, index: Any) -> Any:
+    """table[index], for a tuple of four numbers. It stays in registers."""
+    vector = _VECTOR_OF[table.dtype]
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        name = f"llvm.masked.scatter.v{LANES}f64.v{LANES}p0"
-        pointers = _elements(context, builder, signature, values)
-        _call(builder, name, ir.VoidType(), values[2], pointers, _I32(8), _MASK.llvm([1] * LANES))
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries, index = cgutils.unpack_tuple(builder, values[0]), values[1]
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+            return _permute(builder, entries, index, vector)
+        odd, upper = (
+            builder.trunc(builder.lshr(index, _splat(builder, _I64(bit))), _MASK.llvm)
+            for bit in (0, 1)
+        )
+        a, b, c, d = (_splat(builder, entry) for entry in entries)
+        return builder.select(upper, builder.select(odd, d, c), builder.select(odd, b, a))
 
-    return types.void(array, _INTEGERS, _FLOATS), emit
+    return vector(table, _INTEGERS), emit
+
+
+def _permute(builder: Any, entries: list[Any], index: Any, vector: _Vector) -> Any:
+    """With AVX-512, a lookup is one instruction for each of the two registers."""
+
+    def shuffle(low: Any, high: Any, lanes: range) -> Any:
+        return builder.shuffle_vector(low, high, ir.VectorType(_I32, len(lanes))(list(lanes)))
+
+    table = ir.VectorType(entries[0].type, 8)(None)
+    for place, entry in enumerate(entries):
+        table = builder.insert_element(table, entry, _I32(place))
+    name = f"llvm.x86.avx512.permvar.{'df' if vector == _FLOATS else 'di'}.512"
+    low, high = (
+        _call(builder, name, table.type, table, shuffle(index, index, range(i, i + 8)))
+        for i in (0, 8)
+    )
+    return shuffle(low, high, range(LANES))
 
 
 @_instruction
@@ -212,12 +236,6 @@ def fill(_: Any, scalar: Any) -> Any:
 def everywhere(_: Any) -> Any:
     """The mask that is true in every lane."""
     return _MASK(), lambda *_: _MASK.llvm([1] * LANES)
-
-
-@_instruction
-def lane_numbers(_: Any) -> Any:
-    """0, 1, ..., LANES − 1"""
-    return _INTEGERS(), lambda *_: _INTEGERS.llvm(list(range(LANES)))
 
 
 @_instruction
@@ -256,12 +274,6 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     """The place of the lowest bit that is set."""
     never_zero = ir.IntType(1)(1)
     return types.int64(types.int64), lambda context, builder, _, v: builder.cttz(v[0], never_zero)
-
-
-@_instruction
-def count_bits(_: Any, bits: Any) -> Any:
-    """How many bits are set."""
-    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
 
 
 @_instruction

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import LANES, aligned, peek, store
 from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.streams import exponential, uniform
+from kmc.kernels.streams import POOL, refill, uniform
 
 # A site's pattern is its neighbourhood in three bits.
 LEFT, CENTRE, RIGHT = 4, 2, 1
@@ -23,7 +23,8 @@ class RingTables(NamedTuple):
     rates: tuple[float, ...]  # [list]
     list_of: NDArray[np.uint8]  # [pattern]
     excited: NDArray[np.int64]  # [pattern]: 1 if the site holds an excitation
-    gain: NDArray[np.int64]  # [pattern]: the excitations that flipping the site adds
+    # [five spins around a flip]: what it adds to the length of each list, then to the excitations
+    change: NDArray[np.float64]
 
 
 class _Lists(NamedTuple):
@@ -31,6 +32,7 @@ class _Lists(NamedTuple):
     place: NDArray[np.uint32]  # [site]: where it stands in `sites`
     sites: NDArray[np.uint32]  # list i starts at i · size
     end: NDArray[np.uint32]  # [list]
+    lengths: NDArray[np.float64]  # room to pick one list's length without a branch
 
 
 def ring_tables(rates: NDArray[np.float64], excited: NDArray[np.int64]) -> RingTables:
@@ -40,12 +42,12 @@ def ring_tables(rates: NDArray[np.float64], excited: NDArray[np.int64]) -> RingT
         raise ValueError(f"a ring may have at most {_LISTS} different positive flip rates")
     list_of = np.where(rates > 0, np.searchsorted(distinct, rates), _LISTS).astype(np.uint8)
 
-    def around(pattern: int) -> int:  # on the site and its neighbours, with 0 further out
-        return int(excited[pattern >> 1] + excited[pattern] + excited[pattern << 1 & 7])
-
-    gain = np.array([around(pattern ^ CENTRE) - around(pattern) for pattern in range(8)])
+    windows = np.arange(32)[:, None]
+    before, after = ((spins >> np.arange(3)) & 7 for spins in (windows, windows ^ CENTRE << 1))
+    counted = np.column_stack([list_of[:, None] == np.arange(_LISTS), excited]).astype(float)
+    change = counted[after].sum(axis=1) - counted[before].sum(axis=1)
     padded = np.pad(distinct, (0, _LISTS - len(distinct)))
-    return RingTables(tuple(padded.tolist()), list_of, excited, gain)
+    return RingTables(tuple(padded.tolist()), list_of, excited, change)
 
 
 def flip_rings(tables: RingTables, spins: NDArray[np.uint8], leg: Leg) -> int:
@@ -57,8 +59,9 @@ def flip_rings(tables: RingTables, spins: NDArray[np.uint8], leg: Leg) -> int:
         np.empty(size, np.uint32),
         np.empty((_LISTS + 1) * size, np.uint32),
         np.empty(_LISTS + 1, np.uint32),
+        np.empty(_LISTS),
     )
-    return _flip_rings(tables, spins, leg, lists, aligned(3 * LANES, np.float64))
+    return _flip_rings(tables, spins, leg, lists, aligned(2 * POOL, np.float64))
 
 
 @inline
@@ -99,54 +102,58 @@ def _refile(tables: RingTables, lists: _Lists, site: int, bit: int) -> None:
         _append(lists, new, site)
 
 
-@inline
-def _length(lists: _Lists, which: int, size: int) -> int:
-    return int(np.int64(lists.end[which]) - which * size)
-
-
 @kernel
 def _flip_rings(
     tables: RingTables,
     spins: NDArray[np.uint8],
     leg: Leg,
     lists: _Lists,
-    noise: NDArray[np.float64],
+    uniforms: NDArray[np.float64],
 ) -> int:
-    size = spins.shape[1]
-    events, used = 0, LANES
+    size, lengths = spins.shape[1], lists.lengths
+    events, used = 0, POOL
     for walker in range(len(spins)):
-        excitations = _file_all(tables, lists, spins[walker])
+        excitations = float(_file_all(tables, lists, spins[walker]))
+        # The lists' lengths are followed in registers too, so that the next event need not wait
+        # for the lists to be refiled.
+        n_0, n_1 = float(lists.end[0]), float(lists.end[1] - size)
+        n_2, n_3 = float(lists.end[2] - 2 * size), float(lists.end[3] - 3 * size)
         time, mark = 0.0, 0
         while True:
-            if used == LANES:  # random numbers are made on SIMD lanes and spent one by one
-                store(noise, 0, exponential(leg.stream))
-                store(noise, LANES, uniform(leg.stream))
-                store(noise, 2 * LANES, uniform(leg.stream))
-                used = 0
+            if used == POOL:  # random numbers are made on SIMD lanes and spent one by one
                 if events > peek(leg.limit):
                     return STOPPED
-            lane = np.uint32(used)
+                refill(leg.stream)
+                for start in range(0, 2 * POOL, LANES):
+                    store(uniforms, start, uniform(leg.stream))
+                used = 0
+            slot = np.uint32(used)
             used += 1
 
-            up_to_0 = tables.rates[0] * _length(lists, 0, size)
-            up_to_1 = tables.rates[1] * _length(lists, 1, size) + up_to_0
-            up_to_2 = tables.rates[2] * _length(lists, 2, size) + up_to_1
-            total = tables.rates[3] * _length(lists, 3, size) + up_to_2
-            time += noise[lane] / total
+            up_to_0 = tables.rates[0] * n_0
+            up_to_1 = tables.rates[1] * n_1 + up_to_0
+            up_to_2 = tables.rates[2] * n_2 + up_to_1
+            total = tables.rates[3] * n_3 + up_to_2
+            time += leg.stream.waits[slot] / total
             while leg.marks[mark] < time:
                 leg.record[walker, leg.column + mark] = excitations
                 mark += 1
             if time > leg.duration:
                 break
 
-            choice = noise[LANES + lane] * total
+            choice = uniforms[slot] * total
             which = int(choice >= up_to_0) + int(choice >= up_to_1) + int(choice >= up_to_2)
-            offset = int(noise[2 * LANES + lane] * _length(lists, which, size))
-            site = lists.sites[np.uint32(which * size + offset)]
-            excitations += tables.gain[lists.pattern[site]]
+            lengths[0], lengths[1], lengths[2], lengths[3] = n_0, n_1, n_2, n_3
+            length = lengths[np.uint32(which)]
+            site = lists.sites[np.uint32(which * size + int(uniforms[POOL + slot] * length))]
+            left = np.uint32(site - 1 if site else size - 1)
+            right = np.uint32(site + 1 if site + 1 < size else 0)
+            change = tables.change[lists.pattern[left] << 2 | lists.pattern[right]]
+            n_0, n_1, n_2, n_3 = n_0 + change[0], n_1 + change[1], n_2 + change[2], n_3 + change[3]
+            excitations += change[_LISTS]
             _refile(tables, lists, site, CENTRE)
-            _refile(tables, lists, np.uint32(site - 1 if site else size - 1), RIGHT)
-            _refile(tables, lists, np.uint32(site + 1 if site + 1 < size else 0), LEFT)
+            _refile(tables, lists, left, RIGHT)
+            _refile(tables, lists, right, LEFT)
             events += 1
 
         for site in range(size):

@@ -1,6 +1,6 @@
 """Random numbers on SIMD lanes: one xoshiro256++ generator (Blackman and Vigna) in each."""
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +9,22 @@ from kmc.kernels.functions import ONE_BITS, log
 from kmc.kernels.jit import inline
 from kmc.kernels.lanes import LANES, Floats, Integers, aligned, load, reinterpret, store
 
-Stream: TypeAlias = NDArray[np.int64]
+POOL = 16 * LANES
+SPARE = 2**12  # a float takes 52 of 64 random bits; the rest have this many values
+
+
+class Stream(NamedTuple):
+    state: NDArray[np.int64]  # four words for each lane
+    # Filled by `refill`: exponential variates of mean 1, and the spare bits of each. A wait is
+    # never 0, so its product with an infinite lifetime is infinite.
+    waits: NDArray[np.float64]
+    spare: NDArray[np.int64]
 
 
 def new_stream(source: np.random.Generator) -> Stream:
-    """Four words of state for each lane."""
-    stream = aligned(4 * LANES, np.int64)
-    stream[:] = source.bit_generator.random_raw(stream.size).view(np.int64)
-    return stream
+    state = aligned(4 * LANES, np.int64)
+    state[:] = source.bit_generator.random_raw(state.size).view(np.int64)
+    return Stream(state, aligned(POOL, np.float64), aligned(POOL, np.int64))
 
 
 @inline
@@ -26,27 +34,33 @@ def _rotate(word: Integers, places: int) -> Integers:
 
 @inline
 def random_bits(stream: Stream) -> Integers:
-    a, b = load(stream, 0), load(stream, LANES)
-    c, d = load(stream, 2 * LANES), load(stream, 3 * LANES)
-    store(stream, 0, a ^ b ^ d)
-    store(stream, LANES, a ^ b ^ c)
-    store(stream, 2 * LANES, a ^ c ^ (b << 17))
-    store(stream, 3 * LANES, _rotate(b ^ d, 45))
+    state = stream.state
+    a, b = load(state, 0), load(state, LANES)
+    c, d = load(state, 2 * LANES), load(state, 3 * LANES)
+    store(state, 0, a ^ b ^ d)
+    store(state, LANES, a ^ b ^ c)
+    store(state, 2 * LANES, a ^ c ^ (b << 17))
+    store(state, 3 * LANES, _rotate(b ^ d, 45))
     return _rotate(a + d, 23) + a
 
 
 @inline
-def to_uniform(bits: Integers) -> Floats:
-    """The top 52 bits as a number strictly between 0 and 1."""
+def _to_uniform(bits: Integers) -> Floats:
     return reinterpret((bits >> 12) | ONE_BITS) - (1 - 2.0**-53)
 
 
 @inline
 def uniform(stream: Stream) -> Floats:
-    return to_uniform(random_bits(stream))
+    """Strictly between 0 and 1."""
+    return _to_uniform(random_bits(stream))
 
 
 @inline
-def exponential(stream: Stream) -> Floats:
-    """Mean 1 and never 0, so that its product with an infinite lifetime is infinite."""
-    return -1.0 * log(uniform(stream))
+def refill(stream: Stream) -> None:
+    """Two short loops, because the CPU overlaps their iterations far better than one long one's."""
+    for start in range(0, POOL, LANES):
+        bits = random_bits(stream)
+        store(stream.spare, start, bits & (SPARE - 1))
+        store(stream.waits, start, _to_uniform(bits))
+    for start in range(0, POOL, LANES):
+        store(stream.waits, start, -1.0 * log(load(stream.waits, start)))

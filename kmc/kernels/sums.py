@@ -1,42 +1,66 @@
-"""From recorded levels to samples, and from samples to sums."""
+"""From samples to sums. A sample is added while it is still in the CPU's first cache."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.jit import kernel
+from kmc.kernels.jit import inline, kernel
+from kmc.kernels.lanes import LANES, aligned, load, store
+
+
+class Sums(NamedTuple):
+    """Rows are padded to whole vectors. The padding stays zero."""
+
+    sample: NDArray[np.float64]  # [quantity, mark]: the one being made
+    next_group: NDArray[np.int64]  # one cell
+    group_sums: NDArray[np.float64]  # [group, mark], of the first quantity
+    sums: NDArray[np.float64]  # [quantity, mark]
+    squares: NDArray[np.float64]
+    # [mark], or empty: subtract this multiple of the first quantity's value at `control_mark`.
+    control: NDArray[np.float64]
+    control_mark: int
+
+
+def rows(count: int, marks: int) -> NDArray[np.float64]:
+    """Padded rows of zeros."""
+    width = -(-marks // LANES) * LANES
+    return aligned(count * width, np.float64).reshape(count, width)
+
+
+@inline
+def add_sample(sums: Sums) -> None:
+    """Add `sums.sample`, and deal its first quantity to the next group."""
+    sample, group = sums.sample, sums.next_group[0]
+    sums.next_group[0] = group + 1 if group + 1 < len(sums.group_sums) else 0
+    miss = sample[0, sums.control_mark]
+    for mark in range(len(sums.control)):
+        sample[0, mark] -= sums.control[mark] * miss
+    group_sum = sums.group_sums[group]
+    for start in range(0, len(group_sum), LANES):
+        store(group_sum, start, load(group_sum, start) + load(sample, start))
+    for start in range(0, sample.size, LANES):
+        values = load(sample, start)
+        store(sums.sums, start, load(sums.sums, start) + values)
+        store(sums.squares, start, load(sums.squares, start) + values * values)
 
 
 @kernel
-def add_levels(
-    samples: NDArray[np.float64],
-    levels: NDArray[np.uint32],
-    table: NDArray[np.float64],
-    first_mark: int,
+def add_walkers(
+    sums: Sums,
+    levels: NDArray[np.uint32],  # [walker, sample, mark]
+    first_marks: NDArray[np.int64],  # [walker]: where its record begins
+    values: NDArray[np.float64],  # [walker, quantity, level], weights included
+    known: NDArray[np.float64],  # [quantity, mark], padded
 ) -> None:
-    """samples[sample, quantity, mark] += table[quantity, levels[sample, mark]]"""
-    for sample in range(len(levels)):
-        visited = levels[sample, first_mark:]
-        for quantity in range(len(table)):
-            values, value_of = samples[sample, quantity, first_mark:], table[quantity]
-            for mark in range(len(visited)):
-                values[mark] += value_of[visited[mark]]
-
-
-@kernel
-def accumulate(
-    samples: NDArray[np.float64],
-    first_group: int,
-    group_sums: NDArray[np.float64],
-    sums: NDArray[np.float64],
-    squares: NDArray[np.float64],
-) -> None:
-    """Add the samples to the sums, and deal their first quantity round the groups."""
-    for sample in range(len(samples)):
-        group, energy = group_sums[(first_group + sample) % len(group_sums)], samples[sample, 0]
-        for mark in range(len(energy)):
-            group[mark] += energy[mark]
-        for quantity in range(len(sums)):
-            values, total, square = samples[sample, quantity], sums[quantity], squares[quantity]
-            for mark in range(len(values)):
-                total[mark] += values[mark]
-                square[mark] += values[mark] * values[mark]
+    """Add samples that each consist of `known` and the values that their walkers visited."""
+    for index in range(levels.shape[1]):
+        for start in range(0, known.size, LANES):
+            store(sums.sample, start, load(known, start))
+        for walker in range(len(levels)):
+            visited = levels[walker, index]
+            for quantity in range(len(known)):
+                row, value_of = sums.sample[quantity], values[walker, quantity]
+                for mark in range(np.uint64(first_marks[walker]), np.uint64(len(visited))):
+                    row[mark] += value_of[visited[mark]]
+        add_sample(sums)

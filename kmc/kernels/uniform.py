@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Floats, Integers, Mask, everywhere, gather, split, where
-from kmc.kernels.streams import Stream, exponential, uniform
-from kmc.kernels.walk import step_for
+from kmc.kernels.lanes import Integers, everywhere, gather, split, where
+from kmc.kernels.streams import Stream, uniform
+from kmc.kernels.walk import Step, step_for
 
 
 class UniformTables(NamedTuple):
@@ -15,7 +15,7 @@ class UniformTables(NamedTuple):
 
 
 @step_for(UniformTables)
-def _step(tables: UniformTables, state: Integers, stream: Stream) -> tuple[Floats, Integers, Mask]:
-    wait = exponential(stream) * gather(tables.lifetime, state)
+def _step(tables: UniformTables, state: Integers, spare: Integers, stream: Stream) -> Step:
+    lifetime = gather(tables.lifetime, state)
     other, _ = split(uniform(stream) * (len(tables.lifetime) - 1))
-    return wait, where(other < state, other, other + 1), everywhere()
+    return lifetime, where(other < state, other, other + 1), everywhere()

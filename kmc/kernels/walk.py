@@ -5,7 +5,7 @@ the class of the tables that describe the chain at one temperature.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba.extending import overload
@@ -25,14 +25,16 @@ from kmc.kernels.lanes import (
     store,
 )
 from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.streams import Stream
+from kmc.kernels.streams import POOL, Stream, refill
+
+# In each lane: the mean wait, the next state, and whether the jump changes anything recorded.
+Step: TypeAlias = tuple[Floats, Integers, Mask]
 
 _STEPS: dict[type, Callable[..., Any]] = {}
 
 
 def step_for(tables: type) -> Callable[[Function], Function]:
-    """Register the step for a NamedTuple of tables. It returns, for each lane, the waiting time,
-    the next state, and whether the jump can change anything that is recorded."""
+    """Register the step for a NamedTuple of tables."""
 
     def register(step: Function) -> Function:
         _STEPS[tables] = step
@@ -41,12 +43,12 @@ def step_for(tables: type) -> Callable[[Function], Function]:
     return register
 
 
-def _step(tables: Any, state: Integers, stream: Stream) -> tuple[Floats, Integers, Mask]:
+def _step(tables: Any, state: Integers, spare: Integers, stream: Stream) -> Step:
     raise TypeError("steps run only in compiled code")
 
 
 overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
-    lambda tables, state, stream: _STEPS[tables.instance_class]
+    lambda tables, state, spare, stream: _STEPS[tables.instance_class]
 )
 
 
@@ -61,7 +63,8 @@ class _Lanes(NamedTuple):
 
 def walk(tables: Any, states: NDArray[np.int64], leg: Leg) -> int:
     """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
-    lanes = _Lanes(*(aligned(LANES, kind) for kind in 2 * [np.float64] + 4 * [np.int64]))
+    room = aligned(6 * LANES, np.int64).reshape(6, LANES)
+    lanes = _Lanes(*room[:2].view(np.float64), *room[2:])
     lanes.time[:] = -np.inf
     return _walk(tables, states, leg, lanes)
 
@@ -93,16 +96,20 @@ def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> in
     for lane in range(running):
         _launch(lanes, lane, lane, states[lane], leg)
 
-    events = 0
+    events, used, stream = 0, POOL, leg.stream
     while running:
+        if used == POOL:
+            if events > peek(leg.limit):
+                return STOPPED
+            refill(stream)
+            used = 0
         state = load(lanes.state, 0)
-        wait, target, visible = _step(tables, state, leg.stream)
-        time = load(lanes.time, 0) + wait
+        lifetime, target, visible = _step(tables, state, load(stream.spare, used), stream)
+        time = load(lanes.time, 0) + lifetime * load(stream.waits, used)
         store(lanes.time, 0, time)
         store(lanes.state, 0, target)
+        used += LANES
         events += running
-        if events > peek(leg.limit):
-            return STOPPED
 
         # Marks are filled in late: only when the recorded value is about to change.
         due = as_bits((visible & (time > load(lanes.next_mark, 0))) | (time > leg.duration))
