@@ -1,5 +1,7 @@
 """The kovacs command. Heavy imports wait until a command needs them, so --help is instant."""
 
+import atexit
+import gc
 import io
 import sys
 from pathlib import Path
@@ -223,6 +225,9 @@ def main(arguments: list[str] | None = None) -> None:
             stream, io.TextIOWrapper
         ):  # a console without Greek letters is no reason to fail
             stream.reconfigure(errors="replace")
+    # Importing the scientific stack makes a million objects; collecting among them costs seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="kovacs")
     except (InputError, OSError, MemoryError) as error:

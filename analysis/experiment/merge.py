@@ -22,7 +22,7 @@ from kmc.errors import InputError
 def merge(
     runs: Iterable[Location | xr.Dataset], *, out: Location | None = None, overwrite: bool = False
 ) -> xr.Dataset:
-    """One result from runs that differ only in their seeds and lengths. Their order is immaterial."""
+    """One result from runs that differ only in seed and length, whatever their order."""
     with claim(out, overwrite=overwrite) as folder:
         first, first_label, notes = None, "", []
         owners: dict[int, str] = {}
@@ -41,7 +41,8 @@ def merge(
             for seed in seeds_of(result):
                 if seed in owners:
                     raise InputError(
-                        f"{owners[seed]} and {label} both used seed {seed}, so their random streams "
+                        f"{owners[seed]} and {label} both used seed {seed}, so their random "
+                        "streams "
                         "overlap; leave one out, and give each job its own ensemble.seed"
                     )
                 owners[seed] = label

@@ -156,7 +156,7 @@ class Pilot:
 
         def measure(end: float, error: float) -> tuple[Array, Array, Array]:
             t = end * np.geomspace(1e-3, 1, 40)
-            history = History(T0=T0, stages=[Stage(T=self._T, duration=end)])
+            history = History(T0=T0, stages=(Stage(T=self._T, duration=end),))
             tally = self._measure(history, (t,), error * scale)
             return t, tally.mean[0] / scale, tally.scatter / scale
 

@@ -116,8 +116,9 @@ def _energy_row(task: Task, before: Array, after: Array) -> tuple[tuple[str, str
 
 def _plan_solved(study: Study) -> tuple[xr.Dataset, Task]:
     protocol = study.protocol
-    theory = Theory(study.model, protocol.temperatures)
-    exact = theory.exact(*protocol.temperatures, protocol.waiting_time)
+    T0, T1, T = protocol.temperatures
+    theory = Theory(study.model, [T0, T1, T])
+    exact = theory.exact(T0, T1, T, protocol.waiting_time)
     plan, task, grid = _kovacs_frame(study, Scales.of(exact))
     (waiting, after), scale = grid.marks, plan.attrs["scale"]
     fine = (
@@ -131,7 +132,7 @@ def _plan_solved(study: Study) -> tuple[xr.Dataset, Task]:
     if study.model.observables:
         plan.mark_exact[1:] = solve_history(task).deviations[1:]
     try:
-        linear = theory.linear(*protocol.temperatures, protocol.waiting_time)
+        linear = theory.linear(T0, T1, T, protocol.waiting_time)
     except (OutOfReach, InputError) as reason:
         warnings.append(f"There is no linear prediction: {reason}.")
     else:

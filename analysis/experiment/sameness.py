@@ -38,7 +38,8 @@ def require_same(
     differences = [
         f"{key} is {reprlib.repr(new.get(key, 'unset'))}, not {reprlib.repr(old.get(key, 'unset'))}"
         for key in sorted((old.keys() | new.keys()) - _FREE - set(ignore))
-        if old.get(key) != new.get(key) and not (key in _OPEN and new.get(key) == _OPEN[key])
+        if old.get(key) != new.get(key)
+        and not (key in _OPEN and _OPEN[key] in (old.get(key), new.get(key)))
     ]
     if not differences and not same_model:
         differences = ["the model's states or rates differ"]

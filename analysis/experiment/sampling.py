@@ -36,7 +36,8 @@ def _expected_samples(plan: xr.Dataset, trial: Trial, sampling: Sampling) -> flo
     exact = json.loads(plan.attrs["theory"])["exact"]
     if exact and not exact["K_max"] and not (sampling.trajectories or sampling.max_seconds):
         raise InputError(
-            "there is no hump, so ensemble.target_error can never be met; give ensemble.trajectories"
+            "there is no hump, so ensemble.target_error can never be met; give "
+            "ensemble.trajectories"
         )
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
     # Without a theory, assume a hump of ordinary height.
@@ -96,7 +97,9 @@ def sample(
             "the blocks that are unfinished."
         )
 
-    began, due = time.monotonic(), 0.0
+    if checkpoint and earlier is None:  # keeps the seed and the theory
+        checkpoint(evaluate(plan, Ensemble.empty(job), notes))
+    began, due = time.monotonic(), CHECKPOINT_SECONDS / 4
 
     def watch(ensemble: Ensemble) -> None:
         nonlocal due
@@ -107,11 +110,7 @@ def sample(
         if checkpoint and elapsed >= due and ensemble.count != sampling.trajectories:
             checkpoint(evaluate(plan, ensemble, notes))
             # Sooner at first, so that even a run that is killed again and again gets on.
-            due = (
-                time.monotonic()
-                - began
-                + min(max(elapsed, CHECKPOINT_SECONDS / 4), CHECKPOINT_SECONDS)
-            )
+            due = time.monotonic() - began + min(elapsed, CHECKPOINT_SECONDS)
 
     rule = precise_enough(plan, sampling.target_error) if sampling.target_error else None
     goal = Goal(sampling.trajectories, sampling.max_seconds, rule)

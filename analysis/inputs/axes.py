@@ -51,7 +51,8 @@ class Axes:
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> "Axes":
-        values, mode = {}, "grid"
+        values: dict[str, list[Any]] = {}
+        mode = "grid"
         for key, given in table.items():
             if key.lower() == "mode":
                 mode = str(given).lower()

@@ -80,7 +80,7 @@ class Protocol(Settings):
         if self.stages is not None:
             return History(stages=self.stages, T0=self.T0, start=self.start)
         T0, T1, T = self.temperatures
-        return History(T0=T0, stages=[Stage(T=T1, duration=t_w), Stage(T=T, duration=s_max)])
+        return History(T0=T0, stages=(Stage(T=T1, duration=t_w), Stage(T=T, duration=s_max)))
 
 
 class Sampling(Settings):

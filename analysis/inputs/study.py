@@ -95,7 +95,7 @@ class Study:
 
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None, changes: Table | None = None) -> Self:
-        """Read a run file, or with no path the built-in one, and apply `changes` as `replace` does."""
+        """Read a run file, by default the built-in one. `changes` act as in `replace`."""
         if path is None:
             tables: dict[str, Any] = {
                 "protocol": {"T0": 2.0, "T1": 0.7, "T": 1.2},

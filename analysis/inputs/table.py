@@ -124,7 +124,8 @@ def _named_start(
             if set(required) <= set(map(column_key, cells)):
                 return index + 1, separator, cells
     raise InputError(
-        f"{path}, line {head[0][0]}: found no header with the columns {', '.join(required)}; add one"
+        f"{path}, line {head[0][0]}: found no header with the columns {', '.join(required)}; add "
+        "one"
     )
 
 

@@ -50,7 +50,7 @@ def measured(value: float | None, error: float | None) -> str:
     if value is None or not error or not math.isfinite(value + error):
         return number(value)
     digits = 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error))
-    return f"{value:#.{min(max(digits, 2), 12)}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
+    return f"{value:#.{min(max(digits, 2), 8)}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
 
 
 def method_table(found: Mapping[str, Any]) -> Table:
@@ -61,6 +61,8 @@ def method_table(found: Mapping[str, Any]) -> Table:
             cells = [
                 measured(figures[n], figures.get(f"{n}_error")) for n in ("t_w", "s_k", "K_max")
             ]
+            if method == "kmc" and "t_w_error" not in figures:
+                cells[0] += " (input)"
             if interval := figures.get("s_k_interval"):
                 cells[1] = (
                     f"{figures['s_k']:.5g} [{number(interval[0], 5)}, {number(interval[1], 5)}]"

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, note, points
+from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, label_by_steps, note, points
 from analysis.storage.netcdf import summary
 
 
@@ -25,7 +25,7 @@ def _draw(
         curve = curve.isel(index=((curve.s >= within[0]) & (curve.s <= within[1])).values)
         s, (exact, linear, kmc) = curve.s.values, curve.K_max.values if scaled else (1, 1, 1)
         axes.plot(s, curve.exact / exact, color=colour, linewidth=1.4, label=curve.label.item())
-        axes.plot(s, curve.linear / linear, **LINEAR | {"color": colour, "linewidth": 1.1})
+        axes.plot(s, curve.linear / linear, "--", color=colour, linewidth=1.1)
         if curve.resolved:  # collapsed curves take turns, so that each one's points show
             some = (
                 slice(number, None, len(curves)) if scaled else slice(None, None, 1 + len(s) // 40)
@@ -88,7 +88,7 @@ def large_gamma(result: xr.Dataset) -> Figure:
 
 
 def small_gamma(result: xr.Dataset) -> Figure:
-    return _single(result, "small-gamma", "T = 0.43 = 0.999 T₀ = 1.001 T₁")
+    return _single(result, "small-gamma", "T = 0.43 = 0.999 T₀ = 1.001 T₁", "log")
 
 
 def resonance(result: xr.Dataset) -> Figure:
@@ -102,7 +102,7 @@ def resonance(result: xr.Dataset) -> Figure:
     for curve, colour in zip(curves, PALETTE, strict=False):
         if curve.resolved:
             right.errorbar(curve.curve_T, curve.K_max[2], curve.K_max_error, fmt="o", color=colour)
-    for T, text in ((0.63, " paper's text"), (peak, f" {peak:.4g}")):
+    for T, text in ((0.63, " the text"), (peak, f" {peak:.4g}")):
         right.axvline(T, **GUIDE)
         right.annotate(
             text,
@@ -111,6 +111,7 @@ def resonance(result: xr.Dataset) -> Figure:
             fontsize=9,
             color="#555555",
         )
+    label_by_steps(right.xaxis)
     right.set(xlabel="T", ylabel="K_max")
     return _keyed(figure, left, "T = 0.999 T₀ = 1.001 T₁, γ = 0.01")
 

@@ -88,9 +88,11 @@ def _residuals(axes: Axes, result: xr.Dataset, x: Array) -> None:
 
 def kovacs_figure(result: xr.Dataset) -> Figure:
     figure = Figure(figsize=(10, 4.6))
-    left, right = figure.add_gridspec(1, 2, width_ratios=(2, 3))
-    top, bottom = left.subgridspec(2, 1, height_ratios=(1, 2)).subplots(sharex=True)
-    main, below = right.subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True)
+    panels = figure.subplot_mosaic("ac;bc;bd", width_ratios=(2, 3), height_ratios=(1, 1.5, 1))
+    top, bottom, main, below = (panels[name] for name in "abcd")
+    top.sharex(bottom)
+    main.sharex(below)
+    main.tick_params(labelbottom=False)
     found, s = summary(result), result.s.values
     kmc, exact = found["kmc"], found["exact"]
     error = (kmc or {}).get("K_max_error") or np.inf

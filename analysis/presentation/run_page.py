@@ -37,7 +37,8 @@ def _finding(found: Mapping[str, Any], kovacs: bool) -> str:
     if not kovacs:
         if kmc and exact:
             return f"The simulated mean energy {_verdicts(kmc)}."
-        return f"The mean energy was {'simulated' if kmc else 'solved' if exact else 'not yet computed'}, with nothing to compare it to."
+        how = "simulated" if kmc else "solved" if exact else "not yet computed"
+        return f"The mean energy was {how}, with nothing to compare it to."
     if exact and not exact["K_max"]:
         return "This system has no Kovacs hump."
     if kmc and kmc["resolved"]:
@@ -61,7 +62,10 @@ def _statistics(kmc: Mapping[str, Any]) -> list[Table]:
     tests = [
         [_PREDICTIONS[m], test["verdict"], _p(test)] for m, test in kmc["agreement"].items() if test
     ]
-    note = f"The test takes the whole curve, with the correlations between its points, and rejects at p < {SIGNIFICANCE}."
+    note = (
+        "The test takes the whole curve, with the correlations between its points, and "
+        f"rejects at p < {SIGNIFICANCE}."
+    )
     rows = [
         ["estimator", kmc["estimator"]],
         ["trajectories", f"{kmc['trajectories']:,}"],
@@ -179,6 +183,7 @@ def comparison_page(runs: Mapping[str, xr.Dataset]) -> Page:
             )
     agreeing = sum(row[-1] == AGREES for row in rows)
     return Page(
-        f"Of these {len(rows)} runs, {agreeing} have a simulation that agrees with the exact curve.",
+        f"Of these {len(rows)} runs, {agreeing} have a simulation that agrees with the exact "
+        "curve.",
         parts,
     )

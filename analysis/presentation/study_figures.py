@@ -1,5 +1,7 @@
 """Figures of validity maps, sweeps and predictions."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -12,6 +14,7 @@ from analysis.presentation.style import (
     GUIDE,
     LINEAR,
     hump_axes,
+    label_by_steps,
     legend,
     line,
     literal,
@@ -91,6 +94,8 @@ def _log_if_wide(axes: Axes, direction: str, values: Array) -> None:
     finite = values[np.isfinite(values)]
     if len(finite) and finite.min() > 0 and finite.max() > 15 * finite.min():
         axes.set(**{f"{direction}scale": "log"})
+        if finite.max() < 300 * finite.min():
+            label_by_steps(getattr(axes, f"{direction}axis"))
 
 
 def _label(point: xr.Dataset, keys: list[str]) -> str:
@@ -129,7 +134,7 @@ def sweep_figure(result: xr.Dataset) -> Figure:
     for axes, name in zip(figure.subplots(1, 3), ("K_max", "s_k", "t_w"), strict=True):
         for index, cut in enumerate(_some(result, others)):
             exact, linear, kmc = cut[name].values.T
-            colour = {"color": f"C{index}"} if others else {}
+            colour: dict[str, Any] = {"color": f"C{index}"} if others else {}
             if others:
                 axes.plot([], [], label=_label(cut, others), **colour)
             first = index == 0
@@ -141,7 +146,7 @@ def sweep_figure(result: xr.Dataset) -> Figure:
             points(
                 axes,
                 x,
-                np.where(cut.resolved, kmc, np.nan),
+                np.where(cut.resolved & (name != "t_w"), kmc, np.nan),
                 error,
                 label="simulation" * first,
                 **colour,
@@ -205,7 +210,8 @@ def prediction_figure(result: xr.Dataset) -> Figure:
         relaxation.plot(t, data, ".", color="#222222", markersize=3.5, label="data, normalised")
         relaxation.set_xlabel("")
         relaxation.tick_params(labelbottom=False)
-        panels["c"].sharex(relaxation)
+        time_axis(panels["c"], t)
+        panels["c"].set_xlim(relaxation.get_xlim())
         panels["c"].plot(t, data - result.fit.values, ".", color="#222222", markersize=3.5)
         panels["c"].axhline(0, **GUIDE)
         panels["c"].set(xlabel="time, t", ylabel="data − fit")

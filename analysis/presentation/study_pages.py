@@ -52,9 +52,9 @@ def sweep_page(result: xr.Dataset) -> Page:
         .tolist()
         for key in found["settings"]
     }
-    for method in map(str, result.method.values):
+    for method in map(str, result.by.values):
         columns |= {
-            f"{method}_{n}": result[n].sel(method=method).values.ravel()
+            f"{method}_{n}": result[n].sel(by=method).values.ravel()
             for n in ("t_w", "s_k", "K_max")
         }
     columns["kmc_K_max_error"] = result.K_max_error.values.ravel()

@@ -8,7 +8,9 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from kmc.arrays import Array
@@ -34,7 +36,7 @@ _SETTINGS: Any = {
     "axes.titlelocation": "left",
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.use_mathtext": True,
-    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
     "legend.frameon": False,
     "legend.fontsize": 9,
     "figure.constrained_layout.use": True,
@@ -101,6 +103,13 @@ def time_axis(axes: Axes, times: Array, label: str = "time after the second jump
     ):
         axes.set_xscale("log", nonpositive="mask")
     axes.set_xlabel(label)
+
+
+def label_by_steps(axis: Axis) -> None:
+    """1, 2, 5, 10 on a logarithmic axis that spans only a decade or two."""
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def hump_axes(axes: Axes, s: Array) -> None:

@@ -33,7 +33,8 @@ def show(result: xr.Dataset, folder: object, as_json: bool) -> None:
     console.print(page.finding, soft_wrap=True)
     if kmc := summary(result).get("kmc"):
         console.print(
-            f"{kmc['trajectories']:,} trajectories ({kmc['estimator']}), {kmc['events']:.3g} events, "
+            f"{kmc['trajectories']:,} trajectories ({kmc['estimator']}), {kmc['events']:.3g} "
+            "events, "
             f"{kmc['seconds']:.1f} s."
         )
     console.print(f"Results are in {folder}", soft_wrap=True)

@@ -39,7 +39,7 @@ class PreciseSolver(Solver[_Eigensystem]):
 
     def _bits_at(self, T: float) -> int:
         rates, p = np.log2(self._chain.rates(T).data), self._chain.equilibrium(T)
-        return math.ceil((np.ptp(rates) if len(rates) else 0) - np.log2(p[p > 0].min()))
+        return math.ceil(float(np.ptp(rates) if len(rates) else 0) - math.log2(p[p > 0].min()))
 
     def arithmetic(self) -> AbstractContextManager[Any]:
         return ctx.workprec(256 + 4 * self._stiffness_bits)  # type: ignore[no-any-return]

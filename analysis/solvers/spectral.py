@@ -38,8 +38,8 @@ class Exponentials(Relaxation):
             exponents = np.multiply.outer(times, -self.rates)
         exponents[exponents.real < -_E_FOLDS] = -_E_FOLDS
         if of == "energy_change":
-            return np.expm1(exponents)
-        return np.exp(exponents) * exponents if of == "log_slope" else np.exp(exponents)
+            return np.asarray(np.expm1(exponents))
+        return np.asarray(np.exp(exponents) * (exponents if of == "log_slope" else 1))
 
     def _sum(self, times: Array, of: str) -> Array:
         step = max(_CELLS // len(self.rates), 1)

@@ -224,11 +224,11 @@ def evaluate(
     if "peak_mark" in plan.attrs:
         for name in ("t_w", "s_k", "K_max"):
             result[name] = (
-                "method",
+                "by",
                 np.array([(found[m] or {}).get(name) for m in METHODS], float),
             )
         result["K_max_error"] = np.array((kmc or {}).get("K_max_error"), float)
-        result = result.assign_coords(method=METHODS)
+        result = result.assign_coords(by=METHODS)
     return result.assign_attrs(summary=to_json(found), partial=int(partial))
 
 

@@ -14,6 +14,18 @@ from kmc.arrays import Array
 
 _RATES_PER_DECADE = 12
 _MAX_RATES = 240
+_MAX_FITTED = 400
+
+
+def thinned(t: Array, values: Array) -> tuple[Array, Array]:
+    """Long records are averaged in narrow logarithmic bins."""
+    if len(t) <= _MAX_FITTED:
+        return t, values
+    bins = np.unique(
+        np.digitize(t, np.geomspace(t[t > 0][0], t[-1], _MAX_FITTED)), return_inverse=True
+    )[1]
+    counts = np.bincount(bins)
+    return np.bincount(bins, t) / counts, np.bincount(bins, values) / counts
 
 
 def fit_exponentials(

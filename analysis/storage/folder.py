@@ -79,7 +79,8 @@ def claim(
         if not (overwrite or resume) and any((folder / name).exists() for name in outputs):
             remedy = "--resume to continue it, " if resume is not None else ""
             raise InputError(
-                f"{folder} already holds a result; use {remedy}--overwrite to replace it, or another --out"
+                f"{folder} already holds a result; use {remedy}--overwrite to replace it, or "
+                "another --out"
             )
         yield folder
     finally:

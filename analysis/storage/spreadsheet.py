@@ -24,6 +24,6 @@ def to_csv(columns: Mapping[str, Iterable[Any]]) -> str:
     for cells in map(list, rows):
         # Where ; or a tab separates columns, one inside a name would start a new cell.
         risky = any(mark in cell for cell in cells for mark in ";\t")
-        quoting = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
         csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)
     return text.getvalue()

@@ -30,8 +30,8 @@ _CURVES: list[tuple[str, str, float, dict[str, float]]] = [
     *(("small-gamma", f"γ = {gamma:g}", gamma, setting()) for gamma in (1e-2, 1e-3, 1e-4, 0.0)),
     *(("resonance", f"T = {T:g}", 0.01, setting(T)) for T in (0.5, 0.63, 1.3, 3.0, 6.0)),
     ("large-jumps", "2 → 0.7 → 1.2", 0.01, {"T0": 2.0, "T1": 0.7, "T": 1.2}),
-    ("large-jumps", "0.7 → 2 → 1.2", 0.01, {"T0": 0.7, "T1": 2.0, "T": 1.2}),
-    ("large-jumps", "1.5 → 0.6 → 1.2", 0.01, {"T0": 1.5, "T1": 0.6, "T": 1.2}),
+    ("large-jumps", "1 → 8 → 3", 0.01, {"T0": 1.0, "T1": 8.0, "T": 3.0}),
+    ("large-jumps", "1 → 0.45 → 0.7", 0.01, {"T0": 1.0, "T1": 0.45, "T": 0.7}),
 ]
 
 
@@ -43,7 +43,7 @@ def paper(
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Solve and simulate the paper's curves, each for at most `seconds`, and check its statements."""
+    """Solve the paper's curves, simulate each for at most `seconds`, and check its claims."""
     if not 0 < seconds < math.inf:
         raise InputError(f"seconds = {seconds} is not allowed: it should be a positive number")
     with claim(out, overwrite=overwrite) as folder, machine_for(threads, None, progress) as machine:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from analysis.inputs.sections import Protocol
 from analysis.presentation.publish import publish
-from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials
+from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials, thinned
 from analysis.storage.folder import Location, claim
 from analysis.storage.netcdf import stamp, to_json
 from analysis.studies.normalise import normalise, read_curve
@@ -20,7 +20,6 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 
 _REPLICAS = 100
-_MAX_FITTED = 400
 _POINTS = 120
 
 Found = tuple[xr.Dataset, dict[str, Any]]
@@ -59,45 +58,32 @@ def _stretched(tau: float, beta: float, x: float) -> Found:
     return curves, {"linear": figures, "warnings": warnings}
 
 
-def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
-    """Long records are averaged in narrow logarithmic bins."""
-    if len(t) <= _MAX_FITTED:
-        return t, values
-    bins = np.unique(
-        np.digitize(t, np.geomspace(t[t > 0][0], t[-1], _MAX_FITTED)), return_inverse=True
-    )[1]
-    counts = np.bincount(bins)
-    return np.bincount(bins, t) / counts, np.bincount(bins, values) / counts
-
-
 def _measured(
     t: Array, values: Array, x: float, initial: float | None, final: float | None
 ) -> Found:
     curve = normalise(t, values, initial, final)
-    t, phi = _thinned(curve.t, curve.phi)
+    t, phi = thinned(curve.t, curve.phi)
     hump = FittedHump.of(fit_exponentials(t, phi, starts_at_one=True), x)
     fitted = hump.phi.phi(t)
     residuals = phi - fitted
 
-    # Wild bootstrap: each point keeps the size of its own residual. Ends that came from the data
-    # are estimated afresh each time, so their uncertainty is included.
+    # Wild bootstrap: each point keeps the size of its own residual, and each end its uncertainty.
     source, replicas = np.random.default_rng(0), []
     inflation = math.sqrt(len(t) / max(len(t) - 2 * len(hump.phi.rates), len(t) / 2))
-    ends = (
-        1.0 if initial is not None or curve.initial == 1 else None,
-        0.0 if final is not None or curve.final == 0 else None,
-    )
+    end_errors = np.array([curve.initial.error, curve.final.error])
+    end_errors = np.minimum(end_errors / abs(curve.initial.value - curve.final.value), 0.1)
     for _ in range(_REPLICAS):
         noisy = fitted + inflation * residuals * source.choice((-1, 1), len(t))
-        if None in ends:
-            noisy = normalise(t, noisy, *ends, usual=False).phi
-        replicas.append(FittedHump.of(fit_exponentials(t, noisy, starts_at_one=True), x))
+        top, bottom = source.normal((1, 0), end_errors)
+        fit = fit_exponentials(t, (noisy - bottom) / (top - bottom), starts_at_one=True)
+        replicas.append(FittedHump.of(fit, x))
     figures: dict[str, Any] = describe(hump, replicas)
 
     first, last, warnings = t[t > 0][0], t[-1], list(curve.warnings)
-    if min(hump.t_w, hump.s_k) < first or hump.t_w + hump.s_k > last:
+    earliest, latest = min(hump.t_w, hump.s_k), hump.t_w + hump.s_k
+    if earliest < first or latest > last:
         warnings.append(
-            f"The prediction needs φ from t = {min(hump.t_w, hump.s_k):.3g} to {hump.t_w + hump.s_k:.3g}, outside the data, "
+            f"The prediction needs φ from t = {earliest:.3g} to {latest:.3g}, outside the data, "
             f"which run from {first:.3g} to {last:.3g}. It rests on extrapolation."
         )
     misfit, noise = (
@@ -106,8 +92,10 @@ def _measured(
     )
     if misfit > 2 * noise + 1e-3:
         warnings.append(
-            f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The curve may "
-            "oscillate, be compressed or be normalised wrongly, and the prediction is then unreliable."
+            f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The "
+            "curve may "
+            "oscillate, be compressed or be normalised wrongly, and the prediction is then "
+            "unreliable."
         )
     if hump.K_max < 3 * figures["K_max_error"] or hump.K_max < 2e-3:
         warnings.append("The data are compatible with a single exponential, which gives no hump.")
@@ -126,8 +114,8 @@ def _measured(
         {"s": s, "t": t, "rate": hump.phi.rates},
     )
     normalisation = {
-        "initial": curve.initial,
-        "final": curve.final,
+        "initial": curve.initial.value,
+        "final": curve.final.value,
         "explanation": curve.explanation,
     }
     return curves, {

@@ -35,7 +35,7 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
     variables = {
         name: shaped(
             np.array([[(run.get(m) or {}).get(name) for m in METHODS] for run in runs], float),
-            "method",
+            "by",
         )
         for name in ("t_w", "s_k", "K_max")
     }
@@ -54,4 +54,4 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
             for row, curve in zip(padded, curves, strict=True):
                 row[: len(curve.get(name, ()))] = curve.get(name, ())
             variables[name] = shaped(padded, "index")
-    return xr.Dataset(variables, {"method": METHODS})
+    return xr.Dataset(variables, {"by": METHODS})

@@ -21,8 +21,8 @@ def setting(T: float = _T, ratio: float = 1.001) -> dict[str, float]:
 
 
 def resonance() -> tuple[float, float]:
-    """The T at which the linear K_max peaks for gamma = 0.01, and that K_max."""
-    top = minimize_scalar(lambda T: -linear_hump(TLS(), **setting(T)).K_max, bounds=(0.4, 5))
+    """The T at which the exact K_max peaks for gamma = 0.01, and that K_max."""
+    top = minimize_scalar(lambda T: -exact_hump(TLS(), **setting(T)).K_max, bounds=(0.4, 5))
     return float(top.x), float(-top.fun)
 
 
@@ -95,10 +95,18 @@ def statements() -> list[dict[str, Any]]:
         f"{falling[0]:.4g} at γ = 0, {falling[3]:.4g} at 0.01, {falling[5]:.4g} at 10",
         (np.diff(falling) < 0).all(),
     )
+    s = np.geomspace(1e-3, 1e5, 4001)
+    narrow, wide = (np.ptp(np.log10(s[by_gamma[g](s) > by_gamma[g].K_max / 2])) for g in (1, 10))
+    row(
+        "the hump widens as γ grows large",
+        f"at half height it spans {narrow:.2f} decades at γ = 1 and {wide:.2f} at 10",
+        wide > narrow,
+    )
     static, slow = by_gamma[0], by_gamma[1e-4]
     row(
         "γ = 1e-4 cannot be told from static disorder",
-        f"K_max is {slow.K_max:.4g} against {static.K_max:.4g}, and s_k {slow.s_k:.4g} against {static.s_k:.4g}",
+        f"K_max is {slow.K_max:.4g} against {static.K_max:.4g}, and s_k {slow.s_k:.4g} against "
+        f"{static.s_k:.4g}",
         abs(slow.K_max / static.K_max - 1) < _VISIBLE,
     )
 

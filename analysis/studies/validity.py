@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,9 @@ class _Plane:
         error = linear_error(exact, linear)
         return error if exact.relative_error + linear.relative_error < error / 100 else math.nan
 
+    def diagonal(self, sign: float, jump: float) -> float:
+        return self(sign * jump, sign * jump)
+
 
 def _max_jump(
     error_at: Callable[[float], float], tolerance: float, per_decade: int
@@ -98,11 +102,13 @@ def _differences(exact: Hump, linear: Hump, tolerance: float) -> list[str]:
 def _sentence(error: float, tolerance: float, jump: float | None, T: float, heating: bool) -> str:
     if math.isnan(error):
         return "There is no hump here, so linear response has nothing to get wrong."
-    own = f"at this run's jumps it is {'within that, ' if error <= tolerance else ''}off by {100 * error:.3g}%"
+    judgement = "safe" if error <= tolerance else "not safe"
+    own = f"this run's jumps, with an error of {100 * error:.3g}%, are {judgement}"
     if jump is None:
         return f"No jump could be shown to stay within {100 * tolerance:g}%; {own}."
     return (
-        f"Linear response is good to {100 * tolerance:g}% for equal jumps of up to {100 * jump:.3g}% "
+        f"Linear response is good to {100 * tolerance:g}% for equal jumps of up to "
+        f"{100 * jump:.3g}% "
         f"of T = {T:g}{', heating first' if heating else ''}; {own}."
     )
 
@@ -157,7 +163,7 @@ def validity(
         limits: dict[float, float | None] = dict.fromkeys((1.0, sign))
         for way in limits if linear.K_max else ():
             limits[way], end = _max_jump(
-                lambda j, way=way: plane(way * j, way * j), tolerance, max(points // 4, 2)
+                partial(plane.diagonal, way), tolerance, max(points // 4, 2)
             )
             if end != "tolerance" and limits[way]:
                 cause = "the search ends there" if end == "range" else "the solver fails beyond it"

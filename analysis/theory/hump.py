@@ -223,7 +223,7 @@ class Theory:
         return min(found, key=lambda hump: hump.curve_error)
 
 
-def _hump(name: str, model: Model, **settings: float | None) -> Hump:
+def _hump(name: str, model: Model, **settings: Any) -> Hump:
     protocol = Protocol(**settings)
     try:
         solve = getattr(Theory(model, protocol.temperatures), name)

@@ -60,7 +60,7 @@ class Modes:
         late = 1 / float(np.abs(self.rates).max())
         while self.phi(2 * late) > x:
             late *= 2
-        return root(lambda t: self.phi(t) - x, late * (self.phi(late) > x), 2 * late)
+        return root(lambda t: self.phi(t) - x, late if self.phi(late) > x else 0.0, 2 * late)
 
     def hump(self, s: ArrayLike, t_w: float) -> Array:
         """(φ(s + t_w) − x φ(s))/(1 − x) with x = φ(t_w). `linear_hump` also finds the peak, and

@@ -60,7 +60,7 @@ class Job:
             Sums(sample, np.array([first]), group_sums, sums, squares, control, end_of_wait),
         )
         counts = np.roll(count // GROUPS + (np.arange(GROUPS) < count % GROUPS), first)
-        return Tally(counts, *(x[:, : task.points] for x in (group_sums, sums, squares)), events)
+        return Tally(counts, group_sums, sums, squares, events).at(slice(task.points))
 
     def compile(self) -> None:
         """Load the kernels now, so that timing a simulation does not time the compiler."""

@@ -12,6 +12,7 @@ from kmc.ensemble.blocks import Job
 from kmc.ensemble.tally import Tally
 
 _POLL_SECONDS = 0.1
+_TASKS_PER_THREAD = 6  # in flight: enough to keep the workers busy while a checkpoint is written
 
 Share = tuple[int, int]  # a block's index, and how many of its samples are wanted
 
@@ -103,7 +104,7 @@ def simulate(
     try:
         reason = goal.met_by(ensemble)
         while not reason:
-            while len(pending) < 3 * workers.threads:
+            while len(pending) < _TASKS_PER_THREAD * workers.threads:
                 if not (task := list(islice(shares, workers.blocks_per_task))):
                     break
                 pending.append(workers.submit(task))

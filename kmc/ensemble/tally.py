@@ -38,7 +38,7 @@ class Tally:
             self.events + other.events,
         )
 
-    def at(self, marks: list[int] | Indices) -> "Tally":
+    def at(self, marks: list[int] | slice) -> "Tally":
         """The same samples at some of their marks."""
         parts = (self.group_sums, self.sums, self.squares)
         group_sums, sums, squares = (part[:, marks] for part in parts)
@@ -78,4 +78,4 @@ class Tally:
         shares = (self.scatter[:, varied] / self.error[0, varied]) ** 2
         # (Σx²)²/Σx⁴ counts the groups that carry the variance: a third of them if it is Gaussian.
         enough = shares.sum(axis=0) ** 2 > _MIN_CONTRIBUTING_GROUPS * (shares**2).sum(axis=0)
-        return varied[enough]
+        return np.asarray(varied[enough])

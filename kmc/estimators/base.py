@@ -81,12 +81,12 @@ class Picker:
     """Draws indices in proportion to weights."""
 
     def __init__(self, weights: Array) -> None:
-        self._indices = np.flatnonzero(weights > 0)
+        self._indices: Indices = np.flatnonzero(weights > 0)
         self._cumulative = np.cumsum(weights[self._indices])
 
     def __call__(self, source: np.random.Generator, count: int) -> Indices:
         points = source.random(count) * self._cumulative[-1]
-        return self._indices[np.searchsorted(self._cumulative[:-1], points, side="right")]
+        return np.asarray(self._indices[np.searchsorted(self._cumulative[:-1], points, "right")])
 
 
 class Estimator(ABC):

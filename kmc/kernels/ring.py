@@ -4,7 +4,7 @@ Sites with the same flip rate share a list. An event picks a list by its total r
 it at random, then refiles three sites, so its cost does not depend on the size of the ring.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,7 +88,7 @@ def _file_all(tables: RingTables, lists: _Lists, spins: NDArray[np.uint8]) -> in
 
 
 @inline
-def _refile(tables: RingTables, lists: _Lists, site: int, bit: int) -> None:
+def _refile(tables: RingTables, lists: _Lists, site: Any, bit: int) -> None:
     before = lists.pattern[site]
     after = np.uint8(before ^ bit)
     lists.pattern[site] = after

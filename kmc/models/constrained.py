@@ -20,7 +20,7 @@ class _Constrained(Ring):
         return np.arange(self.size + 1) / self.size
 
     def flip_rates(self, T: float) -> Array:
-        return self.facilitation * np.where(centre, expit(1 / T), expit(-1 / T))
+        return np.asarray(self.facilitation * expit((2 * centre - 1) / T))
 
     def allowed(self, counts: Indices) -> NDArray[np.bool_]:
         return counts > 0  # the empty ring is never entered or left

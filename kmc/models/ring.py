@@ -115,8 +115,8 @@ class _Necklaces(Chain):
         necklaces, turns = np.unique(smallest_turn[ring.allowed(counts)], return_counts=True)
 
         self._ring = ring
-        self._energies = ring.level_energies[counts[necklaces]]
-        self._log_turns = np.log(turns)
+        self._energies: Array = ring.level_energies[counts[necklaces]]
+        self._log_turns: Array = np.log(turns)
         self._patterns = patterns[necklaces].ravel()
         self._source = np.repeat(np.arange(len(necklaces)), ring.size)
         # A flip into an excluded ring has rate 0, so it does not matter where that one points.
