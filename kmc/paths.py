@@ -54,7 +54,8 @@ def _follow(
         clock = 0.0
         while True:
             options, rates = model.moves(state, stage.T)
-            total = float(rates.sum())
+            cumulative = rates.cumsum()
+            total = cumulative[-1] if len(rates) else 0
             clock += source.exponential() / total if total else np.inf
             if clock >= stage.duration:
                 break
@@ -62,7 +63,7 @@ def _follow(
                 raise InputError(
                     f"a path has more than {max_events:,} events; shorten it or raise max_events"
                 )
-            move = int(options[Picker(rates)(source, 1)[0]])
+            move = int(options[cumulative.searchsorted(source.random() * total, "right")])
             state = model.after(state, move)
             times.append(stage_start + clock)
             moves.append(move)

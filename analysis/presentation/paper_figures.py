@@ -106,7 +106,7 @@ def resonance(result: xr.Dataset) -> Figure:
         right.axvline(T, **GUIDE)
         right.annotate(
             text,
-            (T, 0.03 if peak == T else 0.1),
+            (T, 0.03),
             xycoords=("data", "axes fraction"),
             fontsize=9,
             color="#555555",

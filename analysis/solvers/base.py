@@ -52,9 +52,9 @@ class Relaxation(ABC):
 
     def log_slope(self, times: Array) -> Array:
         """dE/d ln t. Differences stay accurate where applying a stiff generator would not."""
-        stencil = np.outer(times, 1 + _LOG_STEP * np.array([-2, -1, 1, 2]))
+        stencil = np.outer(times, 1 + _LOG_STEP * np.array([-3, -2, -1, 1, 2, 3]))
         values = self.energy(stencil.ravel()).reshape(stencil.shape)
-        return np.asarray(values @ np.array([1, -8, 8, -1]) / (12 * _LOG_STEP))
+        return np.asarray(values @ np.array([-1, 9, -45, 45, -9, 1]) / (60 * _LOG_STEP))
 
     def rounding(self, time: float, of: str) -> float:
         """The error that evaluating "energy", "energy_change" or "log_slope" adds to the noise."""
@@ -92,6 +92,9 @@ class Solver(ABC, Generic[Prepared]):
     @abstractmethod
     def energy(self, vector: Vector) -> Any:
         """Of a vector with zero mass, in the solver's arithmetic."""
+
+    def magnitude(self, vector: Vector) -> float:
+        return float(np.abs(vector).max())
 
     def shift_error(self, T: float) -> float:
         """The absolute error in the energy of a shift near T."""

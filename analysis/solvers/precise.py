@@ -90,6 +90,9 @@ class PreciseSolver(Solver[_Eigensystem]):
     def energy(self, vector: Any) -> Any:
         return (self._energies * vector)[0, 0].real.mid()
 
+    def magnitude(self, vector: Any) -> float:
+        return max(abs(complex(entry)) for entry in vector.entries())
+
     def relax(self, T: float, vector: Any) -> Exponentials:
         rates, left, right = self.at(T)
         weights = (left * vector.mid()).entries()
@@ -106,7 +109,7 @@ class PreciseSolver(Solver[_Eigensystem]):
         float_rates, float_amplitudes = np.array(
             [list(map(complex, x)) for x in (rates, amplitudes)]
         )
-        size = sum(abs(complex(entry)) for entry in vector.entries())
+        size = self.magnitude(vector) * len(rates)
         floor = (
             size
             * float(np.ptp(self._chain.level_energies))

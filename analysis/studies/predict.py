@@ -20,6 +20,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 
 _REPLICAS = 100
+_RESOLUTION = 5e-3  # a single rate between two of the fit's own can fake a hump this high
 _POINTS = 120
 
 Found = tuple[xr.Dataset, dict[str, Any]]
@@ -97,7 +98,7 @@ def _measured(
             "oscillate, be compressed or be normalised wrongly, and the prediction is then "
             "unreliable."
         )
-    if hump.K_max < 3 * figures["K_max_error"] or hump.K_max < 2e-3:
+    if hump.K_max < 3 * figures["K_max_error"] or hump.K_max < _RESOLUTION:
         warnings.append("The data are compatible with a single exponential, which gives no hump.")
 
     centre = hump.s_k or hump.t_w

@@ -21,6 +21,7 @@ from kmc.models.base import Model
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 _DOUBTFUL = 1e-6
+_TINY = 1e-306
 _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
 
 
@@ -32,19 +33,20 @@ class NeverCrosses(InputError):
 class Hump:
     """Call it with times s for K*(s). Without a hump, `K_max` is 0 and `s_k` is None.
 
-    `relative_error` estimates the largest numerical error of `t_w`, `s_k` and `K_max`.
+    `relative_error` estimates the largest numerical error of `t_w`, `s_k` and `K_max`, and
+    `curve_error` the absolute error of K*.
     """
 
     t_w: float
     s_k: float | None
     K_max: float
     relative_error: float
+    curve_error: float
     method: str
     warnings: tuple[str, ...]
-    _error: float  # of K*
-    _height: float  # E_eq(T0) − E_eq(T)
-    _before: Callable[[Array], Array]
+    _approach: Callable[[Array], Array]
     _after: Relaxation
+    _scale: float  # K* per unit of its energy
 
     def __call__(self, s: ArrayLike) -> Array:
         times = np.asarray(s, float)
@@ -52,25 +54,20 @@ class Hump:
             raise InputError("s must be finite and not negative")
         if self.s_k is None or not times.size:
             return np.zeros_like(times)
-        return (self._after.energy(times.ravel()) / self._height).reshape(times.shape) + 0.0
+        return (self._after.energy(times.ravel()) * self._scale).reshape(times.shape) + 0.0
 
     def __repr__(self) -> str:
         return f"Hump(t_w={self.t_w}, s_k={self.s_k}, K_max={self.K_max}, method={self.method!r})"
 
     def approach(self, t: Array) -> Array:
         """The energy on the scale of K* during the wait, where it runs from 1 to 0."""
-        return self._before(t) / self._height
+        return self._approach(t)
 
     @property
     def scan(self) -> Array:
         """Times that cover everything that happens after the second jump."""
         fast, slow = self._after.span
         return scan_times(fast / 64, slow)
-
-    @property
-    def curve_error(self) -> float:
-        """The estimated absolute error of K*."""
-        return self._error
 
 
 class _Jumps(NamedTuple):
@@ -141,23 +138,36 @@ def _solve(solver: Solver[Any], jumps: _Jumps, waiting_time: float | None) -> Hu
     else:
         inherited = slack
 
-    after = solver.relax(jumps.T, state)
+    # The state is scaled to order 1, since products of its components could underflow.
+    unit = max(solver.magnitude(state), _TINY)
+    after, scale = solver.relax(jumps.T, state * (1 / unit)), unit / height
     times = scan_times(after.span[0] / 64, after.span[1])
     s_k = peak(times, after.energy(times), after.log_slope)
-    top, noise = at(after.energy, s_k), after.noise(s_k) + 2 * inherited
+    top, noise = at(after.energy, s_k), after.noise(s_k) + 2 * inherited / unit
     error = noise + after.rounding(s_k, "energy") + t_w_error * abs(top)
     hump = Hump(
-        t_w, None, 0.0, t_w_error, solver.method, warnings, error / abs(height), height, gap, after
+        t_w=t_w,
+        s_k=None,
+        K_max=0.0,
+        relative_error=t_w_error,
+        curve_error=abs(error * scale),
+        method=solver.method,
+        warnings=warnings,
+        _approach=lambda t: gap(t) / height,
+        _after=after,
+        _scale=scale,
     )
     if abs(top) <= 3 * error:
         return hump
+    if abs(top * scale) < _TINY:
+        return replace(hump, curve_error=_TINY)
 
     s_k_error = 0.0
     if s_k > 0:
         curvature = abs(np.diff(after.log_slope(s_k * np.array([0.99, 1.01])))[0]) / 0.02
         s_k_error = (noise + after.rounding(s_k, "log_slope")) / max(curvature, 1e-300)
     relative_error = max(t_w_error, s_k_error, error / abs(top))
-    return replace(hump, s_k=s_k, K_max=top / height, relative_error=relative_error)
+    return replace(hump, s_k=s_k, K_max=top * scale, relative_error=relative_error)
 
 
 def _with_spread(hump: Hump, twin: Hump) -> Hump:
@@ -166,10 +176,10 @@ def _with_spread(hump: Hump, twin: Hump) -> Hump:
     error, drift = hump.curve_error + spread, abs(twin.t_w - hump.t_w) / (hump.t_w or 1)
     if hump.s_k is None or twin.s_k is None or abs(hump.K_max) <= 3 * error:
         error += abs(hump.K_max)
-        return replace(hump, s_k=None, K_max=0.0, _error=error, relative_error=drift)
+        return replace(hump, s_k=None, K_max=0.0, curve_error=error, relative_error=drift)
     moved = abs(twin.s_k - hump.s_k) / (hump.s_k or 1)
     worst = max(hump.relative_error, drift, moved, spread / abs(hump.K_max))
-    return replace(hump, _error=error, relative_error=worst)
+    return replace(hump, curve_error=error, relative_error=worst)
 
 
 def _judged(hump: Hump, name: str) -> Hump:

@@ -55,7 +55,7 @@ class _Correlations:
     """Coordinates: the sine modes of ⟨σ_i σ_{i+n}⟩, with wave numbers q = π(1, 3, 5, ...)/N.
 
     With g = tanh(2J/T), mode q decays at the rate 2α(1 − g cos q), towards
-    (4/N) sin q · g/(1 − g cos q).
+    (2/N) sin q · g/(1 − g cos q).
     """
 
     model: Ising
@@ -77,7 +77,7 @@ class _Correlations:
 
     def _response(self, T_a: float, T_b: float) -> Array:
         """The change of the equilibrium per change of g."""
-        return 4 / self.model.size * np.sin(self._q) / (self._gap(T_a) * self._gap(T_b))
+        return 2 / self.model.size * np.sin(self._q) / (self._gap(T_a) * self._gap(T_b))
 
     def modes(self, T: float) -> tuple[Array, None]:
         return 2 * self.model.alpha * self._gap(T), None
