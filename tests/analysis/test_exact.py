@@ -1,0 +1,197 @@
+"""The hump by the master equation and by linear response."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import analysis
+import kmc
+from analysis.solvers.base import OutOfReach
+from analysis.solvers.krylov import KrylovSolver
+from analysis.solvers.precise import PreciseSolver
+from analysis.solvers.spectral import EigenSolver
+from analysis.solvers.squaring import SquaringSolver
+from analysis.theory import exact_hump, linear_hump
+from analysis.theory.hump import Theory
+from tests import oracles
+from tests.helpers import BUILT_IN, consistent
+
+# gamma, T0, T1, T; exact t_w, s_k, K_max; linear t_w, K_max. From 150-digit arithmetic.
+TLS_TABLE = """
+0.1,0.4304304304,0.4295704296,0.43,1368.054783,29.86085694,6.385176471e-6,1358.372783,6.430634788e-6
+0.1,0.4304304304,0.4095238095,0.43,58.15820986,29.86085694,2.143811571e-4,40.69704578,3.064375078e-4
+0.0001,0.4304304304,0.4295704296,0.43,2506.612658,2423.076193,0.2624364949,2492.52573,0.2628533497
+10,0.4304304304,0.4295704296,0.43,1364.624136,0.528617116,6.498121988e-10,1354.941957,6.544385016e-10
+0.01,2.0,0.7,1.2,75.59896224,19.66220299,0.1553998058,32.87281053,0.1714111571
+0.01,0.7,2.0,1.2,6.55989432,19.66220299,0.1690868239,10.58746891,0.2662301479
+0.1,0.43000043,0.42999957,0.43,1356.424529,29.86085694,6.443463208e-6,1356.414895,6.44350892e-6
+0.1,0.1001,0.0999,0.1,1.535380363e+13,145.4183193,5.269076513e-26,1.48139269e+13,5.473316169e-26
+"""
+TLS_ROWS = [tuple(map(float, row.split(","))) for row in TLS_TABLE.split()]
+SPIN_ROWS = [
+    (kmc.Ising(size=10), 4.0, 1.0, 1.5, 1.680475086, 1.098544617, 0.04565636939),
+    (kmc.Ising(size=1000), 4.0, 1.0, 1.5, 1.615725360, 0.9828031177, 0.03899650636),
+    (kmc.East(size=10), 2.0, 0.4, 0.7, 70.07373070, 16.43372175, 0.2099079361),
+    (kmc.FredricksonAndersen(size=10), 2.0, 0.4, 0.7, 52.44345439, 7.924651556, 0.1648646620),
+]
+
+
+def figures(hump):
+    return hump.t_w, hump.s_k, hump.K_max
+
+
+def as_network(model):
+    return kmc.Network(model.level_energies, model.transitions)
+
+
+@pytest.mark.parametrize("form", [lambda model: model, as_network], ids=["tls", "network"])
+@pytest.mark.parametrize("row", TLS_ROWS)
+def test_tls_reference_values(row, form):
+    gamma, T0, T1, T, t_w, s_k, K_max, linear_t_w, linear_K_max = row
+    model = form(kmc.TLS(gamma=gamma))
+    exact, linear = (solve(model, T0=T0, T1=T1, T=T) for solve in (exact_hump, linear_hump))
+    np.testing.assert_allclose(figures(exact), (t_w, s_k, K_max), rtol=1e-7)
+    np.testing.assert_allclose(figures(linear), (linear_t_w, s_k, linear_K_max), rtol=1e-7)
+    assert not exact.warnings + linear.warnings
+
+
+@pytest.mark.parametrize("gamma", [0, 1e-6, 0.1, 1e3])
+@pytest.mark.parametrize("T", [0.05, 0.43, 10])
+def test_tls_against_high_precision(T, gamma):
+    for up, down in itertools.product((1 + 1e-6, 10), repeat=2):
+        for T0, T1 in ((T * up, T / down), (T / up, T * down)):
+            truth = oracles.precise_tls(gamma, T0, T1, T)
+            for name, solve in (("exact", exact_hump), ("linear", linear_hump)):
+                if truth[name][0] == np.inf:  # a static barrier of 7 at T1 = 0.005 takes e^1400
+                    with pytest.raises(kmc.InputError, match="float64"):
+                        solve(kmc.TLS(gamma=gamma), T0=T0, T1=T1, T=T)
+                    continue
+                hump = solve(kmc.TLS(gamma=gamma), T0=T0, T1=T1, T=T)
+                np.testing.assert_allclose(figures(hump), truth[name], rtol=1e-7)
+                assert not hump.warnings
+
+
+@pytest.mark.parametrize("row", SPIN_ROWS, ids=lambda row: f"{row[0].kind}{row[0].size}")
+def test_spin_reference_values_solved_and_simulated(row):
+    model, T0, T1, T, *truth = row
+    result = analysis.run(
+        analysis.Study(
+            model=model,
+            protocol={"T0": T0, "T1": T1, "T": T},
+            ensemble={"target_error": 0.03, "seed": 1},
+            output={"times": [truth[1]]},
+        )
+    )
+    solved = [result[name].sel(by="exact") for name in ("t_w", "s_k", "K_max")]
+    np.testing.assert_allclose(solved, truth, rtol=1e-6)
+    assert consistent(result.kmc, result.kmc_error, truth[2])
+    assert not consistent(result.kmc, result.kmc_error, 1.3 * truth[2])
+
+
+def solved_by(solver, model, *temperatures):
+    theory = Theory(model, list(temperatures))
+    theory._solvers = [solver]
+    return theory.exact(*temperatures)
+
+
+@pytest.mark.parametrize("solver", [EigenSolver, SquaringSolver, KrylovSolver])
+def test_each_solver_meets_the_east_ring(solver):
+    model, *temperatures = SPIN_ROWS[2][:4]
+    hump = solved_by(solver(model.master_equation()), model, *temperatures)
+    np.testing.assert_allclose(figures(hump), SPIN_ROWS[2][4:], rtol=1e-7)
+
+
+def test_fourteen_spins_are_solved():
+    hump = exact_hump(kmc.East(size=14), T0=2, T1=0.4, T=0.7)
+    assert hump.relative_error < 1e-6
+    assert hump.t_w > SPIN_ROWS[2][4]  # a longer ring keeps more of its slow, long domains
+
+
+@pytest.mark.parametrize("solver", [EigenSolver, SquaringSolver, KrylovSolver])
+def test_error_estimates_hold_as_stiffness_grows(solver):
+    """Each solver is right to within its estimate, or gives up. None is silently wrong."""
+    source, answered = np.random.default_rng(1), 0
+    for T in np.geomspace(1, 0.08, 12):
+        energies = source.uniform(0, 2, 8)
+        pairs = [(i, source.integers(i)) for i in range(1, 8)] + [(0, 7)]
+        model = kmc.Network.from_saddles(energies, pairs, source.uniform(2, 5, 8))
+        temperatures = [1.3 * T, 0.9 * T, T]
+        truth = solved_by(PreciseSolver(model, temperatures), model, *temperatures)
+        try:
+            hump = solved_by(solver(model), model, *temperatures)
+        except OutOfReach:
+            continue
+        answered += 1
+        assert abs(hump.K_max - truth.K_max) <= hump.curve_error + truth.curve_error
+        if hump.s_k is not None:
+            np.testing.assert_allclose(
+                figures(hump), figures(truth), rtol=hump.relative_error + 1e-9
+            )
+            assert hump.relative_error <= 1e-6 or "unreliable" in hump.warnings[-1]
+    assert answered >= 4
+
+
+def test_large_sparse_lattice_is_the_sum_of_its_two_axes():
+    """Independent coordinates add their energies, so a 60×60 lattice has the hump of a line."""
+    heights = np.random.default_rng(1).normal(size=60)
+    steps = np.column_stack([np.arange(59), np.arange(1, 60)])
+    line = kmc.Network.from_saddles(heights, steps, heights[steps].max(axis=1) + 0.5)
+    energies = np.add.outer(heights, heights).ravel()
+    lattice = kmc.Network(energies, lambda T: sparse.kronsum(line.rates(T), line.rates(T)))
+    hump = exact_hump(lattice, **BUILT_IN)
+    assert hump.method == "sparse Krylov"
+    np.testing.assert_allclose(figures(hump), figures(exact_hump(line, **BUILT_IN)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("T1", [0.7, 1.1])
+def test_energy_during_the_wait(T1):
+    oracle, hump = oracles.tls(), exact_hump(kmc.TLS(), T0=2, T1=T1, T=1.2)
+    t = np.linspace(0, hump.t_w, 5)
+    start, end = (oracle.equilibrium(T) @ oracle.energies for T in (2, 1.2))
+    energy = oracle.mean_energy(2, [(T1, hump.t_w)], [t])
+    np.testing.assert_allclose(hump.approach(t), (energy - end) / (start - end), atol=1e-12)
+
+
+@pytest.mark.parametrize("waiting_time", [0, 20, 500])
+def test_own_waiting_time(waiting_time):
+    oracle, s = oracles.tls(), [0, 3, 20, 100]
+    energy = oracle.mean_energy(2, [(0.7, waiting_time), (1.2, 100)], [[], s])
+    start, end = (oracle.equilibrium(T) @ oracle.energies for T in (2, 1.2))
+    hump = exact_hump(kmc.TLS(), **BUILT_IN, waiting_time=waiting_time)
+    np.testing.assert_allclose(hump(s), (energy - end) / (start - end), rtol=1e-9)
+    assert hump.t_w == waiting_time
+    assert abs(hump.K_max) >= np.abs(hump(np.linspace(0, 300, 3001))).max()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        kmc.TLS(v_plus=3),
+        kmc.TLS(v_plus=3, gamma=0),
+        kmc.TLS(barriers=[3] * 3),
+        as_network(kmc.TLS(v_plus=3)),
+    ],
+)
+def test_equal_barriers_have_no_hump_and_say_so(model):
+    for solve in (exact_hump, linear_hump):
+        hump = solve(model, **BUILT_IN)
+        assert (hump.s_k, hump.K_max) == (None, 0)
+        assert "There is no" in hump.warnings[0]
+
+
+def test_a_target_that_is_never_reached_is_refused():
+    with pytest.raises(kmc.InputError, match="never reaches"):
+        exact_hump(kmc.TLS(), T0=2, T1=0.001, T=1.2)
+
+
+def test_a_target_that_is_crossed_again_is_reported():
+    """A driven cycle, whose energy oscillates."""
+    size = 12
+    energies = np.cos(2 * np.pi * np.arange(size) / size)
+    pairs = [(i, (i + 1) % size) for i in range(size)]
+    cycle = kmc.Network.from_activations(energies, pairs, 0.3 * energies)
+    hump = exact_hump(cycle, T0=2, T1=0.99, T=1)
+    assert any("crosses its target" in warning for warning in hump.warnings)
+    assert (hump.approach(np.linspace(0, hump.t_w, 200)[:-1]) > 0).all()

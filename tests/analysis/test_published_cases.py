@@ -1,0 +1,139 @@
+"""Landscapes from PyGT, and the discrete stochastic model test suite."""
+
+import numpy as np
+import pytest
+from flint import arb, ctx, fmpz_mat
+
+import analysis
+import kmc
+from analysis.theory import exact_hump
+from tests.helpers import consistent
+
+
+@pytest.mark.parametrize(
+    ("name", "temperatures", "truth"),
+    [
+        ("pygt_32state", (2.0, 0.5, 1.0), (239.0453056, 26.81513723, 0.2741325140)),
+        ("pygt_9state", (8.0, 3.0, 5.0), (24.15887327, 16.86418640, 0.1567817664)),
+    ],
+)
+def test_landscapes_solved_and_simulated(outside_data, name, temperatures, truth):
+    study = analysis.Study(
+        model={"kind": "landscape", "folder": outside_data / name},
+        protocol=dict(zip(("T0", "T1", "T"), temperatures, strict=True)),
+        ensemble={"target_error": 0.04, "seed": 1},
+        output={"times": [truth[1]]},
+    )
+    result = analysis.run(study)
+    solved = [result[figure].sel(by="exact") for figure in ("t_w", "s_k", "K_max")]
+    np.testing.assert_allclose(solved, truth, rtol=1e-6)
+    assert consistent(result.kmc, result.kmc_error, truth[2])
+    assert not consistent(result.kmc, result.kmc_error, 1.4 * truth[2])
+
+
+STIFF = {"T0": 2, "T1": 0.8, "T": 1}
+STIFF_HUMP = (6694071393859.9, 55245737.70, 0.135897178376)  # confirmed by the test after next
+
+
+def test_the_stiff_landscape(outside_data):
+    study = analysis.Study(
+        model={"kind": "landscape", "folder": outside_data / "pygt_9state"}, protocol=STIFF
+    )
+    hump = exact_hump(study.model, **STIFF)
+    np.testing.assert_allclose((hump.t_w, hump.s_k, hump.K_max), STIFF_HUMP, rtol=1e-7)
+    assert not hump.warnings
+
+
+@pytest.mark.slow
+def test_the_stiff_landscape_in_fixed_point(outside_data):
+    """One Newton step from STIFF_HUMP, in integers of 160 bits, barely moves it."""
+    minima, saddles = (
+        np.loadtxt(outside_data / "pygt_9state" / f) for f in ("min.data", "ts.data")
+    )
+    size, one, (t_w, s_k, K_max) = len(minima), 2**160, STIFF_HUMP
+    assert np.ptp(minima[:, 1:3]) == np.ptp(saddles[:, 1:3]) == 0  # so every prefactor is 1/2π
+
+    def fixed(x):
+        return (x * one).mid().floor().unique_fmpz()
+
+    def product(a, b):
+        return fmpz_mat(a.nrows(), b.ncols(), [x >> 160 for x in (a * b).entries()])
+
+    def equilibrium(T):
+        weights = [(-arb(E) / T).exp() for E in minima[:, 0]]
+        return fmpz_mat(size, 1, [fixed(weight / sum(weights)) for weight in weights])
+
+    def evolve(T, time, p):
+        """p(time), and time·dp/dt and time²·d²p/dt² there."""
+        squarings = int(np.log2(time)) + 24
+        step = fmpz_mat(size, size)
+        for E, _, _, a, b, *_ in saddles:
+            for i, j in ((int(a) - 1, int(b) - 1), (int(b) - 1, int(a) - 1)):
+                rate = ((arb(minima[i, 0]) - E) / T).exp() / (2 * arb.pi())
+                flow = fixed(rate * time / 2**squarings)
+                step[j, i] += flow
+                step[i, i] -= flow
+        # Euler steps: a mode that still matters at `time` is off by about 2^−squarings.
+        power = step + step**0 * one
+        for _ in range(squarings):
+            power = product(power, power)
+        p = product(power, p)
+        speed = product(step * 2**squarings, p)
+        return p, speed, product(step * 2**squarings, speed)
+
+    def energy(p):
+        return sum(arb(E) * x for E, x in zip(minima[:, 0], p.entries(), strict=True)) / one
+
+    with ctx.workprec(300):
+        start, target = equilibrium(2), energy(equilibrium(1))
+        p, speed, _ = evolve(0.8, t_w, start)
+        t_w_error = float((energy(p) - target) / energy(speed))
+        p, speed, bend = evolve(1, s_k, p)
+        s_k_error = float(energy(speed) / energy(bend))
+        K_max_error = float((energy(p) - target) / (energy(start) - target) / K_max - 1)
+    print(t_w_error, s_k_error, K_max_error)
+    assert max(map(abs, (t_w_error, s_k_error, K_max_error))) < 1e-8
+
+
+DSMTS = {  # the largest state, the start, and the rate of each step
+    "00001": (400, 100, {1: lambda x: 0.1 * x, -1: lambda x: 0.11 * x}),
+    "00020": (60, 0, {1: lambda x: 1, -1: lambda x: 0.1 * x}),
+    "00034": (50, 0, {1: lambda x: 0.0005 * (100 - 2 * x) * (99 - 2 * x), -1: lambda x: 0.01 * x}),
+    "00037": (200, 0, {5: lambda x: 1, -1: lambda x: 0.2 * x}),
+}
+
+
+@pytest.mark.parametrize("case", DSMTS)
+def test_discrete_stochastic_model_test_suite(outside_data, case):
+    top, start, steps = DSMTS[case]
+    t, mean, sd = np.loadtxt(
+        outside_data / "dsmts" / f"{case}-results.csv", delimiter=",", skiprows=1
+    ).T
+    X, rates, n = np.arange(top + 1), np.zeros((top + 1, top + 1)), 100_000
+    for step, rate in steps.items():
+        for x in X[(X + step >= 0) & (X + step <= top)]:
+            rates[x, x + step] = rate(x)
+
+    def run(speed):
+        return analysis.run(
+            analysis.Study(
+                model=kmc.Network(X, lambda T: speed * rates, observables={"square": X**2}),
+                protocol={"start": start, "stages": [{"T": 1, "duration": 50}]},
+                ensemble={"trajectories": n, "seed": 1},
+                output={"times": t.tolist()},
+            )
+        )
+
+    def failures(result):
+        found, square, mu, sigma = (
+            x[sd > 0] for x in (result.kmc.values, result.observable_kmc.values[0], mean, sd)
+        )
+        Z = n**0.5 * (found - mu) / sigma
+        Y = (n / 2) ** 0.5 * ((square - 2 * mu * found + mu**2) / sigma**2 - 1)
+        return np.count_nonzero(np.abs(Z) >= 3) + np.count_nonzero(np.abs(Y) >= 5)
+
+    result = run(1)
+    spread = np.sqrt(np.maximum(result.observable_exact[0] - result.exact**2, 0))
+    np.testing.assert_allclose(result.exact, mean, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(spread, sd, rtol=0, atol=1e-5)
+    assert failures(result) <= 2 < failures(run(1.05))

@@ -1,0 +1,215 @@
+"""Do the error bars, the intervals and the verdicts mean what they say?"""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import analysis
+import kmc
+from analysis.experiment.machine import Machine
+from analysis.experiment.plan import make_plan
+from analysis.statistics.agreement import weighted_chi_square_tail
+from analysis.statistics.estimates import Reading, precise_enough
+from analysis.theory import exact_hump, linear_hump
+from kmc.ensemble.blocks import Job
+from kmc.ensemble.driver import Goal, run_shares, simulate
+from kmc.estimators import ESTIMATORS
+from tests import oracles
+from tests.helpers import BUILT_IN, PAPER, RUNS, consistent, energies_of, make_job
+
+SEEDS = range(400)
+# A hump that even direct sampling resolves quickly.
+GAMMA, STRONG = 1e-3, {"T0": 0.2, "T1": 2, "T": 0.9}
+
+
+def run(model, protocol, output=None, **ensemble):
+    study = analysis.Study(
+        model=model, protocol=protocol, ensemble={"seed": 1} | ensemble, output=output
+    )
+    return analysis.run(study)
+
+
+def planned(model, protocol, **ensemble):
+    study = analysis.Study(
+        model=model, protocol=protocol, ensemble=ensemble, output={"points": 12, "s_max": 250}
+    )
+    return make_plan(study, Machine())
+
+
+class OnDemand:
+    """Runs a block only when its result is asked for, so that no work is thrown away."""
+
+    threads = blocks_per_task = 1
+
+    def __init__(self, job):
+        self.job = job
+
+    def submit(self, shares):
+        return SimpleNamespace(result=lambda timeout: run_shares(self.job, shares))
+
+    def close(self):
+        pass
+
+
+def readings(plan, task, estimator, goal, block_size):
+    plan.attrs["estimator"], sampler = estimator, ESTIMATORS[estimator](task)
+    for seed in SEEDS:
+        job = Job(sampler, seed, block_size)
+        yield Reading(plan, simulate(job, goal, OnDemand(job)).tally)
+
+
+def assert_calibrated(humps, K_max):
+    values, errors = np.transpose([(hump["K_max"], hump["K_max_error"]) for hump in humps])
+    assert 0.91 <= np.mean(np.abs(values - K_max) < 1.96 * errors) <= 0.99
+    assert consistent(values.mean(), values.std() / len(values) ** 0.5, K_max)
+    assert not consistent(values.mean(), values.std() / len(values) ** 0.5, 1.05 * K_max)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "count"), [("direct", 16384), ("reweighted", 8192), ("conditional", 2048)]
+)
+def test_calibration_at_a_fixed_count(estimator, count):
+    _, s_k, K_max = oracles.precise_tls(GAMMA, **STRONG)["exact"]
+    plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
+    wrong = plan.copy(deep=True)
+    wrong.mark_exact[0, wrong.mark_stage.values == 1] *= 1.5
+    humps, rejected, wrong_rejected = [], [], []
+    for reading in readings(plan, task, estimator, Goal(count), count):
+        humps.append(reading.hump())
+        rejected.append(reading.agreement("exact", True)["verdict"] == "disagrees")
+        wrong_rejected.append(
+            Reading(wrong, reading.tally).agreement("exact", True)["verdict"] == "disagrees"
+        )
+    assert_calibrated(humps, K_max)
+    assert 0.01 <= np.mean(rejected) <= 0.10
+    assert np.mean(wrong_rejected) >= 0.97
+
+    low, high = np.transpose([hump["s_k_interval"] for hump in humps if hump["s_k_interval"]])
+    assert np.mean((low <= s_k) & (s_k <= high)) >= 0.91
+    assert np.mean((low <= 3 * s_k) & (3 * s_k <= high)) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("estimator", "block_size"), [("direct", 4096), ("reweighted", 1024), ("conditional", 256)]
+)
+def test_calibration_when_stopping_at_a_target(estimator, block_size):
+    plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
+    goal = Goal(precise_enough=precise_enough(plan, 0.05))
+    humps = [reading.hump() for reading in readings(plan, task, estimator, goal, block_size)]
+    assert all(hump["K_max_error"] <= 0.05 * hump["K_max"] for hump in humps)
+    assert_calibrated(humps, oracles.precise_tls(GAMMA, **STRONG)["exact"][2])
+
+
+def test_simulation_alone_covers_the_exact_values_on_12_spins():
+    model, protocol = kmc.East(size=12), {"T0": 2, "T1": 0.4, "T": 0.7}
+    plan, task = planned(model, protocol, theory=False)
+    assert "mark_exact" not in plan
+    humps = [reading.hump() for reading in readings(plan, task, "direct", Goal(2048), 2048)]
+    exact = exact_hump(model, **protocol)
+    assert_calibrated(humps, exact.K_max)
+    assert (
+        0.91 <= np.mean([abs(h["t_w"] - exact.t_w) < 1.96 * h["t_w_error"] for h in humps]) <= 0.99
+    )
+
+    simulated, truth = json.loads(plan.attrs["theory"])["linear"], linear_hump(model, **protocol)
+    for name in ("t_w", "s_k", "K_max"):
+        assert consistent(simulated[name], simulated[f"{name}_error"], getattr(truth, name))
+    assert not consistent(simulated["K_max"], simulated["K_max_error"], exact.K_max)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "gamma", "estimator", "count"),
+    [
+        (BUILT_IN, 0.01, "direct", 12_000_000),
+        (BUILT_IN, 0.01, "reweighted", 2_000_000),
+        (PAPER, 1e-4, "reweighted", 1_000_000),
+        (PAPER, 1e-4, "conditional", 200_000),
+    ],
+)
+def test_rates_that_are_two_percent_off_are_rejected(protocol, gamma, estimator, count):
+    t_w, s_k, _ = oracles.precise_tls(gamma, **protocol)["exact"]
+    stages, marks = [(protocol["T1"], t_w), (protocol["T"], 4 * s_k)], [[t_w], [s_k, 4 * s_k]]
+    job = make_job(kmc.TLS(gamma=gamma), stages, marks, T0=protocol["T0"], estimator=estimator)
+    mean, error = energies_of(job, count)
+    right, wrong = (oracles.tls(gamma * off, alpha=off) for off in (1, 1.02))
+    assert consistent(mean, error, right.mean_energy(protocol["T0"], stages, marks))
+    assert not consistent(mean, error, wrong.mean_energy(protocol["T0"], stages, marks))
+
+
+def test_the_papers_own_hump_is_resolved():
+    found = analysis.summary(analysis.run(analysis.Study.load(RUNS / "paper-hump.toml")))["kmc"]
+    assert (found["estimator"], found["stopped_by"], found["resolved"]) == (
+        "conditional",
+        "target_error",
+        True,
+    )
+    assert found["K_max_error"] <= 0.05 * found["K_max"]
+    assert found["K_max_error"] * found["trajectories"] ** 0.5 <= 6e-4
+    assert consistent(found["K_max"], found["K_max_error"], 6.385176471e-6)
+    assert not consistent(found["K_max"], found["K_max_error"], 0)
+
+
+def test_conditional_hump_with_many_barriers():
+    model = kmc.TLS(barriers=[2, 3.5, 5, 6.5, 8], weights=[1, 4, 6, 4, 1], gamma=0.002)
+    result = run(
+        model, BUILT_IN, {"times": [1, 20, 200]}, trajectories=3e6, estimator="conditional"
+    )
+    assert consistent(result.kmc, result.kmc_error, result.exact)
+    assert not consistent(result.kmc, result.kmc_error, 1.01 * result.exact)
+
+
+def test_reweighted_noise_does_not_grow_as_the_jumps_shrink():
+    errors = [
+        float(
+            run(
+                kmc.TLS(),
+                {"T0": 1.2 * (1 + j), "T1": 1.2 * (1 - j), "T": 1.2},
+                trajectories=20_000,
+                estimator="reweighted",
+            ).K_max_error
+        )
+        for j in (1e-2, 1e-4, 1e-6)
+    ]
+    assert max(errors) < 1.2 * min(errors)
+
+
+def test_a_hump_in_the_noise_is_not_called_resolved():
+    found = analysis.summary(run(kmc.TLS(gamma=0.1), PAPER, trajectories=5000, estimator="direct"))
+    simulated = found["kmc"]
+    assert (simulated["resolved"], simulated["s_k"]) == (False, None)
+    assert simulated["agreement"]["exact"]["verdict"] != "agrees"
+    assert simulated["trajectories_needed"] == pytest.approx((1510 / 6.385e-7) ** 2, rel=0.2)
+    assert any("trajectories would measure it" in warning for warning in found["warnings"])
+
+
+def test_zero_variance_does_not_stop_a_run():
+    """So cold that no trajectory is ever excited."""
+    protocol = {"T0": 0.05, "T1": 0.04, "T": 0.045}
+    model = kmc.TLS(v_minus=0, v_plus=0.1, gamma=0)
+    found = analysis.summary(
+        run(model, protocol, estimator="direct", target_error=0.5, trajectories=50_000)
+    )
+    assert (found["kmc"]["stopped_by"], found["kmc"]["resolved"]) == ("trajectories", False)
+    assert found["kmc"]["K_max_error"] is None
+
+
+@pytest.mark.parametrize(
+    ("model", "protocol", "best"),
+    [
+        (kmc.TLS(), BUILT_IN, "conditional"),
+        (kmc.East(size=8), {"T0": 1.001, "T1": 0.999, "T": 1}, "reweighted"),
+        (kmc.Ising(size=300), {"T0": 4, "T1": 1, "T": 1.5}, "direct"),
+    ],
+)
+def test_auto_picks_the_best_estimator(model, protocol, best):
+    assert run(model, protocol, trajectories=200).attrs["estimator"] == best
+
+
+@pytest.mark.parametrize("terms", [1, 3, 40])
+@pytest.mark.parametrize("p", [0.9, 0.5, 0.05, 1e-4])
+def test_tail_probability(terms, p):
+    tail = weighted_chi_square_tail(np.full(terms, 2.5), 2.5 * stats.chi2.isf(p, terms))
+    assert tail == pytest.approx(p, rel=0.08)

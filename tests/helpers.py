@@ -1,0 +1,49 @@
+"""Short ways to run the engine and to judge what it returns."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import norm
+
+from kmc import History
+from kmc.ensemble.blocks import Job
+from kmc.ensemble.driver import Goal, simulate
+from kmc.ensemble.threads import Threads
+from kmc.estimators import ESTIMATORS
+from kmc.estimators.base import Task
+
+ROOT = Path(__file__).parent.parent
+RUNS = ROOT / "runs"
+
+ROUNDING = 1e-12  # of a long sum, which is all the error where every sample is the same
+
+BUILT_IN = {"T0": 2.0, "T1": 0.7, "T": 1.2}
+PAPER = {"T0": 0.4304304304, "T1": 0.4295704296, "T": 0.43}
+
+
+def make_job(model, stages, marks, *, estimator="direct", seed=1, block_size=4096, **start):
+    history = History(stages=[{"T": T, "duration": d} for T, d in stages], **start)
+    task = Task(model, history, tuple(np.array(times, float) for times in marks))
+    return Job(ESTIMATORS[estimator](task), seed, block_size)
+
+
+def tally_of(job, count, threads=1):
+    return simulate(job, Goal(count), Threads(job, threads)).tally
+
+
+def energies_of(job, count):
+    """The mean energy at each mark, and its standard error."""
+    tally = tally_of(job, count)
+    return tally.mean[0] + job.estimator.task.origin[0], tally.error[0]
+
+
+def consistent(mean, error, truth):
+    """Whether every point is within the band that chance leaves once in 2,000 tests."""
+    band = norm.isf(0.0005 / 2 / np.size(mean))
+    return bool((np.abs(np.asarray(mean) - truth) <= band * np.asarray(error) + ROUNDING).all())
+
+
+def same_numbers(first, second):
+    """Whether two results hold the same samples, bit for bit."""
+    names = ("group_counts", "group_sums", "sums", "squares", "events", "kmc", "kmc_error")
+    return all(np.array_equal(first[name], second[name], equal_nan=True) for name in names)

@@ -1,0 +1,68 @@
+"""Fresh processes, because the compiler reads its target and its cache once."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"}
+
+SIMULATE = """
+import kmc
+from tests import oracles
+from tests.helpers import consistent, energies_of, make_job
+
+stages, marks = [(0.7, 75), (1.2, 60)], [[20, 75], [5, 20, 60]]
+for barriers, estimator in (([3, 7], "direct"), ([3, 5, 7], "conditional")):
+    job = make_job(kmc.TLS(barriers=barriers), stages, marks, T0=2, estimator=estimator)
+    mean, error = energies_of(job, 3_000_000 if estimator == "direct" else 100_000)
+    right, wrong = (oracles.tls(barriers=barriers, alpha=alpha) for alpha in (1, 1.1))
+    assert consistent(mean, error, right.mean_energy(2, stages, marks))
+    assert not consistent(mean, error, wrong.mean_energy(2, stages, marks))
+"""
+
+
+def has_avx2():
+    from llvmlite.binding import get_host_cpu_features
+
+    return get_host_cpu_features().get("avx2", False)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        pytest.param(AVX2, marks=pytest.mark.skipif(not has_avx2(), reason="the CPU lacks AVX2")),
+        {"NUMBA_CPU_NAME": "generic"},
+    ],
+    ids=["avx2", "generic"],
+)
+def test_results_are_right_on_other_cpus(target):
+    subprocess.run([sys.executable, "-c", SIMULATE], env=os.environ | target, cwd=ROOT, check=True)
+
+
+def test_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
+    from kmc.kernels.jit import kernel
+
+    def compiles():
+        @kernel
+        def double(x):
+            return 2 * x
+
+        assert double(21) == 42
+        return bool(double.stats.cache_misses)
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert compiles()
+    assert not compiles()
+    (file,) = tmp_path.rglob("*.nbc")
+    whole = file.read_bytes()
+    for damaged in (b"", whole[: len(whole) // 2], whole[:900] + bytes(64) + whole[964:]):
+        file.write_bytes(damaged)
+        assert compiles()
+        assert not compiles()
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(file / "cannot be made"))
+    assert compiles()

@@ -1,0 +1,171 @@
+"""Answers that share no code with the product: matrices written out from the definitions."""
+
+import itertools
+
+import mpmath as mp
+import numpy as np
+from scipy.linalg import expm
+
+
+def _bisect_in_log(function, low, high):
+    """The time at which a function that starts positive turns negative."""
+    low, high = mp.log(low), mp.log(high)
+    for _ in range(48):
+        middle = (low + high) / 2
+        low, high = (middle, high) if function(mp.exp(middle)) > 0 else (low, middle)
+    return mp.exp(low)
+
+
+def precise_tls(gamma, T0, T1, T):
+    """(t_w, s_k, K_max) by method, from the paper's 4×4 matrix in 150 digits or more."""
+    with mp.workdps(max(150, int(4.5 / min(T0, T1)))):
+        gamma, T0, T1, T = map(mp.mpf, (gamma, T0, T1, T))
+
+        def equilibrium(T):
+            rho = mp.exp(-1 / T)
+            return mp.matrix([rho, 1, rho, 1]) / (2 * (1 + rho))
+
+        def relaxation(T, deviation):
+            """(rate, vector) for each mode."""
+            rho, plus, minus = mp.exp(-1 / T), mp.exp(-7 / T), mp.exp(-3 / T)
+            W = mp.matrix(
+                [
+                    [-plus - gamma, plus * rho, gamma, 0],
+                    [plus, -plus * rho - gamma, 0, gamma],
+                    [gamma, 0, -minus - gamma, minus * rho],
+                    [0, gamma, minus, -minus * rho - gamma],
+                ]
+            )
+            root = mp.diag([mp.sqrt(p) for p in equilibrium(T)])
+            values, modes = mp.eigsy(root**-1 * W * root)
+            weights = modes.T * root**-1 * deviation
+            return [(-values[i], root * modes[:, i] * weights[i]) for i in range(4)]
+
+        def energy(parts, t, order=0):
+            return sum((v[0] + v[2]) * (-rate) ** order * mp.exp(-rate * t) for rate, v in parts)
+
+        def hump(T_wait, above, below):
+            height, waiting = above[0] + above[2], relaxation(T_wait, above - below)
+
+            def gap(t):
+                return (energy(waiting, t) + below[0] + below[2]) / height
+
+            t_w = _bisect_in_log(gap, 1e-30, mp.exp(20 + 8 / min(T0, T1)))
+            for _ in range(
+                7
+            ):  # the hump can be 1e-290,, so t_w needs far more digits than are tested
+                t_w -= gap(t_w) * height / energy(waiting, t_w, 1)
+            after = relaxation(T, sum((v * mp.exp(-rate * t_w) for rate, v in waiting), below))
+            amplitude = max(abs(v[0] + v[2]) for _, v in after)
+            slowest = min(rate for rate, v in after if abs(v[0] + v[2]) > amplitude / 10)
+            s_k = _bisect_in_log(lambda s: energy(after, s, 1) / height, 1e-9, 10 / slowest)
+            return float(t_w), float(s_k), float(energy(after, s_k) / height)
+
+        p0, p1, p = equilibrium(T0), equilibrium(T1), equilibrium(T)
+        slope = mp.matrix([1, -1, 1, -1])
+        return {
+            "exact": hump(T1, p0 - p, p1 - p),
+            "linear": hump(T, slope * (T0 - T), slope * (T1 - T)),
+        }
+
+
+class System:
+    """States, and a function from T to rates[from, to]. Solved by brute force."""
+
+    def __init__(self, energies, rates, weights=1.0, sites=1):
+        self.energies, self.rates = np.array(energies, float) / sites, rates
+        self.weights, self.sites = weights, sites
+
+    def equilibrium(self, T):
+        p = self.weights * np.exp(-(self.energies - self.energies.min()) * self.sites / T)
+        return p / p.sum()
+
+    def propagator(self, T, t):
+        rates = self.rates(T)
+        return expm((rates - np.diag(rates.sum(axis=1))).T * t)
+
+    def mean_energy(self, T0, stages, marks):
+        """`stages` are (T, duration), and `marks` the times to report within each."""
+        p, energies = self.equilibrium(T0), []
+        for (T, duration), times in zip(stages, marks, strict=True):
+            energies += [self.energies @ self.propagator(T, t) @ p for t in times]
+            p = self.propagator(T, duration) @ p
+        return np.array(energies)
+
+
+def tls(gamma=0.01, barriers=(3, 7), weights=None, alpha=1.0):
+    weights = np.array(weights or [1] * len(barriers)) / sum(weights or [1] * len(barriers))
+    states = list(itertools.product(range(len(barriers)), (0, 1)))
+
+    def rate(start, end, T):
+        (b, level), (new_b, new_level) = start, end
+        if b == new_b and level != new_level:
+            return alpha * np.exp(-(barriers[b] + new_level) / T)
+        return 2 * gamma * weights[new_b] if b != new_b and level == new_level else 0
+
+    return System(
+        [level for _, level in states],
+        lambda T: np.array([[rate(a, b, T) for b in states] for a in states], float),
+        np.repeat(weights, 2),
+    )
+
+
+def ring(kind, size, J=1.0):
+    states = [s for s in itertools.product((0, 1), repeat=size) if kind == "ising" or any(s)]
+    index = {state: i for i, state in enumerate(states)}
+
+    def flip_rate(left, own, right, T):
+        if kind == "ising":
+            left, own, right = 2 * left - 1, 2 * own - 1, 2 * right - 1
+            return (1 - np.tanh(2 * J / T) * own * (left + right) / 2) / 2
+        c = 1 / (1 + np.exp(1 / T))
+        return (left if kind == "east" else (left + right) / 2) * (1 - c if own else c)
+
+    def rates(T):
+        matrix = np.zeros((len(states), len(states)))
+        for s, i in itertools.product(states, range(size)):
+            if rate := flip_rate(s[i - 1], s[i], s[(i + 1) % size], T):
+                matrix[index[s], index[(*s[:i], 1 - s[i], *s[i + 1 :])]] = rate
+        return matrix
+
+    def energy(s):
+        if kind != "ising":
+            return sum(s)
+        return -J * sum((2 * s[i - 1] - 1) * (2 * s[i] - 1) for i in range(size))
+
+    return System(list(map(energy, states)), rates, sites=size)
+
+
+def traps(energies):
+    energies = np.array(energies)
+    return System(
+        energies, lambda T: np.outer(np.exp(energies / T), np.ones(len(energies))) / len(energies)
+    )
+
+
+def saddle_network(energies, edges, degeneracies):
+    """`edges` are (from, to, saddle, prefactor)."""
+
+    def rates(T):
+        matrix = np.zeros((len(energies), len(energies)))
+        for a, b, saddle, prefactor in edges:
+            for i, j in ((a, b), (b, a)):
+                matrix[i, j] += prefactor * np.exp(-(saddle - energies[i]) / T) / degeneracies[i]
+        return matrix
+
+    return System(energies, rates, np.array(degeneracies))
+
+
+def landscape(folder):
+    minima, saddles = np.loadtxt(folder / "min.data"), np.loadtxt(folder / "ts.data")
+
+    def rates(T):
+        matrix = np.zeros((len(minima), len(minima)))
+        for E, fvib, order, a, b, *_ in saddles:
+            for i, j in ((int(a) - 1, int(b) - 1), (int(b) - 1, int(a) - 1)):
+                E_min, fvib_min, order_min = minima[i, :3]
+                attempt = order_min / (2 * np.pi * order) * np.exp((fvib_min - fvib) / 2)
+                matrix[i, j] += attempt * np.exp(-(E - E_min) / T)
+        return matrix
+
+    return System(minima[:, 0], rates, np.exp(-minima[:, 1] / 2) / minima[:, 2])
