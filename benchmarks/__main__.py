@@ -1,0 +1,138 @@
+"""python -m benchmarks [SECTION...] prints Markdown tables; see SECTIONS."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
+
+import analysis
+import kmc
+from analysis.theory import exact_hump
+from benchmarks import workloads
+
+ROUNDS = 7
+TARGETS = {
+    "AVX2 alone": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"},
+    "generic CPU": {"NUMBA_CPU_NAME": "generic"},
+}
+
+
+def _ratio_row(name: str, workload: workloads.Workload, against: workloads.Workload) -> str:
+    """The two take turns, so that a busy machine slows both."""
+    ours, theirs = np.transpose([(workload(), against()) for _ in range(ROUNDS)]) / 1e6
+    ratios = ours / theirs
+    return (
+        f"| {name} | {np.median(ours):.0f} | {np.median(theirs):.1f} | "
+        f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}) |"
+    )
+
+
+def _in_new_process(call: str, environment: dict[str, str] | None = None) -> str:
+    code = f"from benchmarks import __main__ as b; print(b.{call})"
+    command, environment = [sys.executable, "-c", code], os.environ | (environment or {})
+    return subprocess.check_output(command, env=environment, text=True).strip()
+
+
+def _peak_megabytes() -> str:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB"
+
+
+def headline_row(name: str) -> str:
+    return _ratio_row(name, workloads.headline(), workloads.peer())
+
+
+def _header(peer: str) -> str:
+    return f"| workload | million events/s | {peer} | ratio (range) |\n|---|---|---|---|"
+
+
+def speed() -> Iterator[str]:
+    yield _header("rebop")
+    yield headline_row("two-level system")
+    for name, environment in TARGETS.items():
+        if "AVX2" not in name or get_host_cpu_features().get("avx2"):
+            yield _in_new_process(f"headline_row('two-level system, {name}')", environment)
+
+
+def threads() -> Iterator[str]:
+    yield _header("one thread")
+    yield _ratio_row("two threads", workloads.headline(2), workloads.headline(1))
+
+
+def models() -> Iterator[str]:
+    peer = workloads.peer()
+    yield _header("rebop")
+    if landscape := workloads.landscape():
+        yield _ratio_row("landscape pygt_9state", landscape, peer)
+    yield _ratio_row("random network, 1,000 states", workloads.random_network(), peer)
+    for kind in ("ising", "east", "fa"):
+        for size in (1000, 100_000):
+            yield _ratio_row(f"{kind}, {size:,} spins", workloads.ring(kind, size), peer)
+
+
+def estimators() -> Iterator[str]:
+    """Runs that cannot reach 1% in five seconds are scaled up by (error / 1%)²."""
+    names = ("direct", "reweighted", "conditional")
+    yield f"| gamma | {' | '.join(names)} |\n|---|---|---|---|"
+    for gamma in (0.1, 0.01, 0.001):
+        cells = []
+        for name in names:
+            ensemble = {"estimator": name, "target_error": 0.01, "max_seconds": 5, "seed": 1}
+            study = analysis.Study(
+                model={"gamma": gamma},
+                protocol=workloads.PAPER,
+                ensemble=ensemble,
+                output=workloads.GRID,
+            )
+            found = analysis.summary(analysis.run(study, threads=1))
+            simulated, seconds = found["kmc"], found["kmc"]["seconds"]
+            if simulated["stopped_by"] == "target_error":
+                cells.append(f"{seconds:.2g} s")
+            else:
+                excess = simulated["K_max_error"] / (0.01 * found["exact"]["K_max"])
+                cells.append(f"{seconds * excess**2:.1e} s, extrapolated")
+        yield f"| {gamma} | {' | '.join(cells)} |"
+
+
+def run_row(trajectories: float) -> str:
+    study = analysis.Study.load(
+        None, {"ensemble.trajectories": trajectories, "ensemble.estimator": "direct"}
+    )
+    seconds = analysis.summary(analysis.run(study))["kmc"]["seconds"]
+    name = f"built-in run, direct, {trajectories:.0e} trajectories"
+    return f"| {name} | {seconds:.1f} s | {_peak_megabytes()} |"
+
+
+def lattice_row() -> str:
+    model, began = workloads.lattice(), time.perf_counter()
+    hump = exact_hump(model, T0=2, T1=0.7, T=1)
+    name = f"exact hump of a 317×317 lattice, to {hump.relative_error:.0e}"
+    return f"| {name} | {time.perf_counter() - began:.1f} s | {_peak_megabytes()} |"
+
+
+def map_row() -> str:
+    study = analysis.Study(model=kmc.TLS(gamma=0.1), protocol=workloads.PAPER)
+    validity, began = analysis.validity, time.perf_counter()
+    validity(study, points=50)
+    return f"| 50×50 validity map | {time.perf_counter() - began:.1f} s | {_peak_megabytes()} |"
+
+
+def scale() -> Iterator[str]:
+    yield "| job, on all cores | time | peak memory |\n|---|---|---|"
+    for call in ("run_row(1e6)", "run_row(1e7)", "run_row(1e8)", "lattice_row()", "map_row()"):
+        yield _in_new_process(call)
+
+
+SECTIONS = {section.__name__: section for section in (speed, threads, models, estimators, scale)}
+
+if __name__ == "__main__":
+    print(f"CPU: {get_host_cpu_name()}, {os.cpu_count()} cores. Medians of {ROUNDS} rounds.")
+    for section in sys.argv[1:] or SECTIONS:
+        print(f"\n## {section}\n")
+        for row in SECTIONS[section]():
+            print(row, flush=True)
