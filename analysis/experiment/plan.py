@@ -211,7 +211,7 @@ def make_plan(study: Study, machine: Machine) -> tuple[xr.Dataset, Task]:
         "theory": to_json(plan.attrs["theory"]),
         "warnings": to_json(warnings),
         "seeds": to_json([seed]),
-        "fingerprint": model.fingerprint(protocol.temperatures),
+        "fingerprint": study.fingerprint,
         "kovacs_condition": int(task.kovacs_condition),
     }
     return plan, task

@@ -11,13 +11,13 @@ import xarray as xr
 
 from analysis.experiment.machine import Machine
 from analysis.experiment.plan import make_plan, seeds_of, task_of
-from analysis.experiment.sameness import require_same
+from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.inputs.study import Study
 from analysis.presentation.progress import progress_bar
 from analysis.presentation.publish import publish
 from analysis.storage.folder import CHECKPOINT, RESULT, Location, claim
-from analysis.storage.netcdf import Damaged, load, save, settings_of
+from analysis.storage.netcdf import Damaged, load, save
 from analysis.storage.repeat import repeating_settings
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
@@ -71,13 +71,7 @@ def execute(
     else:
         if len(seeds_of(plan)) > 1:
             raise InputError(f"{folder} holds merged runs; extend one of those and merge again")
-        asked = {table: keys for table, keys in study.settings().items() if table != "sweep"}
-        require_same(
-            settings_of(plan),
-            asked,
-            plan.attrs["fingerprint"] == study.model.fingerprint(study.protocol.temperatures),
-            f"cannot resume {folder}: {{}}. Restore the settings, or choose another --out",
-        )
+        require_resumable(plan, study, folder)
         task = task_of(plan, study)
     checkpoint = (lambda partial: save(partial, folder / CHECKPOINT)) if folder else None
     return sample(plan, task, study.ensemble, machine, checkpoint, notes)

@@ -1,9 +1,14 @@
 """Whether two sets of settings describe one experiment."""
 
+import json
 import reprlib
+from pathlib import Path
 from typing import Any
 
-from analysis.inputs.study import PATH_KEYS
+import xarray as xr
+
+from analysis.inputs.study import PATH_KEYS, Study
+from analysis.storage.netcdf import settings_of, to_json
 from kmc.errors import InputError
 
 # How long a run goes on, and where its files were, do not change what it measures.
@@ -45,3 +50,12 @@ def require_same(
         differences = ["the model's states or rates differ"]
     if differences:
         raise InputError(refusal.replace("{}", "; ".join(differences)))
+
+
+def require_resumable(stored: xr.Dataset, study: Study, folder: Path | None) -> None:
+    asked = json.loads(to_json(study.settings()))
+    if stored.attrs["kind"] == "run":
+        asked.pop("sweep", None)
+    same_model = stored.attrs["fingerprint"] == study.fingerprint
+    refusal = f"cannot resume {folder}: {{}}. Restore the settings, or choose another --out"
+    require_same(settings_of(stored), asked, same_model, refusal)

@@ -183,6 +183,11 @@ class Study:
         """What reading the model's files brought up."""
         return list(self._read[1])
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the model's physics, also where that comes from files or a function."""
+        return self.model.fingerprint(self.protocol.temperatures)
+
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
         parts = {

@@ -12,15 +12,16 @@ from scipy.optimize import minimize_scalar
 from analysis.experiment.machine import Machine
 from analysis.experiment.plan import fresh_seed
 from analysis.experiment.run import execute, machine_for, stored_state
-from analysis.experiment.sameness import require_same
+from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes
 from analysis.inputs.study import Study
 from analysis.presentation.publish import publish
 from analysis.storage.folder import CHECKPOINT, RESULT, Location, claim
-from analysis.storage.netcdf import save, settings_of, stamp, to_json
+from analysis.storage.netcdf import Damaged, save, settings_of, stamp, to_json
 from analysis.studies.stack import Digest, digest, stack
 from analysis.theory import exact_hump, linear_hump
 from kmc.ensemble.blocks import Purpose, seed_sequence
+from kmc.ensemble.cluster import NoWorkers
 from kmc.errors import InputError
 
 MAX_CURVE_POINTS = 5_000_000
@@ -48,7 +49,12 @@ def _run_point(
         point = point.replace({"ensemble.seed": point_seed(point.ensemble.seed or 0, index)})
         if home:
             home.mkdir(parents=True, exist_ok=True)
-        result = execute(point, machine, home, resume=True)
+        try:
+            result = execute(point, machine, home, resume=True)
+        except Damaged:  # a point can always be computed again
+            result = execute(point, machine, home)
+    except NoWorkers:
+        raise
     except (ValueError, ArithmeticError, MemoryError) as error:  # InputError is a ValueError
         return {"status": "failed", "reason": str(error) or type(error).__name__}
     if home:
@@ -129,7 +135,7 @@ def _dataset(study: Study, axes: Axes, runs: list[Digest], notes: list[str]) -> 
         "partial": partial,
         "warnings": warnings,
     }
-    attributes = stamp("sweep", study.name, study.settings())
+    attributes = stamp("sweep", study.name, study.settings()) | {"fingerprint": study.fingerprint}
     return result.assign_attrs(attributes, summary=to_json(found), partial=int(partial))
 
 
@@ -161,10 +167,8 @@ def sweep(
         stored, notes = stored_state(folder, "sweep") if folder and resume else (None, [])
         seed = fresh_seed()
         if stored is not None:
-            settings = settings_of(stored)
-            refusal = f"cannot resume {folder}: {{}}. Restore the settings, or choose another --out"
-            require_same(settings, study.settings(), True, refusal)
-            seed = settings["ensemble"]["seed"]
+            require_resumable(stored, study, folder)
+            seed = settings_of(stored)["ensemble"]["seed"]
         if study.ensemble.seed is None:
             study = study.replace({"ensemble.seed": seed})
         if folder:

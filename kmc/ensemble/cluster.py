@@ -18,6 +18,10 @@ _TASK_SECONDS = 0.25  # long enough to hide the scheduler's overhead
 _LOOPBACK = "127.0.0.1"
 
 
+class NoWorkers(InputError):
+    """Nothing can run on the cluster."""
+
+
 @contextmanager
 def connect(scheduler: Any, workers: int | None = None) -> Iterator[Any]:
     """A client for an address, or for "local". A `Client` or None passes through, left open."""
@@ -83,7 +87,7 @@ class Cluster:
         if self._threads:
             self._last_staffed = now
         elif now - self._last_staffed > WORKER_PATIENCE_SECONDS:
-            raise InputError(
+            raise NoWorkers(
                 f"the Dask cluster has had no workers for {WORKER_PATIENCE_SECONDS:g} seconds; "
                 "start some, wait for them with client.wait_for_workers(1), and resume"
             )

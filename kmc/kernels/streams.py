@@ -12,6 +12,8 @@ from kmc.kernels.lanes import LANES, Floats, Integers, aligned, load, reinterpre
 POOL = 16 * LANES
 SPARE = 2**12  # a float takes 52 of 64 random bits; the rest have this many values
 
+_Words = tuple[Integers, Integers, Integers, Integers]
+
 
 class Stream(NamedTuple):
     state: NDArray[np.int64]  # four words for each lane
@@ -33,15 +35,28 @@ def _rotate(word: Integers, places: int) -> Integers:
 
 
 @inline
-def random_bits(stream: Stream) -> Integers:
+def _read(stream: Stream) -> _Words:
     state = stream.state
-    a, b = load(state, 0), load(state, LANES)
-    c, d = load(state, 2 * LANES), load(state, 3 * LANES)
-    store(state, 0, a ^ b ^ d)
-    store(state, LANES, a ^ b ^ c)
-    store(state, 2 * LANES, a ^ c ^ (b << 17))
-    store(state, 3 * LANES, _rotate(b ^ d, 45))
-    return _rotate(a + d, 23) + a
+    return load(state, 0), load(state, LANES), load(state, 2 * LANES), load(state, 3 * LANES)
+
+
+@inline
+def _write(stream: Stream, words: _Words) -> None:
+    for index in range(4):
+        store(stream.state, index * LANES, words[index])
+
+
+@inline
+def _advance(words: _Words) -> tuple[Integers, _Words]:
+    a, b, c, d = words
+    return _rotate(a + d, 23) + a, (a ^ b ^ d, a ^ b ^ c, a ^ c ^ (b << 17), _rotate(b ^ d, 45))
+
+
+@inline
+def random_bits(stream: Stream) -> Integers:
+    bits, words = _advance(_read(stream))
+    _write(stream, words)
+    return bits
 
 
 @inline
@@ -58,9 +73,11 @@ def uniform(stream: Stream) -> Floats:
 @inline
 def refill(stream: Stream) -> None:
     """Two short loops, because the CPU overlaps their iterations far better than one long one's."""
+    words = _read(stream)
     for start in range(0, POOL, LANES):
-        bits = random_bits(stream)
+        bits, words = _advance(words)
         store(stream.spare, start, bits & (SPARE - 1))
         store(stream.waits, start, _to_uniform(bits))
+    _write(stream, words)
     for start in range(0, POOL, LANES):
         store(stream.waits, start, -1.0 * log(load(stream.waits, start)))

@@ -105,7 +105,7 @@ class Chain(Model):
         if self.log_weights is not None:
             return super().equilibrium(T)
         if T not in self._stationary:
-            self._stationary[T] = stationary_state(self.rates(T))
+            self._stationary[T] = stationary_state(self.rates(T), self.state_names)
         return self._stationary[T].copy()
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:

@@ -1,5 +1,7 @@
 """The stationary state of a chain, with or without detailed balance."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -21,13 +23,15 @@ def closed_classes(rates: Sparse) -> list[Indices]:
     return [members[index] for index in np.setdiff1d(np.arange(count), leaky)]
 
 
-def stationary_state(rates: Sparse) -> Array:
+def stationary_state(rates: Sparse, names: Sequence[str]) -> Array:
     """For rates[from, to]. Refuses a chain in which it depends on the start."""
     classes = closed_classes(rates)
     if len(classes) > 1:
+        smallest = names[min(classes, key=len)[0]]
         raise InputError(
-            f"the chain has no unique stationary state: {len(classes)} groups of its states are "
-            'never left. Give protocol.start = "state name" and protocol.stages in place of T0'
+            f"the chain has no unique stationary state: {len(classes)} groups of states are never "
+            f"left, one of them with {smallest!r}. Connect them, or give protocol.start and "
+            "protocol.stages in place of T0"
         )
     (closed,) = classes
     inner = rates[closed][:, closed]

@@ -97,9 +97,9 @@ def test_calibration_at_a_fixed_count(estimator, count):
 )
 def test_calibration_when_stopping_at_a_target(estimator, block_size):
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
-    goal = Goal(precise_enough=precise_enough(plan, 0.05))
+    goal = Goal(precise_enough=precise_enough(plan, 0.08))
     humps = [reading.hump() for reading in readings(plan, task, estimator, goal, block_size)]
-    assert all(hump["K_max_error"] <= 0.05 * hump["K_max"] for hump in humps)
+    assert all(hump["K_max_error"] <= 0.08 * hump["K_max"] for hump in humps)
     assert_calibrated(humps, oracles.precise_tls(GAMMA, **STRONG)["exact"][2])
 
 

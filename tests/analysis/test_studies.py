@@ -73,7 +73,9 @@ def test_validity_says_when_the_humps_differ():
         result = analysis.validity(analysis.Study(model=model, protocol=protocol), points=2)
         return " ".join(analysis.summary(result)["warnings"])
 
-    assert "differ in shape" in warnings(kmc.TLS(barriers=[2, 5, 8], gamma=1e-4), {"T0": 2, "T1": 0.4, "T": 0.7})
+    assert "differ in shape" in warnings(
+        kmc.TLS(barriers=[2, 5, 8], gamma=1e-4), {"T0": 2, "T1": 0.4, "T": 0.7}
+    )
     assert "differ in sign" in warnings(
         kmc.TLS(), BUILT_IN | {"waiting_time": 20, "T1": 0.3, "T0": 1.5}
     )

@@ -120,3 +120,16 @@ def test_drawn_traps_are_fixed_by_their_seed():
 def test_bad_models_are_refused(build, message):
     with pytest.raises(kmc.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("size", "tolerance"), [(200, 1e-11), (2000, 1e-6)], ids=["dense", "sparse"]
+)
+def test_stationary_state_from_rates_alone(size, tolerance):
+    source = np.random.default_rng(1)
+    energies, index = source.uniform(0, 4, size), np.arange(size)
+    pairs = np.vstack([np.c_[index, np.roll(index, 1)], source.integers(size, size=(size, 2))])
+    known = kmc.Network.from_saddles(energies, pairs, source.uniform(4, 6, 2 * size))
+    weights = np.exp(-energies / 0.5)
+    found = kmc.Network(energies, known.transitions).equilibrium(0.5)
+    np.testing.assert_allclose(found, weights / weights.sum(), rtol=tolerance)
