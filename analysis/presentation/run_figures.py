@@ -116,7 +116,7 @@ def kovacs_figure(result: xr.Dataset) -> Figure:
                 **LINEAR,
             )
     else:
-        line(main, s, result.linear.values, label="linear response, from simulated φ", **LINEAR)
+        line(main, s, result.linear.values, label="linear, from simulated φ", **LINEAR)
     if drowned:
         note(main, "The simulation is not drawn: its noise is larger than the hump.")
     elif kmc:
@@ -125,13 +125,15 @@ def kovacs_figure(result: xr.Dataset) -> Figure:
             s,
             result.kmc.values,
             result.kmc_error.values,
-            label=f"simulation ({kmc['estimator']})",
+            label="simulation",
         )
     if exact and not exact["K_max"]:
         note(main, "There is no hump.")
     hump_axes(main, s)
     main.set(xlabel="", title="b   Kovacs hump")
-    legend(main)
+    legend(
+        main, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, columnspacing=1
+    )
     _residuals(below, result, s)
     time_axis(below, s)
     return figure

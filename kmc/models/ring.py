@@ -32,7 +32,6 @@ def _patterns(spins: Spins) -> Spins:
 class Ring(Settings, Model):
     """Level k holds the rings with k excitations. Energies are per spin."""
 
-    table: ClassVar[str] = "model"
     excited: ClassVar[Indices]  # [pattern]: 1 if the site holds an excitation
     size: Whole = Field(default=10, description="the number of spins", ge=3, le=MAX_SPINS)
 

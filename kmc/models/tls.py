@@ -29,7 +29,6 @@ class TLS(Settings, Chain):
     """
 
     kind: ClassVar[str] = "tls"
-    table: ClassVar[str] = "model"
     v_minus: NonNegative = Field(default=3.0, description="the low barrier")
     v_plus: NonNegative = Field(default=7.0, description="the high barrier")
     barriers: (

@@ -22,7 +22,6 @@ class Trap(Settings, Chain):
     """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance."""
 
     kind: ClassVar[str] = "trap"
-    table: ClassVar[str] = "model"
     size: Whole = Field(default=200, description="the number of traps", ge=2, le=MAX_STATES)
     density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
         default="gaussian", description="gaussian (about 0) or exponential (below 0)"

@@ -1,0 +1,56 @@
+"""Redraws docs/figures and rewrites docs/paper.md. Start it with `make figures`."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import analysis
+from analysis.presentation.page import Picture
+from analysis.presentation.publish import page_of
+
+DOCS = Path(__file__).parent
+RUNS = DOCS.parent / "runs"
+
+INTRODUCTION = """\
+# The paper
+
+`kovacs paper` redraws the six data figures of A. Prados and J. J. Brey, "The Kovacs effect: a
+master equation analysis" (arXiv:0911.4015), and adds one. All use V− = 3, V+ = 7 and ε = α = 1.
+Where the paper's text does not give a curve's T1, γ or T, the value is chosen here.
+
+Each curve is simulated to 0.3% or for `--seconds` (10), whichever comes first. One that is not
+resolved by then is named in its figure and left without points. `make figures` rewrites this page.
+
+## Its statements
+
+The paper's equations hold. Several statements in its text do not follow from them at the stated
+parameters, and kovacs-kmc follows the equations. A claim about a value holds if it is within 2%.
+
+| the paper says | its equations give | holds |
+|---|---|---|
+"""
+
+
+def main() -> None:
+    figures = DOCS / "figures"
+    figures.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch)
+        for name in ("tls", "paper-hump"):
+            analysis.run(analysis.Study.load(RUNS / f"{name}.toml"), out=out / name, progress=True)
+            shutil.copy(out / name / "kovacs.png", figures / f"{name}.png")
+        analysis.validity(analysis.Study.load(RUNS / "paper-hump.toml"), out=out / "validity")
+        shutil.copy(out / "validity/validity.png", figures)
+
+        statements, *parts = page_of(analysis.paper(out=out / "paper", progress=True)).parts
+        rows = ("| " + " | ".join(row).replace("*", r"\*") + " |\n" for row in statements.rows)
+        text = INTRODUCTION + "".join(rows)
+        for picture in (part for part in parts if isinstance(part, Picture)):
+            shutil.copy(out / "paper" / picture.file, figures)
+            text += f"\n## {picture.title}\n\n{picture.caption}\n\n"
+            text += f"![{picture.title}](figures/{picture.file})\n"
+        (DOCS / "paper.md").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
