@@ -180,6 +180,8 @@ def convergence_figure(result: xr.Dataset) -> Figure:
     name = "K_max" if "s" in result.dims else "last energy"
     left.loglog(count, error, "o", color="#222222", markersize=4, label="measured")
     left.loglog(count, error[-1] * np.sqrt(count[-1] / count), label="∝ 1/√n", **GUIDE)
+    left.tick_params(axis="x", which="minor", labelbottom=False)
+    right.tick_params(axis="x", which="minor", labelbottom=False)
     left.set(xlabel="trajectories, n", ylabel=f"standard error of {name}")
     points(
         right,
@@ -197,7 +199,7 @@ def convergence_figure(result: xr.Dataset) -> Figure:
     right.set(xlabel="trajectories, n", ylabel=name)
     right.ticklabel_format(axis="y", useOffset=False)
     legend(left)
-    legend(right)
+    legend(right, loc="lower right")
     return figure
 
 

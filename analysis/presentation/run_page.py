@@ -29,6 +29,8 @@ def _verdicts(kmc: Mapping[str, Any]) -> str:
         for method, test in kmc["agreement"].items()
         if test
     ]
+    if len(clauses) == 2 and len({test["verdict"] for test in kmc["agreement"].values()}) == 1:
+        return f"{clauses[0]} and {_PREDICTIONS['linear']}"
     return " and ".join(clauses)
 
 
@@ -74,9 +76,7 @@ def _statistics(kmc: Mapping[str, Any]) -> list[Table]:
         ["seed", ", ".join(map(str, kmc["seeds"]))],
     ]
     if kmc.get("gain"):
-        rows.append(
-            ["gain over direct sampling", f"{kmc['gain']:.2g} times less variance per trajectory"]
-        )
+        rows.append(["gain over direct sampling", f"a factor of {kmc['gain']:.2g} in variance"])
     gain = (
         "Direct sampling's variance is taken as that of the energy in equilibrium at T."
         if kmc.get("gain")

@@ -124,10 +124,10 @@ def _warnings(kmc: dict[str, Any], reading: Reading) -> list[str]:
     plan, tally, warnings = reading.plan, reading.tally, []
     shown = plan.curve_mark.values
     noisy = shown if tally.count < 2 else shown[tally.error[0, shown] > 0]
-    if doubtful := len(np.setdiff1d(noisy, tally.trusted)):
+    if len(np.setdiff1d(noisy, tally.trusted)):
         warnings.append(
-            f"{doubtful} of {len(shown)} error bars rest on too few samples, or on a few rare "
-            "ones, and may be too small."
+            "Some error bars rest on too few samples, or on a few rare ones, and may be too "
+            "small; kmc_trusted in result.nc marks the others."
         )
     if constant := np.count_nonzero((tally.error[0, shown] == 0) & (plan[_axis(plan)].values > 0)):
         warnings.append(
@@ -170,6 +170,7 @@ def _curves(plan: xr.Dataset, reading: Reading | None) -> dict[str, Any]:
     curves: dict[str, Any] = {
         "kmc": (axis, mean[0] / scale + offset),
         "kmc_error": (axis, reading.error[shown] if reading else nothing[0]),
+        "kmc_trusted": (axis, np.isin(shown, reading.tally.trusted if reading else [])),
         "exact": (axis, deviations("mark_exact")[0] / scale + offset),
     }
     if axis == "s":

@@ -64,23 +64,18 @@ def _run_point(
 
 
 def _peak(study: Study, axes: Axes, runs: list[Digest], method: str) -> dict[str, Any] | None:
-    """The point with the highest hump. Along a single number, the theory refines it."""
-    usable = [
-        (run.get(method) or {}) if method != "kmc" or (run.get("kmc") or {}).get("resolved") else {}
-        for run in runs
+    """The point with the theory's highest hump, refined if the sweep is along a single number.
+    Simulated values take no part, since the largest of noisy numbers is biased."""
+    usable = [run.get(method) or {} for run in runs]
+    heights = [
+        abs(figures.get("K_max") or 0) if "curve_error" in figures else 0 for figures in usable
     ]
-    heights = [abs(figures.get("K_max") or 0) for figures in usable]
     if not any(heights):
         return None
     best = int(np.argmax(heights))
     peak = {"at": list(axes)[best], "K_max": usable[best]["K_max"], "refined": False}
     (key, values), *others = axes.values.items()
-    if (
-        method == "kmc"
-        or others
-        or not 0 < best < len(runs) - 1
-        or not all(map(_is_number, values))
-    ):
+    if others or not 0 < best < len(runs) - 1 or not all(map(_is_number, values)):
         return peak
 
     def K_max(value: float) -> float:
@@ -128,9 +123,7 @@ def _dataset(study: Study, axes: Axes, runs: list[Digest], notes: list[str]) -> 
         "settings": list(axes.values),
         "points": len(runs),
         "failed": sum(run["status"] == "failed" for run in runs),
-        "peak": {
-            m: None if partial else _peak(study, axes, runs, m) for m in ("exact", "linear", "kmc")
-        },
+        "peak": {m: None if partial else _peak(study, axes, runs, m) for m in ("exact", "linear")},
         "seed": study.ensemble.seed,
         "partial": partial,
         "warnings": warnings,
