@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.inputs.sections import Output
+from analysis.inputs.sections import LONGEST, Output
 from analysis.statistics.peak import WINDOW
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
@@ -56,7 +56,7 @@ class KovacsGrid:
             s = np.unique(output.times)
         else:
             first = output.s_min or _round(scales.typical / 100)
-            last = output.s_max or max(_round(scales.faded), 10 * first)
+            last = output.s_max or min(max(_round(scales.faded), 10 * first), LONGEST)
             first = first if first < last else last / 1000
             zero = output.s_min == 0
             s = np.append([0.0] * zero, np.geomspace(last, first, output.points - zero)[::-1])

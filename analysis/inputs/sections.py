@@ -9,8 +9,9 @@ from kmc.protocol import MAX_STAGES, History, Stage
 from kmc.settings import ANY_CASE, NonNegative, Positive, Settings, Temperature, Whole
 
 MAX_POINTS = 10_000
+LONGEST = 1e250  # a logarithmic axis needs room above its last time
 
-Time = Annotated[NonNegative, Field(le=1e300)]
+Time = Annotated[NonNegative, Field(le=LONGEST)]
 
 
 def checked_temperature(T: float) -> float:

@@ -55,7 +55,12 @@ def _run_point(
             result = execute(point, machine, home)
     except NoWorkers:
         raise
-    except (ValueError, ArithmeticError, MemoryError) as error:  # InputError is a ValueError
+    except (
+        ValueError,
+        ArithmeticError,
+        RuntimeError,
+        MemoryError,
+    ) as error:  # InputError is a ValueError
         return {"status": "failed", "reason": str(error) or type(error).__name__}
     if home:
         save(result, home / RESULT)

@@ -36,6 +36,9 @@ class Conditional(Estimator):
             return "needs two stages after an equilibrium at T0, as in the Kovacs protocol"
         if task.history.stages[0].duration not in task.marks[0][-1:]:
             return "needs the end of the first stage among output.times"
+        wait = task.history.stages[0]
+        if 0 < np.ptp(task.model.relaxation_rates(wait.T)) * wait.duration < 1e-10:
+            return "loses the twins' difference to rounding in so short a wait"
         return None
 
     def __init__(self, task: Task) -> None:

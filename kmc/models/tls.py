@@ -133,8 +133,10 @@ class _TwoBarriers:
         coupling, half = math.sqrt(w_a * w_b) * gap, ((w_b - w_a) * gap + redraw) / 2
         fast = mean + half + math.hypot(half, coupling)
         slow = k_a * (k_b / fast) + mean * (redraw / fast) if fast else 0.0  # determinant / fast
-        angle = math.atan2(coupling, half) / 2
+        angle = math.atan2(coupling, abs(half)) / 2  # kept small, where sin has all its digits
         cos, sin = math.cos(angle), math.sin(angle)
+        if half < 0:
+            cos, sin = sin, cos
         return np.array([slow, fast]), np.array([[cos, sin], [-sin, cos]])
 
     def shift(self, T_a: float, T_b: float) -> Array:

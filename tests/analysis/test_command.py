@@ -123,6 +123,7 @@ def test_a_simulation_of_days_is_refused(kovacs, no_figures):
     "settings",
     [
         ["model.v_plus=3"],
+        ["output.s_max=1e250", "ensemble.trajectories=0"],
         ["model.gamma=0", "protocol.waiting_time=0", "output.s_min=0", "ensemble.trajectories=1"],
         ["protocol.T0=0.7", "protocol.T1=2", "output.times=[0]", "ensemble.trajectories=0"],
         ["protocol.stages=[{T=1,duration=0}]", "protocol.start=excited-"],

@@ -181,6 +181,13 @@ def test_equal_barriers_have_no_hump_and_say_so(model):
         assert "There is no" in hump.warnings[0]
 
 
+@pytest.mark.parametrize("weights", [[1, 1e-20], [1e-20, 1], [3, 1]])
+def test_a_rare_barrier_keeps_its_digits(weights):
+    model = kmc.TLS(weights=weights)
+    truth = solved_by(PreciseSolver(model, [2, 0.7, 1.2]), model, 2, 0.7, 1.2)
+    np.testing.assert_allclose(figures(exact_hump(model, **BUILT_IN)), figures(truth), rtol=1e-7)
+
+
 def test_a_target_that_is_never_reached_is_refused():
     with pytest.raises(kmc.InputError, match="never reaches"):
         exact_hump(kmc.TLS(), T0=2, T1=0.001, T=1.2)
