@@ -1,11 +1,12 @@
 """python -m benchmarks [SECTION...] prints Markdown tables; see SECTIONS."""
 
 import os
-import resource
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
@@ -39,8 +40,10 @@ def _in_new_process(call: str, environment: dict[str, str] | None = None) -> str
 
 
 def _peak_megabytes() -> str:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"{peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB"
+    """From Linux's own record, since getrusage would report the parent's peak if it is higher."""
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return f"{int(peak[1]) / 1024:.0f} MiB" if peak else "not measured"
 
 
 def headline_row(name: str) -> str:

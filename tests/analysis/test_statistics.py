@@ -200,7 +200,7 @@ def test_zero_variance_does_not_stop_a_run():
     ("model", "protocol", "best"),
     [
         (kmc.TLS(), BUILT_IN, "conditional"),
-        (kmc.TLS(), BUILT_IN | {"T0": 1.2 + 1e-14}, "direct"),  # too short a wait for the twins
+        (kmc.TLS(), BUILT_IN | {"T0": 1.2 + 1e-14}, "reweighted"),  # too short a wait for twins
         (kmc.East(size=8), {"T0": 1.001, "T1": 0.999, "T": 1}, "reweighted"),
         (kmc.Ising(size=300), {"T0": 4, "T1": 1, "T": 1.5}, "direct"),
     ],
