@@ -70,9 +70,9 @@ class Chain(Model):
         return np.asarray(self.rates(T).sum(axis=1))
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
-        if self._recent.get("T") != T:
-            self._recent.update(T=T, rates=self.rates(T))
-        rates = self._recent["rates"]
+        if T not in self._rates_at:
+            self._rates_at[T] = self.rates(T)
+        rates = self._rates_at[T]
         row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
         return rates.indices[row], rates.data[row]
 
@@ -94,7 +94,7 @@ class Chain(Model):
         return self
 
     @cached_property
-    def _recent(self) -> dict[str, Any]:
+    def _rates_at(self) -> dict[float, Sparse]:
         return {}
 
     @cached_property

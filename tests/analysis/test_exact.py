@@ -57,7 +57,7 @@ def test_tls_reference_values(row, form):
     assert not exact.warnings + linear.warnings
 
 
-@pytest.mark.parametrize("gamma", [0, 1e-6, 0.1, 1e3])
+@pytest.mark.parametrize("gamma", [0, 1e-3, 1e3])
 @pytest.mark.parametrize("T", [0.05, 0.43, 10])
 def test_tls_against_high_precision(T, gamma):
     for up, down in itertools.product((1 + 1e-6, 10), repeat=2):

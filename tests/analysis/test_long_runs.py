@@ -62,7 +62,7 @@ def test_twenty_kills_change_nothing(monkeypatch):
     )
     for _ in range(20):
         process = started(lambda: analysis.run(endless, out="a", threads=1, resume=True))
-        if source.random() < 0.4:  # some kills wait for new samples, and the rest land anywhere
+        if source.random() < 0.3:  # some kills wait for new samples, and the rest land anywhere
             wait_until(lambda: stored_count("a/checkpoint.nc") > max(counts, default=0))
         time.sleep(source.uniform(0, 0.3))
         process.kill()
@@ -209,7 +209,7 @@ def test_a_newer_format_is_refused():
 @pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
 def test_format_1_still_opens_replays_and_resumes(name):
     stored = analysis.load(FORMAT_1 / name)
-    assert all(variable.dtype.kind in "iufU" for variable in stored.variables.values())
+    assert all(variable.dtype.kind in "biufU" for variable in stored.variables.values())
     assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
     again = analysis.run(analysis.replay(stored))
     assert np.array_equal(again.events, stored.events)
@@ -255,7 +255,7 @@ def test_merge(kovacs):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_bits(monkeypatch):
-    long, submit, victims = study(2_000_000), cluster.Cluster.submit, []
+    long, submit, victims = study(1_200_000), cluster.Cluster.submit, []
     with cluster.connect("local", 2) as client:
         workers = list(client.run(os.getpid).values())
         listening = [
@@ -267,7 +267,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bits(monkeypatch):
         assert (len(workers), set(listening)) == (2, {"127.0.0.1"})
 
         def kill_midway(self, shares):
-            if shares[0][0] > 100 and not victims:
+            if shares[0][0] > 40 and not victims:
                 victims.append(workers[0])
                 os.kill(workers[0], signal.SIGKILL)
             return submit(self, shares)

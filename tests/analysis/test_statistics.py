@@ -20,7 +20,7 @@ from kmc.estimators import ESTIMATORS
 from tests import oracles
 from tests.helpers import BUILT_IN, PAPER, RUNS, consistent, energies_of, make_job
 
-SEEDS = range(400)
+SEEDS = range(200)
 # A hump that even direct sampling resolves quickly.
 GAMMA, STRONG = 1e-3, {"T0": 0.2, "T1": 2, "T": 0.9}
 

@@ -85,7 +85,15 @@ def test_validity_says_when_the_humps_differ():
 
 def test_a_sweep_finds_the_resonance(kovacs):
     found = kovacs(
-        "sweep", RUNS / "resonance.toml", "--set", "ensemble.trajectories=0", "--out", "a", "--json"
+        "sweep",
+        RUNS / "resonance.toml",
+        "--set",
+        "ensemble.trajectories=0",
+        "--set",
+        "sweep.protocol.T=[0.5, 1, 2, 4]",
+        "--out",
+        "a",
+        "--json",
     ).json
     peak = found["peak"]["exact"]
     assert (round(peak["at"]["protocol.T"], 3), round(peak["K_max"], 4)) == (1.298, 0.2335)

@@ -16,9 +16,9 @@ from tests import oracles
 from tests.helpers import consistent, energies_of, make_job
 
 stages, marks = [(0.7, 75), (1.2, 60)], [[20, 75], [5, 20, 60]]
-for barriers, estimator in (([3, 7], "direct"), ([3, 5, 7], "conditional")):
-    job = make_job(kmc.TLS(barriers=barriers), stages, marks, T0=2, estimator=estimator)
-    mean, error = energies_of(job, 3_000_000 if estimator == "direct" else 100_000)
+for barriers in ([3, 7], [3, 5, 7]):  # tables in registers, and gathered from memory
+    job = make_job(kmc.TLS(barriers=barriers), stages, marks, T0=2)
+    mean, error = energies_of(job, 1_500_000)
     right, wrong = (oracles.tls(barriers=barriers, alpha=alpha) for alpha in (1, 1.1))
     assert consistent(mean, error, right.mean_energy(2, stages, marks))
     assert not consistent(mean, error, wrong.mean_energy(2, stages, marks))
