@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, label_by_steps, note, points
+from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, label_by_steps, points
 from analysis.storage.netcdf import summary
 
 
@@ -40,7 +40,8 @@ def _draw(
             )
     if missing := [curve.label.item() for curve in curves if not curve.resolved]:
         which = "every curve" if len(missing) == len(curves) > 1 else "; ".join(missing)
-        note(axes, f"Simulation is out of reach in the time given for\n{which}.")
+        text = f"Simulation is out of reach in the time given for {which}."
+        axes.figure.supxlabel(text, fontsize=8, color="#555555")
     axes.set(xlabel="time after the second jump, s", ylabel="K*/K_max" if scaled else "K*(s)")
 
 
