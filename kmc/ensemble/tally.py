@@ -1,6 +1,7 @@
 """Mergeable sums of samples."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -52,7 +53,7 @@ class Tally:
     def mean(self) -> Array:
         return self.sums / self.count
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """The standard error of the mean; NaN for a single sample."""
         if self.count < 2:
@@ -61,7 +62,7 @@ class Tally:
         spread[spread < 1e-11 * self.squares] = 0  # equal samples leave only rounding
         return np.asarray(np.sqrt(spread / (self.count - 1.0) / self.count))
 
-    @property
+    @cached_property
     def scatter(self) -> Array:
         """A matrix S, [group, mark], such that SᵀS estimates the covariance of the mean energy."""
         used = self.group_counts > 0
@@ -69,7 +70,7 @@ class Tally:
         residuals = self.group_sums[used] - counts * self.mean[0]
         return np.asarray(residuals / np.sqrt(counts * self.count * max(used.sum() - 1, 1)))
 
-    @property
+    @cached_property
     def trusted(self) -> Indices:
         """The marks whose error bar rests on enough samples, and not on a few rare ones."""
         if self.count < _MIN_SAMPLES:
