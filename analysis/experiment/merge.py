@@ -7,12 +7,11 @@ from operator import add
 import numpy as np
 import xarray as xr
 
-from analysis.experiment.plan import seeds_of
 from analysis.experiment.sameness import require_same
 from analysis.presentation.publish import publish
 from analysis.statistics.estimates import evaluate
 from analysis.storage.folder import Location, claim
-from analysis.storage.netcdf import load, settings_of, to_json
+from analysis.storage.netcdf import load, seeds_of, settings_of, to_json
 from analysis.storage.sums import ensemble_of
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally

@@ -4,7 +4,6 @@ A plan is a dataset, and a result is a plan with sums added. Resuming and mergin
 plan, so they need no solver and cannot drift from it.
 """
 
-import json
 import secrets
 from dataclasses import replace
 from typing import Any
@@ -224,7 +223,3 @@ def task_of(plan: xr.Dataset, study: Study) -> Task:
     marks = tuple(time[stage == index] for index in range(len(history.stages)))
     control = plan.control.values if "control" in plan else None
     return Task(study.model, history, marks, bool(plan.attrs["kovacs_condition"]), control)
-
-
-def seeds_of(plan: xr.Dataset) -> list[int]:
-    return json.loads(plan.attrs["seeds"])  # type: ignore[no-any-return]

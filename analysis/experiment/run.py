@@ -10,14 +10,14 @@ from typing import Any
 import xarray as xr
 
 from analysis.experiment.machine import Machine
-from analysis.experiment.plan import make_plan, seeds_of, task_of
+from analysis.experiment.plan import make_plan, task_of
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.inputs.study import Study
 from analysis.presentation.progress import progress_bar
 from analysis.presentation.publish import publish
 from analysis.storage.folder import CHECKPOINT, RESULT, Location, claim
-from analysis.storage.netcdf import Damaged, load, save
+from analysis.storage.netcdf import Damaged, load, save, seeds_of
 from analysis.storage.repeat import repeating_settings
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count

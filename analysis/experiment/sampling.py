@@ -7,10 +7,9 @@ from collections.abc import Callable
 import xarray as xr
 
 from analysis.experiment.machine import Machine, duration
-from analysis.experiment.plan import seeds_of
 from analysis.inputs.sections import Sampling
 from analysis.statistics.estimates import evaluate, precise_enough
-from analysis.storage.netcdf import settings_of, to_json
+from analysis.storage.netcdf import seeds_of, settings_of, to_json
 from analysis.storage.sums import ensemble_of
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Ensemble, Goal

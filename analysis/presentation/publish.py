@@ -16,8 +16,8 @@ import xarray as xr
 from analysis.presentation.page import Page, Picture
 from analysis.presentation.run_page import comparison_page, run_page
 from analysis.presentation.study_pages import paper_page, prediction_page, sweep_page, validity_page
-from analysis.storage.folder import CHECKPOINT, RESULT, Location, write
-from analysis.storage.netcdf import load, save, summary, to_json
+from analysis.storage.folder import Location, write
+from analysis.storage.netcdf import load, save_result, summary, to_json
 from analysis.storage.repeat import repeating_settings
 from analysis.storage.spreadsheet import to_csv
 from kmc.errors import InputError
@@ -76,8 +76,7 @@ def publish(result: xr.Dataset, folder: Path | None) -> None:
     """result.nc comes first, since all else can be made again from it."""
     if folder is None:
         return
-    save(result, folder / RESULT)
-    (folder / CHECKPOINT).unlink(missing_ok=True)
+    save_result(result, folder)
     page = page_of(result)
     write(folder / "summary.json", to_json(summary(result), indent=2) + "\n")
     for name, columns in page.spreadsheets.items():

@@ -21,7 +21,7 @@ from analysis.presentation.style import (
     time_axis,
 )
 from analysis.statistics.estimates import convergence
-from analysis.storage.netcdf import summary
+from analysis.storage.netcdf import axis_of, summary
 from analysis.storage.sums import ensemble_of
 from kmc.arrays import Array
 
@@ -154,7 +154,7 @@ def history_figure(result: xr.Dataset) -> Figure:
 
 
 def observables_figure(result: xr.Dataset) -> Figure:
-    axis, count = ("s" if "s" in result.dims else "t"), result.sizes["observable"]
+    axis, count = axis_of(result), result.sizes["observable"]
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = Figure(figsize=(max(3.4 * columns, 6), 2.8 * rows))

@@ -17,7 +17,7 @@ from analysis.presentation.page import (
     number,
 )
 from analysis.statistics.agreement import AGREES, DISAGREES, SIGNIFICANCE
-from analysis.storage.netcdf import summary
+from analysis.storage.netcdf import axis_of, summary
 
 _PREDICTIONS = {"exact": "the exact curve", "linear": "linear response"}
 
@@ -91,7 +91,7 @@ def _statistics(kmc: Mapping[str, Any]) -> list[Table]:
 
 
 def run_page(result: xr.Dataset) -> Page:
-    found, axis = summary(result), "s" if "s" in result.dims else "t"
+    found, axis = summary(result), axis_of(result)
     draw = partial(drawing, "run_figures")
     parts: list[Table | Picture] = []
     if axis == "s":

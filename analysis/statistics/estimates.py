@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from analysis.statistics.agreement import DISAGREES, p_value, verdict
 from analysis.statistics.peak import locate
-from analysis.storage.netcdf import settings_of, to_json
+from analysis.storage.netcdf import axis_of, seeds_of, settings_of, to_json
 from analysis.storage.sums import with_sums
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
@@ -104,7 +105,7 @@ class Reading:
         }
 
 
-def precise_enough(plan: xr.Dataset, target: float) -> Any:
+def precise_enough(plan: xr.Dataset, target: float) -> Callable[[Tally], bool]:
     """The stopping rule for `target_error`. It asks the exact K_max too, where there is one, so
     that a lucky fluctuation cannot end the run."""
     mark, scale = int(plan.attrs["peak_mark"]), abs(float(plan.attrs["scale"]))
@@ -129,7 +130,9 @@ def _warnings(kmc: dict[str, Any], reading: Reading) -> list[str]:
             "Some error bars rest on too few samples, or on a few rare ones, and may be too "
             "small; kmc_trusted in result.nc marks the others."
         )
-    if constant := np.count_nonzero((tally.error[0, shown] == 0) & (plan[_axis(plan)].values > 0)):
+    if constant := np.count_nonzero(
+        (tally.error[0, shown] == 0) & (plan[axis_of(plan)].values > 0)
+    ):
         warnings.append(
             f"At {constant} of {len(shown)} times every sample was the same. An error of 0 there "
             "may only mean that no rare event has happened yet."
@@ -154,12 +157,8 @@ def _warnings(kmc: dict[str, Any], reading: Reading) -> list[str]:
     return warnings
 
 
-def _axis(plan: xr.Dataset) -> str:
-    return "s" if "s" in plan.dims else "t"
-
-
 def _curves(plan: xr.Dataset, reading: Reading | None) -> dict[str, Any]:
-    axis, shown, scale = _axis(plan), plan.curve_mark.values, float(plan.attrs["scale"])
+    axis, shown, scale = axis_of(plan), plan.curve_mark.values, float(plan.attrs["scale"])
     origin, nothing = plan.origin.values[:, None], np.full(plan.origin.shape + shown.shape, np.nan)
 
     def deviations(name: str) -> Array:
@@ -195,7 +194,7 @@ def evaluate(
     reading, kmc = None, None
     if ensemble is not None and ensemble.count:
         reading = Reading(result, ensemble.tally)
-        seeds = json.loads(plan.attrs["seeds"])
+        seeds = seeds_of(plan)
         kmc = reading.hump() if "peak_mark" in plan.attrs else reading.history()
         kmc |= {
             "estimator": plan.attrs["estimator"],

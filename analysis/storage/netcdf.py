@@ -65,6 +65,15 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
     return json.loads(result.attrs["settings"])  # type: ignore[no-any-return]
 
 
+def seeds_of(run: xr.Dataset) -> list[int]:
+    return json.loads(run.attrs["seeds"])  # type: ignore[no-any-return]
+
+
+def axis_of(run: xr.Dataset) -> str:
+    """The dimension of a run's curves: s for a hump, and t for any other history."""
+    return "s" if "s" in run.dims else "t"
+
+
 def _checksum(dataset: xr.Dataset) -> str:
     digest = hashlib.sha256(str(dataset.attrs["settings"]).encode())
     for name in sorted(map(str, dataset.variables)):
@@ -77,6 +86,12 @@ def save(dataset: xr.Dataset, path: Path) -> None:
     # Built in memory: HDF5 then takes no file locks, which fail on some cluster disks.
     sealed = dataset.assign_attrs(checksum=_checksum(dataset))
     write(path, bytes(sealed.to_netcdf(engine="h5netcdf")))
+
+
+def save_result(result: xr.Dataset, folder: Path) -> None:
+    """The checkpoint goes only once the result is safe."""
+    save(result, folder / RESULT)
+    (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
 def load(path: Location) -> xr.Dataset:

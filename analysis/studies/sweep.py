@@ -16,8 +16,8 @@ from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes
 from analysis.inputs.study import Study
 from analysis.presentation.publish import publish
-from analysis.storage.folder import CHECKPOINT, RESULT, Location, claim
-from analysis.storage.netcdf import Damaged, save, settings_of, stamp, to_json
+from analysis.storage.folder import CHECKPOINT, Location, claim
+from analysis.storage.netcdf import Damaged, save, save_result, settings_of, stamp, to_json
 from analysis.studies.stack import Digest, digest, stack
 from analysis.theory import exact_hump, linear_hump
 from kmc.ensemble.blocks import Purpose, seed_sequence
@@ -63,8 +63,7 @@ def _run_point(
     ) as error:  # InputError is a ValueError
         return {"status": "failed", "reason": str(error) or type(error).__name__}
     if home:
-        save(result, home / RESULT)
-        (home / CHECKPOINT).unlink(missing_ok=True)
+        save_result(result, home)
     return digest(result) | {"status": "partial" if result.attrs["partial"] else "done"}
 
 

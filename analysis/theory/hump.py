@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from analysis.inputs.sections import Protocol
 from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.solvers.ladder import ladder
-from analysis.theory.search import at, peak, root, scan_times
+from analysis.theory.search import at, checked_times, peak, root, scan_times
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
@@ -49,9 +49,7 @@ class Hump:
     _scale: float  # K* per unit of its energy
 
     def __call__(self, s: ArrayLike) -> Array:
-        times = np.asarray(s, float)
-        if not (np.isfinite(times) & (times >= 0)).all():
-            raise InputError("s must be finite and not negative")
+        times = checked_times(s)
         if self.s_k is None or not times.size:
             return np.zeros_like(times)
         return (self._after.energy(times.ravel()) * self._scale).reshape(times.shape) + 0.0

@@ -12,18 +12,11 @@ from analysis.solvers.base import ChainSolver, OutOfReach
 from analysis.solvers.ladder import chain_of, ladder, propagator
 from analysis.solvers.spectral import Exponentials
 from analysis.theory.hump import GOOD_ENOUGH
-from analysis.theory.search import root
+from analysis.theory.search import checked_times, root
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.chain import Chain
-
-
-def _times(t: ArrayLike) -> Array:
-    times = np.asarray(t, float)
-    if not (np.isfinite(times) & (times >= 0)).all():
-        raise InputError("times must be finite and not negative")
-    return times
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +31,12 @@ class Modes:
 
     def _moment(self, t: ArrayLike, order: int) -> Array:
         """(−d/dt)^order φ, times exp(λ₁t) so that it does not underflow."""
-        decay = np.exp(-np.multiply.outer(_times(t), self.rates - self.rates[0].real))
+        decay = np.exp(-np.multiply.outer(checked_times(t), self.rates - self.rates[0].real))
         return np.asarray((decay @ (self.weights * self.rates**order)).real)
 
     def phi(self, t: ArrayLike) -> Array:
         """The normalised relaxation function of the energy."""
-        return np.asarray(self._moment(t, 0) * np.exp(-self.rates[0].real * _times(t)))
+        return np.asarray(self._moment(t, 0) * np.exp(-self.rates[0].real * checked_times(t)))
 
     def D1(self, t: ArrayLike) -> Array:
         """−φ′/φ"""
@@ -66,7 +59,7 @@ class Modes:
         """(φ(s + t_w) − x φ(s))/(1 − x) with x = φ(t_w). `linear_hump` also finds the peak, and
         stays accurate when the hump is below rounding."""
         x = self.phi(t_w)
-        return np.asarray((self.phi(_times(s) + t_w) - x * self.phi(s)) / (1 - x))
+        return np.asarray((self.phi(checked_times(s) + t_w) - x * self.phi(s)) / (1 - x))
 
     def short_wait_hump(self, s: ArrayLike) -> Array:
         """The limit t_w → 0: φ(s) + φ′(s)/D1(0)."""
@@ -74,7 +67,7 @@ class Modes:
 
     def long_wait_hump(self, s: ArrayLike, t_w: float) -> Array:
         """The limit φ(t_w) ≪ 1: x (exp(−D1(t_w) s) − φ(s))."""
-        return np.asarray(self.phi(t_w) * (np.exp(-self.D1(t_w) * _times(s)) - self.phi(s)))
+        return np.asarray(self.phi(t_w) * (np.exp(-self.D1(t_w) * checked_times(s)) - self.phi(s)))
 
     def long_time_hump(self, s: ArrayLike, t_w: float) -> Array:
         """The limit s → ∞: φ(s) (exp(−D1(s) t_w) − x)/(1 − x)."""
@@ -140,7 +133,7 @@ def _per_state(chain: Chain, values: ArrayLike | str | None) -> Array:
 
 
 def _later(solver: ChainSolver[Any], T: float, vector: Array, A: Array, t: ArrayLike) -> Array:
-    times = _times(t)
+    times = checked_times(t)
     return solver.relax(T, vector).measure(A[None], times.ravel()).reshape(times.shape)
 
 
@@ -180,7 +173,7 @@ def response(
     if start is None:
         kick = -(solver.generator(T) @ solver.slope(T))
     else:
-        p = solver.relax(T, _per_state(solver.chain, start)).vector(float(_times(age)))
+        p = solver.relax(T, _per_state(solver.chain, start)).vector(float(checked_times(age)))
         step = 1e-4 * T
         near, far = (solver.generator(T + h) - solver.generator(T - h) for h in (step, 2 * step))
         kick = (8 * near - far) @ p / (12 * step)

@@ -5,11 +5,20 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from kmc.arrays import Array
+from kmc.errors import InputError
 
 Curve: TypeAlias = Callable[[Array], Array]
+
+
+def checked_times(t: ArrayLike) -> Array:
+    times = np.asarray(t, float)
+    if not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError("times must be finite and not negative")
+    return times
 
 
 def at(curve: Curve, time: float) -> float:
