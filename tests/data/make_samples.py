@@ -1,0 +1,69 @@
+"""python tests/data/make_samples.py FOLDER writes a small result of every kind.
+
+Run it once for each format, with the release that introduces it. It uses only public names.
+"""
+
+import multiprocessing
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import analysis
+import kmc
+
+JUMPS = {"T0": 2.0, "T1": 0.7, "T": 1.2}
+STAGES = {"T0": 2.0, "stages": [{"T": 0.7, "duration": 50}, {"T": 1.2, "duration": 80}]}
+EAST = {"model": {"kind": "east", "size": 6}, "protocol": {"T0": 2.0, "T1": 0.4, "T": 0.7}}
+SWEEP = {"model.gamma": [0.01, 0.03]}
+
+
+def study(trajectories=4000, seed=1, theory=True, **tables):
+    ensemble = {"trajectories": trajectories, "seed": seed, "theory": theory}
+    return analysis.Study(**{"protocol": JUMPS} | tables, ensemble=ensemble, output={"points": 6})
+
+
+def killed(function, endless, folder, checkpoint):
+    """Leave the folder as a run does that is killed once it has samples."""
+    process = multiprocessing.Process(target=function, args=[endless], kwargs={"out": folder})
+    process.start()
+    file = folder / checkpoint
+    while process.is_alive() and not (file.exists() and analysis.load(file).group_counts.any()):
+        time.sleep(0.05)
+    process.kill()
+    process.join()
+
+
+def main(target):
+    network = kmc.Network.from_saddles(
+        [0, 1, 2], [(0, 1), (1, 2)], [3, 5], observables={"folded": [1, 0.5, 0]}
+    )
+    t = np.geomspace(1e-3, 1e2, 40)
+    curve = np.exp(-np.sqrt(t)) + np.random.default_rng(1).normal(0, 0.003, len(t))
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch)
+        analysis.run(study(0), out=out / "theory")
+        analysis.run(study(protocol=STAGES), out=out / "stages")
+        analysis.run(study(model=network), out=out / "observables")
+        analysis.run(study(theory=False, **EAST), out=out / "alone")
+        analysis.merge([analysis.run(study(seed=seed)) for seed in (1, 2)], out=out / "merged")
+        analysis.sweep(study(sweep=SWEEP), out=out / "sweep")
+        analysis.validity(study(), points=4, out=out / "validity")
+        analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
+        analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
+        analysis.paper(seconds=0.05, out=out / "paper")
+        endless = study(10**10, theory=False, **EAST)
+        killed(analysis.run, endless, out / "alone-killed", "checkpoint.nc")
+        endless = study(10**10, sweep=SWEEP)
+        killed(analysis.sweep, endless, out / "sweep-killed", "points/00001/checkpoint.nc")
+        for file in out.rglob("*.nc"):
+            copy = target / file.relative_to(out)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(file, copy)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
