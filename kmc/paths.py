@@ -4,16 +4,28 @@ This shares no stepping code with the kernels, so the tests also use it as their
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, seed_sequence
 from kmc.errors import InputError
-from kmc.estimators.base import Picker, Task
 from kmc.models.base import Model
 from kmc.protocol import History
+
+
+@runtime_checkable
+class Stepwise(Protocol):
+    """What a model offers in order to be followed one event at a time."""
+
+    def moves(self, configuration: Any, T: float) -> tuple[Indices, Array]:
+        """The moves that are open to one configuration, and their rates."""
+
+    def after(self, configuration: Any, move: int) -> Any:
+        """The configuration that a move leads to."""
+
+    def energy_of(self, configuration: Any) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +51,17 @@ def sample_paths(
     if count < 1 or (seed is not None and seed < 0):
         raise InputError("count must be at least 1, and seed at least 0")
     source = np.random.default_rng(None if seed is None else seed_sequence(seed, Purpose.PATHS, 0))
-    levels = Picker(Task(model, history, ()).beginning)(source, count)
-    starts = model.configurations(levels, source)
+    starts = model.starts_of(history)(source, count)
+    if not isinstance(model, Stepwise):
+        raise InputError(f"a {model.kind} model does not list its moves, so it has no plain paths")
     return [_follow(model, history, start, source, max_events) for start in starts]
 
 
 def _follow(
-    model: Model, history: History, start: Any, source: np.random.Generator, max_events: int
+    model: Stepwise, history: History, start: Any, source: np.random.Generator, max_events: int
 ) -> Trajectory:
     times: list[float] = []
-    moves, levels = [], [model.level(start)]
+    moves, energies = [], [model.energy_of(start)]
     state, stage_start = start, 0.0
     for stage in history.stages:
         clock = 0.0
@@ -67,7 +80,8 @@ def _follow(
             state = model.after(state, move)
             times.append(stage_start + clock)
             moves.append(move)
-            levels.append(model.level(state))
+            energies.append(model.energy_of(state))
         stage_start += stage.duration
-    energies = model.level_energies[levels]
-    return Trajectory(start, energies[0], np.array(times), np.array(moves, np.int64), energies[1:])
+    return Trajectory(
+        start, energies[0], np.array(times), np.array(moves, np.int64), np.array(energies[1:])
+    )

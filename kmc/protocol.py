@@ -15,6 +15,9 @@ from kmc.errors import InputError
 from kmc.settings import NonNegative, Settings, Temperature
 
 MAX_STAGES = 1000
+LONGEST = 1e250  # a logarithmic axis needs room above its last time
+
+Time = Annotated[NonNegative, Field(le=LONGEST)]
 
 # For each stage, the ascending times since its own start at which the ensemble is recorded.
 Marks: TypeAlias = tuple[Array, ...]
@@ -41,6 +44,39 @@ class History(Settings):
         if (self.T0 is None) == (self.start is None):
             raise InputError("protocol.stages needs either protocol.T0 or protocol.start; give one")
         return self
+
+
+class Jumps(Settings):
+    """The Kovacs protocol. Without a `waiting_time`, the wait ends at the energy of T."""
+
+    table: ClassVar[str] = "protocol"
+    T0: Temperature
+    T1: Temperature
+    T: Temperature
+    waiting_time: Time | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not min(self.T0, self.T1) < self.T < max(self.T0, self.T1):
+            raise InputError(
+                f"protocol.T = {self.T:.12g} is not allowed: it should lie strictly between "
+                f"T0 = {self.T0:.12g} and T1 = {self.T1:.12g}; for any other history, use "
+                "protocol.stages"
+            )
+        return self
+
+    @property
+    def x(self) -> float:
+        """The value of φ at which linear response ends the wait."""
+        return (self.T - self.T1) / (self.T0 - self.T1)
+
+    def history(self, t_w: float, s_max: float) -> History:
+        stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)
+        return History(T0=self.T0, stages=stages)
+
+
+def checked_temperature(T: float) -> float:
+    return Stage(T=T, duration=0).T
 
 
 def marks_at(history: History, times: Iterable[float]) -> Marks:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.inputs.sections import LONGEST, Output
+from analysis.inputs.sections import Output
 from analysis.statistics.peak import WINDOW
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
-from kmc.protocol import History, Marks, marks_at
+from kmc.protocol import LONGEST, History, Marks, marks_at
 
 _WAIT_MARKS = 12
 

@@ -42,7 +42,7 @@ class Sensitivity:
 
 class Pilot:
     def __init__(self, study: Study, machine: Machine) -> None:
-        self._study, self._machine, self._model = study, machine, study.model
+        self._study, self._machine, self._model = study, machine, study.levelled
         self._T0, self._T1, self._T = study.protocol.temperatures
         self._height = self._model.energy_shift(self._T0, self._T)
         if not self._height:

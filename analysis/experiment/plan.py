@@ -75,7 +75,7 @@ def _plan_stages(study: Study) -> tuple[xr.Dataset, Task]:
                 "curve_error": solution.error,
             }
             if solution.error > 1e-6 * np.abs(solution.deviations[0]).max() + 1e-12 * np.ptp(
-                task.quantities[0]
+                study.levelled.level_energies
             ):
                 warnings.append(
                     f"The exact energies are unreliable beyond {solution.error:.0e}, because the "
@@ -88,7 +88,7 @@ def _plan_stages(study: Study) -> tuple[xr.Dataset, Task]:
 
 
 def _kovacs_frame(study: Study, scales: Scales) -> tuple[xr.Dataset, Task, KovacsGrid]:
-    (T0, _, T), model = study.protocol.temperatures, study.model
+    (T0, _, T), model = study.protocol.temperatures, study.levelled
     grid = KovacsGrid.of(study.output, scales)
     task = Task(model, study.protocol.history(scales.t_w, grid.marks[1][-1]), grid.marks)
     plan = xr.Dataset(
@@ -108,7 +108,7 @@ def _kovacs_frame(study: Study, scales: Scales) -> tuple[xr.Dataset, Task, Kovac
 
 
 def _energy_row(task: Task, before: Array, after: Array) -> tuple[tuple[str, str], Array]:
-    rows = np.full((len(task.quantities), task.points), np.nan)
+    rows = np.full((task.quantities, task.points), np.nan)
     rows[0] = np.append(before, after)
     return ("quantity", "mark"), rows
 
@@ -128,7 +128,7 @@ def _plan_solved(study: Study) -> tuple[xr.Dataset, Task]:
     plan["mark_exact"] = _energy_row(task, exact.approach(waiting) * scale, exact(after) * scale)
     plan["fine_exact"] = ("fine", np.append(exact.approach(fine[0]), exact(fine[1])))
     figures, warnings = {"exact": _figures(exact), "linear": None}, list(exact.warnings)
-    if study.model.observables:
+    if study.model.observable_names:
         plan.mark_exact[1:] = solve_history(task).deviations[1:]
     try:
         linear = theory.linear(T0, T1, T, protocol.waiting_time)
@@ -196,8 +196,8 @@ def make_plan(study: Study, machine: Machine) -> tuple[xr.Dataset, Task]:
     plan["origin"] = ("quantity", task.origin)
     plan["stage_T"] = ("stage", [stage.T for stage in task.history.stages])
     plan["stage_duration"] = ("stage", [stage.duration for stage in task.history.stages])
-    if model.observables:
-        plan = plan.assign_coords(observable=list(model.observables))
+    if model.observable_names:
+        plan = plan.assign_coords(observable=list(model.observable_names))
     warnings = study.warnings + plan.attrs["warnings"]
     if protocol.stages is None:
         warnings += filter(None, [lost_theorems(model, protocol.temperatures[-1])])

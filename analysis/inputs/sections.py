@@ -5,17 +5,10 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from kmc.errors import InputError
-from kmc.protocol import MAX_STAGES, History, Stage
-from kmc.settings import ANY_CASE, NonNegative, Positive, Settings, Temperature, Whole
+from kmc.protocol import MAX_STAGES, History, Jumps, Stage, Time, checked_temperature
+from kmc.settings import ANY_CASE, Positive, Settings, Temperature, Whole
 
 MAX_POINTS = 10_000
-LONGEST = 1e250  # a logarithmic axis needs room above its last time
-
-Time = Annotated[NonNegative, Field(le=LONGEST)]
-
-
-def checked_temperature(T: float) -> float:
-    return Stage(T=T, duration=0).T
 
 
 class Protocol(Settings):
@@ -60,12 +53,7 @@ class Protocol(Settings):
         for key in ("T0", "T1"):
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
-        T0, T1, T = map(checked_temperature, self.temperatures)
-        if not min(T0, T1) < T < max(T0, T1):
-            raise InputError(
-                f"protocol.T = {T:.12g} is not allowed: it should lie strictly between "
-                f"T0 = {T0:.12g} and T1 = {T1:.12g}; for any other history, use protocol.stages"
-            )
+        self.jumps()
         return self
 
     @property
@@ -76,12 +64,16 @@ class Protocol(Settings):
         T = self.T or 0.0
         return [self.T0 or T * (self.T0_ratio or 0), self.T1 or T * (self.T1_ratio or 0), T]
 
+    def jumps(self) -> Jumps:
+        """The Kovacs protocol, which there is only without `stages`."""
+        T0, T1, T = map(checked_temperature, self.temperatures)
+        return Jumps(T0=T0, T1=T1, T=T, waiting_time=self.waiting_time)
+
     def history(self, t_w: float = 0.0, s_max: float = 0.0) -> History:
         """The stages. The Kovacs protocol needs to be told how long its two last."""
         if self.stages is not None:
             return History(stages=self.stages, T0=self.T0, start=self.start)
-        T0, T1, T = self.temperatures
-        return History(T0=T0, stages=(Stage(T=T1, duration=t_w), Stage(T=T, duration=s_max)))
+        return self.jumps().history(t_w, s_max)
 
 
 class Sampling(Settings):

@@ -15,6 +15,7 @@ from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.text import read_text
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.models.levels import Levelled
 from kmc.settings import Settings, suggest
 
 MAX_RUN_FILE_BYTES = 4_000_000
@@ -177,6 +178,16 @@ class Study:
     @property
     def model(self) -> Model:
         return self._read[0]
+
+    @property
+    def levelled(self) -> Levelled:
+        """The model, for work that needs its equilibrium."""
+        if not isinstance(self.model, Levelled):
+            raise InputError(
+                f"the equilibrium of a {self.model.kind} model is not known, so neither is the "
+                "Kovacs condition; give protocol.stages"
+            )
+        return self.model
 
     @property
     def warnings(self) -> list[str]:

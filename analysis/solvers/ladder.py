@@ -8,6 +8,7 @@ from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.models.base import Model
 from kmc.models.chain import Chain
+from kmc.models.solvable import closed_form_of, master_equation_of
 
 MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
@@ -16,7 +17,7 @@ _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
 def chain_of(model: Model) -> Chain:
-    chain = model.master_equation()
+    chain = master_equation_of(model)
     if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
         raise OutOfReach("it has too many states")
     return chain
@@ -30,7 +31,7 @@ def propagator(chain: Chain) -> ChainSolver[Any]:
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     """Try these in order until one is accurate enough."""
-    if form := model.closed_form():
+    if form := closed_form_of(model):
         return [ClosedFormSolver(form)]
     chain = chain_of(model)
     size = len(chain.level_energies)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array
-from kmc.models.base import ClosedForm
+from kmc.models.solvable import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
 _E_FOLDS = 750  # after which a mode underflows

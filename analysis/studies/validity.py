@@ -20,6 +20,7 @@ from analysis.theory.linear import lost_theorems
 from analysis.theory.search import largest
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.models.solvable import closed_form_of, master_equation_of
 
 MAX_MAP_POINTS = 200
 _LARGEST_JUMP = 0.9
@@ -80,7 +81,7 @@ def _max_jump(
 
 def _default_points(model: Model, hump: Hump) -> int:
     """As fine a map as the solver can fill in about a minute."""
-    chain = None if model.closed_form() else model.master_equation()
+    chain = None if closed_form_of(model) else master_equation_of(model)
     states = len(chain.level_energies) if chain else 0
     if hump.method in ("closed form", "eigenvectors"):
         return 50 if states <= 50 and model.sites <= 2000 else 20 if states <= 300 else 8

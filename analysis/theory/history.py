@@ -9,6 +9,7 @@ from analysis.solvers.ladder import chain_of, propagator
 from analysis.solvers.spectral import ClosedFormSolver
 from kmc.arrays import Array
 from kmc.estimators.base import Task
+from kmc.models.solvable import closed_form_of
 
 
 class Solution(NamedTuple):
@@ -20,16 +21,12 @@ class Solution(NamedTuple):
 def solve_history(task: Task) -> Solution:
     """Propagates the deviation from each stage's equilibrium, or from `start` the state itself."""
     model, history = task.model, task.history
-    form = model.closed_form() if history.T0 is not None else None
+    form = closed_form_of(model) if history.T0 is not None else None
     solver: Solver[Any] = ClosedFormSolver(form) if form else propagator(chain_of(model))
-    centred = task.quantities - task.origin[:, None]
-    if form:
-        quantities = form.energy[None]
-    else:
-        energies = chain_of(model).level_energies - task.origin[0]
-        quantities = np.array([energies, *centred[1:]])
+    quantities = form.energy[None] if form else chain_of(model).level_values - task.origin[:, None]
 
-    vector, previous = (task.beginning, None) if history.T0 is None else (0.0, history.T0)
+    previous = history.T0
+    vector = chain_of(model).beginning_of(history) if previous is None else 0.0
     columns, error = [], 0.0
     for stage, marks in zip(history.stages, task.marks, strict=True):
         settled = np.zeros(len(quantities))

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.inputs.sections import Protocol
 from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.solvers.ladder import ladder
 from analysis.theory.search import at, checked_times, peak, root, scan_times
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.protocol import Jumps
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 _DOUBTFUL = 1e-6
@@ -68,7 +68,7 @@ class Hump:
         return scan_times(fast / 64, slow)
 
 
-class _Jumps(NamedTuple):
+class _Steps(NamedTuple):
     T_wait: float
     T: float
     total: Vector  # p0 − p1
@@ -77,15 +77,15 @@ class _Jumps(NamedTuple):
     error: float  # in the energy of each
 
 
-def _exact_jumps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Jumps:
+def _exact_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Steps:
     shifts = solver.shift(T0, T1), solver.shift(T0, T), solver.shift(T1, T)
-    return _Jumps(T1, T, *shifts, solver.shift_error(T))
+    return _Steps(T1, T, *shifts, solver.shift_error(T))
 
 
-def _linear_jumps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Jumps:
+def _linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Steps:
     above, below = (solver.slope(T) * step for step in (T0 - T, T1 - T))
     error = solver.shift_error(T) * abs(T0 - T) / (1e-4 * T)  # dp/dT is a finite difference
-    return _Jumps(T, T, above - below, above, below, error)
+    return _Steps(T, T, above - below, above, below, error)
 
 
 def _first_crossing(
@@ -103,7 +103,7 @@ def _first_crossing(
     return root(gap, times[beyond[0] - 1], times[beyond[0]]), (warning,) if crossings > 1 else ()
 
 
-def _solve(solver: Solver[Any], jumps: _Jumps, waiting_time: float | None) -> Hump:
+def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hump:
     height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
     if not abs(height) > max(3 * jumps.error, 1e-290):
         raise NeverCrosses(
@@ -206,12 +206,12 @@ class Theory:
         self._solvers = ladder(model, temperatures)
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        return _judged(self._best(lambda s: _exact_jumps(s, T0, T1, T), waiting_time), "exact")
+        return _judged(self._best(lambda s: _exact_steps(s, T0, T1, T), waiting_time), "exact")
 
     def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        return _judged(self._best(lambda s: _linear_jumps(s, T0, T1, T), waiting_time), "linear")
+        return _judged(self._best(lambda s: _linear_steps(s, T0, T1, T), waiting_time), "linear")
 
-    def _best(self, jumps: Callable[[Solver[Any]], _Jumps], waiting_time: float | None) -> Hump:
+    def _best(self, jumps: Callable[[Solver[Any]], _Steps], waiting_time: float | None) -> Hump:
         found: list[Hump] = []
         failures: list[Exception] = []
         for solver in self._solvers:
@@ -231,11 +231,10 @@ class Theory:
         return min(found, key=lambda hump: hump.curve_error)
 
 
-def _hump(name: str, model: Model, **settings: Any) -> Hump:
-    protocol = Protocol(**settings)
+def _hump(solve: Callable[..., Hump], model: Model, jumps: Jumps) -> Hump:
+    temperatures = [jumps.T0, jumps.T1, jumps.T]
     try:
-        solve = getattr(Theory(model, protocol.temperatures), name)
-        return solve(*protocol.temperatures, protocol.waiting_time)  # type: ignore[no-any-return]
+        return solve(Theory(model, temperatures), *temperatures, jumps.waiting_time)
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}; simulate it") from None
 
@@ -244,11 +243,11 @@ def exact_hump(
     model: Model, *, T0: float, T1: float, T: float, waiting_time: float | None = None
 ) -> Hump:
     """The master equation's own hump, at any jump size."""
-    return _hump("exact", model, T0=T0, T1=T1, T=T, waiting_time=waiting_time)
+    return _hump(Theory.exact, model, Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time))
 
 
 def linear_hump(
     model: Model, *, T0: float, T1: float, T: float, waiting_time: float | None = None
 ) -> Hump:
     """K* = (φ(s + t_w) − x φ(s))/(1 − x), with φ(t_w) = x unless a waiting time is given."""
-    return _hump("linear", model, T0=T0, T1=T1, T=T, waiting_time=waiting_time)
+    return _hump(Theory.linear, model, Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from analysis.inputs.sections import checked_temperature
 from analysis.solvers.base import ChainSolver, OutOfReach
 from analysis.solvers.ladder import chain_of, ladder, propagator
 from analysis.solvers.spectral import Exponentials
@@ -17,6 +16,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.chain import Chain
+from kmc.protocol import checked_temperature
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ def response(
 
 def lost_theorems(model: Model, T: float) -> str | None:
     """A warning if the paper's assumptions fail for this model."""
-    if model.log_weights is not None or not isinstance(model, Chain):
+    if not isinstance(model, Chain) or model.log_weights is not None:
         return None
     p, energies = model.equilibrium(T), model.level_energies
     flux = model.rates(T) * p[:, None]

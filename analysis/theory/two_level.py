@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.inputs.sections import checked_temperature
 from analysis.theory.linear import Modes
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.tls import TLS
+from kmc.protocol import checked_temperature
 
 
 class TwoLevelTheory:

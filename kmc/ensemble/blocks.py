@@ -43,14 +43,14 @@ class Job:
     purpose: Purpose = Purpose.MAIN
 
     def empty(self) -> Tally:
-        return Tally.empty(len(self.estimator.task.quantities), self.estimator.task.points)
+        return Tally.empty(self.estimator.task.quantities, self.estimator.task.points)
 
     def block(self, index: int, count: int, limit: Indices | None = None) -> Tally:
         """Simulate `count` samples of a block, which is all of it except at the end of a run."""
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
         chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
         task, first = self.estimator.task, index * self.block_size % GROUPS
-        sample, sums, squares = (rows(len(task.quantities), task.points) for _ in range(3))
+        sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
         group_sums = rows(GROUPS, task.points)
         control = np.empty(0) if task.control is None else np.array(task.control)
         end_of_wait = max(len(task.marks[0]) - 1, 0)

@@ -37,35 +37,21 @@ class Task:
     def points(self) -> int:
         return sum(map(len, self.marks))
 
-    @cached_property
-    def quantities(self) -> Array:
-        """The energy, then each observable: [quantity, level]."""
-        return np.array([self.model.level_energies, *self.model.observables.values()])
-
-    @cached_property
-    def beginning(self) -> Array:
-        """The probability of each level at time 0."""
-        if self.history.T0 is not None:
-            return self.model.equilibrium(self.history.T0)
-        levels = np.arange(len(self.model.level_energies))
-        return np.asarray(levels == self.model.level_named(str(self.history.start)), float)
+    @property
+    def quantities(self) -> int:
+        """The energy, then each observable."""
+        return 1 + len(self.model.observable_names)
 
     @cached_property
     def origin(self) -> Array:
-        """Samples are deviations from these values, so that a tiny signal keeps its digits: the
-        equilibrium of the last stage, or the named start."""
-        if self.history.T0 is None:
-            return self.quantities @ self.beginning
-        return self.quantities @ self.model.equilibrium(self.history.stages[-1].T)
+        """[quantity]: samples are deviations from these values."""
+        return self.model.origin_of(self.history)
 
     def expected_events(self) -> Array:
         """A rough number of jumps in each stage of one trajectory, found without simulating."""
-        settled = self.model.log_weights is not None
-        activity = {
-            T: self.model.exit_rates(T) @ (self.model.equilibrium(T) if settled else self.beginning)
-            for T in {stage.T for stage in self.history.stages}
-        }
-        return np.array([float(activity[s.T]) * s.duration for s in self.history.stages])
+        stages = self.history.stages
+        rates = {T: self.model.expected_rate(T, self.history) for T in {s.T for s in stages}}
+        return np.array([rates[stage.T] * stage.duration for stage in stages])
 
 
 @dataclass(frozen=True)
@@ -75,18 +61,6 @@ class Chance:
     source: np.random.Generator
     stream: Stream
     limit: Indices
-
-
-class Picker:
-    """Draws indices in proportion to weights."""
-
-    def __init__(self, weights: Array) -> None:
-        self._indices: Indices = np.flatnonzero(weights > 0)
-        self._cumulative = np.cumsum(weights[self._indices])
-
-    def __call__(self, source: np.random.Generator, count: int) -> Indices:
-        points = source.random(count) * self._cumulative[-1]
-        return np.asarray(self._indices[np.searchsorted(self._cumulative[:-1], points, "right")])
 
 
 class Estimator(ABC):

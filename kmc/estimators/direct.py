@@ -3,7 +3,6 @@
 import numpy as np
 
 from kmc.arrays import Array
-from kmc.estimators.base import Picker
 from kmc.estimators.walkers import Walker, WalkerEstimator
 
 
@@ -11,5 +10,6 @@ class Direct(WalkerEstimator):
     name = "direct"
 
     def plan(self) -> tuple[list[Walker], Array]:
-        nothing = np.zeros((len(self.task.quantities), self.task.points))
-        return [Walker(0, Picker(self.task.beginning), 1.0)], nothing
+        task = self.task
+        nothing = np.zeros((task.quantities, task.points))
+        return [Walker(0, task.model.starts_of(task.history), 1.0)], nothing

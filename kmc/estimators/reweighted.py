@@ -11,8 +11,9 @@ from its negative part, so the noise is as small as the jump and no weight can d
 import numpy as np
 
 from kmc.arrays import Array
-from kmc.estimators.base import Picker, Task
+from kmc.estimators.base import Task
 from kmc.estimators.walkers import Walker, WalkerEstimator
+from kmc.models.levels import Levelled
 
 _MAX_STAGES = 20
 
@@ -22,6 +23,8 @@ class Reweighted(WalkerEstimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
+        if not isinstance(task.model, Levelled):
+            return "needs a model whose equilibrium is known"
         if task.history.T0 is None:
             return "needs a start in equilibrium at T0, not in one state"
         if len(task.history.stages) > _MAX_STAGES:
@@ -29,15 +32,17 @@ class Reweighted(WalkerEstimator):
         return None
 
     def plan(self) -> tuple[list[Walker], Array]:
-        task, stages = self.task, self.task.history.stages
-        assert task.history.T0 is not None
+        task, model, stages = self.task, self.task.model, self.task.history.stages
+        assert isinstance(model, Levelled) and task.history.T0 is not None
         before = [task.history.T0, *(stage.T for stage in stages)]
-        deviations = task.quantities - task.origin[:, None]
+        deviations = model.level_values - task.origin[:, None]
         walkers, known = [], []
         for index, stage in enumerate(stages):
-            jump = task.model.equilibrium_shift(before[index], stage.T)
+            jump = model.equilibrium_shift(before[index], stage.T)
             if jump.min() < 0 < jump.max():
                 mass = float(np.abs(jump).sum() / 2)
-                walkers += [Walker(index, Picker(jump), mass), Walker(index, Picker(-jump), -mass)]
-            known.append(deviations @ task.model.equilibrium_shift(stage.T, stages[-1].T))
+                walkers += [
+                    Walker(index, model.starts_among(sign * jump), sign * mass) for sign in (1, -1)
+                ]
+            known.append(deviations @ model.equilibrium_shift(stage.T, stages[-1].T))
         return walkers, np.repeat(np.transpose(known), list(map(len, task.marks)), axis=1)

@@ -1,44 +1,38 @@
 """Estimators whose sample is a weighted sum of ordinary trajectories."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.errors import InputError
-from kmc.estimators.base import Chance, Estimator, Picker, Task, completed
+from kmc.estimators.base import Chance, Estimator, Task, completed
+from kmc.estimators.readout import readout
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import Sums, add_walkers, rows
+from kmc.models.base import Starts
 
-_MAX_TABLE_ROWS = 20_000_000
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
 _BATCH_SITES = 2**24
 
 
 class Walker(NamedTuple):
     stage: int  # at whose start it is launched
-    start: Picker
+    starts: Starts
     weight: float
 
 
 class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        temperatures = {stage.T for stage in task.history.stages}
-        if len(temperatures) * task.quantities.size > _MAX_TABLE_ROWS:
-            raise InputError(
-                f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "
-                f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"
-            )
-        self._dynamics = {T: task.model.dynamics(T) for T in temperatures}
         self._walkers, known = self.plan()
+        self._readout = readout(task, np.array([walker.weight for walker in self._walkers]))
+        temperatures = {stage.T for stage in task.history.stages}
+        self._dynamics = {T: task.model.dynamics(T) for T in temperatures}
         self._known = rows(*known.shape)
         self._known[:, : task.points] = known
-        deviations = task.quantities - task.origin[:, None]
-        self._values = np.multiply.outer([walker.weight for walker in self._walkers], deviations)
         self._marks = [np.append(marks, np.inf) for marks in task.marks]
         self._columns = np.cumsum([0, *map(len, task.marks)])
 
@@ -51,18 +45,18 @@ class WalkerEstimator(Estimator):
         batch = max(_BATCH_MARKS // points // LANES, 1) * LANES
         batch = min(batch, _BATCH_SITES // model.sites)
         first_marks = self._columns[[walker.stage for walker in self._walkers]]
-        events, levels = 0, np.empty((0, 0, 0), np.uint32)
+        events, records = 0, np.empty((0, 0, 0))
         for done in range(0, count, batch):
-            if (size := min(batch, count - done)) != levels.shape[1]:
-                levels = np.empty((len(self._walkers), size, points), np.uint32)
-            for walker, record in zip(self._walkers, levels, strict=True):
+            if (size := min(batch, count - done)) != records.shape[1]:
+                records = np.empty((len(self._walkers), size, points), self._readout.record_type)
+            for walker, record in zip(self._walkers, records, strict=True):
                 events += self._walk(walker, record, chance)
-            add_walkers(sums, levels, first_marks, self._values, self._known)
+            entries, values = self._readout(records)
+            add_walkers(sums, entries, first_marks, values, self._known)
         return events
 
-    def _walk(self, walker: Walker, record: NDArray[np.uint32], chance: Chance) -> int:
-        model, source, events = self.task.model, chance.source, 0
-        states = model.configurations(walker.start(source, len(record)), source)
+    def _walk(self, walker: Walker, record: NDArray[Any], chance: Chance) -> int:
+        states, events = walker.starts(chance.source, len(record)), 0
         for index, stage in list(enumerate(self.task.history.stages))[walker.stage :]:
             column = int(self._columns[index])
             leg = Leg(
@@ -78,10 +72,9 @@ class WalkerEstimator(Estimator):
     def work(self, events: float) -> float:
         task = self.task
         legs = sum(len(task.history.stages) - walker.stage for walker in self._walkers)
-        recording = max(len(self._walkers), 1) * task.points * len(task.quantities)
+        recording = max(len(self._walkers), 1) * task.points * task.quantities
         return events * task.model.event_cost + legs * (20 + 4 * task.model.sites) + recording
 
     def variance_guess(self) -> float:
-        energies, p = self.task.quantities[0], self.task.beginning
-        spread = float(p @ (energies - self.task.origin[0]) ** 2)
+        spread = self.task.model.expected_variance(self.task.history)
         return spread * sum(walker.weight**2 for walker in self._walkers)

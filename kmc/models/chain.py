@@ -13,14 +13,15 @@ from kmc.errors import InputError
 from kmc.kernels.alias import alias_tables
 from kmc.kernels.lanes import LANES
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, Dynamics, Model
+from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.levels import Levelled
 from kmc.models.stationary import stationary_state
 from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
 
 
-class Chain(Model):
+class Chain(Levelled):
     """Subclasses give `level_energies` and `transitions`, and `log_weights` if they know them.
 
     Without `log_weights`, the stationary state stands in for equilibrium.
@@ -79,8 +80,8 @@ class Chain(Model):
     def after(self, configuration: int, move: int) -> int:
         return move
 
-    def level(self, configuration: int) -> int:
-        return configuration
+    def energy_of(self, configuration: int) -> float:
+        return float(self.level_energies[configuration])
 
     def level_named(self, name: str) -> int:
         names = list(self.state_names)

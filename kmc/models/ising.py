@@ -12,8 +12,9 @@ from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE, ClosedForm
+from kmc.models.base import MAX_RATE
 from kmc.models.ring import Ring, Spins, centre, left, right
+from kmc.models.solvable import ClosedForm
 from kmc.settings import Number, Positive
 
 

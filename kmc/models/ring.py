@@ -12,8 +12,9 @@ from scipy.special import gammaln
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.ring import CENTRE, LEFT, RIGHT, flip_rings, ring_tables
-from kmc.models.base import Dynamics, Model
+from kmc.models.base import Dynamics
 from kmc.models.chain import Chain
+from kmc.models.levels import Levelled
 from kmc.settings import Settings, Whole
 
 MAX_SPINS = 1_000_000
@@ -29,7 +30,7 @@ def _patterns(spins: Spins) -> Spins:
     return np.roll(spins, 1, -1) * LEFT + spins * CENTRE + np.roll(spins, -1, -1) * RIGHT
 
 
-class Ring(Settings, Model):
+class Ring(Settings, Levelled):
     """Level k holds the rings with k excitations. Energies are per spin."""
 
     excited: ClassVar[Indices]  # [pattern]: 1 if the site holds an excitation
@@ -94,8 +95,8 @@ class Ring(Settings, Model):
         flipped[move] ^= 1
         return flipped
 
-    def level(self, configuration: Spins) -> int:
-        return int(self.excited[_patterns(configuration)].sum())
+    def energy_of(self, configuration: Spins) -> float:
+        return float(self.level_energies[self.excited[_patterns(configuration)].sum()])
 
     def master_equation(self) -> Chain | None:
         return _Necklaces(self) if self.size <= MAX_SOLVABLE_SPINS else None

@@ -13,8 +13,9 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, ClosedForm, Dynamics
+from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.chain import Chain
+from kmc.models.solvable import ClosedForm
 from kmc.settings import NonNegative, Positive, Settings
 
 MAX_BARRIERS = 1000

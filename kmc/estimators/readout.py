@@ -1,0 +1,58 @@
+"""From what the kernels record to the values that are summed."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.estimators.base import Task
+from kmc.models.levels import Levelled
+
+_MAX_TABLE_ROWS = 20_000_000
+
+
+class Readout(Protocol):
+    record_type: Any
+
+    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+        """For records[walker, sample, mark]: where each points in a table of weighted
+        deviations, and that table, [walker, quantity, entry]."""
+
+
+class _Levels:
+    record_type: Any = np.uint32
+
+    def __init__(self, deviations: Array, weights: Array) -> None:
+        self._table = np.multiply.outer(weights, deviations)
+
+    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+        return records, self._table
+
+
+class _Energies:
+    """Without levels, each record is its own entry."""
+
+    record_type: Any = np.float64
+
+    def __init__(self, origin: float, weights: Array) -> None:
+        self._origin, self._weights = origin, weights[:, None, None]
+
+    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+        entries = np.tile(np.arange(records[0].size, dtype=np.uint32), len(records))
+        table = self._weights * (records.reshape(len(records), 1, -1) - self._origin)
+        return entries.reshape(records.shape), table
+
+
+def readout(task: Task, weights: Array) -> Readout:
+    """For walkers with these weights."""
+    if not isinstance(task.model, Levelled):
+        return _Energies(task.origin[0], weights)
+    values, temperatures = task.model.level_values, {stage.T for stage in task.history.stages}
+    if len(temperatures) * values.size > _MAX_TABLE_ROWS:
+        raise InputError(
+            f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "
+            f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"
+        )
+    return _Levels(values - task.origin[:, None], weights)

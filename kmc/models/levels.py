@@ -1,0 +1,125 @@
+"""Models whose equilibrium is a known distribution over a list of energy levels."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.models import boltzmann
+from kmc.models.base import Model, Starts
+from kmc.protocol import History
+
+
+class Levelled(Model):
+    """Configurations are sorted into *levels*: those in one level have the same energy and are
+    equally likely in equilibrium. A level is a state of a chain, or a ring's count of excitations.
+    """
+
+    @property
+    @abstractmethod
+    def level_energies(self) -> Array: ...
+
+    @property
+    def log_weights(self) -> Array | None:
+        """ln g of each level, if equilibrium is g·exp(−E/T) with detailed balance."""
+        return None
+
+    @property
+    def observables(self) -> Mapping[str, Array]:
+        """Further quantities to record, by name: a value for each level."""
+        return {}
+
+    @abstractmethod
+    def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
+        """One configuration drawn uniformly from each of the levels."""
+
+    @abstractmethod
+    def exit_rates(self, T: float) -> Array:
+        """Jumps per unit time from each level; an estimate will do."""
+
+    def level_named(self, name: str) -> int:
+        raise InputError(f"protocol.start: a {self.kind} model has no named states; use T0")
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        return tuple(self.observables)
+
+    @property
+    def level_values(self) -> Array:
+        """The energy, then each observable: [quantity, level]."""
+        return np.array([self.level_energies, *self.observables.values()])
+
+    def beginning_of(self, history: History) -> Array:
+        """The probability of each level at time 0."""
+        if history.T0 is not None:
+            return self.equilibrium(history.T0)
+        levels = np.arange(len(self.level_energies))
+        return np.asarray(levels == self.level_named(str(history.start)), float)
+
+    def starts_among(self, weights: Array) -> Starts:
+        """Configurations whose levels are drawn in proportion to the positive weights."""
+        return _LevelStarts(self, weights)
+
+    def starts_of(self, history: History) -> Starts:
+        return self.starts_among(self.beginning_of(history))
+
+    def origin_of(self, history: History) -> Array:
+        """The equilibrium of the last stage, or the named start."""
+        if history.T0 is None:
+            return self.level_values @ self.beginning_of(history)
+        return self.level_values @ self.equilibrium(history.stages[-1].T)
+
+    def expected_rate(self, T: float, history: History) -> float:
+        p = self.beginning_of(history) if self.log_weights is None else self.equilibrium(T)
+        return float(self.exit_rates(T) @ p)
+
+    def expected_variance(self, history: History) -> float:
+        deviations = self.level_energies - self.origin_of(history)[0]
+        return float(self.beginning_of(history) @ deviations**2)
+
+    def equilibrium(self, T: float) -> Array:
+        """The probability of each level."""
+        return boltzmann.distribution(*self._spectrum(), T)
+
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
+        """equilibrium(T_a) − equilibrium(T_b), to full precision however close they are."""
+        return boltzmann.shift(*self._spectrum(), T_a, T_b)
+
+    def equilibrium_slope(self, T: float) -> Array:
+        """The derivative of equilibrium(T)."""
+        return boltzmann.slope(*self._spectrum(), T)
+
+    def _spectrum(self) -> tuple[Array, Array]:
+        if self.log_weights is None:
+            raise NotImplementedError("a model needs log_weights or an equilibrium of its own")
+        return self.log_weights, self.level_energies * self.sites
+
+    def equilibrium_energy(self, T: float) -> float:
+        return float(self.equilibrium(T) @ self.level_energies)
+
+    def energy_variance(self, T: float) -> float:
+        """The variance in equilibrium of the energy as it is reported."""
+        p, energies = self.equilibrium(T), self.level_energies
+        return float(p @ (energies - p @ energies) ** 2)
+
+    def energy_shift(self, T_a: float, T_b: float) -> float:
+        """equilibrium_energy(T_a) − equilibrium_energy(T_b), free of cancellation."""
+        energies = self.level_energies
+        origin = energies[self.equilibrium(T_b).argmax()]
+        return float(self.equilibrium_shift(T_a, T_b) @ (energies - origin))
+
+
+class _LevelStarts:
+    def __init__(self, model: Levelled, weights: Array) -> None:
+        self._model = model
+        self._levels: Indices = np.flatnonzero(weights > 0)
+        self._cumulative = np.cumsum(weights[self._levels])
+
+    def __call__(self, source: np.random.Generator, count: int) -> NDArray[Any]:
+        points = source.random(count) * self._cumulative[-1]
+        levels = self._levels[np.searchsorted(self._cumulative[:-1], points, "right")]
+        return self._model.configurations(levels, source)

@@ -1,0 +1,92 @@
+"""A model with no levels, no known equilibrium and no solver still runs."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import analysis
+import kmc
+from kmc.models.base import Model
+from tests import oracles
+from tests.helpers import BUILT_IN, consistent
+
+UPPER = np.triu(np.random.default_rng(1).normal(size=(4, 4)), 1)
+COUPLINGS = UPPER + UPPER.T
+STAGES = [(0.5, 1.0), (2.0, 1.0)]
+PROTOCOL = {"T0": 1e100, "stages": [{"T": T, "duration": duration} for T, duration in STAGES]}
+
+
+class SpinGlass(Model):
+    """Four spins with Gaussian couplings and Glauber's rates, started at random."""
+
+    kind, sites, event_cost = "glass", 4, 1e4
+
+    def starts_of(self, history):
+        return lambda source, count: source.choice((-1, 1), (count, 4))
+
+    def expected_rate(self, T, history):
+        return 2.0
+
+    def moves(self, spins, T):
+        return np.arange(4), 1 / (1 + np.exp(2 * spins * (COUPLINGS @ spins) / T))
+
+    def after(self, spins, move):
+        return spins * np.where(np.arange(4) == move, -1, 1)
+
+    def energy_of(self, spins):
+        return -spins @ UPPER @ spins / 4
+
+    def dynamics(self, T):
+        def carry(states, leg):
+            source, events = np.random.default_rng(leg.stream.state.view(np.uint64)), 0
+            leg.stream.state[:] = source.integers(2**62, size=len(leg.stream.state))
+            for spins, record in zip(states, leg.record[:, leg.column :], strict=True):
+                time = 0.0
+                while time <= leg.duration:
+                    waits = source.exponential(1 / self.moves(spins, T)[1])
+                    first, last = leg.marks.searchsorted([time, time := time + waits.min()])
+                    record[first:last] = self.energy_of(spins)
+                    if time <= leg.duration:
+                        spins[waits.argmin()] *= -1
+                        events += 1
+            return events
+
+        return carry
+
+
+def oracle(speed):
+    states = np.array(list(itertools.product((-1, 1), repeat=4)))
+    energies = -np.einsum("ai,ij,aj->a", states, UPPER, states)
+    neighbours, change = states @ states.T == 2, energies - energies[:, None]
+    return oracles.System(
+        energies, lambda T: speed * neighbours / (1 + np.exp(change / T)), sites=4
+    )
+
+
+def test_a_spin_glass_is_simulated_through_stages():
+    study = analysis.Study(
+        model=SpinGlass(),
+        protocol=PROTOCOL,
+        ensemble={"trajectories": 4000, "seed": 1},
+        output={"times": [0, 0.5, 1, 1.5, 2]},
+    )
+    result, marks = analysis.run(study), [[0, 0.5, 1], [0.5, 1]]
+    assert consistent(result.kmc, result.kmc_error, oracle(1).mean_energy(np.inf, STAGES, marks))
+    assert not consistent(
+        result.kmc, result.kmc_error, oracle(2).mean_energy(np.inf, STAGES, marks)
+    )
+
+    paths = kmc.sample_paths(SpinGlass(), kmc.History(**PROTOCOL), count=500, seed=1)
+    last = [np.append(path.start_energy, path.energies)[-1] for path in paths]
+    assert consistent(
+        np.mean(last), np.std(last) / 500**0.5, oracle(1).mean_energy(np.inf, STAGES, marks)[-1]
+    )
+
+
+def test_what_needs_an_equilibrium_says_so():
+    with pytest.raises(kmc.InputError, match=r"equilibrium .* is not known"):
+        analysis.run(analysis.Study(model=SpinGlass(), protocol=BUILT_IN))
+    reweighted = {"estimator": "reweighted"}
+    with pytest.raises(kmc.InputError, match="equilibrium is known"):
+        analysis.run(analysis.Study(model=SpinGlass(), protocol=PROTOCOL, ensemble=reweighted))
