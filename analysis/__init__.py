@@ -9,17 +9,14 @@ from kmc.errors import InputError
 from kmc.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from analysis.experiment.merge import merge
-    from analysis.experiment.run import replay, run
+    from analysis.api.runs import merge, replay, run
+    from analysis.api.studies import paper, predict, sweep, validity
     from analysis.inputs.kinds import register_model
     from analysis.inputs.study import Study
     from analysis.inputs.template import template
     from analysis.presentation.publish import report
-    from analysis.storage.netcdf import load, summary
-    from analysis.studies.paper import paper
-    from analysis.studies.predict import predict
-    from analysis.studies.sweep import sweep
-    from analysis.studies.validity import validity
+    from analysis.storage.format import summary
+    from analysis.storage.netcdf import load
 
 __all__ = [
     "InputError",
@@ -43,16 +40,16 @@ __getattr__ = lazy_names(
     {
         "Study": "inputs.study",
         "load": "storage.netcdf",
-        "merge": "experiment.merge",
-        "paper": "studies.paper",
-        "predict": "studies.predict",
+        "merge": "api.runs",
+        "paper": "api.studies",
+        "predict": "api.studies",
         "register_model": "inputs.kinds",
-        "replay": "experiment.run",
+        "replay": "api.runs",
         "report": "presentation.publish",
-        "run": "experiment.run",
-        "summary": "storage.netcdf",
-        "sweep": "studies.sweep",
+        "run": "api.runs",
+        "summary": "storage.format",
+        "sweep": "api.studies",
         "template": "inputs.template",
-        "validity": "studies.validity",
+        "validity": "api.studies",
     },
 )

@@ -40,13 +40,12 @@ def _study(
     runfile: Path | None, settings: list[str] | None, resumed: Path | None = None
 ) -> "analysis.Study":
     """With no run file, a run that is being resumed brings its own settings."""
-    from analysis.experiment.run import stored_state, study_of
+    from analysis.api.runs import unfinished_study
     from analysis.inputs.study import parse_setting
-    from analysis.storage.netcdf import settings_of
 
     changes = dict(map(parse_setting, settings or []))
-    if runfile is None and resumed and (stored := stored_state(resumed, "run")[0]) is not None:
-        return study_of(stored, settings_of(stored)).replace(changes)
+    if runfile is None and resumed and (stored := unfinished_study(resumed)):
+        return stored.replace(changes)
     return analysis.Study.load(runfile, changes)
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar, Self, TypeAlias
 import numpy as np
 from pydantic import Field, model_validator
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.settings import NonNegative, Settings, Temperature
 
@@ -21,6 +21,10 @@ Time = Annotated[NonNegative, Field(le=LONGEST)]
 
 # For each stage, the ascending times since its own start at which the ensemble is recorded.
 Marks: TypeAlias = tuple[Array, ...]
+
+
+def stage_of(marks: Marks) -> Indices:
+    return np.repeat(np.arange(len(marks)), list(map(len, marks)))
 
 
 class Stage(Settings):
@@ -44,6 +48,11 @@ class History(Settings):
         if (self.T0 is None) == (self.start is None):
             raise InputError("protocol.stages needs either protocol.T0 or protocol.start; give one")
         return self
+
+    def clock(self, marks: Marks) -> Array:
+        """Times since the very beginning."""
+        starts = np.cumsum([0, *(stage.duration for stage in self.stages)])
+        return np.asarray(starts[stage_of(marks)] + np.concatenate(marks))
 
 
 class Jumps(Settings):

@@ -1,1 +1,1 @@
-"""One run, from a study to a stored result."""
+"""One run, from a study to its result."""

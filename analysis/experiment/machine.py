@@ -1,10 +1,9 @@
 """Where blocks run, and what a run may cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from analysis.presentation.progress import Show
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.cluster import Cluster, cluster_threads
 from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
@@ -13,6 +12,9 @@ from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
 
 REFUSED_SECONDS = 24 * 3600
+
+# Shows what is going on, and how much of it is done if that is known.
+Show = Callable[[str, float | None], None]
 
 
 def duration(seconds: float) -> str:
@@ -30,6 +32,14 @@ class Machine:
     threads: int | None = None
     client: Any = None
     progress: Show = lambda label, fraction: None
+
+    def for_part(self, label: str, index: int, parts: int) -> Self:
+        """The same machine, with its progress shown as one part of a longer job."""
+
+        def show(_: str, fraction: float | None) -> None:
+            self.progress(label, (index + (fraction or 0)) / parts)
+
+        return replace(self, progress=show)
 
     def check_cost(self, trial: Trial, samples: float, max_seconds: float | None) -> None:
         """Refuse a simulation of days, unless the user has set a time limit of their own."""

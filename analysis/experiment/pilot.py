@@ -7,13 +7,14 @@ condition, corrects for the miss sample by sample.
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from analysis.experiment.grid import KovacsGrid, Scales
 from analysis.experiment.machine import Machine
 from analysis.inputs.study import Study
+from analysis.records.findings import Predicted
+from analysis.records.plan import Correction
 from analysis.statistics.peak import WINDOW, locate
 from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials
 from analysis.theory.hump import NeverCrosses
@@ -31,13 +32,6 @@ _WORK = 2**31  # the most that one pilot spends beyond its minimum
 _STRETCH = 0.25  # the step in ln t_w that measures the sensitivity to t_w
 _MAX_GROWTH = 40
 _REPLICAS = 64
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    control: Array  # [mark]: ∂K*(s)/∂K*(0), as t_w varies
-    control_error: Array
-    slope: float  # ∂K*(0)/∂ln t_w
 
 
 class Pilot:
@@ -124,7 +118,7 @@ class Pilot:
             s_k *= math.exp(top.place)
         return Scales(t_w, s_k, s_k, float(s[-1]))
 
-    def sensitivity(self, t_w: float, grid: KovacsGrid) -> Sensitivity | None:
+    def sensitivity(self, t_w: float, grid: KovacsGrid) -> Correction | None:
         """None if the user chose t_w, or if noise hides how it matters."""
         if self._study.protocol.waiting_time is not None:
             return None
@@ -140,11 +134,11 @@ class Pilot:
             )
         control, waiting = change[1:] / change[0], np.zeros(len(grid.marks[0]))
         error = np.hypot(noise[1:], control * noise[0]) / -change[0]
-        return Sensitivity(
+        return Correction(
             np.append(waiting, control), np.append(waiting, error), change[0] / (2 * _STRETCH)
         )
 
-    def linear(self, scales: Scales) -> tuple[dict[str, float], list[FittedHump], float] | None:
+    def linear(self, scales: Scales) -> tuple[Predicted, list[FittedHump], float] | None:
         """From φ simulated in equilibrium at T: the hump's figures, the fit followed by its
         replicas, and the largest s that the simulation covers."""
         if self._model.log_weights is None:

@@ -1,14 +1,11 @@
 """Whether two sets of settings describe one experiment."""
 
-import json
 import reprlib
-from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from analysis.inputs.study import PATH_KEYS, Study
-from analysis.storage.netcdf import settings_of, to_json
+from analysis.records.plain import plain
+from analysis.records.provenance import Tables
 from kmc.errors import InputError
 
 # How long a run goes on, and where its files were, do not change what it measures.
@@ -52,10 +49,9 @@ def require_same(
         raise InputError(refusal.replace("{}", "; ".join(differences)))
 
 
-def require_resumable(stored: xr.Dataset, study: Study, folder: Path | None) -> None:
-    asked = json.loads(to_json(study.settings()))
-    if stored.attrs["kind"] == "run":
+def require_resumable(stored: Tables, fingerprint: str, study: Study, place: str) -> None:
+    asked = plain(study.settings())
+    if "sweep" not in stored:
         asked.pop("sweep", None)
-    same_model = stored.attrs["fingerprint"] == study.fingerprint
-    refusal = f"cannot resume {folder}: {{}}. Restore the settings, or choose another --out"
-    require_same(settings_of(stored), asked, same_model, refusal)
+    refusal = f"cannot resume {place}: {{}}. Restore the settings, or choose another --out"
+    require_same(stored, asked, fingerprint == study.fingerprint, refusal)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, label_by_steps, points
-from analysis.storage.netcdf import summary
+from analysis.storage.format import summary
 
 
 def _curves(result: xr.Dataset, group: str) -> list[xr.Dataset]:

@@ -1,6 +1,6 @@
 """A progress bar on standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -13,8 +13,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-# Shows what is going on, and how much of it is done if that is known.
-Show = Callable[[str, float | None], None]
+from analysis.experiment.machine import Show
 
 
 @contextmanager

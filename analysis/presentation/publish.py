@@ -16,9 +16,10 @@ import xarray as xr
 from analysis.presentation.page import Page, Picture
 from analysis.presentation.run_page import comparison_page, run_page
 from analysis.presentation.study_pages import paper_page, prediction_page, sweep_page, validity_page
+from analysis.records.plain import to_json
 from analysis.storage.folder import Location, write
-from analysis.storage.netcdf import load, save_result, summary, to_json
-from analysis.storage.repeat import repeating_settings
+from analysis.storage.format import from_dataset, summary
+from analysis.storage.netcdf import load, save_result
 from analysis.storage.spreadsheet import to_csv
 from kmc.errors import InputError
 
@@ -57,7 +58,7 @@ def _section(title: str, result: xr.Dataset, page: Page) -> dict[str, Any]:
         "title": title,
         "page": page,
         "warnings": chief_warnings(result),
-        "settings": tomli_w.dumps(repeating_settings(result)),
+        "settings": tomli_w.dumps(from_dataset(result).repeating_settings),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }
 

@@ -20,10 +20,16 @@ from analysis.presentation.style import (
     points,
     time_axis,
 )
-from analysis.statistics.estimates import convergence
-from analysis.storage.netcdf import axis_of, summary
-from analysis.storage.sums import ensemble_of
+from analysis.records.results import Run
+from analysis.statistics.reading import convergence
+from analysis.storage.format import from_dataset, summary
 from kmc.arrays import Array
+
+
+def _run(result: xr.Dataset) -> Run:
+    run = from_dataset(result)
+    assert isinstance(run, Run)
+    return run
 
 
 def _clock(result: xr.Dataset, prefix: str) -> Array:
@@ -54,7 +60,7 @@ def _energy(axes: Axes, result: xr.Dataset, end: float, simulated: bool) -> None
         t = _clock(result, "fine")
         energy = origin + scale * result.fine_exact.values
         axes.plot(np.append(-0.06 * end, t), np.append(energy[0], energy), **EXACT)
-    if simulated and (ensemble := ensemble_of(result)):
+    if simulated and (ensemble := _run(result).ensemble):
         t, tally = _clock(result, "mark"), ensemble.tally
         # One point for each stretch of the axis: the marks crowd just after t_w.
         shown = np.unique(np.floor(np.minimum(t / end, 2) * 45), return_index=True)[1]
@@ -154,7 +160,7 @@ def history_figure(result: xr.Dataset) -> Figure:
 
 
 def observables_figure(result: xr.Dataset) -> Figure:
-    axis, count = axis_of(result), result.sizes["observable"]
+    axis, count = "s" if "s" in result.dims else "t", result.sizes["observable"]
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = Figure(figsize=(max(3.4 * columns, 6), 2.8 * rows))
@@ -174,9 +180,9 @@ def observables_figure(result: xr.Dataset) -> Figure:
 def convergence_figure(result: xr.Dataset) -> Figure:
     figure = Figure(figsize=(10, 3.3))
     left, right = figure.subplots(1, 2, sharex=True)
-    ensemble, exact = ensemble_of(result), summary(result)["exact"]
+    ensemble, exact = _run(result).ensemble, summary(result)["exact"]
     assert ensemble is not None
-    count, estimate, error = convergence(result, ensemble.tally)
+    count, estimate, error = convergence(_run(result).plan, ensemble.tally)
     name = "K_max" if "s" in result.dims else "last energy"
     left.loglog(count, error, "o", color="#222222", markersize=4, label="measured")
     left.loglog(count, error[-1] * np.sqrt(count[-1] / count), label="∝ 1/√n", **GUIDE)

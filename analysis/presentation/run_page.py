@@ -16,14 +16,14 @@ from analysis.presentation.page import (
     method_table,
     number,
 )
-from analysis.statistics.agreement import AGREES, DISAGREES, SIGNIFICANCE
-from analysis.storage.netcdf import axis_of, summary
+from analysis.statistics.agreement import SIGNIFICANCE
+from analysis.storage.format import summary
 
 _PREDICTIONS = {"exact": "the exact curve", "linear": "linear response"}
 
 
 def _verdicts(kmc: Mapping[str, Any]) -> str:
-    wording = {AGREES: "agrees with {}", DISAGREES: "disagrees with {}"}
+    wording = {"agrees": "agrees with {}", "disagrees": "disagrees with {}"}
     clauses = [
         wording.get(test["verdict"], "is too noisy to test {}").format(_PREDICTIONS[method])
         for method, test in kmc["agreement"].items()
@@ -91,7 +91,7 @@ def _statistics(kmc: Mapping[str, Any]) -> list[Table]:
 
 
 def run_page(result: xr.Dataset) -> Page:
-    found, axis = summary(result), axis_of(result)
+    found, axis = summary(result), "s" if "s" in result.dims else "t"
     draw = partial(drawing, "run_figures")
     parts: list[Table | Picture] = []
     if axis == "s":
@@ -181,7 +181,7 @@ def comparison_page(runs: Mapping[str, xr.Dataset]) -> Page:
                     "", "Curves", caption, drawing("run_figures", "comparison_figure", alike, axis)
                 )
             )
-    agreeing = sum(row[-1] == AGREES for row in rows)
+    agreeing = sum(row[-1] == "agrees" for row in rows)
     return Page(
         f"Of these {len(rows)} runs, {agreeing} have a simulation that agrees with the exact "
         "curve.",

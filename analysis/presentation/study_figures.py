@@ -22,7 +22,7 @@ from analysis.presentation.style import (
     points,
     time_axis,
 )
-from analysis.storage.netcdf import summary
+from analysis.storage.format import summary
 from kmc.arrays import Array
 
 _MOST_CURVES = 8

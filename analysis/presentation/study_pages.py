@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.presentation.page import Page, Picture, Table, drawing, measured, method_table, number
-from analysis.storage.netcdf import summary
+from analysis.storage.format import summary
 
 _MOST_ROWS = 300
 

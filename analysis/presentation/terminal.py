@@ -10,7 +10,8 @@ from rich.text import Text
 
 from analysis.presentation.page import Table
 from analysis.presentation.publish import chief_warnings, page_of
-from analysis.storage.netcdf import summary, to_json
+from analysis.records.plain import to_json
+from analysis.storage.format import summary
 
 
 def show(result: xr.Dataset, folder: object, as_json: bool) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from analysis.records.findings import Verdict
 from kmc.arrays import Array
 
 SIGNIFICANCE = 0.05
-AGREES, DISAGREES, TOO_NOISY = "agrees", "disagrees", "too noisy to tell"
 
 
 def weighted_chi_square_tail(weights: Array, value: float) -> float:
@@ -45,8 +45,8 @@ def p_value(residuals: Array, errors: Array, scatter: Array) -> float:
     return weighted_chi_square_tail(weights, float(((residuals / errors) ** 2).sum()))
 
 
-def verdict(p: float | None, resolved: bool) -> str:
+def verdict(p: float | None, resolved: bool) -> Verdict:
     """Agreement counts only if the simulation could have seen the signal."""
     if p is not None and p < SIGNIFICANCE:
-        return DISAGREES
-    return AGREES if p is not None and resolved else TOO_NOISY
+        return "disagrees"
+    return "agrees" if p is not None and resolved else "too noisy to tell"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
+from analysis.records.findings import Predicted
 from analysis.theory.linear import Modes
 from analysis.theory.search import at, peak, scan_times
 from kmc.arrays import Array
@@ -70,16 +71,15 @@ class FittedHump:
         )
 
 
-def describe(hump: FittedHump, replicas: Iterable[FittedHump]) -> dict[str, float]:
+def describe(hump: FittedHump, replicas: Iterable[FittedHump]) -> Predicted:
     """t_w, s_k and K_max, each with the scatter of the replicas about it as its error."""
-    names = ("t_w", "s_k", "K_max")
-    values = np.array([getattr(hump, name) for name in names])
-    spread = np.array([[getattr(replica, name) for name in names] for replica in replicas]) - values
-    errors = np.sqrt((spread**2).mean(axis=0))
-    return dict(
-        zip(
-            (*names, *(f"{name}_error" for name in names)),
-            np.append(values, errors).tolist(),
-            strict=True,
-        )
+    own, *others = np.array([(each.t_w, each.s_k, each.K_max) for each in (hump, *replicas)])
+    t_w_error, s_k_error, K_max_error = np.sqrt(((np.array(others) - own) ** 2).mean(axis=0))
+    return Predicted(
+        t_w=hump.t_w,
+        s_k=hump.s_k,
+        K_max=hump.K_max,
+        t_w_error=t_w_error,
+        s_k_error=s_k_error,
+        K_max_error=K_max_error,
     )

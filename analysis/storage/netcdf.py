@@ -2,76 +2,18 @@
 
 import hashlib
 import io
-import json
-import math
-import platform
-from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from analysis.storage.folder import CHECKPOINT, RESULT, Location, write
+from analysis.storage.format import FORMAT_VERSION
 from kmc.errors import InputError
-
-# Raise this with any change that older code could misread, and teach `load` to upgrade.
-FORMAT_VERSION = 1
-_PACKAGES = ("kovacs-kmc", "numpy", "numba", "scipy", "xarray")
 
 
 class Damaged(InputError):
     """A stored file cannot be read."""
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_strict(item) for item in value]
-    if isinstance(value, np.generic | np.ndarray):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON: null stands for what is not finite."""
-    return json.dumps(_strict(value), indent=indent, allow_nan=False)
-
-
-def stamp(kind: str, name: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that every stored dataset has. Nested values are JSON text."""
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        try:
-            versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            versions[package] = "unknown"
-    return {
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
-        "name": name.encode(errors="replace").decode(),
-        "settings": to_json(settings),
-        "versions": to_json(versions),
-    }
-
-
-def summary(result: xr.Dataset) -> dict[str, Any]:
-    """The headline numbers and warnings of any result: what `--json` prints."""
-    return json.loads(result.attrs["summary"])  # type: ignore[no-any-return]
-
-
-def settings_of(result: xr.Dataset) -> dict[str, Any]:
-    return json.loads(result.attrs["settings"])  # type: ignore[no-any-return]
-
-
-def seeds_of(run: xr.Dataset) -> list[int]:
-    return json.loads(run.attrs["seeds"])  # type: ignore[no-any-return]
-
-
-def axis_of(run: xr.Dataset) -> str:
-    """The dimension of a run's curves: s for a hump, and t for any other history."""
-    return "s" if "s" in run.dims else "t"
 
 
 def _checksum(dataset: xr.Dataset) -> str:

@@ -1,19 +1,20 @@
 """Every data figure of Prados and Brey, "The Kovacs effect: a master equation analysis"."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
+from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.run import execute, machine_for
+from analysis.experiment.run import execute
 from analysis.inputs.study import Study
-from analysis.presentation.publish import publish
-from analysis.storage.folder import Location, claim
-from analysis.storage.netcdf import stamp, to_json
-from analysis.studies.stack import Digest, digest, stack
-from analysis.studies.statements import resonance, setting, statements
+from analysis.records.findings import Summary
+from analysis.records.provenance import Provenance
+from analysis.records.results import Outcome
+from analysis.studies.stack import Digest, stack
+from analysis.studies.statements import Statement, resonance, setting, statements
 from analysis.studies.sweep import point_seed
 from analysis.theory import exact_hump, linear_hump
 from kmc.errors import InputError
@@ -35,65 +36,53 @@ _CURVES: list[tuple[str, str, float, dict[str, float]]] = [
 ]
 
 
-def paper(
-    *,
-    seconds: float = 10.0,
-    out: Location | None = None,
-    threads: int | None = None,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> xr.Dataset:
-    """Solve the paper's curves, simulate each for at most `seconds`, and check its claims."""
+class PaperSummary(Summary):
+    statements: list[Statement]
+    resonance_T: float
+
+
+@dataclass(frozen=True, eq=False)
+class Paper(Outcome[PaperSummary]):
+    kind: ClassVar[str] = "paper"
+    summary: PaperSummary
+
+
+def _simulate(index: int, seconds: float, machine: Machine) -> Digest:
+    figure, _, gamma, temperatures = _CURVES[index]
+    output: dict[str, Any] = {"points": 97}
+    if figure == "humps":
+        output |= {"s_min": 0.1, "s_max": 1e4}
+    seed = point_seed(_SEED, index)
+    sampling = {"target_error": _TARGET_ERROR, "max_seconds": seconds, "seed": seed}
+    study = Study(model=TLS(gamma=gamma), protocol=temperatures, ensemble=sampling, output=output)
+    share = machine.for_part("Simulating the paper's curves", index, len(_CURVES))
+    run = execute(study, share, Journal())
+    if run.summary.partial:
+        raise KeyboardInterrupt
+    return Digest.of(run)
+
+
+def redo_paper(seconds: float, machine: Machine) -> Paper:
     if not 0 < seconds < math.inf:
         raise InputError(f"seconds = {seconds} is not allowed: it should be a positive number")
-    with claim(out, overwrite=overwrite) as folder, machine_for(threads, None, progress) as machine:
-        runs: list[Digest] = []
-
-        def show(label: str, fraction: float | None) -> None:
-            machine.progress(
-                "Simulating the paper's curves", (len(runs) + (fraction or 0)) / len(_CURVES)
-            )
-
-        for index, (figure, _, gamma, temperatures) in enumerate(_CURVES):
-            output: dict[str, Any] = {"points": 97}
-            if figure == "humps":
-                output |= {"s_min": 0.1, "s_max": 1e4}
-            sampling = {
-                "target_error": _TARGET_ERROR,
-                "max_seconds": seconds,
-                "seed": point_seed(_SEED, index),
-            }
-            study = Study(
-                model=TLS(gamma=gamma), protocol=temperatures, ensemble=sampling, output=output
-            )
-            run = execute(study, Machine(threads, None, show))
-            if run.attrs["partial"]:
-                raise KeyboardInterrupt
-            runs.append(digest(run))
-
-        result = stack(runs, ["curve"], [len(runs)])
-        T = np.geomspace(0.35, 10, 120)
-        result = result.assign(
-            figure=("curve", [curve[0] for curve in _CURVES]),
-            label=("curve", [curve[1] for curve in _CURVES]),
-            curve_T=("curve", [curve[3]["T"] for curve in _CURVES]),
-            resonance_exact=("temperature", [exact_hump(TLS(), **setting(x)).K_max for x in T]),
-            resonance_linear=("temperature", [linear_hump(TLS(), **setting(x)).K_max for x in T]),
-        ).assign_coords(temperature=T)
-        missing = [
-            f"{c[1]} ({c[0]})"
-            for c, ok in zip(_CURVES, result.resolved.values, strict=True)
-            if not ok
-        ]
-        warnings = (
-            [f"In {seconds:g} s each, simulation did not resolve: {', '.join(missing)}."]
-            if missing
-            else []
-        )
-        found = {"statements": statements(), "resonance_T": resonance()[0], "warnings": warnings}
-        settings = {"paper": {"seconds": seconds, "target_error": _TARGET_ERROR, "seed": _SEED}}
-        result = result.assign_attrs(
-            stamp("paper", "Prados and Brey (arXiv:0911.4015)", settings), summary=to_json(found)
-        )
-        publish(result, folder)
-    return result
+    runs = [_simulate(index, seconds, machine) for index in range(len(_CURVES))]
+    T = np.geomspace(0.35, 10, 120)
+    arrays = stack(runs, ["curve"], [len(runs)]).assign(
+        figure=("curve", [curve[0] for curve in _CURVES]),
+        label=("curve", [curve[1] for curve in _CURVES]),
+        curve_T=("curve", [curve[3]["T"] for curve in _CURVES]),
+        resonance_exact=("temperature", [exact_hump(TLS(), **setting(x)).K_max for x in T]),
+        resonance_linear=("temperature", [linear_hump(TLS(), **setting(x)).K_max for x in T]),
+    )
+    missing = ", ".join(
+        f"{label} ({figure})"
+        for (figure, label, *_), run in zip(_CURVES, runs, strict=True)
+        if not run.summary.resolved
+    )
+    warnings = [f"In {seconds:g} s each, simulation did not resolve: {missing}."] if missing else []
+    settings = {"paper": {"seconds": seconds, "target_error": _TARGET_ERROR, "seed": _SEED}}
+    return Paper(
+        Provenance("Prados and Brey (arXiv:0911.4015)", settings),
+        PaperSummary(statements=statements(), resonance_T=resonance()[0], warnings=warnings),
+        arrays.assign_coords(temperature=T),
+    )

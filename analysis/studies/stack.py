@@ -1,57 +1,60 @@
 """Many runs side by side in one dataset."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from analysis.statistics.estimates import METHODS
-from analysis.storage.netcdf import summary
+from analysis.records.findings import FIGURES, METHODS, RunSummary
+from analysis.records.results import Run
+from kmc.arrays import Array
 
-_CURVES = ("s", "t", "exact", "linear", "kmc", "kmc_error")
-
-Digest = dict[str, Any]
+_NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])
 
 
-def digest(result: xr.Dataset) -> Digest:
+@dataclass(frozen=True)
+class Digest:
     """What is kept of a run: its summary and its curves, without the sums."""
-    return summary(result) | {
-        "curves": {n: result[n].values for n in _CURVES if n in result.variables}
-    }
+
+    status: Literal["done", "partial", "failed", "pending"]
+    reason: str = ""
+    summary: RunSummary = _NOTHING
+    curves: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        curves = {run.plan.axis: run.plan.times, **run.curves._asdict()}
+        if run.plan.hump:
+            curves["linear"] = run.linear
+        return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
 
 
 def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int]) -> xr.Dataset:
-    """An empty digest stands for a run that is missing. Runs have their own times, so s is a
-    variable along `index`, and shorter curves end in NaN."""
+    """Runs have their own times, so s is a variable along `index`. Shorter curves end in NaN."""
 
     def shaped(values: Any, *inner: str) -> tuple[tuple[str, ...], Any]:
         array = np.asarray(values)
         return (*dimensions, *inner), array.reshape(*shape, *array.shape[1:])
 
-    def of_kmc(name: str, default: Any) -> list[Any]:
-        return [(run.get("kmc") or {}).get(name, default) for run in runs]
-
-    variables = {
-        name: shaped(
-            np.array([[(run.get(m) or {}).get(name) for m in METHODS] for run in runs], float),
-            "by",
-        )
-        for name in ("t_w", "s_k", "K_max")
-    }
+    figures = np.array(
+        [[each.values if each else (None,) * 3 for each in run.summary.by_method] for run in runs],
+        float,
+    )
+    variables = {name: shaped(figures[..., index], "by") for index, name in enumerate(FIGURES)}
+    simulated = [run.summary.kmc for run in runs]
     variables |= {
-        "K_max_error": shaped(np.array(of_kmc("K_max_error", None), float)),
-        "resolved": shaped(of_kmc("resolved", False)),
-        "trajectories": shaped(of_kmc("trajectories", 0)),
-        "estimator": shaped(of_kmc("estimator", "")),
-        "seed": shaped(list(map(str, of_kmc("seed", "")))),
+        "K_max_error": shaped(np.array([kmc and kmc.K_max_error for kmc in simulated], float)),
+        "resolved": shaped([run.summary.resolved for run in runs]),
+        "trajectories": shaped([kmc.trajectories if kmc else 0 for kmc in simulated]),
+        "estimator": shaped([kmc.estimator if kmc else "" for kmc in simulated]),
+        "seed": shaped([str(kmc.seed) if kmc else "" for kmc in simulated]),
     }
-    curves = [run.get("curves", {}) for run in runs]
-    length = max((len(curve["exact"]) for curve in curves if curve), default=1)
-    for name in _CURVES:
-        if any(name in curve for curve in curves):
-            padded = np.full((len(runs), length), np.nan)
-            for row, curve in zip(padded, curves, strict=True):
-                row[: len(curve.get(name, ()))] = curve.get(name, ())
-            variables[name] = shaped(padded, "index")
-    return xr.Dataset(variables, {"by": METHODS})
+    length = max(len(run.curves.get("exact", [np.nan])) for run in runs)
+    for name in dict.fromkeys(name for run in runs for name in run.curves):
+        padded = np.full((len(runs), length), np.nan)
+        for row, run in zip(padded, runs, strict=True):
+            row[: len(run.curves.get(name, ()))] = run.curves.get(name, ())
+        variables[name] = shaped(padded, "index")
+    return xr.Dataset(variables, {"by": list(METHODS)})

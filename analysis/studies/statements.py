@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from analysis.records.findings import Record
 from analysis.studies.validity import linear_error
 from analysis.theory import TwoLevelTheory, exact_hump, linear_hump
 from analysis.theory.search import largest
@@ -13,6 +14,12 @@ from kmc.models.tls import TLS
 
 _T = 0.43
 _VISIBLE = 0.02  # a difference that shows on a figure's scale
+
+
+class Statement(Record):
+    paper: str
+    computed: str
+    holds: bool
 
 
 def setting(T: float = _T, ratio: float = 1.001) -> dict[str, float]:
@@ -35,12 +42,12 @@ def _error_at(a: float, b: float) -> float:
     return _error({"T0": _T * (1 + a), "T1": _T * (1 - b), "T": _T})
 
 
-def statements() -> list[dict[str, Any]]:
+def statements() -> list[Statement]:
     """Rows of: the claim, the value computed here, and whether the claim holds."""
     rows = []
 
     def row(claim: str, computed: str, holds: Any) -> None:
-        rows.append({"paper": claim, "computed": computed, "holds": bool(holds)})
+        rows.append(Statement(paper=claim, computed=computed, holds=bool(holds)))
 
     model = TLS(gamma=0.1)
     theory = TwoLevelTheory(model, _T)

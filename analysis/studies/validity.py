@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
+from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
-from analysis.presentation.progress import progress_bar
-from analysis.presentation.publish import publish
+from analysis.records.findings import Figures, Summary
+from analysis.records.provenance import Provenance
+from analysis.records.results import Outcome
 from analysis.solvers.base import OutOfReach
-from analysis.storage.folder import Location, claim
-from analysis.storage.netcdf import stamp, to_json
 from analysis.theory.hump import Hump, Theory
 from analysis.theory.linear import lost_theorems
 from analysis.theory.search import largest
@@ -25,7 +26,30 @@ from kmc.models.solvable import closed_form_of, master_equation_of
 MAX_MAP_POINTS = 200
 _LARGEST_JUMP = 0.9
 _MAP_RANGE = (1e-4, 0.5)
-_FIGURES = ("t_w", "s_k", "K_max")
+
+
+class ValiditySummary(Summary):
+    """The errors are those of linear response, relative to the exact values."""
+
+    finding: str
+    error: float | None
+    t_w_error: float | None
+    s_k_error: float | None
+    K_max_error: float | None
+    tolerance: float
+    max_jump: float | None
+    max_jump_heating_first: float | None = None
+    exact: Figures
+    linear: Figures
+
+
+@dataclass(frozen=True, eq=False)
+class Validity(Outcome[ValiditySummary]):
+    kind: ClassVar[str] = "validity"
+    summary: ValiditySummary
+    own_a: float  # the study's place on the map
+    own_b: float
+    heating_first: bool
 
 
 def linear_error(exact: Hump, linear: Hump) -> float:
@@ -114,17 +138,7 @@ def _sentence(error: float, tolerance: float, jump: float | None, T: float, heat
     )
 
 
-def validity(
-    study: Study,
-    *,
-    tolerance: float = 0.05,
-    points: int | None = None,
-    out: Location | None = None,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> xr.Dataset:
-    """Compare linear response with the exact hump: at the study's own jumps, along equal jumps,
-    and on a map of `points` × `points` pairs of jumps (50 if the model is cheap to solve)."""
+def map_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
     if not 1e-8 <= tolerance < math.inf:
         raise InputError(
             f"tolerance = {tolerance} is not allowed: it should be at least 1e-8, as 0.05 is"
@@ -138,75 +152,67 @@ def validity(
             "validity is about the Kovacs protocol; give protocol.T1 and T, not stages"
         )
 
-    with claim(out, overwrite=overwrite) as folder, progress_bar(progress) as show:
-        show("Solving the master equation", None)
-        T0, T1, T = study.protocol.temperatures
-        try:
-            theory = Theory(study.model, [T0, T1, T])
-            exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
-            linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
-        except OutOfReach as reason:
-            raise InputError(
-                f"validity needs the exact solution, and this model has none, since {reason}; use "
-                "a smaller one, or kovacs run, which tests simulation against linear response"
-            ) from None
-        points, sign = points or _default_points(study.model, exact), math.copysign(1, T0 - T)
-        plane, error = _Plane(theory, T), linear_error(exact, linear)
-        warnings = [
-            *study.warnings,
-            *exact.warnings,
-            *linear.warnings,
-            *_differences(exact, linear, tolerance),
-        ]
-        warnings += filter(None, [lost_theorems(study.model, T)])
+    show("Solving the master equation", None)
+    T0, T1, T = study.protocol.temperatures
+    try:
+        theory = Theory(study.model, [T0, T1, T])
+        exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
+        linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
+    except OutOfReach as reason:
+        raise InputError(
+            f"validity needs the exact solution, and this model has none, since {reason}; use "
+            "a smaller one, or kovacs run, which tests simulation against linear response"
+        ) from None
+    points, sign = points or _default_points(study.model, exact), math.copysign(1, T0 - T)
+    plane, error = _Plane(theory, T), linear_error(exact, linear)
+    warnings = [
+        *study.warnings,
+        *exact.warnings,
+        *linear.warnings,
+        *_differences(exact, linear, tolerance),
+    ]
+    warnings += filter(None, [lost_theorems(study.model, T)])
 
-        show("Finding the largest safe jump", None)
-        limits: dict[float, float | None] = dict.fromkeys((1.0, sign))
-        for way in limits if linear.K_max else ():
-            limits[way], end = _max_jump(
-                partial(plane.diagonal, way), tolerance, max(points // 4, 2)
-            )
-            if end != "tolerance" and limits[way]:
-                cause = "the search ends there" if end == "range" else "the solver fails beyond it"
-                warnings.append(f"The largest safe jump is at least {limits[way]:.3g}: {cause}.")
+    show("Finding the largest safe jump", None)
+    limits: dict[float, float | None] = dict.fromkeys((1.0, sign))
+    for way in limits if linear.K_max else ():
+        limits[way], end = _max_jump(partial(plane.diagonal, way), tolerance, max(points // 4, 2))
+        if end != "tolerance" and limits[way]:
+            cause = "the search ends there" if end == "range" else "the solver fails beyond it"
+            warnings.append(f"The largest safe jump is at least {limits[way]:.3g}: {cause}.")
 
-        own = (abs(T0 / T - 1), abs(1 - T1 / T))
-        jumps = np.geomspace(min(_MAP_RANGE[0], (limits[sign] or 1) / 10), _MAP_RANGE[1], points)
-        errors = np.full((points, points), np.nan)
-        for column, b in enumerate(jumps if linear.K_max else ()):
-            show("Mapping the error", column / points)
-            errors[:, column] = [plane(sign * a, sign * b) for a in jumps]
-        if linear.K_max and (missing := int(np.isnan(errors).sum())):
-            warnings.append(
-                f"{missing} points of the map could not be solved reliably, and are empty."
-            )
+    own = (abs(T0 / T - 1), abs(1 - T1 / T))
+    jumps = np.geomspace(min(_MAP_RANGE[0], (limits[sign] or 1) / 10), _MAP_RANGE[1], points)
+    errors = np.full((points, points), np.nan)
+    for column, b in enumerate(jumps if linear.K_max else ()):
+        show("Mapping the error", column / points)
+        errors[:, column] = [plane(sign * a, sign * b) for a in jumps]
+    if linear.K_max and (missing := int(np.isnan(errors).sum())):
+        warnings.append(f"{missing} points of the map could not be solved reliably, and are empty.")
 
-        found: dict[str, Any] = {"error": error, "tolerance": tolerance, "max_jump": limits[1.0]}
-        if sign < 0:
-            found["max_jump_heating_first"] = limits[sign]
-        figures = {
-            n: {k: getattr(h, k) for k in _FIGURES}
-            for n, h in (("exact", exact), ("linear", linear))
-        }
-        for name in _FIGURES:
-            ours, theirs = figures["exact"][name], figures["linear"][name]
-            found[f"{name}_error"] = abs(theirs / ours - 1) if ours and theirs is not None else None
-        found |= figures | {
-            "finding": _sentence(error, tolerance, limits[sign], T, sign < 0),
-            "warnings": warnings,
-        }
+    ours, theirs = (Figures(t_w=h.t_w, s_k=h.s_k, K_max=h.K_max) for h in (exact, linear))
+    t_w_error, s_k_error, K_max_error = (
+        abs(other / own - 1) if own and other is not None else None
+        for own, other in zip(ours.values, theirs.values, strict=True)
+    )
+    summary = ValiditySummary(
+        finding=_sentence(error, tolerance, limits[sign], T, sign < 0),
+        error=error,
+        t_w_error=t_w_error,
+        s_k_error=s_k_error,
+        K_max_error=K_max_error,
+        tolerance=tolerance,
+        max_jump=limits[1.0],
+        exact=ours,
+        linear=theirs,
+        warnings=warnings,
+    )
+    if sign < 0:
+        summary = summary.model_copy(update={"max_jump_heating_first": limits[sign]})
 
-        s = (exact.s_k or exact.t_w or 1) * np.geomspace(1e-2, 1e3, 200)
-        result = xr.Dataset(
-            {"error": (("a", "b"), errors), "exact": ("s", exact(s)), "linear": ("s", linear(s))},
-            {"a": jumps, "b": jumps, "s": s},
-            stamp("validity", study.name, study.settings())
-            | {
-                "summary": to_json(found),
-                "own_a": own[0],
-                "own_b": own[1],
-                "heating_first": int(sign < 0),
-            },
-        )
-        publish(result, folder)
-    return result
+    s = (exact.s_k or exact.t_w or 1) * np.geomspace(1e-2, 1e3, 200)
+    arrays = xr.Dataset(
+        {"error": (("a", "b"), errors), "exact": ("s", exact(s)), "linear": ("s", linear(s))},
+        {"a": jumps, "b": jumps, "s": s},
+    )
+    return Validity(Provenance(study.name, study.settings()), summary, arrays, *own, sign < 0)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from analysis.records.findings import Predicted
 from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.solvers.ladder import ladder
 from analysis.theory.search import at, checked_times, peak, root, scan_times
@@ -56,6 +57,17 @@ class Hump:
 
     def __repr__(self) -> str:
         return f"Hump(t_w={self.t_w}, s_k={self.s_k}, K_max={self.K_max}, method={self.method!r})"
+
+    @property
+    def figures(self) -> Predicted:
+        return Predicted(
+            t_w=self.t_w,
+            s_k=self.s_k,
+            K_max=self.K_max,
+            method=self.method,
+            relative_error=self.relative_error,
+            curve_error=self.curve_error,
+        )
 
     def approach(self, t: Array) -> Array:
         """The energy on the scale of K* during the wait, where it runs from 1 to 0."""

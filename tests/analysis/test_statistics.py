@@ -1,6 +1,6 @@
 """Do the error bars, the intervals and the verdicts mean what they say?"""
 
-import json
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +10,9 @@ from scipy import stats
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
-from analysis.experiment.plan import make_plan
+from analysis.experiment.planning import make_plan, task_of
 from analysis.statistics.agreement import weighted_chi_square_tail
-from analysis.statistics.estimates import Reading, precise_enough
+from analysis.statistics.reading import Reading, precise_enough
 from analysis.theory import exact_hump, linear_hump
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Goal, run_shares, simulate
@@ -36,7 +36,8 @@ def planned(model, protocol, **ensemble):
     study = analysis.Study(
         model=model, protocol=protocol, ensemble=ensemble, output={"points": 12, "s_max": 250}
     )
-    return make_plan(study, Machine())
+    plan = make_plan(study, Machine())
+    return plan, task_of(plan, study)
 
 
 class OnDemand:
@@ -55,14 +56,14 @@ class OnDemand:
 
 
 def readings(plan, task, estimator, goal, block_size):
-    plan.attrs["estimator"], sampler = estimator, ESTIMATORS[estimator](task)
+    sampler = ESTIMATORS[estimator](task)
     for seed in SEEDS:
         job = Job(sampler, seed, block_size)
         yield Reading(plan, simulate(job, goal, OnDemand(job)).tally)
 
 
 def assert_calibrated(humps, K_max):
-    values, errors = np.transpose([(hump["K_max"], hump["K_max_error"]) for hump in humps])
+    values, errors = np.transpose([(hump.K_max, hump.K_max_error) for hump in humps])
     assert 0.91 <= np.mean(np.abs(values - K_max) < 1.96 * errors) <= 0.99
     assert consistent(values.mean(), values.std() / len(values) ** 0.5, K_max)
     assert not consistent(values.mean(), values.std() / len(values) ** 0.5, 1.05 * K_max)
@@ -74,20 +75,18 @@ def assert_calibrated(humps, K_max):
 def test_calibration_at_a_fixed_count(estimator, count):
     _, s_k, K_max = oracles.precise_tls(GAMMA, **STRONG)["exact"]
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
-    wrong = plan.copy(deep=True)
-    wrong.mark_exact[0, wrong.mark_stage.values == 1] *= 1.5
+    wrong = replace(plan.exact, deviations=plan.exact.deviations.copy())
+    wrong.deviations[0, len(plan.marks[0]) :] *= 1.5
     humps, rejected, wrong_rejected = [], [], []
     for reading in readings(plan, task, estimator, Goal(count), count):
-        humps.append(reading.hump())
-        rejected.append(reading.agreement("exact", True)["verdict"] == "disagrees")
-        wrong_rejected.append(
-            Reading(wrong, reading.tally).agreement("exact", True)["verdict"] == "disagrees"
-        )
+        humps.append(reading.measured())
+        rejected.append(reading.agreement(plan.exact, True).verdict == "disagrees")
+        wrong_rejected.append(reading.agreement(wrong, True).verdict == "disagrees")
     assert_calibrated(humps, K_max)
     assert 0.01 <= np.mean(rejected) <= 0.10
     assert np.mean(wrong_rejected) >= 0.97
 
-    low, high = np.transpose([hump["s_k_interval"] for hump in humps if hump["s_k_interval"]])
+    low, high = np.transpose([hump.s_k_interval for hump in humps if hump.s_k_interval])
     assert np.mean((low <= s_k) & (s_k <= high)) >= 0.91
     assert np.mean((low <= 3 * s_k) & (3 * s_k <= high)) < 0.5
 
@@ -98,23 +97,21 @@ def test_calibration_at_a_fixed_count(estimator, count):
 def test_calibration_when_stopping_at_a_target(estimator, block_size):
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
     goal = Goal(precise_enough=precise_enough(plan, 0.08))
-    humps = [reading.hump() for reading in readings(plan, task, estimator, goal, block_size)]
-    assert all(hump["K_max_error"] <= 0.08 * hump["K_max"] for hump in humps)
+    humps = [reading.measured() for reading in readings(plan, task, estimator, goal, block_size)]
+    assert all(hump.K_max_error <= 0.08 * hump.K_max for hump in humps)
     assert_calibrated(humps, oracles.precise_tls(GAMMA, **STRONG)["exact"][2])
 
 
 def test_simulation_alone_covers_the_exact_values_on_12_spins():
     model, protocol = kmc.East(size=12), {"T0": 2, "T1": 0.4, "T": 0.7}
     plan, task = planned(model, protocol, theory=False)
-    assert "mark_exact" not in plan
-    humps = [reading.hump() for reading in readings(plan, task, "direct", Goal(2048), 2048)]
+    assert plan.exact is None
+    humps = [reading.measured() for reading in readings(plan, task, "direct", Goal(2048), 2048)]
     exact = exact_hump(model, **protocol)
     assert_calibrated(humps, exact.K_max)
-    assert (
-        0.91 <= np.mean([abs(h["t_w"] - exact.t_w) < 1.96 * h["t_w_error"] for h in humps]) <= 0.99
-    )
+    assert 0.91 <= np.mean([abs(h.t_w - exact.t_w) < 1.96 * h.t_w_error for h in humps]) <= 0.99
 
-    simulated, truth = json.loads(plan.attrs["theory"])["linear"], linear_hump(model, **protocol)
+    simulated, truth = plan.linear.figures.model_dump(), linear_hump(model, **protocol)
     for name in ("t_w", "s_k", "K_max"):
         assert consistent(simulated[name], simulated[f"{name}_error"], getattr(truth, name))
     assert not consistent(simulated["K_max"], simulated["K_max_error"], exact.K_max)

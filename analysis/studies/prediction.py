@@ -1,29 +1,52 @@
 """The linear-response hump that a given relaxation function implies."""
 
 import math
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from analysis.inputs.sections import Protocol
-from analysis.presentation.publish import publish
+from analysis.records.findings import Predicted, Record, Summary
+from analysis.records.provenance import Provenance
+from analysis.records.results import Outcome
 from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials, thinned
-from analysis.storage.folder import Location, claim
-from analysis.storage.netcdf import stamp, to_json
 from analysis.studies.normalise import normalise, read_curve
 from analysis.theory.search import at, peak, scan_times
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.protocol import Jumps
 
 _REPLICAS = 100
 _RESOLUTION = 5e-3  # a single rate between two of the fit's own can fake a hump this high
 _POINTS = 120
 
-Found = tuple[xr.Dataset, dict[str, Any]]
+
+class Normalisation(Record):
+    initial: float
+    final: float
+    explanation: str
+
+
+class PredictionSummary(Summary):
+    exact: None
+    linear: Predicted
+    kmc: None
+    x: float
+    normalisation: Normalisation | None = None
+    fit_rms: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction(Outcome[PredictionSummary]):
+    kind: ClassVar[str] = "prediction"
+    summary: PredictionSummary
+
+
+Found = tuple[xr.Dataset, PredictionSummary]
 
 
 def _stretched(tau: float, beta: float, x: float) -> Found:
@@ -52,11 +75,11 @@ def _stretched(tau: float, beta: float, x: float) -> Found:
         {"linear": ("s", hump(s) * (beta < 1)), "fit": ("t", np.exp(-(s**beta)))},
         {"s": tau * s, "t": tau * s},
     )
-    figures = {"t_w": tau * wait, "s_k": s_k and tau * s_k, "K_max": at(hump, s_k) if s_k else 0.0}
+    figures = Predicted(t_w=tau * wait, s_k=s_k and tau * s_k, K_max=at(hump, s_k) if s_k else 0.0)
     warnings = (
         [] if s_k else ["There is no hump: with BETA = 1 the relaxation is a single exponential."]
     )
-    return curves, {"linear": figures, "warnings": warnings}
+    return curves, PredictionSummary(exact=None, linear=figures, kmc=None, x=x, warnings=warnings)
 
 
 def _measured(
@@ -78,7 +101,7 @@ def _measured(
         top, bottom = source.normal((1, 0), end_errors)
         fit = fit_exponentials(t, (noisy - bottom) / (top - bottom), starts_at_one=True)
         replicas.append(FittedHump.of(fit, x))
-    figures: dict[str, Any] = describe(hump, replicas)
+    figures = describe(hump, replicas)
 
     first, last, warnings = t[t > 0][0], t[-1], list(curve.warnings)
     earliest, latest = min(hump.t_w, hump.s_k), hump.t_w + hump.s_k
@@ -94,11 +117,10 @@ def _measured(
     if misfit > 2 * noise + 1e-3:
         warnings.append(
             f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The "
-            "curve may "
-            "oscillate, be compressed or be normalised wrongly, and the prediction is then "
-            "unreliable."
+            "curve may oscillate, be compressed or be normalised wrongly, and the prediction is "
+            "then unreliable."
         )
-    if hump.K_max < 3 * figures["K_max_error"] or hump.K_max < _RESOLUTION:
+    if hump.K_max < 3 * (figures.K_max_error or 0) or hump.K_max < _RESOLUTION:
         warnings.append("The data are compatible with a single exponential, which gives no hump.")
 
     centre = hump.s_k or hump.t_w
@@ -114,60 +136,48 @@ def _measured(
         },
         {"s": s, "t": t, "rate": hump.phi.rates},
     )
-    normalisation = {
-        "initial": curve.initial.value,
-        "final": curve.final.value,
-        "explanation": curve.explanation,
-    }
-    return curves, {
-        "linear": figures,
-        "normalisation": normalisation,
-        "fit_rms": misfit,
-        "warnings": warnings,
-    }
+    ends = Normalisation(
+        initial=curve.initial.value, final=curve.final.value, explanation=curve.explanation
+    )
+    return curves, PredictionSummary(
+        exact=None,
+        linear=figures,
+        kmc=None,
+        x=x,
+        normalisation=ends,
+        fit_rms=misfit,
+        warnings=warnings,
+    )
 
 
-def predict(
-    *,
-    T0: float,
-    T1: float,
-    T: float,
-    kww: tuple[float, float] | None = None,
-    data: Location | tuple[ArrayLike, ArrayLike] | None = None,
-    initial: float | None = None,
-    final: float | None = None,
-    out: Location | None = None,
-    overwrite: bool = False,
-) -> xr.Dataset:
-    """The hump for φ = exp(−(t/tau)^beta), given `kww` = (tau, beta), or for a measured curve.
-
-    `data` is a table of times and values, or the two arrays. `initial` and `final` are its values
-    at time 0 and in equilibrium, where the curve itself does not show them.
-    """
+def predict_hump(
+    jumps: Jumps,
+    kww: tuple[float, float] | None,
+    data: str | PathLike[str] | tuple[ArrayLike, ArrayLike] | None,
+    initial: float | None,
+    final: float | None,
+) -> Prediction:
     if (kww is None) == (data is None):
         raise InputError("give either --kww TAU BETA or --data FILE")
-    protocol = Protocol(T0=T0, T1=T1, T=T)
-    x, given = (T - T1) / (T0 - T1), {"kww": kww, "initial": initial, "final": final}
-    if not 0 < x < 1:
+    if not 0 < jumps.x < 1:
         raise InputError("one jump is too small beside the other for float64; change T0 or T1")
-    with claim(out, overwrite=overwrite) as folder:
-        name = "stretched exponential" if kww else "measured relaxation"
-        if kww is not None:
-            curves, found = _stretched(*kww, x)
-        elif isinstance(data, str | PathLike):
-            t, values, warnings = read_curve(Path(data))
-            curves, found = _measured(t, values, x, initial, final)
-            found["warnings"], name = warnings + found["warnings"], Path(data).name
-        else:
-            assert data is not None
-            curves, found = _measured(
-                np.asarray(data[0], float), np.asarray(data[1], float), x, initial, final
-            )
-        settings = {
-            "protocol": protocol.model_dump(exclude_none=True),
-            "relaxation": {key: value for key, value in given.items() if value is not None},
-        }
-        found = {"exact": None, "kmc": None, "x": x} | found
-        result = curves.assign_attrs(stamp("prediction", name, settings), summary=to_json(found))
-        publish(result, folder)
-    return result
+    name = "stretched exponential" if kww else "measured relaxation"
+    if kww is not None:
+        curves, found = _stretched(*kww, jumps.x)
+    elif isinstance(data, str | PathLike):
+        t, values, warnings = read_curve(Path(data))
+        curves, found = _measured(t, values, jumps.x, initial, final)
+        name, found = (
+            Path(data).name,
+            found.model_copy(update={"warnings": warnings + found.warnings}),
+        )
+    else:
+        assert data is not None
+        t, values = np.asarray(data[0], float), np.asarray(data[1], float)
+        curves, found = _measured(t, values, jumps.x, initial, final)
+    given = {"kww": kww, "initial": initial, "final": final}
+    settings = {
+        "protocol": jumps.model_dump(exclude_none=True),
+        "relaxation": {key: value for key, value in given.items() if value is not None},
+    }
+    return Prediction(Provenance(name, settings), found, curves)

@@ -1,0 +1,1 @@
+"""The public functions. Each claims a folder, computes, stores and presents."""

@@ -1,0 +1,78 @@
+"""Run, repeat and pool experiments."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from analysis.api.frame import deliver, machine_for
+from analysis.experiment.journal import Journal
+from analysis.experiment.merge import pool
+from analysis.experiment.run import execute
+from analysis.inputs.study import Study
+from analysis.records.provenance import Tables
+from analysis.records.results import Run
+from analysis.storage.folder import Location, claim
+from analysis.storage.format import from_dataset
+from analysis.storage.journal import RunFolder
+from analysis.storage.netcdf import load
+from kmc.errors import InputError
+
+
+def run(
+    study: Study,
+    *,
+    out: Location | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Solve and simulate a study, and with `out` write its folder.
+
+    `scheduler` is a Dask address, "local" or a `Client`. `resume` continues or extends the run in
+    `out`. After Ctrl-C or SIGTERM the partial result is stored, then KeyboardInterrupt is raised.
+    """
+    with (
+        claim(out, overwrite=overwrite, resume=resume) as folder,
+        machine_for(threads, scheduler, progress) as machine,
+    ):
+        result = execute(study, machine, RunFolder(folder, resume) if folder else Journal())
+        machine.progress("Writing the results", None)
+        return deliver(result, folder)
+
+
+def merge(
+    runs: Iterable[Location | xr.Dataset], *, out: Location | None = None, overwrite: bool = False
+) -> xr.Dataset:
+    """One result from runs that differ only in seed and length, whatever their order."""
+    labelled = (
+        (f"run {number}", source) if isinstance(source, xr.Dataset) else (str(source), load(source))
+        for number, source in enumerate(runs, start=1)
+    )
+    with claim(out, overwrite=overwrite) as folder:
+        return deliver(pool((label, from_dataset(each)) for label, each in labelled), folder)
+
+
+def _study_of(name: str, settings: Tables) -> Study:
+    if settings["model"].get("from_python"):
+        raise InputError(
+            "this model was made in Python, so its settings do not hold it; make it again"
+        )
+    return Study(**settings, name=name)
+
+
+def replay(result: xr.Dataset) -> Study:
+    """The study that gives a stored run's numbers again."""
+    stored = from_dataset(result)
+    if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
+        raise InputError("only a single run can be replayed; replay each of those it came from")
+    return _study_of(stored.provenance.name, stored.repeating_settings)
+
+
+def unfinished_study(folder: Path) -> Study | None:
+    """The study of the run in a folder, with its stopping rules."""
+    stored, _ = RunFolder(folder, resume=True).recall()
+    return _study_of(stored.provenance.name, stored.provenance.settings) if stored else None

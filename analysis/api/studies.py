@@ -1,0 +1,85 @@
+"""Sweeps, validity maps, predictions and the paper."""
+
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from analysis.api.frame import deliver, machine_for
+from analysis.inputs.study import Study
+from analysis.storage.folder import Location, claim
+from analysis.storage.journal import SweepFolder
+from analysis.studies.paper import redo_paper
+from analysis.studies.prediction import predict_hump
+from analysis.studies.sweep import SweepJournal, run_sweep
+from analysis.studies.validity import map_validity
+from kmc.protocol import Jumps
+
+
+def sweep(
+    study: Study,
+    *,
+    out: Location | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run every point of the study's [sweep] table. The options are those of `run`."""
+    with (
+        claim(out, overwrite=overwrite, resume=resume) as folder,
+        machine_for(threads, scheduler, progress) as machine,
+    ):
+        journal = SweepFolder(folder, resume, overwrite) if folder else SweepJournal()
+        return deliver(run_sweep(study, machine, journal), folder)
+
+
+def validity(
+    study: Study,
+    *,
+    tolerance: float = 0.05,
+    points: int | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Compare linear response with the exact hump: at the study's own jumps, along equal jumps,
+    and on a map of `points` × `points` pairs of jumps (50 if the model is cheap to solve)."""
+    with claim(out, overwrite=overwrite) as folder, machine_for(None, None, progress) as machine:
+        return deliver(map_validity(study, tolerance, points, machine.progress), folder)
+
+
+def predict(
+    *,
+    T0: float,
+    T1: float,
+    T: float,
+    kww: tuple[float, float] | None = None,
+    data: Location | tuple[ArrayLike, ArrayLike] | None = None,
+    initial: float | None = None,
+    final: float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """The hump for φ = exp(−(t/tau)^beta), given `kww` = (tau, beta), or for a measured curve.
+
+    `data` is a table of times and values, or the two arrays. `initial` and `final` are its values
+    at time 0 and in equilibrium, where the curve itself does not show them.
+    """
+    jumps = Jumps(T0=T0, T1=T1, T=T)
+    with claim(out, overwrite=overwrite) as folder:
+        return deliver(predict_hump(jumps, kww, data, initial, final), folder)
+
+
+def paper(
+    *,
+    seconds: float = 10.0,
+    out: Location | None = None,
+    threads: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Solve the paper's curves, simulate each for at most `seconds`, and check its claims."""
+    with claim(out, overwrite=overwrite) as folder, machine_for(threads, None, progress) as machine:
+        return deliver(redo_paper(seconds, machine), folder)

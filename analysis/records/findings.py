@@ -1,0 +1,98 @@
+"""What a run found. Each class is an object of the JSON summary, and each field a key."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict
+
+Method: TypeAlias = Literal["exact", "linear", "kmc"]
+Verdict: TypeAlias = Literal["agrees", "disagrees", "too noisy to tell"]
+
+METHODS: tuple[Method, ...] = ("exact", "linear", "kmc")
+FIGURES = ("t_w", "s_k", "K_max")
+
+
+class Record(BaseModel):
+    """Only the fields that were given are stored. What is not finite is stored as null."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Summary(Record):
+    """What `--json` prints."""
+
+    warnings: list[str]
+    partial: bool = False
+
+
+class Figures(Record):
+    """The three numbers of a hump, with standard errors where they were estimated."""
+
+    t_w: float | None
+    s_k: float | None
+    K_max: float | None
+    t_w_error: float | None = None
+    s_k_error: float | None = None
+    K_max_error: float | None = None
+
+    @property
+    def values(self) -> tuple[float | None, ...]:
+        return self.t_w, self.s_k, self.K_max
+
+    @property
+    def errors(self) -> tuple[float | None, ...]:
+        return self.t_w_error, self.s_k_error, self.K_max_error
+
+
+class Predicted(Figures):
+    """From a solver, which gives `curve_error`, or from a relaxation function."""
+
+    method: str = ""
+    relative_error: float | None = None
+    curve_error: float | None = None
+
+
+class Measured(Figures):
+    """What the samples say."""
+
+    resolved: bool
+    s_k_interval: tuple[float | None, float | None] | None = None
+    s_read: float | None = None
+    trajectories_needed: float | None = None
+    gain: float | None = None
+
+
+class Comparison(Record):
+    verdict: Verdict
+    p_value: float | None
+
+
+class Agreement(Record):
+    exact: Comparison | None
+    linear: Comparison | None
+
+
+class Simulated(Measured):
+    """That, and how they were made."""
+
+    estimator: str
+    trajectories: int
+    events: int
+    seconds: float
+    seed: int | None
+    seeds: list[int]
+    stopped_by: str
+    agreement: Agreement
+
+
+class RunSummary(Summary):
+    exact: Predicted | None
+    linear: Predicted | None
+    kmc: Simulated | None
+
+    @property
+    def by_method(self) -> tuple[Figures | None, ...]:
+        return self.exact, self.linear, self.kmc
+
+    @property
+    def resolved(self) -> bool:
+        return self.kmc is not None and self.kmc.resolved

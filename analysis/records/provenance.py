@@ -1,0 +1,32 @@
+"""Where a result came from."""
+
+import platform
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import metadata
+from typing import Any, Self, TypeAlias
+
+_PACKAGES = ("kovacs-kmc", "numpy", "numba", "scipy", "xarray")
+
+Tables: TypeAlias = dict[str, dict[str, Any]]  # of a run file
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "unknown"
+    return versions
+
+
+@dataclass(frozen=True)
+class Provenance:
+    name: str
+    settings: Tables
+    versions: dict[str, str] = field(default_factory=_versions)
+
+    def with_ensemble(self, table: dict[str, Any]) -> Self:
+        return replace(self, settings=self.settings | {"ensemble": table})

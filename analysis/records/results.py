@@ -1,0 +1,66 @@
+"""Results: of one run, and of a study that takes many solutions or runs."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import xarray as xr
+from numpy.typing import NDArray
+
+from analysis.records.findings import RunSummary, Summary
+from analysis.records.plan import Plan
+from analysis.records.provenance import Provenance, Tables
+from kmc.arrays import Array
+from kmc.ensemble.driver import Ensemble
+
+Found = TypeVar("Found", bound=Summary)
+
+
+class Curves(NamedTuple):
+    """Along the plan's times. What was not computed is NaN."""
+
+    kmc: Array
+    kmc_error: Array
+    exact: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A plan with its sums, and what they say. A checkpoint is a partial one."""
+
+    kind: ClassVar[str] = "run"
+    plan: Plan
+    ensemble: Ensemble | None
+    curves: Curves  # K* for a hump, and otherwise the mean energy
+    linear: Array
+    trusted: NDArray[Any]  # which of the error bars are
+    observed: Curves  # [observable, time]
+    summary: RunSummary
+
+    @property
+    def provenance(self) -> Provenance:
+        return self.plan.provenance
+
+    @property
+    def repeating_settings(self) -> Tables:
+        """The stopping rules give way to the count at which they stopped the run."""
+        rules = ("target_error", "max_seconds")
+        kept = {k: v for k, v in self.provenance.settings["ensemble"].items() if k not in rules}
+        count = self.summary.kmc.trajectories if self.summary.kmc else 0
+        return self.provenance.with_ensemble(kept | {"trajectories": count}).settings
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(Generic[Found]):
+    """A study's result. Each further field of a subclass is stored as an attribute."""
+
+    kind: ClassVar[str]
+    provenance: Provenance
+    summary: Found
+    arrays: xr.Dataset
+
+    @property
+    def repeating_settings(self) -> Tables:
+        return self.provenance.settings
+
+
+Result: TypeAlias = Run | Outcome[Any]
