@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -34,11 +33,6 @@ class Page:
     finding: str
     parts: list[Table | Picture]
     spreadsheets: Mapping[str, Mapping[str, Iterable[Any]]] = field(default_factory=dict)
-
-
-def drawing(module: str, function: str, *arguments: Any) -> "Callable[[], Figure]":
-    """Names a figure without importing Matplotlib, which an interrupted run has no time for."""
-    return lambda: getattr(import_module(f"analysis.presentation.{module}"), function)(*arguments)
 
 
 def number(value: float | None, digits: int = 7) -> str:

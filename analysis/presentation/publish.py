@@ -14,8 +14,11 @@ import tomli_w
 import xarray as xr
 
 from analysis.presentation.page import Page, Picture
+from analysis.presentation.paper import paper_page
+from analysis.presentation.prediction import prediction_page
 from analysis.presentation.run_page import comparison_page, run_page
-from analysis.presentation.study_pages import paper_page, prediction_page, sweep_page, validity_page
+from analysis.presentation.sweep import sweep_page
+from analysis.presentation.validity import validity_page
 from analysis.records.plain import to_json
 from analysis.storage.folder import Location, write
 from analysis.storage.format import from_dataset, summary

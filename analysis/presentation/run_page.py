@@ -6,12 +6,12 @@ from typing import Any
 
 import xarray as xr
 
+from analysis.presentation import run_figures
 from analysis.presentation.page import (
     MISSING,
     Page,
     Picture,
     Table,
-    drawing,
     measured,
     method_table,
     number,
@@ -92,13 +92,12 @@ def _statistics(kmc: Mapping[str, Any]) -> list[Table]:
 
 def run_page(result: xr.Dataset) -> Page:
     found, axis = summary(result), "s" if "s" in result.dims else "t"
-    draw = partial(drawing, "run_figures")
     parts: list[Table | Picture] = []
     if axis == "s":
         if any(found[method] for method in ("exact", "linear", "kmc")):
             parts.append(method_table(found))
         caption = "K* is the energy above equilibrium at T, in units of E_eq(T0) − E_eq(T). "
-        main = draw("kovacs_figure", result)
+        main = partial(run_figures.kovacs_figure, result)
     else:
         last = result.isel(t=-1)
         row = [
@@ -109,7 +108,7 @@ def run_page(result: xr.Dataset) -> Page:
         parts.append(
             Table("The mean energy at the end", ["t", "exact", "simulation"], [row], headline=True)
         )
-        caption, main = "", draw("history_figure", result)
+        caption, main = "", partial(run_figures.history_figure, result)
     caption += "Bars are one standard error. Residuals share trajectories, so they wander together."
     parts.append(Picture("kovacs.png", "Curves", caption, main))
 
@@ -125,7 +124,7 @@ def run_page(result: xr.Dataset) -> Page:
                 "observables.png",
                 "Observables",
                 "Means: lines are exact, points simulated.",
-                draw("observables_figure", result),
+                partial(run_figures.observables_figure, result),
             )
         )
         spreadsheets["observables.csv"] = {axis: result[axis].values} | {
@@ -141,7 +140,10 @@ def run_page(result: xr.Dataset) -> Page:
             caption = "Nested subsets of the same trajectories, so the points are correlated."
             parts.append(
                 Picture(
-                    "", "Error against sample count", caption, draw("convergence_figure", result)
+                    "",
+                    "Error against sample count",
+                    caption,
+                    partial(run_figures.convergence_figure, result),
                 )
             )
     return Page(_finding(found, axis == "s"), parts, spreadsheets)
@@ -177,9 +179,7 @@ def comparison_page(runs: Mapping[str, xr.Dataset]) -> Page:
         if alike := {name: run for name, run in runs.items() if axis in run.dims}:
             caption = "Lines are exact, dashes linear response, and points resolved simulations."
             parts.append(
-                Picture(
-                    "", "Curves", caption, drawing("run_figures", "comparison_figure", alike, axis)
-                )
+                Picture("", "Curves", caption, partial(run_figures.comparison_figure, alike, axis))
             )
     agreeing = sum(row[-1] == "agrees" for row in rows)
     return Page(

@@ -1,93 +1,30 @@
-"""Figures of validity maps, sweeps and predictions."""
+"""The report and the figures of a sweep."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from analysis.presentation.page import Page, Picture, Table, measured, number
 from analysis.presentation.style import (
     EXACT,
     GUIDE,
     LINEAR,
     hump_axes,
     label_by_steps,
-    legend,
     line,
     literal,
-    note,
     points,
-    time_axis,
 )
 from analysis.storage.format import summary
 from kmc.arrays import Array
 
+_MOST_ROWS = 300
 _MOST_CURVES = 8
-
-
-def validity_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 4.3))
-    plane, humps = figure.subplots(1, 2, width_ratios=(1, 1))
-    found, a, b, error = summary(result), result.a.values, result.b.values, result.error.values.T
-    tolerance, heating = found["tolerance"], result.attrs["heating_first"]
-    if np.isfinite(error).any():
-        scale = LogNorm(tolerance / 100, tolerance * 100)
-        mesh = plane.contourf(
-            a,
-            b,
-            error,
-            np.geomspace(scale.vmin or 1, scale.vmax or 1, 17),
-            norm=scale,
-            cmap="RdBu_r",
-            extend="both",
-        )
-        figure.colorbar(
-            mesh,
-            label="linear-response error",
-            ticks=tolerance * 10.0 ** np.arange(-2, 3),
-            format="%g",
-        )
-        if np.nanmin(error) < tolerance < np.nanmax(error):
-            plane.contour(
-                np.array(a),
-                b,
-                np.log(error),
-                [np.log(tolerance)],
-                colors="black",
-                linewidths=1.6,
-                linestyles="solid",
-            )
-            plane.plot([], [], color="black", label=f"error = {tolerance:g}")
-    else:
-        note(plane, "There is no hump to compare.")
-    marker = {"markeredgecolor": "black", "linestyle": "", "clip_on": False}
-    plane.plot(
-        result.attrs["own_a"],
-        result.attrs["own_b"],
-        "*",
-        color="gold",
-        markersize=13,
-        label="this run",
-        **marker,
-    )
-    if jump := found["max_jump_heating_first" if heating else "max_jump"]:
-        plane.plot(jump, jump, "o", color="white", label="largest safe equal jumps", **marker)
-    plane.set(xscale="log", yscale="log", title="a   Where linear response holds")
-    plane.set(
-        xlabel="1 − T₀/T" if heating else "T₀/T − 1", ylabel="T₁/T − 1" if heating else "1 − T₁/T"
-    )
-    figure.legend(*plane.get_legend_handles_labels(), loc="outside lower left", ncols=3)
-
-    shown = np.abs(result.exact.values) >= 1e-3 * np.abs(result.exact.values).max()
-    humps.plot(result.s[shown], result.exact[shown], label="exact", **EXACT)
-    humps.plot(result.s[shown], result.linear[shown], label="linear response", **LINEAR)
-    hump_axes(humps, result.s.values)
-    humps.set_title("b   At this run's jumps")
-    legend(humps)
-    return figure
 
 
 def _log_if_wide(axes: Axes, direction: str, values: Array) -> None:
@@ -186,42 +123,88 @@ def sweep_curves_figure(result: xr.Dataset) -> Figure:
     return figure
 
 
-def prediction_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 4.2))
-    panels = figure.subplot_mosaic(
-        "ab;cb" if "data" in result else "ab", height_ratios=(3, 1) if "data" in result else None
+def _where(at: dict[str, Any]) -> str:
+    return ", ".join(f"{k} = {number(v, 4) if isinstance(v, float) else v}" for k, v in at.items())
+
+
+def sweep_page(result: xr.Dataset) -> Page:
+    found = summary(result)
+    columns: dict[str, Any] = {
+        key: result[key]
+        .broadcast_like(result.status)
+        .transpose(*result.status.dims)
+        .values.ravel()
+        .tolist()
+        for key in found["settings"]
+    }
+    for method in map(str, result.by.values):
+        columns |= {
+            f"{method}_{n}": result[n].sel(by=method).values.ravel()
+            for n in ("t_w", "s_k", "K_max")
+        }
+    columns["kmc_K_max_error"] = result.K_max_error.values.ravel()
+    for name in ("resolved", "estimator", "trajectories", "seed", "status", "reason"):
+        columns[name] = result[name].values.ravel().tolist()
+
+    rows = [
+        [
+            *(
+                number(v, 5) if isinstance(v := columns[key][i], float) else str(v)
+                for key in found["settings"]
+            ),
+            *(
+                number(columns[name][i], 5)
+                for name in ("exact_t_w", "exact_s_k", "exact_K_max", "linear_K_max")
+            ),
+            measured(columns["kmc_K_max"][i], columns["kmc_K_max_error"][i]),
+            columns["reason"][i] or columns["status"][i],
+        ]
+        for i in range(min(found["points"], _MOST_ROWS))
+    ]
+    headings = [
+        *found["settings"],
+        "t_w",
+        "s_k",
+        "exact K_max",
+        "linear K_max",
+        "simulated K_max",
+        "status",
+    ]
+    peaks = [
+        [m, _where(peak["at"]), number(peak["K_max"], 5)]
+        for m, peak in found["peak"].items()
+        if peak
+    ]
+    finding = f"{int((result.status == 'done').sum())} of {found['points']} points are done"
+    finding += (
+        f"; the hump is highest at {peaks[0][1]}, where K_max = {peaks[0][2]}." if peaks else "."
     )
-    relaxation, hump, found, t, s = (
-        panels["a"],
-        panels["b"],
-        summary(result),
-        result.t.values,
-        result.s.values,
-    )
-    relaxation.plot(
-        t, result.fit, label="fit" if "data" in result else "stretched exponential", **EXACT
-    )
-    relaxation.axhline(found["x"], **GUIDE)
-    relaxation.axvline(found["linear"]["t_w"], **GUIDE)
-    relaxation.set(ylabel="φ(t)", title="a   Relaxation, crossing x at $t_w$")
-    time_axis(relaxation, t, "time, t")
-    if "data" in result:
-        data = result["data"].values
-        relaxation.plot(t, data, ".", color="#222222", markersize=3.5, label="data, normalised")
-        relaxation.set_xlabel("")
-        relaxation.tick_params(labelbottom=False)
-        time_axis(panels["c"], t)
-        panels["c"].set_xlim(relaxation.get_xlim())
-        panels["c"].plot(t, data - result.fit.values, ".", color="#222222", markersize=3.5)
-        panels["c"].axhline(0, **GUIDE)
-        panels["c"].set(xlabel="time, t", ylabel="data − fit")
-        low, high = (result.linear + sign * result.linear_error for sign in (-1, 1))
-        hump.fill_between(
-            s, low, high, color=LINEAR["color"], alpha=0.25, linewidth=0, label="one standard error"
+
+    parts: list[Table | Picture] = []
+    if peaks:
+        note = "Along a single setting, the theory's peak is refined between the points."
+        parts.append(
+            Table("The highest hump", ["method", "at", "K_max"], peaks, note, headline=True)
         )
-    hump.plot(s, result.linear, label="linear response", **LINEAR)
-    hump_axes(hump, s)
-    hump.set_title("b   Predicted hump")
-    legend(relaxation)
-    legend(hump)
-    return figure
+    if "s" in result:
+        caption = "Only resolved simulations are drawn."
+        parts.append(
+            Picture(
+                "sweep.png",
+                "Along the sweep",
+                caption,
+                partial(sweep_figure, result),
+            )
+        )
+    if "exact" in result:
+        caption = "Up to eight points of the sweep: lines are exact, points simulated."
+        parts.append(
+            Picture(
+                "curves.png",
+                "Curves",
+                caption,
+                partial(sweep_curves_figure, result),
+            )
+        )
+    parts.append(Table("Points", headings, rows, "sweep.csv holds every point and every column."))
+    return Page(finding, parts, {"sweep.csv": columns})

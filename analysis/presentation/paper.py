@@ -1,4 +1,6 @@
-"""The paper's figures. Lines are exact, dashes linear response, and points simulated."""
+"""The report and the figures of a paper."""
+
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -6,7 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from analysis.presentation.style import EXACT, GUIDE, LINEAR, PALETTE, label_by_steps, points
+from analysis.presentation.page import Page, Picture, Table, measured, number
+from analysis.presentation.style import (
+    EXACT,
+    GUIDE,
+    LINEAR,
+    PALETTE,
+    label_by_steps,
+    points,
+)
 from analysis.storage.format import summary
 
 
@@ -21,14 +31,14 @@ def _draw(
     scaled: bool = False,
     within: tuple[float, float] = (0, np.inf),
 ) -> None:
-    for number, (curve, colour) in enumerate(zip(curves, PALETTE, strict=False)):
+    for turn, (curve, colour) in enumerate(zip(curves, PALETTE, strict=False)):
         curve = curve.isel(index=((curve.s >= within[0]) & (curve.s <= within[1])).values)
         s, (exact, linear, kmc) = curve.s.values, curve.K_max.values if scaled else (1, 1, 1)
         axes.plot(s, curve.exact / exact, color=colour, linewidth=1.4, label=curve.label.item())
         axes.plot(s, curve.linear / linear, "--", color=colour, linewidth=1.1)
         if curve.resolved:  # collapsed curves take turns, so that each one's points show
             some = (
-                slice(number, None, len(curves)) if scaled else slice(None, None, 1 + len(s) // 40)
+                slice(turn, None, len(curves)) if scaled else slice(None, None, 1 + len(s) // 40)
             )
             points(
                 axes,
@@ -119,3 +129,75 @@ def resonance(result: xr.Dataset) -> Figure:
 
 def large_jumps(result: xr.Dataset) -> Figure:
     return _single(result, "large-jumps", "T₀ → T₁ → T, γ = 0.01")
+
+
+_PAPER_FIGURES = {
+    humps: (
+        "Humps for several T1",
+        "The hump grows with the second jump, and its peak stays in place.",
+    ),
+    collapse: (
+        "Their collapse",
+        "Scaled by its height, every hump is one curve, also beyond linear response.",
+    ),
+    tails: ("The tails", "Straight lines of slope −λ1."),
+    large_gamma: (
+        "Large gamma",
+        "Fast switching averages the barrier, and the hump all but vanishes.",
+    ),
+    small_gamma: ("Small gamma", "Slow switching approaches static disorder, γ = 0."),
+    resonance: ("The resonance in T", "The hump is highest at an intermediate temperature."),
+    large_jumps: (
+        "Far outside linear response",
+        "Not in the paper: simulation follows the exact curve, and linear response does not.",
+    ),
+}
+
+
+def paper_page(result: xr.Dataset) -> Page:
+    statements = summary(result)["statements"]
+    rows = [[row["paper"], row["computed"], "yes" if row["holds"] else "no"] for row in statements]
+    note = "A claim about a value holds if it is within 2%. The paper's equations hold throughout."
+    parts: list[Table | Picture] = [
+        Table(
+            "The paper's statements",
+            ["the paper says", "its equations give", "holds"],
+            rows,
+            note,
+            True,
+        )
+    ]
+    for draw, (title, caption) in _PAPER_FIGURES.items():
+        parts.append(
+            Picture(
+                f"{draw.__name__.replace('_', '-')}.png",
+                title,
+                caption,
+                partial(draw, result),
+            )
+        )
+    curves = [
+        [
+            figure,
+            label,
+            number(K_max[0], 5),
+            number(K_max[1], 5),
+            measured(K_max[2], error) if resolved else "out of reach",
+        ]
+        for figure, label, K_max, error, resolved in zip(
+            *(
+                result[name].values
+                for name in ("figure", "label", "K_max", "K_max_error", "resolved")
+            ),
+            strict=True,
+        )
+    ]
+    parts.append(
+        Table("K_max of each curve", ["figure", "curve", "exact", "linear", "simulation"], curves)
+    )
+    held = sum(row["holds"] for row in statements)
+    finding = (
+        f"{held} of the paper's {len(rows)} numerical statements follow from its equations, and "
+        f"simulation resolves {int(result.resolved.sum())} of {len(curves)} humps."
+    )
+    return Page(finding, parts)
