@@ -33,7 +33,9 @@ __all__ = [
     "sample_paths",
 ]
 
-__getattr__ = lazy_names(
+__version__ = "0.2.0"
+
+__getattr__, __dir__ = lazy_names(
     __name__,
     {
         "TLS": "models.tls",

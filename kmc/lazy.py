@@ -5,12 +5,20 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
-    """A module's __getattr__. `homes` gives the module of each name, relative to the package."""
+def lazy_names(
+    package: str, homes: dict[str, str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A module's __getattr__ and __dir__. `homes` gives the module of each name, relative to the
+    package, or "" for a name that is itself a module."""
 
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"{package}.{homes[name]}"), name)
+        module = import_module(f"{package}.{homes[name] or name}")
+        return getattr(module, name) if homes[name] else module
 
-    return find
+    def names() -> list[str]:
+        module = import_module(package)
+        return [*module.__all__, *(name for name in vars(module) if name.startswith("__"))]
+
+    return find, names

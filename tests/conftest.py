@@ -32,9 +32,11 @@ def no_figures(monkeypatch):
 
 
 @pytest.fixture
-def kovacs(capsys):
+def kovacs(capsys, monkeypatch):
     """The command, in this process. A traceback fails the test."""
     from analysis.cli import main
+
+    monkeypatch.setattr("analysis.presentation.progress.LOG_SECONDS", 1e9)
 
     def refuse(constant):
         raise AssertionError(f"{constant} is not JSON")

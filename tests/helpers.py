@@ -1,13 +1,14 @@
 """Short ways to run the engine and to judge what it returns."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.stats import norm
 
 from kmc import History
 from kmc.ensemble.blocks import Job
-from kmc.ensemble.driver import Goal, simulate
+from kmc.ensemble.driver import Goal, run_shares, simulate
 from kmc.ensemble.threads import Threads
 from kmc.estimators import ESTIMATORS
 from kmc.estimators.base import Task
@@ -19,6 +20,29 @@ ROUNDING = 1e-12  # of a long sum, which is all the error where every sample is 
 
 BUILT_IN = {"T0": 2.0, "T1": 0.7, "T": 1.2}
 PAPER = {"T0": 0.4304304304, "T1": 0.4295704296, "T": 0.43}
+
+
+class OnDemand:
+    """Runs a block only when its result is asked for, so that no work is thrown away."""
+
+    threads = blocks_per_task = 1
+
+    def __init__(self, job):
+        self.job = job
+
+    def submit(self, shares):
+        return SimpleNamespace(result=lambda timeout: run_shares(self.job, shares))
+
+    def close(self):
+        pass
+
+
+class Eager(OnDemand):
+    """Runs a block as soon as it is submitted."""
+
+    def submit(self, shares):
+        blocks = run_shares(self.job, shares)
+        return SimpleNamespace(result=lambda timeout: blocks)
 
 
 def make_job(model, stages, marks, *, estimator="direct", seed=1, block_size=4096, **start):

@@ -1,9 +1,11 @@
 """Run blocks anywhere, and add them up in index order so that scheduling cannot change a bit."""
 
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import count, islice
 from typing import Protocol, Self
 
@@ -39,6 +41,15 @@ def run_shares(job: Job, shares: list[Share], limit: Indices | None = None) -> l
     return [job.block(index, samples, limit) for index, samples in shares]
 
 
+@lru_cache(maxsize=2)
+def _unpickled(job: bytes) -> Job:
+    return pickle.loads(job)  # type: ignore[no-any-return]
+
+
+def run_pickled(job: bytes, shares: list[Share]) -> list[Tally]:
+    return run_shares(_unpickled(job), shares)
+
+
 @dataclass(frozen=True)
 class Ensemble:
     """The samples so far."""
@@ -68,6 +79,7 @@ class Goal:
     trajectories: int | None = None
     max_seconds: float | None = None
     precise_enough: Callable[[Tally], bool] | None = None
+    interrupted: Callable[[], bool] = lambda: False
 
     def met_by(self, ensemble: Ensemble) -> str | None:
         if self.precise_enough and self.precise_enough(ensemble.tally):
@@ -125,7 +137,13 @@ def simulate(
             if not reason and goal.max_seconds is not None and elapsed >= goal.max_seconds:
                 reason = "max_seconds"
             watch(ensemble)
+            if not reason and goal.interrupted():
+                reason = "interrupt"
     except KeyboardInterrupt:
+        reason = "interrupt"
+    except Exception:
+        if not goal.interrupted():  # a signal to the whole job also ends its workers
+            raise
         reason = "interrupt"
     finally:
         workers.close()

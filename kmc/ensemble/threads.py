@@ -1,9 +1,9 @@
 """Blocks on the threads of this process. The kernels release the GIL."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 from kmc.ensemble.blocks import Job, event_limit
+from kmc.ensemble.cores import usable_cores
 from kmc.ensemble.driver import Pending, Share, run_shares
 from kmc.errors import InputError
 
@@ -11,13 +11,8 @@ MAX_THREADS = 1024
 
 
 def thread_count(asked: int | None) -> int:
-    """By default, the cores that this process may use, which a batch scheduler often limits."""
     if asked is None:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return usable_cores()
     if not 1 <= asked <= MAX_THREADS:
         raise InputError(f"threads = {asked} is not allowed: it should be from 1 to {MAX_THREADS}")
     return asked

@@ -1,7 +1,6 @@
 """Do the error bars, the intervals and the verdicts mean what they say?"""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,10 +14,10 @@ from analysis.statistics.agreement import weighted_chi_square_tail
 from analysis.statistics.reading import Reading, precise_enough
 from analysis.theory import exact_hump, linear_hump
 from kmc.ensemble.blocks import Job
-from kmc.ensemble.driver import Goal, run_shares, simulate
+from kmc.ensemble.driver import Goal, simulate
 from kmc.estimators import ESTIMATORS
 from tests import oracles
-from tests.helpers import BUILT_IN, PAPER, RUNS, consistent, energies_of, make_job
+from tests.helpers import BUILT_IN, PAPER, RUNS, OnDemand, consistent, energies_of, make_job
 
 SEEDS = range(200)
 # A hump that even direct sampling resolves quickly.
@@ -38,21 +37,6 @@ def planned(model, protocol, **ensemble):
     )
     plan = make_plan(study, Machine())
     return plan, task_of(plan, study)
-
-
-class OnDemand:
-    """Runs a block only when its result is asked for, so that no work is thrown away."""
-
-    threads = blocks_per_task = 1
-
-    def __init__(self, job):
-        self.job = job
-
-    def submit(self, shares):
-        return SimpleNamespace(result=lambda timeout: run_shares(self.job, shares))
-
-    def close(self):
-        pass
 
 
 def readings(plan, task, estimator, goal, block_size):

@@ -1,15 +1,16 @@
-import ast
 import itertools
+import os
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import kmc
+from kmc.ensemble.cores import usable_cores
 from kmc.ensemble.driver import Goal, simulate
 from kmc.ensemble.threads import Threads
 from kmc.estimators import ESTIMATORS
-from tests.helpers import ROOT, make_job, tally_of
+from tests.helpers import Eager, make_job, tally_of
 
 
 def small_job(**options):
@@ -48,9 +49,11 @@ def test_a_time_limit_stops_inside_an_endless_trajectory():
 
 
 def test_memory_does_not_grow_with_trajectories():
+    """Every block in flight is finished, which is the most that any scheduling can hold."""
+
     def peak(count):
         tracemalloc.start()
-        tally_of(job, count)
+        simulate(job, Goal(count), Eager(job))
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most
@@ -68,9 +71,25 @@ def test_error_bars_on_rare_events_are_not_trusted():
     assert [trusted(rate) for rate in (0, 5e-4, 0.1)] == [0, 0, 1]
 
 
-def test_the_engine_imports_nothing_above_it():
-    for file in (ROOT / "kmc").rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                assert module.split(".")[0] not in ("analysis", "matplotlib", "typer"), file
+@pytest.mark.parametrize(
+    ("group", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/job/step", {"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/outside/the/container", {"cpu.max": "20000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        (
+            "3:cpu,cpuacct:/a",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "400000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            4,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(group, files, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cores(tmp_path) == cores

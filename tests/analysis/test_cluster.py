@@ -1,0 +1,149 @@
+"""Dask clusters on this machine's loopback address, in good health and bad."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import analysis
+import kmc
+from kmc.ensemble import cluster
+from tests.helpers import BUILT_IN, same_numbers
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+def study(trajectories):
+    return analysis.Study.load(None, {"ensemble.trajectories": trajectories, "output.points": 10})
+
+
+def after_some_tasks(patch, action):
+    """Act once, as the run hands out its 40th block."""
+    submit, done = cluster.Cluster.submit, []
+
+    def submit_and_act(self, shares):
+        if shares[0][0] > 40 and not done:
+            done.append(action())
+        return submit(self, shares)
+
+    patch.setattr(cluster, "_TASK_SECONDS", 0.01)
+    patch.setattr(cluster.Cluster, "submit", submit_and_act)
+    return done
+
+
+@pytest.fixture
+def dask():
+    """Starts a scheduler or a worker. `package` is the source of what it imports as kmc."""
+    with contextlib.ExitStack() as stack:
+
+        def start(role, package=None):
+            environment = dict(os.environ)
+            if package is not None:
+                Path("other/kmc").mkdir(parents=True)
+                Path("other/kmc/__init__.py").write_text(package)
+                environment["PYTHONPATH"] = str(Path("other").resolve())
+            own = ["--port", "0"] if role == "scheduler" else ["--no-nanny", "--nthreads", "1"]
+            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *own]
+            process = subprocess.Popen(
+                [*command, "--scheduler-file", "dask.json"],
+                env=environment,
+                stderr=subprocess.DEVNULL,
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        yield start
+
+
+def address(workers):
+    while not Path("dask.json").exists() or not Path("dask.json").read_text().endswith("}"):
+        time.sleep(0.05)
+    found = json.loads(Path("dask.json").read_text())["address"]
+    with Client(found, set_as_default=False) as client:
+        if workers:
+            client.wait_for_workers(workers)
+    return found
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_bits(monkeypatch):
+    with cluster.connect("local", 2) as client:
+        workers = list(client.run(os.getpid).values())
+        listening = [
+            connection.laddr.ip
+            for process in map(psutil.Process, [os.getpid(), *workers])
+            for connection in process.net_connections()
+            if connection.status == psutil.CONN_LISTEN
+        ]
+        assert (len(workers), set(listening)) == (2, {"127.0.0.1"})
+        killed = after_some_tasks(monkeypatch, lambda: os.kill(workers[0], signal.SIGKILL))
+        result = analysis.run(study(1_200_000), scheduler=client)
+    assert killed
+    assert same_numbers(result, analysis.run(study(1_200_000)))
+
+
+ABSENT, OTHER = "raise ImportError", "__version__ = '9.9'"
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "worker", "message"),
+    [
+        (ABSENT, None, "scheduler has no kovacs-kmc; install"),
+        (OTHER, None, "scheduler has kovacs-kmc 9.9; install"),
+        (None, ABSENT, "has no kovacs-kmc; install"),
+        (None, OTHER, "has kovacs-kmc 9.9; install"),
+    ],
+)
+def test_another_installation_gets_one_message(kovacs, dask, scheduler, worker, message):
+    dask("scheduler", scheduler)
+    if worker:
+        dask("worker", worker)
+    refused = kovacs("run", "--scheduler", address(bool(worker)))
+    assert (refused.status, refused.err.count("\n")) == (2, 1)
+    assert message in refused.err
+
+
+def test_a_worker_that_joins_late_is_checked_too(dask, monkeypatch):
+    dask("scheduler")
+    monkeypatch.setattr(cluster, "WORKER_PATIENCE_SECONDS", 1e9)
+    with cluster.connect(address(0)) as client:
+        monkeypatch.setattr(cluster, "_check", lambda client: client)
+        dask("worker", ABSENT)
+        with pytest.raises(kmc.InputError, match="joined during the run has no kovacs-kmc"):
+            analysis.run(study(10**6), scheduler=client)
+
+
+def test_a_scheduler_that_dies_gets_one_message(kovacs, dask, monkeypatch):
+    scheduler, _ = dask("scheduler"), dask("worker")
+    after_some_tasks(monkeypatch, scheduler.kill)
+    settings = ("--set", "ensemble.trajectories=1e6", "--out", "a")
+    lost = kovacs("run", *settings, "--scheduler", address(1))
+    assert (lost.status, lost.err.count("\n")) == (2, 1)
+    assert "scheduler was lost" in lost.err
+    assert kovacs("run", *settings, "--resume").status == 0
+
+
+def test_a_cluster_without_workers_says_so(monkeypatch):
+    monkeypatch.setattr(cluster, "WORKER_PATIENCE_SECONDS", 0.3)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, **options) as empty,
+        Client(empty) as client,
+        pytest.raises(kmc.InputError, match="no workers"),
+    ):
+        analysis.run(analysis.Study(protocol=BUILT_IN), scheduler=client)
+
+
+def test_without_dask_the_message_says_how_to_get_it(kovacs, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    refused = kovacs("run", "--scheduler", "local")
+    assert (refused.status, "[cluster]" in refused.err) == (2, True)
