@@ -3,7 +3,11 @@
 import atexit
 import gc
 import io
+import logging
 import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +15,7 @@ import typer
 from typer import Argument, Option
 
 import analysis
+from analysis.log import LOGGER, warn
 from kmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,16 +54,35 @@ def _study(
     return analysis.Study.load(runfile, changes)
 
 
-def _folder(out: Path | None, name: str, resume: bool = False) -> Path:
-    from analysis.storage.folder import numbered_folder
-
-    return out or numbered_folder(name, latest=resume)
-
-
-def _show(result: "xr.Dataset", folder: Path, as_json: bool) -> None:
+def _produce(
+    compute: "Callable[..., xr.Dataset]",
+    out: Path | None,
+    name: str,
+    as_json: bool,
+    resume: bool = False,
+) -> None:
+    """Call `compute` with the folder as `out`, and print its result."""
     from analysis.presentation.terminal import show
+    from analysis.storage.folder import numbered_folder
+    from analysis.storage.format import from_dataset
 
-    show(result, folder, as_json)
+    with nullcontext(out) if out else numbered_folder(name, latest=resume) as folder:
+        show(from_dataset(compute(out=folder)), folder, as_json)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"kovacs-kmc {analysis.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -73,20 +97,22 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate an ensemble, and compare it with theory."""
-    out = _folder(out, runfile.stem if runfile else "kovacs", resume)
-    study = _study(runfile, settings, out if resume else None)
-    if study.sweep:
-        print("Warning: this ignores [sweep]; kovacs sweep runs it.", file=sys.stderr)
-    result = analysis.run(
-        study,
-        out=out,
-        threads=threads,
-        scheduler=scheduler,
-        resume=resume,
-        overwrite=overwrite,
-        progress=True,
-    )
-    _show(result, out, json)
+
+    def compute(out: Path) -> "xr.Dataset":
+        study = _study(runfile, settings, out if resume else None)
+        if study.sweep:
+            warn(["this ignores [sweep]; kovacs sweep runs it."])
+        return analysis.run(
+            study,
+            out=out,
+            threads=threads,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            progress=True,
+        )
+
+    _produce(compute, out, runfile.stem if runfile else "kovacs", json, resume)
 
 
 @app.command()
@@ -100,6 +126,12 @@ def init(
 
 
 @app.command()
+def examples(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path("runs")) -> None:
+    """Write the example run files, with their tables, and a notebook."""
+    print(*analysis.examples(folder), sep="\n")
+
+
+@app.command()
 def report(
     folders: Annotated[list[Path], Argument(metavar="DIR...")],
     out: Annotated[
@@ -108,6 +140,16 @@ def report(
 ) -> None:
     """Write report.html from stored results, or compare several."""
     print(analysis.report(folders, out=out))
+
+
+@app.command()
+def plot(
+    folders: Annotated[list[Path], Argument(metavar="DIR...")],
+    out: Annotated[Path, Option(metavar="FILE", help="Ends in .png, .pdf or .svg.")],
+) -> None:
+    """Draw a stored result, or compare several."""
+    analysis.plot(folders, out=out)
+    print(out)
 
 
 @app.command()
@@ -124,11 +166,15 @@ def validity(
 ) -> None:
     """Find how large the jumps may be before linear response fails."""
     study = _study(runfile, settings)
-    out = _folder(out, f"{study.name}-validity")
-    result = analysis.validity(
-        study, tolerance=tolerance, points=points, out=out, overwrite=overwrite, progress=True
+    compute = partial(
+        analysis.validity,
+        study,
+        tolerance=tolerance,
+        points=points,
+        overwrite=overwrite,
+        progress=True,
     )
-    _show(result, out, json)
+    _produce(compute, out, f"{study.name}-validity", json)
 
 
 @app.command()
@@ -143,17 +189,16 @@ def sweep(
     scheduler: Scheduler = None,
 ) -> None:
     """Run at every point of the run file's [sweep] table."""
-    study, out = _study(runfile, settings), _folder(out, f"{runfile.stem}-sweep", resume)
-    result = analysis.sweep(
-        study,
-        out=out,
+    compute = partial(
+        analysis.sweep,
+        _study(runfile, settings),
         threads=threads,
         scheduler=scheduler,
         resume=resume,
         overwrite=overwrite,
         progress=True,
     )
-    _show(result, out, json)
+    _produce(compute, out, f"{runfile.stem}-sweep", json, resume)
 
 
 @app.command()
@@ -165,14 +210,10 @@ def paper(
     overwrite: Overwrite = False,
 ) -> None:
     """Redraw the figures of Prados and Brey, and check their statements."""
-    out = _folder(out, "paper")
-    _show(
-        analysis.paper(
-            seconds=seconds, out=out, threads=threads, overwrite=overwrite, progress=True
-        ),
-        out,
-        json,
+    compute = partial(
+        analysis.paper, seconds=seconds, threads=threads, overwrite=overwrite, progress=True
     )
+    _produce(compute, out, "paper", json)
 
 
 @app.command()
@@ -191,8 +232,8 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict the linear-response hump from a relaxation function."""
-    out = _folder(out, "prediction")
-    result = analysis.predict(
+    compute = partial(
+        analysis.predict,
         T0=T0,
         T1=T1,
         T=T,
@@ -200,10 +241,9 @@ def predict(
         data=data,
         initial=initial,
         final=final,
-        out=out,
         overwrite=overwrite,
     )
-    _show(result, out, json)
+    _produce(compute, out, "prediction", json)
 
 
 @app.command()
@@ -214,19 +254,24 @@ def merge(
     overwrite: Overwrite = False,
 ) -> None:
     """Pool runs of one experiment that have different seeds."""
-    _show(analysis.merge(folders, out=out, overwrite=overwrite), out, json)
+    _produce(partial(analysis.merge, folders, overwrite=overwrite), out, "merged", json)
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"Warning: {record.getMessage()}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 2 bad input or a refused run, 130 interrupted, 1 anything else."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(
-            stream, io.TextIOWrapper
-        ):  # a console without Greek letters is no reason to fail
+        # A console without Greek letters is no reason to fail.
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     # Importing the scientific stack makes a million objects; collecting among them costs seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    LOGGER.addHandler(printer := _Printer())
     try:
         app(arguments, prog_name="kovacs")
     except (InputError, OSError, MemoryError) as error:
@@ -239,3 +284,5 @@ def main(arguments: list[str] | None = None) -> None:
         if stop.code == 130:
             print("Interrupted. A run or a sweep goes on with --resume.", file=sys.stderr)
         raise
+    finally:
+        LOGGER.removeHandler(printer)

@@ -1,43 +1,66 @@
 """What every public function does before and after its work."""
 
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from analysis.experiment.interrupts import Interrupts
 from analysis.experiment.machine import Machine
+from analysis.log import warn
 from analysis.presentation.progress import progress_bar
-from analysis.presentation.publish import publish
+from analysis.presentation.publish import chief_warnings, publish
 from analysis.records.results import Result
+from analysis.storage.folder import Location, claim
 from analysis.storage.format import to_dataset
+from analysis.storage.netcdf import save_result
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
 
 
+@dataclass(frozen=True)
+class Frame:
+    folder: Path | None
+    machine: Machine
+
+    def deliver(self, result: Result) -> xr.Dataset:
+        """A partial result is stored, and then the interruption goes on its way."""
+        with self.machine.interrupts.held():
+            dataset = to_dataset(result)
+            if self.folder:
+                self.machine.show("Writing the results", None)
+                save_result(dataset, self.folder)
+                if result.summary.partial:
+                    publish(result, self.folder)
+        if result.summary.partial:
+            raise KeyboardInterrupt
+        self.machine.interrupts.check()
+        if self.folder:
+            publish(result, self.folder)
+        warn(chief_warnings(result))
+        return dataset
+
+
 @contextmanager
-def machine_for(threads: int | None, scheduler: Any, progress: bool) -> Iterator[Machine]:
-    """Also makes SIGTERM, which batch schedulers send first, act like Ctrl-C."""
+def framed(
+    out: Location | None,
+    overwrite: bool,
+    resume: bool | None = None,
+    *,
+    threads: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = False,
+) -> Iterator[Frame]:
+    """Holds the folder, the cluster, the progress bar and the signals."""
     thread_count(threads)
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with connect(scheduler, threads) as client, progress_bar(progress) as show:
-            yield Machine(threads, client, show)
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def deliver(result: Result, folder: Path | None) -> xr.Dataset:
-    """A partial result is stored, and then the interruption goes on its way."""
-    dataset = to_dataset(result)
-    publish(dataset, folder)
-    if result.summary.partial:
-        raise KeyboardInterrupt
-    return dataset
+    interrupts = Interrupts()
+    with (
+        interrupts.listening(),
+        claim(out, overwrite=overwrite, resume=resume) as folder,
+        connect(scheduler, threads) as client,
+        progress_bar(progress) as show,
+    ):
+        yield Frame(folder, Machine(threads, client, show, interrupts))

@@ -6,14 +6,14 @@ from typing import Any
 
 import xarray as xr
 
-from analysis.api.frame import deliver, machine_for
+from analysis.api.frame import framed
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
 from analysis.experiment.run import execute
 from analysis.inputs.study import Study
 from analysis.records.provenance import Tables
 from analysis.records.results import Run
-from analysis.storage.folder import Location, claim
+from analysis.storage.folder import Location
 from analysis.storage.format import from_dataset
 from analysis.storage.journal import RunFolder
 from analysis.storage.netcdf import load
@@ -28,20 +28,19 @@ def run(
     scheduler: Any = None,
     resume: bool = False,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Solve and simulate a study, and with `out` write its folder.
 
     `scheduler` is a Dask address, "local" or a `Client`. `resume` continues or extends the run in
     `out`. After Ctrl-C or SIGTERM the partial result is stored, then KeyboardInterrupt is raised.
+    `progress` shows by default only in a notebook.
     """
-    with (
-        claim(out, overwrite=overwrite, resume=resume) as folder,
-        machine_for(threads, scheduler, progress) as machine,
-    ):
-        result = execute(study, machine, RunFolder(folder, resume) if folder else Journal())
-        machine.progress("Writing the results", None)
-        return deliver(result, folder)
+    with framed(
+        out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
+    ) as frame:
+        journal = RunFolder(frame.folder, resume) if frame.folder else Journal()
+        return frame.deliver(execute(study, frame.machine, journal))
 
 
 def merge(
@@ -52,8 +51,8 @@ def merge(
         (f"run {number}", source) if isinstance(source, xr.Dataset) else (str(source), load(source))
         for number, source in enumerate(runs, start=1)
     )
-    with claim(out, overwrite=overwrite) as folder:
-        return deliver(pool((label, from_dataset(each)) for label, each in labelled), folder)
+    with framed(out, overwrite) as frame:
+        return frame.deliver(pool((label, from_dataset(each)) for label, each in labelled))
 
 
 def _study_of(name: str, settings: Tables) -> Study:

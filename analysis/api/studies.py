@@ -5,9 +5,9 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from analysis.api.frame import deliver, machine_for
+from analysis.api.frame import framed
 from analysis.inputs.study import Study
-from analysis.storage.folder import Location, claim
+from analysis.storage.folder import Location
 from analysis.storage.journal import SweepFolder
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import predict_hump
@@ -24,15 +24,14 @@ def sweep(
     scheduler: Any = None,
     resume: bool = False,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Run every point of the study's [sweep] table. The options are those of `run`."""
-    with (
-        claim(out, overwrite=overwrite, resume=resume) as folder,
-        machine_for(threads, scheduler, progress) as machine,
-    ):
-        journal = SweepFolder(folder, resume, overwrite) if folder else SweepJournal()
-        return deliver(run_sweep(study, machine, journal), folder)
+    with framed(
+        out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
+    ) as frame:
+        journal = SweepFolder(frame.folder, resume, overwrite) if frame.folder else SweepJournal()
+        return frame.deliver(run_sweep(study, frame.machine, journal))
 
 
 def validity(
@@ -42,12 +41,12 @@ def validity(
     points: int | None = None,
     out: Location | None = None,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Compare linear response with the exact hump: at the study's own jumps, along equal jumps,
     and on a map of `points` × `points` pairs of jumps (50 if the model is cheap to solve)."""
-    with claim(out, overwrite=overwrite) as folder, machine_for(None, None, progress) as machine:
-        return deliver(map_validity(study, tolerance, points, machine.progress), folder)
+    with framed(out, overwrite, progress=progress) as frame:
+        return frame.deliver(map_validity(study, tolerance, points, frame.machine.progress))
 
 
 def predict(
@@ -68,8 +67,8 @@ def predict(
     at time 0 and in equilibrium, where the curve itself does not show them.
     """
     jumps = Jumps(T0=T0, T1=T1, T=T)
-    with claim(out, overwrite=overwrite) as folder:
-        return deliver(predict_hump(jumps, kww, data, initial, final), folder)
+    with framed(out, overwrite) as frame:
+        return frame.deliver(predict_hump(jumps, kww, data, initial, final))
 
 
 def paper(
@@ -78,8 +77,8 @@ def paper(
     out: Location | None = None,
     threads: int | None = None,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Solve the paper's curves, simulate each for at most `seconds`, and check its claims."""
-    with claim(out, overwrite=overwrite) as folder, machine_for(threads, None, progress) as machine:
-        return deliver(redo_paper(seconds, machine), folder)
+    with framed(out, overwrite, threads=threads, progress=progress) as frame:
+        return frame.deliver(redo_paper(seconds, frame.machine))

@@ -12,6 +12,7 @@ from kmc.arrays import Array, Indices
 from kmc.protocol import LONGEST, History, Marks, marks_at
 
 _WAIT_MARKS = 12
+_ONSET = 0.05  # of K_max
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Scales:
     s_k: float  # where K_max is read
     typical: float  # s_k, unless that is 0
     faded: float  # when the hump is over
+    onset: float = math.inf  # when it has hardly begun
 
     @classmethod
     def of(cls, hump: Hump) -> "Scales":
@@ -33,7 +35,9 @@ class Scales:
         half, faded = (
             float(s[min(np.flatnonzero(share > x)[-1] + 1, len(s) - 1)]) for x in (0.5, 1e-3)
         )
-        return cls(hump.t_w, hump.s_k, hump.s_k or half, faded)
+        risen = np.abs((hump(s) - hump(0.0)) / hump.K_max) > _ONSET
+        onset = float(s[max(int(risen.argmax()) - 1, 1)])
+        return cls(hump.t_w, hump.s_k, hump.s_k or half, faded, onset)
 
 
 def _round(value: float) -> float:
@@ -55,7 +59,7 @@ class KovacsGrid:
         if output.times:
             s = np.unique(output.times)
         else:
-            first = output.s_min or _round(scales.typical / 100)
+            first = output.s_min or _round(min(scales.typical / 100, scales.onset))
             last = output.s_max or min(max(_round(scales.faded), 10 * first), LONGEST)
             first = first if first < last else last / 1000
             zero = output.s_min == 0

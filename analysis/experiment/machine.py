@@ -1,9 +1,10 @@
 """Where blocks run, and what a run may cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from analysis.experiment.interrupts import Interrupts
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.cluster import Cluster, cluster_threads
 from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
@@ -31,15 +32,21 @@ def duration(seconds: float) -> str:
 class Machine:
     threads: int | None = None
     client: Any = None
-    progress: Show = lambda label, fraction: None
+    show: Show = lambda label, fraction: None
+    interrupts: Interrupts = field(default_factory=Interrupts)
+
+    def progress(self, label: str, fraction: float | None) -> None:
+        """Also the place where a calculation notices an interruption that was dropped."""
+        self.interrupts.check()
+        self.show(label, fraction)
 
     def for_part(self, label: str, index: int, parts: int) -> Self:
         """The same machine, with its progress shown as one part of a longer job."""
 
         def show(_: str, fraction: float | None) -> None:
-            self.progress(label, (index + (fraction or 0)) / parts)
+            self.show(label, (index + (fraction or 0)) / parts)
 
-        return replace(self, progress=show)
+        return replace(self, show=show)
 
     def check_cost(self, trial: Trial, samples: float, max_seconds: float | None) -> None:
         """Refuse a simulation of days, unless the user has set a time limit of their own."""
@@ -66,4 +73,6 @@ class Machine:
         workers = (
             Cluster(job, self.client, block_seconds) if self.client else Threads(job, self.threads)
         )
-        return simulate(job, goal, workers, ensemble, watch)
+        with self.interrupts.held():
+            goal = replace(goal, interrupted=lambda: self.interrupts.requested)
+            return simulate(job, goal, workers, ensemble, watch)

@@ -89,13 +89,14 @@ def sample(
         )
 
     if journal.lasting and earlier is None:  # keeps the seed and the theory
-        journal.keep(evaluate(plan, Ensemble.empty(job), notes))
+        with machine.interrupts.held():
+            journal.keep(evaluate(plan, Ensemble.empty(job), notes))
     began, due = time.monotonic(), CHECKPOINT_SECONDS / 4
 
     def watch(ensemble: Ensemble) -> None:
         nonlocal due
         elapsed = time.monotonic() - began
-        machine.progress(
+        machine.show(
             f"Simulating ({job.estimator.name})", _fraction(plan, sampling, ensemble, elapsed)
         )
         if journal.lasting and elapsed >= due and ensemble.count != sampling.trajectories:
@@ -105,4 +106,5 @@ def sample(
 
     rule = precise_enough(plan, sampling.target_error) if sampling.target_error else None
     goal = Goal(sampling.trajectories, sampling.max_seconds, rule)
-    return evaluate(plan, machine.simulate(job, goal, block_seconds, earlier, watch), notes)
+    with machine.interrupts.held():
+        return evaluate(plan, machine.simulate(job, goal, block_seconds, earlier, watch), notes)

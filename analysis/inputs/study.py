@@ -100,7 +100,7 @@ class Study:
         if path is None:
             tables: dict[str, Any] = {
                 "protocol": {"T0": 2.0, "T1": 0.7, "T": 1.2},
-                "ensemble": {"trajectories": 10**7, "seed": 1},
+                "ensemble": {"trajectories": 10**6, "seed": 1},
             }
             return cls._changed(tables, changes or {}, Path(), "kovacs")
         path = Path(path)

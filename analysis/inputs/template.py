@@ -1,8 +1,10 @@
 """Commented run files, written from the settings' own descriptions."""
 
 import json
+from pathlib import Path
 from typing import Any
 
+from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from kmc.settings import Settings
@@ -33,15 +35,29 @@ def _lines(settings: type[Settings], **chosen: Any) -> list[str]:
     return lines
 
 
+def _example_paths(kind: str, model: type[ModelFiles]) -> dict[str, str]:
+    """Where the model's files are: the user's own, or else those of `kovacs examples`."""
+    names = {key: (field.examples or [""])[0] for key, field in model.model_fields.items()}
+    for folder in map(Path, (".", kind, "runs", f"runs/{kind}")):
+        if all((folder / name).exists() for name in names.values()):
+            return {key: (folder / name).as_posix() for key, name in names.items()}
+    return {}
+
+
 def template(kind: str = "tls") -> str:
     """A commented run file for a kind of model."""
     model = kind_named(kind)
     kind = kind.strip().lower()
     heading = f"# {(model.__doc__ or kind).strip().splitlines()[0]}"
+    paths = _example_paths(kind, model) if issubclass(model, ModelFiles) else {}
+    if issubclass(model, ModelFiles) and not paths:
+        heading += (
+            f"\n# Give your own files, or run kovacs examples, which writes some to runs/{kind}."
+        )
     others = ", ".join(name for name in KINDS if name != kind)
     tables = [
         [heading],
-        ["[model]", f"{f'kind = {_toml(kind)}':<29}  # or {others}", *_lines(model)],
+        ["[model]", f"{f'kind = {_toml(kind)}':<29}  # or {others}", *_lines(model, **paths)],
         ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
         ["[ensemble]", *_lines(Sampling, seed=1)],
         ["[output]", *_lines(Output)],

@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_EXAMPLE_TABLES = ("states.csv", "transitions.csv", "min.data", "ts.data")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -35,7 +36,9 @@ def read_text(path: Path, max_bytes: int) -> tuple[str, list[str]]:
             content = b"" if path.stat().st_size > max_bytes else file.read(max_bytes + 1)
             too_large = len(content) > max_bytes or file.read(1) != b""
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        example = path.name in _EXAMPLE_TABLES or path.parent.name == "runs"
+        remedy = "check the path" + ", or write the examples with kovacs examples" * example
+        raise InputError(f"cannot read {path}: {error.strerror}; {remedy}") from None
     if too_large:
         raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB")
 

@@ -1,14 +1,20 @@
-"""What there is to say about a result, before it becomes HTML or terminal text."""
+"""What there is to say about a result, before it becomes HTML, terminal text or a figure."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from analysis.records.findings import Figures, Simulated
+from kmc.arrays import Array
+
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import FigureBase
 
 MISSING = "–"
+WIDTH = 7.0  # inches: two columns of a journal's page
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,42 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    file: str
+    """Drawing waits until it is asked for, since an interrupted run has no time for Matplotlib."""
+
+    file: str  # empty if it is only for the report
     title: str
     caption: str
-    draw: "Callable[[], Figure]"
+    draw: Callable[[FigureBase], object]
+    height: float = 3.2
+    width: float = WIDTH
+
+
+def column(pictures: Sequence[Picture]) -> Picture:
+    """One above the other."""
+    if len(pictures) == 1:
+        return pictures[0]
+    heights = [picture.height for picture in pictures]
+
+    def draw(figure: FigureBase) -> None:
+        parts = figure.subfigures(len(pictures), 1, height_ratios=heights, squeeze=False)
+        for picture, part in zip(pictures, parts.flat, strict=True):
+            picture.draw(part)
+
+    return Picture("", "", "", draw, sum(heights))
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One hump or one history, to be laid over others. What is not known is None or NaN."""
+
+    label: str
+    hump: bool
+    times: Array  # s, or t
+    exact: Array | None = None
+    linear: Array | None = None
+    kmc: Array | None = None
+    kmc_error: Array | None = None
+    stages: tuple[Array, Array] | None = None  # each point's stage, and its time within that
 
 
 @dataclass(frozen=True)
@@ -33,6 +71,12 @@ class Page:
     finding: str
     parts: list[Table | Picture]
     spreadsheets: Mapping[str, Mapping[str, Iterable[Any]]] = field(default_factory=dict)
+    traces: list[Trace] = field(default_factory=list)
+    overview: Picture | None = None  # what `plot` draws, if not the first picture
+
+    @property
+    def pictures(self) -> list[Picture]:
+        return [part for part in self.parts if isinstance(part, Picture)]
 
 
 def number(value: float | None, digits: int = 7) -> str:
@@ -47,23 +91,24 @@ def measured(value: float | None, error: float | None) -> str:
     return f"{value:#.{min(max(digits, 2), 8)}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
 
 
-def method_table(found: Mapping[str, Any]) -> Table:
+def method_table(
+    exact: Figures | None, linear: Figures | None, kmc: Simulated | None = None
+) -> Table:
     """t_w, s_k and K_max by method."""
-    rows = []
-    for method, label in (("exact", "exact"), ("linear", "linear response"), ("kmc", "simulation")):
-        if figures := found.get(method):
-            cells = [
-                measured(figures[n], figures.get(f"{n}_error")) for n in ("t_w", "s_k", "K_max")
-            ]
-            if method == "kmc" and "t_w_error" not in figures:
-                cells[0] += " (input)"
-            if interval := figures.get("s_k_interval"):
-                cells[1] = (
-                    f"{figures['s_k']:.5g} [{number(interval[0], 5)}, {number(interval[1], 5)}]"
-                )
-            rows.append(
-                [label + (" (unresolved)" if figures.get("resolved") is False else ""), *cells]
-            )
+
+    def cells(figures: Figures) -> list[str]:
+        return list(map(measured, figures.values, figures.errors))
+
+    theories = (("exact", exact), ("linear response", linear))
+    rows = [[label, *cells(figures)] for label, figures in theories if figures]
+    if kmc:
+        t_w, s_k, K_max = cells(kmc)
+        if kmc.t_w is not None and kmc.t_w_error is None:
+            t_w += " (input)"
+        if kmc.s_k_interval:
+            low, high = (number(end, 4) for end in kmc.s_k_interval)
+            s_k = f"{number(kmc.s_k, 4)} [{low}, {high}]"
+        rows.append(["simulation" + " (unresolved)" * (not kmc.resolved), t_w, s_k, K_max])
     uncertain = any("±" in cell for row in rows for cell in row)
     note = "± is one standard error" + ("; [ ] is a 95% interval." if "[" in rows[-1][2] else ".")
     return Table("The hump", ["method", "t_w", "s_k", "K_max"], rows, note * uncertain, True)

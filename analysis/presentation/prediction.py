@@ -1,82 +1,82 @@
-"""The report and the figures of a prediction."""
+"""Shows the hump that a relaxation function implies."""
+
+from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-from matplotlib.figure import Figure
-
-from analysis.presentation.page import Page, Picture, measured, method_table
+from analysis.presentation.labels import (
+    TIME,
+)
+from analysis.presentation.page import Page, Picture, Trace, measured, method_table
 from analysis.presentation.style import (
+    DOTS,
     EXACT,
+    GREY,
     GUIDE,
     LINEAR,
+    LINEAR_NAME,
     hump_axes,
-    legend,
+    shared_legend,
     time_axis,
 )
-from analysis.storage.format import summary
+from analysis.studies.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
 
 
-def prediction_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 4.2))
-    panels = figure.subplot_mosaic(
-        "ab;cb" if "data" in result else "ab", height_ratios=(3, 1) if "data" in result else None
+def _figure(prediction: Prediction, figure: FigureBase) -> None:
+    arrays, found = prediction.arrays, prediction.summary
+    t, s, fit, linear = (arrays[name].values for name in ("t", "s", "fit", "linear"))
+    fitted = found.normalisation is not None
+    panels = figure.subplot_mosaic("ab;cb" if fitted else "ab;ab", height_ratios=(3, 1))
+    relaxation, hump = panels["a"], panels["b"]
+    relaxation.plot(t, fit, label="fit" if fitted else "stretched exponential", **EXACT)
+    relaxation.axhline(found.x, **GUIDE)
+    relaxation.axvline(found.linear.t_w or 0, **GUIDE)
+    crossing = found.linear.t_w or 0, found.x
+    relaxation.annotate(
+        r"$\varphi(t_\mathrm{w}) = x$", crossing, (4, 4), textcoords="offset points", color=GREY
     )
-    relaxation, hump, found, t, s = (
-        panels["a"],
-        panels["b"],
-        summary(result),
-        result.t.values,
-        result.s.values,
-    )
-    relaxation.plot(
-        t, result.fit, label="fit" if "data" in result else "stretched exponential", **EXACT
-    )
-    relaxation.axhline(found["x"], **GUIDE)
-    relaxation.axvline(found["linear"]["t_w"], **GUIDE)
-    relaxation.set(ylabel="φ(t)", title="a   Relaxation, crossing x at $t_w$")
-    time_axis(relaxation, t, "time, t")
-    if "data" in result:
-        data = result["data"].values
-        relaxation.plot(t, data, ".", color="#222222", markersize=3.5, label="data, normalised")
+    relaxation.set(ylabel=r"relaxation function, $\varphi$", title="(a)")
+    time_axis(relaxation, t, TIME)
+    if below := panels.get("c"):
+        data, error = arrays["data"].values, arrays.linear_error.values
+        relaxation.plot(t, data, label="data, normalised", **DOTS)
         relaxation.set_xlabel("")
         relaxation.tick_params(labelbottom=False)
-        time_axis(panels["c"], t)
-        panels["c"].set_xlim(relaxation.get_xlim())
-        panels["c"].plot(t, data - result.fit.values, ".", color="#222222", markersize=3.5)
-        panels["c"].axhline(0, **GUIDE)
-        panels["c"].set(xlabel="time, t", ylabel="data − fit")
-        low, high = (result.linear + sign * result.linear_error for sign in (-1, 1))
-        hump.fill_between(
-            s, low, high, color=LINEAR["color"], alpha=0.25, linewidth=0, label="one standard error"
-        )
-    hump.plot(s, result.linear, label="linear response", **LINEAR)
+        time_axis(below, t, TIME)
+        below.plot(t, data - fit, **DOTS)
+        below.axhline(0, **GUIDE)
+        below.set(xlim=relaxation.get_xlim(), ylabel="data − fit")
+        band: dict[str, Any] = {"color": LINEAR["color"], "alpha": 0.25, "linewidth": 0}
+        hump.fill_between(s, linear - error, linear + error, label="one standard error", **band)
+    hump.plot(s, linear, label=LINEAR_NAME, **LINEAR)
     hump_axes(hump, s)
-    hump.set_title("b   Predicted hump")
-    legend(relaxation)
-    legend(hump)
-    return figure
+    hump.set_title("(b)")
+    shared_legend(figure, loc="outside upper right", ncols=4)
 
 
-def prediction_page(result: xr.Dataset) -> Page:
-    found = summary(result)
-    linear = found["linear"]
-    finding = "A single exponential gives no hump."
-    if linear["s_k"] is not None:
-        height, place = (measured(linear[n], linear.get(f"{n}_error")) for n in ("K_max", "s_k"))
-        finding = f"Linear response predicts a hump of K_max = {height} at s = {place}."
-    caption = found["normalisation"]["explanation"] if "data" in result else "φ(t) = exp(−(t/τ)^β)."
-    picture = Picture(
-        "kovacs.png",
-        "Relaxation and hump",
-        caption,
-        partial(prediction_figure, result),
+def prediction_page(prediction: Prediction) -> Page:
+    arrays, linear, ends = (
+        prediction.arrays,
+        prediction.summary.linear,
+        prediction.summary.normalisation,
     )
-    spreadsheets = {
-        "curves.csv": {
-            n: result[n].values for n in ("s", "linear", "linear_error") if n in result.variables
-        }
-    }
-    if "data" in result:
-        spreadsheets["fit.csv"] = {name: result[name].values for name in ("t", "data", "fit")}
-    return Page(finding, [method_table(found), picture], spreadsheets)
+    finding = "A single exponential gives no hump."
+    if linear.s_k is not None:
+        _, place, height = map(measured, linear.values, linear.errors)
+        finding = f"Linear response predicts a hump of K_max = {height} at s = {place}."
+    caption = "(a) The relaxation. (b) The hump that it implies. " + (
+        ends.explanation if ends else "φ(t) = exp(−(t/τ)^β)."
+    )
+    picture = Picture(
+        "kovacs.png", "Relaxation and hump", caption, partial(_figure, prediction), 3.0
+    )
+    names = {"curves.csv": ["s", "linear"]}
+    if ends:
+        names = {"curves.csv": ["s", "linear", "linear_error"], "fit.csv": ["t", "data", "fit"]}
+    spreadsheets = {file: {n: arrays[n].values for n in columns} for file, columns in names.items()}
+    trace = Trace("", True, arrays.s.values, linear=arrays.linear.values)
+    return Page(finding, [method_table(None, linear), picture], spreadsheets, [trace])

@@ -1,227 +1,222 @@
-"""Figures of one run, and of several side by side."""
+"""Figures of one run."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from analysis.presentation.labels import ENERGY, TIME, literal
+from analysis.presentation.overlay import stage_axis, windows
+from analysis.presentation.page import Trace
 from analysis.presentation.style import (
+    DOTS,
     EXACT,
+    EXACT_NAME,
+    GREY,
     GUIDE,
+    INK,
+    KMC_NAME,
     LINEAR,
+    LINEAR_NAME,
     PALETTE,
     hump_axes,
+    known,
     legend,
     line,
-    literal,
+    log_if_wide,
+    log_scale,
     note,
     points,
+    shared_legend,
     time_axis,
 )
-from analysis.records.results import Run
+from analysis.records.results import Curves, Run
 from analysis.statistics.reading import convergence
-from analysis.storage.format import from_dataset, summary
 from kmc.arrays import Array
+from kmc.protocol import History, stage_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_LEAD = 0.06  # of the time axis, shown before the first jump
+_ENERGY_POINTS = 40
 
 
-def _run(result: xr.Dataset) -> Run:
-    run = from_dataset(result)
-    assert isinstance(run, Run)
-    return run
+def trace_of(run: Run) -> Trace:
+    plan, curves = run.plan, run.curves
+    kmc = curves.kmc if run.summary.resolved or not plan.hump else None
+    stages = stage_of(plan.marks)[plan.shown].astype(float), np.concatenate(plan.marks)[plan.shown]
+    return Trace(
+        "",
+        plan.hump is not None,
+        plan.times,
+        curves.exact,
+        run.linear,
+        kmc,
+        curves.kmc_error,
+        None if plan.hump else stages,
+    )
 
 
-def _clock(result: xr.Dataset, prefix: str) -> Array:
-    """Times since the very beginning."""
-    starts = np.cumsum([0, *result.stage_duration.values])
-    return np.asarray(starts[result[f"{prefix}_stage"].values] + result[f"{prefix}_time"].values)
-
-
-def _temperatures(axes: Axes, result: xr.Dataset, end: float) -> None:
-    edges, T = np.cumsum([0, *result.stage_duration.values]), result.stage_T.values
-    edges[-1] = max(edges[-1], end)
-    if np.isfinite(T0 := result.attrs["T0"]):
-        edges, T = np.append(-0.06 * end, edges), np.append(T0, T)
-    axes.stairs(T, edges, baseline=None, color="#222222", linewidth=1.5)
+def _temperatures(axes: Axes, history: History, end: float) -> None:
+    edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
+    edges[-1], T = max(edges[-1], end), np.array([stage.T for stage in history.stages])
+    if history.T0 is not None:
+        edges, T = np.append(-_LEAD * end, edges), np.append(history.T0, T)
+    axes.stairs(T, edges, baseline=None, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
-    axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_ylabel("temperature")
+    axes.set_ylabel("$T$")
     axes.tick_params(labelbottom=False)
 
 
-def _energy(axes: Axes, result: xr.Dataset, end: float, simulated: bool) -> None:
-    origin, scale, t_w = (
-        float(result.origin[0]),
-        result.attrs["scale"],
-        result.attrs["t_w_simulated"],
-    )
-    if "fine" in result.dims:
-        t = _clock(result, "fine")
-        energy = origin + scale * result.fine_exact.values
-        axes.plot(np.append(-0.06 * end, t), np.append(energy[0], energy), **EXACT)
-    if simulated and (ensemble := _run(result).ensemble):
-        t, tally = _clock(result, "mark"), ensemble.tally
+def _energy(axes: Axes, run: Run, end: float) -> None:
+    plan, origin, kmc = run.plan, run.plan.origin[0], run.summary.kmc
+    assert plan.hump
+    if plan.hump.fine and plan.exact and plan.exact.fine is not None:
+        t, energy = plan.history.clock(plan.hump.fine), origin + plan.scale * plan.exact.fine
+        axes.plot(np.append(-_LEAD * end, t), np.append(energy[0], energy), **EXACT)
+    if run.ensemble and kmc and (kmc.K_max_error or np.inf) < 1:
+        t, tally = plan.history.clock(plan.marks), run.ensemble.tally
         # One point for each stretch of the axis: the marks crowd just after t_w.
-        shown = np.unique(np.floor(np.minimum(t / end, 2) * 45), return_index=True)[1]
+        shown = np.unique(np.floor(np.minimum(t / end, 2) * _ENERGY_POINTS), return_index=True)[1]
         shown = shown[t[shown] <= end]
         points(axes, t[shown], origin + tally.mean[0, shown], tally.error[0, shown])
     axes.axhline(origin, **GUIDE)
-    axes.axvline(t_w, **GUIDE)
-    axes.annotate(" $t_w$", (t_w, 0.93), xycoords=("data", "axes fraction"), color="#555555")
-    axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlim=(-0.06 * end, end), xlabel="time, t", ylabel="mean energy")
+    axes.axvline(plan.hump.t_w, **GUIDE)
+    place = ("data", "axes fraction")
+    axes.annotate(r" $t_\mathrm{w}$", (plan.hump.t_w, 0.92), xycoords=place, color=GREY)
+    axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=ENERGY)
 
 
-def _residuals(axes: Axes, result: xr.Dataset, x: Array) -> None:
-    kmc, error = result.kmc.values, result.kmc_error.values
-    if np.isfinite(kmc).any() and np.isfinite(result.exact.values).any():
-        axes.axhspan(-2, 2, color=PALETTE[0], alpha=0.1, linewidth=0)
-        z = (kmc - result.exact.values) / np.where(error > 0, error, np.nan)
-        axes.plot(x, z, ".", color="#222222", markersize=4)
-        axes.set_ylabel("(sim. − exact)/σ")
-    elif "linear" in result and np.isfinite(kmc).any():
-        points(axes, x, kmc - result.linear.values, error)
-        axes.set_ylabel("sim. − linear")
-    elif "linear" in result:
-        line(axes, x, result.linear.values - result.exact.values, **LINEAR)
-        axes.set_ylabel("linear − exact")
-    else:
-        axes.set_yticks([])
-        note(axes, "Residuals need both a simulation and an exact curve.")
+def _scores(curves: Curves) -> Array:
+    """The simulation's distance from the exact curve, in standard errors."""
+    return (curves.kmc - curves.exact) / np.where(curves.kmc_error > 0, curves.kmc_error, np.nan)
+
+
+def _residuals(axes: Axes, x: Array, scores: Array) -> None:
+    axes.axhspan(-2, 2, color=PALETTE[0], alpha=0.1, linewidth=0)
     axes.axhline(0, **GUIDE)
+    axes.plot(x, scores, **DOTS)
 
 
-def kovacs_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 4.6))
-    panels = figure.subplot_mosaic("ac;bc;bd", width_ratios=(2, 3), height_ratios=(1, 1.5, 1))
-    top, bottom, main, below = (panels[name] for name in "abcd")
-    top.sharex(bottom)
-    main.sharex(below)
-    main.tick_params(labelbottom=False)
-    found, s = summary(result), result.s.values
-    kmc, exact = found["kmc"], found["exact"]
-    error = (kmc or {}).get("K_max_error") or np.inf
-    drowned = bool(kmc and exact and 0 < abs(exact["K_max"]) < error)
-
-    t_w = result.attrs["t_w_simulated"]
-    end = t_w + (min(max(6 * result.attrs["s_read"], t_w / 2), s[-1]) or s[-1] or 1)
-    _temperatures(top, result, end)
-    _energy(bottom, result, end, kmc is not None and error < 1)
-    top.set_title("a   Protocol and energy")
-
-    if "fine" in result.dims:
-        after = result.isel(fine=result.fine_stage.values == 1)
-        line(main, after.fine_time.values, after.fine_exact.values, label="exact", **EXACT)
-        if "fine_linear" in after:
-            line(
-                main,
-                after.fine_time.values,
-                after.fine_linear.values,
-                label="linear response",
-                **LINEAR,
-            )
+def _hump(axes: Axes, run: Run) -> None:
+    plan, s, kmc = run.plan, run.plan.times, run.summary.kmc
+    assert plan.hump
+    for theory, curve, name, style in (
+        (plan.exact, run.curves.exact, EXACT_NAME, EXACT),
+        (plan.linear, run.linear, LINEAR_NAME, LINEAR),
+    ):
+        if plan.hump.fine and theory and theory.fine is not None:
+            after = plan.hump.fine[1]
+            line(axes, after, theory.fine[-len(after) :], label=name, **style)
+        else:
+            line(axes, s, curve, label=name, **style)
+    if kmc and 0 < abs(plan.exact_K_max or 0) < (kmc.K_max_error or np.inf):
+        note(axes, "The simulation’s noise is larger than the hump.")
     else:
-        line(main, s, result.linear.values, label="linear, from simulated φ", **LINEAR)
-    if drowned:
-        note(main, "The simulation is not drawn: its noise is larger than the hump.")
-    elif kmc:
-        points(
-            main,
-            s,
-            result.kmc.values,
-            result.kmc_error.values,
-            label="simulation",
-        )
-    if exact and not exact["K_max"]:
-        note(main, "There is no hump.")
-    hump_axes(main, s)
-    main.set(xlabel="", title="b   Kovacs hump")
-    legend(
-        main, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, columnspacing=1
+        points(axes, s, run.curves.kmc, run.curves.kmc_error, label=KMC_NAME)
+    if plan.exact_K_max == 0:
+        note(axes, "There is no hump.")
+    hump_axes(axes, s)
+
+
+def kovacs_figure(run: Run, figure: FigureBase) -> None:
+    plan, scores = run.plan, _scores(run.curves)
+    assert plan.hump
+    mosaic = "ac;bc;bd" if known(scores) else "ac;bc;bc"
+    panels = figure.subplot_mosaic(mosaic, width_ratios=(2, 3), height_ratios=(1, 1.6, 0.9))
+    t_w, s = plan.hump.t_w, plan.times
+    end = t_w + (min(max(6 * plan.hump.s_read, t_w / 2), s[-1]) or s[-1] or 1)
+    panels["a"].sharex(panels["b"])
+    _temperatures(panels["a"], plan.history, end)
+    _energy(panels["b"], run, end)
+    _hump(panels["c"], run)
+    panels["a"].set_title("(a)")
+    panels["c"].set_title("(b)")
+    legend(panels["c"], loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    if below := panels.get("d"):
+        _residuals(below, s, scores)
+        time_axis(below, s)
+        below.set(xlim=panels["c"].get_xlim(), ylabel=r"residual/$\sigma$")
+        panels["c"].set_xlabel("")
+        panels["c"].tick_params(labelbottom=False)
+
+
+def history_figure(run: Run, figure: FigureBase) -> None:
+    curves, history, scores = run.curves, run.plan.history, _scores(run.curves)
+    panels = windows([trace_of(run)])
+    # A panel for each stage names its temperature. One panel for them all has a graph of it.
+    graphed = None in panels and len(history.stages) > 1
+    heights = [1] * graphed + [3] + [1] * known(scores)
+    grid = figure.subplots(
+        len(heights), len(panels), sharex="col", sharey="row", squeeze=False, height_ratios=heights
     )
-    _residuals(below, result, s)
-    time_axis(below, s)
-    return figure
+    for column, (stage, [(shown, x)]) in zip(grid.T, panels.items(), strict=True):
+        main = column[int(graphed)]
+        line(main, x, curves.exact[shown], label=EXACT_NAME, **EXACT)
+        points(main, x, curves.kmc[shown], curves.kmc_error[shown], label=KMC_NAME)
+        if known(scores):
+            _residuals(column[-1], x, scores[shown])
+        if graphed:
+            _temperatures(column[0], history, float(x[-1]))
+            column[-1].set_xlabel(TIME)
+            log_if_wide(column[-1], "x", _scales(history, x))
+        else:
+            main.set_title(f"$T$ = {history.stages[stage or 0].T:.6g}")
+            stage_axis(column[-1], stage, x)
+    grid[int(graphed), 0].set_ylabel(ENERGY)
+    if known(scores):
+        grid[-1, 0].set_ylabel(r"residual/$\sigma$")
+    shared_legend(figure, loc="outside upper right", ncols=2)
 
 
-def history_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(8, 6))
-    top, main, below = figure.subplots(3, 1, sharex=True, height_ratios=(1, 3, 1))
-    t = result.t.values
-    _temperatures(top, result, float(result.stage_duration.sum()))
-    line(main, t, result.exact.values, label="exact", **EXACT)
-    points(main, t, result.kmc.values, result.kmc_error.values, label="simulation")
-    main.set_ylabel("mean energy")
-    legend(main)
-    _residuals(below, result, t)
-    below.set_xlabel("time, t")
-    return figure
+def _scales(history: History, t: Array) -> Array:
+    """The times that a logarithmic axis would cover, if the stages grow ever longer."""
+    durations = [stage.duration for stage in history.stages if stage.duration]
+    growing = len(durations) > 1 and durations[-1] > 30 * durations[0]
+    return t[t > 0] if growing else t[:0]
 
 
-def observables_figure(result: xr.Dataset) -> Figure:
-    axis, count = "s" if "s" in result.dims else "t", result.sizes["observable"]
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(max(3.4 * columns, 6), 2.8 * rows))
-    for index, name in enumerate(result.observable.values):
-        axes, one, x = (
-            figure.add_subplot(rows, columns, index + 1),
-            result.isel(observable=index),
-            result[axis].values,
-        )
-        line(axes, x, one.observable_exact.values, **EXACT)
-        points(axes, x, one.observable_kmc.values, one.observable_kmc_error.values, 60)
-        axes.set_title(literal(str(name)))
-        time_axis(axes, x, axis)
-    return figure
+def observables_shape(run: Run) -> tuple[int, int]:
+    """Rows and columns: for a history with several panels, each observable gets a row."""
+    count, panels = len(run.plan.observables), len(windows([trace_of(run)]))
+    return (count, panels) if panels > 1 else (-(-count // 3), min(count, 3))
 
 
-def convergence_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 3.3))
-    left, right = figure.subplots(1, 2, sharex=True)
-    ensemble, exact = _run(result).ensemble, summary(result)["exact"]
-    assert ensemble is not None
-    count, estimate, error = convergence(_run(result).plan, ensemble.tally)
-    name = "K_max" if "s" in result.dims else "last energy"
-    left.loglog(count, error, "o", color="#222222", markersize=4, label="measured")
-    left.loglog(count, error[-1] * np.sqrt(count[-1] / count), label="∝ 1/√n", **GUIDE)
-    left.tick_params(axis="x", which="minor", labelbottom=False)
-    right.tick_params(axis="x", which="minor", labelbottom=False)
-    left.set(xlabel="trajectories, n", ylabel=f"standard error of {name}")
-    points(
-        right,
-        count,
-        estimate + (0 if "s" in result.dims else float(result.origin[0])),
-        error,
-        label="simulation",
-    )
-    if exact:
-        right.axhline(
-            exact["K_max"] if "s" in result.dims else float(result.exact[-1]),
-            label="exact",
-            **EXACT,
-        )
-    right.set(xlabel="trajectories, n", ylabel=name)
-    right.ticklabel_format(axis="y", useOffset=False)
-    legend(left)
-    legend(right, loc="lower right")
-    return figure
+def observables_figure(run: Run, figure: FigureBase) -> None:
+    panels, cells = windows([trace_of(run)]), figure.add_gridspec(*observables_shape(run))
+    for index, name in enumerate(run.plan.observables):
+        kmc, error, exact = (curve[index] for curve in run.observed)
+        first = None
+        for column, (stage, [(shown, x)]) in enumerate(panels.items()):
+            axes = figure.add_subplot(cells[index * len(panels) + column], sharey=first)
+            line(axes, x, exact[shown], label=EXACT_NAME, **EXACT)
+            points(axes, x, kmc[shown], error[shown], 40, label=KMC_NAME)
+            if run.plan.hump:
+                time_axis(axes, x)
+            else:
+                stage_axis(axes, stage, x)
+            first = first or axes
+            first.set_ylabel(literal(name))
+    shared_legend(figure, loc="outside upper right", ncols=2)
 
 
-def comparison_figure(runs: Mapping[str, xr.Dataset], axis: str) -> Figure:
-    figure = Figure(figsize=(9, 4.5))
-    axes = figure.subplots()
-    for index, (name, run) in enumerate(runs.items()):
-        colour, x = PALETTE[index % len(PALETTE)], run[axis].values
-        axes.plot(x, run.exact.values, color=colour, label=literal(name))
-        if axis == "s":
-            line(axes, x, run.linear.values, **LINEAR | {"color": colour, "linewidth": 1})
-        if (summary(run)["kmc"] or {}).get("resolved"):
-            points(axes, x, run.kmc.values, run.kmc_error.values, color=colour)
-    if axis == "s":
-        hump_axes(axes, np.concatenate([run.s.values for run in runs.values()]))
-    else:
-        axes.set(xlabel="time, t", ylabel="mean energy")
-    figure.legend(loc="outside right upper")
-    return figure
+def convergence_figure(run: Run, figure: FigureBase) -> None:
+    assert run.ensemble
+    plan, (left, right) = run.plan, figure.subplots(1, 2, sharex=True)
+    count, estimate, error = convergence(plan, run.ensemble.tally)
+    name = r"$K_\mathrm{max}$" if plan.hump else "the last energy"
+    left.plot(count, error, label="measured", **DOTS | {"markersize": 3})
+    left.plot(count, error[-1] * np.sqrt(count[-1] / count), label=r"$\propto n^{-1/2}$", **GUIDE)
+    log_scale(left, "x", count)
+    log_scale(left, "y", error)
+    left.minorticks_off()
+    points(right, count, estimate + (0 if plan.hump else plan.origin[0]), error, label=KMC_NAME)
+    if plan.exact:
+        exact = plan.exact_K_max or 0 if plan.hump else run.curves.exact[-1]
+        right.axhline(exact, label=EXACT_NAME, **EXACT)
+    for axes, label in ((left, f"standard error of {name}"), (right, name)):
+        axes.set(xlabel="trajectories, $n$", ylabel=label)
+    shared_legend(figure, loc="outside upper right", ncols=4)

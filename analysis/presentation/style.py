@@ -1,91 +1,57 @@
-"""The look of every figure."""
+"""The marks that every figure is made of."""
 
-import io
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from __future__ import annotations
 
-import matplotlib as mpl
+from typing import TYPE_CHECKING, Any, cast
+
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.figure import Figure
 
+from analysis.presentation.labels import SINCE_JUMP
 from kmc.arrays import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-EXACT: dict[str, Any] = {"color": PALETTE[0], "linewidth": 1.8}
-LINEAR: dict[str, Any] = {"color": PALETTE[1], "linewidth": 1.4, "linestyle": "--"}
-KMC: dict[str, Any] = {
-    "color": "#222222",
-    "fmt": "o",
-    "markersize": 2.8,
-    "elinewidth": 0.8,
-    "zorder": 3,
-}
-GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.7, "zorder": 0}
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")
+INK, GREY = "#222222", "#555555"
+EXACT: dict[str, Any] = {"color": PALETTE[0], "linewidth": 1.4}
+LINEAR: dict[str, Any] = {"color": PALETTE[1], "linewidth": 1.1, "linestyle": "--"}
+DOTS: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "", "markersize": 2.0}
+GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "zorder": 0}
 
-_SETTINGS: Any = {
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10.5,
-    "axes.titlelocation": "left",
-    "axes.formatter.limits": (-3, 4),
-    "axes.formatter.use_mathtext": True,
-    "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
-    "legend.frameon": False,
-    "legend.fontsize": 9,
-    "figure.constrained_layout.use": True,
-    "text.usetex": False,
-}
+EXACT_NAME, LINEAR_NAME, KMC_NAME = "exact", "linear response", "simulation"
 
 
-@contextmanager
-def styled() -> Iterator[None]:
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's name in another script
-        yield
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
-    return buffer.getvalue()
-
-
-def literal(text: str) -> str:
-    """A user's text as a label: never mathematics, never hidden from the legend, never endless."""
-    text = text if len(text) <= 48 else text[:23] + "…" + text[-24:]
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def tinted(style: dict[str, Any], colour: Any) -> dict[str, Any]:
+    return style | {"color": colour}
 
 
 def note(axes: Axes, text: str) -> None:
-    axes.text(
-        0.5,
-        0.04,
-        text,
-        transform=axes.transAxes,
-        ha="center",
-        fontsize=9,
-        color="#555555",
-        bbox={"color": "white", "alpha": 0.85},
-    )
+    box = {"color": "white", "alpha": 0.85}
+    axes.text(0.5, 0.04, text, transform=axes.transAxes, ha="center", size=7.5, c=GREY, bbox=box)
 
 
-def line(axes: Axes, x: Array, y: Array, **style: Any) -> None:
+def known(values: Array | None) -> bool:
+    return values is not None and bool(np.isfinite(values).any())
+
+
+def line(axes: Axes, x: Array, y: Array | None, **style: Any) -> None:
     """Draws nothing, not even a legend entry, for a curve that was not computed."""
-    if np.isfinite(y).any():
+    if y is not None and known(y):
         axes.plot(x, y, **style)
 
 
-def points(axes: Axes, x: Array, y: Array, error: Array, most: int = 160, **style: Any) -> None:
-    if np.isfinite(y).any():
-        step = -(-len(x) // most)
-        axes.errorbar(x[::step], y[::step], np.nan_to_num(error[::step]), **(KMC | style))
+def points(
+    axes: Axes, x: Array, y: Array | None, error: Array | None, most: int = 100, **style: Any
+) -> None:
+    """`error` may also be [below or above, point]."""
+    if y is not None and error is not None and known(y):
+        some = np.flatnonzero(np.isfinite(y))
+        some = some[:: -(-len(some) // most)]
+        bars = np.nan_to_num(error[..., some], posinf=0)
+        axes.errorbar(x[some], y[some], bars, elinewidth=0.7, zorder=3, **DOTS | style)
 
 
 def legend(axes: Axes, **options: Any) -> None:
@@ -93,26 +59,65 @@ def legend(axes: Axes, **options: Any) -> None:
         axes.legend(**options)
 
 
-def time_axis(axes: Axes, times: Array, label: str = "time after the second jump, s") -> None:
+def axes_of(figure: FigureBase) -> list[Axes]:
+    return cast("list[Axes]", figure.axes)
+
+
+def shared_legend(figure: FigureBase, **options: Any) -> None:
+    """Each label of any of the panels, once."""
+    entries = {
+        label: handle
+        for axes in axes_of(figure)
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, **options)
+
+
+def method_key(axes: Axes, exact: bool, linear: bool, kmc: bool) -> None:
+    """Legend entries for the kinds of mark, where colour stands for something else."""
+    for drawn, name, style in (
+        (exact, EXACT_NAME, EXACT),
+        (linear, LINEAR_NAME, LINEAR),
+        (kmc, KMC_NAME, DOTS),
+    ):
+        if drawn:
+            axes.plot([], [], label=name, **tinted(style, GREY))
+
+
+def log_scale(axes: Axes, direction: str, values: Array) -> None:
+    """With 1, 2, 5, 10 over a decade or two, and no minor ticks where they would run together."""
+    from matplotlib import ticker
+
+    if not len(positive := values[values > 0]):
+        return
+    getattr(axes, f"set_{direction}scale")("log", nonpositive="mask")
+    axis, decades = getattr(axes, f"{direction}axis"), np.ptp(np.log10(positive))
+    if decades < 2:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 1.5 else (1, 3)))
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if decades > 6:
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+def log_if_wide(axes: Axes, direction: str, values: Array) -> None:
+    finite = values[np.isfinite(values)]
+    if len(finite) and finite.min() > 0 and finite.max() > 15 * finite.min():
+        log_scale(axes, direction, finite)
+
+
+def time_axis(axes: Axes, times: Array, label: str = SINCE_JUMP) -> None:
     """Logarithmic, unless the times are evenly spaced or span less than a decade."""
     positive = np.unique(times[times > 0])
-    if (
-        len(positive) > 1
-        and positive[-1] > 10 * positive[0]
-        and np.ptp(np.diff(positive)) > positive[0]
-    ):
-        axes.set_xscale("log", nonpositive="mask")
+    wide = len(positive) > 1 and positive[-1] > 10 * positive[0]
+    if wide and np.ptp(np.diff(positive)) > positive[0]:
+        log_scale(axes, "x", positive)
     axes.set_xlabel(label)
-
-
-def label_by_steps(axis: Axis) -> None:
-    """1, 2, 5, 10 on a logarithmic axis that spans only a decade or two."""
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def hump_axes(axes: Axes, s: Array) -> None:
     time_axis(axes, s)
-    axes.set_ylabel("K*(s)")
-    axes.axhline(0, **GUIDE)
+    axes.set_ylabel("$K^*$")
+    if axes.get_yscale() == "linear":
+        axes.axhline(0, **GUIDE)

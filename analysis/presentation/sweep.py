@@ -1,181 +1,177 @@
-"""The report and the figures of a sweep."""
+"""Shows a sweep."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from analysis.presentation.labels import (
+    FIGURE_LABELS,
+    distinct_labels,
+    literal,
+    setting_name,
+    setting_value,
+    settings_label,
+)
+from analysis.presentation.overlay import overlay
 from analysis.presentation.page import Page, Picture, Table, measured, number
+from analysis.presentation.stacked import stacked_trace
 from analysis.presentation.style import (
     EXACT,
+    EXACT_NAME,
     GUIDE,
+    KMC_NAME,
     LINEAR,
-    hump_axes,
-    label_by_steps,
+    LINEAR_NAME,
+    PALETTE,
+    known,
     line,
-    literal,
+    log_if_wide,
+    method_key,
     points,
+    shared_legend,
 )
-from analysis.storage.format import summary
+from analysis.records.findings import FIGURES, METHODS
+from analysis.studies.sweep import Sweep
 from kmc.arrays import Array
 
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+
 _MOST_ROWS = 300
-_MOST_CURVES = 8
+_MOST_CURVES = len(PALETTE)
 
 
-def _log_if_wide(axes: Axes, direction: str, values: Array) -> None:
-    finite = values[np.isfinite(values)]
-    if len(finite) and finite.min() > 0 and finite.max() > 15 * finite.min():
-        axes.set(**{f"{direction}scale": "log"})
-        if finite.max() < 300 * finite.min():
-            label_by_steps(getattr(axes, f"{direction}axis"))
-
-
-def _label(point: xr.Dataset, keys: list[str]) -> str:
-    values = (point[key].item() for key in keys)
-    shown = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
-    return literal(
-        ", ".join(f"{k.partition('.')[2]} = {v}" for k, v in zip(keys, shown, strict=True))
-    )
-
-
-def _some(result: xr.Dataset, dimensions: list[str]) -> list[xr.Dataset]:
-    """Up to a legend's worth of slices across the dimensions, evenly spread."""
-    shape = [result.sizes[name] for name in dimensions]
+def _cuts(arrays: xr.Dataset, dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
+    """Up to a legend's worth of slices across the dimensions, evenly spread, by their labels."""
+    if not dimensions:
+        return {"": arrays}
+    shape = [arrays.sizes[name] for name in dimensions]
     total = int(np.prod(shape))
     chosen = np.unique(np.linspace(0, total - 1, min(total, _MOST_CURVES)).round().astype(int))
-    return [
-        result.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True)))
-        if shape
-        else result
-        for i in chosen
+    cuts = [
+        arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
     ]
+    labels = distinct_labels([{key: cut[key].item() for key in keys} for cut in cuts], drawn=True)
+    return dict(zip(labels, cuts, strict=True))
 
 
-def sweep_figure(result: xr.Dataset) -> Figure:
-    """K_max, s_k and t_w along the longest setting, with a colour for each value of the others."""
-    figure = Figure(figsize=(10, 3.7))
-    found, dimensions = summary(result), list(map(str, result.status.dims))
-    along = max(dimensions, key=lambda name: result.sizes[name])
-    key, others = (
-        found["settings"][0] if along == "point" else along,
-        [d for d in dimensions if d != along],
-    )
-    labels = result[key].values
-    numeric = labels.dtype.kind in "iuf"
-    x = labels.astype(float) if numeric else np.arange(len(labels), dtype=float)
-    for axes, name in zip(figure.subplots(1, 3), ("K_max", "s_k", "t_w"), strict=True):
-        for index, cut in enumerate(_some(result, others)):
-            exact, linear, kmc = cut[name].values.T
-            colour: dict[str, Any] = {"color": f"C{index}"} if others else {}
-            if others:
-                axes.plot([], [], label=_label(cut, others), **colour)
-            first = index == 0
+def leading_setting(sweep: Sweep) -> str:
+    """The one with the most values."""
+    return max(sweep.summary.settings, key=lambda key: sweep.arrays[key].size)
+
+
+def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
+    """Values and bars. What has no bar is left out: a t_w that was an input, or an s_k whose
+    interval is open."""
+    values = cut[name].sel(by="kmc").values
+    bars = np.full(len(values), np.nan)
+    if f"{name}_error" in cut:
+        bars = cut[f"{name}_error"].values
+    elif f"{name}_interval" in cut:
+        bars = np.abs(cut[f"{name}_interval"].values.T - values)
+    barred = np.isfinite(np.atleast_2d(bars)).all(axis=0)
+    return np.where(cut.resolved.values & barred, values, np.nan), bars
+
+
+def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
+    """K_max, s_k and t_w along one setting, with a colour for each sweep and each value of the
+    other settings."""
+    key, cuts = leading_setting(next(iter(sweeps.values()))), {}
+    for name, sweep in sweeps.items():
+        others = [str(d) for d in sweep.arrays.status.dims if d not in sweep.arrays[key].dims]
+        for label, cut in _cuts(sweep.arrays, others, others).items():
+            cuts[", ".join(filter(None, (name, label)))] = cut
+    settings = np.concatenate([cut[key].values for cut in cuts.values()])
+    names = None if settings.dtype.kind in "iuf" else list(dict.fromkeys(settings.tolist()))
+
+    panels, drawn = figure.subplots(1, 3), np.zeros(3, bool)
+    for axes, name in zip(panels, FIGURE_LABELS, strict=True):
+        for index, (label, cut) in enumerate(cuts.items()):
+            x = np.array(list(map(names.index if names else float, cut[key].values)), float)
+            (exact, linear, _), (kmc, bars) = cut[name].values.T, _simulated(cut, name)
+            colour: dict[str, Any] = {"color": f"C{index}"} if len(cuts) > 1 else {}
+            named = [""] * 3 if colour else [EXACT_NAME, LINEAR_NAME, KMC_NAME]
+            if colour:
+                axes.plot([], [], label=label, **EXACT | colour)
+            dash = {"marker": "_", "markersize": 9, "linestyle": ""} if names or len(x) < 2 else {}
+            line(axes, x, exact, label=named[0], **EXACT | colour | dash)
             line(
-                axes, x, exact, label="exact" * first, marker="." * (len(x) < 12), **EXACT | colour
-            )
-            line(axes, x, linear, label="linear response" * first, **LINEAR | colour)
-            error = cut.K_max_error.values if name == "K_max" else np.zeros(len(x))
-            points(
                 axes,
                 x,
-                np.where(cut.resolved & (name != "t_w"), kmc, np.nan),
-                error,
-                label="simulation" * first,
-                **colour,
+                linear,
+                label=named[1],
+                **LINEAR
+                | colour
+                | ({"marker": "x", "markersize": 4, "linestyle": ""} if dash else {}),
             )
-        axes.set(xlabel=literal(key), ylabel=name)
-        _log_if_wide(axes, "y", result[name].values[..., :2])
-        if numeric:
-            _log_if_wide(axes, "x", x)
+            points(axes, x, kmc, bars, label=named[2], markersize=2.6, **colour)
+            drawn |= list(map(known, (exact, linear, kmc)))
+        axes.set(xlabel=setting_name(key, drawn=True), ylabel=FIGURE_LABELS[name])
+        log_if_wide(axes, "y", np.concatenate([cut[name].values[:, :2] for cut in cuts.values()]))
+        if names:
+            ticks = [literal(setting_value(key, value)) for value in names]
+            axes.set_xticks(range(len(names)), ticks, rotation=30, ha="right")
+            axes.margins(x=0.2)
         else:
-            axes.set_xticks(x, [literal(str(label)) for label in labels], rotation=30, ha="right")
-    if (peak := found["peak"]["exact"]) and peak["refined"]:
-        figure.axes[0].axvline(peak["at"][key], **GUIDE)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    return figure
+            log_if_wide(axes, "x", settings.astype(float))
+    if len(cuts) > 1:
+        method_key(panels[0], *drawn)
+    elif (peak := sweep.summary.peak.exact) and peak.refined:
+        panels[0].axvline(peak.at[key], **GUIDE)
+    shared_legend(figure, loc="outside lower center", ncols=5)
 
 
-def sweep_curves_figure(result: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 4.2))
-    axes, axis = figure.subplots(), "s" if "s" in result else "t"
-    cuts = _some(result, list(map(str, result.status.dims)))
-    for cut, colour in zip(
-        cuts, colormaps["viridis"](np.linspace(0, 0.85, len(cuts))), strict=True
-    ):
-        axes.plot(
-            cut[axis].values,
-            cut.exact.values,
-            color=colour,
-            label=_label(cut, summary(result)["settings"]),
-        )
-        if cut.resolved:
-            points(axes, cut[axis].values, cut.kmc.values, cut.kmc_error.values, 40, color=colour)
-    if axis == "s":
-        hump_axes(axes, result.s.values.ravel())
-    else:
-        axes.set(xlabel="time, t", ylabel="mean energy")
-    figure.legend(loc="outside right upper")
-    return figure
-
-
-def _where(at: dict[str, Any]) -> str:
-    return ", ".join(f"{k} = {number(v, 4) if isinstance(v, float) else v}" for k, v in at.items())
-
-
-def sweep_page(result: xr.Dataset) -> Page:
-    found = summary(result)
+def _columns(sweep: Sweep) -> dict[str, Any]:
+    arrays, status = sweep.arrays, sweep.arrays.status
     columns: dict[str, Any] = {
-        key: result[key]
-        .broadcast_like(result.status)
-        .transpose(*result.status.dims)
-        .values.ravel()
-        .tolist()
-        for key in found["settings"]
+        key: arrays[key].broadcast_like(status).transpose(*status.dims).values.ravel().tolist()
+        for key in sweep.summary.settings
     }
-    for method in map(str, result.by.values):
-        columns |= {
-            f"{method}_{n}": result[n].sel(by=method).values.ravel()
-            for n in ("t_w", "s_k", "K_max")
-        }
-    columns["kmc_K_max_error"] = result.K_max_error.values.ravel()
+    for method in METHODS:
+        columns |= {f"{method}_{n}": arrays[n].sel(by=method).values.ravel() for n in FIGURES}
+    columns["kmc_K_max_error"] = arrays.K_max_error.values.ravel()
     for name in ("resolved", "estimator", "trajectories", "seed", "status", "reason"):
-        columns[name] = result[name].values.ravel().tolist()
+        columns[name] = arrays[name].values.ravel().tolist()
+    if "s_k_interval" in arrays:
+        columns["kmc_t_w_error"] = arrays.t_w_error.values.ravel()
+        columns["kmc_s_k_low"], columns["kmc_s_k_high"] = arrays.s_k_interval.values.reshape(
+            -1, 2
+        ).T
+    return columns
 
-    rows = [
-        [
-            *(
-                number(v, 5) if isinstance(v := columns[key][i], float) else str(v)
-                for key in found["settings"]
-            ),
-            *(
-                number(columns[name][i], 5)
-                for name in ("exact_t_w", "exact_s_k", "exact_K_max", "linear_K_max")
-            ),
-            measured(columns["kmc_K_max"][i], columns["kmc_K_max_error"][i]),
-            columns["reason"][i] or columns["status"][i],
-        ]
-        for i in range(min(found["points"], _MOST_ROWS))
-    ]
-    headings = [
-        *found["settings"],
-        "t_w",
-        "s_k",
-        "exact K_max",
-        "linear K_max",
-        "simulated K_max",
-        "status",
-    ]
+
+def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
+    keys, rows = sweep.summary.settings, []
+    for i in range(min(sweep.summary.points, _MOST_ROWS)):
+        times = "exact" if np.isfinite(columns["exact_t_w"][i]) else "kmc"
+        names = (f"{times}_t_w", f"{times}_s_k", "exact_K_max", "linear_K_max")
+        rows.append(
+            [
+                *(setting_value(key, columns[key][i], 5) for key in keys),
+                *(number(columns[name][i], 5) for name in names),
+                measured(columns["kmc_K_max"][i], columns["kmc_K_max_error"][i]),
+                columns["reason"][i] or columns["status"][i],
+            ]
+        )
+    heights = ["exact K_max", "linear K_max", "simulated K_max"]
+    headings = [*map(setting_name, keys), "t_w", "s_k", *heights, "status"]
+    return Table("Points", headings, rows, "sweep.csv holds every point and every column.")
+
+
+def sweep_page(sweep: Sweep) -> Page:
+    found, arrays, columns = sweep.summary, sweep.arrays, _columns(sweep)
     peaks = [
-        [m, _where(peak["at"]), number(peak["K_max"], 5)]
-        for m, peak in found["peak"].items()
+        [name, settings_label(peak.at), number(peak.K_max, 5)]
+        for name, peak in ((EXACT_NAME, found.peak.exact), (LINEAR_NAME, found.peak.linear))
         if peak
     ]
-    finding = f"{int((result.status == 'done').sum())} of {found['points']} points are done"
+    finding = f"{int((arrays.status == 'done').sum())} of {found.points} points are done"
     finding += (
         f"; the hump is highest at {peaks[0][1]}, where K_max = {peaks[0][2]}." if peaks else "."
     )
@@ -183,28 +179,23 @@ def sweep_page(result: xr.Dataset) -> Page:
     parts: list[Table | Picture] = []
     if peaks:
         note = "Along a single setting, the theory's peak is refined between the points."
-        parts.append(
-            Table("The highest hump", ["method", "at", "K_max"], peaks, note, headline=True)
+        parts.append(Table("The highest hump", ["method", "at", "K_max"], peaks, note, True))
+    if "s" in arrays:
+        caption = (
+            "Only resolved simulations are drawn. Bars are one standard error, and for s_k the "
+            "95% interval."
         )
-    if "s" in result:
-        caption = "Only resolved simulations are drawn."
-        parts.append(
-            Picture(
-                "sweep.png",
-                "Along the sweep",
-                caption,
-                partial(sweep_figure, result),
-            )
-        )
-    if "exact" in result:
-        caption = "Up to eight points of the sweep: lines are exact, points simulated."
         parts.append(
             Picture(
-                "curves.png",
-                "Curves",
-                caption,
-                partial(sweep_curves_figure, result),
+                "sweep.png", "Along the sweep", caption, partial(figures_along, {"": sweep}), 2.7
             )
         )
-    parts.append(Table("Points", headings, rows, "sweep.csv holds every point and every column."))
-    return Page(finding, parts, {"sweep.csv": columns})
+    traces = []
+    if "exact" in arrays:
+        cuts = _cuts(arrays, list(map(str, arrays.status.dims)), found.settings)
+        traces = [stacked_trace(cut, label) for label, cut in cuts.items()]
+        traces = [trace for trace in traces if known(trace.times)]
+    if traces:
+        caption = f"Up to {_MOST_CURVES} points of the sweep."
+        parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
+    return Page(finding, [*parts, _points_table(sweep, columns)], {"sweep.csv": columns}, traces)

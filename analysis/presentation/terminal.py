@@ -2,27 +2,25 @@
 
 import sys
 
-import xarray as xr
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from analysis.presentation.page import Table
-from analysis.presentation.publish import chief_warnings, page_of
+from analysis.presentation.views import page_of
 from analysis.records.plain import to_json
-from analysis.storage.format import summary
+from analysis.records.results import Result, Run
 
 
-def show(result: xr.Dataset, folder: object, as_json: bool) -> None:
-    for warning in chief_warnings(result):
-        print(f"Warning: {warning}", file=sys.stderr)
+def show(result: Result, folder: object, as_json: bool) -> None:
     if as_json:
-        print(to_json(summary(result), indent=2))
+        print(to_json(result.summary, indent=2))
         print(f"Results are in {folder}", file=sys.stderr)
         return
 
     page, console = page_of(result), Console(highlight=False, markup=False, emoji=False)
+    unbounded = console.options.update_width(1000)
     for part in page.parts:
         if isinstance(part, Table) and part.headline:
             table = RichTable(box=box.SIMPLE_HEAD)
@@ -30,12 +28,12 @@ def show(result: xr.Dataset, folder: object, as_json: bool) -> None:
                 table.add_column(heading, overflow="fold")
             for row in part.rows:
                 table.add_row(*map(Text, row))
-            console.print(table)
+            # Where the table is too wide, rows of numbers run on rather than break in two.
+            if all(len(cell) < 26 for row in part.rows for cell in row):
+                table.width = max(console.measure(table, options=unbounded).maximum, 1)
+            console.print(table, crop=False)
     console.print(page.finding, soft_wrap=True)
-    if kmc := summary(result).get("kmc"):
-        console.print(
-            f"{kmc['trajectories']:,} trajectories ({kmc['estimator']}), {kmc['events']:.3g} "
-            "events, "
-            f"{kmc['seconds']:.1f} s."
-        )
+    if isinstance(result, Run) and (kmc := result.summary.kmc):
+        work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
+        console.print(f"{kmc.trajectories:,} trajectories ({kmc.estimator}), {work}.")
     console.print(f"Results are in {folder}", soft_wrap=True)

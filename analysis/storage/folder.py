@@ -1,6 +1,7 @@
 """A result's folder: one writer at a time, and no file ever half written."""
 
 import contextlib
+import errno
 import itertools
 import os
 from collections.abc import Iterator
@@ -8,13 +9,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from kmc.errors import InputError
 
 RESULT = "result.nc"
 CHECKPOINT = "checkpoint.nc"
-_LOCK = ".lock"
+_LOCK, _SOFT_LOCK = ".lock", ".locked"
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _DRAFT = ".draft"
 
 Location: TypeAlias = str | PathLike[str]
@@ -39,41 +41,84 @@ def write(path: Path, content: bytes | str) -> None:
             draft.unlink(missing_ok=True)
 
 
-def numbered_folder(name: str, *, latest: bool = False) -> Path:
-    """results/NAME-001, -002, ...: the first that is free, or the one before it."""
+def _remove_if_unused(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        if {path.name for path in folder.iterdir()} <= {_LOCK}:
+            (folder / _LOCK).unlink(missing_ok=True)
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def numbered_folder(name: str, *, latest: bool = False) -> Iterator[Path]:
+    """results/NAME-001, -002, ...: the first that is free, or the last that is not.
+
+    Making a folder succeeds for only one process, so runs that start together get one each.
+    """
+    numbered = (Path("results") / f"{name}-{number:03}" for number in itertools.count(1))
+    if latest and (taken := list(itertools.takewhile(Path.exists, numbered))):
+        yield taken[-1]
+        return
     for number in itertools.count(1):
         folder = Path("results") / f"{name}-{number:03}"
-        if not folder.exists():
-            return folder.with_name(f"{name}-{number - 1:03}") if latest and number > 1 else folder
-    raise AssertionError
+        try:
+            folder.parent.mkdir(exist_ok=True)
+            with contextlib.suppress(FileExistsError):
+                folder.mkdir()
+                break
+        except OSError as error:
+            raise _unwritable(folder, error) from None
+    try:
+        yield folder
+    finally:
+        _remove_if_unused(folder)
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"cannot write to {folder}: {error.strerror}; choose another --out")
+
+
+def _lock(folder: Path) -> BaseFileLock:
+    """The system frees it when the process dies. Some cluster disks have no such locks; there a
+    file stands in, which a killed process leaves behind."""
+    try:
+        lock: BaseFileLock = FileLock(folder / _LOCK, timeout=0, fallback_to_soft=False)
+        try:
+            lock.acquire()
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            lock = SoftFileLock(folder / _SOFT_LOCK, timeout=0)
+            lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another process is writing to {folder}; wait, or choose another --out. If none is "
+            f"running, on any machine, the lock is stale: delete {lock.lock_file}"
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"cannot lock {folder}: {error.strerror}; if no other process is writing there, "
+            f"delete {folder / _LOCK}, or else choose another --out, on a local disk"
+        ) from None
+    return lock
 
 
 @contextlib.contextmanager
 def claim(
     out: Location | None, *, overwrite: bool, resume: bool | None = None
 ) -> Iterator[Path | None]:
-    """Hold a folder for writing. The system frees the lock when a process dies.
-
-    `resume` is None for a command that cannot resume.
-    """
+    """Hold a folder for writing. `resume` is None for a command that cannot resume."""
     if resume and (out is None or overwrite):
         raise InputError("resume needs a folder in out, and does not go with overwrite")
     if out is None:
         yield None
         return
     folder = Path(out)
-    new, lock = not folder.exists(), FileLock(folder / _LOCK, timeout=0)
+    new = not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"another process is writing to {folder}; wait, or choose another --out"
-        ) from None
     except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror}; choose another --out"
-        ) from None
+        raise _unwritable(folder, error) from None
+    lock = _lock(folder)
     try:
         outputs = (RESULT, CHECKPOINT, "summary.json", "curves.csv", "report.html")
         if not (overwrite or resume) and any((folder / name).exists() for name in outputs):
@@ -85,6 +130,5 @@ def claim(
         yield folder
     finally:
         lock.release()
-        if new and {path.name for path in folder.iterdir()} <= {_LOCK}:
-            (folder / _LOCK).unlink(missing_ok=True)
-            folder.rmdir()
+        if new:
+            _remove_if_unused(folder)

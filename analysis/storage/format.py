@@ -21,8 +21,8 @@ from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.protocol import History, Marks, Stage, stage_of
 
-# Raise this with any change that older code could misread, and add a step to `upgrade`.
-FORMAT_VERSION = 1
+# Raise this with any change that older code could misread, and add a step to `upgraded`.
+FORMAT_VERSION = 2
 
 # Part 0 holds the whole blocks, and part 1 a last, incomplete one.
 _SUMS = {
@@ -133,7 +133,7 @@ def _write_plan(draft: _Draft, plan: Plan) -> None:
         "scale": plan.scale,
         "kovacs_condition": 0,
         "theory": to_json({name: each and each.figures for name, each in theories.items()}),
-        "warnings": to_json(plan.warnings),
+        "plan_warnings": to_json(plan.warnings),
     }
     draft.add(plan.axis, plan.axis, plan.times)
     draft.add("curve_mark", plan.axis, plan.shown)
@@ -173,7 +173,7 @@ def _read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         hump=hump,
         exact=_read_expectation(stored, "exact"),
         linear=_read_expectation(stored, "linear"),
-        warnings=tuple(_json(stored, "warnings")),
+        warnings=tuple(_json(stored, "plan_warnings")),
         sampler=Sampler(attrs["estimator"], int(attrs["block_size"])) if sampled else None,
     )
 
@@ -264,11 +264,23 @@ def to_dataset(result: Result) -> xr.Dataset:
         settings=to_json(provenance.settings),
         versions=to_json(provenance.versions),
         summary=to_json(result.summary),
+        warnings=to_json(result.summary.warnings),
     )
+
+
+def upgraded(stored: xr.Dataset) -> xr.Dataset:
+    """A dataset of any earlier format in the current one."""
+    attrs = dict(stored.attrs)
+    if attrs["format_version"] == 1:  # `warnings` held only those of a run's plan
+        if "warnings" in attrs:
+            attrs["plan_warnings"] = attrs["warnings"]
+        attrs["warnings"] = to_json(summary(stored)["warnings"])
+    return stored.assign_attrs(attrs, format_version=FORMAT_VERSION)
 
 
 def from_dataset(stored: xr.Dataset) -> Result:
     try:
+        stored = upgraded(stored)
         name, settings = stored.attrs["name"], _json(stored, "settings")
         read = _read_run if stored.attrs["kind"] == Run.kind else _read_outcome
         return read(stored, Provenance(name, settings, _json(stored, "versions")))

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from analysis.storage.folder import CHECKPOINT, RESULT, Location, write
-from analysis.storage.format import FORMAT_VERSION
+from analysis.storage.format import FORMAT_VERSION, upgraded
 from kmc.errors import InputError
+
+STORED_NAMES = (RESULT, CHECKPOINT)
 
 
 class Damaged(InputError):
@@ -40,24 +42,29 @@ def load(path: Location) -> xr.Dataset:
     """Open a stored result, given its file or its folder. A killed run gives its checkpoint."""
     file = Path(path)
     if file.is_dir():
-        file = next((file / n for n in (RESULT, CHECKPOINT) if (file / n).exists()), file / RESULT)
+        file = next((file / n for n in STORED_NAMES if (file / n).exists()), file / RESULT)
     try:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"no result at {file}: {error.strerror}; give a run's folder") from None
     damaged = Damaged(f"{file} is damaged or cut off; restore it from a copy, or run again")
+    engine = "scipy" if content.startswith(b"CDF") else "h5netcdf"  # netCDF 3, or 4
     try:
-        dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
+        dataset = xr.load_dataset(io.BytesIO(content), engine=engine)
     except Exception:  # HDF5 fails in many ways
         raise damaged from None
+    described = {"settings", "summary"} <= dataset.attrs.keys()
     version = dataset.attrs.get("format_version")
-    if not isinstance(version, int | np.integer) or version < 1 or "settings" not in dataset.attrs:
+    if not isinstance(version, int | np.integer) or version < 1 or not described:
         raise InputError(f"{file} is not a result of kovacs-kmc: it has no valid format_version")
     if version > FORMAT_VERSION:
         raise InputError(
             f"{file} has format_version {version}, and this kovacs-kmc reads up to "
             f"{FORMAT_VERSION}; upgrade it"
         )
-    if dataset.attrs.pop("checksum", None) != _checksum(dataset):
-        raise damaged
-    return dataset
+    # What a user saved with `to_netcdf` has no checksum.
+    if "checksum" in dataset.attrs and dataset.attrs.pop("checksum") != _checksum(dataset):
+        raise Damaged(
+            f"{file} is damaged, or its numbers were edited; restore it from a copy, or run again"
+        )
+    return upgraded(dataset)

@@ -10,6 +10,7 @@ import xarray as xr
 from analysis.records.findings import FIGURES, METHODS, RunSummary
 from analysis.records.results import Run
 from kmc.arrays import Array
+from kmc.protocol import stage_of
 
 _NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])
 
@@ -28,6 +29,9 @@ class Digest:
         curves = {run.plan.axis: run.plan.times, **run.curves._asdict()}
         if run.plan.hump:
             curves["linear"] = run.linear
+        else:
+            curves["stage"] = stage_of(run.plan.marks)[run.plan.shown]
+            curves["stage_time"] = np.concatenate(run.plan.marks)[run.plan.shown]
         return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
 
 
@@ -44,8 +48,11 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
     )
     variables = {name: shaped(figures[..., index], "by") for index, name in enumerate(FIGURES)}
     simulated = [run.summary.kmc for run in runs]
+    intervals = [(kmc and kmc.s_k_interval) or (None, None) for kmc in simulated]
     variables |= {
         "K_max_error": shaped(np.array([kmc and kmc.K_max_error for kmc in simulated], float)),
+        "t_w_error": shaped(np.array([kmc and kmc.t_w_error for kmc in simulated], float)),
+        "s_k_interval": shaped(np.array(intervals, float), "end"),
         "resolved": shaped([run.summary.resolved for run in runs]),
         "trajectories": shaped([kmc.trajectories if kmc else 0 for kmc in simulated]),
         "estimator": shaped([kmc.estimator if kmc else "" for kmc in simulated]),

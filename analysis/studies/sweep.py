@@ -22,7 +22,7 @@ from analysis.solvers.base import OutOfReach
 from analysis.studies.stack import Digest, stack
 from analysis.theory.hump import Hump, Theory
 from kmc.ensemble.blocks import Purpose, seed_sequence
-from kmc.ensemble.cluster import NoWorkers
+from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
 
 MAX_CURVE_POINTS = 5_000_000
@@ -89,11 +89,12 @@ def _run_point(
         point = study.replace(changes)
         point = point.replace({"ensemble.seed": point_seed(point.ensemble.seed or 0, index)})
         run = execute(point, machine, journal)
-    except NoWorkers:
+    except ClusterTrouble:
         raise
     except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:  # and so InputError
         return Digest("failed", str(error) or type(error).__name__)
-    journal.close(run)
+    with machine.interrupts.held():
+        journal.close(run)
     return Digest.of(run)
 
 
@@ -187,7 +188,8 @@ def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
         require_resumable(stored.provenance.settings, stored.fingerprint, study, journal.name)
     if study.ensemble.seed is None:
         study = study.replace({"ensemble.seed": stored.summary.seed if stored else fresh_seed()})
-    journal.begin(_result(study, axes, [], notes))
+    with machine.interrupts.held():
+        journal.begin(_result(study, axes, [], notes))
 
     runs: list[Digest] = []
     total = math.prod(axes.shape)

@@ -22,6 +22,7 @@ from analysis.theory.search import largest
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.solvable import closed_form_of, master_equation_of
+from kmc.protocol import Jumps
 
 MAX_MAP_POINTS = 200
 _LARGEST_JUMP = 0.9
@@ -124,17 +125,19 @@ def _differences(exact: Hump, linear: Hump, tolerance: float) -> list[str]:
     return [message] if shape > tolerance else []
 
 
-def _sentence(error: float, tolerance: float, jump: float | None, T: float, heating: bool) -> str:
+def _sentence(error: float, tolerance: float, limit: float | None, jumps: Jumps) -> str:
+    """Errors stand beside errors, and jumps beside jumps."""
     if math.isnan(error):
         return "There is no hump here, so linear response has nothing to get wrong."
-    judgement = "safe" if error <= tolerance else "not safe"
-    own = f"this run's jumps, with an error of {100 * error:.3g}%, are {judgement}"
-    if jump is None:
-        return f"No jump could be shown to stay within {100 * tolerance:g}%; {own}."
+    above, below = (f"{100 * abs(T / jumps.T - 1):.3g}%" for T in (jumps.T0, jumps.T1))
+    reach = "no equal jumps could be shown to be safe"
+    if limit is not None:
+        order = " that heat first" if jumps.T0 < jumps.T else ""
+        reach = f"equal jumps{order} are safe up to {100 * limit:.3g}% of T"
     return (
-        f"Linear response is good to {100 * tolerance:g}% for equal jumps of up to "
-        f"{100 * jump:.3g}% "
-        f"of T = {T:g}{', heating first' if heating else ''}; {own}."
+        f"Linear response is {'safe' if error <= tolerance else 'not safe'} for this run: its "
+        f"error is {100 * error:.3g}%, and the tolerance {100 * tolerance:g}%. T0 and T1 lie "
+        f"{above} and {below} from T = {jumps.T:g}, and {reach}."
     )
 
 
@@ -196,7 +199,7 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
         for own, other in zip(ours.values, theirs.values, strict=True)
     )
     summary = ValiditySummary(
-        finding=_sentence(error, tolerance, limits[sign], T, sign < 0),
+        finding=_sentence(error, tolerance, limits[sign], study.protocol.jumps()),
         error=error,
         t_w_error=t_w_error,
         s_k_error=s_k_error,

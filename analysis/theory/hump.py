@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from analysis.log import warn
 from analysis.records.findings import Predicted
 from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.solvers.ladder import ladder
@@ -246,9 +247,11 @@ class Theory:
 def _hump(solve: Callable[..., Hump], model: Model, jumps: Jumps) -> Hump:
     temperatures = [jumps.T0, jumps.T1, jumps.T]
     try:
-        return solve(Theory(model, temperatures), *temperatures, jumps.waiting_time)
+        hump = solve(Theory(model, temperatures), *temperatures, jumps.waiting_time)
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}; simulate it") from None
+    warn(hump.warnings)
+    return hump
 
 
 def exact_hump(

@@ -1,0 +1,100 @@
+"""Store, draw and report results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import xarray as xr
+
+from analysis.presentation.comparison import Entry
+from analysis.presentation.publish import REPORT, main_picture, publish, report_of
+from analysis.storage import netcdf
+from analysis.storage.folder import Location, claim, write
+from analysis.storage.format import from_dataset
+from kmc.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Source: TypeAlias = Location | xr.Dataset
+Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
+
+_FIGURE_FORMATS = ("png", "pdf", "svg")
+
+
+def _home(path: Location) -> Path:
+    return Path(path) if Path(path).is_dir() else Path(path).parent
+
+
+def _entry(source: Source, label: object = None) -> Entry:
+    result = from_dataset(source if isinstance(source, xr.Dataset) else netcdf.load(source))
+    if label is not None:
+        return Entry(result, str(label), chosen=True)
+    if isinstance(source, xr.Dataset):
+        return Entry(result, result.provenance.name)
+    path = Path(source).resolve()
+    named_by_folder = path.is_dir() or path.name in netcdf.STORED_NAMES
+    return Entry(result, _home(path).name if named_by_folder else path.stem)
+
+
+def _listed(sources: Sources) -> list[tuple[Source, object]]:
+    """Each with its label, if it has one."""
+    if isinstance(sources, str | PathLike | xr.Dataset):
+        return [(sources, None)]
+    if not sources:
+        raise InputError("there is nothing to show; give results, or their folders")
+    if isinstance(sources, Mapping):
+        return [(source, label) for label, source in sources.items()]
+    return [(source, None) for source in sources] or _listed([])
+
+
+def save(result: xr.Dataset, path: Location, *, overwrite: bool = False) -> Path:
+    """Store a result for `load`: as one file if `path` ends in .nc, and otherwise as a folder
+    with its tables, figures and report. What is already there is kept unless `overwrite`."""
+    whole, target = from_dataset(result), Path(path)
+    if target.suffix.lower() != ".nc":
+        with claim(target, overwrite=overwrite):
+            netcdf.save_result(result, target)
+            publish(whole, target)
+    elif target.exists() and not overwrite:
+        raise InputError(f"{target} exists; give overwrite=True to replace it, or another path")
+    else:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        netcdf.save(result, target)
+    return target
+
+
+def report(folders: Sources, *, out: Location | None = None) -> Path:
+    """Write the report of results, given as for `plot`, and return its path.
+
+    One folder gets its own report.html, and anything else by default ./report.html.
+    """
+    sources = _listed(folders)
+    text, (first, _) = report_of([_entry(*each) for each in sources]), sources[0]
+    home = Path() if len(sources) > 1 or isinstance(first, xr.Dataset) else _home(first)
+    target = home if out is None else Path(out)
+    target = target if target.suffix.lower() == ".html" else target / REPORT
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write(target, text)
+    return target
+
+
+def plot(results: Sources, *, out: Location | None = None) -> Figure:
+    """The figure of a result or a folder, or the comparison of a list of them.
+
+    Curves are labelled by the settings that differ, or by the keys of a dictionary of results.
+    `out` names a .png, .pdf or .svg file to write.
+    """
+    from analysis.presentation.canvas import drawn
+
+    format = Path(out or "").suffix.lower()[1:]
+    if out is not None and format not in _FIGURE_FORMATS:
+        raise InputError(f"cannot tell the format of {out}; end its name in .png, .pdf or .svg")
+    figure = drawn(main_picture([_entry(*each) for each in _listed(results)]))
+    if out is not None:
+        Path(out).parent.mkdir(parents=True, exist_ok=True)
+        write(Path(out), figure.to_bytes(format))
+    return figure

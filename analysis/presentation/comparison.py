@@ -1,0 +1,83 @@
+"""Several results side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from analysis.presentation.labels import differences, distinct_labels, literal
+from analysis.presentation.overlay import overlay
+from analysis.presentation.page import MISSING, Page, Picture, Table, measured, number
+from analysis.presentation.sweep import figures_along, leading_setting
+from analysis.presentation.views import page_of
+from analysis.records.results import Result, Run
+from analysis.studies.sweep import Sweep
+
+
+@dataclass(frozen=True)
+class Entry:
+    result: Result
+    name: str  # its folder's, or its own
+    chosen: bool = False  # whether the user gave that name
+
+
+def labels(entries: Sequence[Entry], *, drawn: bool) -> list[str]:
+    """The user's names, or else the settings that differ, or else the results' names."""
+    settings = differences([entry.result.provenance.settings for entry in entries])
+    if settings and not any(entry.chosen for entry in entries):
+        return distinct_labels(settings, drawn=drawn)
+    names = [entry.name for entry in entries]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({index})" for index, name in enumerate(names, start=1)]
+    return list(map(literal, names)) if drawn else names
+
+
+def _row(label: str, run: Run) -> list[str]:
+    exact, linear, kmc = run.summary.exact, run.summary.linear, run.summary.kmc
+    best, test = exact or kmc, kmc and kmc.agreement.exact
+    return [
+        label,
+        *(number(time, 5) for time in (best.values[:2] if best else (None, None))),
+        *(number(theory.K_max if theory else None, 5) for theory in (exact, linear)),
+        measured(kmc.K_max, kmc.K_max_error) if kmc else MISSING,
+        test.verdict if test else MISSING,
+    ]
+
+
+def _overlaid(entries: Sequence[Entry], title: str) -> Picture:
+    traces = [
+        replace(trace, label=", ".join(filter(None, (label, trace.label))))
+        for label, entry in zip(labels(entries, drawn=True), entries, strict=True)
+        for trace in page_of(entry.result).traces
+    ]
+    caption = "Bars are one standard error. Humps that simulation does not resolve have no points."
+    return Picture("", title, caption, partial(overlay, traces))
+
+
+def _pictures(entries: Sequence[Entry]) -> list[Picture]:
+    named = zip(labels(entries, drawn=True), (entry.result for entry in entries), strict=True)
+    sweeps = {label: r for label, r in named if isinstance(r, Sweep) and "s" in r.arrays}
+    if len(sweeps) == len(entries) and len(set(map(leading_setting, sweeps.values()))) == 1:
+        return [Picture("", "Along the sweeps", "", partial(figures_along, sweeps), 2.9)]
+    groups: dict[str, list[Entry]] = {}
+    for entry in entries:
+        for trace in page_of(entry.result).traces[:1]:
+            groups.setdefault("Humps" if trace.hump else "Histories", []).append(entry)
+    return [_overlaid(alike, title) for title, alike in groups.items()]
+
+
+def comparison_page(entries: Sequence[Entry]) -> Page:
+    rows = [
+        _row(label, entry.result)
+        for label, entry in zip(labels(entries, drawn=False), entries, strict=True)
+        if isinstance(entry.result, Run)
+    ]
+    heights = ["exact K_max", "linear K_max", "simulated K_max"]
+    tables = [Table("Side by side", ["run", "t_w", "s_k", *heights, "against exact"], rows)]
+    tested = [row[-1] for row in rows if row[-1] != MISSING]
+    finding = f"These are {len(entries)} results."
+    if tested:
+        finding += (
+            f" The simulation agrees with the exact curve in {tested.count('agrees')} of the "
+            f"{len(tested)} that have both."
+        )
+    return Page(finding, [*(tables if rows else []), *_pictures(entries)])

@@ -1,0 +1,104 @@
+"""Settings and quantities as a reader knows them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from analysis.records.provenance import Tables
+
+# A lone s beside an axis reads as seconds, so the time is spelled out.
+SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"
+TIME = "time, $t$"
+ENERGY = "mean energy"
+FIGURE_LABELS = {
+    "K_max": r"height, $K_\mathrm{max}$",
+    "s_k": r"time of the peak, $s_\mathrm{k}$",
+    "t_w": r"waiting time, $t_\mathrm{w}$",
+}
+
+# As text, and as mathematics.
+_SYMBOLS = {
+    "model.gamma": ("γ", r"\gamma"),
+    "model.alpha": ("α", r"\alpha"),
+    "model.epsilon": ("ε", r"\varepsilon"),
+    "model.v_minus": ("V₋", "V_-"),
+    "model.v_plus": ("V₊", "V_+"),
+    "model.J": ("J", "J"),
+    "protocol.T": ("T", "T"),
+    "protocol.T0": ("T₀", "T_0"),
+    "protocol.T1": ("T₁", "T_1"),
+    "protocol.T0_ratio": ("T₀/T", "T_0/T"),
+    "protocol.T1_ratio": ("T₁/T", "T_1/T"),
+    "protocol.waiting_time": ("wait", r"t_\mathrm{w}"),
+}
+_WORDS = {"model.kind": "model", "model.seed": "model’s seed"}
+_MODELS = {
+    "tls": "two-level system",
+    "ising": "Ising",
+    "east": "East",
+    "fa": "Fredrickson–Andersen",
+    "trap": "traps",
+}
+_MOST_DIFFERENCES = 3
+
+
+def literal(text: str) -> str:
+    """A user's text as a label: never mathematics, never hidden from the legend, never endless."""
+    text = text if len(text) <= 40 else text[:19] + "…" + text[-20:]
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def setting_name(key: str, *, drawn: bool = False) -> str:
+    """For TABLE.KEY. In a figure, it is `drawn` as mathematics."""
+    if key in _SYMBOLS:
+        return f"${_SYMBOLS[key][1]}$" if drawn else _SYMBOLS[key][0]
+    words = _WORDS.get(key, key.partition(".")[2].replace("_", " "))
+    return literal(words) if drawn else words
+
+
+def setting_value(key: str, value: Any, digits: int = 4) -> str:
+    if key == "model.kind":
+        return _MODELS.get(value, str(value))
+    if isinstance(value, list):
+        return "[" + ", ".join(setting_value(key, item, digits) for item in value) + "]"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def settings_label(settings: Mapping[str, Any], *, drawn: bool = False, digits: int = 4) -> str:
+    """Such as "γ = 0.01, T₁ = 0.7"."""
+    parts = []
+    for key, value in settings.items():
+        text = setting_value(key, value, digits)
+        text = literal(text) if drawn else text
+        parts.append(text if key == "model.kind" else f"{setting_name(key, drawn=drawn)} = {text}")
+    return ", ".join(parts)
+
+
+def distinct_labels(settings: Sequence[Mapping[str, Any]], *, drawn: bool = False) -> list[str]:
+    """With as few digits as tell different values apart."""
+    for digits in range(4, 18):
+        labels = [settings_label(each, drawn=drawn, digits=digits) for each in settings]
+        if len(set(labels)) == len(set(map(repr, settings))):
+            break
+    return labels
+
+
+def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
+    """A few settings that tell each of these from all the others, if there are such."""
+    flat = [
+        {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
+        for tables in all_tables
+    ]
+    physics = [key for each in flat for key in each if key.startswith(("model.", "protocol."))]
+    sampling = [f"ensemble.{key}" for key in ("estimator", "theory", "trajectories", "seed")]
+    chosen: list[str] = []
+
+    def kinds(keys: list[str]) -> int:
+        return len({repr([each.get(key) for key in keys]) for each in flat})
+
+    for key in dict.fromkeys(["model.kind", *physics, *sampling]):
+        readable = all(len(setting_value(key, each.get(key))) <= 24 for each in flat)
+        if readable and kinds([*chosen, key]) > kinds(chosen):
+            chosen.append(key)
+    picked = [{key: each[key] for key in chosen if key in each} for each in flat]
+    told_apart = kinds(chosen) == len(flat) and len(chosen) <= _MOST_DIFFERENCES
+    return picked if told_apart and all(picked) else None

@@ -1,0 +1,123 @@
+"""What a run's report says."""
+
+from functools import partial
+
+import numpy as np
+
+from analysis.presentation import run_figures
+from analysis.presentation.page import Page, Picture, Table, measured, method_table, number
+from analysis.records.findings import Comparison, Simulated
+from analysis.records.results import Run
+from analysis.statistics.agreement import SIGNIFICANCE
+
+_WORDING = {
+    "agrees": "agrees with",
+    "disagrees": "disagrees with",
+    "too noisy to tell": "is too noisy to test",
+}
+
+
+def _comparisons(kmc: Simulated) -> dict[str, Comparison]:
+    named = {"the exact curve": kmc.agreement.exact, "linear response": kmc.agreement.linear}
+    return {theory: comparison for theory, comparison in named.items() if comparison}
+
+
+def _verdicts(kmc: Simulated) -> str:
+    theories: dict[str, list[str]] = {}
+    for theory, comparison in _comparisons(kmc).items():
+        theories.setdefault(_WORDING[comparison.verdict], []).append(theory)
+    return " and ".join(f"{verb} {' and '.join(names)}" for verb, names in theories.items())
+
+
+def _finding(run: Run) -> str:
+    exact, kmc = run.summary.exact, run.summary.kmc
+    if not run.plan.hump:
+        if kmc and exact:
+            return f"The simulated mean energy {_verdicts(kmc)}."
+        how = "simulated" if kmc else "solved" if exact else "not yet computed"
+        return f"The mean energy was {how}, with nothing to compare it to."
+    if exact and not exact.K_max:
+        return "This system has no Kovacs hump."
+    if kmc and kmc.resolved:
+        found = f"The simulation finds a hump of K_max = {measured(kmc.K_max, kmc.K_max_error)}"
+        return f"{found}; it {verdicts}." if (verdicts := _verdicts(kmc)) else f"{found}."
+    if not exact:
+        return "The simulation does not resolve a hump."
+    theory = f"The exact hump reaches K_max = {exact.K_max:.4g} at s = {exact.s_k:.4g}"
+    return theory + ("; the simulation does not resolve it." if kmc else ".")
+
+
+def _p(p: float | None) -> str:
+    return "< 1e-12" if p is not None and p < 1e-12 else number(p, 2)
+
+
+def _statistics(kmc: Simulated) -> list[Table]:
+    tables = []
+    if tests := [[name, c.verdict, _p(c.p_value)] for name, c in _comparisons(kmc).items()]:
+        note = (
+            "The test takes the whole curve, with the correlations between its points, and "
+            f"rejects at p < {SIGNIFICANCE}."
+        )
+        tables.append(Table("Verdicts", ["simulation against", "verdict", "p-value"], tests, note))
+    rows = [
+        ["estimator", kmc.estimator],
+        ["trajectories", f"{kmc.trajectories:,}"],
+        ["events", f"{kmc.events:,} in {kmc.seconds:.3g} s"],
+        ["stopped by", kmc.stopped_by],
+        ["seed", ", ".join(map(str, kmc.seeds))],
+    ]
+    note = ""
+    if kmc.gain:
+        rows.append(["gain over direct sampling", f"a factor of {kmc.gain:.2g} in variance"])
+        note = "Direct sampling's variance is taken as that of the energy in equilibrium at T."
+    return [*tables, Table("Sampling", [], rows, note)]
+
+
+def _curves(run: Run) -> list[Table | Picture]:
+    """The headline numbers, and the main figure."""
+    found, curves = run.summary, run.curves
+    caption = "Bars are one standard error. " if found.kmc else ""
+    if found.kmc and found.exact:
+        caption += "Residuals from the exact curve share trajectories, so they wander together."
+    if run.plan.hump:
+        caption = (
+            "(a) The protocol and the energy. (b) The hump: K* is the energy above equilibrium at "
+            f"T, in units of E_eq(T0) − E_eq(T). {caption}"
+        )
+        picture = Picture("kovacs.png", "Curves", caption, partial(run_figures.kovacs_figure, run))
+        if not any(found.by_method):
+            return [picture]
+        return [method_table(found.exact, found.linear, found.kmc), picture]
+    t, kmc, error, exact = (float(curve[-1]) for curve in (run.plan.times, *curves))
+    row = [number(t), number(exact), measured(kmc, error)]
+    return [
+        Table("The mean energy at the end", ["t", "exact", "simulation"], [row], headline=True),
+        Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run)),
+    ]
+
+
+def run_page(run: Run) -> Page:
+    plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
+    columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
+    spreadsheets = {"curves.csv": columns}
+    if plan.observables:
+        rows, across = run_figures.observables_shape(run)
+        draw, size = (
+            partial(run_figures.observables_figure, run),
+            (2.2 * rows + 0.3, min(3.5 * across, 7)),
+        )
+        parts.append(Picture("observables.png", "Observables", "Their means.", draw, *size))
+        spreadsheets["observables.csv"] = times | {
+            f"{name} {column}": curves[index]
+            for index, name in enumerate(plan.observables)
+            for column, curves in run.observed._asdict().items()
+        }
+    if kmc := run.summary.kmc:
+        parts += _statistics(kmc)
+        if kmc.trajectories > 8 and (
+            kmc.K_max_error if plan.hump else np.nan_to_num(run.curves.kmc_error[-1])
+        ):
+            caption = "Nested subsets of the same trajectories, so the points are correlated."
+            draw = partial(run_figures.convergence_figure, run)
+            parts.append(Picture("", "Error against sample count", caption, draw, 2.4))
+    return Page(_finding(run), parts, spreadsheets, [run_figures.trace_of(run)])
