@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench figures
+.PHONY: run test surveys lint bench figures
 
 run: .venv/run.stamp
 	$(BIN)/kovacs run
 
 test: .venv/dev.stamp
 	$(BIN)/pytest -n 2
+
+surveys: .venv/dev.stamp
+	$(BIN)/pytest -n 2 -m survey --timeout 2400
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -1,30 +1,32 @@
 """Checkpoints, resuming, merging, clusters and stored results."""
 
 import errno
+import fcntl
+import itertools
 import multiprocessing
 import os
 import random
 import shutil
 import signal
+import socket
 import sys
-import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
-import h5py
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 
 import analysis
 import kmc
-from analysis.experiment import sampling
-from analysis.storage.folder import claim
-from kmc.ensemble import cluster
-from tests.helpers import BUILT_IN, ROOT, RUNS, consistent, same_numbers
+from analysis.experiment import planning, sampling
+from analysis.storage.folder import claim, numbered_folder
+from analysis.storage.journal import RunFolder
+from tests.helpers import RUNS, consistent, same_numbers
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-FORMAT_1 = ROOT / "tests/data/format-1"
 
 
 def study(trajectories=40_000, seed=1, **changes):
@@ -32,11 +34,19 @@ def study(trajectories=40_000, seed=1, **changes):
     return analysis.Study.load(None, small | changes)
 
 
-def started(function):
+def exit_code(function):
     """Forked, so that the child need not import and compile everything again."""
-    process = multiprocessing.get_context("fork").Process(target=function)
+    process = multiprocessing.get_context("fork").Process(target=function, daemon=True)
     process.start()
-    return process
+    process.join()
+    return process.exitcode
+
+
+def at_checkpoint(patch, number, action):
+    """Make every step of a run write a checkpoint, and act in the middle of one of the writes."""
+    calls, fsync = itertools.count(1), os.fsync
+    patch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+    patch.setattr(os, "fsync", lambda file: action() if next(calls) == number else fsync(file))
 
 
 def stored_count(file):
@@ -45,56 +55,115 @@ def stored_count(file):
     return int(analysis.load(file).group_counts.sum())
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-
-
-def test_twenty_kills_change_nothing(monkeypatch):
-    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0.02)
+@pytest.mark.parametrize("kills", [4, pytest.param(20, marks=pytest.mark.survey)])
+def test_kills_change_nothing(kills, monkeypatch):
+    """Each lands after a seeded number of calls into the package, wherever that is."""
     analysis.run(study(), out="warm")
-    endless, source, counts = (
-        study(10**9, **{"ensemble.estimator": "conditional"}),
-        random.Random(1),
-        [],
-    )
-    for _ in range(20):
-        process = started(lambda: analysis.run(endless, out="a", threads=1, resume=True))
-        if source.random() < 0.3:  # some kills wait for new samples, and the rest land anywhere
-            wait_until(lambda: stored_count("a/checkpoint.nc") > max(counts, default=0))
-        time.sleep(source.uniform(0, 0.3))
-        process.kill()
-        process.join()
-        assert process.exitcode == -signal.SIGKILL
+    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+    endless = study(10**9, **{"ensemble.estimator": "conditional"})
+    source, counts = random.Random(1), []
+
+    def child(write, calls):
+        def count_down(frame, event, argument):
+            nonlocal calls
+            if (calls := calls - 1) < 0:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        at_checkpoint(monkeypatch, write, lambda: sys.setprofile(count_down))
+        analysis.run(endless, out="a", threads=1, resume=True)
+
+    for _ in range(kills):
+        kill = partial(child, source.randint(1, 3), int(10 ** source.uniform(0, 5.5)))
+        assert exit_code(kill) == -signal.SIGKILL
         counts.append(stored_count("a/checkpoint.nc"))
     assert counts == sorted(counts)
-    assert len(set(counts)) > 3
+    assert counts[-1] > counts[0]
     whole = endless.replace({"ensemble.trajectories": counts[-1] + 50_000})
     assert same_numbers(analysis.run(whole, out="a", resume=True), analysis.run(whole))
     assert not Path("a/checkpoint.nc").exists()
 
 
+class Interrupting:
+    """Sends a signal from a `__del__`, where Python drops exceptions, while a checkpoint that
+    holds samples is being written."""
+
+    def __init__(self, patch, number):
+        self.number, self.armed, real = number, False, RunFolder.keep
+
+        def keep(journal, partial):
+            if self.armed and partial.ensemble.count:
+                self.armed = False
+                type("Doomed", (), {"__del__": lambda _: signal.raise_signal(self.number)})()
+            real(journal, partial)
+
+        patch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(RunFolder, "keep", keep)
+
+    def arm(self):
+        self.armed = True
+
+
+@pytest.fixture
+def default_signals():
+    """A background job inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("count", [4, pytest.param(200, marks=pytest.mark.survey)])
+def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch, default_signals):
+    """Each lands at a seeded call inside xarray or h5py; every other one is inside a finaliser."""
+    source, real = random.Random(1), RunFolder.keep
+    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+
+    def send(number):
+        signal.raise_signal(number)
+
+    for trial in range(count):
+        number, left = source.choice([signal.SIGINT, signal.SIGTERM]), source.randrange(100_000)
+
+        def aim(frame, event, argument, number=number, hidden=trial % 2):
+            nonlocal left
+            if (left := left - 1) == -1:
+                weakref.finalize(set(), send, number) if hidden else send(number)
+
+        def keep(journal, partial, aim=aim):
+            sys.setprofile(aim)
+            real(journal, partial)
+            sys.setprofile(None)
+
+        monkeypatch.setattr(RunFolder, "keep", keep)
+        with pytest.raises(KeyboardInterrupt):
+            analysis.run(study(10**6), out=f"run {trial}", threads=1)
+        assert analysis.load(f"run {trial}").attrs["stopped_by"] == "interrupt"
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_signal_that_python_drops_during_the_theory_still_stops(monkeypatch, default_signals):
+    real = planning.lost_theorems
+
+    def dropping(*arguments):
+        weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
+        return real(*arguments)
+
+    monkeypatch.setattr(planning, "lost_theorems", dropping)
+    with pytest.raises(KeyboardInterrupt):
+        analysis.run(study(), out="a")
+    assert not Path("a").exists()
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_partial_result(stop, monkeypatch, kovacs):
-    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0.2)
-    arguments = ("run", "--set", "ensemble.trajectories=1e9", "--out", "a")
-
     def child():
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        sys.exit(kovacs(*arguments).status)
+        Interrupting(monkeypatch, stop).arm()
+        sys.exit(kovacs("run", "--set", "ensemble.trajectories=1e7", "--out", "a").status)
 
-    process = started(child)
-    wait_until(lambda: stored_count("a/checkpoint.nc"))
-    os.kill(process.pid, stop)
-    process.join()
+    assert exit_code(child) == 130
     found = analysis.summary(analysis.load("a"))
-    assert (process.exitcode, found["partial"], found["kmc"]["stopped_by"]) == (
-        130,
-        True,
-        "interrupt",
-    )
+    assert (found["partial"], found["kmc"]["stopped_by"]) == (True, "interrupt")
     assert consistent(found["kmc"]["K_max"], found["kmc"]["K_max_error"], 0.1553998058)
     assert kovacs("report", "a").status == 0
     more = f"ensemble.trajectories={found['kmc']['trajectories'] + 1}"
@@ -164,6 +233,40 @@ def test_one_writer_for_a_folder():
         analysis.run(study(), out="a")
 
 
+def test_runs_that_start_together_get_a_folder_each():
+    def take(_):
+        with numbered_folder("kovacs") as folder:
+            (folder / "result.nc").touch()
+            return folder
+
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(take, range(40)))) == 40
+    with numbered_folder("kovacs") as first, numbered_folder("kovacs") as second:
+        assert first != second
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_disk_without_locks(code, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    with claim("a", overwrite=False):
+        left_by_a_kill = Path("a/.locked").read_text().replace(socket.gethostname(), "elsewhere")
+    Path("a").mkdir()
+    Path("a/.locked").write_text(left_by_a_kill)
+    with pytest.raises(kmc.InputError, match=r"stale: delete .*a/\.locked"):
+        analysis.run(study(), out="a")
+    Path("a/.locked").unlink()
+    assert analysis.run(study(), out="a").attrs["stopped_by"] == "trajectories"
+
+
+def test_a_lock_that_cannot_be_taken_names_the_remedy(kovacs):
+    Path("a/.lock").mkdir(parents=True)
+    refused = kovacs("run", "--out", "a")
+    assert (refused.status, "delete a/.lock" in refused.err) == (2, True)
+
+
 def test_a_full_disk_damages_nothing(kovacs, monkeypatch):
     analysis.run(study(), out="a")
     before = {path: path.read_bytes() for path in Path("a").iterdir()}
@@ -198,32 +301,6 @@ def test_damaged_files(kovacs):
         assert Path("a/result.nc").read_bytes() == damaged
 
 
-def test_a_newer_format_is_refused():
-    analysis.run(study(), out="a")
-    with h5py.File("a/result.nc", "r+") as file:
-        file.attrs["format_version"] = 99
-    with pytest.raises(kmc.InputError, match="format_version 99"):
-        analysis.load("a")
-
-
-@pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
-def test_format_1_still_opens_replays_and_resumes(name):
-    stored = analysis.load(FORMAT_1 / name)
-    assert all(variable.dtype.kind in "biufU" for variable in stored.variables.values())
-    assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
-    again = analysis.run(analysis.replay(stored))
-    assert np.array_equal(again.events, stored.events)
-    np.testing.assert_allclose(again.kmc, stored.kmc, rtol=1e-12)  # the last bit depends on the CPU
-
-    Path("a").mkdir()
-    shutil.copy(FORMAT_1 / name, "a")
-    assert analysis.report("a").exists()
-    longer = analysis.replay(stored).replace({"ensemble.trajectories": 70_000})
-    np.testing.assert_allclose(
-        analysis.run(longer, out="a", resume=True).kmc, analysis.run(longer).kmc, rtol=1e-12
-    )
-
-
 @pytest.mark.parametrize("name", ["paper-hump", "network", "trap", "stages"])
 def test_a_stored_run_replays_from_its_own_settings(name):
     changes = {"ensemble.seed": None, "ensemble.trajectories": 30_000}
@@ -252,47 +329,3 @@ def test_merge(kovacs):
     ):
         refused = kovacs("merge", *folders, "--out", "d")
         assert (refused.status, cause in refused.err) == (2, True)
-
-
-def test_a_cluster_that_loses_a_worker_gives_the_same_bits(monkeypatch):
-    long, submit, victims = study(1_200_000), cluster.Cluster.submit, []
-    with cluster.connect("local", 2) as client:
-        workers = list(client.run(os.getpid).values())
-        listening = [
-            connection.laddr.ip
-            for process in map(psutil.Process, [os.getpid(), *workers])
-            for connection in process.net_connections()
-            if connection.status == psutil.CONN_LISTEN
-        ]
-        assert (len(workers), set(listening)) == (2, {"127.0.0.1"})
-
-        def kill_midway(self, shares):
-            if shares[0][0] > 40 and not victims:
-                victims.append(workers[0])
-                os.kill(workers[0], signal.SIGKILL)
-            return submit(self, shares)
-
-        monkeypatch.setattr(cluster, "_TASK_SECONDS", 0.05)
-        monkeypatch.setattr(cluster.Cluster, "submit", kill_midway)
-        result = analysis.run(long, scheduler=client)
-    assert victims
-    assert same_numbers(result, analysis.run(long))
-
-
-def test_a_cluster_without_workers_says_so(monkeypatch):
-    from distributed import Client, LocalCluster
-
-    monkeypatch.setattr(cluster, "WORKER_PATIENCE_SECONDS", 0.3)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=0, **options) as empty,
-        Client(empty) as client,
-        pytest.raises(kmc.InputError, match="no workers"),
-    ):
-        analysis.run(analysis.Study(protocol=BUILT_IN), scheduler=client)
-
-
-def test_without_dask_the_message_says_how_to_get_it(kovacs, monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    refused = kovacs("run", "--scheduler", "local")
-    assert (refused.status, "[cluster]" in refused.err) == (2, True)

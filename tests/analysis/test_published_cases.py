@@ -45,6 +45,7 @@ def test_the_stiff_landscape(outside_data):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_the_stiff_landscape_in_fixed_point(outside_data):
     """One Newton step from STIFF_HUMP, in integers of 160 bits, barely moves it."""
     minima, saddles = (

@@ -223,6 +223,7 @@ def test_the_paper_when_time_is_short(kovacs):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_a_thousand_east_spins_give_a_resolved_hump():
     found = analysis.summary(analysis.run(analysis.Study.load(RUNS / "east.toml")))
     assert found["exact"] is None

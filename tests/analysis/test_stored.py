@@ -1,0 +1,146 @@
+"""What any release stored opens whole, and what could be resumed still can."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import analysis
+import kmc
+from analysis.storage.format import from_dataset, to_dataset
+from tests import oracles
+from tests.helpers import BUILT_IN, ROOT, consistent
+
+DATA = ROOT / "tests/data"
+FILES = sorted(file.relative_to(DATA).as_posix() for file in DATA.rglob("*.nc"))
+FORMATS = sorted(folder.name for folder in DATA.glob("format-*"))
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_variable_and_attribute_survives(name):
+    raw, loaded = xr.load_dataset(DATA / name, engine="h5netcdf"), analysis.load(DATA / name)
+    assert all(variable.dtype.kind in "biufU" for variable in loaded.variables.values())
+    for opened in (loaded, to_dataset(from_dataset(loaded))):
+        xr.testing.assert_equal(opened, raw)
+        for key in raw.attrs.keys() - {"checksum", "format_version", "warnings"}:
+            ours, theirs = opened.attrs[key], raw.attrs[key]
+            if isinstance(theirs, str) and theirs[0] in "[{":
+                ours, theirs = json.loads(ours), json.loads(theirs)
+            np.testing.assert_equal(ours, theirs, key)
+        assert json.loads(opened.attrs["warnings"]) == analysis.summary(raw)["warnings"]
+
+
+@pytest.mark.parametrize("name", [name for name in FILES if "points" not in name])
+def test_every_result_is_reported_and_drawn(name, no_figures):
+    assert "Settings that repeat it" in analysis.report(DATA / name, out="a").read_text("utf-8")
+    if "sweep-killed" in name:
+        with pytest.raises(kmc.InputError, match="nothing to draw"):
+            analysis.plot(DATA / name)
+    else:
+        assert any(axes.lines for axes in analysis.plot(DATA / name).axes)
+
+
+@pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
+def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
+    stored = analysis.load(DATA / "format-1" / name)
+    assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
+    again = analysis.run(analysis.replay(stored))
+    assert np.array_equal(again.events, stored.events)
+    np.testing.assert_allclose(again.kmc, stored.kmc, rtol=1e-12)  # the last bit depends on the CPU
+
+    Path("a").mkdir()
+    shutil.copy(DATA / "format-1" / name, "a")
+    longer = analysis.replay(stored).replace({"ensemble.trajectories": 70_000})
+    np.testing.assert_allclose(
+        analysis.run(longer, out="a", resume=True).kmc, analysis.run(longer).kmc, rtol=1e-12
+    )
+
+
+def resumed(kovacs, folder):
+    """With 50,000 more trajectories, by the settings that it holds."""
+    shutil.copytree(folder, "a")
+    count = int(np.sum(analysis.load("a").get("group_counts", 0))) + 50_000
+    found = kovacs(
+        "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
+    )
+    assert (found.json["kmc"]["trajectories"], found.json["partial"]) == (count, False)
+    return analysis.load("a")
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_stages_resume(format, kovacs, no_figures):
+    result, stages = resumed(kovacs, DATA / format / "stages"), [(0.7, 50), (1.2, 80)]
+    marks = [result.mark_time.values[result.mark_stage == stage] for stage in (0, 1)]
+    assert consistent(result.kmc, result.kmc_error, oracles.tls().mean_energy(2, stages, marks))
+    assert not consistent(
+        result.kmc, result.kmc_error, oracles.tls(0.1).mean_energy(2, stages, marks)
+    )
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("name", ["theory", "alone", "alone-killed"])
+def test_humps_resume(format, name, kovacs, no_figures):
+    result = resumed(kovacs, DATA / format / name)
+    model, jumps = (
+        (kmc.East(size=6), {"T0": 2, "T1": 0.4, "T": 0.7})
+        if "alone" in name
+        else (kmc.TLS(), BUILT_IN)
+    )
+    truth = analysis.theory.exact_hump(model, **jumps).K_max
+    assert analysis.summary(result)["kmc"]["resolved"]
+    assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
+    assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.2 * truth)
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("name", ["sweep", "sweep-killed"])
+def test_sweeps_resume(format, name, no_figures):
+    shutil.copytree(DATA / format / name, "a")
+    count = int(analysis.load("a/points/00001").group_counts.sum()) + 50_000
+    study = analysis.Study(**json.loads(analysis.load("a").attrs["settings"]))
+    result = analysis.sweep(study.replace({"ensemble.trajectories": count}), out="a", resume=True)
+    truth = np.array([oracles.precise_tls(gamma, **BUILT_IN)["exact"][2] for gamma in (0.01, 0.03)])
+    assert (result.trajectories == count).all()
+    assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
+    assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.05 * truth)
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_old_runs_merge_with_new_ones(format):
+    old = analysis.load(DATA / format / "merged")
+    settings = json.loads(old.attrs["settings"])
+    new = analysis.run(analysis.Study(**settings).replace({"ensemble.seed": 3}))
+    np.testing.assert_allclose(analysis.merge([old, new]).kmc, (old.kmc + new.kmc) / 2)
+
+
+def test_a_newer_format_is_refused():
+    shutil.copy(DATA / "format-1/result.nc", "a.nc")
+    with h5py.File("a.nc", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(kmc.InputError, match="format_version 99"):
+        analysis.load("a.nc")
+
+
+@pytest.mark.parametrize("engine", [None, "h5netcdf", "scipy"])
+@pytest.mark.parametrize("name", ["observables", "sweep", "validity", "prediction-data"])
+def test_what_xarray_saves_loads(name, engine, no_figures):
+    result = analysis.load(DATA / "format-1" / name)
+    result.to_netcdf("plain.nc", engine=engine)
+    xr.testing.assert_equal(analysis.load("plain.nc"), result)
+    assert analysis.report("plain.nc").exists()
+
+
+def test_save(no_figures):
+    result = analysis.load(DATA / "format-1/result.nc")
+    for path in ("deep/file.nc", "folder"):
+        xr.testing.assert_identical(analysis.load(analysis.save(result, path)), result)
+        with pytest.raises(kmc.InputError, match="overwrite"):
+            analysis.save(result, path)
+        analysis.save(result, path, overwrite=True)
+    assert Path("folder/curves.csv").exists()
+    with pytest.raises(kmc.InputError, match="not a whole result"):
+        analysis.save(result[["kmc"]], "part.nc")
