@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 import analysis
-from analysis.presentation.page import Picture
-from analysis.presentation.publish import page_of
+from analysis.presentation.views import page_of
+from analysis.storage.format import from_dataset
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "runs"
@@ -42,10 +42,11 @@ def main() -> None:
         analysis.validity(analysis.Study.load(RUNS / "paper-hump.toml"), out=out / "validity")
         shutil.copy(out / "validity/validity.png", figures)
 
-        statements, *parts = page_of(analysis.paper(out=out / "paper", progress=True)).parts
+        page = page_of(from_dataset(analysis.paper(out=out / "paper", progress=True)))
+        statements = page.parts[0]
         rows = ("| " + " | ".join(row).replace("*", r"\*") + " |\n" for row in statements.rows)
         text = INTRODUCTION + "".join(rows)
-        for picture in (part for part in parts if isinstance(part, Picture)):
+        for picture in page.pictures:
             shutil.copy(out / "paper" / picture.file, figures)
             text += f"\n## {picture.title}\n\n{picture.caption}\n\n"
             text += f"![{picture.title}](figures/{picture.file})\n"
