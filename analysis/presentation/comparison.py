@@ -23,7 +23,8 @@ class Entry:
 def labels(entries: Sequence[Entry], *, drawn: bool) -> list[str]:
     """The user's names, or else the settings that differ, or else the results' names."""
     settings = differences([entry.result.provenance.settings for entry in entries])
-    if settings and not any(entry.chosen for entry in entries):
+    alike = len({entry.result.kind for entry in entries}) == 1
+    if settings and alike and not any(entry.chosen for entry in entries):
         return distinct_labels(settings, drawn=drawn)
     names = [entry.name for entry in entries]
     if len(set(names)) < len(names):

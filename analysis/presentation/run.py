@@ -106,7 +106,9 @@ def run_page(run: Run) -> Page:
             partial(run_figures.observables_figure, run),
             (2.2 * rows + 0.3, min(3.5 * across, 7)),
         )
-        parts.append(Picture("observables.png", "Observables", "Their means.", draw, *size))
+        parts.append(
+            Picture("observables.png", "Observables", "The ensemble's mean of each.", draw, *size)
+        )
         spreadsheets["observables.csv"] = times | {
             f"{name} {column}": curves[index]
             for index, name in enumerate(plan.observables)
