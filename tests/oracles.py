@@ -169,3 +169,88 @@ def landscape(folder):
         return matrix
 
     return System(minima[:, 0], rates, np.exp(-minima[:, 1] / 2) / minima[:, 2])
+
+
+def precise_network(energies, steps, T0, T1, T, waiting_time=None, linear=False, digits=60):
+    """(t_w, s_k, K_max), or None if the energy never reaches its target or has no scale.
+
+    `steps` are (from, to, activation). Modes come from mpmath. Roots and peaks are sought on a
+    dense grid, in float64, and each candidate is then bisected in full precision.
+    """
+    size = len(energies)
+    with mp.workdps(digits + int(3 * max(abs(a) for *_, a in steps) / min(T0, T1))):
+        E, T0, T1, T = mp.matrix([list(map(mp.mpf, energies))]), *map(mp.mpf, (T0, T1, T))
+        tiny = mp.mpf(10) ** (20 - mp.mp.dps)
+
+        def generator(T):
+            W = mp.zeros(size)
+            for i, j, activation in steps:
+                W[j, i] += mp.exp(-activation / T)
+                W[i, i] -= mp.exp(-activation / T)
+            return W
+
+        def stationary(T):
+            W = generator(T)
+            W[0, :] = mp.ones(1, size)
+            return mp.lu_solve(W, mp.eye(size)[:, 0])
+
+        def modes(T, vector):
+            """(rate, amplitude, vector) of those that decay."""
+            values, right = mp.eig(generator(T))
+            weights = mp.lu_solve(right, vector)
+            parts = [(-values[k], right[:, k] * weights[k]) for k in range(size)]
+            parts.remove(min(parts, key=lambda part: abs(part[0])))
+            return [(rate, (E * v)[0], v) for rate, v in parts]
+
+        def energy(parts, t, order=0):
+            return mp.re(sum(a * (-rate) ** order * mp.exp(-rate * t) for rate, a, _ in parts))
+
+        def scan(parts, order):
+            """Times, and the values there: in float64 unless that is too close to call."""
+            rates, amplitudes = np.array([(complex(r), complex(a)) for r, a, _ in parts]).T
+            first, last = 1e-9 / abs(rates).max(), 60 / rates.real.min()
+            t = [np.geomspace(first, last, int(60 * np.log10(last / first)))]
+            t += [np.linspace(0, 25 / r.real, int(80 * abs(r.imag) / r.real))[1:] for r in rates]
+            t = np.unique(np.concatenate(t))
+            terms = amplitudes * (-rates) ** order * np.exp(-np.outer(t, rates))
+            values = terms.sum(axis=1).real
+            for i in np.flatnonzero(abs(values) < 1e-13 * abs(terms).sum(axis=1)):
+                values[i] = energy(parts, t[i], order)
+            return t, values
+
+        def bisect(function, low, high):
+            return mp.findroot(
+                lambda t: function(t),
+                (low, high),
+                solver="anderson",
+                verify=False,
+                tol=tiny**2,
+                maxsteps=40,
+            )
+
+        def turns(parts):
+            """The first twelve extrema."""
+            t, slope = scan(parts, 1)
+            for i in np.flatnonzero(np.sign(slope[:-1]) * np.sign(slope[1:]) < 0)[:12]:
+                unit = slope[i] - slope[i + 1]
+                yield bisect(lambda s, unit=unit: energy(parts, s, 1) / unit, t[i], t[i + 1])
+
+        p = stationary(T)
+        above, below = stationary(T0) - p, stationary(T1) - p
+        if linear:
+            step = mp.mpf(10) ** -20
+            slope = (stationary(T + step) - stationary(T - step)) / (2 * step)
+            above, below, T1 = slope * (T0 - T), slope * (T1 - T), T
+        height, depth = (E * above)[0], (E * below)[0]
+        if abs(height) < 1e25 * tiny:
+            return None
+        waiting, t_w = modes(T1, above - below), waiting_time
+        if t_w is None:
+            t = sorted([0, *scan(waiting, 0)[0][::4], *turns(waiting)])
+            past = (i for i, time in enumerate(t) if (energy(waiting, time) + depth) / height < 0)
+            if (first := next(past, None)) is None:
+                return None
+            t_w = bisect(lambda t: (energy(waiting, t) + depth) / height, t[first - 1], t[first])
+        after = modes(T, sum((v * mp.exp(-rate * t_w) for rate, _, v in waiting), below))
+        s_k = max([0, *turns(after)], key=lambda s: abs(energy(after, s)))
+        return float(t_w), float(s_k), float(energy(after, s_k) / height)

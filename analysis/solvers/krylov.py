@@ -9,35 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation
 from kmc.arrays import Array, Sparse
 from kmc.errors import InputError
+from kmc.models.stationary import factorisable
 
 _GROWTH = 30
 _TOLERANCE = 1e-11  # relative to the first vector
 _DIMENSIONS = range(10, 81, 5)
 _MAX_BYTES = 1.2e9
 _MAX_WINDOWS = 200
-_MAX_BANDWIDTH = 2500
 _CHECKS = np.geomspace(1 / 256, 1, 9)
-
-
-def factorisable(rates: Sparse) -> bool:
-    """Whether sparse LU will fit, judged by the bandwidth once trees and chains are peeled off."""
-    links = (rates + rates.T).tocsr()
-    for _ in range(20):
-        core = np.diff(links.indptr) > 2
-        if core.all() or links.shape[0] <= 2 * _MAX_BANDWIDTH:
-            break
-        links = links[core][:, core]
-    if links.shape[0] <= 2 * _MAX_BANDWIDTH:
-        return True
-    place = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True).argsort()
-    source, target = links.nonzero()
-    return bool(np.abs(place[source] - place[target]).max(initial=0) <= _MAX_BANDWIDTH)
 
 
 class _Projection:

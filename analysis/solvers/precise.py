@@ -1,7 +1,9 @@
 """Small chains in as many bits as their stiffness calls for."""
 
 import math
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from kmc.arrays import Array
 from kmc.models.chain import Chain
 
 _MAX_STIFFNESS_BITS = 900
+_FLINT = threading.RLock()  # its precision is one setting for the whole process
 
 
 class _Eigensystem(NamedTuple):
@@ -41,15 +44,20 @@ class PreciseSolver(Solver[_Eigensystem]):
         rates, p = np.log2(self._chain.rates(T).data), self._chain.equilibrium(T)
         return math.ceil(float(np.ptp(rates) if len(rates) else 0) - math.log2(p[p > 0].min()))
 
-    def arithmetic(self) -> AbstractContextManager[Any]:
-        return ctx.workprec(256 + 4 * self._stiffness_bits)  # type: ignore[no-any-return]
+    @contextmanager
+    def arithmetic(self) -> Iterator[None]:
+        with _FLINT, ctx.workprec(256 + 4 * self._stiffness_bits):
+            yield
 
     def perturbed(self) -> "PreciseSolver":
         return PreciseSolver(self._chain, self._temperatures, 16 * EPSILON)
 
     def _rounded(self, values: Array) -> Array:
-        """Equal numbers were rounded alike, so they are perturbed alike."""
-        return values * (1 + self._jitter * np.sin(1e9 * np.frexp(values)[0]))
+        """exp(−a/T) inherits the rounding of a/T, and a subnormal number has few digits. Equal
+        numbers were rounded alike, so they are perturbed alike."""
+        size = np.maximum(values, 5e-324)
+        spread = np.minimum(self._jitter * (1 - np.minimum(np.log(size), 0) + 1e-308 / size), 0.5)
+        return np.asarray(values * (1 + spread * np.sin(1e9 * np.frexp(values)[0])))
 
     def _decay_matrix(self, T: float) -> Any:
         """−W, with columns that sum to zero in full precision."""
@@ -77,13 +85,20 @@ class PreciseSolver(Solver[_Eigensystem]):
         matrix, size = self._decay_matrix(T), len(chain.level_energies)
         for state in range(size):  # one equation is redundant; normalisation takes its place
             matrix[0, state] = 1
-        return matrix.solve(_column([1] + [0] * (size - 1)), algorithm="approx").mid()
+        try:
+            return matrix.solve(_column([1] + [0] * (size - 1)), algorithm="approx").mid()
+        except ZeroDivisionError:
+            raise OutOfReach("some of its rates underflow") from None
 
     def shift(self, T_a: float, T_b: float) -> Any:
         return self._equilibrium(T_a) - self._equilibrium(T_b)
 
     def slope(self, T: float) -> Any:
-        step = 2.0 ** math.floor(math.log2(1e-4 * T))
+        """The twin takes a longer step, so that its difference covers that error too."""
+        if self._chain.log_weights is not None:
+            small = arb(T) * 2.0**-80
+            return (self._equilibrium(T + small) - self._equilibrium(T - small)) * (1 / (2 * small))
+        step = 2.0 ** math.floor(math.log2((2e-4 if self._jitter else 1e-4) * T))
         near, far = self.shift(T + step, T - step), self.shift(T + 2 * step, T - 2 * step)
         return (near * 8 - far) * (1 / (12 * step))
 

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 from analysis.records.findings import Predicted
 from analysis.theory.linear import Modes
-from analysis.theory.search import at, peak, scan_times
+from analysis.theory.search import at, peaks, scan_times
 from kmc.arrays import Array
 
 _RATES_PER_DECADE = 12
@@ -56,11 +56,11 @@ class FittedHump:
     K_max: float
 
     @classmethod
-    def of(cls, phi: Modes, x: float, waiting_time: float | None = None) -> "FittedHump":
-        t_w = phi.waiting_time(x) if waiting_time is None else waiting_time
+    def of(cls, phi: Modes, x: float) -> "FittedHump":
+        t_w = phi.waiting_time(x)
         hump = cls(phi, x, t_w, 0.0, 0.0)
         times = scan_times(0.01 / phi.rates.max(), 40 / phi.rates.min())
-        s_k = peak(times, hump(times), lambda s: hump(s, slope=True))
+        s_k = peaks(times, hump(times), hump, lambda s: hump(s, slope=True))[0]
         return cls(phi, x, t_w, s_k, at(hump, s_k))
 
     def __call__(self, s: Array, slope: bool = False) -> Array:

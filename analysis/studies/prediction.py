@@ -15,7 +15,7 @@ from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
 from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials, thinned
 from analysis.studies.normalise import normalise, read_curve
-from analysis.theory.search import at, peak, scan_times
+from analysis.theory.search import at, peaks, scan_times
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.protocol import Jumps
@@ -69,7 +69,7 @@ def _stretched(tau: float, beta: float, x: float) -> Found:
         return np.asarray((1 - beta) * np.log1p(wait / s) - gain(s))
 
     times = scan_times(min(wait, 1) * 1e-12, 40 ** (1 / beta))
-    s_k = peak(times, hump(times), rising) if beta < 1 else None
+    s_k = peaks(times, hump(times), hump, rising)[0] if beta < 1 else None
     s = np.geomspace((s_k or 1) / 1000, max(8 ** (1 / beta), 10 * (s_k or 1)), _POINTS)
     curves = xr.Dataset(
         {"linear": ("s", hump(s) * (beta < 1)), "fit": ("t", np.exp(-(s**beta)))},

@@ -1,5 +1,6 @@
 """The exact mean energy and observables through any temperature history."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from analysis.solvers.spectral import ClosedFormSolver
 from kmc.arrays import Array
 from kmc.estimators.base import Task
 from kmc.models.solvable import closed_form_of
+from kmc.serial import one_blas_thread
 
 
 class Solution(NamedTuple):
@@ -18,7 +20,8 @@ class Solution(NamedTuple):
     method: str
 
 
-def solve_history(task: Task) -> Solution:
+@one_blas_thread()
+def solve_history(task: Task, progress: Callable[[float], None] = lambda share: None) -> Solution:
     """Propagates the deviation from each stage's equilibrium, or from `start` the state itself."""
     model, history = task.model, task.history
     form = closed_form_of(model) if history.T0 is not None else None
@@ -28,7 +31,8 @@ def solve_history(task: Task) -> Solution:
     previous = history.T0
     vector = chain_of(model).beginning_of(history) if previous is None else 0.0
     columns, error = [], 0.0
-    for stage, marks in zip(history.stages, task.marks, strict=True):
+    for index, (stage, marks) in enumerate(zip(history.stages, task.marks, strict=True)):
+        progress(index / len(history.stages))
         settled = np.zeros(len(quantities))
         if previous is not None:
             vector, previous = vector + solver.shift(previous, stage.T), stage.T

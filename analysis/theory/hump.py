@@ -5,30 +5,30 @@ of equilibria by the temperature step times dp/dT.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from analysis.log import warn
 from analysis.records.findings import Predicted
 from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.solvers.ladder import ladder
-from analysis.theory.search import at, checked_times, peak, root, scan_times
+from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
 from kmc.arrays import Array
-from kmc.errors import InputError
+from kmc.errors import InputError, NeverCrosses
 from kmc.models.base import Model
+from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.protocol import Jumps
+from kmc.serial import one_blas_thread
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 _DOUBTFUL = 1e-6
 _TINY = 1e-306
+_BENDING = 2e-3  # what a scan may miss of a curve, as a share of its size
 _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
-
-
-class NeverCrosses(InputError):
-    """The Kovacs condition has no solution."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Hump:
     _approach: Callable[[Array], Array]
     _after: Relaxation
     _scale: float  # K* per unit of its energy
+    scan: Array = field(compare=False)  # times that cover all that follows the second jump
 
+    @one_blas_thread()
     def __call__(self, s: ArrayLike) -> Array:
         times = checked_times(s)
         if self.s_k is None or not times.size:
@@ -74,12 +76,6 @@ class Hump:
         """The energy on the scale of K* during the wait, where it runs from 1 to 0."""
         return self._approach(t)
 
-    @property
-    def scan(self) -> Array:
-        """Times that cover everything that happens after the second jump."""
-        fast, slow = self._after.span
-        return scan_times(fast / 64, slow)
-
 
 class _Steps(NamedTuple):
     T_wait: float
@@ -101,16 +97,35 @@ def _linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> _Steps
     return _Steps(T, T, above - below, above, below, error)
 
 
+def _with_dips(
+    gap: Curve, slope: Curve, times: Array, noise: float, room: float
+) -> tuple[Array, Array, Array]:
+    """Times, the gap there, and those of them at which it turns back close to zero: it may dip
+    through zero between two times. `room` is how far it can go to the nearer side."""
+    times, values = resolved(gap, times, lambda _: max(_BENDING * room, 10 * noise))
+    sign = np.sign(values[0])
+    left, middle, right = sliding_window_view(sign * values, 3).T
+    lowest = (np.minimum(left, right) > middle) & (np.maximum(left, right) > middle + 10 * noise)
+    close = 1 + np.flatnonzero(lowest & (np.abs(middle) < 0.1 * room))
+    if not len(close):
+        return times, values, np.empty(0)
+    dips = np.array([turn(times, dip, -sign, slope) for dip in close[:20]])
+    times = np.union1d(times, dips)
+    return times, gap(times), dips
+
+
 def _first_crossing(
-    gap: Callable[[Array], Array], times: Array, noise: float
+    gap: Curve, slope: Curve, times: Array, noise: float, room: float
 ) -> tuple[float, tuple[str, ...]]:
-    values = gap(times)
+    times, values, dips = _with_dips(gap, slope, times, noise, room)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
     if not len(beyond):
         raise NeverCrosses(
             "at protocol.T1 the mean energy never reaches its equilibrium value at protocol.T, or "
             "not within a time that float64 can hold; change T1, or give protocol.waiting_time"
         )
+    if (np.isin(times, dips) & (np.abs(values) < noise))[: beyond[0] + 1].any():
+        raise OutOfReach("the energy touches its target, and rounding hides whether it crosses")
     crossings = np.count_nonzero(np.diff(np.sign(values[np.abs(values) > 3 * noise])))
     warning = f"The mean energy crosses its target {crossings} times; t_w is the first crossing."
     return root(gap, times[beyond[0] - 1], times[beyond[0]]), (warning,) if crossings > 1 else ()
@@ -119,10 +134,7 @@ def _first_crossing(
 def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hump:
     height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
     if not abs(height) > max(3 * jumps.error, 1e-290):
-        raise NeverCrosses(
-            "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 "
-            "can tell, so K* has no scale; move them apart, or use protocol.stages"
-        )
+        raise NeverCrosses(SAME_ENERGY)
     waiting = solver.relax(jumps.T_wait, jumps.total)
 
     # Measure from whichever end of the relaxation is nearer to the target, so nothing cancels.
@@ -134,7 +146,13 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
     if waiting_time is None:
         fast, slow = waiting.span
         times = scan_times(fast / 64 * min(1, abs(height / (depth or height))), slow)
-        t_w, warnings = _first_crossing(gap, times, waiting.noise(slow))
+        t_w, warnings = _first_crossing(
+            gap,
+            waiting.log_slope,
+            times,
+            waiting.noise(slow),
+            min(abs(height), abs(depth) or np.inf),
+        )
     else:
         t_w, warnings = waiting_time, ()
     inherited = waiting.noise(t_w) + jumps.error
@@ -152,10 +170,15 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
     # The state is scaled to order 1, since products of its components could underflow.
     unit = max(solver.magnitude(state), _TINY)
     after, scale = solver.relax(jumps.T, state * (1 / unit)), unit / height
-    times = scan_times(after.span[0] / 64, after.span[1])
-    s_k = peak(times, after.energy(times), after.log_slope)
+    # Where K*(0) is not 0, the curve can peak however soon.
+    times = scan_times(after.span[0] / (64 if waiting_time is None else 2**26), after.span[1])
+    floor = 10 * (after.noise(times[-1]) + after.rounding(0, "energy"))
+    times, values = resolved(after.energy, times, lambda K: max(_BENDING * np.abs(K).max(), floor))
+    s_k, *rivals = peaks(times, values, after.energy, after.log_slope)
     top, noise = at(after.energy, s_k), after.noise(s_k) + 2 * inherited / unit
-    error = noise + after.rounding(s_k, "energy") + t_w_error * abs(top)
+    error = (
+        noise + after.rounding(s_k, "energy") + (t_w_error + jumps.error / abs(height)) * abs(top)
+    )
     hump = Hump(
         t_w=t_w,
         s_k=None,
@@ -167,6 +190,7 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
         _approach=lambda t: gap(t) / height,
         _after=after,
         _scale=scale,
+        scan=times,
     )
     if abs(top) <= 3 * error:
         return hump
@@ -177,6 +201,9 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
     if s_k > 0:
         curvature = abs(np.diff(after.log_slope(s_k * np.array([0.99, 1.01])))[0]) / 0.02
         s_k_error = (noise + after.rounding(s_k, "log_slope")) / max(curvature, 1e-300)
+    for rival in rivals:  # another peak that may be as high
+        if abs(top) - abs(at(after.energy, rival)) < error:
+            s_k_error = max(s_k_error, abs(rival - s_k) / (s_k or rival))
     relative_error = max(t_w_error, s_k_error, error / abs(top))
     return replace(hump, s_k=s_k, K_max=top * scale, relative_error=relative_error)
 
@@ -216,14 +243,22 @@ class Theory:
     """Solves one model near the given temperatures, and reuses what it can between protocols."""
 
     def __init__(self, model: Model, temperatures: list[float]) -> None:
-        self._solvers = ladder(model, temperatures)
+        self._model, self._solvers = model, ladder(model, temperatures)
+
+    def _require_scale(self, T0: float, T: float) -> None:
+        """Extended precision would take the rounding of a stationary state for a signal."""
+        if isinstance(self._model, Levelled) and self._model.log_weights is None:
+            self._model.kovacs_scale(T0, T)
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        self._require_scale(T0, T)
         return _judged(self._best(lambda s: _exact_steps(s, T0, T1, T), waiting_time), "exact")
 
     def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        self._require_scale(1.01 * T, T)
         return _judged(self._best(lambda s: _linear_steps(s, T0, T1, T), waiting_time), "linear")
 
+    @one_blas_thread()
     def _best(self, jumps: Callable[[Solver[Any]], _Steps], waiting_time: float | None) -> Hump:
         found: list[Hump] = []
         failures: list[Exception] = []

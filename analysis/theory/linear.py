@@ -17,6 +17,7 @@ from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.protocol import checked_temperature
+from kmc.serial import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,7 @@ class Modes:
         return np.asarray(self.phi(s) * (np.exp(-self.D1(s) * t_w) - x) / (1 - x))
 
 
+@one_blas_thread()
 def modes(model: Model, T: float) -> Modes:
     """The modes that carry energy. Warns if stiffness makes them doubtful."""
     T, found = checked_temperature(T), []
@@ -137,6 +139,7 @@ def _later(solver: ChainSolver[Any], T: float, vector: Array, A: Array, t: Array
     return solver.relax(T, vector).measure(A[None], times.ravel()).reshape(times.shape)
 
 
+@one_blas_thread()
 def correlation(
     model: Model,
     T: float,
@@ -155,6 +158,7 @@ def correlation(
     return _later(solver, T, p * (earlier - p @ earlier), later - p @ later, t)
 
 
+@one_blas_thread()
 def response(
     model: Model,
     T: float,

@@ -50,6 +50,11 @@ class Model(ABC):
     def event_cost(self) -> float:
         """The work of one event, in units of one event of the two-level system."""
 
+    @property
+    def event_size(self) -> float:
+        """The most that one event can change the energy as it is reported."""
+        return np.inf
+
     @abstractmethod
     def starts_of(self, history: History) -> Starts:
         """The configurations at time 0. Refuses a beginning that the model cannot prepare."""
@@ -60,6 +65,12 @@ class Model(ABC):
     @abstractmethod
     def expected_rate(self, T: float, history: History) -> float:
         """Jumps per unit time in the history's stages at T; an estimate will do."""
+
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        """Of one site, in any state that matters to the history: of all its jumps, and of those
+        that change the energy. Estimates will do."""
+        rate = self.expected_rate(T, history) / self.sites
+        return rate, rate
 
     def expected_variance(self, history: History) -> float:
         """Of one trajectory's energy; an estimate will do."""

@@ -9,16 +9,25 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.errors import InputError
+from kmc.errors import InputError, NeverCrosses
 from kmc.kernels.alias import alias_tables
 from kmc.kernels.lanes import LANES
 from kmc.kernels.walk import walk
 from kmc.models.base import MAX_RATE, Dynamics
-from kmc.models.levels import Levelled
+from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.models.stationary import stationary_state
 from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
+
+
+def _is_transposed_generator(matrix: Sparse) -> bool:
+    if not np.isfinite(matrix.data).all() or not (matrix.diagonal() < 0).any():
+        return False
+    columns, rows = (
+        (np.abs(matrix.sum(axis)) <= 1e-9 * abs(matrix).sum(axis)).all() for axis in (0, 1)
+    )
+    return bool(columns and not rows)
 
 
 class Chain(Levelled):
@@ -50,6 +59,11 @@ class Chain(Levelled):
             raise InputError(
                 f"the rates have shape {given.shape}; {size} states need {size}×{size}"
             )
+        if _is_transposed_generator(given):
+            raise InputError(
+                "the columns of the rates sum to zero and their rows do not, so this is the "
+                "generator W of dp/dt = W p, indexed [to, from]; transpose it to rates[from, to]"
+            )
         jumps = (given.row != given.col) & (given.data != 0)
         source, target, rate = given.row[jumps], given.col[jumps], given.data[jumps]
         for bad in np.flatnonzero(~((rate > 0) & (rate <= MAX_RATE)))[:1]:
@@ -60,6 +74,10 @@ class Chain(Levelled):
                 "model's energies and prefactors or change the unit of time"
             )
         return sparse.csr_array((rate, (source, target)), shape=given.shape)
+
+    def _log_rates(self, T: float) -> Sparse | None:
+        """As a COO array, if they are known better than from the rates."""
+        return None
 
     def dynamics(self, T: float) -> Dynamics:
         return partial(walk, alias_tables(self.rates(T)))
@@ -106,7 +124,9 @@ class Chain(Levelled):
         if self.log_weights is not None:
             return super().equilibrium(T)
         if T not in self._stationary:
-            self._stationary[T] = stationary_state(self.rates(T), self.state_names)
+            self._stationary[T] = stationary_state(
+                self.rates(T), self._log_rates(T), self.state_names
+            )
         return self._stationary[T].copy()
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
@@ -116,6 +136,23 @@ class Chain(Levelled):
         shift = self.equilibrium(T_a) - p
         shift[p.argmax()] -= shift.sum()  # the likeliest state has the largest rounding error
         return shift
+
+    def kovacs_scale(self, T0: float, T: float) -> float:
+        if self.log_weights is not None:
+            return super().kovacs_scale(T0, T)
+        p = np.maximum(self.equilibrium(T0), self.equilibrium(T))
+        if np.count_nonzero(p) == 1:
+            raise NeverCrosses(
+                f"the state {self.state_names[int(p.argmax())]!r} is the stationary state at both "
+                "protocol.T0 and T, as a sink is at every temperature, so there is no hump to "
+                "measure; give it a way out, or use protocol.start and protocol.stages"
+            )
+        # Each probability is as uncertain as the rates, and a rate as its exponent.
+        exponent = max(np.abs(np.log(self.rates(at).data)).max() for at in (T0, T))
+        spread = p @ np.abs(self.level_energies - self.level_energies[p.argmax()])
+        if abs(self.energy_shift(T0, T)) <= 4e-15 * (1 + exponent) * spread:
+            raise NeverCrosses(SAME_ENERGY)
+        return super().kovacs_scale(T0, T)
 
     def equilibrium_slope(self, T: float) -> Array:
         if self.log_weights is not None:

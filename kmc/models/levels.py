@@ -8,10 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.errors import InputError
+from kmc.errors import InputError, NeverCrosses
 from kmc.models import boltzmann
 from kmc.models.base import Model, Starts
 from kmc.protocol import History
+
+SAME_ENERGY = (
+    "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 can tell, "
+    "so K* has no scale; move them apart, or use protocol.stages"
+)
 
 
 class Levelled(Model):
@@ -77,6 +82,18 @@ class Levelled(Model):
         p = self.beginning_of(history) if self.log_weights is None else self.equilibrium(T)
         return float(self.exit_rates(T) @ p)
 
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        p = self.beginning_of(history) + sum(self.equilibrium(stage.T) for stage in history.stages)
+        weights = p * np.abs(self.level_energies - self.level_energies[p.argmax()])
+        matters = (p > 1e-6) | (weights > 1e-6 * weights.max())
+        rates = np.array([self.exit_rates(T), self._energetic_rates(T)])
+        any_jump, energetic = rates[:, matters].max(axis=1) / self.sites
+        return any_jump, energetic
+
+    def _energetic_rates(self, T: float) -> Array:
+        """As `exit_rates`, for the jumps that change the energy."""
+        return self.exit_rates(T)
+
     def expected_variance(self, history: History) -> float:
         deviations = self.level_energies - self.origin_of(history)[0]
         return float(self.beginning_of(history) @ deviations**2)
@@ -111,6 +128,12 @@ class Levelled(Model):
         energies = self.level_energies
         origin = energies[self.equilibrium(T_b).argmax()]
         return float(self.equilibrium_shift(T_a, T_b) @ (energies - origin))
+
+    def kovacs_scale(self, T0: float, T: float) -> float:
+        """The energy at K* = 1. Refuses one that is only rounding."""
+        if not abs(scale := self.energy_shift(T0, T)) > 1e-290:
+            raise NeverCrosses(SAME_ENERGY)
+        return scale
 
 
 class _LevelStarts:

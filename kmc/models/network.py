@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
 from kmc.models.chain import MAX_STATES, Chain
 
@@ -51,6 +51,14 @@ class Arrhenius:
     def __call__(self, T: float) -> Any:
         rates = np.exp(self.log_prefactor - self.activation / T)
         return sparse.coo_array((rates, (self.source, self.target)), shape=(self.states,) * 2)
+
+    def logs(self, T: float) -> Sparse:
+        jumps = np.isfinite(self.log_prefactor) & (self.source != self.target)
+        values, ends = (
+            self.log_prefactor - self.activation / T,
+            (self.source[jumps], self.target[jumps]),
+        )
+        return sparse.coo_array((values[jumps], ends), shape=(self.states,) * 2)
 
     def parts(self) -> tuple[int, Indices]:
         """How many disconnected parts there are, and the part of each state."""
@@ -173,6 +181,9 @@ class Network(Chain):
 
     def transitions(self, T: float) -> Any:
         return self._rates(T)
+
+    def _log_rates(self, T: float) -> Sparse | None:
+        return self._rates.logs(T) if isinstance(self._rates, Arrhenius) else None
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "from_python": True, "size": len(self._energies)}

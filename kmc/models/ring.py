@@ -56,6 +56,12 @@ class Ring(Settings, Levelled):
     def event_cost(self) -> float:
         return 15.0
 
+    @property
+    def event_size(self) -> float:
+        """A flip makes one excitation, or two domain walls."""
+        second, first = np.flatnonzero(self.allowed(np.arange(4)))[1::-1]
+        return float(abs(self.level_energies[second] - self.level_energies[first]))
+
     @cached_property
     def log_weights(self) -> Array:
         counts = np.arange(self.size + 1)

@@ -5,13 +5,33 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import gmres, splu
+from scipy.special import logsumexp
 
 from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
+from kmc.serial import one_blas_thread
 
 _MAX_DENSE = 1500
+_MAX_IN_LOGS = 400
+_MAX_BANDWIDTH = 2500
 _PANEL = 64
+_SMALLEST = 1e-290  # below this, a rate or a product of rates has begun to lose its digits
+
+
+def factorisable(rates: Sparse) -> bool:
+    """Whether sparse LU will fit, judged by the bandwidth once trees and chains are peeled off."""
+    links = (rates + rates.T).tocsr()
+    for _ in range(20):
+        core = np.diff(links.indptr) > 2
+        if core.all() or links.shape[0] <= 2 * _MAX_BANDWIDTH:
+            break
+        links = links[core][:, core]
+    if links.shape[0] <= 2 * _MAX_BANDWIDTH:
+        return True
+    place = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True).argsort()
+    source, target = links.nonzero()
+    return bool(np.abs(place[source] - place[target]).max(initial=0) <= _MAX_BANDWIDTH)
 
 
 def closed_classes(rates: Sparse) -> list[Indices]:
@@ -23,31 +43,88 @@ def closed_classes(rates: Sparse) -> list[Indices]:
     return [members[index] for index in np.setdiff1d(np.arange(count), leaky)]
 
 
-def stationary_state(rates: Sparse, names: Sequence[str]) -> Array:
-    """For rates[from, to]. Refuses a chain in which it depends on the start."""
-    classes = closed_classes(rates)
-    if len(classes) > 1:
-        smallest = names[min(classes, key=len)[0]]
-        raise InputError(
-            f"the chain has no unique stationary state: {len(classes)} groups of states are never "
-            f"left, one of them with {smallest!r}. Connect them, or give protocol.start and "
-            "protocol.stages in place of T0"
-        )
-    (closed,) = classes
-    inner = rates[closed][:, closed]
-    p = np.zeros(rates.shape[0])
-    p[closed] = _eliminate(inner.toarray()) if len(closed) <= _MAX_DENSE else _solve(inner)
+@one_blas_thread()
+def stationary_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -> Array:
+    """For rates[from, to]. Refuses a chain in which it depends on the start.
+
+    `logs` holds their logarithms, if those are known where the rates themselves underflow.
+    """
+    links = (
+        rates if logs is None else sparse.csr_array((np.ones(logs.nnz), logs.coords), logs.shape)
+    )
+    closed = _only_class(links, names)
+    inner, p = rates[closed][:, closed], np.zeros(rates.shape[0])
+    intact = inner.nnz == links[closed][:, closed].nnz and inner.data.min(initial=1) > _SMALLEST
+    if intact and (found := _in_floats(inner)) is not None:
+        p[closed] = found
+    elif logs is not None and len(closed) <= _MAX_IN_LOGS:
+        p[closed] = _eliminate_logs(_dense_logs(logs, closed))
+    else:
+        p[closed] = _without_the_slowest(inner)
     return p
 
 
-def _eliminate(rates: Array) -> Array:
+def _only_class(links: Sparse, names: Sequence[str]) -> Indices:
+    if len(classes := closed_classes(links)) > 1:
+        smallest = names[min(classes, key=len)[0]]
+        raise InputError(
+            f"the chain has no unique stationary state: {len(classes)} groups of states are never "
+            f"left, one of them with {smallest!r}. Connect them, if it is not that their rates "
+            "underflow to 0, or give protocol.start and protocol.stages in place of T0"
+        )
+    return classes[0]
+
+
+def _in_floats(rates: Sparse) -> Array | None:
+    return _eliminate(rates.toarray()) if rates.shape[0] <= _MAX_DENSE else _solve(rates)
+
+
+def _without_the_slowest(rates: Sparse) -> Array:
+    """Rates that underflow can be left out if the others hold the chain together."""
+    kept = sparse.csr_array(rates.multiply(rates > _SMALLEST))
+    kept.eliminate_zeros()
+    if len(classes := closed_classes(kept)) == 1:
+        (closed,), p = classes, np.zeros(rates.shape[0])
+        if (found := _in_floats(kept[closed][:, closed])) is not None:
+            p[closed] = found
+            return p
+    raise InputError(
+        f"the stationary state rests on rates below {_SMALLEST:g}, where float64 underflows; raise "
+        "the temperature, or describe the chain with saddles, which fix the equilibrium"
+    )
+
+
+def _dense_logs(logs: Sparse, states: Indices) -> Array:
+    place = np.full(logs.shape[0], -1)
+    place[states] = np.arange(len(states))
+    source, target = place[logs.row], place[logs.col]
+    dense, inside = np.full((len(states),) * 2, -np.inf), (source >= 0) & (target >= 0)
+    np.logaddexp.at(dense, (source[inside], target[inside]), logs.data[inside])
+    return dense
+
+
+def _eliminate_logs(logs: Array) -> Array:
+    """As `_eliminate`, in logarithms."""
+    for last in range(len(logs) - 1, 0, -1):
+        logs[:last, last] -= logsumexp(logs[last, :last])
+        detours = np.add.outer(logs[:last, last], logs[last, :last])
+        logs[:last, :last] = np.logaddexp(logs[:last, :last], detours)
+    log_p = np.zeros(len(logs))
+    for state in range(1, len(logs)):
+        log_p[state] = logsumexp(log_p[:state] + logs[:state, state])
+    return np.asarray(np.exp(log_p - logsumexp(log_p)))
+
+
+def _eliminate(rates: Array) -> Array | None:
     """Grassmann, Taksar and Heyman's elimination. It never subtracts, so every probability has
-    full relative precision however stiff the chain is."""
+    full relative precision however stiff the chain is. None if a state's way out underflows."""
     size = len(rates)
     for top in range(size, 1, -_PANEL):
         low = max(top - _PANEL, 1)
         for last in range(top - 1, low - 1, -1):
-            rates[:last, last] /= rates[last, :last].sum()
+            if (way_out := rates[last, :last].sum()) < _SMALLEST * max(rates[:last, last].max(), 1):
+                return None
+            rates[:last, last] /= way_out
             rates[low:last, :last] += np.outer(rates[low:last, last], rates[last, :last])
             rates[:low, low:last] += np.outer(rates[:low, last], rates[last, low:last])
         rates[:low, :low] += rates[:low, low:top] @ rates[low:top, :low]
@@ -59,15 +136,24 @@ def _eliminate(rates: Array) -> Array:
 
 
 def _solve(rates: Sparse) -> Array:
-    """Sparse LU with one state held fixed. That does subtract, so a second choice of the state
-    has to confirm the first."""
-    generator = (sparse.diags_array(rates.sum(axis=1)) - rates.T).tocsc()
+    """With one state held fixed, by sparse LU or else by a bounded iteration. Both subtract, so a
+    second choice of the state has to confirm the first."""
+    exits, direct = rates.sum(axis=1), factorisable(rates)
+    generator = (sparse.diags_array(exits) - rates.T).tocsc()
 
     def holding(state: int) -> Array:
         rest = np.arange(rates.shape[0]) != state
-        p = np.ones(len(rest))
-        factors = splu(generator[rest][:, rest], permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        p[rest] = factors.solve(rates[[state]].toarray()[0][rest])
+        p, matrix, inflow = (
+            np.ones(len(rest)),
+            generator[rest][:, rest],
+            rates[[state]].toarray()[0][rest],
+        )
+        if direct:
+            p[rest] = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(inflow)
+        else:  # for the flux out of each state, which varies far less than its probability
+            scaled = matrix @ sparse.diags_array(1 / exits[rest])
+            rounds = max(int(3e9 / 60 / (rates.nnz + 60 * len(rest)) / 4), 1)
+            p[rest] = gmres(scaled, inflow, rtol=1e-12, restart=60, maxiter=rounds)[0] / exits[rest]
         return np.asarray(np.abs(p) / np.abs(p).sum())
 
     try:

@@ -1,10 +1,13 @@
 """The hump by the master equation and by linear response."""
 
 import itertools
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import analysis
 import kmc
@@ -16,7 +19,7 @@ from analysis.solvers.squaring import SquaringSolver
 from analysis.theory import exact_hump, linear_hump
 from analysis.theory.hump import Theory
 from tests import oracles
-from tests.helpers import BUILT_IN, consistent
+from tests.helpers import BUILT_IN, RUNS, consistent
 
 # gamma, T0, T1, T; exact t_w, s_k, K_max; linear t_w, K_max. From 150-digit arithmetic.
 TLS_TABLE = """
@@ -202,3 +205,97 @@ def test_a_target_that_is_crossed_again_is_reported():
     hump = exact_hump(cycle, T0=2, T1=0.99, T=1)
     assert any("crosses its target" in warning for warning in hump.warnings)
     assert (hump.approach(np.linspace(0, hump.t_w, 200)[:-1]) > 0).all()
+
+
+RING_ENERGIES = """2.0 1.65 0.81 1.1 0.83 1.04 1.11 1.56 0.6 0.81 2.37 0.99 1.86 1.97 2.6 0.38 2.31
+2.06 2.32 1.32 1.39 0.99 2.69 2.38 1.2 0.49 1.59 0.91"""
+RING_ACTIVATIONS = """0.93 0.26 0.33 0.35 0.37 0.63 0.37 0.82 0.37 0.26 0.49 0.69 0.58 0.96 0.48
+0.51 0.14 0.33 0.48 0.55 0.23 0.17 0.24 0.56 0.99 0.14 0.29 0.03"""
+
+
+@pytest.mark.parametrize("solver", [EigenSolver, SquaringSolver, KrylovSolver])
+def test_the_highest_of_several_peaks(solver):
+    energies, activations = (
+        np.array(text.split(), float) for text in (RING_ENERGIES, RING_ACTIVATIONS)
+    )
+    ring = kmc.Network.from_activations(
+        energies, [(i, (i + 1) % 28) for i in range(28)], activations
+    )
+    hump = solved_by(solver(ring), ring, 2, 0.6, 1)
+    assert (hump.s_k, hump.K_max) == pytest.approx((7.469728, 0.35195962), rel=2e-7)
+
+
+@pytest.mark.parametrize("theory", [True, False])
+@pytest.mark.parametrize(
+    ("pairs", "activations", "cause"),
+    [
+        ([(0, 1), (1, 0), (1, 2)], [2, 1, 1], "'2' is the stationary state at both"),
+        ([(0, 1), (1, 2), (2, 0)], [0.7, 0.7, 0.7], "the same at protocol.T0"),
+    ],
+)
+def test_no_hump_is_made_of_rounding(pairs, activations, cause, theory):
+    model = kmc.Network.from_activations([0, 1, 0.5], pairs, activations, prefactors=[1, 3, 7])
+    with pytest.raises(kmc.InputError, match=cause):
+        analysis.run(analysis.Study(model=model, protocol=BUILT_IN, ensemble={"theory": theory}))
+
+
+def test_several_threads_get_the_serial_values():
+    def solve(seed):
+        source = np.random.default_rng(seed)
+        size, T = source.integers(5, 10), source.uniform(0.02, 0.05)
+        pairs = [(i, i + 1) for i in range(size - 1)]
+        model = kmc.Network.from_saddles(
+            source.uniform(0, 2, size), pairs, source.uniform(2, 5, size - 1)
+        )
+        hump = exact_hump(model, T0=1.3 * T, T1=0.9 * T, T=T)
+        return *figures(hump), hump.method
+
+    serial, interval = list(map(solve, range(18))), sys.getswitchinterval()
+    assert sum(row[-1] == "extended precision" for row in serial) >= 9
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            assert list(pool.map(solve, range(18))) == serial
+    finally:
+        sys.setswitchinterval(interval)
+
+
+def test_blas_threads_do_not_change_a_bit():
+    def solve(threads):
+        with threadpool_limits(threads, "blas"):
+            return figures(exact_hump(kmc.East(size=12), T0=2, T1=0.4, T=0.7))
+
+    assert solve(1) == solve(2)
+
+
+def test_rates_that_underflow():
+    pairs = [(0, 2), (2, 0), (1, 2), (2, 1), (1, 3), (3, 1)]
+    model = kmc.Network.from_activations([0, 0.01, 1, 0.02], pairs, [1, 0, 0.99, 0, 0.02, 0.01])
+    found = [model.equilibrium(1 / beta)[1] for beta in (740, 800)]
+    assert found == pytest.approx([6.1088e-4, 3.3535e-4], rel=1e-4)
+    for beta in (740, 800):  # a function of T gives only the rounded rates
+        with pytest.raises(kmc.InputError, match="underflow"):
+            as_network(model).equilibrium(1 / beta)
+
+
+def test_a_generator_is_not_read_transposed():
+    W = np.array([[-1.0, 3], [1, -3]])
+    with pytest.raises(kmc.InputError, match="transpose it"):
+        kmc.Network([0, 1], lambda T: W).equilibrium(1)
+    assert kmc.Network([0, 1], lambda T: W.T).equilibrium(1) == pytest.approx([0.75, 0.25])
+
+
+def test_a_stationary_state_that_does_not_factorise():
+    source, index = np.random.default_rng(1), np.arange(20_000)
+    pairs = np.vstack([np.c_[index, np.roll(index, 1)], source.integers(20_000, size=(40_000, 2))])
+    energies, saddles = source.uniform(0, 2, 20_000), np.tile(source.uniform(2, 3, 60_000), 2)
+    pairs = np.vstack([pairs, pairs[:, ::-1]])
+    model = kmc.Network.from_activations(energies, pairs, saddles - energies[pairs[:, 0]])
+    weights = np.exp(-energies / 0.7)
+    np.testing.assert_allclose(model.equilibrium(0.7), weights / weights.sum(), rtol=1e-7)
+
+
+def test_solving_many_stages_shows_progress(kovacs, no_figures, monkeypatch):
+    monkeypatch.setattr("analysis.presentation.progress.LOG_SECONDS", 0)
+    logged = kovacs("run", RUNS / "stages.toml", "--set", "ensemble.trajectories=0").err
+    assert "Solving the stages: 67%, about" in logged
