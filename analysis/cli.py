@@ -282,7 +282,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except SystemExit as stop:
         if stop.code == 130:
-            print("Interrupted. A run or a sweep goes on with --resume.", file=sys.stderr)
+            print("Interrupted.", file=sys.stderr)
         raise
     finally:
         LOGGER.removeHandler(printer)

@@ -1,11 +1,19 @@
 """Short ways to run the engine and to judge what it returns."""
 
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 from scipy.stats import norm
 
+import analysis
+from analysis.experiment.journal import Journal
+from analysis.experiment.machine import Machine
+from analysis.experiment.planning import make_plan, task_of
+from analysis.experiment.probe import Probe
+from analysis.records.plan import Sampler
+from analysis.statistics.estimates import read
 from kmc import History
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Goal, run_shares, simulate
@@ -71,3 +79,18 @@ def same_numbers(first, second):
     """Whether two results hold the same samples, bit for bit."""
     names = ("group_counts", "group_sums", "sums", "squares", "events", "kmc", "kmc_error")
     return all(np.array_equal(first[name], second[name], equal_nan=True) for name in names)
+
+
+def plan_and_task(model, protocol, output=None, **ensemble):
+    study = analysis.Study(model=model, protocol=protocol, ensemble=ensemble, output=output)
+    plan = make_plan(study, Machine(), Probe(study, Machine(), Journal()))
+    return plan, task_of(plan, study)
+
+
+def seeded_readings(plan, task, estimator, goal, block_size, seeds):
+    """What runs of one plan find, without the cost of planning each."""
+    plan = replace(plan, sampler=Sampler(estimator, block_size, task.model.event_size))
+    sampler = ESTIMATORS[estimator](task)
+    for seed in seeds:
+        job = Job(sampler, seed, block_size)
+        yield read(plan, simulate(job, goal, OnDemand(job)).tally)

@@ -19,6 +19,7 @@ from analysis.storage.format import to_dataset
 from analysis.storage.netcdf import save_result
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
+from kmc.serial import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,14 @@ def framed(
     interrupts = Interrupts()
     with (
         interrupts.listening(),
+        one_blas_thread(),
         claim(out, overwrite=overwrite, resume=resume) as folder,
         connect(scheduler, threads) as client,
         progress_bar(progress) as show,
     ):
-        yield Frame(folder, Machine(threads, client, show, interrupts))
+        try:
+            yield Frame(folder, Machine(threads, client, show, interrupts))
+        except KeyboardInterrupt:
+            if folder and resume is not None and any(folder.glob("*.nc")):
+                warn([f"What is done is stored in {folder}; go on with --resume."])
+            raise

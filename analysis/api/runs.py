@@ -73,5 +73,6 @@ def replay(result: xr.Dataset) -> Study:
 
 def unfinished_study(folder: Path) -> Study | None:
     """The study of the run in a folder, with its stopping rules."""
-    stored, _ = RunFolder(folder, resume=True).recall()
+    journal = RunFolder(folder, resume=True)
+    stored = journal.recall()[0] or journal.recall_pilots()
     return _study_of(stored.provenance.name, stored.provenance.settings) if stored else None

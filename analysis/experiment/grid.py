@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.inputs.sections import Output
-from analysis.statistics.peak import WINDOW
+from analysis.statistics.peak import MAX_STEP
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
 from kmc.protocol import LONGEST, History, Marks, marks_at
@@ -17,60 +17,77 @@ _ONSET = 0.05  # of K_max
 
 @dataclass(frozen=True)
 class Scales:
-    """The times of a hump that are known before it is simulated."""
+    """The times of an exact hump."""
 
     t_w: float
     s_k: float  # where K_max is read
     typical: float  # s_k, unless that is 0
-    faded: float  # when the hump is over
-    onset: float = math.inf  # when it has hardly begun
+    onset: float  # when the hump has hardly begun
+    halved: float  # when it first falls to half its height
+    faded: float  # when it is over
 
     @classmethod
     def of(cls, hump: Hump) -> "Scales":
         s = hump.scan
         if hump.s_k is None:
             typical = hump.t_w or float(s[1]) * 64
-            return cls(hump.t_w, typical, typical, 20 * typical)
-        share = np.abs(hump(s) / hump.K_max)
-        half, faded = (
-            float(s[min(np.flatnonzero(share > x)[-1] + 1, len(s) - 1)]) for x in (0.5, 1e-3)
-        )
-        risen = np.abs((hump(s) - hump(0.0)) / hump.K_max) > _ONSET
-        onset = float(s[max(int(risen.argmax()) - 1, 1)])
-        return cls(hump.t_w, hump.s_k, hump.s_k or half, faded, onset)
+            return cls(hump.t_w, typical, typical, typical / 100, typical, 20 * typical)
+        share = hump(s) / hump.K_max
+        faded = float(s[min(np.flatnonzero(np.abs(share) > 1e-3)[-1] + 1, len(s) - 1)])
+        halved = float(s[(s > hump.s_k) & (share < 0.5)].min(initial=faded))
+        typical, risen = hump.s_k or halved, np.abs(share - share[0]) > _ONSET
+        onset = min(typical / 100, float(s[max(int(risen.argmax()) - 1, 1)]))
+        return cls(hump.t_w, hump.s_k, typical, onset, halved, faded)
+
+    def worth_simulating(self, cheap: float) -> float:
+        """The s up to which a default run simulates, if up to `cheap` it costs little."""
+        return max(min(20 * self.halved, 30 * max(self.typical, cheap)), cheap)
+
+
+def cheap_events(sites: int, in_the_wait: float) -> float:
+    """So many after the second jump add little to the cost of a trajectory."""
+    return max(in_the_wait, 100, 5 * sites)
 
 
 def _round(value: float) -> float:
     return float(f"{value:.0e}")
 
 
-@dataclass(frozen=True)
-class KovacsGrid:
-    """The user's times s, with the marks that the statistics need mixed in."""
+def output_times(output: Output, first: float, last: float) -> Array:
+    """The user's times s. The ends that they leave open are near `first` and `last`."""
+    if output.times:
+        return np.unique(output.times)
+    first = output.s_min or _round(first)
+    last = output.s_max or min(max(_round(last), 10 * first), LONGEST)
+    first = first if first < last else last / 1000
+    zero = output.s_min == 0
+    return np.append([0.0] * zero, np.geomspace(last, first, output.points - zero)[::-1])
 
-    s: Array
-    marks: Marks
-    curve: Indices  # the mark of each s
-    peak: int
-    window: Indices | None
 
-    @classmethod
-    def of(cls, output: Output, scales: Scales) -> "KovacsGrid":
-        if output.times:
-            s = np.unique(output.times)
-        else:
-            first = output.s_min or _round(min(scales.typical / 100, scales.onset))
-            last = output.s_max or min(max(_round(scales.faded), 10 * first), LONGEST)
-            first = first if first < last else last / 1000
-            zero = output.s_min == 0
-            s = np.append([0.0] * zero, np.geomspace(last, first, output.points - zero)[::-1])
-        before = np.unique(scales.t_w * np.linspace(0, 1, _WAIT_MARKS + 1)[1:] ** 2)
-        around = scales.s_k * np.exp(WINDOW)
-        after, place = np.unique(np.append(s, around), return_inverse=True)
-        curve, window = np.split(place + len(before), [len(s)])
-        return cls(
-            s, (before, after), curve, int(window[len(window) // 2]), window if scales.s_k else None
-        )
+def log_times(first: float, last: float) -> Array:
+    """Close enough to interpolate between."""
+    return np.geomspace(first, last, max(math.ceil(math.log(last / first) / MAX_STEP), 8) + 1)
+
+
+def waiting_marks(t_w: float) -> Array:
+    return np.unique(t_w * np.linspace(0, 1, _WAIT_MARKS + 1)[1:] ** 2)
+
+
+def mixed(s: Array, extra: Array) -> tuple[Array, Indices, Indices]:
+    """Both sets of times as one, and the places of each in it."""
+    after, places = np.unique(np.append(s, extra), return_inverse=True)
+    return after, places[: len(s)], places[len(s) :]
+
+
+def search_times(s: Array, first: float, last: float) -> Array:
+    """Where a peak is sought: at least from `first` to `last`, and on the times s themselves if
+    those will do."""
+    positive = s[s > 0]
+    if len(positive) > 8 and positive[0] <= 1.5 * first and positive[-1] >= last / 1.5:
+        steps = np.diff(np.log(positive))
+        if np.ptp(steps) < 1e-9 and MAX_STEP / 6 < steps[0] <= MAX_STEP:
+            return positive
+    return log_times(positive.min(initial=first), positive.max(initial=last))
 
 
 def stage_marks(history: History, output: Output) -> Marks:

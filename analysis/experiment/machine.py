@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 from analysis.experiment.interrupts import Interrupts
@@ -21,11 +22,7 @@ Show = Callable[[str, float | None], None]
 def duration(seconds: float) -> str:
     units = (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60))
     unit, length = next(((u, n) for u, n in units if seconds >= 2 * n), ("seconds", 1))
-    return (
-        f"{seconds / length:.2g} {unit}"
-        if seconds > 1e3 * length
-        else f"{seconds / length:.0f} {unit}"
-    )
+    return f"{seconds / length:{'.0f' if 2 <= seconds / length <= 1e3 else '.2g'}} {unit}"
 
 
 @dataclass(frozen=True)
@@ -48,10 +45,17 @@ class Machine:
 
         return replace(self, show=show)
 
+    @cached_property
+    def _cores(self) -> int:
+        return max(cluster_threads(self.client), 1) if self.client else thread_count(self.threads)
+
+    def seconds(self, trial: Trial, samples: float) -> float:
+        """Roughly how long so many samples take."""
+        return max(trial.seconds(samples) / self._cores, trial.seconds(1))
+
     def check_cost(self, trial: Trial, samples: float, max_seconds: float | None) -> None:
         """Refuse a simulation of days, unless the user has set a time limit of their own."""
-        cores = max(cluster_threads(self.client), 1) if self.client else thread_count(self.threads)
-        seconds = max(trial.seconds(samples) / cores, trial.seconds(1))
+        seconds, cores = self.seconds(trial, samples), self._cores
         if max_seconds is None and seconds > REFUSED_SECONDS:
             raise InputError(
                 f"this simulation would take about {duration(seconds)} on {cores} threads "

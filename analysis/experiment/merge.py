@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from analysis.experiment.sameness import require_same
-from analysis.records.plan import Plan
+from analysis.records.plan import Located, Plan
 from analysis.records.results import Result, Run
 from analysis.statistics.estimates import evaluate
 from kmc.arrays import Array
@@ -51,7 +51,7 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
 
 
 def _recording(plan: Plan) -> Array:
-    correction = plan.hump.correction if plan.hump else None
+    correction = plan.hump.correction if isinstance(plan.hump, Located) else None
     return np.concatenate([*plan.marks, correction.control if correction else []])
 
 
@@ -59,5 +59,11 @@ def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
     tables = first.provenance.settings, other.provenance.settings
     require_same(*tables, first.fingerprint == other.fingerprint, refusal, ("ensemble.seed",))
     ours, theirs = _recording(first), _recording(other)
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
-        raise InputError(refusal.replace("{}", "they were recorded at different times"))
+    if (ours.shape, first.unsampled) != (theirs.shape, other.unsampled) or not np.allclose(
+        ours, theirs, rtol=1e-6, atol=0
+    ):
+        raise InputError(
+            refusal.replace(
+                "{}", "they were recorded at different times, perhaps by different releases"
+            )
+        )

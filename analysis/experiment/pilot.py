@@ -1,170 +1,217 @@
-"""Simulation alone: what the theory would have supplied, from small independent ensembles.
+"""Simulation alone: pilot ensembles bracket t_w and the range of s, and decide nothing else."""
 
-Pilots have a fixed stream of their own. So runs with different seeds share their t_w and their
-times, and can be pooled; and the main run, which measures how far that t_w misses the Kovacs
-condition, corrects for the miss sample by sample.
-"""
-
-import itertools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.grid import KovacsGrid, Scales
-from analysis.experiment.machine import Machine
+from analysis.experiment.grid import cheap_events, log_times
+from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
-from analysis.records.findings import Predicted
-from analysis.records.plan import Correction
-from analysis.statistics.peak import WINDOW, locate
-from analysis.statistics.relaxation import FittedHump, describe, fit_exponentials
-from analysis.theory.hump import NeverCrosses
+from analysis.statistics.alone import Found, find_peak
+from analysis.statistics.crossing import cross
+from analysis.statistics.samples import Samples
 from kmc.arrays import Array
-from kmc.ensemble.blocks import Job, Purpose
-from kmc.ensemble.driver import Goal
 from kmc.ensemble.tally import Tally
-from kmc.ensemble.trial import choose
+from kmc.errors import NeverCrosses
 from kmc.estimators.base import Task
-from kmc.protocol import History, Marks, Stage
+from kmc.protocol import LONGEST, History, Stage
 
-_ROUGH, _FINE = 0.04, 0.005  # standard errors on the scale of K*
-_MIN_SAMPLES = 32
-_WORK = 2**31  # the most that one pilot spends beyond its minimum
-_STRETCH = 0.25  # the step in ln t_w that measures the sensitivity to t_w
-_MAX_GROWTH = 40
-_REPLICAS = 64
+_CLEAR = 4.0  # errors
+_GROWTH, _LEAP = 3.0, 1e4  # the least and the most by which a search lengthens its time
+_WORK = 2**29  # after which a pilot makes do with what it has, if that is enough to go on
+_NODES = np.array([-1, -1 / 3, 1 / 3, 1])  # the forks, in half-widths of the bracket
+_HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
+_FAINT = 0.004  # the error with which a relaxation is seen to be over
+_PAST = 4  # a hump is well past when it can no longer reach a quarter of its height
+_DEAR = 300  # times the events that are cheap
+
+
+class Range(NamedTuple):
+    first: float
+    last: float
+    ceiling: float  # the most that |K*| can reach later
+
+
+def settling(
+    T0: float, T: float, times: Array, then: float | None = None
+) -> tuple[History, tuple[Array, Array]]:
+    """A single jump. An empty second stage, at `then`, names the energy that counts as zero."""
+    stages = Stage(T=T, duration=times[-1]), Stage(T=then or T, duration=0)
+    return History(T0=T0, stages=stages), (times, np.empty(0))
+
+
+class _Seen(NamedTuple):
+    """A relaxation on the scale of K*, with errors that hold even where events are rare."""
+
+    mean: Array
+    error: Array
+
+    def progress(self, index: int, wanted: float) -> float:
+        """How far the samples have got towards this error."""
+        return float(wanted / self.error[index]) ** 2
+
+    def growth(self) -> float:
+        """By what factor the time must grow for the relaxation to get anywhere. Relaxation slows
+        down, so what has gone a share δ of its way needs at least 1/δ times as long."""
+        gone = abs(1 - self.mean[-1]) + _CLEAR * self.error[-1]
+        return float(np.clip(1 / gone, _GROWTH, _LEAP))
+
+    def bracket(self, times: Array, early: float, late: float = math.inf) -> tuple[float, float]:
+        """Closes in on the first crossing: the first time that is clearly past it, and the last
+        one before that which is clearly not."""
+        past = times[self.mean < -_CLEAR * self.error]
+        late = float(past.min(initial=late))
+        before = times[(self.mean > _CLEAR * self.error) & (times < late)]
+        return float(before.max(initial=early)), late
 
 
 class Pilot:
-    def __init__(self, study: Study, machine: Machine) -> None:
-        self._study, self._machine, self._model = study, machine, study.levelled
-        self._T0, self._T1, self._T = study.protocol.temperatures
-        self._height = self._model.energy_shift(self._T0, self._T)
-        if not self._height:
-            raise NeverCrosses(
-                "the equilibrium energy is the same at protocol.T0 and T; move them apart"
-            )
-        self._depth = abs(self._model.energy_shift(self._T1, self._T) / self._height)
-        self._streams = itertools.count()
+    def __init__(self, study: Study, probe: Probe) -> None:
+        self._study, self._probe, self._model = study, probe, study.levelled
+        self._jumps = jumps = study.protocol.jumps()
+        self._height = self._model.kovacs_scale(jumps.T0, jumps.T)
+        # How far K*(0) can go to either side of zero.
+        self._room = min(abs(self._model.energy_shift(jumps.T1, jumps.T) / self._height), 1.0)
+        self._wait_events = 0.0
 
-    def _measure(self, history: History, marks: Marks, error: float) -> Tally:
-        trial = choose(Task(self._model, history, marks), "auto", list(range(sum(map(len, marks)))))
-        max_seconds = self._study.ensemble.max_seconds
-        self._machine.check_cost(trial, 10 * _MIN_SAMPLES, max_seconds)
-        goal = Goal(
-            trajectories=max(int(_WORK / trial.work), _MIN_SAMPLES),
-            max_seconds=max_seconds and max(max_seconds, 60),
-            precise_enough=lambda tally: (
-                tally.count >= _MIN_SAMPLES and 0 < tally.error[0].max() <= error
-            ),
+    def _samples(self, tally: Tally) -> Samples:
+        return Samples.of(tally, self._height, self._model.event_size / abs(self._height))
+
+    def _relax(
+        self, aim: str, T: float, times: Array, rule: Callable[[_Seen, float], float]
+    ) -> tuple[_Seen, float]:
+        """The energy after a jump from T0 to T, and a sample's events."""
+        model, T0 = self._model, self._jumps.T0
+        # What one event adds to a sample that carries only what the jump displaces.
+        displaced = np.abs(model.equilibrium_shift(T0, T)).sum() / 2
+        leap = displaced * min(np.ptp(model.level_energies), model.event_size) / abs(self._height)
+
+        def seen(tally: Tally) -> _Seen:
+            samples = self._samples(tally)
+            cautious = np.hypot(2 * samples.error, 3 * leap / tally.count)
+            return _Seen(samples.mean, np.where(samples.trusted, samples.error, cautious))
+
+        task = Task(model, *settling(T0, T, times, self._jumps.T))
+        tally = self._probe.measure(
+            aim, task, lambda tally, work: rule(seen(tally), work), [len(times) - 1]
         )
-        job = Job(trial.estimator, next(self._streams), trial.block_size, Purpose.PILOT)
-        self._machine.progress("Running pilot ensembles", None)
-        ensemble = self._machine.simulate(job, goal, trial.seconds(trial.block_size))
-        if ensemble.stopped_by == "interrupt":
-            raise KeyboardInterrupt
-        if ensemble.stopped_by == "max_seconds":
-            raise NeverCrosses("the pilot ensembles ran out of time; raise ensemble.max_seconds")
-        return ensemble.tally
+        return seen(tally), tally.events / tally.count
 
-    def _kovacs(self, t_w: float, marks: Marks, error: float) -> tuple[Array, Array, Array]:
-        """K* at the marks, its error and its scatter."""
-        history = self._study.protocol.history(t_w, marks[1].max(initial=0))
-        tally, scale = self._measure(history, marks, error * abs(self._height)), self._height
-        return tally.mean[0] / scale, tally.error[0] / abs(scale), tally.scatter / scale
+    def _quickest(self, T: float) -> tuple[float, float]:
+        """The times before which nothing happens, and nothing to the energy."""
+        any_jump, energetic = self._model.fastest_rates(T, self._jumps.history(0, 0))
+        return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
-    def _first_guess(self, T: float) -> float:
-        """The time in which a site moves once."""
-        activity = float(self._model.exit_rates(T) @ self._model.equilibrium(self._T0))
-        return self._model.sites / max(activity, 1e-250)
+    def _overshoot(self) -> tuple[float, float]:
+        """A time before the energy reaches its target, and one after."""
 
-    def waiting_time(self) -> float:
-        if (given := self._study.protocol.waiting_time) is not None:
-            return given
-        room, end = min(self._depth, 1.0), self._first_guess(self._T1)
-        for _ in range(_MAX_GROWTH):
-            t = end * np.geomspace(1e-4, 1, 41)
-            K, error, _ = self._kovacs(end, (t, np.empty(0)), _ROUGH * room)
-            if K[-1] < -2 * error[-1]:
+        def rule(seen: _Seen, work: float) -> float:
+            return seen.progress(-1, max(abs(seen.mean[-1]) / _CLEAR, 0.03 * self._room))
+
+        _, end = self._quickest(self._jumps.T1)
+        early = 1e-12 * end
+        while end < LONGEST:
+            times = np.geomspace(max(early, end / _LEAP), end, 25)
+            seen, events = self._relax("looking for t_w", self._jumps.T1, times, rule)
+            if (bracket := seen.bracket(times, early))[1] < math.inf:
+                return bracket
+            idle = events < 0.1 * self._model.sites  # where nothing happens, time costs nothing
+            early, end = bracket[0], end * max(seen.growth(), _GROWTH**3 * idle)
+        raise NeverCrosses(
+            "the simulated energy never reaches its target; give protocol.waiting_time"
+        )
+
+    def forks(self) -> Array:
+        """Waiting times that hold t_w between them, by four errors."""
+        if self._jumps.waiting_time is not None:
+            return np.array([self._jumps.waiting_time])
+        early, late = self._overshoot()
+        for _ in range(12):
+            times = np.geomspace(early, late, 33)
+            seen, self._wait_events = self._relax(
+                "bracketing t_w", self._jumps.T1, times, self._narrowing(times)
+            )
+            span = math.log(late / early)
+            early, late = seen.bracket(times, early, late)
+            ends = seen.mean[times.searchsorted([early, late])]
+            if math.log(late / early) > span / 5 or self._narrow(early, late, ends):
                 break
-            end *= 4
-        else:
-            raise NeverCrosses(
-                "the simulated energy never reaches its target; give protocol.waiting_time"
-            )
+        slope = max(ends[0] - ends[1], 1e-300) / math.log(late / early)
+        usual = _HALF_WIDTH * min(self._room / slope, 1)
+        width = max(math.log(late / early) / 2, usual)
+        return np.asarray(math.sqrt(early) * math.sqrt(late) * np.exp(width * _NODES))
 
-        t_w = float(t[np.argmax(K < 0)])
-        for error_wanted in (_ROUGH * room / 3, _FINE * room):
-            logs = np.linspace(-0.7, 0.7, 15)
-            t = t_w * np.exp(logs)
-            fit = np.polynomial.Polynomial.fit(
-                logs, self._kovacs(t[-1], (t, np.empty(0)), error_wanted)[0], 2
-            )
-            candidates = np.linspace(-1, 1, 2001)
-            t_w *= math.exp(candidates[np.abs(fit(candidates)).argmin()])
-        return t_w
-
-    def scales(self) -> Scales:
-        t_w = self.waiting_time()
-        end = 4 * (t_w or self._first_guess(self._T))
-        for _ in range(8):
-            s = end * np.geomspace(1e-4, 1, 41)
-            K, error, _ = (x[..., 1:] for x in self._kovacs(t_w, (np.array([t_w]), s), 2 * _FINE))
-            if abs(K[-1]) < max(0.05 * np.abs(K).max(), 3 * error[-1]):
-                break
-            end *= 3
-        s_k = float(s[np.abs(np.convolve(K, np.ones(5), "same")).argmax()])
-        K, _, scatter = self._kovacs(t_w, (np.array([t_w]), s_k * np.exp(WINDOW)), _FINE / 2)
-        if top := locate(K[1:] * np.sign(K[1:].sum()), scatter[:, 1:]):
-            s_k *= math.exp(top.place)
-        return Scales(t_w, s_k, s_k, float(s[-1]))
-
-    def sensitivity(self, t_w: float, grid: KovacsGrid) -> Correction | None:
-        """None if the user chose t_w, or if noise hides how it matters."""
-        if self._study.protocol.waiting_time is not None:
-            return None
-        (early, early_error, _), (late, late_error, _) = (
-            self._kovacs(wait, (np.array([wait]), grid.marks[1]), _FINE * min(self._depth, 1))
-            for wait in t_w * np.exp([-_STRETCH, _STRETCH])
-        )
-        change, noise = late - early, np.hypot(early_error, late_error)
-        if change[0] > -3 * noise[0]:
-            raise NeverCrosses(
-                "the pilot ensembles are too noisy to locate t_w; widen the jump from protocol.T1 "
-                "to T, or give protocol.waiting_time"
-            )
-        control, waiting = change[1:] / change[0], np.zeros(len(grid.marks[0]))
-        error = np.hypot(noise[1:], control * noise[0]) / -change[0]
-        return Correction(
-            np.append(waiting, control), np.append(waiting, error), change[0] / (2 * _STRETCH)
+    def _narrow(self, early: float, late: float, ends: Array) -> bool:
+        return bool(
+            max(math.log(late / early), (ends[0] - ends[1]) / self._room) <= 2 * _HALF_WIDTH
         )
 
-    def linear(self, scales: Scales) -> tuple[Predicted, list[FittedHump], float] | None:
-        """From φ simulated in equilibrium at T: the hump's figures, the fit followed by its
-        replicas, and the largest s that the simulation covers."""
-        if self._model.log_weights is None:
-            return None
-        x, given = (self._T - self._T1) / (self._T0 - self._T1), self._study.protocol.waiting_time
-        # After a vanishing jump, the reweighted walkers start from p·(E − ⟨E⟩), and so measure φ.
-        T0 = self._T * (1 + 1e-7)
-        scale = self._model.energy_shift(T0, self._T)
+    def _narrowing(self, times: Array) -> Callable[[_Seen, float], float]:
+        def rule(seen: _Seen, work: float) -> float:
+            early, late = seen.bracket(times, times[0], times[-1])
+            first, last = times.searchsorted([early, late])
+            if last - first <= 4 or self._narrow(early, late, seen.mean[[first, last]]):
+                return 1
+            # On a plateau of the energy, no number of samples would do.
+            return max(seen.progress((first + last) // 2, 0.002 * self._room), work / _WORK)
 
-        def measure(end: float, error: float) -> tuple[Array, Array, Array]:
-            t = end * np.geomspace(1e-3, 1, 40)
-            history = History(T0=T0, stages=(Stage(T=self._T, duration=end),))
-            tally = self._measure(history, (t,), error * scale)
-            return t, tally.mean[0] / scale, tally.scatter / scale
+        return rule
 
-        end = scales.typical
-        for _ in range(8):
-            t, phi, _ = measure(end, _ROUGH)
-            if phi[-3:].mean() < x:
-                break
-            end *= 3
-        t_w = (
-            fit_exponentials(t, phi, starts_at_one=True).waiting_time(x) if given is None else given
+    def _hump(self, forks: Array, s: Array, ceiling: float) -> Found:
+        """A first look at the hump, until it is seen to top the ceiling, or not to."""
+        history = self._jumps.history(forks[-1], s[-1])
+        task = Task(self._model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
+
+        def look(tally: Tally) -> Found:
+            samples = self._samples(tally)
+            starts = samples[: len(forks)]
+            crossing = cross(forks, starts, samples[len(forks) :])
+            return find_peak(s, crossing.curve, crossing, starts if len(forks) == 1 else None)
+
+        def rule(tally: Tally, work: float) -> float:
+            top = look(tally).top
+            wanted = max(abs(abs(top.value) - ceiling), abs(top.value) / 4, 4 * _FAINT) / 8
+            return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / _WORK)
+
+        return look(
+            self._probe.measure("looking at the hump", task, rule, [len(forks) + len(s) // 2])
         )
-        t, phi, scatter = measure(1.5 * min(t_w, 10 * end) + 5 * scales.typical, _FINE)
-        noise = np.random.default_rng(0).standard_normal((_REPLICAS, len(scatter))) @ scatter
-        fits = (fit_exponentials(t, values, starts_at_one=True) for values in (phi, *(phi + noise)))
-        humps = [FittedHump.of(fit, x, given) for fit in fits]
-        return describe(humps[0], humps[1:]), humps, float(t[-1]) - humps[0].t_w
+
+    def range(self, forks: Array) -> Range:
+        """A mode that has not relaxed by s adds no more to K* than to the relaxation from T0
+        straight to T. So the hump is over when that is, and cannot later rise above it."""
+
+        def rule(seen: _Seen, work: float) -> float:
+            height = abs(seen.mean[-1])
+            enough = min(work / _WORK, seen.progress(-1, max(height / _CLEAR, 10 * _FAINT)))
+            return max(seen.progress(-1, max(height / (2 * _CLEAR), _FAINT)), enough)
+
+        output, (soonest, end) = self._study.output, self._quickest(self._jumps.T)
+        first, asked = (
+            min(soonest / 20, output.s_min or math.inf),
+            output.s_max or max(output.times or [0]),
+        )
+        cheap = cheap_events(self._model.sites, self._wait_events / len(forks))
+        growth = _GROWTH
+        while True:
+            end = min(end * growth, LONGEST)
+            left, events = self._relax(
+                "finding the range of s", self._jumps.T, np.array([end]), rule
+            )
+            size, error, growth = abs(left.mean[0]), left.error[0], left.growth()
+            if size <= max(2 * error, _FAINT):  # see a little of the tail, or more if it is cheap
+                return Range(
+                    first, min(end * min(max(cheap / (events or 1), 1.5), 10), LONGEST), 0.0
+                )
+            ceiling = size + 2 * error
+            if end == LONGEST or (events > cheap and asked and end >= asked):
+                return Range(first, end, ceiling)
+            if events > cheap and (size < 0.6 or events > _DEAR * cheap):
+                top = self._hump(forks, log_times(first, end), ceiling).top
+                # Go on until the hump is well past, unless that is dear and it is known to be past.
+                margin = _PAST if events < _PAST**2 * cheap else 1
+                past = not top.obstacle and abs(top.value) - _CLEAR * top.error > margin * ceiling
+                if past or events > _DEAR * cheap:
+                    return Range(first, end, ceiling)

@@ -2,17 +2,29 @@
 
 import secrets
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from analysis.experiment.grid import KovacsGrid, Scales, stage_marks
+from analysis.experiment.grid import (
+    Scales,
+    cheap_events,
+    log_times,
+    mixed,
+    output_times,
+    search_times,
+    stage_marks,
+    waiting_marks,
+)
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilot import Pilot
+from analysis.experiment.pilot import Pilot, settling
+from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted
-from analysis.records.plan import Expectation, Located, Plan
+from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Located, Plan
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
+from analysis.statistics.peak import WINDOW
 from analysis.theory.history import solve_history
 from analysis.theory.hump import Theory
 from analysis.theory.linear import lost_theorems
@@ -20,8 +32,10 @@ from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators import ESTIMATORS
 from kmc.estimators.base import Task
-from kmc.protocol import History, Marks
+from kmc.protocol import LONGEST, History, Marks
 
+_NUDGE = 1 + 1e-5
+_LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
 _FINE_POINTS = 150  # in each stage, for drawing smooth lines
 
 
@@ -30,11 +44,29 @@ def fresh_seed() -> int:
 
 
 def task_of(plan: Plan, study: Study) -> Task:
-    task = Task(study.model, plan.history, plan.marks)
-    if plan.hump is None:
+    hump, task = plan.hump, Task(study.model, plan.history, plan.marks)
+    if hump is None:
         return task
-    control = plan.hump.correction.control if plan.hump.correction else None
-    return replace(task, kovacs_condition=plan.hump.kovacs_condition, control=control)
+    waiting, after = plan.marks
+    if isinstance(hump, Bracketed):
+        marks = waiting, after[: len(after) // len(hump.forks)]
+        return replace(
+            task, marks=marks, kovacs_condition=len(hump.forks) > 1, forks=tuple(hump.forks)
+        )
+    return replace(
+        task,
+        marks=(waiting, after[: len(after) - plan.unsampled]),
+        kovacs_condition=hump.kovacs_condition,
+        control=hump.correction.control if hump.correction else None,
+    )
+
+
+def companion_task(plan: Plan, study: Study) -> Task | None:
+    """After a vanishing jump, the energy relaxes as φ."""
+    if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
+        return None
+    T = plan.history.stages[-1].T
+    return Task(study.model, *settling(T * _NUDGE, T, plan.hump.phi.times))
 
 
 def _outline(study: Study, history: History, marks: Marks, times: Array, shown: Indices) -> Plan:
@@ -42,8 +74,6 @@ def _outline(study: Study, history: History, marks: Marks, times: Array, shown: 
     settings = study.settings()
     settings.pop("sweep", None)
     seed = settings["ensemble"].setdefault("seed", fresh_seed())
-    if study.protocol.stages is None and not study.output.times:
-        settings["output"] |= {"s_min": float(times[0]), "s_max": float(times[-1])}
     return Plan(
         Provenance(study.name, settings),
         study.fingerprint,
@@ -66,7 +96,7 @@ def _without_theory(study: Study, reason: OutOfReach) -> str:
     return f"There is no exact solution here, since {reason}."
 
 
-def _plan_stages(study: Study) -> Plan:
+def _plan_stages(study: Study, machine: Machine) -> Plan:
     history = study.protocol.history()
     marks = stage_marks(history, study.output)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
@@ -74,7 +104,9 @@ def _plan_stages(study: Study) -> Plan:
     if not study.ensemble.theory:
         return plan
     try:
-        solution = solve_history(task_of(plan, study))
+        solution = solve_history(
+            task_of(plan, study), partial(machine.progress, "Solving the stages")
+        )
     except OutOfReach as reason:
         return replace(plan, warnings=(_without_theory(study, reason),))
     figures = Predicted(
@@ -91,15 +123,36 @@ def _plan_stages(study: Study) -> Plan:
     return plan
 
 
-def _outline_hump(study: Study, scales: Scales) -> tuple[Plan, Located, KovacsGrid]:
+def _scale_and_variance(study: Study) -> tuple[float, float]:
+    """The energy at K* = 1, and the variance of K* in one plain trajectory."""
     jumps, model = study.protocol.jumps(), study.levelled
-    grid = KovacsGrid.of(study.output, scales)
-    history = jumps.history(scales.t_w, grid.marks[1][-1])
     scale = model.energy_shift(jumps.T0, jumps.T)
-    variance = model.energy_variance(jumps.T) / scale / scale
-    hump = Located(scales.t_w, scales.s_k, grid.peak, grid.window, variance)
-    plan = _outline(study, history, grid.marks, grid.s, grid.curve)
-    return replace(plan, scale=scale), hump, grid
+    return scale, model.energy_variance(jumps.T) / scale / scale
+
+
+def _cheap_until(study: Study, t_w: float) -> float:
+    """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
+    jumps, model = study.protocol.jumps(), study.model
+    waiting, after = (model.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T))
+    return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
+
+
+def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
+    output, waiting = study.output, waiting_marks(scales.t_w)
+    s = output_times(output, scales.onset, scales.faded)
+    after, shown, window = mixed(s, scales.s_k * np.exp(WINDOW))
+    sampled = len(after)
+    if not (output.times or output.s_max):
+        end = scales.worth_simulating(_cheap_until(study, scales.t_w))
+        sampled = max(int(after.searchsorted(end, "right")), window[-1] + 1)
+    history = study.protocol.history(scales.t_w, after[sampled - 1])
+    plan = _outline(study, history, (waiting, after), s, shown + len(waiting))
+    if not output.times and sampled == len(after):  # a given s_max would be simulated in full
+        plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
+    (scale, variance), window = _scale_and_variance(study), window + len(waiting)
+    peak = int(window[len(window) // 2])
+    hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)
+    return replace(plan, scale=scale, unsampled=len(after) - int(sampled)), hump
 
 
 def _energy_row(plan: Plan, before: Array, after: Array) -> Array:
@@ -114,7 +167,7 @@ def _plan_solved(study: Study) -> Plan:
     T0, T1, T = protocol.temperatures
     theory = Theory(study.model, [T0, T1, T])
     exact = theory.exact(T0, T1, T, protocol.waiting_time)
-    plan, hump, _ = _outline_hump(study, Scales.of(exact))
+    plan, hump = _outline_solved(study, Scales.of(exact))
     waiting, after = plan.marks
     fine = (
         exact.t_w * np.linspace(0, 1, _FINE_POINTS) ** 2,
@@ -122,7 +175,8 @@ def _plan_solved(study: Study) -> Plan:
     )
     deviations = _energy_row(plan, exact.approach(waiting), exact(after))
     if plan.observables:
-        deviations[1:] = solve_history(task_of(plan, study)).deviations[1:]
+        whole = protocol.history(exact.t_w, after[-1])
+        deviations[1:] = solve_history(Task(study.model, whole, plan.marks)).deviations[1:]
     smooth = np.append(exact.approach(fine[0]), exact(fine[1]))
     plan = replace(
         plan,
@@ -144,40 +198,43 @@ def _plan_solved(study: Study) -> Plan:
     )
 
 
-def _plan_alone(study: Study, machine: Machine, warnings: list[str]) -> Plan:
-    pilot = Pilot(study, machine)
-    scales = pilot.scales()
-    plan, hump, grid = _outline_hump(study, scales)
-    waiting, after = grid.marks
-    hump = replace(hump, piloted=True, correction=pilot.sensitivity(scales.t_w, grid))
-    linear = None
-    if simulated := pilot.linear(scales):
-        figures, humps, reach = simulated
-        curves = np.array([np.where(after <= reach, each(after), np.nan) for each in humps])
-        scatter = (curves[1:] - curves[0]) / np.sqrt(len(curves) - 1)
-        linear = Expectation(
-            figures.model_copy(update={"method": "simulated φ"}),
-            _energy_row(plan, waiting * np.nan, curves[0]),
-            scatter=np.pad(scatter, ((0, 0), (len(waiting), 0))),
-        )
-        if humps[0].s_k > reach or abs(humps[0].K_max) < 3 * (figures.K_max_error or 0):
-            warnings.append("The simulated φ is too noisy or too short to fix the linear hump.")
-    return replace(plan, hump=hump, linear=linear, warnings=tuple(warnings))
+def _plan_alone(study: Study, probe: Probe) -> Plan:
+    pilot, jumps = Pilot(study, probe), study.protocol.jumps()
+    forks = pilot.forks()
+    first, last, ceiling = pilot.range(forks)
+    s = output_times(study.output, first, last)
+    after, shown, search = mixed(s, search_times(s, first, last))
+    waiting = np.union1d(waiting_marks(forks[0]), forks)
+    marks = waiting, np.tile(after, len(forks))
+    plan = _outline(study, jumps.history(forks[-1], after[-1]), marks, s, shown + len(waiting))
+
+    reach = last + min(jumps.waiting_time or 0, 10 * last)
+    phi = Autocorrelation(
+        log_times(first * max(1 - jumps.x, 1e-3), min(reach, LONGEST)),
+        study.levelled.energy_shift(jumps.T * _NUDGE, jumps.T),
+        jumps.x,
+    )
+    scale, variance = _scale_and_variance(study)
+    ceiling = ceiling if after[-1] < 3 * last else 0.0  # further on, the curve speaks for itself
+    if phi.scale and phi.x < 1 and (phi.x > _LEAST_X or jumps.waiting_time is not None):
+        return replace(plan, scale=scale, hump=Bracketed(forks, search, ceiling, variance, phi))
+    warning = f"There is no linear prediction: simulation cannot show where φ = {phi.x:.3g}."
+    hump = Bracketed(forks, search, ceiling, variance, None)
+    return replace(plan, scale=scale, hump=hump, warnings=(warning,))
 
 
-def _plan_kovacs(study: Study, machine: Machine) -> Plan:
-    warnings = []
-    if study.ensemble.theory:
-        try:
-            return _plan_solved(study)
-        except OutOfReach as reason:
-            warnings.append(
-                _without_theory(study, reason) + " t_w and linear response are simulated."
-            )
-    return _plan_alone(study, machine, warnings)
+def _plan_kovacs(study: Study, probe: Probe) -> Plan:
+    if not study.ensemble.theory:
+        return _plan_alone(study, probe)
+    try:
+        return _plan_solved(study)
+    except OutOfReach as reason:
+        warning = _without_theory(study, reason) + " t_w and linear response are simulated."
+    plan = _plan_alone(study, probe)
+    return replace(plan, warnings=(warning, *plan.warnings))
 
 
-def make_plan(study: Study, machine: Machine) -> Plan:
+def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
     if (name := study.ensemble.estimator) != "auto" and study.ensemble.trajectories != 0:
@@ -186,6 +243,6 @@ def make_plan(study: Study, machine: Machine) -> Plan:
             Task(model, history, tuple(np.array([s.duration]) for s in history.stages))
         )
     machine.progress("Solving the master equation", None)
-    plan = _plan_kovacs(study, machine) if protocol.stages is None else _plan_stages(study)
+    plan = _plan_kovacs(study, probe) if protocol.stages is None else _plan_stages(study, machine)
     lost = lost_theorems(model, protocol.temperatures[-1]) if plan.hump else None
     return replace(plan, warnings=(*study.warnings, *plan.warnings, *filter(None, [lost])))

@@ -1,22 +1,25 @@
 """Carry out a plan: choose the estimator, refuse what would take days, and simulate."""
 
-import time
+import math
 from dataclasses import replace
 
-from analysis.experiment.journal import Journal
+from analysis.experiment.journal import Journal, Pace
 from analysis.experiment.machine import Machine, duration
+from analysis.experiment.planning import companion_task, task_of
 from analysis.inputs.sections import Sampling
-from analysis.records.plan import Plan, Sampler
+from analysis.inputs.study import Study
+from analysis.records.plan import Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
-from analysis.statistics.reading import precise_enough
-from kmc.ensemble.blocks import Job
+from analysis.statistics.stopping import Target
+from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 
-CHECKPOINT_SECONDS = 4.0
+_LONG_BLOCK_SECONDS = 4.0
+_COMPANION_SHARE = 0.25  # of the hump's work
 _DEFAULT_TRAJECTORIES = 10**7
 _DEFAULT_SECONDS = 20
 
@@ -24,7 +27,7 @@ _DEFAULT_SECONDS = 20
 def _default_trajectories(trial: Trial) -> int:
     """Fewer than the usual number if those would take long."""
     affordable = _DEFAULT_SECONDS / trial.seconds(1e6) * 1e6
-    return int(min(max(float(f"{affordable:.0e}"), 256), _DEFAULT_TRAJECTORIES))
+    return int(min(max(float(f"{affordable:.0e}"), 16), _DEFAULT_TRAJECTORIES))
 
 
 def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
@@ -40,71 +43,104 @@ def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
     # Without a theory, assume a hump of ordinary height.
     wanted = sampling.target_error * (0.1 if exact is None else exact) * plan.scale
-    return min(cap, max(variance / wanted / wanted, 1000)) if wanted else cap
+    return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
 
 
-def _fraction(plan: Plan, sampling: Sampling, ensemble: Ensemble, seconds: float) -> float:
-    """How near the run is to whichever of its limits comes first."""
-    shares = [
-        ensemble.count / (sampling.trajectories or 1e300),
-        seconds / (sampling.max_seconds or 1e300),
-    ]
-    if plan.hump and sampling.target_error and ensemble.count > 1:
-        top = ensemble.whole.at([plan.hump.peak_mark])
-        if top.count and top.error[0, 0] > 0:
-            shares.append((sampling.target_error * top.mean[0, 0] / top.error[0, 0]) ** 2)
-    return float(min(max(shares), 1))
+def _judged_at(plan: Plan, task: Task) -> list[int]:
+    """The marks at which estimators are compared."""
+    if isinstance(plan.hump, Located):
+        return [plan.hump.peak_mark]
+    return list(range(len(task.marks[0]) if plan.hump else 0, task.points))
+
+
+def _companion(
+    plan: Plan, study: Study, main: Trial, seed: int
+) -> tuple[Job | None, Companion | None]:
+    """φ gets a fixed share of the work, however little that tells of it."""
+    if (task := companion_task(plan, study)) is None:
+        return None, None
+    chosen = plan.sampler.companion if plan.sampler else None
+    trial = choose(task, chosen.estimator if chosen else "auto", list(range(task.points)))
+    if chosen is None:
+        samples = _COMPANION_SHARE * main.block_size * main.work / trial.work
+        size = int(min(max(samples, task.model.lanes), 4 * main.block_size))
+        chosen = Companion(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
+    return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
+
+
+def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, Sampler]:
+    task, (seed,), stored = task_of(plan, study), plan.seeds, plan.sampler
+    trial = choose(task, stored.estimator if stored else sampling.estimator, _judged_at(plan, task))
+    size = stored.block_size if stored else trial.block_size
+    second, companion = _companion(plan, study, trial, seed)
+    job = Job(
+        trial.estimator, seed, size, companion=second, stride=companion.stride if companion else 1
+    )
+    grain = task.model.event_size if task.model.event_size < math.inf else None
+    return job, trial, Sampler(trial.estimator.name, size, grain, companion)
 
 
 def sample(
     plan: Plan,
     earlier: Ensemble | None,
-    task: Task,
-    sampling: Sampling,
+    study: Study,
     machine: Machine,
     journal: Journal,
     notes: list[str],
+    spent: float,
 ) -> Run:
-    """The result of a plan, with the `earlier` samples kept."""
+    """The result of a plan, with the `earlier` samples kept. Pilots have `spent` some seconds."""
+    sampling = study.ensemble
     if sampling.trajectories == 0:
         return evaluate(plan, earlier, notes)
 
     machine.progress("Preparing the kernels", None)
-    judged_at = [plan.hump.peak_mark] if plan.hump else list(range(task.points))
-    trial = choose(task, plan.sampler.estimator if plan.sampler else sampling.estimator, judged_at)
+    job, trial, sampler = _prepare(plan, study, sampling)
     if not (sampling.trajectories or sampling.target_error or sampling.max_seconds):
         sampling = sampling.model_copy(update={"trajectories": _default_trajectories(trial)})
     remaining = _expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
     machine.check_cost(trial, remaining, sampling.max_seconds)
-
-    (seed,), sampler = plan.seeds, plan.sampler or Sampler(trial.estimator.name, trial.block_size)
-    job = Job(trial.estimator, seed, sampler.block_size)
-    table = sampling.model_dump(exclude_none=True) | {"seed": seed, "estimator": sampler.estimator}
+    table = sampling.model_dump(exclude_none=True) | {
+        "seed": job.seed,
+        "estimator": sampler.estimator,
+    }
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
-    block_seconds = trial.seconds(job.block_size)
-    if journal.lasting and block_seconds > CHECKPOINT_SECONDS:
-        notes.append(
-            f"One block of trajectories takes about {duration(block_seconds)}, and a stop loses "
-            "the blocks that are unfinished."
-        )
 
-    if journal.lasting and earlier is None:  # keeps the seed and the theory
+    block_seconds = trial.seconds(job.block_size)
+    if journal.lasting and block_seconds > _LONG_BLOCK_SECONDS:
+        lost = "and a stop loses the blocks that are unfinished"
+        notes = [
+            *notes,
+            f"One block of trajectories takes about {duration(block_seconds)}, {lost}.",
+        ]
+    if journal.lasting and earlier is None:  # keeps the seed, the theory and the pilots' findings
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
-    began, due = time.monotonic(), CHECKPOINT_SECONDS / 4
+
+    target = Target(plan, sampling.target_error) if sampling.target_error else None
+    goal = Goal(
+        sampling.trajectories, sampling.max_seconds and max(sampling.max_seconds - spent, 0), target
+    )
+    pace, before = Pace(), earlier.seconds if earlier else 0.0
 
     def watch(ensemble: Ensemble) -> None:
-        nonlocal due
-        elapsed = time.monotonic() - began
-        machine.show(
-            f"Simulating ({job.estimator.name})", _fraction(plan, sampling, ensemble, elapsed)
+        shares = (
+            ensemble.count / (goal.trajectories or math.inf),
+            (ensemble.seconds - before) / (goal.max_seconds or math.inf),
+            target.fraction if target else 0,
         )
-        if journal.lasting and elapsed >= due and ensemble.count != sampling.trajectories:
-            journal.keep(evaluate(plan, ensemble, notes))
-            # Sooner at first, so that even a run that is killed again and again gets on.
-            due = time.monotonic() - began + min(elapsed, CHECKPOINT_SECONDS)
+        machine.show(f"Simulating ({sampler.estimator})", min(max(shares), 1))
+        if journal.lasting and ensemble.count != goal.trajectories:
+            pace.now_and_then(lambda: journal.keep(evaluate(plan, ensemble, notes)))
+        if target and not goal.trajectories:  # a hump may turn out far lower than was assumed
+            machine.check_cost(trial, target.least_needed, sampling.max_seconds)
 
-    rule = precise_enough(plan, sampling.target_error) if sampling.target_error else None
-    goal = Goal(sampling.trajectories, sampling.max_seconds, rule)
     with machine.interrupts.held():
-        return evaluate(plan, machine.simulate(job, goal, block_seconds, earlier, watch), notes)
+        ensemble = machine.simulate(job, goal, block_seconds, earlier, watch)
+        if ensemble.stopped_by == "max_seconds" and not ensemble.count:
+            needed = duration(block_seconds)
+            notes = [
+                *notes,
+                f"ensemble.max_seconds left too little time: one block takes about {needed}.",
+            ]
+        return evaluate(plan, ensemble, notes)

@@ -42,7 +42,7 @@ def _finding(run: Run) -> str:
         found = f"The simulation finds a hump of K_max = {measured(kmc.K_max, kmc.K_max_error)}"
         return f"{found}; it {verdicts}." if (verdicts := _verdicts(kmc)) else f"{found}."
     if not exact:
-        return "The simulation does not resolve a hump."
+        return "The simulation does not resolve a hump." if kmc else "There are no samples yet."
     theory = f"The exact hump reaches K_max = {exact.K_max:.4g} at s = {exact.s_k:.4g}"
     return theory + ("; the simulation does not resolve it." if kmc else ".")
 

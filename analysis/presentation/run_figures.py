@@ -31,10 +31,11 @@ from analysis.presentation.style import (
     shared_legend,
     time_axis,
 )
+from analysis.records.plan import Located
 from analysis.records.results import Curves, Run
-from analysis.statistics.reading import convergence
+from analysis.statistics.estimates import read
 from kmc.arrays import Array
-from kmc.protocol import History, stage_of
+from kmc.protocol import History, Marks, stage_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,22 +72,28 @@ def _temperatures(axes: Axes, history: History, end: float) -> None:
     axes.tick_params(labelbottom=False)
 
 
-def _energy(axes: Axes, run: Run, end: float) -> None:
+def _fine(run: Run) -> Marks | None:
+    return run.plan.hump.fine if isinstance(run.plan.hump, Located) else None
+
+
+def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
     plan, origin, kmc = run.plan, run.plan.origin[0], run.summary.kmc
-    assert plan.hump
-    if plan.hump.fine and plan.exact and plan.exact.fine is not None:
-        t, energy = plan.history.clock(plan.hump.fine), origin + plan.scale * plan.exact.fine
+    if (fine := _fine(run)) and plan.exact and plan.exact.fine is not None:
+        t, energy = plan.history.clock(fine), origin + plan.scale * plan.exact.fine
         axes.plot(np.append(-_LEAD * end, t), np.append(energy[0], energy), **EXACT)
     if run.ensemble and kmc and (kmc.K_max_error or np.inf) < 1:
-        t, tally = plan.history.clock(plan.marks), run.ensemble.tally
+        tally, waiting = run.ensemble.tally, np.flatnonzero(plan.marks[0] <= t_w)
+        t = np.append(plan.marks[0][waiting], t_w + plan.times)
+        energy = origin + np.append(tally.mean[0, waiting], plan.scale * run.curves.kmc)
+        error = np.append(tally.error[0, waiting], abs(plan.scale) * run.curves.kmc_error)
         # One point for each stretch of the axis: the marks crowd just after t_w.
         shown = np.unique(np.floor(np.minimum(t / end, 2) * _ENERGY_POINTS), return_index=True)[1]
         shown = shown[t[shown] <= end]
-        points(axes, t[shown], origin + tally.mean[0, shown], tally.error[0, shown])
+        points(axes, t[shown], energy[shown], error[shown])
     axes.axhline(origin, **GUIDE)
-    axes.axvline(plan.hump.t_w, **GUIDE)
+    axes.axvline(t_w, **GUIDE)
     place = ("data", "axes fraction")
-    axes.annotate(r" $t_\mathrm{w}$", (plan.hump.t_w, 0.92), xycoords=place, color=GREY)
+    axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.92), xycoords=place, color=GREY)
     axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=ENERGY)
 
 
@@ -108,8 +115,8 @@ def _hump(axes: Axes, run: Run) -> None:
         (plan.exact, run.curves.exact, EXACT_NAME, EXACT),
         (plan.linear, run.linear, LINEAR_NAME, LINEAR),
     ):
-        if plan.hump.fine and theory and theory.fine is not None:
-            after = plan.hump.fine[1]
+        if (fine := _fine(run)) and theory and theory.fine is not None:
+            after = fine[1]
             line(axes, after, theory.fine[-len(after) :], label=name, **style)
         else:
             line(axes, s, curve, label=name, **style)
@@ -127,11 +134,13 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     assert plan.hump
     mosaic = "ac;bc;bd" if known(scores) else "ac;bc;bc"
     panels = figure.subplot_mosaic(mosaic, width_ratios=(2, 3), height_ratios=(1, 1.6, 0.9))
-    t_w, s = plan.hump.t_w, plan.times
-    end = t_w + (min(max(6 * plan.hump.s_read, t_w / 2), s[-1]) or s[-1] or 1)
+    s, best = plan.times, run.summary.exact or run.summary.kmc
+    t_w, s_k = (best and best.t_w) or plan.hump.t_w, (best and best.s_k) or 0
+    end = t_w + (min(max(6 * s_k, t_w / 2), s[-1]) or s[-1] or 1)
     panels["a"].sharex(panels["b"])
-    _temperatures(panels["a"], plan.history, end)
-    _energy(panels["b"], run, end)
+    stages = plan.history.stages[0].model_copy(update={"duration": t_w}), plan.history.stages[1]
+    _temperatures(panels["a"], plan.history.model_copy(update={"stages": stages}), end)
+    _energy(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
     panels["c"].set_title("(b)")
@@ -206,7 +215,7 @@ def observables_figure(run: Run, figure: FigureBase) -> None:
 def convergence_figure(run: Run, figure: FigureBase) -> None:
     assert run.ensemble
     plan, (left, right) = run.plan, figure.subplots(1, 2, sharex=True)
-    count, estimate, error = convergence(plan, run.ensemble.tally)
+    count, estimate, error = read(plan, run.ensemble.tally).headline.growth()
     name = r"$K_\mathrm{max}$" if plan.hump else "the last energy"
     left.plot(count, error, label="measured", **DOTS | {"markersize": 3})
     left.plot(count, error[-1] * np.sqrt(count[-1] / count), label=r"$\propto n^{-1/2}$", **GUIDE)

@@ -6,6 +6,8 @@ Resuming and merging reuse the stored plan, so they need no solver and cannot dr
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from analysis.records.findings import Predicted
 from analysis.records.provenance import Provenance
 from kmc.arrays import Array, Indices
@@ -19,12 +21,12 @@ class Expectation:
     figures: Predicted
     deviations: Array  # [quantity, mark], from the origin; NaN where it says nothing
     fine: Array | None = None  # K* at the hump's `fine` times
-    scatter: Array | None = None  # [replica, mark], in K*, if it was itself simulated
+    scatter: Array | None = None  # [row, mark], in K*, if it was itself simulated
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Each sample is corrected for the amount by which a pilot's t_w misses the condition."""
+    """Simulation alone in format 1: each sample is corrected for the pilot's miss in t_w."""
 
     control: Array  # [mark]: ∂K*(s)/∂K*(0), as t_w varies
     control_error: Array
@@ -42,14 +44,49 @@ class Located:
     direct_variance: float  # of K* in one plain trajectory
     kovacs_condition: bool = False  # whether K*(0) = 0 is known
     fine: Marks | None = None  # times for drawing smooth lines
-    piloted: bool = False  # whether its times come from pilot ensembles
+    piloted: bool = False  # whether its times come from the pilots of format 1
     correction: Correction | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Autocorrelation:
+    """How φ is simulated beside the hump, for the linear prediction."""
+
+    times: Array  # evenly spaced in ln t
+    scale: float  # the energy at φ = 1
+    x: float
+
+
+@dataclass(frozen=True, eq=False)
+class Bracketed:
+    """A hump that the samples themselves must find. The second stage's marks are recorded once
+    for each fork."""
+
+    forks: Array  # waiting times around t_w, or only the user's
+    search: Indices  # the marks of one fork, evenly spaced in ln s, where the peak is sought
+    ceiling: float  # the most that |K*| can reach after those
+    direct_variance: float
+    phi: Autocorrelation | None
+
+    @property
+    def t_w(self) -> float:
+        """Roughly."""
+        return float(np.sqrt(self.forks[0]) * np.sqrt(self.forks[-1]))
+
+
+@dataclass(frozen=True)
+class Companion:
+    estimator: str
+    block_size: int
+    stride: int  # it follows every so many blocks of the hump
 
 
 @dataclass(frozen=True)
 class Sampler:
     estimator: str
     block_size: int
+    grain: float | None = None  # the most that one event changes a sample
+    companion: Companion | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +101,25 @@ class Plan:
     origin: Array  # [quantity]: samples are deviations from it
     observables: tuple[str, ...]
     scale: float = 1.0  # the energy of one unit of the curves
-    hump: Located | None = None  # None for any other history
+    hump: Located | Bracketed | None = None  # None for any other history
     exact: Expectation | None = None
     linear: Expectation | None = None
     warnings: tuple[str, ...] = ()
+    unsampled: int = 0  # the last so many marks are for the theory only
     sampler: Sampler | None = None  # chosen when sampling begins
 
     @property
     def axis(self) -> Literal["s", "t"]:
         return "s" if self.hump else "t"
+
+    @property
+    def sampled(self) -> int:
+        return sum(map(len, self.marks)) - self.unsampled
+
+    @property
+    def grain(self) -> float:
+        """In the units of the curves."""
+        return ((self.sampler and self.sampler.grain) or np.inf) / abs(self.scale)
 
     @property
     def exact_K_max(self) -> float | None:

@@ -64,3 +64,11 @@ class Outcome(Generic[Found]):
 
 
 Result: TypeAlias = Run | Outcome[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Pilots:
+    """The pilot ensembles of a run that has no plan yet, each under a digest of its task."""
+
+    provenance: Provenance
+    ensembles: dict[str, Ensemble]

@@ -5,13 +5,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from analysis.records.findings import Agreement, RunSummary, Simulated
-from analysis.records.plan import Expectation, Plan
+from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
-from analysis.statistics.reading import WANTED_ERROR, Reading
+from analysis.statistics.alone import BracketedReading
+from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReading, Reading
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
+from kmc.ensemble.tally import Tally
 
 _UNFINISHED = ("running", "interrupt")
+
+
+def read_hump(plan: Plan, tally: Tally) -> HumpReading:
+    return (BracketedReading if isinstance(plan.hump, Bracketed) else LocatedReading)(plan, tally)
+
+
+def read(plan: Plan, tally: Tally) -> Reading:
+    return read_hump(plan, tally) if plan.hump else Reading(plan, tally)
 
 
 def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
@@ -28,35 +38,46 @@ def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
         stopped_by=ensemble.stopped_by,
         agreement=Agreement(
             exact=reading.agreement(plan.exact, measured.resolved),
-            linear=reading.agreement(plan.linear, measured.resolved),
+            linear=reading.agreement(reading.linear, measured.resolved),
         ),
     )
 
 
 def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
-    plan, tally, shown, warnings = reading.plan, reading.tally, reading.plan.shown, []
-    noisy = shown if tally.count < 2 else shown[tally.error[0, shown] > 0]
-    if len(np.setdiff1d(noisy, tally.trusted)):
+    plan, warnings = reading.plan, list(reading.warnings)
+    sampled = plan.shown < plan.sampled
+    shown, error = plan.shown[sampled], reading.error[plan.shown[sampled]]
+    if ((error != 0) & ~reading.trusted[shown]).any():
         warnings.append(
             "Some error bars rest on too few samples, or on a few rare ones, and may be too "
             "small; kmc_trusted in result.nc marks the others."
         )
-    if constant := np.count_nonzero((tally.error[0, shown] == 0) & (plan.times > 0)):
+    if constant := np.count_nonzero((error == 0) & (plan.times[sampled] > 0)):
         warnings.append(
             f"At {constant} of {len(shown)} times every sample was the same. An error of 0 there "
             "may only mean that no rare event has happened yet."
         )
-    if plan.hump and not kmc.resolved:
-        advice = (
-            f" About {kmc.trajectories_needed:.1e} trajectories would measure it to "
-            f"{WANTED_ERROR:.0%} with the {kmc.estimator} estimator."
-            if kmc.trajectories_needed
-            else ""
-        )
-        warnings.append(f"The simulation does not resolve a hump above its noise.{advice}")
+    if isinstance(reading, HumpReading) and (obstacle := reading.top.obstacle):
+        advice = f"; {obstacle.remedy}." if obstacle.remedy else "."
+        if kmc.trajectories_needed:
+            advice += (
+                f" About {kmc.trajectories_needed:.1e} trajectories would measure it to "
+                f"{WANTED_ERROR:.0%} with the {kmc.estimator} estimator."
+            )
+        warnings.append(f"The simulation does not resolve a hump: {obstacle.cause}{advice}")
     target = plan.provenance.settings["ensemble"].get("target_error")
     if target and kmc.stopped_by in ("trajectories", "max_seconds"):
         warnings.append(f"The run reached ensemble.{kmc.stopped_by} before its target_error.")
+    elif (
+        target
+        and kmc.resolved
+        and kmc.stopped_by not in _UNFINISHED
+        and (kmc.K_max_error or 0) > target * abs(kmc.K_max or 0)
+    ):
+        warnings.append(
+            "The error is above ensemble.target_error, and more samples would hardly lower it: "
+            "most of it allows for reading between the recorded times."
+        )
     if (against := kmc.agreement.exact) and against.verdict == "disagrees":
         p = against.p_value or 0.0
         chance = " One correct run in twenty does that." if p > 1e-3 else ""
@@ -68,7 +89,7 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
     """The result: the plan with its sums, curves and summary."""
     warnings, reading, kmc = [*plan.warnings, *notes], None, None
     if ensemble is not None and ensemble.count:
-        reading = Reading(plan, ensemble.tally)
+        reading = read(plan, ensemble.tally)
         kmc = _simulated(reading, ensemble)
         warnings += _warnings(kmc, reading)
     elif ensemble is not None:
@@ -78,9 +99,10 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         warnings.append(
             "This result is partial: the run was stopped early. Continue with --resume."
         )
+    linear = reading.linear if reading else plan.linear
     summary = RunSummary(
         exact=plan.exact.figures if plan.exact else None,
-        linear=plan.linear.figures if plan.linear else None,
+        linear=linear.figures if linear else None,
         kmc=kmc,
         partial=partial,
         warnings=warnings,
@@ -92,8 +114,8 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
     def expected(theory: Expectation | None) -> Array:
         return theory.deviations[:, shown] if theory else nothing
 
-    mean, exact = reading.tally.mean[:, shown] if reading else nothing, expected(plan.exact)
-    error = reading.tally.error[:, shown] if reading else nothing
+    mean, error = (part[:, shown] for part in reading.deviations) if reading else (nothing, nothing)
+    exact = expected(plan.exact)
     offset = 0.0 if plan.hump else origin[0]
     return Run(
         plan,
@@ -103,8 +125,8 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
             reading.error[shown] if reading else nothing[0],
             exact[0] / plan.scale + offset,
         ),
-        expected(plan.linear)[0] / plan.scale,
-        np.isin(shown, reading.tally.trusted if reading else []),
+        expected(linear)[0] / plan.scale,
+        reading.trusted[shown] if reading else np.zeros(len(shown), bool),
         Curves((mean + origin)[1:], error[1:], (exact + origin)[1:]),
         summary,
     )

@@ -1,58 +1,131 @@
-"""The place of a noisy curve's peak, from a polynomial in ln s."""
+"""The place and the height of a noisy curve's peak. Its points are evenly spaced in ln s."""
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
+from scipy.interpolate import make_interp_spline
 
+from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 
-# The marks that every run records around the expected peak, as ln(s/s_k).
+# The marks that a solved run records around the exact peak, as ln(s/s_k).
 WINDOW = np.linspace(-1.2, 1.2, 13)
-_FINE = np.linspace(WINDOW[0], WINDOW[-1], 481)
-_DEGREES = (3, 5, 7, 9)
-_Z95 = 1.96
+MAX_STEP = 0.3  # in ln s. A quintic spline then follows any sum of exponentials to 1e-5.
+
+_REFINEMENT = 24
+# In errors. Both are above 1.96, since a place has several ways to be beaten.
+_SLOPING, _BEATEN = 2.7, 2.1
+_UNSEEN = 3  # what has not occurred in n pieces may still occur with the chance 3/n
 
 
-class Peak(NamedTuple):
-    place: float  # ln(s/s_k)
-    low: float  # of the 95% interval; infinite where the window does not bound it
+class Place(NamedTuple):
+    """In steps from the first point."""
+
+    best: float
+    low: float  # of the 95% interval; infinite where the points do not bound it
     high: float
-    rise: float  # how far the fit at `place` lies above the fit at the window's centre
+    sign: float
+    smoothing: float
 
 
-def _zero(values: Array, before: int) -> float:
-    """Where `values` changes sign between _FINE[before] and the next point."""
-    left, right = values[before], values[before + 1]
-    return float(_FINE[before] + (_FINE[1] - _FINE[0]) * left / (left - right))
+class Height(NamedTuple):
+    samples: Samples  # at one point
+    shortfall: float  # by how much reading beside the true peak may lower it
+    one_sign: bool  # whether both halves of the samples found the same lobe
 
 
-def _fit(values: Array, scatter: Array, degree: int) -> Peak | None:
-    coefficients = polynomial.polyfit(WINDOW, np.vstack([values, scatter]).T, degree)
-    curve = polynomial.polyval(_FINE, coefficients[:, 0])
-    slopes = polynomial.polyval(_FINE, polynomial.polyder(coefficients))
-    slope, margin = slopes[0], _Z95 * np.linalg.norm(slopes[1:], axis=0)
-    tops = np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0))
-    if not len(tops):
-        return None
-    top = int(tops[curve[tops].argmax()])
-    # Fieller's interval: the stretch around the top where the slope is compatible with zero.
-    rising = np.flatnonzero((slope - margin)[: top + 1] > 0)
-    falling = top + 1 + np.flatnonzero((slope + margin)[top + 1 :] <= 0)
-    low = _zero(slope - margin, rising[-1]) if len(rising) else -np.inf
-    high = _zero(slope + margin, falling[0] - 1) if len(falling) else np.inf
-    return Peak(_zero(slope, top), low, high, float(curve[top] - curve[len(curve) // 2]))
+def interpolation(points: int, places: Array) -> Array:
+    """[point, place]: a curve's values at places that are counted in steps."""
+    return np.asarray(make_interp_spline(np.arange(points), np.eye(points), 5)(places).T)
 
 
-def locate(values: Array, scatter: Array) -> Peak | None:
-    """The maximum of `values` on WINDOW, whose covariance is scatterᵀ·scatter.
+@lru_cache(maxsize=8)
+def _refined(points: int) -> tuple[Array, Array]:
+    places = np.arange((points - 1) * _REFINEMENT + 1) / _REFINEMENT
+    return places, interpolation(points, places)
 
-    A higher degree has less bias and more noise. The lowest is taken that the higher ones do not
-    contradict, and its interval is widened to allow for the bias that the next one shows.
-    """
-    fits = [fit for degree in _DEGREES if (fit := _fit(values, scatter, degree))]
-    for index, fit in enumerate(fits[:-1]):
-        if all(other.low <= fit.place <= other.high for other in fits[index + 1 :]):
-            bias = fits[index + 1].place - fit.place
-            return fit._replace(low=fit.low + min(bias, 0), high=fit.high + max(bias, 0))
-    return fits[-1] if fits else None
+
+def _smoother(points: int, width: float) -> Array:
+    """[point, smoothed point]: by a cubic around each, with Gaussian weights."""
+    if width < 0.7:
+        return np.eye(points)
+    offsets = np.subtract.outer(np.arange(points), np.arange(points)) / width
+    powers, weights = offsets[..., None] ** np.arange(4), np.exp(-(offsets**2) / 2)
+    weighted = (powers * weights[..., None]).transpose(0, 2, 1)
+    return np.asarray(np.linalg.solve(weighted @ powers, weighted)[:, 0].T)
+
+
+def _smoothed(values: Array, width: float) -> Array:
+    return values @ _smoother(len(values), width)
+
+
+def _top(values: Array, smoothing: float) -> float:
+    """Where the curve is highest."""
+    places, refine = _refined(len(values))
+    fine = _smoothed(values, smoothing) @ refine
+    index = int(fine.argmax())
+    if not 0 < index < len(fine) - 1:
+        return float(places[index])
+    left, middle, right = fine[index - 1 : index + 2]
+    return float(places[index] + (left - right) / (2 * (left - 2 * middle + right)) / _REFINEMENT)
+
+
+def _contenders(curve: Samples, step: float) -> Array:
+    """The places that nothing is clearly higher than: neither their own neighbourhood, nor any of
+    the recorded points. The true peak is among them 95 times in 100, however flat the top."""
+    places, refine = _refined(curve.sums.shape[1])
+    fine, top = curve @ refine, int(curve.mean.argmax())
+    # Samples of an unseen kind could tilt the curve. (K/error)² of the samples carry the hump.
+    tilt = _UNSEEN * curve.error[top] ** 2 / max(curve.mean[top], curve.error[top], 1e-300)
+
+    rise, noise = np.diff(fine.mean), np.linalg.norm(np.diff(fine.scatter), axis=0)
+    margin = _SLOPING * noise + tilt * step / _REFINEMENT
+    beaten = np.append(rise > margin, False) | np.append(False, -rise > margin)
+
+    # Between places that are well apart, smoothing removes noise and leaves the order as it is:
+    # over the width b it changes a hump by about b⁴/2 of its height.
+    noisiness = curve.error[top] / max(curve.mean[top], curve.error[top], 1e-300)
+    smooth = curve @ _smoother(len(curve.mean), (noisiness / 2) ** 0.25 / step)
+    own = smooth @ refine
+    variance = own.error[:, None] ** 2 + smooth.error**2 - 2 * own.scatter.T @ smooth.scatter
+    apart = np.abs(places[:, None] - np.arange(len(curve.mean))) * step
+    margins = _BEATEN * np.sqrt(np.maximum(variance, 0)) + tilt + curve.error[top] / 8
+    beaten |= ((smooth.mean - own.mean[:, None] > margins) & (apart > MAX_STEP)).any(axis=1)
+    beaten[fine.mean.argmax()] &= not beaten.all()
+    return np.asarray(places[~beaten])
+
+
+def locate(curve: Samples, step: float, sign: float | None = None) -> Place:
+    """The peak of |curve|, or of the lobe with the given sign."""
+    if sign is None:
+        rough = _smoothed(curve.mean, 0.5 / step)
+        sign = math.copysign(1, rough[np.abs(rough).argmax()])
+    upright, last = curve.holding(sign * curve.sums), len(curve.mean) - 1
+    contenders = _contenders(upright, step)
+    low, high = contenders[0] - 1 / _REFINEMENT, contenders[-1] + 1 / _REFINEMENT
+    # Smoothing over a width b moves a hump's peak by about 0.6 b⁴, a small part of this interval.
+    smoothing = min((high - low) * step / 9, 0.25) ** 0.25 / step
+    best = _top(upright.mean, smoothing)
+    if not low <= best <= high:
+        best = min(max(_top(upright.mean, 0), low), high)
+    return Place(
+        best, low if low > 0 else -np.inf, high if high < last else np.inf, sign, smoothing
+    )
+
+
+def read_height(curve: Samples, place: Place) -> Height:
+    """The largest of noisy values is too large. So each half of the groups is read where the other
+    half has its peak."""
+    sums, signs = np.empty(len(curve.counts)), []
+    for which in (0, 1):
+        other = curve.half(1 - which).mean
+        top = _top(place.sign * other, place.smoothing)
+        sums[which::2] = curve.half(which).sums @ interpolation(len(other), np.array([top]))[:, 0]
+        rough = place.sign * _smoothed(other, place.smoothing)
+        signs.append(rough.max() > -rough.min())
+    height = curve.holding(sums)
+    # Reading at the joint peak errs upwards, and the halves downwards, by about twice as much.
+    joint = (curve @ interpolation(len(curve.mean), np.array([place.best]))).mean[0]
+    return Height(height, max(place.sign * (joint - height.mean[0]), 0) / 2, all(signs))

@@ -1,16 +1,20 @@
 """One tally, read in the units of one plan: K* for a hump, and otherwise energy."""
 
 import math
-from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from analysis.records.findings import Comparison, Measured
 from analysis.records.plan import Expectation, Located, Plan
 from analysis.statistics.agreement import p_value, verdict
-from analysis.statistics.peak import locate
+from analysis.statistics.peak import WINDOW, locate
+from analysis.statistics.samples import Obstacle, Samples, widening
 from kmc.arrays import Array
-from kmc.ensemble.tally import Tally
+from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES, Tally
 from kmc.protocol import stage_of
 
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
@@ -18,115 +22,199 @@ WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
 _NEGLIGIBLE = 0.02  # of K_max. Further out, rare paths carry the mean and error bars fail.
 
 
+class Top(NamedTuple):
+    """K_max, and what keeps it from being resolved."""
+
+    samples: Samples  # at one point
+    error: float  # as it is reported
+    expected: float  # the height that the error is to be compared with
+    obstacle: Obstacle | None
+
+    @property
+    def value(self) -> float:
+        return float(self.samples.mean[0])
+
+
+def doubt(samples: Samples, error: float, height: float) -> Obstacle | None:
+    """Why one value cannot be called resolved, if it cannot."""
+    if samples.count < MIN_SAMPLES or samples.pieces[0] < MIN_PIECES:
+        return Obstacle(f"{samples.count} samples are too few for an error bar")
+    if not error > 0:
+        return Obstacle("every sample was the same")
+    if not samples.trusted[0]:
+        return Obstacle("a few rare samples carry its error bar")
+    return None if height > RESOLVED_ERRORS * error else Obstacle("it is lost in the noise")
+
+
 class Reading:
+    """Of any history. Arrays run along the plan's marks, with NaN where nothing was sampled."""
+
     def __init__(self, plan: Plan, tally: Tally) -> None:
-        self.plan, self.tally, self.scale = plan, tally, plan.scale
-        self.mean = tally.mean[0] / self.scale
-        self.error = tally.error[0] / abs(self.scale)
-        self.at_t_w = len(plan.marks[0]) - 1
-        if plan.hump and (correction := plan.hump.correction):
-            # What the pilot's own noise leaves of the miss in t_w.
-            self.error = np.hypot(self.error, correction.control_error * self.mean[self.at_t_w])
+        self.plan, self.tally = plan, tally
+        self.samples = Samples.of(tally, plan.scale, plan.grain)
+
+    def _padded(self, values: Array) -> Array:
+        nothing = np.full((*values.shape[:-1], self.plan.unsampled), np.nan)
+        return np.concatenate([values, nothing], axis=-1)
+
+    @cached_property
+    def deviations(self) -> tuple[Array, Array]:
+        """[quantity, mark]: the means, and their errors."""
+        errors = self.tally.error * widening(self.tally.count)
+        return self._padded(self.tally.mean), self._padded(errors)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.deviations[0][0] / self.plan.scale)
+
+    @property
+    def error(self) -> Array:
+        return np.asarray(self.deviations[1][0] / abs(self.plan.scale))
+
+    @property
+    def trusted(self) -> NDArray[np.bool_]:
+        return np.asarray(np.pad(self.samples.trusted, (0, self.plan.unsampled)) & (self.error > 0))
+
+    @property
+    def linear(self) -> Expectation | None:
+        return self.plan.linear
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+    @property
+    def headline(self) -> Samples:
+        """The samples of the one number that matters most."""
+        return self.samples[self.plan.shown[-1]]
+
+    def _tested(self) -> NDArray[np.bool_]:
+        return self.trusted
+
+    def p_value(self, theory: Expectation) -> float | None:
+        predicted = theory.deviations[0] / self.plan.scale
+        if not len(marks := np.flatnonzero(self._tested() & np.isfinite(predicted))):
+            return None
+        scatter, errors = self.samples.scatter[:, marks], self.error[marks]
+        if theory.scatter is not None:
+            own = theory.scatter[:, marks]
+            scatter = np.vstack([scatter, own])
+            errors = np.hypot(errors, np.linalg.norm(own, axis=0))
+        errors = np.hypot(errors, theory.figures.curve_error or 0)
+        return p_value(self.mean[marks] - predicted[marks], errors, scatter)
 
     def agreement(self, theory: Expectation | None, resolved: bool) -> Comparison | None:
         if theory is None:
             return None
-        plan, predicted = self.plan, theory.deviations[0] / self.scale
-        marks = self.tally.trusted[np.isfinite(predicted[self.tally.trusted])]
-        if plan.exact and plan.exact_K_max:
-            exact = plan.exact.deviations[0, marks] / self.scale
-            waiting = stage_of(plan.marks)[marks] == 0
-            marks = marks[waiting | (np.abs(exact) > _NEGLIGIBLE * abs(plan.exact_K_max))]
-        p = None
-        if len(marks):
-            scatter, errors = self.tally.scatter[:, marks] / self.scale, self.error[marks]
-            if theory.scatter is not None:
-                own = theory.scatter[:, marks]
-                scatter = np.vstack([scatter, own])
-                errors = np.hypot(errors, np.linalg.norm(own, axis=0))
-            errors = np.hypot(errors, theory.figures.curve_error or 0)
-            p = p_value(self.mean[marks] - predicted[marks], errors, scatter)
+        p = self.p_value(theory)
         return Comparison(verdict=verdict(p, resolved), p_value=p)
 
     def measured(self) -> Measured:
-        return self._hump(self.plan.hump) if self.plan.hump else self._history()
-
-    def _history(self) -> Measured:
         """Without a hump, the signal is the whole change of the energy."""
-        trusted = self.tally.trusted
-        resolved = len(trusted) > 0 and np.ptp(self.mean) > 2 * RESOLVED_ERRORS * self.error.max()
+        resolved = self.trusted.any() and np.ptp(self.mean) > 2 * RESOLVED_ERRORS * self.error.max()
         return Measured(t_w=None, s_k=None, K_max=None, K_max_error=None, resolved=bool(resolved))
 
-    def _hump(self, hump: Located) -> Measured:
-        mark, s_read, exact = hump.peak_mark, hump.s_read, self.plan.exact_K_max
-        K_max, error = float(self.mean[mark]), float(self.error[mark])
-        trusted = mark in self.tally.trusted
-        expected = abs(K_max if exact is None else exact)
-        resolved = trusted and min(abs(K_max), expected) > RESOLVED_ERRORS * error
 
-        s_k, interval = None, None
-        if resolved and (window := hump.window) is not None:
-            sign = math.copysign(1, K_max)
-            if peak := locate(sign * self.mean[window], self.tally.scatter[:, window] / self.scale):
-                s_k = s_read * math.exp(peak.place)
-                interval = s_read * math.exp(peak.low), s_read * math.exp(peak.high)
-                if hump.piloted:  # the pilot's s_k misses the top a little
-                    error = math.hypot(error, peak.rise)
-        elif resolved and s_read == 0:
-            s_k = 0.0
+class HumpReading(Reading):
+    """What humps share, however their peak is found."""
 
+    @property
+    def top(self) -> Top:
+        raise NotImplementedError
+
+    @property
+    def headline(self) -> Samples:
+        return self.top.samples
+
+    def _height(self) -> Measured:
+        """K_max and what follows from it, with no times yet."""
+        assert self.plan.hump
+        top, count, direct = self.top, self.tally.count, self.plan.hump.direct_variance
+        trusted, variance = top.samples.trusted[0], top.error**2 * count
         # One plain trajectory scatters as the energy does in equilibrium.
-        variance = error**2 * self.tally.count
         if not trusted and self.plan.sampler and self.plan.sampler.estimator == "direct":
-            variance = hump.direct_variance
+            variance = direct
         needed = None
-        if not resolved and expected and variance > 0:
-            needed = max(variance / WANTED_ERROR**2 / expected / expected, 2.0 * self.tally.count)
-        found = Measured(
-            t_w=hump.t_w,
-            s_k=s_k,
-            K_max=K_max,
-            K_max_error=error if error > 0 else None,
-            resolved=bool(resolved),
-            s_k_interval=interval,
-            s_read=s_read,
+        if top.obstacle and not top.obstacle.remedy and top.expected and variance > 0:
+            needed = max(variance / WANTED_ERROR**2 / top.expected / top.expected, 2.0 * count)
+        return Measured(
+            t_w=None,
+            s_k=None,
+            K_max=top.value,
+            K_max_error=top.error if top.error > 0 else None,
+            resolved=not top.obstacle,
+            s_k_interval=None,
+            s_read=None,
             trajectories_needed=needed,
-            gain=hump.direct_variance / variance if trusted else None,
+            gain=direct / variance if trusted else None,
         )
-        if hump.correction is None:
-            return found
-        t_w = hump.t_w * math.exp(-self.mean[self.at_t_w] / hump.correction.slope)
-        t_w_error = t_w * self.error[self.at_t_w] / abs(hump.correction.slope)
-        return found.model_copy(update={"t_w": t_w, "t_w_error": t_w_error})
 
 
-def precise_enough(plan: Plan, target: float) -> Callable[[Tally], bool]:
-    """The stopping rule for `target_error`. It asks the exact K_max too, where there is one, so
-    that a lucky fluctuation cannot end the run."""
-    assert plan.hump
-    mark, exact = plan.hump.peak_mark, plan.exact_K_max
+class LocatedReading(HumpReading):
+    """K_max is read at a time that was chosen beforehand."""
 
-    def test(tally: Tally) -> bool:
-        top = tally.at([mark])
-        if top.count < 1000 or not len(top.trusted):
-            return False
-        height = min(abs(top.mean[0, 0]), np.inf if exact is None else abs(exact * plan.scale))
-        return bool(top.error[0, 0] <= min(target, 1 / RESOLVED_ERRORS) * height)
+    def __init__(self, plan: Plan, tally: Tally) -> None:
+        super().__init__(plan, tally)
+        assert isinstance(plan.hump, Located)
+        self.hump, self._at_t_w = plan.hump, len(plan.marks[0]) - 1
 
-    return test
+    @property
+    def error(self) -> Array:
+        if (correction := self.hump.correction) is None:
+            return super().error
+        # What the pilot's own noise leaves of the miss in t_w.
+        left = correction.control_error * self.mean[self._at_t_w]
+        return np.asarray(np.hypot(super().error, left))
 
+    @cached_property
+    def top(self) -> Top:
+        mark, exact = self.hump.peak_mark, self.plan.exact_K_max
+        samples, error, height = self.samples[mark], float(self.error[mark]), abs(self.mean[mark])
+        expected = height if exact is None else abs(exact)
+        obstacle = doubt(samples, error, min(height, expected))
+        if self.hump.piloted and not obstacle:
+            later = self.samples[self._at_t_w + 1 :]
+            excess = later.holding(
+                later.sums * np.sign(later.mean) - samples.sums * np.sign(samples.mean)
+            )
+            shortfall = (excess.mean - 4 * excess.error).max()
+            if shortfall > 3 * error:
+                obstacle = Obstacle(
+                    "the curve is higher elsewhere than where an earlier release chose to read it",
+                    "run it afresh, without --resume",
+                )
+            error = math.hypot(error, max(shortfall, 0))
+        return Top(samples, error, expected, obstacle)
 
-def convergence(plan: Plan, tally: Tally) -> tuple[Array, Array, Array]:
-    """Count, estimate and standard error at the peak (or the last time), from ever more groups."""
-    mark = plan.hump.peak_mark if plan.hump else plan.shown[-1]
-    used = tally.group_counts > 0
-    counts = tally.group_counts[used].astype(float)
-    sums = tally.group_sums[used, mark] / plan.scale
-    rows = []
-    for groups in np.unique(np.geomspace(min(8, len(sums)), len(sums), 11).round().astype(int)):
-        n, total = counts[:groups], sums[:groups]
-        mean = total.sum() / n.sum()
-        variance = ((total - n * mean) ** 2 / n).sum() / max(groups - 1, 1)
-        rows.append((n.sum(), mean, math.sqrt(variance / n.sum())))
-    count, estimate, error = np.transpose(rows)
-    return count, estimate, error
+    def _tested(self) -> NDArray[np.bool_]:
+        plan = self.plan
+        if not (plan.exact and plan.exact_K_max):
+            return self.trusted
+        large = np.abs(plan.exact.deviations[0] / plan.scale) > _NEGLIGIBLE * abs(plan.exact_K_max)
+        return np.asarray(self.trusted & (large | (stage_of(plan.marks) == 0)))
+
+    def p_value(self, theory: Expectation) -> float | None:
+        """The exact theory also claims that the wait ends at K* = 0, and an estimator may rely on
+        it. That gets a test of its own, and Šidák's rule joins the two."""
+        p, mark = super().p_value(theory), self._at_t_w
+        if theory is self.plan.linear or not (self.hump.kovacs_condition and self.trusted[mark]):
+            return p
+        error = math.hypot(self.error[mark], theory.figures.relative_error or 0)
+        ends_there = 2 * float(ndtr(-abs(self.mean[mark]) / error))
+        return ends_there if p is None else min(p, ends_there) * (2 - min(p, ends_there))
+
+    def measured(self) -> Measured:
+        hump, found = self.hump, self._height()
+        times: dict[str, object] = {"t_w": hump.t_w, "s_read": hump.s_read}
+        if found.resolved and hump.window is not None:
+            step = WINDOW[1] - WINDOW[0]
+            place = locate(self.samples[hump.window], step, math.copysign(1, self.top.value))
+            s_k, *interval = hump.s_read * np.exp(WINDOW[0] + step * np.array(place[:3]))
+            times |= {"s_k": s_k, "s_k_interval": tuple(interval)}
+        elif found.resolved:
+            times["s_k"] = 0.0
+        if hump.correction:
+            t_w = hump.t_w * math.exp(-self.mean[self._at_t_w] / hump.correction.slope)
+            relative_error = self.error[self._at_t_w] / abs(hump.correction.slope)
+            times |= {"t_w": t_w, "t_w_error": t_w * relative_error}
+        return found.model_copy(update=times)

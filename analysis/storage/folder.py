@@ -15,6 +15,7 @@ from kmc.errors import InputError
 
 RESULT = "result.nc"
 CHECKPOINT = "checkpoint.nc"
+PILOTS = "pilots.nc"
 _LOCK, _SOFT_LOCK = ".lock", ".locked"
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _DRAFT = ".draft"

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from analysis.experiment.journal import Journal
-from analysis.records.results import Run
-from analysis.storage.folder import CHECKPOINT, RESULT
-from analysis.storage.format import from_dataset, to_dataset
+from analysis.records.results import Pilots, Run
+from analysis.storage.folder import CHECKPOINT, PILOTS, RESULT
+from analysis.storage.format import from_dataset, pilots_from_dataset, pilots_to_dataset, to_dataset
 from analysis.storage.netcdf import Damaged, load, save, save_result
 from analysis.studies.sweep import Sweep, SweepJournal
 from kmc.errors import InputError
@@ -46,8 +46,18 @@ class RunFolder(Journal):
     def recall(self) -> tuple[Run | None, list[str]]:
         return _recall(self._folder, Run) if self._resume else (None, [])
 
+    def recall_pilots(self) -> Pilots | None:
+        try:
+            return pilots_from_dataset(load(self._folder / PILOTS)) if self._resume else None
+        except InputError:  # there are none, or they are damaged and will be run again
+            return None
+
+    def keep_pilots(self, pilots: Pilots) -> None:
+        save(pilots_to_dataset(pilots), self._folder / PILOTS)
+
     def keep(self, partial: Run) -> None:
         save(to_dataset(partial), self._folder / CHECKPOINT)
+        (self._folder / PILOTS).unlink(missing_ok=True)
 
     def close(self, run: Run) -> None:
         save_result(to_dataset(run), self._folder)

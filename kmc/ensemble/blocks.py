@@ -2,7 +2,7 @@
 
 import contextlib
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Purpose(enum.IntEnum):
     PILOT = 2
     SWEEP = 3
     PATHS = 4
+    COMPANION = 5
 
 
 def seed_sequence(seed: int, purpose: Purpose, index: int) -> np.random.SeedSequence:
@@ -41,6 +42,9 @@ class Job:
     seed: int
     block_size: int
     purpose: Purpose = Purpose.MAIN
+    # A second job that grows in step with this one: a block of it follows every `stride`-th.
+    companion: "Job | None" = None
+    stride: int = 1
 
     def empty(self) -> Tally:
         return Tally.empty(self.estimator.task.quantities, self.estimator.task.points)
@@ -60,9 +64,15 @@ class Job:
             Sums(sample, np.array([first]), group_sums, sums, squares, control, end_of_wait),
         )
         counts = np.roll(count // GROUPS + (np.arange(GROUPS) < count % GROUPS), first)
-        return Tally(counts, group_sums, sums, squares, events).at(slice(task.points))
+        tally = Tally(counts, group_sums, sums, squares, events).at(slice(task.points))
+        if self.companion is None or (index + 1) % self.stride:
+            return tally
+        share = -(-self.companion.block_size * count // self.block_size)
+        return replace(tally, companion=self.companion.block(index // self.stride, share, limit))
 
     def compile(self) -> None:
         """Load the kernels now, so that timing a simulation does not time the compiler."""
         with contextlib.suppress(Stopped):
-            self.block(0, 1, event_limit(10**4))
+            replace(self, companion=None).block(0, 1, event_limit(10**4))
+        if self.companion:
+            self.companion.compile()

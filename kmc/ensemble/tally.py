@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 
@@ -12,9 +13,36 @@ from kmc.arrays import Array, Indices
 # between marks, at a cost that grows with the number of marks and not with its square.
 GROUPS = 256
 
-# Fewer than these give no error bar worth the name.
-_MIN_SAMPLES = 100
-_MIN_CONTRIBUTING_GROUPS = 15
+# An error bar needs this many independent pieces, in at least this many samples.
+MIN_PIECES, MIN_SAMPLES = 100, 8
+_MIN_CARRIERS = 15
+
+
+def scatter_of(counts: Indices, sums: Array) -> Array:
+    """From the sums[group, mark] of groups of samples, a matrix S such that SᵀS estimates the
+    covariance of the means."""
+    sizes = counts[counts > 0, None].astype(float)
+    mean = sums.sum(axis=0) / sizes.sum()
+    residuals = sums[counts > 0] - sizes * mean
+    residuals[:, np.abs(residuals / sizes).max(axis=0) <= 1e-11 * np.abs(mean)] = 0  # rounding
+    return np.asarray(residuals / np.sqrt(sizes * sizes.sum() * max(len(sizes) - 1, 1)))
+
+
+def pieces(scatter: Array, count: int, grain: float) -> Array:
+    """How many independent pieces each mean consists of, at least. If no event changes a sample by
+    more than `grain`, a sample that scatters by k grains is a sum of k² pieces or more."""
+    return np.asarray(count * np.maximum((scatter**2).sum(axis=0) * count / grain**2, 1))
+
+
+def trustworthy(scatter: Array, count: int, grain: float) -> NDArray[np.bool_]:
+    """Which error bars rest on enough pieces, and not on a few rare ones."""
+    shares = (scatter / np.maximum(np.abs(scatter).max(axis=0), 1e-300)) ** 2
+    # (Σx²)²/Σx⁴ counts the groups that carry the variance: a third of them if it is Gaussian.
+    carriers = min(_MIN_CARRIERS, len(scatter) / 7)
+    spread = shares.sum(axis=0) ** 2 > carriers * (shares**2).sum(axis=0)
+    return np.asarray(
+        spread & (pieces(scatter, count, grain) >= MIN_PIECES) & (count >= MIN_SAMPLES)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +52,7 @@ class Tally:
     sums: Array  # [quantity, mark]
     squares: Array  # [quantity, mark]
     events: int
+    companion: "Tally | None" = None  # of a second job that runs beside this one
 
     @classmethod
     def empty(cls, quantities: int, points: int) -> Self:
@@ -31,12 +60,14 @@ class Tally:
         return cls(np.zeros(GROUPS, np.int64), np.zeros((GROUPS, points)), sums, squares, 0)
 
     def __add__(self, other: "Tally") -> "Tally":
+        ours, theirs = self.companion, other.companion
         return Tally(
             self.group_counts + other.group_counts,
             self.group_sums + other.group_sums,
             self.sums + other.sums,
             self.squares + other.squares,
             self.events + other.events,
+            ours + theirs if ours and theirs else ours or theirs,
         )
 
     def at(self, marks: list[int] | slice) -> "Tally":
@@ -64,19 +95,9 @@ class Tally:
 
     @cached_property
     def scatter(self) -> Array:
-        """A matrix S, [group, mark], such that SᵀS estimates the covariance of the mean energy."""
-        used = self.group_counts > 0
-        counts = self.group_counts[used, None].astype(float)
-        residuals = self.group_sums[used] - counts * self.mean[0]
-        return np.asarray(residuals / np.sqrt(counts * self.count * max(used.sum() - 1, 1)))
+        """Of the mean energy: [group, mark]."""
+        return scatter_of(self.group_counts, self.group_sums)
 
-    @cached_property
-    def trusted(self) -> Indices:
-        """The marks whose error bar rests on enough samples, and not on a few rare ones."""
-        if self.count < _MIN_SAMPLES:
-            return np.arange(0)
-        varied = np.flatnonzero(self.error[0] > 0)
-        shares = (self.scatter[:, varied] / self.error[0, varied]) ** 2
-        # (Σx²)²/Σx⁴ counts the groups that carry the variance: a third of them if it is Gaussian.
-        enough = shares.sum(axis=0) ** 2 > _MIN_CONTRIBUTING_GROUPS * (shares**2).sum(axis=0)
-        return np.asarray(varied[enough])
+    def trusted(self, grain: float = np.inf) -> Indices:
+        """The marks whose error bars are."""
+        return np.flatnonzero(trustworthy(self.scatter, self.count, grain) & (self.error[0] > 0))

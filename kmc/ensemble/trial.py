@@ -39,36 +39,36 @@ class Trial:
         return max(samples, self.estimator.task.model.lanes) * self.work / WORK_PER_SECOND
 
 
-def try_out(estimator: Estimator, marks: list[int]) -> Trial:
+def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
     """Measure the work of a sample, and its mean variance at the given marks."""
     model = estimator.task.model
     first_count = max(model.lanes, 4)
     guess = estimator.expected_events()
-    if estimator.work(guess) * first_count > _TRIAL_WORK:
+    if estimator.work(guess) * first_count > budget:
         return Trial(estimator, guess)
 
     job = Job(estimator, 0, _TRIAL_SAMPLES, Purpose.TRIAL)
-    limit = event_limit(int(2 * _TRIAL_WORK / model.event_cost))
+    limit = event_limit(int(2 * budget / model.event_cost))
     try:
         tally = job.block(0, first_count, limit)
-        affordable = _TRIAL_WORK / estimator.work(tally.events / tally.count)
+        affordable = budget / estimator.work(tally.events / tally.count)
         if affordable > 2 * first_count:
             tally = job.block(1, min(int(affordable), _TRIAL_SAMPLES), limit)
     except Stopped:
         return Trial(estimator, max(guess, limit[0] / first_count))
 
     events, tally = tally.events / tally.count, tally.at(marks)
-    if not len(tally.trusted):
+    if not len(tally.trusted(model.event_size)):
         return Trial(estimator, events)
     return Trial(estimator, events, float((tally.error[0] ** 2).mean()) * tally.count)
 
 
-def choose(task: Task, name: str, marks: list[int]) -> Trial:
+def choose(task: Task, name: str, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
     """The named estimator, or for "auto" the one with the least variance × work at the marks."""
     if name != "auto":
-        return try_out(ESTIMATORS[name](task), marks)
+        return try_out(ESTIMATORS[name](task), marks, budget)
     fitting = [kind for kind in ESTIMATORS.values() if kind.objection(task) is None]
-    trials = [try_out(kind(task), marks) for kind in fitting]
+    trials = [try_out(kind(task), marks, budget) for kind in fitting]
     if all(trial.variance is not None for trial in trials):
         return min(trials, key=lambda trial: trial.work * (trial.variance or 0))
     return min(trials, key=lambda trial: trial.work * trial.estimator.variance_guess())

@@ -28,14 +28,22 @@ class Task:
     history: History
     marks: Marks
     # Whether the mean energy at the start of the last stage is known to be that stage's
-    # equilibrium value. An estimator may use this to cancel noise.
+    # equilibrium value, or will be made so by interpolating between forks. An estimator may use
+    # this to cancel noise.
     kovacs_condition: bool = False
     # [mark]: subtract this multiple of each sample's energy at the first stage's last mark.
     control: Array | None = None
+    # Marks of the first of two stages, the last at its end. A copy of each trajectory sets out from
+    # each of them through the second stage, whose marks are then recorded once for every fork.
+    forks: tuple[float, ...] = ()
+
+    @property
+    def copies(self) -> int:
+        return max(len(self.forks), 1)
 
     @property
     def points(self) -> int:
-        return sum(map(len, self.marks))
+        return sum(map(len, self.marks)) + (self.copies - 1) * len(self.marks[-1])
 
     @property
     def quantities(self) -> int:
@@ -51,7 +59,9 @@ class Task:
         """A rough number of jumps in each stage of one trajectory, found without simulating."""
         stages = self.history.stages
         rates = {T: self.model.expected_rate(T, self.history) for T in {s.T for s in stages}}
-        return np.array([rates[stage.T] * stage.duration for stage in stages])
+        events = np.array([rates[stage.T] * stage.duration for stage in stages])
+        events[-1] *= self.copies
+        return events
 
 
 @dataclass(frozen=True)

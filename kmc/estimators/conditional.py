@@ -55,7 +55,10 @@ class Conditional(Estimator):
             for stage, marks in zip((first, last), task.marks, strict=True)
         )
         excess, floor = model.energy_shift(T0, first.T), model.energy_shift(first.T, last.T)
-        self._twins = Twins(barrier, before, after, excess, floor, task.kovacs_condition)
+        ends = task.marks[0].searchsorted(task.forks) if task.forks else [len(task.marks[0]) - 1]
+        self._twins = Twins(
+            barrier, before, after, np.array(ends), excess, floor, task.kovacs_condition
+        )
         self._differing = 1 - float(model.chances @ model.chances)  # that two draws differ
         going_on = self._differing if task.kovacs_condition else 1
         self._draws = 2 * model.gamma * (first.duration + going_on * last.duration)

@@ -45,4 +45,5 @@ class Reweighted(WalkerEstimator):
                     Walker(index, model.starts_among(sign * jump), sign * mass) for sign in (1, -1)
                 ]
             known.append(deviations @ model.equilibrium_shift(stage.T, stages[-1].T))
-        return walkers, np.repeat(np.transpose(known), list(map(len, task.marks)), axis=1)
+        lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]
+        return walkers, np.repeat(np.transpose(known), lengths, axis=1)

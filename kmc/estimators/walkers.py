@@ -1,7 +1,7 @@
 """Estimators whose sample is a weighted sum of ordinary trajectories."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,18 @@ class Walker(NamedTuple):
     weight: float
 
 
+class _Span(NamedTuple):
+    T: float
+    duration: float
+    marks: Array  # closed by +inf
+    column: int
+    aside: bool  # whether a copy of the walker takes it, while the walker stays behind
+
+    @classmethod
+    def of(cls, T: float, duration: float, marks: Array, column: int, aside: bool = False) -> Self:
+        return cls(T, float(duration), np.append(marks, np.inf), int(column), aside)
+
+
 class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -33,8 +45,24 @@ class WalkerEstimator(Estimator):
         self._dynamics = {T: task.model.dynamics(T) for T in temperatures}
         self._known = rows(*known.shape)
         self._known[:, : task.points] = known
-        self._marks = [np.append(marks, np.inf) for marks in task.marks]
         self._columns = np.cumsum([0, *map(len, task.marks)])
+        self._routes = [self._route(walker.stage) for walker in self._walkers]
+
+    def _route(self, first: int) -> list[_Span]:
+        """The way of a walker that is launched at the start of a stage."""
+        stages, marks, columns = self.task.history.stages, self.task.marks, self._columns
+        if not self.task.forks:
+            whole = zip(stages, marks, columns, strict=False)
+            return [_Span.of(s.T, s.duration, times, column) for s, times, column in whole][first:]
+        (wait, last), route, begun, done = stages, [], 0.0, 0
+        for copy, fork in enumerate(self.task.forks):
+            if first == 0:
+                due = int(marks[0].searchsorted(fork, "right"))
+                route.append(_Span.of(wait.T, fork - begun, marks[0][done:due] - begun, done))
+                begun, done = fork, due
+            column = columns[1] + copy * len(marks[1])
+            route.append(_Span.of(last.T, last.duration, marks[1], column, aside=True))
+        return route
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:
@@ -49,20 +77,21 @@ class WalkerEstimator(Estimator):
         for done in range(0, count, batch):
             if (size := min(batch, count - done)) != records.shape[1]:
                 records = np.empty((len(self._walkers), size, points), self._readout.record_type)
-            for walker, record in zip(self._walkers, records, strict=True):
-                events += self._walk(walker, record, chance)
+            for walker, route, record in zip(self._walkers, self._routes, records, strict=True):
+                events += self._walk(walker, route, record, chance)
             entries, values = self._readout(records)
             add_walkers(sums, entries, first_marks, values, self._known)
         return events
 
-    def _walk(self, walker: Walker, record: NDArray[Any], chance: Chance) -> int:
+    def _walk(
+        self, walker: Walker, route: list[_Span], record: NDArray[Any], chance: Chance
+    ) -> int:
         states, events = walker.starts(chance.source, len(record)), 0
-        for index, stage in list(enumerate(self.task.history.stages))[walker.stage :]:
-            column = int(self._columns[index])
-            leg = Leg(
-                stage.duration, self._marks[index], record, column, chance.stream, chance.limit
+        for span in route:
+            leg = Leg(span.duration, span.marks, record, span.column, chance.stream, chance.limit)
+            events += completed(
+                self._dynamics[span.T](states.copy() if span.aside else states, leg)
             )
-            events += completed(self._dynamics[stage.T](states, leg))
         return events
 
     def expected_events(self) -> float:
@@ -71,7 +100,7 @@ class WalkerEstimator(Estimator):
 
     def work(self, events: float) -> float:
         task = self.task
-        legs = sum(len(task.history.stages) - walker.stage for walker in self._walkers)
+        legs = sum(map(len, self._routes))
         recording = max(len(self._walkers), 1) * task.points * task.quantities
         return events * task.model.event_cost + legs * (20 + 4 * task.model.sites) + recording
 

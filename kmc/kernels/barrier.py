@@ -37,6 +37,7 @@ class Twins(NamedTuple):
     barrier: Barrier
     before: Stretch
     after: Stretch
+    ends: NDArray[np.int64]  # the marks that are taken as t_w; they share what comes after
     excess: float
     floor: float
     mean_is_zero: bool  # of d
@@ -45,6 +46,7 @@ class Twins(NamedTuple):
 class _Room(NamedTuple):
     drawn: NDArray[np.int64]
     counts: NDArray[np.int64]  # draws used of the pool, draws in all, and switches
+    d: NDArray[np.float64]  # [end, twin]
     shared: NDArray[np.float64]  # [mark]: ∫k since the twins' first draw
     G_a: NDArray[np.float64]
     G_b: NDArray[np.float64]
@@ -61,6 +63,7 @@ def add_twins(
     room = _Room(
         aligned(POOL, np.int64),
         np.array([POOL, 0, 0]),
+        np.empty((len(twins.ends), 2)),
         *(aligned(marks, np.float64) for _ in range(3)),
     )
     return _add_twins(twins, count, stream, limit, sums, room)
@@ -135,7 +138,7 @@ def _add_twins(
 ) -> int:
     barrier, G_a, G_b = twins.barrier, room.G_a, room.G_b
     waiting = sums.sample[0, : len(twins.before.marks) - LANES]
-    hump = sums.sample[0, len(waiting) :][: len(twins.after.marks) - LANES]
+    later, d = len(twins.after.marks) - LANES, room.d
     for _ in range(count):
         a = room.drawn[_next_slot(barrier, stream, room)]
         b = room.drawn[_next_slot(barrier, stream, room)]
@@ -144,15 +147,20 @@ def _add_twins(
         for mark in range(len(waiting)):
             waiting[mark] = twins.excess * (G_a[mark] + G_b[mark]) / 2 + twins.floor
 
-        end = len(waiting) - 1
-        d_a, d_b = twins.excess * G_a[end] + twins.floor, twins.excess * G_b[end] + twins.floor
-        if twins.mean_is_zero:
-            d_a = twins.excess * (G_a[end] - G_b[end])
-            d_b = -d_a
+        differ = False
+        for fork, end in enumerate(twins.ends):
+            d_a, d_b = twins.excess * G_a[end] + twins.floor, twins.excess * G_b[end] + twins.floor
+            if twins.mean_is_zero:
+                d_a = twins.excess * (G_a[end] - G_b[end])
+                d_b = -d_a
+            d[fork, 0], d[fork, 1] = d_a, d_b
+            differ |= d_a != 0 or d_b != 0
         # Equal twins cancel, whatever they go on to do.
-        if (d_a or d_b) and not _relax(barrier, twins.after, a, b, stream, limit, room):
+        if differ and not _relax(barrier, twins.after, a, b, stream, limit, room):
             return STOPPED
-        for mark in range(len(hump)):
-            hump[mark] = (d_a * G_a[mark] + d_b * G_b[mark]) / 2
+        for fork in range(len(d)):
+            hump, d_a, d_b = sums.sample[0, len(waiting) + fork * later :], d[fork, 0], d[fork, 1]
+            for mark in range(later):
+                hump[mark] = (d_a * G_a[mark] + d_b * G_b[mark]) / 2
         add_sample(sums)
     return int(room.counts[_SWITCHES])

@@ -113,6 +113,7 @@ def test_a_simulation_of_days_is_refused(kovacs, no_figures):
     assert theory["exact"]["K_max"] == pytest.approx(5.269076513e-26, rel=1e-7, abs=0)
     anyway = kovacs("run", *cold, *sets("ensemble.max_seconds=0.2"), "--json").json
     assert anyway["kmc"] is None
+    assert any("one block takes about" in warning for warning in anyway["warnings"])
     assert any("before its first block" in warning for warning in anyway["warnings"])
 
     hopeless = kovacs("run", RUNS / "paper-hump.toml", *sets("ensemble.estimator=direct"))

@@ -21,7 +21,7 @@ import xarray as xr
 
 import analysis
 import kmc
-from analysis.experiment import planning, sampling
+from analysis.experiment import journal, planning, sampling
 from analysis.storage.folder import claim, numbered_folder
 from analysis.storage.journal import RunFolder
 from tests.helpers import RUNS, consistent, same_numbers
@@ -45,7 +45,7 @@ def exit_code(function):
 def at_checkpoint(patch, number, action):
     """Make every step of a run write a checkpoint, and act in the middle of one of the writes."""
     calls, fsync = itertools.count(1), os.fsync
-    patch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+    patch.setattr(journal, "CHECKPOINT_SECONDS", 0)
     patch.setattr(os, "fsync", lambda file: action() if next(calls) == number else fsync(file))
 
 
@@ -59,7 +59,7 @@ def stored_count(file):
 def test_kills_change_nothing(kills, monkeypatch):
     """Each lands after a seeded number of calls into the package, wherever that is."""
     analysis.run(study(), out="warm")
-    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(journal, "CHECKPOINT_SECONDS", 0)
     endless = study(10**9, **{"ensemble.estimator": "conditional"})
     source, counts = random.Random(1), []
 
@@ -90,13 +90,13 @@ class Interrupting:
     def __init__(self, patch, number):
         self.number, self.armed, real = number, False, RunFolder.keep
 
-        def keep(journal, partial):
+        def keep(folder, partial):
             if self.armed and partial.ensemble.count:
                 self.armed = False
                 type("Doomed", (), {"__del__": lambda _: signal.raise_signal(self.number)})()
-            real(journal, partial)
+            real(folder, partial)
 
-        patch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(journal, "CHECKPOINT_SECONDS", 0)
         patch.setattr(RunFolder, "keep", keep)
 
     def arm(self):
@@ -115,7 +115,7 @@ def default_signals():
 def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch, default_signals):
     """Each lands at a seeded call inside xarray or h5py; every other one is inside a finaliser."""
     source, real = random.Random(1), RunFolder.keep
-    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(journal, "CHECKPOINT_SECONDS", 0)
 
     def send(number):
         signal.raise_signal(number)
@@ -128,9 +128,9 @@ def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch,
             if (left := left - 1) == -1:
                 weakref.finalize(set(), send, number) if hidden else send(number)
 
-        def keep(journal, partial, aim=aim):
+        def keep(folder, partial, aim=aim):
             sys.setprofile(aim)
-            real(journal, partial)
+            real(folder, partial)
             sys.setprofile(None)
 
         monkeypatch.setattr(RunFolder, "keep", keep)

@@ -8,16 +8,23 @@ from scipy import stats
 
 import analysis
 import kmc
-from analysis.experiment.machine import Machine
-from analysis.experiment.planning import make_plan, task_of
 from analysis.statistics.agreement import weighted_chi_square_tail
-from analysis.statistics.reading import Reading, precise_enough
-from analysis.theory import exact_hump, linear_hump
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.driver import Goal, simulate
+from analysis.statistics.stopping import Target
+from analysis.theory import exact_hump
+from analysis.theory import hump as hump_module
+from kmc.ensemble.driver import Goal
 from kmc.estimators import ESTIMATORS
 from tests import oracles
-from tests.helpers import BUILT_IN, PAPER, RUNS, OnDemand, consistent, energies_of, make_job
+from tests.helpers import (
+    BUILT_IN,
+    PAPER,
+    RUNS,
+    consistent,
+    energies_of,
+    make_job,
+    plan_and_task,
+    seeded_readings,
+)
 
 SEEDS = range(200)
 # A hump that even direct sampling resolves quickly.
@@ -32,18 +39,11 @@ def run(model, protocol, output=None, **ensemble):
 
 
 def planned(model, protocol, **ensemble):
-    study = analysis.Study(
-        model=model, protocol=protocol, ensemble=ensemble, output={"points": 12, "s_max": 250}
-    )
-    plan = make_plan(study, Machine())
-    return plan, task_of(plan, study)
+    return plan_and_task(model, protocol, {"points": 12, "s_max": 250}, **ensemble)
 
 
 def readings(plan, task, estimator, goal, block_size):
-    sampler = ESTIMATORS[estimator](task)
-    for seed in SEEDS:
-        job = Job(sampler, seed, block_size)
-        yield Reading(plan, simulate(job, goal, OnDemand(job)).tally)
+    return seeded_readings(plan, task, estimator, goal, block_size, SEEDS)
 
 
 def assert_calibrated(humps, K_max):
@@ -71,7 +71,7 @@ def test_calibration_at_a_fixed_count(estimator, count):
     assert np.mean(wrong_rejected) >= 0.97
 
     low, high = np.transpose([hump.s_k_interval for hump in humps if hump.s_k_interval])
-    assert np.mean((low <= s_k) & (s_k <= high)) >= 0.91
+    assert np.mean((low <= s_k) & (s_k <= high)) >= 0.95
     assert np.mean((low <= 3 * s_k) & (3 * s_k <= high)) < 0.5
 
 
@@ -80,25 +80,10 @@ def test_calibration_at_a_fixed_count(estimator, count):
 )
 def test_calibration_when_stopping_at_a_target(estimator, block_size):
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
-    goal = Goal(precise_enough=precise_enough(plan, 0.08))
+    goal = Goal(precise_enough=Target(plan, 0.08))
     humps = [reading.measured() for reading in readings(plan, task, estimator, goal, block_size)]
     assert all(hump.K_max_error <= 0.08 * hump.K_max for hump in humps)
     assert_calibrated(humps, oracles.precise_tls(GAMMA, **STRONG)["exact"][2])
-
-
-def test_simulation_alone_covers_the_exact_values_on_12_spins():
-    model, protocol = kmc.East(size=12), {"T0": 2, "T1": 0.4, "T": 0.7}
-    plan, task = planned(model, protocol, theory=False)
-    assert plan.exact is None
-    humps = [reading.measured() for reading in readings(plan, task, "direct", Goal(2048), 2048)]
-    exact = exact_hump(model, **protocol)
-    assert_calibrated(humps, exact.K_max)
-    assert 0.91 <= np.mean([abs(h.t_w - exact.t_w) < 1.96 * h.t_w_error for h in humps]) <= 0.99
-
-    simulated, truth = plan.linear.figures.model_dump(), linear_hump(model, **protocol)
-    for name in ("t_w", "s_k", "K_max"):
-        assert consistent(simulated[name], simulated[f"{name}_error"], getattr(truth, name))
-    assert not consistent(simulated["K_max"], simulated["K_max_error"], exact.K_max)
 
 
 @pytest.mark.parametrize(
@@ -118,6 +103,54 @@ def test_rates_that_are_two_percent_off_are_rejected(protocol, gamma, estimator,
     right, wrong = (oracles.tls(gamma * off, alpha=off) for off in (1, 1.02))
     assert consistent(mean, error, right.mean_energy(protocol["T0"], stages, marks))
     assert not consistent(mean, error, wrong.mean_energy(protocol["T0"], stages, marks))
+
+
+@pytest.mark.parametrize(
+    ("model", "protocol", "count"),
+    [
+        (kmc.TLS(barriers=[3, 9], weights=[1, 1e-3], gamma=1e-4), BUILT_IN, 20_000),
+        pytest.param(
+            kmc.TLS(barriers=[3, 9], weights=[1, 1e-3], gamma=1e-4),
+            BUILT_IN,
+            300_000,
+            marks=pytest.mark.survey,
+        ),
+        pytest.param(kmc.TLS(gamma=0.1), PAPER, 4096, marks=pytest.mark.survey),
+    ],
+    ids=["rare barrier", "rare barrier, a few redraws", "flat top"],
+)
+def test_the_interval_of_s_k_covers_where_it_is_hard(model, protocol, count):
+    plan, task = plan_and_task(model, protocol, {"points": 2, "s_max": 250})
+    humps = [
+        reading.measured() for reading in readings(plan, task, "conditional", Goal(count), count)
+    ]
+    low, high = np.transpose([hump.s_k_interval for hump in humps if hump.s_k_interval])
+    s_k = exact_hump(model, **protocol).s_k
+    assert len(low) > 100
+    assert np.mean((low <= s_k) & (s_k <= high)) >= 0.95
+    assert np.mean(low <= s_k / 3) < 0.05
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_the_verdict_tests_t_w(estimator, monkeypatch):
+    def verdict():
+        result = run(kmc.TLS(), BUILT_IN, trajectories=50_000, estimator=estimator)
+        return analysis.summary(result)["kmc"]["agreement"]["exact"]
+
+    assert verdict()["p_value"] > 1e-3
+    real = hump_module._first_crossing
+    monkeypatch.setattr(hump_module, "_first_crossing", lambda *given: (1.2 * real(*given)[0], ()))
+    assert verdict()["p_value"] < 1e-5
+
+
+def test_a_default_run_leaves_a_faint_tail_to_the_theory():
+    model = kmc.Network.from_saddles([0, 0.5, 1, 16], [(0, 1), (1, 2), (2, 3)], [1, 2.5, 38])
+    result = run(model, BUILT_IN, trajectories=200_000)
+    assert result.s[-1] > 1e8
+    assert np.isfinite(result.exact).all()
+    assert 30 < result.s[np.isfinite(result.kmc)][-1] < 1000
+    assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, 0.11418)
+    assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 0.08)
 
 
 def test_the_papers_own_hump_is_resolved():

@@ -66,7 +66,7 @@ def test_memory_does_not_grow_with_trajectories():
 def test_error_bars_on_rare_events_are_not_trusted():
     def trusted(rate):
         model = kmc.Network([0, 1], lambda T: [[0, rate], [0, 0]])
-        return len(tally_of(make_job(model, [(1, 1)], [[1]], start="0"), 10_000).trusted)
+        return len(tally_of(make_job(model, [(1, 1)], [[1]], start="0"), 10_000).trusted())
 
     assert [trusted(rate) for rate in (0, 5e-4, 0.1)] == [0, 0, 1]
 

@@ -1,0 +1,117 @@
+"""Runs pilot ensembles: within the time limit, in sight, and so that a stop loses none of them.
+
+Pilots have a fixed stream of their own, and stop by their samples and never by the clock. So runs
+with different seeds get one plan, and can be pooled.
+"""
+
+import hashlib
+import itertools
+import time
+from collections.abc import Callable
+
+from analysis.experiment.journal import Journal, Pace
+from analysis.experiment.machine import Machine, duration
+from analysis.inputs.study import Study
+from analysis.records.provenance import Provenance
+from analysis.records.results import Pilots
+from kmc.ensemble.blocks import Job, Purpose
+from kmc.ensemble.driver import Ensemble, Goal
+from kmc.ensemble.tally import MIN_SAMPLES, Tally
+from kmc.ensemble.trial import Trial, choose
+from kmc.errors import InputError
+from kmc.estimators.base import Task
+
+_TRIAL_WORK = 2**22
+_MAX_BLOCK = 2**12
+_STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
+_OPTIMISM = 4  # estimates of time are good to about this factor
+
+# From the samples so far and the work that they took: how far the pilot has got, 1 being done.
+Rule = Callable[[Tally, float], float]
+
+
+class Probe:
+    def __init__(self, study: Study, machine: Machine, journal: Journal) -> None:
+        self._study, self._machine, self._journal = study, machine, journal
+        self._streams, self._pace = itertools.count(), Pace()
+        self._ensembles = dict(stored.ensembles) if (stored := journal.recall_pilots()) else {}
+        self._began: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        """Since the kernels were ready."""
+        return 0.0 if self._began is None else time.monotonic() - self._began
+
+    def _keep(self) -> None:
+        if any(ensemble.count for ensemble in self._ensembles.values()):
+            provenance = Provenance(self._study.name, self._study.settings())
+            with self._machine.interrupts.held():
+                self._journal.keep_pilots(Pilots(provenance, self._ensembles))
+
+    def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
+        samples += _STILL_TO_COME
+        kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
+        return InputError(
+            f"ensemble.max_seconds = {self._study.ensemble.max_seconds:g} is too short even for "
+            f"the pilots, which are still {aim}. A result takes at least about "
+            f"{duration(self._machine.seconds(trial, samples))} more ({samples:.2g} trajectories "
+            f"of {trial.events:.1g} events), and far longer if the relaxation goes on. Raise the "
+            f"limit, or use a smaller model or a milder quench.{kept}"
+        )
+
+    def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
+        """Refuses samples that it cannot hold."""
+        limit = self._study.ensemble.max_seconds
+        self._machine.check_cost(trial, samples + _STILL_TO_COME, limit)
+        if limit is None:
+            return None
+        if self._machine.seconds(trial, samples) > _OPTIMISM * (limit - self.seconds):
+            raise self._refusal(aim, trial, samples)
+        return limit - self.seconds
+
+    def measure(self, aim: str, task: Task, rule: Rule, marks: list[int]) -> Tally:
+        """Sample until the rule is met, with the estimator that is best at the marks."""
+        label, stream = f"Pilots: {aim}", next(self._streams)
+        self._machine.progress(label, 0)
+        trial = choose(task, "auto", marks, _TRIAL_WORK)
+        size = min(max(trial.block_size // 4, task.model.lanes), _MAX_BLOCK)
+        job = Job(trial.estimator, stream, size, Purpose.PILOT)
+        times = [marks.tolist() for marks in task.marks]
+        identity = (self._study.fingerprint, task.history, times, job.estimator.name, stream, size)
+        key, done = hashlib.sha256(repr(identity).encode()).hexdigest()[:16], 0.0
+        if self._began is None:
+            job.compile()
+            self._began = time.monotonic()
+
+        def met(tally: Tally) -> bool:
+            nonlocal done
+            if tally.count >= MIN_SAMPLES:
+                done = rule(tally, tally.count * trial.estimator.work(tally.events / tally.count))
+            return done >= 1
+
+        def wanted(ensemble: Ensemble | None) -> float:
+            """How many samples are still to come."""
+            count = ensemble.count if ensemble else 0
+            return max(count / done - count if done else count, MIN_SAMPLES - count, size)
+
+        def watch(ensemble: Ensemble) -> None:
+            self._ensembles[key] = ensemble
+            self._machine.show(label, min(done, 1))
+            self._pace.now_and_then(self._keep)
+            if ensemble.count >= _MAX_BLOCK and done < 1:
+                self._machine.check_cost(trial, wanted(ensemble), self._study.ensemble.max_seconds)
+
+        ensemble = self._ensembles.get(key)
+        if ensemble and met(ensemble.tally):
+            return ensemble.tally
+        try:
+            goal = Goal(None, self._time_left(aim, trial, wanted(ensemble)), met)
+            ensemble = self._machine.simulate(job, goal, trial.seconds(size), ensemble, watch)
+            if ensemble.stopped_by == "interrupt":
+                raise KeyboardInterrupt
+            if ensemble.stopped_by == "max_seconds":
+                raise self._refusal(aim, trial, wanted(ensemble))
+        except (InputError, KeyboardInterrupt):
+            self._keep()
+            raise
+        return ensemble.tally

@@ -1,0 +1,206 @@
+"""Simulation alone: t_w, the peak and the linear prediction, all from the run's own samples."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from analysis.records.findings import Measured, Predicted
+from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Plan
+from analysis.statistics.crossing import Crossing, cross
+from analysis.statistics.peak import interpolation, locate, read_height
+from analysis.statistics.reading import HumpReading, Top, doubt
+from analysis.statistics.samples import Obstacle, Samples, widening
+from kmc.arrays import Array
+from kmc.ensemble.tally import Tally
+
+_METHOD = "simulated φ"
+_FORKS = 4
+
+
+class Found(NamedTuple):
+    top: Top
+    s: float  # where the samples put the peak
+    interval: tuple[float, float]
+
+
+def find_peak(
+    s: Array, curve: Samples, crossing: Crossing, start: Samples | None, ceiling: float = 0
+) -> Found:
+    """`s` is evenly spaced in its logarithm. `start` is K*(0), where that need not be zero.
+    `ceiling` bounds |K*| after the last s."""
+    if len(curve.counts) < 2:
+        index = int(np.abs(curve.mean).argmax())
+        obstacle = doubt(curve[index], np.nan, 0)
+        return Found(Top(curve[index], np.nan, 0.0, obstacle), s[index], (0, np.inf))
+    if start is not None:
+        curve = curve.holding(np.column_stack([start.sums, curve.sums[:, 1:]]))
+    step = math.log(s[1] / s[0])
+    place = locate(curve, step)
+    height = read_height(curve, place)
+    size = abs(height.samples.mean[0])
+    error = math.hypot(height.samples.error[0], height.shortfall, crossing.bias * size)
+
+    open_ends = place.low == -np.inf and start is None, place.high == np.inf
+
+    def unproven() -> Obstacle | None:
+        """Why the highest point need not be the peak."""
+        if not height.one_sign:
+            return Obstacle("a lobe of the other sign may be as high")
+        low_ends = (place.sign * curve.mean[[0, -1]] < size / 2) | [start is not None, False]
+        if low_ends.all() and size >= ceiling and any(open_ends):
+            return Obstacle("noise hides whether the curve falls on both sides")
+        if open_ends[1] or size < ceiling:
+            cause = f"the curve may yet be higher after s = {s[-1]:.3g}"
+            return Obstacle(cause, "raise output.s_max, or the number of samples")
+        if open_ends[0]:
+            cause = f"the curve may be higher before s = {s[0]:.3g}"
+            return Obstacle(cause, "lower output.s_min, or raise the number of samples")
+        return None
+
+    obstacle = doubt(height.samples, error, size) or crossing.obstacle or unproven()
+    best, low, high = s[0] * np.exp(step * np.array(place[:3]))
+    best = 0.0 if start is not None and place.best == 0 else best
+    return Found(Top(height.samples, error, size, obstacle), best, (low, high))
+
+
+def _linear_hump(
+    phi: Autocorrelation, samples: Samples, s: Array, wait: float | None
+) -> Crossing | None:
+    """(φ(s + t) − x φ(s))/(1 − x) at the recorded times t around φ(t) = x, taken as forks."""
+    t, x = phi.times, phi.x
+    if wait is None:
+        first = int(np.argmax(samples.mean < x)) - _FORKS // 2
+        if not 0 <= first <= len(t) - _FORKS:
+            return None
+        forks = t[first : first + _FORKS]
+    else:
+        forks = np.array([wait])
+
+    def at(times: Array) -> Array:
+        """Before the first recorded time, φ is a straight line from 1."""
+        places = np.log(np.clip(times, t[0], t[-1]) / t[0]) / math.log(t[1] / t[0])
+        share = np.minimum(times / t[0], 1)
+        values = samples.sums @ interpolation(len(t), places)
+        return np.asarray(share * values + np.outer(samples.counts, 1 - share))
+
+    def hump(s: Array) -> Samples:
+        return samples.holding(np.hstack([at(s + fork) - x * at(s) for fork in forks]) / (1 - x))
+
+    return cross(forks, hump(np.zeros(1)), hump(s))
+
+
+class BracketedReading(HumpReading):
+    """Each fork's marks hold the curve that was interpolated between them all."""
+
+    def __init__(self, plan: Plan, tally: Tally) -> None:
+        super().__init__(plan, tally)
+        assert isinstance(plan.hump, Bracketed)
+        self.hump, waiting, forks = plan.hump, plan.marks[0], plan.hump.forks
+        self._waiting, self._given = len(waiting), len(forks) == 1
+        self._s = plan.marks[1][: len(plan.marks[1]) // len(forks)]
+        self._starts = self.samples[waiting.searchsorted(forks)]
+        self.crossing = cross(forks, self._starts, self.samples[self._waiting :])
+        repeated = np.tile(self.crossing.curve.sums, len(forks))
+        self.samples = self.samples.holding(
+            np.hstack([self.samples.sums[:, : self._waiting], repeated])
+        )
+
+    @cached_property
+    def deviations(self) -> tuple[Array, Array]:
+        """Only the energy's groups are kept. So an observable's error is a bound: the sum of its
+        parts, as if they all pulled one way."""
+        crossing, forks, split = self.crossing, self.hump.forks, self._waiting
+        means, errors = self.tally.mean.copy(), self.tally.error * widening(self.tally.count)
+        shape = len(means), len(forks), -1
+        by_fork, noise = means[:, split:].reshape(shape), errors[:, split:].reshape(shape)
+        bound = np.abs(crossing.weights) @ noise
+        if crossing.t_w_error:
+            steps = crossing.t_w_error / crossing.t_w / math.log(forks[-1] / forks[0])
+            bound += np.abs(by_fork[:, -1] - by_fork[:, 0]) * steps
+        means[:, split:] = np.tile(crossing.weights @ by_fork, len(forks))
+        errors[:, split:] = np.tile(bound, len(forks))
+        means[0] = self.samples.mean * self.plan.scale
+        bias = crossing.bias * self.samples.mean * (self.samples.error > 0)
+        errors[0] = np.hypot(self.samples.error, bias) * abs(self.plan.scale)
+        return means, errors
+
+    @cached_property
+    def _found(self) -> Found:
+        search, start = self.hump.search, self._starts if self._given else None
+        curve = self.crossing.curve[search]
+        return find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
+
+    @property
+    def top(self) -> Top:
+        return self._found.top
+
+    def measured(self) -> Measured:
+        found, height = self._found, self._height()
+        times: dict[str, object] = {"s_read": found.s}
+        if not self.crossing.obstacle:
+            times["t_w"] = self.crossing.t_w
+        if not self._given:
+            times["t_w_error"] = self.crossing.t_w_error
+        if height.resolved:
+            times |= {"s_k": found.s, "s_k_interval": found.interval}
+        return height.model_copy(update=times)
+
+    def _tested(self) -> NDArray[np.bool_]:
+        first_fork = np.arange(len(self.mean)) < self._waiting + len(self._s)
+        return np.asarray(self.trusted & first_fork)
+
+    @cached_property
+    def _linear(self) -> tuple[Expectation | None, str]:
+        """The prediction, and what is wrong with it."""
+        phi, plan, s = self.hump.phi, self.plan, self._s
+        if phi is None:
+            return None, ""
+        nothing = np.full((len(plan.origin), len(self.mean)), np.nan)
+        absent = Expectation(Predicted(t_w=None, s_k=None, K_max=None, method=_METHOD), nothing)
+        if self.tally.companion is None or self.tally.companion.count < 2:
+            return absent, "φ has too few samples so far"
+        samples = Samples.of(self.tally.companion, phi.scale, np.inf)
+        crossing = _linear_hump(phi, samples, s, self.hump.t_w if self._given else None)
+        if crossing is None or crossing.obstacle:
+            return absent, f"φ is too noisy or too short to show where it reaches x = {phi.x:.3g}"
+        covered = s + crossing.t_w <= phi.times[-1]
+        if len(search := self.hump.search[covered[self.hump.search]]) < 8:
+            return absent, "the wait is longer than φ was simulated"
+
+        start = _linear_hump(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
+        found = find_peak(s[search], crossing.curve[search], crossing, start and start.curve)
+        low, high = found.interval
+        figures = Predicted(
+            t_w=crossing.t_w,
+            s_k=None if found.top.obstacle else found.s,
+            K_max=found.top.value,
+            t_w_error=crossing.t_w_error or 0.0,
+            s_k_error=None if found.top.obstacle else max(high - found.s, found.s - low) / 1.96,
+            K_max_error=found.top.error,
+            method=_METHOD,
+        )
+
+        def on_marks(values: Array, before: float) -> Array:
+            waiting = np.full((len(values), self._waiting), before)
+            return np.hstack([waiting, np.tile(values, len(self.hump.forks))])
+
+        usable = covered & crossing.curve.trusted
+        nothing[:1] = on_marks(np.where(usable, crossing.curve.mean, np.nan)[None], np.nan)
+        theory = Expectation(
+            figures, nothing * plan.scale, scatter=on_marks(crossing.curve.scatter, 0)
+        )
+        return theory, found.top.obstacle.cause if found.top.obstacle else ""
+
+    @property
+    def linear(self) -> Expectation | None:
+        return self._linear[0]
+
+    @property
+    def warnings(self) -> list[str]:
+        obstacle = self._linear[1]
+        return (
+            [f"The simulated φ does not resolve the linear hump: {obstacle}."] if obstacle else []
+        )

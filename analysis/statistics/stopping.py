@@ -1,0 +1,46 @@
+"""The stopping rule for `target_error`."""
+
+import math
+
+from analysis.records.plan import Plan
+from analysis.statistics.estimates import read_hump
+from analysis.statistics.reading import RESOLVED_ERRORS
+from kmc.ensemble.tally import Tally
+
+# Stopping favours moments when the error happens to look small, unless it is well known.
+_MIN_PIECES, _MIN_SAMPLES = 1000, 16
+_LOOKS_PER_OCTAVE = 16
+
+
+class Target:
+    """Whether the error that would be reported is small enough. It is measured against the exact
+    K_max too, where there is one, so that a lucky fluctuation cannot end the run."""
+
+    def __init__(self, plan: Plan, target: float) -> None:
+        self._plan = plan
+        # Without an exact height, noise alone would reach three errors at one look or another.
+        self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
+        self.fraction = 0.0  # of the samples that it will take, as it last seemed
+        self.least_needed = 0.0  # samples, were the hump as high as it still might be
+
+    def _is_due(self, count: int) -> bool:
+        """By the count alone, so that a resumed run stops where an unbroken one does."""
+        sampler = self._plan.sampler
+        blocks, rest = divmod(count, sampler.block_size if sampler else count)
+        stride = 2 ** max(blocks.bit_length() - _LOOKS_PER_OCTAVE.bit_length(), 0)
+        return bool(rest) or blocks % stride == 0
+
+    def __call__(self, tally: Tally) -> bool:
+        if tally.count < _MIN_SAMPLES or not self._is_due(tally.count):
+            return False
+        top = read_hump(self._plan, tally).top
+        if not top.samples.trusted[0] or top.samples.pieces[0] < _MIN_PIECES:
+            return False
+        wanted, noise = self._target * min(abs(top.value), top.expected), top.samples.error[0]
+        self.fraction = (wanted / top.error) ** 2
+        highest = top.expected if self._plan.exact else abs(top.value) + 3 * top.error
+        self.least_needed = tally.count * (noise / self._target / (highest or math.inf)) ** 2
+        if not top.obstacle and top.error <= wanted:
+            return True
+        # What is still in the way after nine times the samples is no matter of noise.
+        return bool(noise <= wanted / 3)

@@ -1,0 +1,183 @@
+"""How a plan is stored."""
+
+import dataclasses
+
+import numpy as np
+import xarray as xr
+
+from analysis.records.findings import Predicted
+from analysis.records.plain import to_json
+from analysis.records.plan import (
+    Autocorrelation,
+    Bracketed,
+    Companion,
+    Correction,
+    Expectation,
+    Located,
+    Plan,
+    Sampler,
+)
+from analysis.records.provenance import Provenance
+from analysis.storage.format.draft import Draft, array, optional, parsed
+from kmc.protocol import History, Marks, Stage, stage_of
+
+
+def _write_marks(draft: Draft, prefix: str, marks: Marks) -> None:
+    draft.add(f"{prefix}_stage", prefix, stage_of(marks))
+    draft.add(f"{prefix}_time", prefix, np.concatenate(marks))
+
+
+def _read_marks(stored: xr.Dataset, prefix: str) -> Marks:
+    stage, time = array(stored, f"{prefix}_stage"), array(stored, f"{prefix}_time")
+    return tuple(time[stage == index] for index in range(stored.sizes["stage"]))
+
+
+def _write_expectation(draft: Draft, method: str, theory: Expectation | None) -> None:
+    if theory:
+        draft.add(f"mark_{method}", ("quantity", "mark"), theory.deviations)
+        draft.add(f"fine_{method}", "fine", theory.fine)
+        draft.add(f"{method}_scatter", ("replica", "mark"), theory.scatter)
+
+
+def _read_expectation(stored: xr.Dataset, method: str) -> Expectation | None:
+    if (figures := parsed(stored, "theory")[method]) is None:
+        return None
+    return Expectation(
+        Predicted.model_validate(figures),
+        array(stored, f"mark_{method}"),
+        optional(stored, f"fine_{method}"),
+        optional(stored, f"{method}_scatter"),
+    )
+
+
+def _write_bracketed(draft: Draft, hump: Bracketed) -> None:
+    draft.attrs |= {
+        "t_w_simulated": hump.t_w,
+        "ceiling": hump.ceiling,
+        "direct_variance": hump.direct_variance,
+    }
+    draft.add("fork_time", "fork", hump.forks)
+    draft.add("search_mark", "search", hump.search)
+    if hump.phi:
+        draft.add("phi_time", "phi_mark", hump.phi.times)
+        draft.attrs |= {"phi_scale": hump.phi.scale, "x": hump.phi.x}
+
+
+def _read_bracketed(stored: xr.Dataset) -> Bracketed:
+    attrs, phi = stored.attrs, None
+    if "phi_scale" in attrs:
+        phi = Autocorrelation(
+            array(stored, "phi_time"), float(attrs["phi_scale"]), float(attrs["x"])
+        )
+    forks, search = array(stored, "fork_time"), array(stored, "search_mark")
+    return Bracketed(forks, search, float(attrs["ceiling"]), float(attrs["direct_variance"]), phi)
+
+
+def _write_located(draft: Draft, hump: Located) -> None:
+    draft.attrs |= {
+        "t_w_simulated": hump.t_w,
+        "s_read": hump.s_read,
+        "peak_mark": hump.peak_mark,
+        "direct_variance": hump.direct_variance,
+        "kovacs_condition": int(hump.kovacs_condition),
+    }
+    draft.add("window_mark", "window", hump.window)
+    if hump.fine:
+        _write_marks(draft, "fine", hump.fine)
+    if hump.piloted:
+        draft.attrs["pilot"] = to_json({"slope": hump.correction and hump.correction.slope})
+    if hump.correction:
+        draft.add("control", "mark", hump.correction.control)
+        draft.add("control_error", "mark", hump.correction.control_error)
+
+
+def _read_located(stored: xr.Dataset) -> Located:
+    attrs, correction = stored.attrs, None
+    if "control" in stored.variables:
+        control, error = array(stored, "control"), array(stored, "control_error")
+        correction = Correction(control, error, parsed(stored, "pilot")["slope"])
+    return Located(
+        t_w=float(attrs["t_w_simulated"]),
+        s_read=float(attrs["s_read"]),
+        peak_mark=int(attrs["peak_mark"]),
+        window=optional(stored, "window_mark"),
+        direct_variance=float(attrs["direct_variance"]),
+        kovacs_condition=bool(attrs["kovacs_condition"]),
+        fine=_read_marks(stored, "fine") if "fine" in stored.dims else None,
+        piloted="pilot" in attrs,
+        correction=correction,
+    )
+
+
+def _write_sampler(draft: Draft, sampler: Sampler) -> None:
+    draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
+    if sampler.grain:
+        draft.attrs["grain"] = sampler.grain
+    if sampler.companion:
+        draft.attrs["companion"] = to_json(dataclasses.asdict(sampler.companion))
+
+
+def _read_sampler(stored: xr.Dataset) -> Sampler:
+    attrs = stored.attrs
+    companion = Companion(**parsed(stored, "companion")) if "companion" in attrs else None
+    return Sampler(attrs["estimator"], int(attrs["block_size"]), attrs.get("grain"), companion)
+
+
+def write_plan(draft: Draft, plan: Plan) -> None:
+    theories = {"exact": plan.exact, "linear": plan.linear}
+    draft.attrs |= {
+        "fingerprint": plan.fingerprint,
+        "seeds": to_json(plan.seeds),
+        "T0": plan.history.T0 or np.nan,
+        "scale": plan.scale,
+        "kovacs_condition": 0,
+        "theory": to_json({name: each and each.figures for name, each in theories.items()}),
+        "plan_warnings": to_json(plan.warnings),
+    }
+    draft.add(plan.axis, plan.axis, plan.times)
+    draft.add("curve_mark", plan.axis, plan.shown)
+    _write_marks(draft, "mark", plan.marks)
+    draft.add("stage_T", "stage", [stage.T for stage in plan.history.stages])
+    draft.add("stage_duration", "stage", [stage.duration for stage in plan.history.stages])
+    draft.add("origin", "quantity", plan.origin)
+    draft.add("observable", "observable", list(plan.observables) or None)
+    for method, theory in theories.items():
+        _write_expectation(draft, method, theory)
+    if isinstance(plan.hump, Bracketed):
+        _write_bracketed(draft, plan.hump)
+    elif plan.hump:
+        _write_located(draft, plan.hump)
+    if plan.unsampled:
+        draft.attrs["unsampled_marks"] = plan.unsampled
+    if plan.sampler:
+        _write_sampler(draft, plan.sampler)
+
+
+def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
+    attrs, read_hump = stored.attrs, _read_bracketed if "ceiling" in stored.attrs else _read_located
+    hump = read_hump(stored) if "s" in stored.dims else None
+    stages = zip(array(stored, "stage_T"), array(stored, "stage_duration"), strict=True)
+    history = History(
+        stages=tuple(Stage(T=T, duration=duration) for T, duration in stages),
+        T0=None if np.isnan(attrs["T0"]) else attrs["T0"],
+        start=provenance.settings["protocol"].get("start"),
+    )
+    observed = "observable" in stored.dims
+    return Plan(
+        provenance=provenance,
+        fingerprint=attrs["fingerprint"],
+        seeds=tuple(parsed(stored, "seeds")),
+        history=history,
+        marks=_read_marks(stored, "mark"),
+        times=array(stored, "s" if hump else "t"),
+        shown=array(stored, "curve_mark"),
+        origin=array(stored, "origin"),
+        observables=tuple(map(str, array(stored, "observable"))) if observed else (),
+        scale=float(attrs["scale"]),
+        hump=hump,
+        exact=_read_expectation(stored, "exact"),
+        linear=_read_expectation(stored, "linear"),
+        warnings=tuple(parsed(stored, "plan_warnings")),
+        unsampled=int(attrs.get("unsampled_marks", 0)),
+        sampler=_read_sampler(stored) if "estimator" in attrs else None,
+    )
