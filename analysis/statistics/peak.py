@@ -33,7 +33,7 @@ class Place(NamedTuple):
 class Height(NamedTuple):
     samples: Samples  # at one point
     shortfall: float  # by how much reading beside the true peak may lower it
-    one_sign: bool  # whether both halves of the samples found the same lobe
+    one_sign: bool  # whether no lobe of the other sign may be as high
 
 
 def interpolation(points: int, places: Array) -> Array:
@@ -118,14 +118,17 @@ def locate(curve: Samples, step: float, sign: float | None = None) -> Place:
 def read_height(curve: Samples, place: Place) -> Height:
     """The largest of noisy values is too large. So each half of the groups is read where the other
     half has its peak."""
-    sums, signs = np.empty(len(curve.counts)), []
+    sums, points = np.empty(len(curve.counts)), len(curve.mean)
     for which in (0, 1):
-        other = curve.half(1 - which).mean
-        top = _top(place.sign * other, place.smoothing)
-        sums[which::2] = curve.half(which).sums @ interpolation(len(other), np.array([top]))[:, 0]
-        rough = place.sign * _smoothed(other, place.smoothing)
-        signs.append(rough.max() > -rough.min())
+        top = _top(place.sign * curve.half(1 - which).mean, place.smoothing)
+        sums[which::2] = curve.half(which).sums @ interpolation(points, np.array([top]))[:, 0]
     height = curve.holding(sums)
+    # A lobe of the other sign must be slight, or clearly the lower.
+    other = curve @ interpolation(
+        points, np.array([_top(-place.sign * curve.mean, place.smoothing)])
+    )
+    lead = curve.holding(place.sign * (height.sums + other.sums))
+    one_sign = lead.mean[0] > min(4 * lead.error[0], 0.6 * abs(height.mean[0]))
     # Reading at the joint peak errs upwards, and the halves downwards, by about twice as much.
     joint = (curve @ interpolation(len(curve.mean), np.array([place.best]))).mean[0]
-    return Height(height, max(place.sign * (joint - height.mean[0]), 0) / 2, all(signs))
+    return Height(height, max(place.sign * (joint - height.mean[0]), 0) / 2, bool(one_sign))

@@ -87,7 +87,7 @@ STRATA = [(kind, lambda hump: True) for kind in MODELS] * 2 + [
     ("saddles", lambda hump: hump.t_w > 1e3 * hump.s_k),
     ("saddles", lambda hump: hump.t_w < 0.2 * hump.s_k),
     ("one way", two_peaks),
-    ("one way", lambda hump: hump.K_max < 0),
+    ("one way", two_peaks),
 ]
 
 
@@ -160,6 +160,11 @@ def columns(rows):
 
 def covered(scores):
     return np.mean(np.abs(scores) < 1.96)
+
+
+def test_nearly_equal_lobes_of_opposite_sign_are_not_taken_for_one():
+    """The lobes are −0.238 and +0.228, and a target of 11% cannot tell which is the higher."""
+    assert abs(outcome(123).get("K_max", 0)) < 4.5
 
 
 def test_a_few_settings():
