@@ -118,7 +118,7 @@ def run(
 @app.command()
 def init(
     kind: Annotated[
-        str, Argument(help="tls, network, landscape, ising, east, fa or trap.")
+        str, Argument(help="tls, network, landscape, ising, east, fa, spin_glass or trap.")
     ] = "tls",
 ) -> None:
     """Print a commented run file."""

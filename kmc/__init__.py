@@ -10,9 +10,10 @@ from kmc.lazy import lazy_names
 
 if TYPE_CHECKING:
     from kmc.models.chain import Chain
-    from kmc.models.constrained import East, FredricksonAndersen
-    from kmc.models.ising import Ising
     from kmc.models.network import Network
+    from kmc.models.spins.constrained import East, FredricksonAndersen
+    from kmc.models.spins.glass import SpinGlass
+    from kmc.models.spins.ising import Ising
     from kmc.models.tls import TLS
     from kmc.models.trap import Trap
     from kmc.paths import sample_paths
@@ -29,6 +30,7 @@ __all__ = [
     "Ising",
     "Network",
     "Settings",
+    "SpinGlass",
     "Trap",
     "sample_paths",
 ]
@@ -40,12 +42,13 @@ __getattr__, __dir__ = lazy_names(
     {
         "TLS": "models.tls",
         "Chain": "models.chain",
-        "East": "models.constrained",
-        "FredricksonAndersen": "models.constrained",
+        "East": "models.spins.constrained",
+        "FredricksonAndersen": "models.spins.constrained",
         "History": "protocol",
-        "Ising": "models.ising",
+        "Ising": "models.spins.ising",
         "Network": "models.network",
         "Settings": "settings",
+        "SpinGlass": "models.spins.glass",
         "Trap": "models.trap",
         "sample_paths": "paths",
     },

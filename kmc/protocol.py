@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.settings import NonNegative, Settings, Temperature
+from kmc.settings import INFINITE, NonNegative, Settings, Temperature, as_given
 
 MAX_STAGES = 1000
 LONGEST = 1e250  # a logarithmic axis needs room above its last time
@@ -68,9 +68,9 @@ class Jumps(Settings):
     def _in_order(self) -> Self:
         if not min(self.T0, self.T1) < self.T < max(self.T0, self.T1):
             raise InputError(
-                f"protocol.T = {self.T:.12g} is not allowed: it should lie strictly between "
-                f"T0 = {self.T0:.12g} and T1 = {self.T1:.12g}; for any other history, use "
-                "protocol.stages"
+                f"protocol.T = {as_given(self.T):.12g} is not allowed: it should lie strictly "
+                f"between T0 = {as_given(self.T0):.12g} and T1 = {as_given(self.T1):.12g}; for any "
+                "other history, use protocol.stages"
             )
         return self
 
@@ -78,6 +78,11 @@ class Jumps(Settings):
     def x(self) -> float:
         """The value of φ at which linear response ends the wait."""
         return (self.T - self.T1) / (self.T0 - self.T1)
+
+    @property
+    def finite(self) -> bool:
+        """Linear response needs finite jumps."""
+        return INFINITE not in (self.T0, self.T1)
 
     def history(self, t_w: float, s_max: float) -> History:
         stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)

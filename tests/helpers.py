@@ -14,16 +14,23 @@ from analysis.experiment.planning import make_plan, task_of
 from analysis.experiment.probe import Probe
 from analysis.records.plan import Sampler
 from analysis.statistics.estimates import read
+from analysis.statistics.samples import widening
 from kmc import History
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Goal, run_shares, simulate
 from kmc.ensemble.threads import Threads
-from kmc.estimators import ESTIMATORS
+from kmc.estimators import ESTIMATORS, Bundled
 from kmc.estimators.base import Task
 
 ROOT = Path(__file__).parent.parent
 RUNS = ROOT / "runs"
 
+SMALLER = {
+    "east": ["model.size=8"],
+    "ferromagnet": ["model.size=3"],
+    "spin-glass": ["model.size=3", "model.dimension=2", "model.seed=1"],
+}
+KINDS = ESTIMATORS | {"multispin": Bundled}
 ROUNDING = 1e-12  # of a long sum, which is all the error where every sample is the same
 
 BUILT_IN = {"T0": 2.0, "T1": 0.7, "T": 1.2}
@@ -56,7 +63,7 @@ class Eager(OnDemand):
 def make_job(model, stages, marks, *, estimator="direct", seed=1, block_size=4096, **start):
     history = History(stages=[{"T": T, "duration": d} for T, d in stages], **start)
     task = Task(model, history, tuple(np.array(times, float) for times in marks))
-    return Job(ESTIMATORS[estimator](task), seed, block_size)
+    return Job(KINDS[estimator](task), seed, block_size)
 
 
 def tally_of(job, count, threads=1):
@@ -66,7 +73,9 @@ def tally_of(job, count, threads=1):
 def energies_of(job, count):
     """The mean energy at each mark, and its standard error."""
     tally = tally_of(job, count)
-    return tally.mean[0] + job.estimator.task.origin[0], tally.error[0]
+    return tally.mean[0] + job.estimator.task.origin[0], tally.error[0] * widening(
+        tally.independent
+    )
 
 
 def consistent(mean, error, truth):
@@ -90,7 +99,7 @@ def plan_and_task(model, protocol, output=None, **ensemble):
 def seeded_readings(plan, task, estimator, goal, block_size, seeds):
     """What runs of one plan find, without the cost of planning each."""
     plan = replace(plan, sampler=Sampler(estimator, block_size, task.model.event_size))
-    sampler = ESTIMATORS[estimator](task)
+    sampler = KINDS[estimator](task)
     for seed in seeds:
         job = Job(sampler, seed, block_size)
         yield read(plan, simulate(job, goal, OnDemand(job)).tally)

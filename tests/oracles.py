@@ -117,7 +117,7 @@ def ring(kind, size, J=1.0):
     def flip_rate(left, own, right, T):
         if kind == "ising":
             left, own, right = 2 * left - 1, 2 * own - 1, 2 * right - 1
-            return (1 - np.tanh(2 * J / T) * own * (left + right) / 2) / 2
+            return (1 - np.tanh(2 * J / max(T, 1e-9)) * own * (left + right) / 2) / 2
         c = 1 / (1 + np.exp(1 / T))
         return (left if kind == "east" else (left + right) / 2) * (1 - c if own else c)
 
@@ -254,3 +254,51 @@ def precise_network(energies, steps, T0, T1, T, waiting_time=None, linear=False,
         after = modes(T, sum((v * mp.exp(-rate * t_w) for rate, _, v in waiting), below))
         s_k = max([0, *turns(after)], key=lambda s: abs(energy(after, s)))
         return float(t_w), float(s_k), float(energy(after, s_k) / height)
+
+
+def lattice_bonds(side, dimension):
+    """(site, the next one along an axis)"""
+    sites = list(itertools.product(range(side), repeat=dimension))
+    return [
+        (i, sites.index((*x[:axis], (x[axis] + 1) % side, *x[axis + 1 :])))
+        for i, x in enumerate(sites)
+        for axis in range(dimension)
+    ]
+
+
+def ising_graph(bonds, J, rule="glauber"):
+    size = np.max(bonds) + 1
+    states = np.array(list(itertools.product((-1, 1), repeat=size)))
+    energies = -sum(
+        j * states[:, a] * states[:, b]
+        for (a, b), j in zip(bonds, np.broadcast_to(J, len(bonds)), strict=True)
+    )
+    one_flip, rise = states @ states.T == size - 2, (energies - energies[:, None]).round(12)
+
+    def rates(T):
+        exponent = np.clip(rise / max(T, 1e-9), -700, 700)
+        return one_flip * (
+            np.exp(-np.maximum(exponent, 0)) if rule == "metropolis" else 1 / (1 + np.exp(exponent))
+        )
+
+    return System(energies, rates, sites=size)
+
+
+def constrained_lattice(kind, side, dimension):
+    size, bonds = side**dimension, lattice_bonds(side, dimension)
+    helps = np.zeros((size, size))
+    for a, b in bonds:
+        helps[a, b], helps[b, a] = 1, kind == "fa"
+    states = np.array(list(itertools.product((0, 1), repeat=size)))[1:]
+    constraint = states @ helps / helps.sum(axis=0)
+
+    def rates(T):
+        matrix, c = np.zeros((len(states),) * 2), 1 / (1 + np.exp(min(1 / max(T, 1e-9), 700)))
+        for i in range(size):
+            target = (np.arange(1, 2**size) ^ 1 << size - 1 - i) - 1
+            matrix[np.arange(len(states)), target] += constraint[:, i] * np.where(
+                states[:, i], 1 - c, c
+            )
+        return matrix
+
+    return System(states.sum(axis=1), rates, sites=size)

@@ -16,7 +16,7 @@ from nbclient import NotebookClient
 import analysis
 import kmc
 from analysis.presentation import progress
-from tests.helpers import BUILT_IN, ROOT, RUNS
+from tests.helpers import BUILT_IN, ROOT, RUNS, SMALLER
 
 IN_THE_WHEEL = """
 import sys
@@ -41,8 +41,7 @@ for kind in ("network", "landscape"):
 for file in sorted(Path().rglob("*.toml")):
     study = analysis.Study.load(file)
     small = ["--set", "ensemble.trajectories=300"]
-    if study.model.sites > 100:
-        small += ["--set", "model.size=8"]
+    small += [f"--set={setting}" for setting in SMALLER.get(file.stem, ())]
     kovacs("sweep" if study.sweep else "run", str(file), *small)
 """
 
@@ -58,7 +57,7 @@ def test_every_example_runs_from_a_wheel(tmp_path):
             ignore=shutil.ignore_patterns("*.pyc", "*.tmp"),
         )
     printed = subprocess.check_output(
-        [sys.executable, "-c", IN_THE_WHEEL],
+        [sys.executable, "-c", f"SMALLER = {SMALLER}" + IN_THE_WHEEL],
         cwd="empty",
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
         text=True,

@@ -58,6 +58,10 @@ def _recording(plan: Plan) -> Array:
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
     tables = first.provenance.settings, other.provenance.settings
     require_same(*tables, first.fingerprint == other.fingerprint, refusal, ("ensemble.seed",))
+    if first.sampler and other.sampler and first.sampler.kernel != other.sampler.kernel:
+        raise InputError(
+            refusal.replace("{}", "their kernels differ; give both one ensemble.kernel")
+        )
     ours, theirs = _recording(first), _recording(other)
     if (ours.shape, first.unsampled) != (theirs.shape, other.unsampled) or not np.allclose(
         ours, theirs, rtol=1e-6, atol=0

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from analysis.experiment.equilibrium import Equilibrium, equilibrate
 from analysis.experiment.grid import cheap_events, log_times
-from analysis.experiment.probe import Probe
+from analysis.experiment.probe import Probe, Rule
 from analysis.inputs.study import Study
 from analysis.statistics.alone import Found, find_peak
 from analysis.statistics.crossing import cross
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
-from kmc.errors import NeverCrosses
+from kmc.errors import InputError, NeverCrosses
 from kmc.estimators.base import Task
+from kmc.models.levels import Levelled, levelled
 from kmc.protocol import LONGEST, History, Stage
 
 _CLEAR = 4.0  # errors
@@ -25,6 +28,7 @@ _NODES = np.array([-1, -1 / 3, 1 / 3, 1])  # the forks, in half-widths of the br
 _HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
 _FAINT = 0.004  # the error with which a relaxation is seen to be over
 _PAST = 4  # a hump is well past when it can no longer reach a quarter of its height
+_STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
 _DEAR = 300  # times the events that are cheap
 
 
@@ -47,6 +51,7 @@ class _Seen(NamedTuple):
 
     mean: Array
     error: Array
+    floor: float  # the error of the equilibrium that it is measured from
 
     def progress(self, index: int, wanted: float) -> float:
         """How far the samples have got towards this error."""
@@ -61,41 +66,90 @@ class _Seen(NamedTuple):
     def bracket(self, times: Array, early: float, late: float = math.inf) -> tuple[float, float]:
         """Closes in on the first crossing: the first time that is clearly past it, and the last
         one before that which is clearly not."""
-        past = times[self.mean < -_CLEAR * self.error]
+        margin = _CLEAR * np.hypot(self.error, self.floor)
+        past = times[self.mean < -margin]
         late = float(past.min(initial=late))
-        before = times[(self.mean > _CLEAR * self.error) & (times < late)]
+        before = times[(self.mean > margin) & (times < late)]
         return float(before.max(initial=early)), late
+
+
+class Footing(NamedTuple):
+    """The equilibria that K* is measured against."""
+
+    height: float  # the energy at K* = 1
+    room: float  # how far K*(0) can go to either side of zero
+    burn_in: float = 0.0
+    simulated: Equilibrium | None = None  # at T, where no formula gives it
+
+
+def burn_in_at(T0: float | None, study: Study, probe: Probe) -> tuple[float, float]:
+    """The time that it takes to prepare the start, and the energy there."""
+    if T0 is None or not isinstance(study.model, Levelled):
+        return 0.0, 0.0
+    if (energy := study.model.known_energy(T0)) is not None:
+        return 0.0, energy
+    start = equilibrate(study.model, probe, T0, "T0", as_start=True)
+    return start.time, start.energy
+
+
+def _footing(study: Study, probe: Probe) -> Footing:
+    jumps = study.protocol.jumps()
+    if model := levelled(study.model):
+        height = model.kovacs_scale(jumps.T0, jumps.T)
+        return Footing(height, min(abs(model.energy_shift(jumps.T1, jumps.T) / height), 1.0))
+    if not isinstance(study.model, Levelled):
+        raise InputError(
+            f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
+            "condition; give protocol.stages"
+        )
+    end = equilibrate(study.model, probe, jumps.T, "T", as_start=False)
+    burn_in, start = burn_in_at(jumps.T0, study, probe)
+    if not abs(start - end.energy) > 10 * end.error:
+        raise NeverCrosses(
+            "simulation cannot tell the equilibrium energies at protocol.T0 and T apart; move them "
+            "apart, or use protocol.stages"
+        )
+    # The equilibrium at T1 is often out of reach. The energy is roughly linear in 1/T, or flatter.
+    room = abs((1 / jumps.T1 - 1 / jumps.T) / (1 / jumps.T0 - 1 / jumps.T))
+    return Footing(start - end.energy, min(room, 1.0) / 2, burn_in, end)
 
 
 class Pilot:
     def __init__(self, study: Study, probe: Probe) -> None:
-        self._study, self._probe, self._model = study, probe, study.levelled
-        self._jumps = jumps = study.protocol.jumps()
-        self._height = self._model.kovacs_scale(jumps.T0, jumps.T)
-        # How far K*(0) can go to either side of zero.
-        self._room = min(abs(self._model.energy_shift(jumps.T1, jumps.T) / self._height), 1.0)
+        self._study, self._probe, self._model = study, probe, study.model
+        self._jumps, self.footing = study.protocol.jumps(), _footing(study, probe)
+        self._height, self._room = self.footing.height, self.footing.room
         self._wait_events = 0.0
+
+    def _measure(self, aim: str, task: Task, rule: Rule, mark: int, error: float) -> Tally:
+        simulated = self.footing.simulated
+        task = replace(
+            task, burn_in=self.footing.burn_in, reference=simulated.energy if simulated else None
+        )
+        return self._probe.measure(aim, task, rule, [mark], error * abs(self._height))
 
     def _samples(self, tally: Tally) -> Samples:
         return Samples.of(tally, self._height, self._model.event_size / abs(self._height))
 
     def _relax(
-        self, aim: str, T: float, times: Array, rule: Callable[[_Seen, float], float]
+        self, aim: str, T: float, times: Array, rule: Callable[[_Seen, float], float], error: float
     ) -> tuple[_Seen, float]:
         """The energy after a jump from T0 to T, and a sample's events."""
-        model, T0 = self._model, self._jumps.T0
         # What one event adds to a sample that carries only what the jump displaces.
-        displaced = np.abs(model.equilibrium_shift(T0, T)).sum() / 2
-        leap = displaced * min(np.ptp(model.level_energies), model.event_size) / abs(self._height)
+        model, T0, leap = self._model, self._jumps.T0, self._model.event_size / abs(self._height)
+        if known := levelled(model):
+            displaced = np.abs(known.equilibrium_shift(T0, T)).sum() / 2
+            leap = displaced * min(np.ptp(known.level_energies) / abs(self._height), leap)
+        floor = self.footing.simulated.error / abs(self._height) if self.footing.simulated else 0.0
 
         def seen(tally: Tally) -> _Seen:
             samples = self._samples(tally)
             cautious = np.hypot(2 * samples.error, 3 * leap / tally.count)
-            return _Seen(samples.mean, np.where(samples.trusted, samples.error, cautious))
+            return _Seen(samples.mean, np.where(samples.trusted, samples.error, cautious), floor)
 
         task = Task(model, *settling(T0, T, times, self._jumps.T))
-        tally = self._probe.measure(
-            aim, task, lambda tally, work: rule(seen(tally), work), [len(times) - 1]
+        tally = self._measure(
+            aim, task, lambda tally, work: rule(seen(tally), work), len(times) - 1, error
         )
         return seen(tally), tally.events / tally.count
 
@@ -114,13 +168,18 @@ class Pilot:
         early = 1e-12 * end
         while end < LONGEST:
             times = np.geomspace(max(early, end / _LEAP), end, 25)
-            seen, events = self._relax("looking for t_w", self._jumps.T1, times, rule)
+            seen, events = self._relax(
+                "looking for t_w", self._jumps.T1, times, rule, 0.1 * self._room
+            )
             if (bracket := seen.bracket(times, early))[1] < math.inf:
                 return bracket
+            if self.footing.simulated and end > _STUCK * self.footing.simulated.time:
+                break
             idle = events < 0.1 * self._model.sites  # where nothing happens, time costs nothing
             early, end = bracket[0], end * max(seen.growth(), _GROWTH**3 * idle)
         raise NeverCrosses(
-            "the simulated energy never reaches its target; give protocol.waiting_time"
+            "at protocol.T1 the simulated energy does not reach its target; raise T1, or give "
+            "protocol.waiting_time"
         )
 
     def forks(self) -> Array:
@@ -131,7 +190,7 @@ class Pilot:
         for _ in range(12):
             times = np.geomspace(early, late, 33)
             seen, self._wait_events = self._relax(
-                "bracketing t_w", self._jumps.T1, times, self._narrowing(times)
+                "bracketing t_w", self._jumps.T1, times, self._narrowing(times), 0.01 * self._room
             )
             span = math.log(late / early)
             early, late = seen.bracket(times, early, late)
@@ -176,7 +235,7 @@ class Pilot:
             return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / _WORK)
 
         return look(
-            self._probe.measure("looking at the hump", task, rule, [len(forks) + len(s) // 2])
+            self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
         )
 
     def range(self, forks: Array) -> Range:
@@ -198,9 +257,13 @@ class Pilot:
         while True:
             end = min(end * growth, LONGEST)
             left, events = self._relax(
-                "finding the range of s", self._jumps.T, np.array([end]), rule
+                "finding the range of s", self._jumps.T, np.array([end]), rule, _FAINT
             )
-            size, error, growth = abs(left.mean[0]), left.error[0], left.growth()
+            size, error, growth = (
+                abs(left.mean[0]),
+                math.hypot(left.error[0], left.floor),
+                left.growth(),
+            )
             if size <= max(2 * error, _FAINT):  # see a little of the tail, or more if it is cheap
                 return Range(
                     first, min(end * min(max(cheap / (events or 1), 1.5), 10), LONGEST), 0.0

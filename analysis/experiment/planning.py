@@ -1,5 +1,6 @@
 """From a study to the plan of its run: the theory, and the times to record."""
 
+import math
 import secrets
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,7 @@ from analysis.experiment.grid import (
     waiting_marks,
 )
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilot import Pilot, settling
+from analysis.experiment.pilot import Pilot, Range, burn_in_at, settling
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted
@@ -25,13 +26,15 @@ from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Locat
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
 from analysis.statistics.peak import WINDOW
+from analysis.statistics.settling import windows
 from analysis.theory.history import solve_history
-from analysis.theory.hump import Theory
+from analysis.theory.hump import NO_LINEAR, Theory
 from analysis.theory.linear import lost_theorems
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.estimators import ESTIMATORS
+from kmc.estimators import candidates
 from kmc.estimators.base import Task
+from kmc.models.levels import Levelled, levelled
 from kmc.protocol import LONGEST, History, Marks
 
 _NUDGE = 1 + 1e-5
@@ -44,12 +47,15 @@ def fresh_seed() -> int:
 
 
 def task_of(plan: Plan, study: Study) -> Task:
-    hump, task = plan.hump, Task(study.model, plan.history, plan.marks)
+    hump, task = plan.hump, Task(study.model, plan.history, plan.marks, burn_in=plan.burn_in)
     if hump is None:
         return task
     waiting, after = plan.marks
     if isinstance(hump, Bracketed):
-        marks = waiting, after[: len(after) // len(hump.forks)]
+        forked, tail = np.split(after, [len(after) - hump.tail])
+        if hump.tail:
+            task = replace(task, tail=tuple(tail), reference=float(plan.origin[0]))
+        marks = waiting, forked[: len(forked) // len(hump.forks)]
         return replace(
             task, marks=marks, kovacs_condition=len(hump.forks) > 1, forks=tuple(hump.forks)
         )
@@ -67,6 +73,12 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
         return None
     T = plan.history.stages[-1].T
     return Task(study.model, *settling(T * _NUDGE, T, plan.hump.phi.times))
+
+
+def _levels(study: Study) -> Levelled:
+    model = levelled(study.model)
+    assert model is not None
+    return model
 
 
 def _outline(study: Study, history: History, marks: Marks, times: Array, shown: Indices) -> Plan:
@@ -96,7 +108,12 @@ def _without_theory(study: Study, reason: OutOfReach) -> str:
     return f"There is no exact solution here, since {reason}."
 
 
-def _plan_stages(study: Study, machine: Machine) -> Plan:
+def _plan_stages(study: Study, machine: Machine, probe: Probe) -> Plan:
+    plan = _solve_stages(study, machine)
+    return replace(plan, burn_in=burn_in_at(plan.history.T0, study, probe)[0])
+
+
+def _solve_stages(study: Study, machine: Machine) -> Plan:
     history = study.protocol.history()
     marks = stage_marks(history, study.output)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
@@ -113,7 +130,7 @@ def _plan_stages(study: Study, machine: Machine) -> Plan:
         t_w=None, s_k=None, K_max=None, method=solution.method, curve_error=solution.error
     )
     plan = replace(plan, exact=Expectation(figures, solution.deviations))
-    signal, span = np.abs(solution.deviations[0]).max(), np.ptp(study.levelled.level_energies)
+    signal, span = np.abs(solution.deviations[0]).max(), np.ptp(_levels(study).level_energies)
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (
             f"The exact energies are unreliable beyond {solution.error:.0e}, because the problem "
@@ -125,7 +142,7 @@ def _plan_stages(study: Study, machine: Machine) -> Plan:
 
 def _scale_and_variance(study: Study) -> tuple[float, float]:
     """The energy at K* = 1, and the variance of K* in one plain trajectory."""
-    jumps, model = study.protocol.jumps(), study.levelled
+    jumps, model = study.protocol.jumps(), _levels(study)
     scale = model.energy_shift(jumps.T0, jumps.T)
     return scale, model.energy_variance(jumps.T) / scale / scale
 
@@ -198,29 +215,48 @@ def _plan_solved(study: Study) -> Plan:
     )
 
 
+def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
+    """How to simulate φ, or why not."""
+    jumps, model = study.protocol.jumps(), levelled(study.model)
+    if not jumps.finite:
+        return None, NO_LINEAR
+    if model is None:
+        return None, "φ is simulated only where a formula gives the equilibrium"
+    scale = model.energy_shift(jumps.T * _NUDGE, jumps.T)
+    if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
+        return None, f"simulation cannot show where φ = {jumps.x:.3g}"
+    reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
+    return Autocorrelation(
+        log_times(span.first * max(1 - jumps.x, 1e-3), reach), scale, jumps.x
+    ), ""
+
+
 def _plan_alone(study: Study, probe: Probe) -> Plan:
     pilot, jumps = Pilot(study, probe), study.protocol.jumps()
-    forks = pilot.forks()
-    first, last, ceiling = pilot.range(forks)
-    s = output_times(study.output, first, last)
-    after, shown, search = mixed(s, search_times(s, first, last))
-    waiting = np.union1d(waiting_marks(forks[0]), forks)
-    marks = waiting, np.tile(after, len(forks))
-    plan = _outline(study, jumps.history(forks[-1], after[-1]), marks, s, shown + len(waiting))
+    forks, footing = pilot.forks(), pilot.footing
+    span = pilot.range(forks)
+    s = output_times(study.output, span.first, span.last)
+    after, shown, search = mixed(s, search_times(s, span.first, span.last))
+    waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
+    if footing.simulated:
+        waiting, tail = (
+            np.union1d(0, waiting),
+            windows(max(2 * footing.simulated.time, 4 * after[-1])),
+        )
+    marks = waiting, np.append(np.tile(after, len(forks)), tail)
+    plan = _outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
-    reach = last + min(jumps.waiting_time or 0, 10 * last)
-    phi = Autocorrelation(
-        log_times(first * max(1 - jumps.x, 1e-3), min(reach, LONGEST)),
-        study.levelled.energy_shift(jumps.T * _NUDGE, jumps.T),
-        jumps.x,
+    phi, absence = _autocorrelation(study, span)
+    ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
+    variance = math.nan if footing.simulated else _scale_and_variance(study)[1]
+    return replace(
+        plan,
+        origin=np.array([footing.simulated.energy]) if footing.simulated else plan.origin,
+        scale=footing.height,
+        burn_in=footing.burn_in,
+        hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
+        warnings=() if phi else (f"There is no linear prediction: {absence}.",),
     )
-    scale, variance = _scale_and_variance(study)
-    ceiling = ceiling if after[-1] < 3 * last else 0.0  # further on, the curve speaks for itself
-    if phi.scale and phi.x < 1 and (phi.x > _LEAST_X or jumps.waiting_time is not None):
-        return replace(plan, scale=scale, hump=Bracketed(forks, search, ceiling, variance, phi))
-    warning = f"There is no linear prediction: simulation cannot show where φ = {phi.x:.3g}."
-    hump = Bracketed(forks, search, ceiling, variance, None)
-    return replace(plan, scale=scale, hump=hump, warnings=(warning,))
 
 
 def _plan_kovacs(study: Study, probe: Probe) -> Plan:
@@ -229,7 +265,7 @@ def _plan_kovacs(study: Study, probe: Probe) -> Plan:
     try:
         return _plan_solved(study)
     except OutOfReach as reason:
-        warning = _without_theory(study, reason) + " t_w and linear response are simulated."
+        warning = _without_theory(study, reason) + " It is simulated alone."
     plan = _plan_alone(study, probe)
     return replace(plan, warnings=(warning, *plan.warnings))
 
@@ -237,12 +273,15 @@ def _plan_kovacs(study: Study, probe: Probe) -> Plan:
 def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
-    if (name := study.ensemble.estimator) != "auto" and study.ensemble.trajectories != 0:
+    if (sampling := study.ensemble).trajectories != 0:
         history = protocol.history()  # an unfit estimator is refused before the theory's work
-        ESTIMATORS[name].check(
-            Task(model, history, tuple(np.array([s.duration]) for s in history.stages))
-        )
+        task = Task(model, history, tuple(np.array([stage.duration]) for stage in history.stages))
+        candidates(task, sampling.estimator, sampling.kernel)
     machine.progress("Solving the master equation", None)
-    plan = _plan_kovacs(study, probe) if protocol.stages is None else _plan_stages(study, machine)
+    plan = (
+        _plan_kovacs(study, probe)
+        if protocol.stages is None
+        else _plan_stages(study, machine, probe)
+    )
     lost = lost_theorems(model, protocol.temperatures[-1]) if plan.hump else None
     return replace(plan, warnings=(*study.warnings, *plan.warnings, *filter(None, [lost])))

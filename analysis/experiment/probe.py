@@ -17,7 +17,7 @@ from analysis.records.results import Pilots
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
-from kmc.ensemble.trial import Trial, choose
+from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 
@@ -38,6 +38,10 @@ class Probe:
         self._began: float | None = None
 
     @property
+    def max_seconds(self) -> float | None:
+        return self._study.ensemble.max_seconds
+
+    @property
     def seconds(self) -> float:
         """Since the kernels were ready."""
         return 0.0 if self._began is None else time.monotonic() - self._began
@@ -49,10 +53,10 @@ class Probe:
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
     def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
-        samples += _STILL_TO_COME
+        samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
         kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
         return InputError(
-            f"ensemble.max_seconds = {self._study.ensemble.max_seconds:g} is too short even for "
+            f"ensemble.max_seconds = {self.max_seconds:g} is too short even for "
             f"the pilots, which are still {aim}. A result takes at least about "
             f"{duration(self._machine.seconds(trial, samples))} more ({samples:.2g} trajectories "
             f"of {trial.events:.1g} events), and far longer if the relaxation goes on. Raise the "
@@ -61,7 +65,7 @@ class Probe:
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
         """Refuses samples that it cannot hold."""
-        limit = self._study.ensemble.max_seconds
+        limit = self.max_seconds
         self._machine.check_cost(trial, samples + _STILL_TO_COME, limit)
         if limit is None:
             return None
@@ -69,15 +73,23 @@ class Probe:
             raise self._refusal(aim, trial, samples)
         return limit - self.seconds
 
-    def measure(self, aim: str, task: Task, rule: Rule, marks: list[int]) -> Tally:
-        """Sample until the rule is met, with the estimator that is best at the marks."""
+    def measure(self, aim: str, task: Task, rule: Rule, marks: list[int], error: float) -> Tally:
+        """Sample until the rule is met, with what soonest gives about that error at the marks."""
         label, stream = f"Pilots: {aim}", next(self._streams)
         self._machine.progress(label, 0)
-        trial = choose(task, "auto", marks, _TRIAL_WORK)
-        size = min(max(trial.block_size // 4, task.model.lanes), _MAX_BLOCK)
+        trial = choose(task, marks, aim=Aim(error), budget=_TRIAL_WORK)
+        size = min(max(trial.block_size // 4, trial.estimator.lanes), _MAX_BLOCK)
         job = Job(trial.estimator, stream, size, Purpose.PILOT)
         times = [marks.tolist() for marks in task.marks]
-        identity = (self._study.fingerprint, task.history, times, job.estimator.name, stream, size)
+        identity = (
+            self._study.fingerprint,
+            task.history,
+            times,
+            type(job.estimator).__name__,
+            task.burn_in,
+            stream,
+            size,
+        )
         key, done = hashlib.sha256(repr(identity).encode()).hexdigest()[:16], 0.0
         if self._began is None:
             job.compile()
@@ -85,21 +97,25 @@ class Probe:
 
         def met(tally: Tally) -> bool:
             nonlocal done
-            if tally.count >= MIN_SAMPLES:
+            if tally.independent >= MIN_SAMPLES:
                 done = rule(tally, tally.count * trial.estimator.work(tally.events / tally.count))
             return done >= 1
 
         def wanted(ensemble: Ensemble | None) -> float:
             """How many samples are still to come."""
             count = ensemble.count if ensemble else 0
-            return max(count / done - count if done else count, MIN_SAMPLES - count, size)
+            return max(
+                count / done - count if done else count,
+                MIN_SAMPLES * trial.estimator.bundle - count,
+                size,
+            )
 
         def watch(ensemble: Ensemble) -> None:
             self._ensembles[key] = ensemble
             self._machine.show(label, min(done, 1))
             self._pace.now_and_then(self._keep)
-            if ensemble.count >= _MAX_BLOCK and done < 1:
-                self._machine.check_cost(trial, wanted(ensemble), self._study.ensemble.max_seconds)
+            if ensemble.count >= _MAX_BLOCK and 0 < done < 1:
+                self._machine.check_cost(trial, wanted(ensemble), self.max_seconds)
 
         ensemble = self._ensembles.get(key)
         if ensemble and met(ensemble.tally):

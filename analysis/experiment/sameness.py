@@ -17,13 +17,14 @@ _FREE = {
 _OPEN = {
     "ensemble.seed": None,
     "ensemble.estimator": "auto",
+    "ensemble.kernel": "auto",
     "output.s_min": None,
     "output.s_max": None,
 }
 
 
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:
-    return {
+    return {"ensemble.kernel": "auto"} | {
         f"{table}.{key}": value for table, keys in settings.items() for key, value in keys.items()
     }
 

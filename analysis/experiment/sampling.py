@@ -14,7 +14,7 @@ from analysis.statistics.estimates import evaluate
 from analysis.statistics.stopping import Target
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
-from kmc.ensemble.trial import Trial, choose
+from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 
@@ -22,12 +22,15 @@ _LONG_BLOCK_SECONDS = 4.0
 _COMPANION_SHARE = 0.25  # of the hump's work
 _DEFAULT_TRAJECTORIES = 10**7
 _DEFAULT_SECONDS = 20
+_USUAL_HUMP = 0.1  # assumed where there is no theory
 
 
 def _default_trajectories(trial: Trial) -> int:
     """Fewer than the usual number if those would take long."""
     affordable = _DEFAULT_SECONDS / trial.seconds(1e6) * 1e6
-    return int(min(max(float(f"{affordable:.0e}"), 16), _DEFAULT_TRAJECTORIES))
+    return int(
+        min(max(float(f"{affordable:.0e}"), 16 * trial.estimator.bundle), _DEFAULT_TRAJECTORIES)
+    )
 
 
 def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
@@ -41,8 +44,7 @@ def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
             "ensemble.trajectories"
         )
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
-    # Without a theory, assume a hump of ordinary height.
-    wanted = sampling.target_error * (0.1 if exact is None else exact) * plan.scale
+    wanted = sampling.target_error * (_USUAL_HUMP if exact is None else exact) * plan.scale
     return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
 
 
@@ -60,7 +62,9 @@ def _companion(
     if (task := companion_task(plan, study)) is None:
         return None, None
     chosen = plan.sampler.companion if plan.sampler else None
-    trial = choose(task, chosen.estimator if chosen else "auto", list(range(task.points)))
+    trial = choose(
+        task, list(range(task.points)), chosen.estimator if chosen else "auto", "rejection_free"
+    )
     if chosen is None:
         samples = _COMPANION_SHARE * main.block_size * main.work / trial.work
         size = int(min(max(samples, task.model.lanes), 4 * main.block_size))
@@ -68,16 +72,28 @@ def _companion(
     return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
 
 
+def _aim(plan: Plan, sampling: Sampling) -> Aim:
+    error = (
+        sampling.target_error
+        and sampling.target_error * (plan.exact_K_max or _USUAL_HUMP) * plan.scale
+    )
+    open_ended = not (sampling.trajectories or sampling.target_error)
+    seconds = sampling.max_seconds or (_DEFAULT_SECONDS if open_ended else math.inf)
+    return Aim(error, sampling.trajectories or math.inf, seconds)
+
+
 def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, Sampler]:
     task, (seed,), stored = task_of(plan, study), plan.seeds, plan.sampler
-    trial = choose(task, stored.estimator if stored else sampling.estimator, _judged_at(plan, task))
+    asked = stored or sampling
+    trial = choose(
+        task, _judged_at(plan, task), asked.estimator, asked.kernel, _aim(plan, sampling)
+    )
     size = stored.block_size if stored else trial.block_size
     second, companion = _companion(plan, study, trial, seed)
-    job = Job(
-        trial.estimator, seed, size, companion=second, stride=companion.stride if companion else 1
-    )
+    stride = companion.stride if companion else 1
+    job = Job(trial.estimator, seed, size, companion=second, stride=stride)
     grain = task.model.event_size if task.model.event_size < math.inf else None
-    return job, trial, Sampler(trial.estimator.name, size, grain, companion)
+    return job, trial, Sampler(trial.estimator.name, size, grain, companion, trial.estimator.kernel)
 
 
 def sample(
@@ -104,6 +120,8 @@ def sample(
         "seed": job.seed,
         "estimator": sampler.estimator,
     }
+    if study.model.replica_bundles():  # only spins have a choice
+        table["kernel"] = sampler.kernel
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
 
     block_seconds = trial.seconds(job.block_size)

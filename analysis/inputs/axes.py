@@ -41,7 +41,16 @@ def _values(key: str, given: Any) -> list[Any]:
         given = given.tolist()
     if not isinstance(given, list | tuple | range) or not len(given):
         raise InputError(f"sweep.{key} should be a list, or {{ from = 1, to = 2, points = 5 }}")
-    return list(given)
+    return [math.inf if isinstance(value, str) and value == "inf" else value for value in given]
+
+
+def spelled(value: Any) -> Any:
+    """A copy with "inf" for infinity, which strict JSON lacks."""
+    if isinstance(value, Mapping):
+        return {key: spelled(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [spelled(item) for item in value]
+    return "inf" if isinstance(value, float) and value == math.inf else value
 
 
 @dataclass(frozen=True)

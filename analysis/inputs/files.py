@@ -21,7 +21,7 @@ from kmc.settings import Settings, suggest
 
 
 class ModelFiles(Settings, ABC):
-    """Every field is a path."""
+    """Settings that name a model's files."""
 
     kind: ClassVar[str]
     table: ClassVar[str] = "model"
@@ -48,7 +48,7 @@ def _other_columns(table: Table, known: tuple[str, ...]) -> list[int]:
     return others
 
 
-def _ignored(table: Table, column: int) -> str:
+def ignored(table: Table, column: int) -> str:
     return f"Ignored the column {table.headings[column]!r} of {table.path.name}."
 
 
@@ -76,13 +76,13 @@ class NetworkFiles(ModelFiles):
             if any(decimal_mark(cell) is not None for cell in states.text(column)):
                 observables[states.headings[column]] = states.numbers(column)
             else:
-                warnings.append(_ignored(states, column))
+                warnings.append(ignored(states, column))
 
         pairs = _pairs(states, jumps)
         prefactors = jumps.numbers("prefactor", default=1)
         _require(jumps, prefactors >= 0, prefactors, "prefactor {} makes a rate negative")
         known = ("from", "to", "saddle", "activation", "prefactor")
-        warnings += [_ignored(jumps, column) for column in _other_columns(jumps, known)]
+        warnings += [ignored(jumps, column) for column in _other_columns(jumps, known)]
         if len(loops := np.flatnonzero(pairs[:, 0] == pairs[:, 1])):
             warnings.append(
                 str(jumps.error(loops[0], f"ignored {len(loops)} jumps from a state to itself."))

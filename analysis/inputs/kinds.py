@@ -1,11 +1,13 @@
 """Which class stands behind each `kind` of a run file."""
 
+import math
 from typing import Any, TypeVar
 
 from analysis.inputs.files import LandscapeFiles, NetworkFiles
 from kmc.errors import InputError
-from kmc.models.constrained import East, FredricksonAndersen
-from kmc.models.ising import Ising
+from kmc.models.spins.constrained import East, FredricksonAndersen
+from kmc.models.spins.glass import SpinGlass
+from kmc.models.spins.ising import Ising
 from kmc.models.tls import TLS
 from kmc.models.trap import Trap
 from kmc.settings import Settings, suggest
@@ -36,4 +38,5 @@ register_model(LandscapeFiles, T0=2.0, T1=0.5, T=1.0)
 register_model(Ising, T0=4.0, T1=1.0, T=1.5)
 register_model(East, T0=2.0, T1=0.4, T=0.7)
 register_model(FredricksonAndersen, T0=2.0, T1=0.4, T=0.7)
+register_model(SpinGlass, T0=math.inf, T1=1.0, T=1.6)
 register_model(Trap)

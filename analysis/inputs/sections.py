@@ -15,8 +15,10 @@ class Protocol(Settings):
     """The Kovacs protocol, or with `stages` any other history."""
 
     table: ClassVar[str] = "protocol"
-    T0: Temperature | None = Field(default=None, description="start in equilibrium here")
-    T1: Temperature | None = Field(default=None, description="wait here")
+    T0: Temperature | None = Field(
+        default=None, description="start in equilibrium here; may be inf"
+    )
+    T1: Temperature | None = Field(default=None, description="wait here; may be 0")
     T: Temperature | None = Field(default=None, description="then stay here")
     T0_ratio: Positive | None = Field(
         default=None, description="T0/T, in place of T0", examples=[1.01]
@@ -93,6 +95,9 @@ class Sampling(Settings):
     )
     estimator: Annotated[Literal["auto", "direct", "reweighted", "conditional"], ANY_CASE] = Field(
         default="auto", description="or direct, reweighted, conditional"
+    )
+    kernel: Annotated[Literal["auto", "multispin", "rejection_free"], ANY_CASE] = Field(
+        default="auto", description="for spins: or multispin, rejection_free"
     )
     seed: Whole | None = Field(default=None, description="default: fresh, and stored", examples=[1])
     theory: bool = Field(default=True, description="false runs the simulation alone")

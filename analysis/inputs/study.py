@@ -8,23 +8,25 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from analysis.inputs.axes import Axes
+from analysis.inputs.axes import Axes, spelled
+from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.text import read_text
 from kmc.errors import InputError
 from kmc.models.base import Model
-from kmc.models.levels import Levelled
+from kmc.models.spins.glass import SpinGlass
 from kmc.settings import Settings, suggest
 
 MAX_RUN_FILE_BYTES = 4_000_000
 TABLES = ("model", "protocol", "ensemble", "output", "sweep")
-PATH_KEYS = ("states", "transitions", "folder")
+PATH_KEYS = ("states", "transitions", "folder", "bonds")
 
 # Setting the key on the left removes those that it stands in for.
 _REPLACES = {
     "model.barriers": ("v_minus", "v_plus"),
+    "model.bonds": LATTICE_KEYS,
     "model.energies": ("size", "density", "width", "seed"),
     "protocol.stages": ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"),
     "protocol.start": ("T0",),
@@ -180,16 +182,6 @@ class Study:
         return self._read[0]
 
     @property
-    def levelled(self) -> Levelled:
-        """The model, for work that needs its equilibrium."""
-        if not isinstance(self.model, Levelled):
-            raise InputError(
-                f"the equilibrium of a {self.model.kind} model is not known, so neither is the "
-                "Kovacs condition; give protocol.stages"
-            )
-        return self.model
-
-    @property
     def warnings(self) -> list[str]:
         """What reading the model's files brought up."""
         return list(self._read[1])
@@ -225,7 +217,7 @@ class Study:
         tables = {"model": self._model_table()}
         for name in ("protocol", "ensemble", "output"):
             tables[name] = getattr(self, name).model_dump(mode="json", exclude_none=True)
-        return tables | ({"sweep": copy.deepcopy(self.sweep)} if self.sweep else {})
+        return tables | ({"sweep": spelled(self.sweep)} if self.sweep else {})
 
     def __repr__(self) -> str:
         return f"Study({', '.join(f'{name}={table}' for name, table in self.settings().items())})"
@@ -239,9 +231,14 @@ def _keys(table: Table | None, name: str) -> dict[str, Any]:
 
 def _model_settings(table: dict[str, Any]) -> Model | ModelFiles:
     kind = _folded(table, "model").get("kind", "tls")
-    values = {
+    values: dict[str, Any] = {
         k: str(v) if isinstance(v, PathLike) else v for k, v in table.items() if k.lower() != "kind"
     }
-    source = kind_named(kind)(**values)
+    model, keys = kind_named(kind), _folded(values, "model")
+    if model is SpinGlass and "bonds" in keys:
+        for key in (key for key in LATTICE_KEYS if key in keys):
+            raise InputError(f"model.bonds replaces the lattice, so remove model.{key}")
+        return BondFiles(**values)
+    source = model(**values)
     assert isinstance(source, Model | ModelFiles)
     return source

@@ -28,6 +28,10 @@ _BLANK = re.compile(r'[\s,;|"]*')
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 
+class NoHeader(InputError):
+    """A table lacks the columns that were asked for."""
+
+
 def column_key(name: str) -> str:
     """A heading without its letter case or unit: "Energy (eV)" is energy."""
     return _UNIT.sub("", name).strip("#% \t\u00a0").casefold()
@@ -123,7 +127,7 @@ def _named_start(
                 continue
             if set(required) <= set(map(column_key, cells)):
                 return index + 1, separator, cells
-    raise InputError(
+    raise NoHeader(
         f"{path}, line {head[0][0]}: found no header with the columns {', '.join(required)}; add "
         "one"
     )
@@ -156,8 +160,13 @@ def _numeric_start(path: Path, head: list[tuple[int, str]]) -> tuple[int, str, l
     raise InputError(f"{path}, line {head[0][0]}: found no row with two or more columns of numbers")
 
 
-def read_table(path: Path, required: Sequence[str] = (), max_rows: int = MAX_ROWS) -> Table:
-    """With `required`, a table whose header has those columns. Otherwise, columns of numbers."""
+def read_table(
+    path: Path, required: Sequence[str] = (), max_rows: int = MAX_ROWS, *, twins: str = ""
+) -> Table:
+    """With `required`, a table whose header has those columns. Otherwise, columns of numbers.
+
+    Two columns may share the heading `twins`, as j and J do.
+    """
     text, warnings = read_text(path, MAX_BYTES)
     too_many = InputError(f"{path} has more than the limit of {max_rows:,} rows")
     if text.count("\n") > 2 * MAX_ROWS:
@@ -178,7 +187,9 @@ def read_table(path: Path, required: Sequence[str] = (), max_rows: int = MAX_ROW
     where = f"{path}, line {head[max(start - 1, 0)][0]}"
     if width > MAX_COLUMNS:
         raise InputError(f"{where}: more than the limit of {MAX_COLUMNS} columns")
-    if required and (twice := [key for key in keys if key and keys.count(key) > 1]):
+    if required and (
+        twice := [key for key in keys if key and keys.count(key) > 1 + (key == twins)]
+    ):
         raise InputError(f"{where}: the column {twice[0]!r} appears twice; keep one")
 
     table = Table(path, headings, [], [], warnings)

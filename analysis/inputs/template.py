@@ -4,11 +4,15 @@ import json
 from pathlib import Path
 from typing import Any
 
+from analysis.inputs.bonds import BondFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from kmc.settings import Settings
 
+_BONDS = [
+    '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings'
+]
 _SWEEP = """\
 # [sweep]                      # for kovacs sweep
 # mode = "grid"                # or "step": all settings move together
@@ -57,7 +61,12 @@ def template(kind: str = "tls") -> str:
     others = ", ".join(name for name in KINDS if name != kind)
     tables = [
         [heading],
-        ["[model]", f"{f'kind = {_toml(kind)}':<29}  # or {others}", *_lines(model, **paths)],
+        [
+            "[model]",
+            f"{f'kind = {_toml(kind)}':<29}  # or {others}",
+            *_lines(model, **paths),
+            *_BONDS * (kind == BondFiles.kind),
+        ],
         ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
         ["[ensemble]", *_lines(Sampling, seed=1)],
         ["[output]", *_lines(Output)],

@@ -1,5 +1,6 @@
 """Settings and quantities as a reader knows them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ _MODELS = {
     "ising": "Ising",
     "east": "East",
     "fa": "Fredrickson–Andersen",
+    "spin_glass": "spin glass",
     "trap": "traps",
 }
 _MOST_DIFFERENCES = 3
@@ -58,6 +60,8 @@ def setting_name(key: str, *, drawn: bool = False) -> str:
 def setting_value(key: str, value: Any, digits: int = 4) -> str:
     if key == "model.kind":
         return _MODELS.get(value, str(value))
+    if value in ("inf", math.inf):
+        return "∞"
     if isinstance(value, list):
         return "[" + ", ".join(setting_value(key, item, digits) for item in value) + "]"
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
@@ -89,7 +93,9 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
         for tables in all_tables
     ]
     physics = [key for each in flat for key in each if key.startswith(("model.", "protocol."))]
-    sampling = [f"ensemble.{key}" for key in ("estimator", "theory", "trajectories", "seed")]
+    sampling = [
+        f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")
+    ]
     chosen: list[str] = []
 
     def kinds(keys: list[str]) -> int:

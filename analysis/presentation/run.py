@@ -61,6 +61,7 @@ def _statistics(kmc: Simulated) -> list[Table]:
         tables.append(Table("Verdicts", ["simulation against", "verdict", "p-value"], tests, note))
     rows = [
         ["estimator", kmc.estimator],
+        ["kernel", kmc.kernel.replace("_", "-")],
         ["trajectories", f"{kmc.trajectories:,}"],
         ["events", f"{kmc.events:,} in {kmc.seconds:.3g} s"],
         ["stopped by", kmc.stopped_by],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.presentation.labels import ENERGY, TIME, literal
+from analysis.presentation.labels import ENERGY, TIME, literal, settings_label
 from analysis.presentation.overlay import stage_axis, windows
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
@@ -36,6 +36,7 @@ from analysis.records.results import Curves, Run
 from analysis.statistics.estimates import read
 from kmc.arrays import Array
 from kmc.protocol import History, Marks, stage_of
+from kmc.settings import INFINITE, ZERO, as_given
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +67,13 @@ def _temperatures(axes: Axes, history: History, end: float) -> None:
     edges[-1], T = max(edges[-1], end), np.array([stage.T for stage in history.stages])
     if history.T0 is not None:
         edges, T = np.append(-_LEAD * end, edges), np.append(history.T0, T)
+    T[T == ZERO] = 0
+    if (infinite := T == INFINITE).any():  # drawn a little above the others
+        finite = np.unique(T[~infinite])
+        top = finite.max(initial=0) + (np.ptp(finite) if len(finite) > 1 else 1) * 0.8
+        ticks = np.unique(finite[[0, -1]]) if len(finite) else finite
+        axes.set_yticks([*ticks, top], [*(f"{tick:.3g}" for tick in ticks), r"$\infty$"])
+        T[infinite] = top
     axes.stairs(T, edges, baseline=None, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
     axes.set_ylabel("$T$")
@@ -173,7 +181,11 @@ def history_figure(run: Run, figure: FigureBase) -> None:
             column[-1].set_xlabel(TIME)
             log_if_wide(column[-1], "x", _scales(history, x))
         else:
-            main.set_title(f"$T$ = {history.stages[stage or 0].T:.6g}")
+            main.set_title(
+                settings_label(
+                    {"protocol.T": as_given(history.stages[stage or 0].T)}, drawn=True, digits=6
+                )
+            )
             stage_axis(column[-1], stage, x)
     grid[int(graphed), 0].set_ylabel(ENERGY)
     if known(scores):

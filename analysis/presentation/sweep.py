@@ -88,7 +88,8 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
         for label, cut in _cuts(sweep.arrays, others, others).items():
             cuts[", ".join(filter(None, (name, label)))] = cut
     settings = np.concatenate([cut[key].values for cut in cuts.values()])
-    names = None if settings.dtype.kind in "iuf" else list(dict.fromkeys(settings.tolist()))
+    numeric = settings.dtype.kind in "iuf" and np.isfinite(settings).all()
+    names = None if numeric else list(dict.fromkeys(settings.tolist()))
 
     panels, drawn = figure.subplots(1, 3), np.zeros(3, bool)
     for axes, name in zip(panels, FIGURE_LABELS, strict=True):

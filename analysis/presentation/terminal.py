@@ -35,5 +35,6 @@ def show(result: Result, folder: object, as_json: bool) -> None:
     console.print(page.finding, soft_wrap=True)
     if isinstance(result, Run) and (kmc := result.summary.kmc):
         work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
-        console.print(f"{kmc.trajectories:,} trajectories ({kmc.estimator}), {work}.")
+        how = kmc.estimator + ", multispin" * (kmc.kernel == "multispin")
+        console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
     console.print(f"Results are in {folder}", soft_wrap=True)

@@ -75,6 +75,7 @@ class Simulated(Measured):
     """That, and how they were made."""
 
     estimator: str
+    kernel: str = "rejection_free"
     trajectories: int
     events: int
     seconds: float

@@ -67,6 +67,9 @@ class Bracketed:
     ceiling: float  # the most that |K*| can reach after those
     direct_variance: float
     phi: Autocorrelation | None
+    # The last so many marks lie in equilibrium at T, and measure its energy where that is not
+    # known. The first mark then measures the energy at T0.
+    tail: int = 0
 
     @property
     def t_w(self) -> float:
@@ -87,6 +90,7 @@ class Sampler:
     block_size: int
     grain: float | None = None  # the most that one event changes a sample
     companion: Companion | None = None
+    kernel: str = "rejection_free"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +109,7 @@ class Plan:
     exact: Expectation | None = None
     linear: Expectation | None = None
     warnings: tuple[str, ...] = ()
+    burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     unsampled: int = 0  # the last so many marks are for the theory only
     sampler: Sampler | None = None  # chosen when sampling begins
 

@@ -1,7 +1,7 @@
 """What every solver offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
@@ -31,6 +31,14 @@ class Relaxation(ABC):
     @abstractmethod
     def span(self) -> tuple[float, float]:
         """A time before which little happens, and one after which nothing does."""
+
+    @property
+    def onset(self) -> float:
+        return self.span[0]
+
+    def horizons(self) -> Iterator[float]:
+        """Ever later times up to the end of the span, for a method that pays for each."""
+        yield self.span[1]
 
     @abstractmethod
     def energy(self, times: Array) -> Array: ...

@@ -4,11 +4,14 @@ from typing import Any
 
 from analysis.solvers.base import ChainSolver, OutOfReach, Solver
 from analysis.solvers.krylov import KrylovSolver
+from analysis.solvers.products import ProductSolver
 from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.solvable import closed_form_of, master_equation_of
+from kmc.models.spins.family import MAX_SOLVABLE_SPINS
+from kmc.models.stationary import factorisable
 
 MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
@@ -18,15 +21,22 @@ _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 def chain_of(model: Model) -> Chain:
     chain = master_equation_of(model)
+    if chain is None and model.sites <= MAX_SOLVABLE_SPINS and model.sites > 1:
+        raise OutOfReach("it is an average over disorder, where model.seed would fix one sample")
     if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
         raise OutOfReach("it has too many states")
     return chain
 
 
-def propagator(chain: Chain) -> ChainSolver[Any]:
-    """The solver that takes any vector, and needs no equilibrium."""
-    dense = len(chain.level_energies) <= MAX_DENSE_STATES
-    return SquaringSolver(chain) if dense else KrylovSolver(chain)
+def _needs_products(chain: Chain, T: float) -> bool:
+    return chain.fills_in or not factorisable(chain.rates(T))
+
+
+def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
+    """The solver that takes any vector, and needs no equilibrium. T is the hottest it will see."""
+    if len(chain.level_energies) <= MAX_DENSE_STATES:
+        return SquaringSolver(chain)
+    return ProductSolver(chain) if _needs_products(chain, T) else KrylovSolver(chain)
 
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
@@ -36,6 +46,8 @@ def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     chain = chain_of(model)
     size = len(chain.level_energies)
     solvers: list[Solver[Any]] = [EigenSolver(chain)] if size <= MAX_DENSE_STATES else []
+    if size > _KRYLOV_FROM and _needs_products(chain, max(temperatures)):
+        solvers.insert(0, ProductSolver(chain))
     if size > _KRYLOV_FROM:
         solvers.append(KrylovSolver(chain))
     if size <= MAX_DENSE_STATES:

@@ -13,6 +13,7 @@ from analysis.statistics.crossing import Crossing, cross
 from analysis.statistics.peak import interpolation, locate, read_height
 from analysis.statistics.reading import HumpReading, Top, doubt
 from analysis.statistics.samples import Obstacle, Samples, widening
+from analysis.statistics.settling import late_and_drift
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 
@@ -92,6 +93,18 @@ def _linear_hump(
     return cross(forks, hump(np.zeros(1)), hump(s))
 
 
+def _against_own_equilibrium(samples: Samples, tail: int) -> tuple[Samples, float]:
+    """K* from the energies that the samples themselves have at their first mark and from the mark
+    `tail` on, with the noise of both in it. Also by how much the latter may be off."""
+    settled = late_and_drift(samples[tail:])
+    raw = samples.holding(samples.sums - settled.sums[:, :1])
+    height, heights = raw.mean[0], raw.sums[:, :1]
+    excess = (heights - raw.counts[:, None] * height) * raw.mean / height
+    # What has all but died out leaves less to come than its last drift.
+    drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) / abs(height)
+    return raw.holding((raw.sums - excess) / height), float(np.nan_to_num(drift))
+
+
 class BracketedReading(HumpReading):
     """Each fork's marks hold the curve that was interpolated between them all."""
 
@@ -100,38 +113,47 @@ class BracketedReading(HumpReading):
         assert isinstance(plan.hump, Bracketed)
         self.hump, waiting, forks = plan.hump, plan.marks[0], plan.hump.forks
         self._waiting, self._given = len(waiting), len(forks) == 1
-        self._s = plan.marks[1][: len(plan.marks[1]) // len(forks)]
+        self._s = plan.marks[1][: (len(plan.marks[1]) - self.hump.tail) // len(forks)]
+        self._end, self._drift = self._waiting + len(forks) * len(self._s), 0.0
+        if self.hump.tail:
+            self.samples, self._drift = _against_own_equilibrium(self.samples, self._end)
         self._starts = self.samples[waiting.searchsorted(forks)]
-        self.crossing = cross(forks, self._starts, self.samples[self._waiting :])
-        repeated = np.tile(self.crossing.curve.sums, len(forks))
-        self.samples = self.samples.holding(
-            np.hstack([self.samples.sums[:, : self._waiting], repeated])
+        self.crossing = cross(
+            forks, self._starts, self.samples[self._waiting : self._end], self._drift
         )
+        sums = self.samples.sums.copy()
+        sums[:, self._waiting : self._end] = np.tile(self.crossing.curve.sums, len(forks))
+        self.samples = self.samples.holding(sums)
 
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         """Only the energy's groups are kept. So an observable's error is a bound: the sum of its
         parts, as if they all pulled one way."""
-        crossing, forks, split = self.crossing, self.hump.forks, self._waiting
-        means, errors = self.tally.mean.copy(), self.tally.error * widening(self.tally.count)
+        crossing, forks, forked = self.crossing, self.hump.forks, slice(self._waiting, self._end)
+        means, errors = self.tally.mean.copy(), self.tally.error * widening(self.tally.independent)
         shape = len(means), len(forks), -1
-        by_fork, noise = means[:, split:].reshape(shape), errors[:, split:].reshape(shape)
+        by_fork, noise = means[:, forked].reshape(shape), errors[:, forked].reshape(shape)
         bound = np.abs(crossing.weights) @ noise
         if crossing.t_w_error:
             steps = crossing.t_w_error / crossing.t_w / math.log(forks[-1] / forks[0])
             bound += np.abs(by_fork[:, -1] - by_fork[:, 0]) * steps
-        means[:, split:] = np.tile(crossing.weights @ by_fork, len(forks))
-        errors[:, split:] = np.tile(bound, len(forks))
+        means[:, forked] = np.tile(crossing.weights @ by_fork, len(forks))
+        errors[:, forked] = np.tile(bound, len(forks))
         means[0] = self.samples.mean * self.plan.scale
         bias = crossing.bias * self.samples.mean * (self.samples.error > 0)
-        errors[0] = np.hypot(self.samples.error, bias) * abs(self.plan.scale)
+        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self._drift)) * abs(self.plan.scale)
         return means, errors
 
     @cached_property
     def _found(self) -> Found:
         search, start = self.hump.search, self._starts if self._given else None
         curve = self.crossing.curve[search]
-        return find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
+        found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
+        top = found.top._replace(error=math.hypot(found.top.error, self._drift))
+        if self._drift > max(found.top.error, top.expected / 20):
+            cause = "the energy at T is still drifting where it was taken to be in equilibrium"
+            top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
+        return found._replace(top=top)
 
     @property
     def top(self) -> Top:

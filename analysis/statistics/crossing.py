@@ -31,8 +31,9 @@ def _weights(nodes: Array, degree: int, at: float | Array, derivative: int = 0) 
     return np.asarray(polynomial.polyval(at, polynomial.polyder(fit, derivative)))
 
 
-def cross(forks: Array, starts: Samples, curves: Samples) -> Crossing:
-    """`starts` is K*(0) at each fork, and `curves` holds each fork's curve in turn."""
+def cross(forks: Array, starts: Samples, curves: Samples, drift: float = 0.0) -> Crossing:
+    """`starts` is K*(0) at each fork, and `curves` holds each fork's curve in turn. The zero of
+    them all may be off by `drift`."""
     by_fork = curves.sums.reshape(len(curves.counts), len(forks), -1)
     if len(forks) == 1:
         return Crossing(float(forks[0]), None, None, np.ones(1), curves, 0.0)
@@ -78,5 +79,5 @@ def cross(forks: Array, starts: Samples, curves: Samples) -> Crossing:
     # Fieller's interval for a ratio is wider than the slope's own value suggests.
     steepness = math.sqrt(slope.mean[0] ** 2 - (1.96 * slope.error[0]) ** 2) / width
     t_w = math.exp(centre + width * place)
-    t_w_error = t_w * math.hypot(miss.error[0] / steepness, bias)
+    t_w_error = t_w * math.hypot(miss.error[0] / steepness, drift / steepness, bias)
     return Crossing(t_w, t_w_error, None, weights, curve, bias * pace)

@@ -30,6 +30,7 @@ def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
     return Simulated(
         **measured.model_dump(exclude_unset=True),
         estimator=plan.sampler.estimator,
+        kernel=plan.sampler.kernel,
         trajectories=ensemble.count,
         events=reading.tally.events,
         seconds=ensemble.seconds,

@@ -37,6 +37,8 @@ class Top(NamedTuple):
 
 def doubt(samples: Samples, error: float, height: float) -> Obstacle | None:
     """Why one value cannot be called resolved, if it cannot."""
+    if len(samples.counts) < min(MIN_SAMPLES, samples.count / 2):
+        return Obstacle(f"error bars need {MIN_SAMPLES} whole bundles of replicas")
     if samples.count < MIN_SAMPLES or samples.pieces[0] < MIN_PIECES:
         return Obstacle(f"{samples.count} samples are too few for an error bar")
     if not error > 0:
@@ -60,7 +62,7 @@ class Reading:
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         """[quantity, mark]: the means, and their errors."""
-        errors = self.tally.error * widening(self.tally.count)
+        errors = self.tally.error * widening(self.tally.independent)
         return self._padded(self.tally.mean), self._padded(errors)
 
     @property
@@ -132,7 +134,12 @@ class HumpReading(Reading):
         top, count, direct = self.top, self.tally.count, self.plan.hump.direct_variance
         trusted, variance = top.samples.trusted[0], top.error**2 * count
         # One plain trajectory scatters as the energy does in equilibrium.
-        if not trusted and self.plan.sampler and self.plan.sampler.estimator == "direct":
+        if (
+            not trusted
+            and self.plan.sampler
+            and self.plan.sampler.estimator == "direct"
+            and direct > variance
+        ):
             variance = direct
         needed = None
         if top.obstacle and not top.obstacle.remedy and top.expected and variance > 0:
@@ -146,7 +153,7 @@ class HumpReading(Reading):
             s_k_interval=None,
             s_read=None,
             trajectories_needed=needed,
-            gain=direct / variance if trusted else None,
+            gain=direct / variance if trusted and math.isfinite(direct) else None,
         )
 
 
@@ -210,7 +217,8 @@ class LocatedReading(HumpReading):
             step = WINDOW[1] - WINDOW[0]
             place = locate(self.samples[hump.window], step, math.copysign(1, self.top.value))
             s_k, *interval = hump.s_read * np.exp(WINDOW[0] + step * np.array(place[:3]))
-            times |= {"s_k": s_k, "s_k_interval": tuple(interval)}
+            if np.isfinite(place[1:3]).any():  # or the top is flat all across the window
+                times |= {"s_k": s_k, "s_k_interval": tuple(interval)}
         elif found.resolved:
             times["s_k"] = 0.0
         if hump.correction:

@@ -31,7 +31,7 @@ class Target:
         return bool(rest) or blocks % stride == 0
 
     def __call__(self, tally: Tally) -> bool:
-        if tally.count < _MIN_SAMPLES or not self._is_due(tally.count):
+        if tally.independent < _MIN_SAMPLES or not self._is_due(tally.count):
             return False
         top = read_hump(self._plan, tally).top
         if not top.samples.trusted[0] or top.samples.pieces[0] < _MIN_PIECES:

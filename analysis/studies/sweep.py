@@ -13,7 +13,7 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.planning import fresh_seed
 from analysis.experiment.run import execute
 from analysis.experiment.sameness import require_resumable
-from analysis.inputs.axes import Axes
+from analysis.inputs.axes import Axes, spelled
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted, Record, Summary
 from analysis.records.provenance import Provenance
@@ -107,7 +107,7 @@ def _peak(
     if not any(solved):
         return None
     best = int(np.abs(solved).argmax())
-    peak = Peak(at=list(axes)[best], K_max=solved[best], refined=False)
+    peak = Peak(at=spelled(list(axes)[best]), K_max=solved[best], refined=False)
     (key, values), *others = axes.values.items()
     if others or not 0 < best < len(points) - 1 or not all(map(_is_number, values)):
         return peak
@@ -119,6 +119,8 @@ def _peak(
         return solve(theory, *temperatures, point.protocol.waiting_time).K_max
 
     low, high = sorted((values[best - 1], values[best + 1]))
+    if high == math.inf:
+        return peak
     try:
         top = minimize_scalar(
             lambda x: -abs(K_max(x)), bounds=(low, high), options={"xatol": 1e-6 * (high - low)}

@@ -25,7 +25,11 @@ def solve_history(task: Task, progress: Callable[[float], None] = lambda share: 
     """Propagates the deviation from each stage's equilibrium, or from `start` the state itself."""
     model, history = task.model, task.history
     form = closed_form_of(model) if history.T0 is not None else None
-    solver: Solver[Any] = ClosedFormSolver(form) if form else propagator(chain_of(model))
+    solver: Solver[Any] = (
+        ClosedFormSolver(form)
+        if form
+        else propagator(chain_of(model), max(stage.T for stage in history.stages))
+    )
     quantities = form.energy[None] if form else chain_of(model).level_values - task.origin[:, None]
 
     previous = history.T0

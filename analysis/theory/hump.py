@@ -23,8 +23,10 @@ from kmc.models.base import Model
 from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.protocol import Jumps
 from kmc.serial import one_blas_thread
+from kmc.settings import INFINITE
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
+NO_LINEAR = "linear response needs finite jumps, and a temperature is infinite"
 _DOUBTFUL = 1e-6
 _TINY = 1e-306
 _BENDING = 2e-3  # what a scan may miss of a curve, as a share of its size
@@ -144,14 +146,14 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
         return height + waiting.energy_change(times) if early else depth + waiting.energy(times)
 
     if waiting_time is None:
-        fast, slow = waiting.span
-        times = scan_times(fast / 64 * min(1, abs(height / (depth or height))), slow)
+        first = waiting.onset / 64 * min(1, abs(height / (depth or height)))
+        slow = (
+            next((t for t in waiting.horizons() if at(gap, t) * height < 0), None)
+            or waiting.span[1]
+        )
+        room = min(abs(height), abs(depth) or np.inf)
         t_w, warnings = _first_crossing(
-            gap,
-            waiting.log_slope,
-            times,
-            waiting.noise(slow),
-            min(abs(height), abs(depth) or np.inf),
+            gap, waiting.log_slope, scan_times(first, slow), waiting.noise(slow), room
         )
     else:
         t_w, warnings = waiting_time, ()
@@ -255,6 +257,8 @@ class Theory:
         return _judged(self._best(lambda s: _exact_steps(s, T0, T1, T), waiting_time), "exact")
 
     def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        if INFINITE in (T0, T1):
+            raise InputError(NO_LINEAR)
         self._require_scale(1.01 * T, T)
         return _judged(self._best(lambda s: _linear_steps(s, T0, T1, T), waiting_time), "linear")
 

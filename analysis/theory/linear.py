@@ -115,9 +115,9 @@ def modes(model: Model, T: float) -> Modes:
     return Modes(rates, weights)
 
 
-def _solver(model: Model) -> ChainSolver[Any]:
+def _solver(model: Model, T: float) -> ChainSolver[Any]:
     try:
-        return propagator(chain_of(model))
+        return propagator(chain_of(model), T)
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}") from None
 
@@ -152,7 +152,8 @@ def correlation(
 
     A and B are values for each state or names of observables, by default the energy.
     """
-    solver, T = _solver(model), checked_temperature(T)
+    T = checked_temperature(T)
+    solver = _solver(model, T)
     p = solver.chain.equilibrium(T)
     later, earlier = (_per_state(solver.chain, values) for values in (A, B))
     return _later(solver, T, p * (earlier - p @ earlier), later - p @ later, t)
@@ -173,7 +174,8 @@ def response(
     The system is in equilibrium at T, or has spent `age` at T since it had the probabilities
     `start`. Integrating over the moments of the change gives the response to a step.
     """
-    solver, T = _solver(model), checked_temperature(T)
+    T = checked_temperature(T)
+    solver = _solver(model, T)
     if start is None:
         kick = -(solver.generator(T) @ solver.slope(T))
     else:

@@ -8,9 +8,10 @@ import numpy as np
 
 from kmc.arrays import Indices
 from kmc.ensemble.tally import GROUPS, Tally
-from kmc.estimators.base import Chance, Estimator, Stopped
+from kmc.estimators.base import Estimator, Stopped
 from kmc.kernels.streams import new_stream
 from kmc.kernels.sums import Sums, rows
+from kmc.models.base import Chance
 
 
 class Purpose(enum.IntEnum):
@@ -53,7 +54,8 @@ class Job:
         """Simulate `count` samples of a block, which is all of it except at the end of a run."""
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
         chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
-        task, first = self.estimator.task, index * self.block_size % GROUPS
+        task, bundle = self.estimator.task, self.estimator.bundle
+        first = index * self.block_size // bundle % GROUPS
         sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
         group_sums = rows(GROUPS, task.points)
         control = np.empty(0) if task.control is None else np.array(task.control)
@@ -63,7 +65,10 @@ class Job:
             chance,
             Sums(sample, np.array([first]), group_sums, sums, squares, control, end_of_wait),
         )
-        counts = np.roll(count // GROUPS + (np.arange(GROUPS) < count % GROUPS), first)
+        rounds, rest = divmod(count, GROUPS * bundle)
+        counts = np.roll(
+            rounds * bundle + np.clip(rest - np.arange(GROUPS) * bundle, 0, bundle), first
+        )
         tally = Tally(counts, group_sums, sums, squares, events).at(slice(task.points))
         if self.companion is None or (index + 1) % self.stride:
             return tally

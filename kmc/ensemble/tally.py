@@ -31,7 +31,8 @@ def scatter_of(counts: Indices, sums: Array) -> Array:
 def pieces(scatter: Array, count: int, grain: float) -> Array:
     """How many independent pieces each mean consists of, at least. If no event changes a sample by
     more than `grain`, a sample that scatters by k grains is a sum of k² pieces or more."""
-    return np.asarray(count * np.maximum((scatter**2).sum(axis=0) * count / grain**2, 1))
+    samples = len(scatter) if len(scatter) < GROUPS else count
+    return np.asarray(np.maximum((scatter**2).sum(axis=0) * (count / grain) ** 2, samples))
 
 
 def trustworthy(scatter: Array, count: int, grain: float) -> NDArray[np.bool_]:
@@ -41,7 +42,7 @@ def trustworthy(scatter: Array, count: int, grain: float) -> NDArray[np.bool_]:
     carriers = min(_MIN_CARRIERS, len(scatter) / 7)
     spread = shares.sum(axis=0) ** 2 > carriers * (shares**2).sum(axis=0)
     return np.asarray(
-        spread & (pieces(scatter, count, grain) >= MIN_PIECES) & (count >= MIN_SAMPLES)
+        spread & (pieces(scatter, count, grain) >= MIN_PIECES) & (len(scatter) >= MIN_SAMPLES)
     )
 
 
@@ -50,7 +51,7 @@ class Tally:
     group_counts: Indices  # [group]
     group_sums: Array  # [group, mark], of the energy
     sums: Array  # [quantity, mark]
-    squares: Array  # [quantity, mark]
+    squares: Array  # [quantity, mark]; NaN for trajectories that are independent only in bundles
     events: int
     companion: "Tally | None" = None  # of a second job that runs beside this one
 
@@ -81,14 +82,25 @@ class Tally:
         return int(self.group_counts.sum())
 
     @property
+    def _bundled(self) -> bool:
+        return bool(np.isnan(self.squares).any())
+
+    @property
+    def independent(self) -> int:
+        """How many values the errors come from."""
+        return int(np.count_nonzero(self.group_counts)) if self._bundled else self.count
+
+    @property
     def mean(self) -> Array:
         return self.sums / self.count
 
     @cached_property
     def error(self) -> Array:
         """The standard error of the mean; NaN for a single sample."""
-        if self.count < 2:
+        if self.independent < 2:
             return np.full_like(self.sums, np.nan)
+        if self._bundled:
+            return np.asarray(np.linalg.norm(self.scatter, axis=0)[None])
         spread = self.squares - self.sums * self.mean
         spread[spread < 1e-11 * self.squares] = 0  # equal samples leave only rounding
         return np.asarray(np.sqrt(spread / (self.count - 1.0) / self.count))

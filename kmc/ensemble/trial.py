@@ -6,9 +6,10 @@ every machine makes the same choices, and the runs of a job array can be pooled.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from kmc.ensemble.blocks import Job, Purpose, event_limit
-from kmc.estimators import ESTIMATORS
+from kmc.estimators import candidates
 from kmc.estimators.base import Estimator, Stopped, Task
 
 WORK_PER_SECOND = 3e8  # on one typical core; good to a factor of three
@@ -16,6 +17,7 @@ _BLOCK_WORK = 2**24
 _MAX_BLOCK = 2**14
 _TRIAL_WORK = 2**26
 _TRIAL_SAMPLES = 4096
+_LEAST_SAMPLES = 16  # independent ones, for an error bar
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,11 @@ class Trial:
     def block_size(self) -> int:
         """A power of two that takes some tens of milliseconds, if the lanes allow so few."""
         fitting = 2 ** math.floor(math.log2(max(_BLOCK_WORK / self.work, 1)))
-        return int(min(max(fitting, self.estimator.task.model.lanes), _MAX_BLOCK))
+        return int(min(max(fitting, self.estimator.lanes), _MAX_BLOCK))
 
     def seconds(self, samples: float) -> float:
         """Roughly how long one core needs. Idle lanes take as long as busy ones."""
-        return max(samples, self.estimator.task.model.lanes) * self.work / WORK_PER_SECOND
+        return max(samples, self.estimator.lanes) * self.work / WORK_PER_SECOND
 
 
 def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
@@ -44,7 +46,7 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     model = estimator.task.model
     first_count = max(model.lanes, 4)
     guess = estimator.expected_events()
-    if estimator.work(guess) * first_count > budget:
+    if estimator.bundle > 1 or estimator.work(guess) * first_count > budget:
         return Trial(estimator, guess)
 
     job = Job(estimator, 0, _TRIAL_SAMPLES, Purpose.TRIAL)
@@ -63,12 +65,45 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     return Trial(estimator, events, float((tally.error[0] ** 2).mean()) * tally.count)
 
 
-def choose(task: Task, name: str, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
-    """The named estimator, or for "auto" the one with the least variance × work at the marks."""
-    if name != "auto":
-        return try_out(ESTIMATORS[name](task), marks, budget)
-    fitting = [kind for kind in ESTIMATORS.values() if kind.objection(task) is None]
-    trials = [try_out(kind(task), marks, budget) for kind in fitting]
-    if all(trial.variance is not None for trial in trials):
-        return min(trials, key=lambda trial: trial.work * (trial.variance or 0))
-    return min(trials, key=lambda trial: trial.work * trial.estimator.variance_guess())
+class Aim(NamedTuple):
+    """What a run is to reach, as far as that is known."""
+
+    error: float | None = None  # of the mean energy
+    trajectories: float = math.inf
+    seconds: float = math.inf
+
+
+def choose(
+    task: Task,
+    marks: list[int],
+    estimator: str = "auto",
+    kernel: str = "auto",
+    aim: Aim = Aim(),  # noqa: B008 (it is immutable)
+    budget: float = _TRIAL_WORK,
+) -> Trial:
+    """The estimator with the least variance × work at the marks, or bundles if those reach the aim
+    sooner."""
+    trials = [try_out(kind(task), marks, budget) for kind in candidates(task, estimator, kernel)]
+    singles = [trial for trial in trials if trial.estimator.bundle == 1]
+    if not singles:
+        return trials[0]
+    if all(trial.variance is not None for trial in singles):
+        best = min(singles, key=lambda trial: trial.work * (trial.variance or 0))
+    else:
+        best = min(singles, key=lambda trial: trial.work * trial.estimator.variance_guess())
+
+    def least(trial: Trial) -> int:
+        return _LEAST_SAMPLES * trial.estimator.bundle
+
+    def cost(trial: Trial) -> float:
+        variance = trial.estimator.variance_guess()
+        return trial.work * (
+            max(variance / aim.error / aim.error, least(trial)) if aim.error else variance
+        )
+
+    # Error bars need several bundles. A run that cannot have so many does without.
+    bundles = (trial for trial in trials if trial not in singles)
+    possible = (
+        t for t in bundles if least(t) <= aim.trajectories and t.seconds(least(t)) <= aim.seconds
+    )
+    return min([best, *possible], key=cost)

@@ -7,13 +7,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.kernels.leg import STOPPED
-from kmc.kernels.streams import Stream
 from kmc.kernels.sums import Sums
-from kmc.models.base import Model
+from kmc.models.base import Chance, Model
 from kmc.protocol import History, Marks
+from kmc.settings import INFINITE, ZERO
 
 
 class Stopped(Exception):
@@ -36,6 +36,11 @@ class Task:
     # Marks of the first of two stages, the last at its end. A copy of each trajectory sets out from
     # each of them through the second stage, whose marks are then recorded once for every fork.
     forks: tuple[float, ...] = ()
+    # Later times than the second stage's marks, to which only the last fork goes on.
+    tail: tuple[float, ...] = ()
+    # Where no formula gives the equilibrium at T0: the time spent there before the first stage.
+    burn_in: float = 0.0
+    reference: float | None = None  # the energy to take as the origin, in place of the model's
 
     @property
     def copies(self) -> int:
@@ -43,7 +48,7 @@ class Task:
 
     @property
     def points(self) -> int:
-        return sum(map(len, self.marks)) + (self.copies - 1) * len(self.marks[-1])
+        return sum(map(len, self.marks)) + (self.copies - 1) * len(self.marks[-1]) + len(self.tail)
 
     @property
     def quantities(self) -> int:
@@ -53,30 +58,27 @@ class Task:
     @cached_property
     def origin(self) -> Array:
         """[quantity]: samples are deviations from these values."""
-        return self.model.origin_of(self.history)
+        return (
+            self.model.origin_of(self.history)
+            if self.reference is None
+            else np.array([self.reference])
+        )
 
-    def expected_events(self) -> Array:
-        """A rough number of jumps in each stage of one trajectory, found without simulating."""
-        stages = self.history.stages
-        rates = {T: self.model.expected_rate(T, self.history) for T in {s.T for s in stages}}
-        events = np.array([rates[stage.T] * stage.duration for stage in stages])
-        events[-1] *= self.copies
-        return events
-
-
-@dataclass(frozen=True)
-class Chance:
-    """The randomness of one block, and the switch that stops its kernels."""
-
-    source: np.random.Generator
-    stream: Stream
-    limit: Indices
+    @property
+    def opening(self) -> History:
+        """The history as the model is to prepare it: from an extreme, if there is a burn-in."""
+        if not self.burn_in or self.history.T0 is None:
+            return self.history
+        T0 = ZERO if self.model.orders_at(self.history.T0) else INFINITE
+        return self.history.model_copy(update={"T0": T0})
 
 
 class Estimator(ABC):
     """Makes independent samples whose mean is the mean of each quantity, less `task.origin`."""
 
     name: ClassVar[str]
+    kernel: ClassVar[str] = "rejection_free"
+    bundle = 1  # trajectories that are independent only together
 
     def __init__(self, task: Task) -> None:
         self.check(task)
@@ -85,12 +87,22 @@ class Estimator(ABC):
     @classmethod
     def check(cls, task: Task) -> None:
         if reason := cls.objection(task):
-            raise InputError(f'ensemble.estimator = "{cls.name}" {reason}; use "auto"')
+            chosen = (
+                f'estimator = "{cls.name}"'
+                if cls.kernel == Estimator.kernel
+                else f'kernel = "{cls.kernel}"'
+            )
+            raise InputError(f'ensemble.{chosen} {reason}; use "auto"')
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
         """Why this estimator does not fit the task, if it does not."""
         return None
+
+    @property
+    def lanes(self) -> int:
+        """So many trajectories take no longer than one."""
+        return max(self.task.model.lanes, self.bundle)
 
     @abstractmethod
     def add(self, count: int, chance: Chance, sums: Sums) -> int:

@@ -17,12 +17,15 @@ The noise is therefore of the size of the hump itself, however small that is.
 import numpy as np
 from scipy import sparse
 
-from kmc.estimators.base import Chance, Estimator, Task, completed
+from kmc.estimators.base import Estimator, Task, completed
 from kmc.kernels.alias import alias_tables
 from kmc.kernels.barrier import Barrier, Stretch, Twins, add_twins
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import Sums
+from kmc.models.base import Chance
 from kmc.models.tls import TLS
+
+_LEAP_DRAWS = 5
 
 
 class Conditional(Estimator):
@@ -45,10 +48,16 @@ class Conditional(Estimator):
         super().__init__(task)
         model, T0, (first, last) = task.model, task.history.T0, task.history.stages
         assert isinstance(model, TLS) and T0 is not None
+        # The draws expected between two marks. A leap costs as much as a few for each value.
+        spans = [2 * model.gamma * np.diff(marks, prepend=0) for marks in task.marks]
+        leap = _LEAP_DRAWS * len(model.heights)
+        leaps = any((draws > leap).any() for draws in spans)
         barrier = Barrier(
             alias_tables(sparse.csr_array(model.chances[None])),
             float(model.chances[0]),
             0.5 / model.gamma if model.gamma else np.inf,
+            2 * model.gamma * model.chances,
+            leap / (2 * model.gamma) if leaps else np.inf,
         )
         before, after = (
             Stretch(model.relaxation_rates(stage.T), np.append(marks, [np.inf] * LANES))
@@ -61,7 +70,8 @@ class Conditional(Estimator):
         )
         self._differing = 1 - float(model.chances @ model.chances)  # that two draws differ
         going_on = self._differing if task.kovacs_condition else 1
-        self._draws = 2 * model.gamma * (first.duration + going_on * last.duration)
+        waiting, later = (float(np.minimum(draws, leap).sum()) for draws in spans)
+        self._draws = waiting + going_on * later
 
     def add(self, count: int, chance: Chance, sums: Sums) -> int:
         return completed(add_twins(self._twins, count, chance.stream, chance.limit, sums))

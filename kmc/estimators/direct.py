@@ -12,4 +12,4 @@ class Direct(WalkerEstimator):
     def plan(self) -> tuple[list[Walker], Array]:
         task = self.task
         nothing = np.zeros((task.quantities, task.points))
-        return [Walker(0, task.model.starts_of(task.history), 1.0)], nothing
+        return [Walker(0, task.model.starts_of(task.opening), 1.0)], nothing

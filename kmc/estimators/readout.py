@@ -47,7 +47,7 @@ class _Energies:
 
 def readout(task: Task, weights: Array) -> Readout:
     """For walkers with these weights."""
-    if not isinstance(task.model, Levelled):
+    if not (isinstance(task.model, Levelled) and task.model.records_levels):
         return _Energies(task.origin[0], weights)
     values, temperatures = task.model.level_values, {stage.T for stage in task.history.stages}
     if len(temperatures) * values.size > _MAX_TABLE_ROWS:

@@ -13,7 +13,7 @@ import numpy as np
 from kmc.arrays import Array
 from kmc.estimators.base import Task
 from kmc.estimators.walkers import Walker, WalkerEstimator
-from kmc.models.levels import Levelled
+from kmc.models.levels import Levelled, levelled
 
 _MAX_STAGES = 20
 
@@ -23,7 +23,7 @@ class Reweighted(WalkerEstimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        if not isinstance(task.model, Levelled):
+        if not levelled(task.model):
             return "needs a model whose equilibrium is known"
         if task.history.T0 is None:
             return "needs a start in equilibrium at T0, not in one state"

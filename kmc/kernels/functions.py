@@ -22,6 +22,7 @@ _ATANH = (
     0.666666666666667,
     2.0,
 )
+_SINE = tuple((-1) ** half / math.factorial(2 * half + 1) for half in range(10, -1, -1))
 _EXP = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 
@@ -59,3 +60,21 @@ def decay(x: Floats) -> Floats:
         even, odd = even * square + _EXP[index + 1], odd * square + _EXP[index]
     scaled = reinterpret(odd * remainder + even) + (reinterpret(rounded) << 52)
     return where(x < 700.0, reinterpret(scaled), 0.0)
+
+
+@inline
+def rise(x: Floats, decayed: Floats) -> Floats:
+    """1 − exp(−x), given exp(−x), without cancellation."""
+    series = fill(_EXP[4])
+    for index in range(5, len(_EXP) - 1):
+        series = _EXP[index] - series * x
+    return where(x < 0.05, series * x, 1.0 - decayed)
+
+
+@inline
+def sine(x: Floats) -> Floats:
+    """For |x| ≤ π/2."""
+    square, series = x * x, fill(_SINE[0])
+    for index in range(1, len(_SINE)):
+        series = series * square + _SINE[index]
+    return series * x

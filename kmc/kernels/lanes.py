@@ -270,6 +270,50 @@ def as_bits(_: Any, mask: Any) -> Any:
 
 
 @_instruction
+def any_bit(_: Any, lanes: Any) -> Any:
+    """Whether any bit of any lane is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        joined = _call(builder, f"llvm.vector.reduce.or.v{LANES}i64", _I64, values[0])
+        return builder.icmp_unsigned("!=", joined, _I64(0))
+
+    return types.boolean(_INTEGERS), emit
+
+
+@_instruction
+def count_bits(_: Any, lanes: Any) -> Any:
+    """How many bits of each lane are set."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.ctpop.v{LANES}i64", _INTEGERS.llvm, values[0])
+
+    return _INTEGERS(_INTEGERS), emit
+
+
+@_instruction
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of integer lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.vector.reduce.add.v{LANES}i64", _I64, values[0])
+
+    return types.int64(_INTEGERS), emit
+
+
+@_instruction
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask for array[start : start + LANES], of 8-byte numbers, ahead of its use."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = builder.bitcast(_slice(context, builder, signature, values), cgutils.voidptr_t)
+        for offset in range(0, 8 * LANES, 64):
+            line = builder.gep(first, [_I64(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+
+    return types.void(array, types.intp), emit
+
+
+@_instruction
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The place of the lowest bit that is set."""
     never_zero = ir.IntType(1)(1)

@@ -12,7 +12,7 @@ from kmc.kernels.lanes import LANES, Floats, Integers, aligned, load, reinterpre
 POOL = 16 * LANES
 SPARE = 2**12  # a float takes 52 of 64 random bits; the rest have this many values
 
-_Words = tuple[Integers, Integers, Integers, Integers]
+Words = tuple[Integers, Integers, Integers, Integers]
 
 
 class Stream(NamedTuple):
@@ -35,27 +35,27 @@ def _rotate(word: Integers, places: int) -> Integers:
 
 
 @inline
-def _read(stream: Stream) -> _Words:
+def read_words(stream: Stream) -> Words:
     state = stream.state
     return load(state, 0), load(state, LANES), load(state, 2 * LANES), load(state, 3 * LANES)
 
 
 @inline
-def _write(stream: Stream, words: _Words) -> None:
+def write_words(stream: Stream, words: Words) -> None:
     for index in range(4):
         store(stream.state, index * LANES, words[index])
 
 
 @inline
-def _advance(words: _Words) -> tuple[Integers, _Words]:
+def advance(words: Words) -> tuple[Integers, Words]:
     a, b, c, d = words
     return _rotate(a + d, 23) + a, (a ^ b ^ d, a ^ b ^ c, a ^ c ^ (b << 17), _rotate(b ^ d, 45))
 
 
 @inline
 def random_bits(stream: Stream) -> Integers:
-    bits, words = _advance(_read(stream))
-    _write(stream, words)
+    bits, words = advance(read_words(stream))
+    write_words(stream, words)
     return bits
 
 
@@ -73,11 +73,11 @@ def uniform(stream: Stream) -> Floats:
 @inline
 def refill(stream: Stream) -> None:
     """Two short loops, because the CPU overlaps their iterations far better than one long one's."""
-    words = _read(stream)
+    words = read_words(stream)
     for start in range(0, POOL, LANES):
-        bits, words = _advance(words)
+        bits, words = advance(words)
         store(stream.spare, start, bits & (SPARE - 1))
         store(stream.waits, start, _to_uniform(bits))
-    _write(stream, words)
+    write_words(stream, words)
     for start in range(0, POOL, LANES):
         store(stream.waits, start, -1.0 * log(load(stream.waits, start)))

@@ -8,14 +8,16 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.kernels.leg import Leg
+from kmc.kernels.streams import Stream
 from kmc.protocol import History
 
 # Products of two rates must stay finite.
@@ -23,9 +25,35 @@ MAX_RATE = 1e150
 
 # Draws so many configurations, along the first axis.
 Starts: TypeAlias = Callable[[np.random.Generator, int], NDArray[Any]]
-# Carries configurations through one leg in place, and returns the number of events. It records
-# their energies, or their levels if the model has those.
+# Carries configurations through one leg in place, and returns the number of events.
 Dynamics: TypeAlias = Callable[[NDArray[Any], Leg], int]
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The randomness of one block, and the switch that stops its kernels."""
+
+    source: np.random.Generator
+    stream: Stream
+    limit: Indices
+
+
+class Bundles(Protocol):
+    """A second kernel, which carries many replicas at once. They share a clock, so only whole
+    bundles are independent."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def attempt_rate(self) -> float:
+        """Steps of the kernel per unit time."""
+
+    def start(self, T0: float, replicas: int, chance: Chance) -> Any:
+        """A state that has a `copy`."""
+
+    def dynamics(self, T: float) -> Callable[[Any, Leg, np.random.Generator], int]:
+        """It records the mean energy of the replicas."""
 
 
 class Model(ABC):
@@ -34,6 +62,7 @@ class Model(ABC):
     kind: ClassVar[str]
     table: ClassVar[str] = "model"
     lanes: ClassVar[int] = 1  # trajectories that the kernel advances at once
+    records_levels: ClassVar[bool] = False  # whether `dynamics` records those, and not energies
 
     @property
     def sites(self) -> int:
@@ -61,6 +90,22 @@ class Model(ABC):
 
     @abstractmethod
     def dynamics(self, T: float) -> Dynamics: ...
+
+    def replica_bundles(self) -> Bundles | None:
+        return None
+
+    def known_energy(self, T: float) -> float | None:
+        """The equilibrium energy, if that equilibrium can be drawn without simulating."""
+        return None
+
+    def orders_at(self, T: float) -> bool:
+        """Whether equilibrium is reached sooner from the ground state than from disorder."""
+        return False
+
+    @property
+    def energy_unit(self) -> float:
+        """The temperature above which nothing is slow."""
+        return 1.0
 
     @abstractmethod
     def expected_rate(self, T: float, history: History) -> float:

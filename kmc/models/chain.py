@@ -15,8 +15,8 @@ from kmc.kernels.lanes import LANES
 from kmc.kernels.walk import walk
 from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.levels import SAME_ENERGY, Levelled
-from kmc.models.stationary import stationary_state
-from kmc.settings import suggest
+from kmc.models.stationary import coldest_state, stationary_state
+from kmc.settings import ZERO, as_given, stand_in, suggest
 
 MAX_STATES = 1_000_000
 
@@ -37,6 +37,7 @@ class Chain(Levelled):
     """
 
     lanes: ClassVar[int] = LANES
+    fills_in: ClassVar[bool] = False  # whether its graph is known to defeat sparse LU
 
     @abstractmethod
     def transitions(self, T: float) -> Any:
@@ -53,7 +54,7 @@ class Chain(Levelled):
     def rates(self, T: float) -> Sparse:
         """The transitions, checked, as a CSR array that stores only real jumps."""
         with np.errstate(over="ignore"):
-            given = sparse.coo_array(self.transitions(T), dtype=float)
+            given = sparse.coo_array(self.transitions(stand_in(T)), dtype=float)
         size = len(self.level_energies)
         if given.shape != (size, size):
             raise InputError(
@@ -69,9 +70,10 @@ class Chain(Levelled):
         for bad in np.flatnonzero(~((rate > 0) & (rate <= MAX_RATE)))[:1]:
             names = self.state_names
             raise InputError(
-                f"at T = {T:g} the rate from {names[source[bad]]} to {names[target[bad]]} is "
-                f"{rate[bad]:g}; rates must lie between 0 and {MAX_RATE:g}, so check the "
-                "model's energies and prefactors or change the unit of time"
+                f"at T = {as_given(T):g} the rate from {names[source[bad]]} to "
+                f"{names[target[bad]]} is {rate[bad]:g}; rates must lie between 0 and "
+                f"{MAX_RATE:g}, so check the model's energies and prefactors or change the unit "
+                "of time"
             )
         return sparse.csr_array((rate, (source, target)), shape=given.shape)
 
@@ -87,6 +89,11 @@ class Chain(Levelled):
 
     def exit_rates(self, T: float) -> Array:
         return np.asarray(self.rates(T).sum(axis=1))
+
+    def _energetic_rates(self, T: float) -> Array:
+        rates, energies = self.rates(T).tocoo(), self.level_energies
+        changing = rates.data * (energies[rates.row] != energies[rates.col])
+        return np.asarray(np.bincount(rates.row, changing, len(energies)), float)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
         if T not in self._rates_at:
@@ -123,10 +130,9 @@ class Chain(Levelled):
     def equilibrium(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium(T)
-        if T not in self._stationary:
-            self._stationary[T] = stationary_state(
-                self.rates(T), self._log_rates(T), self.state_names
-            )
+        if (T := stand_in(T)) not in self._stationary:
+            solve = coldest_state if T == ZERO else stationary_state
+            self._stationary[T] = solve(self.rates(T), self._log_rates(T), self.state_names)
         return self._stationary[T].copy()
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:

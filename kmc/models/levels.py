@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from kmc.errors import InputError, NeverCrosses
 from kmc.models import boltzmann
 from kmc.models.base import Model, Starts
 from kmc.protocol import History
+from kmc.settings import stand_in
 
 SAME_ENERGY = (
     "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 can tell, "
@@ -23,6 +24,13 @@ class Levelled(Model):
     """Configurations are sorted into *levels*: those in one level have the same energy and are
     equally likely in equilibrium. A level is a state of a chain, or a ring's count of excitations.
     """
+
+    records_levels: ClassVar[bool] = True
+
+    @property
+    def has_levels(self) -> bool:
+        """False for those members of a family whose equilibrium is not known after all."""
+        return True
 
     @property
     @abstractmethod
@@ -57,6 +65,9 @@ class Levelled(Model):
     def level_values(self) -> Array:
         """The energy, then each observable: [quantity, level]."""
         return np.array([self.level_energies, *self.observables.values()])
+
+    def known_energy(self, T: float) -> float | None:
+        return self.equilibrium_energy(T)
 
     def beginning_of(self, history: History) -> Array:
         """The probability of each level at time 0."""
@@ -95,12 +106,15 @@ class Levelled(Model):
         return self.exit_rates(T)
 
     def expected_variance(self, history: History) -> float:
-        deviations = self.level_energies - self.origin_of(history)[0]
-        return float(self.beginning_of(history) @ deviations**2)
+        energies, start = self.level_energies, self.beginning_of(history)
+        if history.T0 is None:
+            return float(np.ptp(energies)) ** 2 / 4 / self.sites
+        at_first = float(start @ (energies - start @ energies) ** 2)
+        return max(at_first, self.energy_variance(history.stages[-1].T))
 
     def equilibrium(self, T: float) -> Array:
         """The probability of each level."""
-        return boltzmann.distribution(*self._spectrum(), T)
+        return boltzmann.distribution(*self._spectrum(), stand_in(T))
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         """equilibrium(T_a) − equilibrium(T_b), to full precision however close they are."""
@@ -108,7 +122,7 @@ class Levelled(Model):
 
     def equilibrium_slope(self, T: float) -> Array:
         """The derivative of equilibrium(T)."""
-        return boltzmann.slope(*self._spectrum(), T)
+        return boltzmann.slope(*self._spectrum(), stand_in(T))
 
     def _spectrum(self) -> tuple[Array, Array]:
         if self.log_weights is None:
@@ -134,6 +148,11 @@ class Levelled(Model):
         if not abs(scale := self.energy_shift(T0, T)) > 1e-290:
             raise NeverCrosses(SAME_ENERGY)
         return scale
+
+
+def levelled(model: Model) -> Levelled | None:
+    """The model, if its equilibrium is known."""
+    return model if isinstance(model, Levelled) and model.has_levels else None
 
 
 class _LevelStarts:

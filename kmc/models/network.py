@@ -54,10 +54,9 @@ class Arrhenius:
 
     def logs(self, T: float) -> Sparse:
         jumps = np.isfinite(self.log_prefactor) & (self.source != self.target)
-        values, ends = (
-            self.log_prefactor - self.activation / T,
-            (self.source[jumps], self.target[jumps]),
-        )
+        # At T = 0, logarithms of 1e150 would keep nothing of their differences.
+        values = self.log_prefactor - self.activation / max(T, 1e-9 * np.abs(self.activation).max())
+        ends = self.source[jumps], self.target[jumps]
         return sparse.coo_array((values[jumps], ends), shape=(self.states,) * 2)
 
     def parts(self) -> tuple[int, Indices]:

@@ -64,6 +64,18 @@ def stationary_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -
     return p
 
 
+def coldest_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -> Array:
+    """At T = 0. The activations choose among the groups that are never left, and the rates that
+    remain share out each group's weight."""
+    if len(classes := closed_classes(rates)) == 1 or logs is None:
+        return stationary_state(rates, None, names)
+    p, shares = np.zeros(rates.shape[0]), stationary_state(rates, logs, names)
+    for closed in classes:
+        if weight := shares[closed].sum():
+            p[closed] = weight * stationary_state(rates[closed][:, closed], None, names)
+    return np.asarray(p / p.sum())
+
+
 def _only_class(links: Sparse, names: Sequence[str]) -> Indices:
     if len(classes := closed_classes(links)) > 1:
         smallest = names[min(classes, key=len)[0]]

@@ -102,9 +102,6 @@ class TLS(Settings, Chain):
         redraws = np.tile(2 * self.gamma * self.chances, (len(down), 1))
         return flips + sparse.kron(redraws, sparse.eye_array(2))
 
-    def _energetic_rates(self, T: float) -> Array:
-        return np.repeat(self.relaxation_rates(T), 2)
-
     def dynamics(self, T: float) -> Dynamics:
         if len(self.heights) != 2:
             return super().dynamics(T)

@@ -12,7 +12,7 @@ from kmc.kernels.uniform import UniformTables
 from kmc.kernels.walk import walk
 from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.chain import MAX_STATES, Chain
-from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
+from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole, as_given
 
 MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
 _DRAWN = ("size", "density", "width", "seed")
@@ -74,7 +74,7 @@ class Trap(Settings, Chain):
             rates = self.alpha * np.exp(energies / T) * (1 - 1 / len(energies))
         if rates.max() > MAX_RATE:
             raise InputError(
-                f"at T = {T:g} the trap at {energies.max():g} is left at a rate above "
+                f"at T = {as_given(T):g} the trap at {energies.max():g} is left at a rate above "
                 f"{MAX_RATE:g}; lower model.alpha, model.width or model.energies"
             )
         return rates
@@ -82,6 +82,9 @@ class Trap(Settings, Chain):
     def transitions(self, T: float) -> Array:
         size = len(self.level_energies)
         return np.outer(self.exit_rates(T) / (size - 1), np.ones(size))
+
+    def _energetic_rates(self, T: float) -> Array:
+        return self.exit_rates(T)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
         others = np.delete(np.arange(len(self.level_energies)), configuration)

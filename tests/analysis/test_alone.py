@@ -92,7 +92,10 @@ def test_observables_are_taken_at_t_w_too():
 
 
 def test_every_error_shrinks_with_the_run():
-    short, long = (found(kmc.East(size=6), EAST, trajectories=count) for count in (1e4, 16e4))
+    short, long = (
+        found(kmc.East(size=6), EAST, trajectories=count, kernel="rejection_free")
+        for count in (1e4, 16e4)
+    )
     for method in ("kmc", "linear"):
         for name in ("t_w_error", "K_max_error"):
             assert long[method][name] < short[method][name] / 2.5
@@ -194,8 +197,9 @@ def test_few_samples_count_only_where_each_is_large():
 
 
 def test_resuming_and_merging():
-    def east(count, seed=1):
-        return study(kmc.East(size=6), EAST, {"points": 10}, trajectories=count, seed=seed)
+    def east(count, seed=1):  # left to itself, a longer run would choose another kernel
+        ensemble = {"trajectories": count, "seed": seed, "kernel": "rejection_free"}
+        return study(kmc.East(size=6), EAST, {"points": 10}, **ensemble)
 
     analysis.run(east(5001), out="a")
     longer, unbroken = (
@@ -251,5 +255,7 @@ def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
 
 
 def test_pilots_enter_the_cost_estimate():
+    model = kmc.TLS(gamma=0.1)
+    as_network = kmc.Network(model.level_energies, model.transitions)
     with pytest.raises(kmc.InputError, match="would take about"):
-        found(kmc.TLS(gamma=0.1), {"T0": 0.0501, "T1": 0.0499, "T": 0.05})
+        found(as_network, {"T0": 0.0501, "T1": 0.0499, "T": 0.05})

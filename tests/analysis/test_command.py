@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import analysis
-from tests.helpers import RUNS
+from tests.helpers import RUNS, SMALLER
 
 SMALL = ("--set", "ensemble.trajectories=2000")
 
@@ -103,7 +103,13 @@ def test_bad_input_gets_one_message(kovacs, settings, named):
 
 
 def test_a_simulation_of_days_is_refused(kovacs, no_figures):
-    cold = sets("model.gamma=0.1", "protocol.T0=0.1001", "protocol.T1=0.0999", "protocol.T=0.1")
+    cold = sets(
+        "model.gamma=0.1",
+        "protocol.T0=0.1001",
+        "protocol.T1=0.0999",
+        "protocol.T=0.1",
+        "ensemble.estimator=direct",
+    )
     refused = kovacs("run", *cold)
     assert refused.status == 2
     assert all(part in refused.err for part in ("years", "trajectories=0", "max_seconds"))
@@ -137,12 +143,14 @@ def test_odd_runs_are_drawn(kovacs, settings):
 
 @pytest.mark.parametrize("file", sorted(RUNS.glob("*.toml")), ids=lambda file: file.stem)
 def test_shipped_run_files(kovacs, no_figures, file):
-    smaller = sets("model.size=8") if file.stem == "east" else []  # in full among the slow tests
+    smaller = sets(*SMALLER.get(file.stem, ()))  # so that they can be solved
     printed = kovacs("run", file, *SMALL, *smaller, "--json")
     assert printed.json["kmc"]["agreement"]["exact"]["p_value"] > 1e-4
 
 
-@pytest.mark.parametrize("kind", ["tls", "ising", "east", "fa", "trap", "network", "landscape"])
+@pytest.mark.parametrize(
+    "kind", ["tls", "ising", "east", "fa", "spin_glass", "trap", "network", "landscape"]
+)
 def test_init_prints_a_run_file(kovacs, kind):
     Path("run.toml").write_text(kovacs("init", kind).out, encoding="utf-8")
     assert analysis.Study.load("run.toml").settings()["model"]["kind"] == kind

@@ -126,6 +126,7 @@ def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch,
         def aim(frame, event, argument, number=number, hidden=trial % 2):
             nonlocal left
             if (left := left - 1) == -1:
+                sys.setprofile(None)
                 weakref.finalize(set(), send, number) if hidden else send(number)
 
         def keep(folder, partial, aim=aim):

@@ -166,6 +166,26 @@ def test_the_papers_own_hump_is_resolved():
     assert not consistent(found["K_max"], found["K_max_error"], 0)
 
 
+def test_the_papers_protocol_at_a_temperature_of_0_1():
+    result = run(kmc.TLS(gamma=0.1), {"T0": 0.1001, "T1": 0.0999, "T": 0.1}, target_error=0.01)
+    assert result.K_max_error <= 0.01 * result.K_max.sel(by="kmc")
+    assert consistent(result.K_max.sel(by="kmc") * 1e26, result.K_max_error * 1e26, 5.269076513)
+    assert not consistent(result.K_max.sel(by="kmc") * 1e26, result.K_max_error * 1e26, 5.6)
+
+
+@pytest.mark.parametrize("barriers", [[1, 5], [0, 2, 3, 9]])
+@pytest.mark.parametrize("gamma", [0.3, 3])
+def test_leaps_follow_the_master_equation(barriers, gamma):
+    """Just long enough to leap over, where the shares of a span still scatter widely."""
+    weights, span = [0.03, 1, 2, 1][: len(barriers)], 3.0 * len(barriers) / gamma
+    stages, marks = [(0.7, 2 * span), (1.2, 2 * span)], [[1.9 * span, 2 * span], [span, 2 * span]]
+    model = kmc.TLS(gamma=gamma, barriers=barriers, weights=weights, alpha=gamma)
+    mean, error = energies_of(make_job(model, stages, marks, T0=2, estimator="conditional"), 10**6)
+    right, wrong = (oracles.tls(gamma * off, barriers, weights, gamma) for off in (1, 1.3))
+    assert consistent(mean, error, right.mean_energy(2, stages, marks))
+    assert not consistent(mean, error, wrong.mean_energy(2, stages, marks))
+
+
 def test_conditional_hump_with_many_barriers():
     model = kmc.TLS(barriers=[2, 3.5, 5, 6.5, 8], weights=[1, 4, 6, 4, 1], gamma=0.002)
     result = run(

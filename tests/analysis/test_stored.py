@@ -48,16 +48,19 @@ def test_every_result_is_reported_and_drawn(name, no_figures):
 def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
     stored = analysis.load(DATA / "format-1" / name)
     assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
-    again = analysis.run(analysis.replay(stored))
-    assert np.array_equal(again.events, stored.events)
-    np.testing.assert_allclose(again.kmc, stored.kmc, rtol=1e-12)  # the last bit depends on the CPU
-
     Path("a").mkdir()
     shutil.copy(DATA / "format-1" / name, "a")
     longer = analysis.replay(stored).replace({"ensemble.trajectories": 70_000})
-    np.testing.assert_allclose(
-        analysis.run(longer, out="a", resume=True).kmc, analysis.run(longer).kmc, rtol=1e-12
-    )
+    # The kernels have changed since, so the numbers agree within their errors and not in bits.
+    truth = oracles.precise_tls(0.01, **BUILT_IN)["exact"][2]
+    for result in (
+        analysis.run(analysis.replay(stored)),
+        analysis.run(longer, out="a", resume=True),
+    ):
+        assert np.array_equal(result.mark_time, stored.mark_time)
+        assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
+        assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.2 * truth)
+    assert result.group_counts.sum() == 70_000
 
 
 def resumed(kovacs, folder):

@@ -40,7 +40,8 @@ def test_neighbouring_and_large_seeds_share_no_stream():
 def test_a_time_limit_stops_inside_an_endless_trajectory():
     for model, estimator in (
         (kmc.TLS(), "direct"),
-        (kmc.TLS(), "conditional"),
+        (kmc.East(), "multispin"),
+        (kmc.SpinGlass(size=3, couplings="gaussian", seed=1, dimension=2), "direct"),
         (kmc.East(), "direct"),
     ):
         job = make_job(model, [(1, 1), (1, 1e18)], [[1], [1e18]], T0=2, estimator=estimator)

@@ -20,6 +20,7 @@ from analysis.records.plan import (
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
 from kmc.protocol import History, Marks, Stage, stage_of
+from kmc.settings import as_given
 
 
 def _write_marks(draft: Draft, prefix: str, marks: Marks) -> None:
@@ -56,6 +57,8 @@ def _write_bracketed(draft: Draft, hump: Bracketed) -> None:
         "ceiling": hump.ceiling,
         "direct_variance": hump.direct_variance,
     }
+    if hump.tail:
+        draft.attrs["tail_marks"] = hump.tail
     draft.add("fork_time", "fork", hump.forks)
     draft.add("search_mark", "search", hump.search)
     if hump.phi:
@@ -70,7 +73,14 @@ def _read_bracketed(stored: xr.Dataset) -> Bracketed:
             array(stored, "phi_time"), float(attrs["phi_scale"]), float(attrs["x"])
         )
     forks, search = array(stored, "fork_time"), array(stored, "search_mark")
-    return Bracketed(forks, search, float(attrs["ceiling"]), float(attrs["direct_variance"]), phi)
+    return Bracketed(
+        forks,
+        search,
+        float(attrs["ceiling"]),
+        float(attrs["direct_variance"]),
+        phi,
+        int(attrs.get("tail_marks", 0)),
+    )
 
 
 def _write_located(draft: Draft, hump: Located) -> None:
@@ -111,6 +121,8 @@ def _read_located(stored: xr.Dataset) -> Located:
 
 def _write_sampler(draft: Draft, sampler: Sampler) -> None:
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
+    if sampler.kernel != Sampler.kernel:
+        draft.attrs["kernel"] = sampler.kernel
     if sampler.grain:
         draft.attrs["grain"] = sampler.grain
     if sampler.companion:
@@ -120,7 +132,13 @@ def _write_sampler(draft: Draft, sampler: Sampler) -> None:
 def _read_sampler(stored: xr.Dataset) -> Sampler:
     attrs = stored.attrs
     companion = Companion(**parsed(stored, "companion")) if "companion" in attrs else None
-    return Sampler(attrs["estimator"], int(attrs["block_size"]), attrs.get("grain"), companion)
+    return Sampler(
+        attrs["estimator"],
+        int(attrs["block_size"]),
+        attrs.get("grain"),
+        companion,
+        attrs.get("kernel", Sampler.kernel),
+    )
 
 
 def write_plan(draft: Draft, plan: Plan) -> None:
@@ -128,7 +146,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.attrs |= {
         "fingerprint": plan.fingerprint,
         "seeds": to_json(plan.seeds),
-        "T0": plan.history.T0 or np.nan,
+        "T0": as_given(plan.history.T0 or np.nan),
         "scale": plan.scale,
         "kovacs_condition": 0,
         "theory": to_json({name: each and each.figures for name, each in theories.items()}),
@@ -137,7 +155,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.add(plan.axis, plan.axis, plan.times)
     draft.add("curve_mark", plan.axis, plan.shown)
     _write_marks(draft, "mark", plan.marks)
-    draft.add("stage_T", "stage", [stage.T for stage in plan.history.stages])
+    draft.add("stage_T", "stage", [as_given(stage.T) for stage in plan.history.stages])
     draft.add("stage_duration", "stage", [stage.duration for stage in plan.history.stages])
     draft.add("origin", "quantity", plan.origin)
     draft.add("observable", "observable", list(plan.observables) or None)
@@ -147,6 +165,8 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         _write_bracketed(draft, plan.hump)
     elif plan.hump:
         _write_located(draft, plan.hump)
+    if plan.burn_in:
+        draft.attrs["burn_in"] = plan.burn_in
     if plan.unsampled:
         draft.attrs["unsampled_marks"] = plan.unsampled
     if plan.sampler:
@@ -178,6 +198,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         exact=_read_expectation(stored, "exact"),
         linear=_read_expectation(stored, "linear"),
         warnings=tuple(parsed(stored, "plan_warnings")),
+        burn_in=float(attrs.get("burn_in", 0)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
         sampler=_read_sampler(stored) if "estimator" in attrs else None,
     )

@@ -1,0 +1,81 @@
+"""The plain average over trajectories, a bundle of them at a time."""
+
+import numpy as np
+
+from kmc.estimators.base import Estimator, Task, completed
+from kmc.estimators.route import route
+from kmc.kernels.leg import Leg
+from kmc.kernels.sums import Sums
+from kmc.models.base import Chance
+
+_ATTEMPT_WORK = 20.0  # for a whole bundle
+_OVERHEAD_WORK = 1e4  # of Python, for each leg
+
+
+class Bundled(Estimator):
+    name = "direct"
+    kernel = "multispin"
+
+    @classmethod
+    def objection(cls, task: Task) -> str | None:
+        if task.history.T0 is None or task.model.replica_bundles() is None:
+            return (
+                "needs constrained spins, or couplings of ±J with 2, 4 or 6 at every spin, and at "
+                "most 262,144 spins and drawn bonds"
+            )
+        return None
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        bundles = task.model.replica_bundles()
+        assert bundles is not None
+        task.model.starts_of(task.opening)  # refuses a beginning that cannot be prepared
+        self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
+        self._dynamics = {T: bundles.dynamics(T) for T in {span.T for span in self._route}}
+
+    def add(self, count: int, chance: Chance, sums: Sums) -> int:
+        """Each bundle goes to one group. There are no squares: errors come from the groups."""
+        task, events, T0 = self.task, 0, self.task.opening.T0
+        assert T0 is not None
+        record = np.empty((1, task.points))
+        for done in range(0, count, self.bundle):
+            replicas = min(self.bundle, count - done)
+            state = self._bundles.start(T0, replicas, chance)
+            for span in self._route:
+                leg = Leg(
+                    span.duration, span.marks, record, span.column, chance.stream, chance.limit
+                )
+                carry = self._dynamics[span.T]
+                events += completed(
+                    carry(state.copy() if span.aside else state, leg, chance.source)
+                )
+            group = (sums.next_group[0] + done // self.bundle) % len(sums.group_sums)
+            for row in (sums.group_sums[group], sums.sums[0]):
+                row[: task.points] += replicas * (record[0] - task.origin[0])
+        sums.squares[:] = np.nan
+        return events
+
+    def expected_events(self) -> float:
+        rates = {T: self.task.model.expected_rate(T, self.task.opening) for T in self._dynamics}
+        return float(sum(rates[span.T] * span.duration for span in self._route))
+
+    def work(self, events: float) -> float:
+        """Whatever the events. Counting at a mark costs a tenth of an attempt at each site."""
+        attempts = self._bundles.attempt_rate * sum(span.duration for span in self._route)
+        attempts += self.task.model.sites * (10 + self.task.points / 10)
+        return (attempts * _ATTEMPT_WORK + len(self._route) * _OVERHEAD_WORK) / self.bundle
+
+    def variance_guess(self) -> float:
+        """While a site has had only n attempts, the shared clock leaves a bundle worth about 10 n
+        independent systems."""
+        task = self.task
+        times = np.concatenate(
+            [span.marks[:-1] for span in self._route[-1:] if len(span.marks) > 1] or [task.marks[0]]
+        )
+        tries = (
+            self._bundles.attempt_rate
+            / task.model.sites
+            * float(np.median(times if len(times) else [0]))
+        )
+        worth = min(max(10 * tries, 1), self.bundle)
+        return task.model.expected_variance(task.opening) * self.bundle / worth

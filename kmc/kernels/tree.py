@@ -1,0 +1,127 @@
+"""Rejection-free flips of Ising spins with any couplings, by a binary tree of their rates.
+
+An event walks down the tree to a site, and mends the sums above it and above its neighbours, so its
+cost grows with the logarithm of the size. Sums are made afresh, and cannot drift.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.kernels.graph import Graph, refill_pools, uniform_pool
+from kmc.kernels.jit import inline, kernel
+from kmc.kernels.lanes import peek
+from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.streams import POOL
+
+Reals = NDArray[np.float64]
+
+
+class Rule(NamedTuple):
+    alpha: float
+    beta: float
+    metropolis: bool
+    tie: float  # a smaller change of the energy is rounding, which matters at T = 0
+
+
+def flip_by_tree(graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg: Leg) -> int:
+    """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
+
+    A state is the spins as 0 or 1, followed by its own `couplings` if it has any.
+    """
+    size = len(graph.first) - 1
+    tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
+    return _flip(graph, rule, couplings, states, leg, np.empty(size), tree, uniform_pool(1))
+
+
+@inline
+def _rate(rule: Rule, spin: float, field: float) -> float:
+    rise = (4 * spin - 2) * field
+    exponent = rule.beta * rise if abs(rise) > rule.tie else 0.0
+    if rule.metropolis:
+        return rule.alpha * math.exp(-max(exponent, 0.0))
+    return rule.alpha / (1 + math.exp(exponent))
+
+
+@inline
+def _plant(
+    graph: Graph, rule: Rule, spins: Reals, couplings: Reals, fields: Reals, tree: Reals
+) -> float:
+    """Fill the fields and the tree, and return the energy."""
+    leaves, energy = len(tree) // 2, 0.0
+    for site in range(len(fields)):
+        field = 0.0
+        for link in range(graph.first[site], graph.first[site + 1]):
+            field += couplings[graph.bond[link]] * (2 * spins[graph.feeler[link]] - 1)
+        fields[site], tree[leaves + site] = field, _rate(rule, spins[site], field)
+        energy -= (spins[site] - 0.5) * field
+    for node in range(leaves - 1, 0, -1):
+        tree[node] = tree[2 * node] + tree[2 * node + 1]
+    return energy
+
+
+@inline
+def _set(tree: Reals, site: int, rate: float) -> None:
+    node = np.uint64(len(tree) // 2 + site)
+    tree[node] = rate
+    while node > 1:
+        rate += tree[node ^ np.uint64(1)]
+        node >>= np.uint64(1)
+        tree[node] = rate
+
+
+@inline
+def _pick(tree: Reals, choice: float) -> int:
+    node = 1
+    while node < len(tree) // 2:
+        left = tree[np.uint64(2 * node)]
+        right = (choice >= left) & (tree[np.uint64(2 * node + 1)] > 0)  # whatever the rounding
+        choice -= left * right
+        node = 2 * node + right
+    return node - len(tree) // 2
+
+
+@kernel
+def _flip(
+    graph: Graph,
+    rule: Rule,
+    fixed: Reals,
+    states: Reals,
+    leg: Leg,
+    fields: Reals,
+    tree: Reals,
+    uniforms: Reals,
+) -> int:
+    size, events, used = len(fields), 0, POOL
+    for walker in range(len(states)):
+        spins = states[walker]
+        couplings = spins[size:] if len(spins) > size else fixed
+        energy, time, mark = _plant(graph, rule, spins, couplings, fields, tree), 0.0, 0
+        while True:
+            if used == POOL:
+                if events > peek(leg.limit):
+                    return STOPPED
+                refill_pools(leg.stream, uniforms)
+                used = 0
+            time += leg.stream.waits[used] / tree[1]
+            choice = uniforms[used] * tree[1]
+            used += 1
+            while leg.marks[mark] < time:
+                leg.record[walker, leg.column + mark] = energy / size
+                mark += 1
+            if time > leg.duration:
+                break
+
+            site = _pick(tree, choice)
+            step = 2 - 4 * spins[site]  # of σ
+            energy -= step * fields[site]
+            spins[site] = 1 - spins[site]
+            _set(tree, site, _rate(rule, spins[site], fields[site]))
+            for link in range(graph.first[site], graph.first[site + 1]):
+                other = graph.feeler[link]
+                fields[other] += step * couplings[graph.bond[link]]
+                _set(tree, other, _rate(rule, spins[other], fields[other]))
+            events += 1
+    return events

@@ -1,0 +1,1 @@
+"""Two-state spins on a lattice or on any graph: one family, with two kernels."""

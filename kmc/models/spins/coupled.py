@@ -1,0 +1,293 @@
+"""Ising spins with the energy −Σ J_ij σ_i σ_j, whatever their couplings."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property, partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+from scipy.special import expit
+
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.kernels.digits import digits_of
+from kmc.kernels.lanes import LANES
+from kmc.kernels.leg import Leg
+from kmc.kernels.multispin import MAX_DEGREE, Acceptance, Flat, Lattice
+from kmc.kernels.nfold import flip_by_lists, kinds
+from kmc.kernels.streams import new_stream
+from kmc.kernels.tree import Rule, flip_by_tree
+from kmc.models.base import MAX_RATE, Bundles, Chance, Dynamics, Starts
+from kmc.models.spins.bundles import SpinBundles, packed, random_words
+from kmc.models.spins.enumeration import all_spins
+from kmc.models.spins.family import MAX_BUNDLE_WORDS, MAX_SOLVABLE_SPINS, Spins, SpinSystem
+from kmc.protocol import History
+from kmc.settings import ANY_CASE, INFINITE, ZERO, Positive, as_given
+
+_MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
+_TIE = 1e-11  # of the largest coupling
+
+
+class Coupled(SpinSystem):
+    """Equilibrium is known for a few spins, by listing them all. A subclass may know more."""
+
+    rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = Field(
+        default="glauber", description="or metropolis"
+    )
+    alpha: Positive = Field(default=1.0, description="the attempt rate", le=MAX_RATE)
+
+    @property
+    @abstractmethod
+    def fixed_couplings(self) -> Array | None:
+        """[bond]; None if every trajectory draws its own."""
+
+    @property
+    def strength(self) -> float | None:
+        """|J|, if it is the same on every bond."""
+        assert self.fixed_couplings is not None
+        sizes = np.abs(self.fixed_couplings)
+        return float(sizes[0]) if (sizes == sizes[0]).all() else None
+
+    def draw_couplings(self, source: np.random.Generator, count: int) -> Array:
+        """[trajectory, bond], where they are not fixed."""
+        raise NotImplementedError
+
+    def _negative_words(self, chance: Chance) -> Flat:
+        """The rows that a bundle's bonds point to."""
+        return np.repeat([0, -1], LANES)
+
+    @property
+    def ground_state(self) -> Spins | None:
+        """One of the two, if every bond can be satisfied."""
+        return None
+
+    @property
+    def flips_freely(self) -> bool:
+        return True
+
+    @cached_property
+    def _listed(self) -> bool:
+        """Whether the rates take few enough values for the n-fold way."""
+        return self.strength is not None and self.geometry.degrees.max() <= _MAX_LISTED_DEGREE
+
+    @cached_property
+    def _largest(self) -> float:
+        return 3.0 if self.fixed_couplings is None else float(np.abs(self.fixed_couplings).max())
+
+    @property
+    def event_cost(self) -> float:
+        touched = 1 + self.geometry.degrees.mean()
+        return float(touched * (3 if self._listed else 3 + math.log2(self.sites) / 3) + 4)
+
+    @cached_property
+    def event_size(self) -> float:
+        return 2 * (self.strength or self._largest) * int(self.geometry.degrees.max()) / self.sites
+
+    @cached_property
+    def energy_unit(self) -> float:
+        """The typical field on a spin: the temperature above which nothing is slow."""
+        couplings = self.fixed_couplings
+        squares = self.geometry.bonds if couplings is None else (couplings**2).sum()
+        return math.sqrt(2 * squares / self.sites)
+
+    # The definition.
+
+    def _couplings_of(self, configurations: Spins) -> Array:
+        if self.fixed_couplings is not None:
+            return self.fixed_couplings
+        own = configurations[..., self.sites :]
+        return np.asarray(1 - 2.0 * own if self._listed else own)
+
+    def _bond_energies(self, configurations: Spins) -> Array:
+        alike = configurations[..., self.geometry.tails] == configurations[..., self.geometry.heads]
+        return np.asarray(np.where(alike, -1.0, 1.0) * self._couplings_of(configurations))
+
+    def energies(self, configurations: Spins) -> Array:
+        """Rounded, so that equal energies are equal, which matters at T = 0."""
+        step = 2.0 ** math.floor(math.log2(1e-13 * self._largest))
+        exact = self._bond_energies(configurations).sum(axis=-1)
+        return np.asarray(np.round(exact / step) * step / self.sites)
+
+    def _rates(self, rises: Array, T: float) -> Array:
+        rises = np.where(np.abs(rises) > _TIE * self._largest, rises, 0)
+        uphill = (
+            np.exp(-np.maximum(rises, 0) / T) if self.rule == "metropolis" else expit(-rises / T)
+        )
+        return np.asarray(self.alpha * uphill)
+
+    @cached_property
+    def _ends(self) -> Any:
+        """[bond, site]"""
+        _, site, bond = self.geometry.links
+        return sparse.csr_array(
+            (np.ones(len(site)), (bond, site)), (self.geometry.bonds, self.sites)
+        )
+
+    def flip_rates(self, configurations: Spins, T: float) -> Array:
+        return self._rates(-2 * self._bond_energies(configurations) @ self._ends, T)
+
+    # Equilibrium, where it is known.
+
+    @property
+    def has_levels(self) -> bool:
+        return self.sites <= MAX_SOLVABLE_SPINS and self.fixed_couplings is not None
+
+    @cached_property
+    def _census(self) -> tuple[Array, Indices, Spins]:
+        """Each energy, how many configurations have it, and all of those in that order."""
+        if not self.has_levels:
+            raise InputError(
+                f"no formula gives the equilibrium of this {self.kind} model; a run simulates it"
+            )
+        spins = all_spins(self.sites)
+        energies = self.energies(spins)
+        return *np.unique(energies, return_counts=True), spins[energies.argsort(kind="stable")]
+
+    @property
+    def level_energies(self) -> Array:
+        return self._census[0]
+
+    @property
+    def log_weights(self) -> Array:
+        return np.asarray(np.log(self._census[1]))
+
+    def _stored(self, spins: Spins) -> Spins:
+        return spins.astype(np.uint8 if self._listed else float)
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
+        _, counts, spins = self._census
+        return self._stored(
+            spins[(counts.cumsum() - counts)[levels] + source.integers(counts[levels])]
+        )
+
+    def exit_rates(self, T: float) -> Array:
+        """Of one configuration in each level."""
+        _, counts, spins = self._census
+        return np.asarray(self.flip_rates(spins[counts.cumsum() - 1], T).sum(axis=1))
+
+    # Without it.
+
+    def _extreme_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
+        spins = source.integers(
+            2, size=(count, self.sites if T0 == INFINITE else 1), dtype=np.uint8
+        )
+        spins = spins if T0 == INFINITE else spins ^ np.asarray(self.ground_state)
+        if self.fixed_couplings is not None:
+            return self._stored(spins)
+        couplings = self.draw_couplings(source, count)
+        return np.hstack([self._stored(spins), couplings < 0 if self._listed else couplings])
+
+    def known_energy(self, T: float) -> float | None:
+        if self.has_levels:
+            return self.equilibrium_energy(T)
+        if T == ZERO and self.ground_state is not None:
+            return self.energy_of(self.ground_state)
+        return 0.0 if T == INFINITE else None
+
+    def starts_of(self, history: History) -> Starts:
+        if self.has_levels or history.T0 is None:
+            return super().starts_of(history)
+        if self.known_energy(history.T0) is None:
+            raise InputError(
+                f"no formula gives this model's equilibrium at T0 = {as_given(history.T0):g}; "
+                "start from T0 = inf, with a first stage at that temperature"
+            )
+        return partial(self._extreme_starts, history.T0)
+
+    def beginning_of(self, history: History) -> Array:
+        if history.T0 is None:
+            self.level_named(str(history.start))
+        return super().beginning_of(history)
+
+    def origin_of(self, history: History) -> Array:
+        return super().origin_of(history) if self.has_levels else np.zeros(1)
+
+    def expected_variance(self, history: History) -> float:
+        if self.has_levels:
+            return super().expected_variance(history)
+        return self.energy_unit**2 / 2 / self.sites
+
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        return self.alpha, self.alpha
+
+    @cached_property
+    def _activity(self) -> dict[float, float]:
+        return {}
+
+    def expected_rate(self, T: float, history: History) -> float:
+        """From a short quench, or for a large system a cautious guess."""
+        if self.has_levels:
+            return super().expected_rate(T, history)
+        if self.sites > 50_000:
+            return self.alpha * self.sites * (0.02 + 0.4 * math.exp(-2 * self.energy_unit / T))
+        if T not in self._activity:
+            source, span = np.random.default_rng(0), 20 / self.alpha
+            states = self._extreme_starts(INFINITE, source, -(-500 // self.sites))
+            leg = Leg(
+                span,
+                np.array([np.inf]),
+                np.empty((len(states), 0)),
+                0,
+                new_stream(source),
+                np.array([2**62]),
+            )
+            _, later = (self.dynamics(T)(states, leg) for _ in range(2))
+            self._activity[T] = later / span / len(states)
+        return self._activity[T]
+
+    # The kernels.
+
+    def dynamics(self, T: float) -> Dynamics:
+        graph, couplings = self.geometry.graph, self.fixed_couplings
+        couplings = np.empty(0) if couplings is None else couplings
+        if not self._listed:
+            rule = Rule(self.alpha, 1 / T, self.rule == "metropolis", _TIE * self._largest)
+            return partial(flip_by_tree, graph, rule, np.array(couplings))
+        degrees, which = np.unique(self.geometry.degrees, return_inverse=True)
+        lengths, J = 2 * degrees + 2, self.strength or 0.0
+        blanks = lengths.cumsum() - lengths
+        count, spin = np.divmod(np.arange(lengths.sum()) - np.repeat(blanks, lengths), 2)
+        rises = 2.0 * (2 * spin - 1) * (2 * count - np.repeat(degrees, lengths))  # in units of J
+        table = kinds(
+            blanks[which].astype(np.uint8),
+            self._rates(J * rises, T),
+            -rises / 4,
+            rises,
+            J / self.sites,
+        )
+        return partial(flip_by_lists, graph, table, (couplings < 0).astype(np.uint8))
+
+    def _acceptance(self, T: float) -> Acceptance:
+        chances = self._rates(4 * (self.strength or 0) * np.arange(4.0), T) / self.alpha
+        # A chance that rounds to 1 gives way to the largest that is below it.
+        return Acceptance(digits_of(np.minimum(chances, 1 - 2.0**-53)), self.rule == "metropolis")
+
+    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
+        if T == INFINITE:
+            return random_words(self.sites, 0.5, chance.stream)
+        starts = (
+            self.starts_among(self.equilibrium(T))
+            if self.has_levels
+            else partial(self._extreme_starts, T)
+        )
+        return packed(partial(starts, chance.source), self.sites)
+
+    def replica_bundles(self) -> Bundles | None:
+        geometry, couplings, J = self.geometry, self.fixed_couplings, self.strength
+        degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
+        regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
+        if J is None or not regular or words > MAX_BUNDLE_WORDS:
+            return None
+        felt, bond = geometry.neighbours
+        rows = bond if couplings is None else (couplings < 0)[bond].astype(np.uint32)
+        return SpinBundles(
+            Lattice(felt * LANES, rows * LANES),
+            self.alpha,
+            -J * geometry.bonds / self.sites,
+            2 * J / self.sites,
+            self._acceptance,
+            self._equilibrium_words,
+            self._negative_words,
+        )

@@ -1,0 +1,74 @@
+"""Graphs of spins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.arrays import Indices
+from kmc.kernels.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Each bond joins a tail to a head. The head feels the tail and, if `mutual`, the reverse."""
+
+    sites: int
+    tails: Indices
+    heads: Indices
+    mutual: bool
+    shape: tuple[int, ...] = ()  # of the lattice, if it is one
+
+    @classmethod
+    def lattice(cls, side: int, dimension: int, mutual: bool) -> "Geometry":
+        """Periodic. Each bond points one step along an axis."""
+        index = np.arange(side**dimension).reshape((side,) * dimension)
+        heads = np.stack([np.roll(index, -1, axis) for axis in range(dimension)], axis=-1)
+        return cls(
+            index.size, np.repeat(index.ravel(), dimension), heads.ravel(), mutual, index.shape
+        )
+
+    @property
+    def bonds(self) -> int:
+        return len(self.tails)
+
+    @property
+    def links(self) -> tuple[Indices, Indices, Indices]:
+        """For every way in which one spin feels another: the felt one, the feeler, and the bond."""
+        bond = np.arange(self.bonds)
+        if not self.mutual:
+            return self.tails, self.heads, bond
+        return (
+            np.append(self.tails, self.heads),
+            np.append(self.heads, self.tails),
+            np.tile(bond, 2),
+        )
+
+    @cached_property
+    def degrees(self) -> Indices:
+        """How many spins each one feels."""
+        return np.bincount(self.links[1], minlength=self.sites)
+
+    @cached_property
+    def graph(self) -> Graph:
+        felt, feeler, bond = self.links
+        order, counts = np.argsort(felt, kind="stable"), np.bincount(felt, minlength=self.sites)
+        first = np.append(0, counts.cumsum())
+        return Graph(*(part.astype(np.uint32) for part in (first, feeler[order], bond[order])))
+
+    @cached_property
+    def neighbours(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+        """[site, k]: the spins that it feels, and their bonds. All degrees must be equal."""
+        felt, feeler, bond = self.links
+        order = np.argsort(feeler, kind="stable")
+        spins, bonds = (
+            part[order].reshape(self.sites, -1).astype(np.uint32) for part in (felt, bond)
+        )
+        return spins, bonds
+
+    def translations(self) -> Indices:
+        """[translation, site]: where each site goes."""
+        index = np.arange(self.sites).reshape(self.shape)
+        axes = tuple(range(len(self.shape)))
+        return np.array([np.roll(index, step, axes).ravel() for step in np.ndindex(self.shape)])

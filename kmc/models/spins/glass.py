@@ -1,0 +1,144 @@
+"""The Edwards–Anderson spin glass, and Ising spins on a graph of the user's."""
+
+import hashlib
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, PrivateAttr, model_validator
+
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.kernels.multispin import Flat
+from kmc.models.base import Chance
+from kmc.models.spins.bundles import random_words
+from kmc.models.spins.coupled import Coupled
+from kmc.models.spins.family import MAX_SPINS
+from kmc.models.spins.geometry import Geometry
+from kmc.settings import ANY_CASE, NonNegative, Whole
+
+
+class SpinGlass(Coupled):
+    """A spin glass: Ising spins with random couplings between nearest neighbours."""
+
+    kind: ClassVar[str] = "spin_glass"
+    size: Whole = Field(default=8, description="the side of the lattice", le=MAX_SPINS)
+    dimension: Whole = Field(default=3, description="1 to 3; the lattice is periodic", ge=1, le=3)
+    couplings: Annotated[Literal["bimodal", "gaussian"], ANY_CASE] = Field(
+        default="bimodal", description="±1, or gaussian"
+    )
+    negative_fraction: NonNegative = Field(default=0.5, description="of bimodal couplings", le=1)
+    seed: Whole | None = Field(
+        default=None,
+        description="one fixed sample; default: each trajectory has its own",
+        examples=[1],
+    )
+
+    @model_validator(mode="after")
+    def _meaningful(self) -> Self:
+        if self.couplings == "gaussian" and self.negative_fraction != 0.5:
+            raise InputError("model.negative_fraction is for bimodal couplings; remove it")
+        return self
+
+    @staticmethod
+    def from_bonds(
+        pairs: ArrayLike,
+        J: ArrayLike,
+        *,
+        rule: Literal["glauber", "metropolis"] = "glauber",
+        alpha: float = 1.0,
+    ) -> "SpinGlass":
+        """Spins 0, 1, 2, ... on any graph, with a coupling for each pair of them."""
+        model = _OnGraph(rule=rule, alpha=alpha)
+        model._geometry, model._J = _checked_bonds(np.array(pairs), J)
+        return model
+
+    @property
+    def is_uniform(self) -> bool:
+        return False
+
+    @property
+    def strength(self) -> float | None:
+        return 1.0 if self.couplings == "bimodal" else None
+
+    def draw_couplings(self, source: Any, count: int) -> Array:
+        shape = count, self.geometry.bonds
+        if self.couplings == "gaussian":
+            return np.asarray(source.standard_normal(shape))
+        return np.where(source.uniform(size=shape) < self.negative_fraction, -1.0, 1.0)
+
+    @cached_property
+    def fixed_couplings(self) -> Array | None:
+        if self.seed is None:
+            return None
+        # RandomState's streams are frozen, so a stored seed gives this sample in every NumPy.
+        return np.asarray(
+            self.draw_couplings(np.random.RandomState(np.random.MT19937(self.seed)), 1)[0]
+        )
+
+    def _negative_words(self, chance: Chance) -> Flat:
+        if self.fixed_couplings is not None:
+            return super()._negative_words(chance)
+        return random_words(self.geometry.bonds, self.negative_fraction, chance.stream)
+
+
+def _checked_bonds(pairs: Any, J: ArrayLike) -> tuple[Geometry, Array]:
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu" or not len(pairs):
+        raise InputError("pairs must be a list of (i, j), each the index of a spin")
+    if not 0 <= pairs.min() <= pairs.max() < MAX_SPINS:
+        raise InputError(f"pairs may hold only the indices 0 to {MAX_SPINS - 1:,}")
+    try:
+        couplings = np.array(np.broadcast_to(np.array(J, float), len(pairs)))
+    except (TypeError, ValueError):
+        raise InputError(f"J must be one number or {len(pairs)} numbers") from None
+    if not (np.abs(couplings) <= 1e90).all() or not couplings.any():
+        raise InputError("the couplings J must be finite, at most 1e90, and not all 0")
+    low, high = np.sort(pairs.astype(np.int64)).T
+    _, firsts = np.unique(low * MAX_SPINS + high, return_index=True)
+    for bad in np.union1d(np.flatnonzero(low == high), np.setdiff1d(np.arange(len(low)), firsts))[
+        :1
+    ]:
+        cause = "joins a spin to itself" if low[bad] == high[bad] else "repeats an earlier bond"
+        raise InputError(f"pairs[{bad}] = ({low[bad]}, {high[bad]}) {cause}; remove it")
+    real = couplings != 0
+    return Geometry(int(high.max()) + 1, low[real], high[real], True), couplings[real]
+
+
+class _OnGraph(SpinGlass):
+    _geometry: Geometry = PrivateAttr()
+    _J: Array = PrivateAttr()
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self._geometry
+
+    @property
+    def sites(self) -> int:
+        return self.geometry.sites
+
+    @cached_property
+    def fixed_couplings(self) -> Array:
+        return self._J
+
+    @cached_property
+    def strength(self) -> float | None:
+        return super(SpinGlass, self).strength
+
+    def __repr__(self) -> str:
+        return f"<SpinGlass of {self.sites} spins and {self.geometry.bonds} bonds, {self.rule}>"
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "from_python": True,
+            "size": self.sites,
+            "rule": self.rule,
+            "alpha": self.alpha,
+        }
+
+    def fingerprint(self, temperatures: list[float]) -> str:
+        bonds = np.array([self.geometry.tails, self.geometry.heads, self._J], "<f8")
+        return hashlib.sha256(
+            super().fingerprint(temperatures).encode() + bonds.tobytes()
+        ).hexdigest()

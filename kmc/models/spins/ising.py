@@ -1,0 +1,141 @@
+"""The Ising model, with one coupling on every bond."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import expit
+
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.kernels.multispin import Flat
+from kmc.models.base import Chance
+from kmc.models.solvable import ClosedForm
+from kmc.models.spins.bundles import random_words, until_allowed
+from kmc.models.spins.coupled import Coupled
+from kmc.models.spins.family import Spins, excite, ways
+from kmc.settings import Number
+
+_CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
+
+
+class Ising(Coupled):
+    """The Ising model: energy −J Σ σ_i σ_j over nearest neighbours.
+
+    A ring's equilibrium is known at any size: level k holds the rings with k domain walls.
+    """
+
+    kind: ClassVar[str] = "ising"
+    J: Number = Field(default=1.0, description="the coupling", ge=-1e90, le=1e90)
+
+    @model_validator(mode="after")
+    def _coupled(self) -> Self:
+        if self.J == 0:
+            raise InputError("model.J = 0 leaves no energy to relax; give a coupling")
+        return self
+
+    @cached_property
+    def fixed_couplings(self) -> Array:
+        return np.full(self.geometry.bonds, self.J)
+
+    @property
+    def ground_state(self) -> Spins | None:
+        if self.J < 0 and self.size % 2:
+            return None
+        chequered = np.indices(self.geometry.shape).sum(axis=0).ravel() % 2
+        return np.asarray(chequered * (self.J < 0), np.uint8)
+
+    def orders_at(self, T: float) -> bool:
+        return self.ground_state is not None and _CRITICAL[self.dimension] * abs(self.J) > T
+
+    @property
+    def has_levels(self) -> bool:
+        return self.dimension == 1 or super().has_levels
+
+    @cached_property
+    def level_energies(self) -> Array:
+        if self.dimension > 1:
+            return super().level_energies
+        return self.J * (2 * np.arange(self.size + 1) / self.size - 1)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        if self.dimension > 1:
+            return super().log_weights
+        return np.where(np.arange(self.size + 1) % 2, -np.inf, ways(self.size))
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
+        if self.dimension > 1:
+            return super().configurations(levels, source)
+        walls = excite(levels, self.size, source)
+        first = source.integers(2, size=(len(levels), 1), dtype=np.uint8)
+        return np.asarray(np.bitwise_xor.accumulate(walls, axis=1) ^ first)
+
+    def exit_rates(self, T: float) -> Array:
+        """On a ring, as if walls were independent."""
+        if self.dimension > 1:
+            return super().exit_rates(T)
+        density = np.arange(self.size + 1) / self.size
+        beside = np.array([(1 - density) ** 2, 2 * density * (1 - density), density**2])
+        return np.asarray(self.size * self._rates(self.J * np.array([4.0, 0, -4]), T) @ beside)
+
+    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
+        wall = expit(-2 * self.J / T)
+        if self.dimension > 1 or (1 - 2 * wall) ** self.size < -0.5:  # most draws would be odd
+            return super()._equilibrium_words(T, chance)
+        walls = until_allowed(
+            partial(random_words, self.size, wall, chance.stream), np.bitwise_xor.reduce
+        )
+        np.bitwise_xor.accumulate(walls, out=walls)
+        walls ^= random_words(1, 0.5, chance.stream)
+        return walls
+
+    def closed_form(self) -> ClosedForm | None:
+        return _Correlations(self) if (self.dimension, self.rule) == (1, "glauber") else None
+
+
+@dataclass(frozen=True)
+class _Correlations:
+    """Coordinates: the sine modes of ⟨σ_i σ_{i+n}⟩, with wave numbers q = π(1, 3, 5, ...)/N.
+
+    With g = tanh(2J/T), mode q decays at the rate 2α(1 − g cos q), towards
+    (2/N) sin q · g/(1 − g cos q).
+    """
+
+    model: Ising
+
+    @cached_property
+    def _q(self) -> Array:
+        return np.pi * np.arange(1, self.model.size, 2) / self.model.size
+
+    @cached_property
+    def energy(self) -> Array:
+        return -self.model.J * np.sin(self._q)
+
+    def _gap(self, T: float) -> Array:
+        """1 − g cos q, as a sum of positive terms."""
+        x = 4 * self.model.J / T
+        return np.asarray(
+            2 * (expit(x) * np.sin(self._q / 2) ** 2 + expit(-x) * np.cos(self._q / 2) ** 2)
+        )
+
+    def _response(self, T_a: float, T_b: float) -> Array:
+        """The change of the equilibrium per change of g."""
+        return 2 / self.model.size * np.sin(self._q) / (self._gap(T_a) * self._gap(T_b))
+
+    def modes(self, T: float) -> tuple[Array, None]:
+        return 2 * self.model.alpha * self._gap(T), None
+
+    def shift(self, T_a: float, T_b: float) -> Array:
+        J = self.model.J
+        small, large = sorted((4 * abs(J) / T_a, 4 * abs(J) / T_b))
+        apart = 4 * abs(J) * abs(T_a - T_b) / (T_a * T_b)
+        change = 2 * expit(-small) * expit(large) * math.expm1(-apart)
+        return math.copysign(change, J * (T_b - T_a)) * self._response(T_a, T_b)
+
+    def slope(self, T: float) -> Array:
+        x = 4 * self.model.J / T
+        return float(-2 * x / T * expit(x) * expit(-x)) * self._response(T, T)
