@@ -7,7 +7,17 @@ from numpy.typing import NDArray
 
 from kmc.kernels.functions import ONE_BITS, log
 from kmc.kernels.jit import inline
-from kmc.kernels.lanes import LANES, Floats, Integers, aligned, load, reinterpret, store
+from kmc.kernels.lanes import (
+    LANES,
+    Floats,
+    Integers,
+    aligned,
+    load,
+    load_part,
+    part,
+    reinterpret,
+    store,
+)
 
 POOL = 16 * LANES
 SPARE = 2**12  # a float takes 52 of 64 random bits; the rest have this many values
@@ -41,9 +51,9 @@ def read_words(stream: Stream) -> Words:
 
 
 @inline
-def write_words(stream: Stream, words: Words) -> None:
+def write_words(stream: Stream, words: Words, lane: int = 0) -> None:
     for index in range(4):
-        store(stream.state, index * LANES, words[index])
+        store(stream.state, index * LANES + lane, words[index])
 
 
 @inline
@@ -73,11 +83,18 @@ def uniform(stream: Stream) -> Floats:
 @inline
 def refill(stream: Stream) -> None:
     """Two short loops, because the CPU overlaps their iterations far better than one long one's."""
-    words = read_words(stream)
-    for start in range(0, POOL, LANES):
-        bits, words = advance(words)
-        store(stream.spare, start, bits & (SPARE - 1))
-        store(stream.waits, start, _to_uniform(bits))
-    write_words(stream, words)
+    state = stream.state
+    for lane in range(0, LANES, part()):
+        words = (
+            load_part(state, lane),
+            load_part(state, lane + LANES),
+            load_part(state, lane + 2 * LANES),
+            load_part(state, lane + 3 * LANES),
+        )
+        for start in range(0, POOL, LANES):
+            bits, words = advance(words)
+            store(stream.spare, start + lane, bits & (SPARE - 1))
+            store(stream.waits, start + lane, _to_uniform(bits))
+        write_words(stream, words, lane)
     for start in range(0, POOL, LANES):
         store(stream.waits, start, -1.0 * log(load(stream.waits, start)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Integers, as_bits, lookup, where
+from kmc.kernels.lanes import Integers, anywhere, lookup, where
 from kmc.kernels.streams import SPARE, Stream, uniform
 from kmc.kernels.walk import Step, step_for
 
@@ -34,7 +34,7 @@ def two_level_tables(rates: NDArray[np.float64]) -> TwoLevelTables:
 def _step(tables: TwoLevelTables, state: Integers, spare: Integers, stream: Stream) -> Step:
     # The spare bits settle nearly every choice. Only a tie needs a second random number.
     whole = lookup(tables.flip_whole, state)
+    if anywhere(spare == whole):
+        whole += where(uniform(stream) < lookup(tables.flip_fraction, state), 1, 0)
     flip = spare < whole
-    if as_bits(spare == whole):
-        flip |= (spare == whole) & (uniform(stream) < lookup(tables.flip_fraction, state))
     return lookup(tables.lifetime, state), state ^ where(flip, _LEVEL, _BARRIER), flip

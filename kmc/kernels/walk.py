@@ -17,7 +17,9 @@ from kmc.kernels.lanes import (
     Floats,
     Integers,
     Mask,
+    align_stack,
     aligned,
+    anywhere,
     as_bits,
     load,
     lowest_bit,
@@ -92,6 +94,7 @@ def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
 
 @kernel
 def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> int:
+    align_stack()
     launched = running = min(LANES, len(states))
     for lane in range(running):
         _launch(lanes, lane, lane, states[lane], leg)
@@ -112,9 +115,11 @@ def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> in
         events += running
 
         # Marks are filled in late: only when the recorded value is about to change.
-        due = as_bits((visible & (time > load(lanes.next_mark, 0))) | (time > leg.duration))
-        if due:
-            store(lanes.state_before, 0, state)
+        passed = (visible & (time > load(lanes.next_mark, 0))) | (time > leg.duration)
+        if not anywhere(passed):
+            continue
+        store(lanes.state_before, 0, state)
+        due = as_bits(passed)
         while due:
             lane = lowest_bit(due)
             due &= due - 1
