@@ -1,5 +1,6 @@
 """python -m benchmarks [SECTION...] prints Markdown tables; see SECTIONS."""
 
+import logging
 import os
 import re
 import subprocess
@@ -15,6 +16,8 @@ import analysis
 import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
+
+logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
 
 ROUNDS = 7
 TARGETS = {
@@ -62,6 +65,35 @@ def speed() -> Iterator[str]:
             yield _in_new_process(f"headline_row('two-level system, {name}')", environment)
 
 
+def glass_row(name: str, kernel: str = "multispin") -> str:
+    """With the time that each needs for an error of 1e-4 on the last energy."""
+    systems = 8192 if kernel == "multispin" else 16
+    rounds = [
+        (workloads.our_glass(kernel, systems, seed), workloads.peer_glass(seed=seed))
+        for seed in range(ROUNDS)
+    ]
+    ours, theirs = np.transpose(
+        [[each.attempts_per_second / 1e6 for each in pair] for pair in rounds]
+    )
+    times = np.mean([[each.seconds_to(1e-4) for each in pair] for pair in rounds], axis=0)
+    energies = np.mean([[each.energy for each in pair] for pair in rounds], axis=0)
+    ratios = ours / theirs
+    return (
+        f"| {name} | {np.median(ours):.0f} | {np.median(theirs):.0f} | {np.median(ratios):.1f} "
+        f"({ratios.min():.1f} to {ratios.max():.1f}) | {times[0]:.2g} s | {times[1]:.3g} s | "
+        f"{energies[0]:.4f}, {energies[1]:.4f} |"
+    )
+
+
+def glass() -> Iterator[str]:
+    yield "| kernel | million attempts/s | peer's | ratio | time to 1e-4 | peer's | energies |"
+    yield "|---" * 7 + "|"
+    yield glass_row("multispin")
+    if get_host_cpu_features().get("avx2"):
+        yield _in_new_process("glass_row('multispin, AVX2 alone')", TARGETS["AVX2 alone"])
+    yield glass_row("rejection-free", "rejection_free")
+
+
 def threads() -> Iterator[str]:
     yield _header("one thread")
     yield _ratio_row("two threads", workloads.headline(2), workloads.headline(1))
@@ -74,8 +106,14 @@ def models() -> Iterator[str]:
         yield _ratio_row("landscape pygt_9state", landscape, peer)
     yield _ratio_row("random network, 1,000 states", workloads.random_network(), peer)
     for kind in ("ising", "east", "fa"):
-        for size in (1000, 100_000):
-            yield _ratio_row(f"{kind}, {size:,} spins", workloads.ring(kind, size), peer)
+        for size, kernel in (
+            (1000, "multispin"),
+            (1000, "rejection_free"),
+            (100_000, "rejection_free"),
+        ):
+            yield _ratio_row(
+                f"{kind}, {size:,} spins, {kernel}", workloads.ring(kind, size, kernel), peer
+            )
 
 
 def estimators() -> Iterator[str]:
@@ -111,6 +149,12 @@ def run_row(trajectories: float) -> str:
     return f"| {name} | {seconds:.1f} s | {_peak_megabytes()} |"
 
 
+def glass_memory_row(trajectories: float) -> str:
+    seconds = workloads.our_glass(systems=int(trajectories)).seconds
+    label = f"16³ spin glass, one thread, {trajectories:.0e} trajectories"
+    return f"| {label} | {seconds:.1f} s | {_peak_megabytes()} |"
+
+
 def lattice_row() -> str:
     model, began = workloads.lattice(), time.perf_counter()
     hump = exact_hump(model, T0=2, T1=0.7, T=1)
@@ -127,11 +171,21 @@ def map_row() -> str:
 
 def scale() -> Iterator[str]:
     yield "| job, on all cores | time | peak memory |\n|---|---|---|"
-    for call in ("run_row(1e6)", "run_row(1e7)", "run_row(1e8)", "lattice_row()", "map_row()"):
+    for call in (
+        "run_row(1e6)",
+        "run_row(1e7)",
+        "run_row(1e8)",
+        "glass_memory_row(1e4)",
+        "glass_memory_row(1e5)",
+        "lattice_row()",
+        "map_row()",
+    ):
         yield _in_new_process(call)
 
 
-SECTIONS = {section.__name__: section for section in (speed, threads, models, estimators, scale)}
+SECTIONS = {
+    section.__name__: section for section in (glass, speed, threads, models, estimators, scale)
+}
 
 if __name__ == "__main__":
     print(f"CPU: {get_host_cpu_name()}, {os.cpu_count()} cores. Medians of {ROUNDS} rounds.")

@@ -4,9 +4,11 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import rebop
+from dwave.samplers import SimulatedAnnealingSampler
 
 import analysis
 import kmc
@@ -56,12 +58,69 @@ def headline(threads: int = 1) -> Workload:
     return simulated(kmc.TLS(gamma=0.1), PAPER, threads=threads, trajectories=2**18 * threads)
 
 
-def ring(kind: str, size: int) -> Workload:
+def ring(kind: str, size: int, kernel: str) -> Workload:
     """The Kovacs protocol with a set wait, so that no theory or pilot is needed."""
     T0, T1, T, wait, end = (4, 1, 1.5, 1.6, 100) if kind == "ising" else (2, 0.4, 0.7, 70, 400)
     protocol = {"T0": T0, "stages": [{"T": T1, "duration": wait}, {"T": T, "duration": end}]}
     model = {"kind": kind, "size": size}
-    return simulated(model, protocol, {}, trajectories=500_000 // size, theory=False)
+    count = 16_384 if kernel == "multispin" else 200_000 // size
+    return simulated(model, protocol, {}, trajectories=count, theory=False, kernel=kernel)
+
+
+GLASS_SIDE, GLASS_T, GLASS_SWEEPS = 16, 1.1, 1000
+
+
+class Glass(NamedTuple):
+    """What one simulation of the quenched ±J spin glass gave."""
+
+    seconds: float
+    systems: int
+    energy: float  # at the end
+    error: float
+
+    @property
+    def attempts_per_second(self) -> float:
+        return self.systems * GLASS_SIDE**3 * GLASS_SWEEPS / self.seconds
+
+    def seconds_to(self, error: float) -> float:
+        return self.seconds * (self.error / error) ** 2
+
+
+def our_glass(kernel: str = "multispin", systems: int = 8192, seed: int = 1) -> Glass:
+    study = analysis.Study(
+        model=kmc.SpinGlass(size=GLASS_SIDE, rule="metropolis"),
+        protocol={"T0": np.inf, "stages": [{"T": GLASS_T, "duration": GLASS_SWEEPS}]},
+        ensemble={"trajectories": systems, "seed": seed, "kernel": kernel, "theory": False},
+        output={"points": 20},
+    )
+    result = analysis.run(study, threads=1)
+    seconds = analysis.summary(result)["kmc"]["seconds"]
+    return Glass(seconds, systems, float(result.kmc[-1]), float(result.kmc_error[-1]))
+
+
+def peer_glass(systems: int = 8, seed: int = 1) -> Glass:
+    """dwave-samplers in random order, on fresh couplings each time. Its own clock times only the
+    sampling."""
+    source, index = np.random.default_rng(seed), np.arange(GLASS_SIDE**3).reshape([GLASS_SIDE] * 3)
+    bonds = [
+        pair
+        for axis in range(3)
+        for pair in zip(index.flat, np.roll(index, 1, axis).flat, strict=True)
+    ]
+    seconds, energies = 0.0, []
+    for _ in range(systems):
+        found = SimulatedAnnealingSampler().sample_ising(
+            {},
+            dict(zip(bonds, source.choice((-1.0, 1.0), len(bonds)), strict=True)),
+            beta_schedule_type="custom",
+            beta_schedule=np.full(GLASS_SWEEPS, 1 / GLASS_T),
+            randomize_order=True,
+            proposal_acceptance_criteria="Metropolis",
+            seed=int(source.integers(2**31)),
+        )
+        seconds += found.info["timing"]["sampling_ns"] / 1e9
+        energies.append(found.first.energy / index.size)
+    return Glass(seconds, systems, np.mean(energies), np.std(energies, ddof=1) / systems**0.5)
 
 
 def landscape() -> Workload | None:
