@@ -33,10 +33,10 @@ def _read(path: Path) -> tuple[Table, list[int]]:
             raise InputError(f"{path}: the header needs the columns i, j and J") from None
         return table, [0, 1, 2]
     keys = list(map(column_key, table.headings))
-    # Where letter case tells them apart, the capital is the coupling. Otherwise it comes second.
-    twins = sorted(
-        (c for c, key in enumerate(keys) if key == "j"), key=lambda c: "J" in table.headings[c]
-    )
+    # Beside a small i, the capital J is the coupling. Otherwise the coupling comes second.
+    twins = [column for column, key in enumerate(keys) if key == "j"]
+    if table.headings[keys.index("i")].lstrip().startswith("i"):
+        twins.sort(key=lambda column: "J" in table.headings[column])
     columns = [
         keys.index("i"),
         *twins,

@@ -304,6 +304,8 @@ def bonds(text, **model):
     [
         "i,j,J\n0,1,2\n1,2,-0.5\n",
         "J;i;j\n2;1;2\n-0,5;3;2\n",
+        "I,J,j\n0,1,2\n1,2,-0.5\n",
+        "I,j,J\n0,1,2\n1,2,-0.5\n",
         "I,J,J\n10,20,2\n20,30,-0.5\n",
         "i\tj\tCoupling (K)\na\tb\t2\nb\tc\t-0.5\n",
         "# made up\n1 2 2\n2 3 -0.5\n",
