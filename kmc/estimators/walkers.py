@@ -49,7 +49,7 @@ class WalkerEstimator(Estimator):
         events, records = 0, np.empty((0, 0, 0))
         for done in range(0, count, batch):
             if (size := min(batch, count - done)) != records.shape[1]:
-                records = np.empty((len(self._walkers), size, points), self._readout.record_type)
+                records = np.zeros((len(self._walkers), size, points), self._readout.record_type)
             for walker, spans, record in zip(self._walkers, self._routes, records, strict=True):
                 events += self._walk(walker, spans, record, chance)
             entries, values = self._readout(records)
