@@ -18,6 +18,7 @@ import kmc
 JUMPS = {"T0": 2.0, "T1": 0.7, "T": 1.2}
 STAGES = {"T0": 2.0, "stages": [{"T": 0.7, "duration": 50}, {"T": 1.2, "duration": 80}]}
 EAST = {"model": {"kind": "east", "size": 6}, "protocol": {"T0": 2.0, "T1": 0.4, "T": 0.7}}
+GLASS = {"model": {"kind": "spin_glass", "size": 3}, "protocol": {"T0": 20, "T1": 0, "T": 2.5}}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
 
@@ -49,6 +50,7 @@ def main(target):
         analysis.run(study(protocol=STAGES), out=out / "stages")
         analysis.run(study(model=network), out=out / "observables")
         analysis.run(study(theory=False, **EAST), out=out / "alone")
+        analysis.run(study(20_000, **GLASS), out=out / "glass")
         analysis.merge([analysis.run(study(seed=seed)) for seed in (1, 2)], out=out / "merged")
         analysis.sweep(study(sweep=SWEEP), out=out / "sweep")
         analysis.validity(study(), points=4, out=out / "validity")
