@@ -36,7 +36,7 @@ def main() -> None:
     figures.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
-        for name in ("tls", "paper-hump"):
+        for name in ("tls", "paper-hump", "spin-glass"):
             analysis.run(analysis.Study.load(RUNS / f"{name}.toml"), out=out / name, progress=True)
             shutil.copy(out / name / "kovacs.png", figures / f"{name}.png")
         analysis.validity(analysis.Study.load(RUNS / "paper-hump.toml"), out=out / "validity")
