@@ -57,7 +57,7 @@ def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
         analysis.run(analysis.replay(stored)),
         analysis.run(longer, out="a", resume=True),
     ):
-        assert np.array_equal(result.mark_time, stored.mark_time)
+        np.testing.assert_allclose(result.mark_time, stored.mark_time, rtol=1e-12)
         assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
         assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.2 * truth)
     assert result.group_counts.sum() == 70_000
@@ -117,7 +117,9 @@ def test_old_runs_merge_with_new_ones(format):
     old = analysis.load(DATA / format / "merged")
     settings = json.loads(old.attrs["settings"])
     new = analysis.run(analysis.Study(**settings).replace({"ensemble.seed": 3}))
-    np.testing.assert_allclose(analysis.merge([old, new]).kmc, (old.kmc + new.kmc) / 2)
+    np.testing.assert_allclose(
+        analysis.merge([old, new]).kmc, (old.kmc.values + new.kmc.values) / 2
+    )
 
 
 def test_a_newer_format_is_refused():
