@@ -3,7 +3,9 @@
 This shares no stepping code with the kernels, so the tests also use it as their reference.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,7 +14,9 @@ from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, seed_sequence
 from kmc.errors import InputError
 from kmc.models.base import Model
-from kmc.protocol import History
+from kmc.protocol import Course, History
+
+_WINDOWS = 8  # in a ramp
 
 
 @runtime_checkable
@@ -57,31 +61,62 @@ def sample_paths(
     return [_follow(model, history, start, source, max_events) for start in starts]
 
 
+def _bounds(model: Stepwise, state: Any, window: Course) -> tuple[Indices, Array]:
+    """The moves that are open anywhere in the window, and rates that they do not exceed there."""
+    if not window.ramps:
+        return model.moves(state, window.end)
+    looks = [model.moves(state, T) for T in window.T(np.linspace(0, window.duration, 3))]
+    moves, rates = map(np.concatenate, zip(*looks, strict=True))
+    options, which = np.unique(moves, return_inverse=True)
+    return options, np.asarray(np.bincount(which, rates, len(options)), float)
+
+
+def _events(
+    model: Stepwise, window: Course, state: Any, source: np.random.Generator
+) -> Iterator[tuple[float, int, Any]]:
+    """Each one's time, its move and the state after it. In a ramp, they are thinned."""
+    clock = 0.0
+    while True:
+        options, bounds = _bounds(model, state, window)
+        cumulative = bounds.cumsum()
+        total = cumulative[-1] if len(bounds) else 0
+        clock += source.exponential() / total if total else np.inf
+        if clock >= window.duration:
+            return
+        chosen = cumulative.searchsorted(source.random() * total, "right")
+        move = int(options[chosen])
+        if window.ramps:
+            moves, rates = model.moves(state, window.T(clock))
+            if (rate := rates[moves == move].sum()) > bounds[chosen]:
+                raise InputError("a rate has a sharp peak within a ramp; cut the ramp into several")
+            if source.random() * bounds[chosen] >= rate:
+                continue
+        state = model.after(state, move)
+        yield clock, move, state
+
+
+def _windows(history: History) -> Iterator[Course]:
+    for course in history.courses:
+        edges = np.linspace(0, course.duration, _WINDOWS + 1 if course.ramps else 2)
+        yield from starmap(course.part, pairwise(edges))
+
+
 def _follow(
     model: Stepwise, history: History, start: Any, source: np.random.Generator, max_events: int
 ) -> Trajectory:
     times: list[float] = []
     moves, energies = [], [model.energy_of(start)]
-    state, stage_start = start, 0.0
-    for stage in history.stages:
-        clock = 0.0
-        while True:
-            options, rates = model.moves(state, stage.T)
-            cumulative = rates.cumsum()
-            total = cumulative[-1] if len(rates) else 0
-            clock += source.exponential() / total if total else np.inf
-            if clock >= stage.duration:
-                break
+    state, begun = start, 0.0
+    for window in _windows(history):
+        for clock, move, state in _events(model, window, state, source):  # noqa: B020
             if len(times) == max_events:
                 raise InputError(
                     f"a path has more than {max_events:,} events; shorten it or raise max_events"
                 )
-            move = int(options[cumulative.searchsorted(source.random() * total, "right")])
-            state = model.after(state, move)
-            times.append(stage_start + clock)
+            times.append(begun + clock)
             moves.append(move)
             energies.append(model.energy_of(state))
-        stage_start += stage.duration
+        begun += window.duration
     return Trajectory(
         start, energies[0], np.array(times), np.array(moves, np.int64), np.array(energies[1:])
     )

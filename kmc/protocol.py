@@ -1,18 +1,18 @@
-"""Piecewise-constant temperature histories, and the moments at which they are observed."""
+"""Temperature histories of jumps and ramps, and the moments at which they are observed."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import accumulate
-from typing import Annotated, ClassVar, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.settings import INFINITE, NonNegative, Settings, Temperature, as_given
+from kmc.settings import INFINITE, ZERO, NonNegative, Number, Settings, Temperature, as_given
 
 MAX_STAGES = 1000
 LONGEST = 1e250  # a logarithmic axis needs room above its last time
@@ -27,27 +27,111 @@ def stage_of(marks: Marks) -> Indices:
     return np.repeat(np.arange(len(marks)), list(map(len, marks)))
 
 
+class Course(NamedTuple):
+    """The temperature through one stage: linear in time, and constant if its ends are equal."""
+
+    start: float
+    end: float
+    duration: float
+
+    @classmethod
+    def held(cls, T: float) -> Self:
+        """For any length of time."""
+        return cls(float(T), float(T), 1.0)
+
+    @property
+    def ramps(self) -> bool:
+        return self.start != self.end
+
+    def T(self, times: Any) -> Any:
+        share = np.divide(times, self.duration or 1)
+        moved = self.start + (self.end - self.start) * share
+        return np.maximum(np.where(share < 1, moved, self.end), ZERO)[()]
+
+    def part(self, first: float, last: float) -> "Course":
+        return Course(float(self.T(first)), float(self.T(last)), float(last - first))
+
+
 class Stage(Settings):
-    """A time spent at one temperature."""
+    """A jump to T and a time spent there, or with a `rate` a ramp to T."""
 
     table: ClassVar[str] = "protocol.stages"
     T: Temperature
-    duration: Annotated[NonNegative, Field(le=1e300)]
+    duration: Annotated[NonNegative, Field(le=1e300)] = 0.0  # a history works out a ramp's
+    rate: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _holds_or_ramps(cls, given: Any) -> Any:
+        if ("duration" in given) == (given.get("rate") is not None):
+            raise InputError("each of protocol.stages needs either a duration or a rate; give one")
+        return given
+
+    @field_validator("rate")
+    @classmethod
+    def _moves(cls, rate: float | None) -> float | None:
+        if rate is not None and rate <= 0:
+            raise InputError(
+                f"protocol.stages: rate = {rate:g} is not allowed. Give a positive rate, for "
+                "cooling too; to stay at a temperature, give a duration in its place"
+            )
+        return rate
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, usual: Any) -> Any:
+        derived = "duration" if self.rate else "rate"
+        return {key: value for key, value in usual(self).items() if key != derived}
+
+    def after(self, before: float | None, number: int) -> Self:
+        """With the duration of a ramp from the temperature before it."""
+        if self.rate is None:
+            return self
+        if before is None or INFINITE in (before, self.T):
+            where = "from no temperature" if before is None else "from or to T = inf"
+            raise InputError(
+                f"protocol.stages[{number}] is a ramp {where}, and a rate needs two finite ends. "
+                "Give it those, or first jump with a stage such as { T = 5, duration = 10 }"
+            )
+        if not (duration := abs(as_given(self.T) - as_given(before)) / self.rate) <= LONGEST:
+            raise InputError(f"protocol.stages[{number}] would last for ever; raise its rate")
+        return self.model_copy(update={"duration": duration})
 
 
 class History(Settings):
     """Stages in order, begun in equilibrium at `T0` or in the state named `start`."""
 
     table: ClassVar[str] = "protocol"
-    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)]
     T0: Temperature | None = None
     start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)]
+
+    @field_validator("stages")
+    @classmethod
+    def _timed(cls, stages: tuple[Stage, ...], known: ValidationInfo) -> tuple[Stage, ...]:
+        before = [known.data.get("T0"), *(stage.T for stage in stages)]
+        return tuple(stage.after(before[i], i + 1) for i, stage in enumerate(stages))
 
     @model_validator(mode="after")
     def _one_beginning(self) -> Self:
         if (self.T0 is None) == (self.start is None):
             raise InputError("protocol.stages needs either protocol.T0 or protocol.start; give one")
         return self
+
+    @property
+    def courses(self) -> list[Course]:
+        """One for each stage."""
+        before = [self.T0 or ZERO, *(stage.T for stage in self.stages)]
+        return [
+            Course(T if stage.rate else stage.T, stage.T, stage.duration)
+            for T, stage in zip(before, self.stages, strict=False)
+        ]
+
+    @property
+    def has_ramps(self) -> bool:
+        return any(course.ramps for course in self.courses)
+
+    def temperatures_at(self, marks: Marks) -> Array:
+        return np.concatenate([c.T(times) for c, times in zip(self.courses, marks, strict=True)])
 
     def clock(self, marks: Marks) -> Array:
         """Times since the very beginning."""

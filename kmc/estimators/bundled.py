@@ -3,7 +3,7 @@
 import numpy as np
 
 from kmc.estimators.base import Estimator, Task, completed
-from kmc.estimators.route import route
+from kmc.estimators.route import expected_events, route
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import Sums
 from kmc.models.base import Chance
@@ -31,7 +31,7 @@ class Bundled(Estimator):
         assert bundles is not None
         task.model.starts_of(task.opening)  # refuses a beginning that cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
-        self._dynamics = {T: bundles.dynamics(T) for T in {span.T for span in self._route}}
+        self._dynamics = {c: bundles.dynamics(c) for c in {span.course for span in self._route}}
 
     def add(self, count: int, chance: Chance, sums: Sums) -> int:
         """Each bundle goes to one group. There are no squares: errors come from the groups."""
@@ -45,7 +45,7 @@ class Bundled(Estimator):
                 leg = Leg(
                     span.duration, span.marks, record, span.column, chance.stream, chance.limit
                 )
-                carry = self._dynamics[span.T]
+                carry = self._dynamics[span.course]
                 events += completed(
                     carry(state.copy() if span.aside else state, leg, chance.source)
                 )
@@ -56,12 +56,13 @@ class Bundled(Estimator):
         return events
 
     def expected_events(self) -> float:
-        rates = {T: self.task.model.expected_rate(T, self.task.opening) for T in self._dynamics}
-        return float(sum(rates[span.T] * span.duration for span in self._route))
+        return expected_events(self.task, self._route)
 
     def work(self, events: float) -> float:
         """Whatever the events. Counting at a mark costs a tenth of an attempt at each site."""
-        attempts = self._bundles.attempt_rate * sum(span.duration for span in self._route)
+        attempts = self._bundles.attempt_rate * sum(
+            span.duration * (1 + span.course.ramps) for span in self._route
+        )
         attempts += self.task.model.sites * (10 + self.task.points / 10)
         return (attempts * _ATTEMPT_WORK + len(self._route) * _OVERHEAD_WORK) / self.bundle
 

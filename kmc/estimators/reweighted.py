@@ -27,6 +27,8 @@ class Reweighted(WalkerEstimator):
             return "needs a model whose equilibrium is known"
         if task.history.T0 is None:
             return "needs a start in equilibrium at T0, not in one state"
+        if task.history.has_ramps:
+            return "launches its walkers at jumps, so it takes no ramps"
         if len(task.history.stages) > _MAX_STAGES:
             return f"launches walkers at every jump, so it takes at most {_MAX_STAGES} stages"
         return None

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.readout import readout
-from kmc.estimators.route import Span, route
+from kmc.estimators.route import Span, expected_events, route
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import Sums, add_walkers, rows
@@ -17,6 +17,7 @@ from kmc.models.base import Chance, Starts
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
 _BATCH_SITES = 2**20
+_RAMP_LEGS, _THINNING_WORK = 12, 10.0
 
 
 class Walker(NamedTuple):
@@ -34,8 +35,10 @@ class WalkerEstimator(Estimator):
         self._known[:, : task.points] = known
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
-        temperatures = {span.T for spans in self._routes for span in spans}
-        self._dynamics = {T: task.model.dynamics(T) for T in temperatures}
+        self._dynamics = {
+            course: task.model.ramp(course) if course.ramps else task.model.dynamics(course.end)
+            for course in {span.course for spans in self._routes for span in spans}
+        }
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:
@@ -61,20 +64,20 @@ class WalkerEstimator(Estimator):
         for span in spans:
             leg = Leg(span.duration, span.marks, record, span.column, chance.stream, chance.limit)
             events += completed(
-                self._dynamics[span.T](states.copy() if span.aside else states, leg)
+                self._dynamics[span.course](states.copy() if span.aside else states, leg)
             )
         return events
 
     def expected_events(self) -> float:
-        rates = {T: self.task.model.expected_rate(T, self.task.opening) for T in self._dynamics}
-        return float(sum(rates[span.T] * span.duration for spans in self._routes for span in spans))
+        return expected_events(self.task, [span for spans in self._routes for span in spans])
 
     def work(self, events: float) -> float:
         task = self.task
-        legs = sum(map(len, self._routes))
+        ramps = [span.course.ramps for spans in self._routes for span in spans]
+        legs, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
         recording = max(len(self._walkers), 1) * task.points * task.quantities
         return (
-            events * task.model.event_cost
+            events * (task.model.event_cost + thinning)
             + legs * (20 + task.model.event_cost / 3 * task.model.sites)
             + recording
         )

@@ -72,6 +72,16 @@ def draw(tables: AliasTables, first: Any, slots: Any, stream: Stream) -> Integer
     return where(fraction < gather(tables.keep, first + offset), pair & _LOW_HALF, pair >> 32)
 
 
+@inline
+def draw_one(tables: AliasTables, state: int, choice: float) -> int:
+    """The same for one walker, given a uniform number."""
+    row = tables.row[state]
+    place = choice * (row & _LOW_HALF)
+    slot = (row >> 32) + int(place)
+    pair = tables.targets[slot]
+    return int(pair & _LOW_HALF if place - int(place) < tables.keep[slot] else pair >> 32)
+
+
 @step_for(AliasTables)
 def _step(tables: AliasTables, state: Integers, spare: Integers, stream: Stream) -> Step:
     lifetime = gather(tables.lifetime, state)

@@ -5,6 +5,7 @@ bit draws digits until it is decided: two on average, and about twelve for the l
 """
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +31,19 @@ def digits_of(chances: ArrayLike) -> Digits:
 
 
 @inline
+def packed_digits(chance: float) -> int:
+    """The first 63 digits in one word. An array of these can stand for a table."""
+    return int(min(chance, 1 - 2.0**-53) * 2.0**63)
+
+
+@inline
+def _digit(digits: Digits, place: int, column: int) -> Any:
+    if digits.ndim == 2:
+        return digits[np.uint64(place), column]
+    return -(digits[column] >> (62 - place) & 1) if place < 63 else 0
+
+
+@inline
 def _compare(
     ones: Integers, open_: Integers, below: Integers, words: Words
 ) -> tuple[Integers, Integers, Words]:
@@ -44,7 +58,7 @@ def with_chance(digits: Digits, open_: Integers, words: Words) -> tuple[Integers
     """Each of the `open_` bits, with the first class's chance."""
     below, digit = fill(0), 0
     while digit < _BLIND or (any_bit(open_) and digit < _DIGITS):
-        open_, below, words = _compare(fill(digits[np.uint64(digit), 0]), open_, below, words)
+        open_, below, words = _compare(fill(_digit(digits, digit, 0)), open_, below, words)
         digit += 1
     return below, words
 
@@ -56,8 +70,8 @@ def with_chances(
     """Each of the `open_` bits, with the chance of its class, which is 2·upper + odd."""
     below, digit = fill(0), 0
     while digit < _BLIND or (any_bit(open_) and digit < _DIGITS):
-        row = digits[np.uint64(digit)]
-        low, high = choose(odd, row[1], row[0]), choose(odd, row[3], row[2])
+        low = choose(odd, _digit(digits, digit, 1), _digit(digits, digit, 0))
+        high = choose(odd, _digit(digits, digit, 3), _digit(digits, digit, 2))
         open_, below, words = _compare(choose(upper, high, low), open_, below, words)
         digit += 1
     return below, words

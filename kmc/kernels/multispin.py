@@ -2,15 +2,16 @@
 
 Attempts arrive as a Poisson process, each at a random site, and succeed with the chance rate/α.
 That is the same continuous-time process as Gillespie's. Replicas share the clock and the sites, and
-have random bits of their own.
+have random bits of their own. In a ramp, each attempt has the chances of its own moment.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.digits import Digits, choose, with_chance, with_chances
+from kmc.kernels.digits import CLASSES, Digits, choose, packed_digits, with_chance, with_chances
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import (
     LANES,
@@ -26,7 +27,9 @@ from kmc.kernels.lanes import (
     total,
 )
 from kmc.kernels.leg import STOPPED
-from kmc.kernels.streams import POOL, Stream, Words, read_words, uniform, write_words
+from kmc.kernels.streams import POOL, Stream, Words, read_words, refill, uniform, write_words
+from kmc.kernels.thinning import beta_at, flip_chance
+from kmc.protocol import Course
 
 BUNDLE = 64 * LANES
 MAX_DEGREE = 6
@@ -47,6 +50,20 @@ class Acceptance(NamedTuple):
     # For couplings, the classes are |ΔE|/4|J|. A flip downhill is one uphill that fails.
     digits: Digits
     level_is_sure: bool  # whether ΔE = 0 always flips, and so does every flip downhill
+
+
+class Glide(NamedTuple):
+    """A ramp."""
+
+    course: Course
+    rises: NDArray[np.float64]  # [class]
+    edges: NDArray[np.float64]  # the times between which each count of attempts falls
+    clock: NDArray[np.float64]  # one cell: the time of the latest attempt
+    chances: Flat  # [turn, class], as packed digits
+
+    @classmethod
+    def of(cls, course: Course, rises: NDArray[np.float64], edges: NDArray[np.float64]) -> Self:
+        return cls(course, rises, edges, np.zeros(1), np.zeros((POOL, CLASSES), np.int64))
 
 
 class Bundle(NamedTuple):
@@ -72,7 +89,13 @@ def _add(a: Integers, b: Integers, c: Integers) -> tuple[Integers, Integers]:
 
 @inline
 def _coupled_flips(
-    lattice: Lattice, rule: Acceptance, bundle: Bundle, own: Integers, site: Any, words: Words
+    lattice: Lattice,
+    rule: Acceptance,
+    digits: Digits,
+    bundle: Bundle,
+    own: Integers,
+    site: Any,
+    words: Words,
 ) -> tuple[Integers, Words]:
     """A site with fewer than six bonds is given pairs of which one is unsatisfied."""
     degree = lattice.felt.shape[1]
@@ -98,17 +121,17 @@ def _coupled_flips(
     if rule.level_is_sure:
         downhill = four | (one & two)
         open_ = downhill ^ -1
-    lucky, words = with_chances(rule.digits, odd, upper, open_, words)
+    lucky, words = with_chances(digits, odd, upper, open_, words)
     return lucky ^ downhill, words
 
 
 @inline
 def _constrained_flips(
-    rule: Acceptance, own: Integers, helper: Integers, words: Words
+    digits: Digits, own: Integers, helper: Integers, words: Words
 ) -> tuple[Integers, Words]:
     """Asking one neighbour at random whether it is excited gives the excited fraction. The spin
     is then drawn afresh."""
-    excited, words = with_chance(rule.digits, helper, words)
+    excited, words = with_chance(digits, helper, words)
     return helper & (own ^ excited), words
 
 
@@ -139,6 +162,7 @@ def _fetch(lattice: Lattice, bundle: Bundle, site: Any) -> None:
 def attempt(
     lattice: Lattice,
     rule: Acceptance,
+    glide: Glide | None,
     bundle: Bundle,
     attempts: Flat,
     found: Flat,
@@ -147,9 +171,8 @@ def attempt(
 ) -> int:
     """Make attempts[i] attempts and put the count of excitations in found[i], for each i in turn.
     Returns the flips of the replicas that count, or STOPPED."""
-    return _attempt(
-        lattice, rule, bundle, attempts, found, stream, limit, aligned(2 * POOL + LANES, np.int64)
-    )
+    drawn = aligned(2 * POOL + LANES, np.int64)
+    return _attempt(lattice, rule, glide, bundle, attempts, found, stream, limit, drawn)
 
 
 @inline
@@ -161,10 +184,47 @@ def _draw_sites(lattice: Lattice, stream: Stream, drawn: Flat) -> None:
         store(drawn, POOL + LANES + start, split(fraction * lattice.felt.shape[1])[0])
 
 
+@inline
+def _schedule(
+    glide: Glide, rule: Acceptance, index: int, left: int, first: int, last: int, stream: Stream
+) -> None:
+    """Time the next of the `left` attempts, which lie at random before their edge."""
+    if first == 0:
+        refill(stream)
+    time, edge = max(glide.clock[0], glide.edges[index]), glide.edges[index + 1]
+    for turn in range(first, last):
+        time -= (edge - time) * math.expm1(-stream.waits[turn] / (left - (turn - first)))
+        beta = beta_at(glide.course, time)
+        for column, rise in enumerate(glide.rises):
+            glide.chances[turn, column] = packed_digits(
+                flip_chance(rule.level_is_sure, rise * beta)
+            )
+    glide.clock[0] = time
+
+
+@inline
+def _flips(
+    lattice: Lattice,
+    rule: Acceptance,
+    digits: Digits,
+    bundle: Bundle,
+    drawn: Flat,
+    turn: Any,
+    words: Words,
+) -> tuple[Integers, Words]:
+    site = np.uint64(drawn[turn])
+    own = load(bundle.spins, np.int64(site) * LANES)
+    if lattice.bond.shape[1]:
+        return _coupled_flips(lattice, rule, digits, bundle, own, site, words)
+    asked = lattice.felt[site, np.uint64(drawn[turn + np.uint64(POOL + LANES)])]
+    return _constrained_flips(digits, own, load(bundle.spins, asked), words)
+
+
 @kernel
 def _attempt(
     lattice: Lattice,
     rule: Acceptance,
+    glide: Glide | None,
     bundle: Bundle,
     attempts: Flat,
     found: Flat,
@@ -183,19 +243,19 @@ def _attempt(
                 _draw_sites(lattice, stream, drawn)
                 slot = 0
             first, slot = slot, min(slot + left, POOL)
+            if glide is not None:
+                _schedule(glide, rule, index, left, first, slot, stream)
             left, made, words = left - (slot - first), made + slot - first, read_words(stream)
             for turn in range(np.uint64(first), np.uint64(slot)):
                 if far:
                     _fetch(lattice, bundle, np.uint64(drawn[turn + np.uint64(_AHEAD)]))
-                site = np.uint64(drawn[turn])
-                place = np.int64(site) * LANES
-                own = load(bundle.spins, place)
-                if lattice.bond.shape[1]:
-                    flipped, words = _coupled_flips(lattice, rule, bundle, own, site, words)
+                if glide is None:
+                    flipped, words = _flips(lattice, rule, rule.digits, bundle, drawn, turn, words)
                 else:
-                    asked = lattice.felt[site, np.uint64(drawn[turn + np.uint64(POOL + LANES)])]
-                    flipped, words = _constrained_flips(rule, own, load(bundle.spins, asked), words)
-                store(bundle.spins, place, own ^ flipped)
+                    chances = glide.chances[turn]
+                    flipped, words = _flips(lattice, rule, chances, bundle, drawn, turn, words)
+                place = drawn[turn] * LANES
+                store(bundle.spins, place, load(bundle.spins, place) ^ flipped)
                 flips += count_bits(flipped & load(bundle.used, 0))
             write_words(stream, words)
         found[index] = (

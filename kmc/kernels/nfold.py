@@ -17,6 +17,8 @@ from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.streams import POOL
+from kmc.kernels.thinning import flip_is_kept
+from kmc.protocol import Course
 
 Bits = NDArray[np.uint8]
 
@@ -28,6 +30,14 @@ class Kinds(NamedTuple):
     share: NDArray[np.float64]  # [kind]: of the energy
     change: NDArray[np.float64]  # [kind]: in the energy, if it flips
     unit: float  # the reported energy per unit of those, which are whole or half numbers
+
+
+class Law(NamedTuple):
+    """How the rates change in a ramp, where those of the kinds are bounds."""
+
+    course: Course
+    metropolis: bool
+    strength: float  # the energy per unit of a kind's `change`
 
 
 class _Lists(NamedTuple):
@@ -51,7 +61,9 @@ def kinds(
     return Kinds(blank, distinct, list_of.astype(np.uint8), share, change, unit)
 
 
-def flip_by_lists(graph: Graph, table: Kinds, negative: Bits, states: Bits, leg: Leg) -> int:
+def flip_by_lists(
+    graph: Graph, table: Kinds, law: Law, negative: Bits, states: Bits, leg: Leg
+) -> int:
     """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
 
     A state is the spins, followed by its own `negative` bonds if it has any.
@@ -64,7 +76,9 @@ def flip_by_lists(graph: Graph, table: Kinds, negative: Bits, states: Bits, leg:
         np.empty(count, np.uint32),
         np.empty(count),
     )
-    return _flip(graph, table, negative, states, leg, lists, uniform_pool(2))
+    return _flip(
+        graph, table, law, negative, states, leg, lists, uniform_pool(2 + law.course.ramps)
+    )
 
 
 @inline
@@ -109,6 +123,7 @@ def _refile(table: Kinds, lists: _Lists, site: int, step: Any) -> None:
 def _flip(
     graph: Graph,
     table: Kinds,
+    law: Law,
     fixed: Bits,
     states: Bits,
     leg: Leg,
@@ -143,6 +158,13 @@ def _flip(
                 which += choice >= lists.up_to[each]
             length = np.int64(lists.end[np.uint32(which)]) - which * size
             site = lists.sites[np.uint32(which * size + int(uniforms[POOL + slot] * length))]
+            if law.course.start != law.course.end:
+                rise, luck = (
+                    law.strength * table.change[lists.kind[site]],
+                    uniforms[2 * POOL + slot],
+                )
+                if not flip_is_kept(law.course, law.metropolis, rise, time, luck):
+                    continue
             spin = np.int64(lists.kind[site] & 1)
             energy += table.change[lists.kind[site]]
             _refile(table, lists, site, 1 - 2 * spin)

@@ -4,7 +4,6 @@ An event walks down the tree to a site, and mends the sums above it and above it
 cost grows with the logarithm of the size. Sums are made afresh, and cannot drift.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,17 @@ from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.streams import POOL
+from kmc.kernels.thinning import flip_chance, flip_is_kept
+from kmc.protocol import Course
 
 Reals = NDArray[np.float64]
 
 
 class Rule(NamedTuple):
     alpha: float
-    beta: float
+    course: Course
+    beta_up: float  # where a flip uphill is fastest
+    beta_down: float
     metropolis: bool
     tie: float  # a smaller change of the energy is rounding, which matters at T = 0
 
@@ -33,16 +36,22 @@ def flip_by_tree(graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg:
     """
     size = len(graph.first) - 1
     tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
-    return _flip(graph, rule, couplings, states, leg, np.empty(size), tree, uniform_pool(1))
+    uniforms = uniform_pool(1 + rule.course.ramps)
+    return _flip(graph, rule, couplings, states, leg, np.empty(size), tree, uniforms)
+
+
+@inline
+def _rise(rule: Rule, spin: float, field: float) -> float:
+    rise = (4 * spin - 2) * field
+    return rise if abs(rise) > rule.tie else 0.0
 
 
 @inline
 def _rate(rule: Rule, spin: float, field: float) -> float:
-    rise = (4 * spin - 2) * field
-    exponent = rule.beta * rise if abs(rise) > rule.tie else 0.0
-    if rule.metropolis:
-        return rule.alpha * math.exp(-max(exponent, 0.0))
-    return rule.alpha / (1 + math.exp(exponent))
+    """In a ramp, its bound."""
+    rise = _rise(rule, spin, field)
+    beta = rule.beta_up if rise > 0 else rule.beta_down
+    return rule.alpha * flip_chance(rule.metropolis, beta * rise)
 
 
 @inline
@@ -115,6 +124,10 @@ def _flip(
                 break
 
             site = _pick(tree, choice)
+            if rule.course.start != rule.course.end:
+                rise, luck = _rise(rule, spins[site], fields[site]), uniforms[POOL + used - 1]
+                if not flip_is_kept(rule.course, rule.metropolis, rise, time, luck):
+                    continue
             step = 2 - 4 * spins[site]  # of σ
             energy -= step * fields[site]
             spins[site] = 1 - spins[site]

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from kmc.arrays import Array, Indices
+from kmc.errors import InputError
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import Stream
-from kmc.protocol import History
+from kmc.protocol import Course, History
 
 # Products of two rates must stay finite.
 MAX_RATE = 1e150
@@ -52,7 +53,7 @@ class Bundles(Protocol):
     def start(self, T0: float, replicas: int, chance: Chance) -> Any:
         """A state that has a `copy`."""
 
-    def dynamics(self, T: float) -> Callable[[Any, Leg, np.random.Generator], int]:
+    def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
         """It records the mean energy of the replicas."""
 
 
@@ -90,6 +91,10 @@ class Model(ABC):
 
     @abstractmethod
     def dynamics(self, T: float) -> Dynamics: ...
+
+    def ramp(self, course: Course) -> Dynamics:
+        """As `dynamics`, for a leg that is the whole course."""
+        raise InputError(f"a {self.kind} model has no kernel for ramps; give each stage a duration")
 
     def replica_bundles(self) -> Bundles | None:
         return None

@@ -12,13 +12,17 @@ from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError, NeverCrosses
 from kmc.kernels.alias import alias_tables
 from kmc.kernels.lanes import LANES
+from kmc.kernels.ramped import walk_ramp
 from kmc.kernels.walk import walk
 from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.models.stationary import coldest_state, stationary_state
+from kmc.models.windows import Windows, fitted_windows
+from kmc.protocol import Course
 from kmc.settings import ZERO, as_given, stand_in, suggest
 
 MAX_STATES = 1_000_000
+_REMEMBERED = 1000  # temperatures; a ramp passes through any number
 
 
 def _is_transposed_generator(matrix: Sparse) -> bool:
@@ -70,7 +74,7 @@ class Chain(Levelled):
         for bad in np.flatnonzero(~((rate > 0) & (rate <= MAX_RATE)))[:1]:
             names = self.state_names
             raise InputError(
-                f"at T = {as_given(T):g} the rate from {names[source[bad]]} to "
+                f"at k_B·T = {as_given(T):g} the rate from {names[source[bad]]} to "
                 f"{names[target[bad]]} is {rate[bad]:g}; rates must lie between 0 and "
                 f"{MAX_RATE:g}, so check the model's energies and prefactors or change the unit "
                 "of time"
@@ -83,6 +87,14 @@ class Chain(Levelled):
 
     def dynamics(self, T: float) -> Dynamics:
         return partial(walk, alias_tables(self.rates(T)))
+
+    def _channels(self, T: float) -> Sparse:
+        """As `rates`. A jump to the state itself stands for one to any other, at random."""
+        return self.rates(T)
+
+    def ramp(self, course: Course) -> Dynamics:
+        ends, tables = zip(*fitted_windows(self._channels, course), strict=True)
+        return Windows(list(ends), [partial(walk_ramp, each) for each in tables])
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Indices:
         return levels
@@ -97,6 +109,8 @@ class Chain(Levelled):
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
         if T not in self._rates_at:
+            if len(self._rates_at) > _REMEMBERED:
+                self._rates_at.clear()
             self._rates_at[T] = self.rates(T)
         rates = self._rates_at[T]
         row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
@@ -131,6 +145,8 @@ class Chain(Levelled):
         if self.log_weights is not None:
             return super().equilibrium(T)
         if (T := stand_in(T)) not in self._stationary:
+            if len(self._stationary) > _REMEMBERED:
+                self._stationary.clear()
             solve = coldest_state if T == ZERO else stationary_state
             self._stationary[T] = solve(self.rates(T), self._log_rates(T), self.state_names)
         return self._stationary[T].copy()

@@ -94,7 +94,10 @@ class Levelled(Model):
         return float(self.exit_rates(T) @ p)
 
     def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
-        p = self.beginning_of(history) + sum(self.equilibrium(stage.T) for stage in history.stages)
+        if history.T0 is None:  # such a chain need have no equilibrium
+            p = np.ones(len(self.level_energies))
+        else:
+            p = self.beginning_of(history) + sum(self.equilibrium(s.T) for s in history.stages)
         weights = p * np.abs(self.level_energies - self.level_energies[p.argmax()])
         matters = (p > 1e-6) | (weights > 1e-6 * weights.max())
         rates = np.array([self.exit_rates(T), self._energetic_rates(T)])

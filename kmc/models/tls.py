@@ -7,7 +7,6 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import sparse
 
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -98,9 +97,9 @@ class TLS(Settings, Chain):
 
     def transitions(self, T: float) -> Any:
         down = self.alpha * np.exp(-self.heights / T)
-        flips = sparse.kron(sparse.diags_array(down), [[0, math.exp(-self.epsilon / T)], [1, 0]])
+        flips = np.kron(np.diag(down), [[0, math.exp(-self.epsilon / T)], [1, 0]])
         redraws = np.tile(2 * self.gamma * self.chances, (len(down), 1))
-        return flips + sparse.kron(redraws, sparse.eye_array(2))
+        return flips + np.kron(redraws, np.eye(2))
 
     def dynamics(self, T: float) -> Dynamics:
         if len(self.heights) != 2:

@@ -5,8 +5,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy import sparse
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
 from kmc.kernels.uniform import UniformTables
 from kmc.kernels.walk import walk
@@ -82,6 +83,9 @@ class Trap(Settings, Chain):
     def transitions(self, T: float) -> Array:
         size = len(self.level_energies)
         return np.outer(self.exit_rates(T) / (size - 1), np.ones(size))
+
+    def _channels(self, T: float) -> Sparse:
+        return sparse.diags_array(self.exit_rates(T), format="csr")
 
     def _energetic_rates(self, T: float) -> Array:
         return self.exit_rates(T)

@@ -11,9 +11,10 @@ from kmc.arrays import Array, Indices
 from kmc.kernels.digits import digits_of, scatter_bits
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.multispin import BUNDLE, Acceptance, Bundle, Flat, Lattice, attempt
+from kmc.kernels.multispin import BUNDLE, Acceptance, Bundle, Flat, Glide, Lattice, attempt
 from kmc.kernels.streams import Stream
 from kmc.models.base import Chance
+from kmc.protocol import Course
 
 _MOST_ATTEMPTS = 1e18  # between two marks; a kernel is stopped long before
 _ROWS = 64  # replicas that are drawn one by one at a time
@@ -64,6 +65,7 @@ class SpinBundles:
     offset: float
     unit: float
     rule: Callable[[float], Acceptance]
+    rises: Array  # of the energy, in each of the rule's classes
     spins: Callable[[float, Chance], Flat]  # in equilibrium at a temperature
     negative: Callable[[Chance], Flat]
     width: int = BUNDLE
@@ -77,22 +79,25 @@ class SpinBundles:
         spins, negative = self.spins(T0, chance).ravel(), self.negative(chance).ravel()
         return BundleState(Bundle(spins, negative, used), replicas)
 
-    def dynamics(self, T: float) -> "_Carrier":
-        return _Carrier(self, self.rule(T))
+    def dynamics(self, course: Course) -> "_Carrier":
+        return _Carrier(self, self.rule(course.end), course)
 
 
 @dataclass(frozen=True)
 class _Carrier:
     system: SpinBundles
     rule: Acceptance
+    course: Course
 
     def __call__(self, state: BundleState, leg: Leg, source: np.random.Generator) -> int:
         system, marks = self.system, leg.marks[:-1]
-        spans: Array = np.diff(marks, prepend=0, append=leg.duration)
+        edges = np.concatenate([[0], marks, [leg.duration]])
+        glide = Glide.of(self.course, system.rises, edges) if self.course.ramps else None
+        spans = np.diff(edges)
         attempts: Indices = source.poisson(np.clip(system.attempt_rate * spans, 0, _MOST_ATTEMPTS))
         found = np.empty_like(attempts)
         flips = attempt(
-            system.lattice, self.rule, state.bundle, attempts, found, leg.stream, leg.limit
+            system.lattice, self.rule, glide, state.bundle, attempts, found, leg.stream, leg.limit
         )
         if flips != STOPPED:
             energies = system.offset + system.unit * (found[:-1] / state.replicas)

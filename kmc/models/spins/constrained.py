@@ -11,10 +11,11 @@ from kmc.arrays import Array, Indices
 from kmc.kernels.digits import digits_of
 from kmc.kernels.lanes import LANES
 from kmc.kernels.multispin import Acceptance, Flat, Lattice
-from kmc.kernels.nfold import flip_by_lists, kinds
+from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.models.base import Bundles, Chance, Dynamics
 from kmc.models.spins.bundles import SpinBundles, packed, random_words, until_allowed
 from kmc.models.spins.family import MAX_BUNDLE_WORDS, Spins, SpinSystem, excite, ways
+from kmc.protocol import Course
 
 
 def _acceptance(T: float) -> Acceptance:
@@ -66,13 +67,13 @@ class _Constrained(SpinSystem):
         helped = configurations[..., self.geometry.neighbours[0]].mean(axis=-1)
         return np.asarray(helped * expit((2.0 * configurations - 1) / T))
 
-    def dynamics(self, T: float) -> Dynamics:
+    def _thinned(self, course: Course) -> Dynamics:
         count, spin = np.divmod(np.arange(2.0 * self._degree + 2), 2)
-        rates = count / self._degree * expit((2 * spin - 1) / T)
-        table = kinds(np.zeros(self.sites, np.uint8), rates, spin, 1 - 2 * spin, 1 / self.sites)
-        return partial(
-            flip_by_lists, self.geometry.graph, table, np.zeros(self.geometry.bonds, np.uint8)
-        )
+        chances = np.maximum(*(expit((2 * spin - 1) / T) for T in (course.start, course.end)))
+        rates, blank = count / self._degree * chances, np.zeros(self.sites, np.uint8)
+        table = kinds(blank, rates, spin, 1 - 2 * spin, 1 / self.sites)
+        law, negative = Law(course, False, 1.0), np.zeros(self.geometry.bonds, np.uint8)
+        return partial(flip_by_lists, self.geometry.graph, table, law, negative)
 
     def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
         if (c := expit(-1 / T)) * self.sites < 1:  # most draws would be empty
@@ -87,7 +88,14 @@ class _Constrained(SpinSystem):
             return None
         lattice = Lattice(self.geometry.neighbours[0] * LANES, np.empty((self.sites, 0), np.uint32))
         return SpinBundles(
-            lattice, 1.0, 0.0, 1 / self.sites, _acceptance, self._equilibrium_words, _no_bonds
+            lattice,
+            1.0,
+            0.0,
+            1 / self.sites,
+            _acceptance,
+            np.ones(1),
+            self._equilibrium_words,
+            _no_bonds,
         )
 
 

@@ -16,14 +16,14 @@ from kmc.kernels.digits import digits_of
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.multispin import MAX_DEGREE, Acceptance, Flat, Lattice
-from kmc.kernels.nfold import flip_by_lists, kinds
+from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.streams import new_stream
 from kmc.kernels.tree import Rule, flip_by_tree
 from kmc.models.base import MAX_RATE, Bundles, Chance, Dynamics, Starts
 from kmc.models.spins.bundles import SpinBundles, packed, random_words
 from kmc.models.spins.enumeration import all_spins
 from kmc.models.spins.family import MAX_BUNDLE_WORDS, MAX_SOLVABLE_SPINS, Spins, SpinSystem
-from kmc.protocol import History
+from kmc.protocol import Course, History
 from kmc.settings import ANY_CASE, INFINITE, ZERO, Positive, as_given
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
@@ -239,11 +239,16 @@ class Coupled(SpinSystem):
 
     # The kernels.
 
-    def dynamics(self, T: float) -> Dynamics:
+    @property
+    def _attempts(self) -> float:
+        return self.alpha
+
+    def _thinned(self, course: Course) -> Dynamics:
+        (cold, hot), metropolis = sorted((course.start, course.end)), self.rule == "metropolis"
         graph, couplings = self.geometry.graph, self.fixed_couplings
         couplings = np.empty(0) if couplings is None else couplings
         if not self._listed:
-            rule = Rule(self.alpha, 1 / T, self.rule == "metropolis", _TIE * self._largest)
+            rule = Rule(self.alpha, course, 1 / hot, 1 / cold, metropolis, _TIE * self._largest)
             return partial(flip_by_tree, graph, rule, np.array(couplings))
         degrees, which = np.unique(self.geometry.degrees, return_inverse=True)
         lengths, J = 2 * degrees + 2, self.strength or 0.0
@@ -252,15 +257,20 @@ class Coupled(SpinSystem):
         rises = 2.0 * (2 * spin - 1) * (2 * count - np.repeat(degrees, lengths))  # in units of J
         table = kinds(
             blanks[which].astype(np.uint8),
-            self._rates(J * rises, T),
+            np.maximum(self._rates(J * rises, cold), self._rates(J * rises, hot)),
             -rises / 4,
             rises,
             J / self.sites,
         )
-        return partial(flip_by_lists, graph, table, (couplings < 0).astype(np.uint8))
+        law = Law(course, metropolis, J)
+        return partial(flip_by_lists, graph, table, law, (couplings < 0).astype(np.uint8))
+
+    @property
+    def _class_rises(self) -> Array:
+        return 4 * (self.strength or 0) * np.arange(4.0)
 
     def _acceptance(self, T: float) -> Acceptance:
-        chances = self._rates(4 * (self.strength or 0) * np.arange(4.0), T) / self.alpha
+        chances = self._rates(self._class_rises, T) / self.alpha
         # A chance that rounds to 1 gives way to the largest that is below it.
         return Acceptance(digits_of(np.minimum(chances, 1 - 2.0**-53)), self.rule == "metropolis")
 
@@ -288,6 +298,7 @@ class Coupled(SpinSystem):
             -J * geometry.bonds / self.sites,
             2 * J / self.sites,
             self._acceptance,
+            self._class_rises,
             self._equilibrium_words,
             self._negative_words,
         )

@@ -12,10 +12,13 @@ from scipy.special import gammaln
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.models.base import Dynamics
 from kmc.models.chain import Chain
 from kmc.models.levels import Levelled
 from kmc.models.spins.enumeration import Classes
 from kmc.models.spins.geometry import Geometry
+from kmc.models.windows import in_windows
+from kmc.protocol import Course
 from kmc.settings import Settings, Whole
 
 MAX_SPINS = 1_000_000
@@ -97,6 +100,21 @@ class SpinSystem(Settings, Levelled):
 
     @abstractmethod
     def energies(self, configurations: Spins) -> Array: ...
+
+    @property
+    def _attempts(self) -> float:
+        """At one site, per unit time."""
+        return 1.0
+
+    @abstractmethod
+    def _thinned(self, course: Course) -> Dynamics:
+        """The rejection-free kernel, at the highest rates in the course."""
+
+    def dynamics(self, T: float) -> Dynamics:
+        return self._thinned(Course.held(T))
+
+    def ramp(self, course: Course) -> Dynamics:
+        return in_windows(course, self._attempts, self._thinned)
 
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.ones(configurations.shape[:-1], bool)

@@ -1,0 +1,76 @@
+"""Any chain through one window of a ramp, by thinning. Each rate is a polynomial in time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from kmc.kernels.alias import AliasTables, alias_tables, draw_one
+from kmc.kernels.graph import refill_pools, uniform_pool
+from kmc.kernels.jit import inline, kernel
+from kmc.kernels.lanes import peek
+from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.streams import POOL
+
+
+class RampTables(NamedTuple):
+    bounds: AliasTables  # its targets are channels
+    target: NDArray[np.int64]  # [channel]; the state itself stands for any other, at random
+    shares: NDArray[np.float64]  # [channel, power]: rate/bound, in a time that runs from −1 to 1
+
+
+def ramp_tables(states: int, ends: Any, bounds: Any, powers: Any) -> RampTables:
+    """For channels from ends[0] to ends[1], whose rates have these bounds and coefficients."""
+    channels = sparse.csr_array(
+        (bounds, (ends[0], np.arange(len(bounds)))), (states, max(len(bounds), 1))
+    )
+    shares = np.ascontiguousarray(powers / bounds[:, None])
+    return RampTables(alias_tables(channels), np.array(ends[1], np.int64), shares)
+
+
+def walk_ramp(tables: RampTables, states: NDArray[np.int64], leg: Leg) -> int:
+    """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+    return _walk_ramp(tables, states, leg, uniform_pool(2))
+
+
+@inline
+def _share(powers: NDArray[np.float64], x: float) -> float:
+    value = 0.0
+    for power in range(len(powers) - 1, -1, -1):
+        value = value * x + powers[np.uint64(power)]
+    return value
+
+
+@kernel
+def _walk_ramp(
+    tables: RampTables, states: NDArray[np.int64], leg: Leg, uniforms: NDArray[np.float64]
+) -> int:
+    events, used, pace = 0, POOL, 2 / leg.duration
+    for walker in range(len(states)):
+        state, time, mark = states[walker], 0.0, 0
+        while True:
+            if used == POOL:
+                if events > peek(leg.limit):
+                    return STOPPED
+                refill_pools(leg.stream, uniforms)
+                used = 0
+            time += tables.bounds.lifetime[state] * leg.stream.waits[used]
+            choice, luck = uniforms[used], uniforms[POOL + used]
+            used += 1
+            while leg.marks[mark] < time:
+                leg.record[walker, leg.column + mark] = state
+                mark += 1
+            if time > leg.duration:
+                break
+
+            channel = draw_one(tables.bounds, state, choice)
+            if luck < _share(tables.shares[channel], time * pace - 1):
+                target = tables.target[channel]
+                if target == state:
+                    target = int(choice * (len(tables.bounds.lifetime) - 1))
+                    target += target >= state
+                state = target
+                events += 1
+        states[walker] = state
+    return events

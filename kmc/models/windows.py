@@ -1,0 +1,102 @@
+"""Ramps are cut into windows, so that thinning has tight bounds. The cuts bring no bias."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
+
+from kmc.arrays import Array, Sparse
+from kmc.errors import InputError
+from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.ramped import RampTables, ramp_tables
+from kmc.models.base import Dynamics
+from kmc.protocol import Course
+
+RATE_ERROR = 1e-8  # of a rate's bound, in the polynomial that follows it
+_MOST_CUTS = 32
+_DEGREE = 10
+_NODES = chebyshev.chebpts2(_DEGREE + 3)  # the two further terms estimate the error
+_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))  # [term, node]
+_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, _DEGREE - n)) for n in range(_DEGREE + 1)]
+)
+_MOST_FITS, _MOST_CHANNELS = 1000, 20_000_000
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The dynamics of a whole ramp."""
+
+    ends: list[float]
+    parts: list[Dynamics]
+
+    def __call__(self, states: NDArray[Any], leg: Leg) -> int:
+        events, begun, done = 0, 0.0, 0
+        for end, carry in zip(self.ends, self.parts, strict=True):
+            due = int(leg.marks.searchsorted(end, "right"))
+            due = len(leg.marks) - 1 if end == self.ends[-1] else due
+            marks = np.append(np.minimum(leg.marks[done:due], end) - begun, np.inf)
+            part = leg._replace(duration=end - begun, marks=marks, column=leg.column + done)
+            if (made := carry(states, part)) == STOPPED:
+                return STOPPED
+            events, begun, done = events + made, end, due
+        return events
+
+
+def cuts(course: Course, rate: float) -> list[tuple[float, float]]:
+    """For sites that jump at up to this rate. A window costs about as much as a few events at each,
+    and the loose bounds waste as many proposals as the fastest window holds."""
+    count = math.ceil(min(math.sqrt(rate * course.duration / 8), _MOST_CUTS))
+    return list(pairwise(np.linspace(0, course.duration, max(count, 1) + 1).tolist()))
+
+
+def in_windows(course: Course, rate: float, thinned: Callable[[Course], Dynamics]) -> Windows:
+    """For kernels that know their rates' formula."""
+    spans = cuts(course, rate)
+    return Windows([last for _, last in spans], [thinned(course.part(*span)) for span in spans])
+
+
+def _fit(rates: Callable[[float], Sparse], window: Course) -> RampTables | None:
+    """None if polynomials do not follow the rates closely enough."""
+    matrices = [rates(float(T)).tocoo() for T in window.T((_NODES + 1) / 2 * window.duration)]
+    size = matrices[0].shape[0]
+    keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
+    channels = np.unique(np.concatenate(keys))
+    values: Array = np.zeros((len(channels), len(_NODES)))
+    for column, key, matrix in zip(values.T, keys, matrices, strict=True):
+        column[channels.searchsorted(key)] = matrix.data
+    series, rest = np.split(values @ _SERIES.T, [_DEGREE + 1], axis=1)
+    bounds = np.abs(series).sum(axis=1)
+    # A rate too low to give a jump in the whole window needs no digits of its own.
+    if (np.abs(rest).sum(axis=1) > RATE_ERROR * (bounds + 1e-4 / window.duration)).any():
+        return None
+    real = bounds > 1e-300
+    ends = np.divmod(channels[real], size)
+    return ramp_tables(size, ends, bounds[real], series[real] @ _POWERS)
+
+
+def fitted_windows(
+    rates: Callable[[float], Sparse], course: Course
+) -> Iterator[tuple[float, RampTables]]:
+    """Each window's end and tables, for rates that are any function of T."""
+    fastest = max(rates(T).sum(axis=1).max() for T in (course.start, course.end))
+    pending, channels = cuts(course, fastest)[::-1], 0
+    for _ in range(_MOST_FITS):
+        first, last = pending.pop()
+        if (tables := _fit(rates, course.part(first, last))) is None:
+            pending += [((first + last) / 2, last), (first, (first + last) / 2)]
+            continue
+        if (channels := channels + len(tables.target)) > _MOST_CHANNELS:
+            break
+        yield last, tables
+        if not pending:
+            return
+    raise InputError(
+        "this model has too many rates to simulate through such a ramp, or they are not smooth in "
+        "T; use a smaller model or a narrower range of temperatures"
+    )
