@@ -4,6 +4,7 @@ import itertools
 
 import mpmath as mp
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 
@@ -302,3 +303,29 @@ def constrained_lattice(kind, side, dimension):
         return matrix
 
     return System(states.sum(axis=1), rates, sites=size)
+
+
+def through_ramps(system, T0, stages, marks):
+    """The mean energy of a `System` at marks[stage]. Stages are a run file's tables."""
+    p, before, energies = system.equilibrium(T0), T0, []
+    for stage, times in zip(stages, marks, strict=True):
+        start, end = before if "rate" in stage else stage["T"], stage["T"]
+        duration = abs(end - start) / stage["rate"] if "rate" in stage else stage["duration"]
+
+        def W(t, p=None, start=start, end=end, duration=duration):
+            rates = system.rates(max(start + (end - start) * t / duration, 1e-2))
+            return (rates - np.diag(rates.sum(axis=1))).T
+
+        path = solve_ivp(
+            lambda t, p: W(t) @ p,
+            (0, duration),
+            p,
+            "LSODA",
+            dense_output=True,
+            jac=W,
+            rtol=1e-10,
+            atol=1e-13,
+        )
+        energies += [system.energies @ path.sol(t) for t in times]
+        p, before = path.y[:, -1], end
+    return np.array(energies)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from analysis.inputs.sections import Output
 from analysis.statistics.peak import MAX_STEP
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
-from kmc.protocol import LONGEST, History, Marks, marks_at
+from kmc.models.base import Model
+from kmc.protocol import LONGEST, Course, History, Marks, Stage, marks_at
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
@@ -90,13 +92,28 @@ def search_times(s: Array, first: float, last: float) -> Array:
     return log_times(positive.min(initial=first), positive.max(initial=last))
 
 
-def stage_marks(history: History, output: Output) -> Marks:
-    """The user's times, or time 0 and a share of the points on a logarithmic grid in each stage."""
+def _onset(model: Model, history: History, before: float | None, T: float) -> float:
+    """A time by which next to nothing has followed a jump."""
+    beginning = {"start": history.start} if history.T0 is None else {"T0": before}
+    jump = History(stages=(Stage(T=T, duration=0),), **beginning)
+    return _ONSET / max(model.fastest_rates(T, jump)[1], 1 / LONGEST)
+
+
+def stage_marks(history: History, output: Output, model: Model) -> Marks:
+    """The user's times, or time 0 and a share of the points in each stage: evenly spaced in a ramp,
+    and logarithmically after a jump."""
     if output.times:
         return marks_at(history, set(output.times))
-    lasting = sum(stage.duration > 0 for stage in history.stages)
-    each = math.ceil((output.points - 1) / max(lasting, 1))
-    shape = np.geomspace(1, 1e-3, each)[::-1]
-    marks = [stage.duration * shape if stage.duration else np.empty(0) for stage in history.stages]
+    courses, onset = history.courses, cache(partial(_onset, model, history))
+    each = math.ceil((output.points - 1) / max(sum(course.duration > 0 for course in courses), 1))
+
+    def times(course: Course, before: float | None) -> Array:
+        end = course.duration
+        if course.ramps or not end or each == 1:
+            return np.linspace(0, end, each + 1 if end else 1)[1:]
+        first = output.s_min or min(end / 1000, onset(before, course.end))
+        return np.geomspace(end, first, each)[::-1] if first < end else np.array([end])
+
+    marks = list(map(times, courses, [history.T0, *(course.end for course in courses)]))
     marks[0] = np.append(0.0, marks[0])
     return tuple(marks)

@@ -3,7 +3,7 @@
 import math
 import secrets
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -113,11 +113,26 @@ def _plan_stages(study: Study, machine: Machine, probe: Probe) -> Plan:
     return replace(plan, burn_in=burn_in_at(plan.history.T0, study, probe)[0])
 
 
+def _equilibria(study: Study, temperatures: Array) -> Array:
+    """Their energies, and NaN where there is none or no formula gives it."""
+
+    @cache
+    def energy(T: float) -> float | None:
+        try:
+            return study.model.known_energy(T)
+        except InputError:
+            return None
+
+    return np.array(list(map(energy, temperatures.tolist())), float)
+
+
 def _solve_stages(study: Study, machine: Machine) -> Plan:
     history = study.protocol.history()
-    marks = stage_marks(history, study.output)
+    marks = stage_marks(history, study.output, study.model)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
     plan = _outline(study, history, marks, t, np.arange(len(t)))
+    if history.has_ramps:
+        plan = replace(plan, equilibrium=_equilibria(study, history.temperatures_at(marks)))
     if not study.ensemble.theory:
         return plan
     try:
@@ -129,7 +144,11 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
     figures = Predicted(
         t_w=None, s_k=None, K_max=None, method=solution.method, curve_error=solution.error
     )
-    plan = replace(plan, exact=Expectation(figures, solution.deviations))
+    exact = Expectation(figures, solution.deviations)
+    if history.has_ramps:
+        figures = figures.model_copy(update={"overshoots": solution.overshoots})
+        exact = replace(exact, figures=figures, capacity=solution.capacity)
+    plan = replace(plan, exact=exact)
     signal, span = np.abs(solution.deviations[0]).max(), np.ptp(_levels(study).level_energies)
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (

@@ -33,7 +33,7 @@ class Protocol(Settings):
     )
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = Field(
         default=None,
-        description="in place of T1 and T",
+        description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
         examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
     )
     start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(

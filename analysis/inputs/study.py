@@ -90,7 +90,6 @@ class Study:
         if self.protocol.stages is not None:
             unfit = {
                 "ensemble.target_error": self.ensemble.target_error,
-                "output.s_min": self.output.s_min,
                 "output.s_max": self.output.s_max,
             }
             for key in (key for key, value in unfit.items() if value is not None):

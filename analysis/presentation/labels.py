@@ -10,6 +10,8 @@ from analysis.records.provenance import Tables
 SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"
 TIME = "time, $t$"
 ENERGY = "mean energy"
+TEMPERATURE = "temperature, $T$"
+CAPACITY = r"heat capacity, $\mathrm{d}E/\mathrm{d}T$"
 FIGURE_LABELS = {
     "K_max": r"height, $K_\mathrm{max}$",
     "s_k": r"time of the peak, $s_\mathrm{k}$",

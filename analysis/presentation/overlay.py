@@ -9,10 +9,11 @@ import numpy as np
 
 from analysis.presentation.labels import ENERGY, TIME
 from analysis.presentation.page import Trace
+from analysis.presentation.ramps import ramps_figure
 from analysis.presentation.style import (
     EXACT,
     LINEAR,
-    PALETTE,
+    colours,
     hump_axes,
     known,
     line,
@@ -36,7 +37,7 @@ Window = tuple[Indices, Array]  # some points of a trace, and their places on th
 def windows(traces: Sequence[Trace]) -> dict[int | None, list[Window]]:
     """What each panel shows of each trace. Relaxation begins anew at every jump, so a few stages
     get a logarithmic panel each. Otherwise there is the one panel None, along the whole time."""
-    staged = [trace.stages for trace in traces if trace.stages]
+    staged = [trace.stages for trace in traces if trace.stages and not trace.thermogram]
     stages = sorted({int(k) for stage, time in staged for k in stage[time > 0]})
     if len(staged) < len(traces) or not 1 < len(stages) <= _MOST_PANELS:
         return {None: [(np.arange(len(trace.times)), trace.times) for trace in traces]}
@@ -48,14 +49,6 @@ def windows(traces: Sequence[Trace]) -> dict[int | None, list[Window]]:
 
 def stage_axis(axes: Axes, stage: int | None, times: Array) -> None:
     time_axis(axes, times, TIME if stage is None else f"time in stage {stage + 1}")
-
-
-def _colours(count: int) -> Sequence[Any]:
-    from matplotlib import colormaps
-
-    if count <= len(PALETTE):
-        return PALETTE[:count]
-    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def _draw(axes: Axes, trace: Trace, window: Window, colour: Any) -> None:
@@ -74,11 +67,13 @@ def overlay(
     traces: Sequence[Trace], figure: FigureBase, title: str = "", yscale: str = "linear"
 ) -> list[Axes]:
     """All humps, or all histories."""
+    if all(trace.thermogram for trace in traces):
+        return ramps_figure(traces, figure)
     panels = windows(traces)
     row: list[Axes] = list(figure.subplots(1, len(panels), sharey=True, squeeze=False)[0])
     row[0].set_yscale(yscale)
     for axes, (stage, parts) in zip(row, panels.items(), strict=True):
-        for trace, window, colour in zip(traces, parts, _colours(len(traces)), strict=True):
+        for trace, window, colour in zip(traces, parts, colours(len(traces)), strict=True):
             _draw(axes, trace, window, colour)
         times = np.concatenate([x for _, x in parts])
         if traces[0].hump:

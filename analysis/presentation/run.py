@@ -1,11 +1,14 @@
 """What a run's report says."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from analysis.presentation import run_figures
 from analysis.presentation.page import Page, Picture, Table, measured, method_table, number
+from analysis.presentation.ramps import ramps_figure
+from analysis.presentation.style import known
 from analysis.records.findings import Comparison, Simulated
 from analysis.records.results import Run
 from analysis.statistics.agreement import SIGNIFICANCE
@@ -91,16 +94,33 @@ def _curves(run: Run) -> list[Table | Picture]:
         return [method_table(found.exact, found.linear, found.kmc), picture]
     t, kmc, error, exact = (float(curve[-1]) for curve in (run.plan.times, *curves))
     row = [number(t), number(exact), measured(kmc, error)]
-    return [
-        Table("The mean energy at the end", ["t", "exact", "simulation"], [row], headline=True),
-        Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run)),
-    ]
+    end = Table("The mean energy at the end", ["t", "exact", "simulation"], [row], headline=True)
+    history = Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run))
+    if not run.thermogram:
+        return [end, history]
+    return [end, *_ramps(run), replace(history, file="history.png", title="Against time")]
+
+
+def _ramps(run: Run) -> list[Table | Picture]:
+    assert run.thermogram
+    caption = (
+        "(a) The energy, and (b) the apparent heat capacity. Its simulated and equilibrium values "
+        "are slopes between a point's two neighbours."
+        + " Bars are one standard error." * bool(run.summary.kmc)
+        + " No formula gives this model's equilibrium." * (not known(run.thermogram.equilibrium))
+    )
+    draw = partial(ramps_figure, [run_figures.trace_of(run)])
+    picture = Picture("kovacs.png", "Against temperature", caption, draw)
+    tops = run.summary.exact.overshoots if run.summary.exact else None
+    rows = [[str(top.stage), number(top.T, 4), number(top.heat_capacity, 5)] for top in tops or ()]
+    headings = ["heating stage", "T", "largest exact dE/dT"]
+    return [Table("The overshoot", headings, rows, headline=True), picture] if rows else [picture]
 
 
 def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
-    spreadsheets = {"curves.csv": columns}
+    spreadsheets = {"curves.csv": columns | (run.thermogram._asdict() if run.thermogram else {})}
     if plan.observables:
         rows, across = run_figures.observables_shape(run)
         draw, size = (

@@ -59,14 +59,15 @@ def trace_of(run: Run) -> Trace:
         kmc,
         curves.kmc_error,
         None if plan.hump else stages,
+        run.thermogram,
     )
 
 
 def _temperatures(axes: Axes, history: History, end: float) -> None:
     edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
-    edges[-1], T = max(edges[-1], end), np.array([stage.T for stage in history.stages])
+    edges[-1], T = max(edges[-1], end), np.array(history.courses)[:, :2].ravel()
     if history.T0 is not None:
-        edges, T = np.append(-_LEAD * end, edges), np.append(history.T0, T)
+        edges, T = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, T)
     T[T == ZERO] = 0
     if (infinite := T == INFINITE).any():  # drawn a little above the others
         finite = np.unique(T[~infinite])
@@ -74,7 +75,7 @@ def _temperatures(axes: Axes, history: History, end: float) -> None:
         ticks = np.unique(finite[[0, -1]]) if len(finite) else finite
         axes.set_yticks([*ticks, top], [*(f"{tick:.3g}" for tick in ticks), r"$\infty$"])
         T[infinite] = top
-    axes.stairs(T, edges, baseline=None, color=INK, linewidth=1.2)
+    axes.plot(np.repeat(edges, 2)[1:-1], T, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
     axes.set_ylabel("$T$")
     axes.tick_params(labelbottom=False)
@@ -165,7 +166,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
     curves, history, scores = run.curves, run.plan.history, _scores(run.curves)
     panels = windows([trace_of(run)])
     # A panel for each stage names its temperature. One panel for them all has a graph of it.
-    graphed = None in panels and len(history.stages) > 1
+    graphed = None in panels and (len(history.stages) > 1 or history.has_ramps)
     heights = [1] * graphed + [3] + [1] * known(scores)
     grid = figure.subplots(
         len(heights), len(panels), sharex="col", sharey="row", squeeze=False, height_ratios=heights
@@ -196,7 +197,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
 def _scales(history: History, t: Array) -> Array:
     """The times that a logarithmic axis would cover, if the stages grow ever longer."""
     durations = [stage.duration for stage in history.stages if stage.duration]
-    growing = len(durations) > 1 and durations[-1] > 30 * durations[0]
+    growing = not history.has_ramps and len(durations) > 1 and durations[-1] > 30 * durations[0]
     return t[t > 0] if growing else t[:0]
 
 

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from analysis.presentation.page import Trace
+from analysis.records.results import Thermogram
 from kmc.arrays import Array
 
 
@@ -22,4 +23,5 @@ def stacked_trace(cut: xr.Dataset, label: str) -> Trace:
         curve("kmc") if cut.resolved or not hump else None,
         curve("kmc_error"),
         (cut.stage.values, cut.stage_time.values) if "stage" in cut else None,
+        Thermogram.within(cut),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -26,6 +27,14 @@ EXACT_NAME, LINEAR_NAME, KMC_NAME = "exact", "linear response", "simulation"
 
 def tinted(style: dict[str, Any], colour: Any) -> dict[str, Any]:
     return style | {"color": colour}
+
+
+def colours(count: int) -> Sequence[Any]:
+    from matplotlib import colormaps
+
+    if count <= len(PALETTE):
+        return PALETTE[:count]
+    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def note(axes: Axes, text: str) -> None:

@@ -43,12 +43,21 @@ class Figures(Record):
         return self.t_w_error, self.s_k_error, self.K_max_error
 
 
+class Overshoot(Record):
+    """The largest dE/dT in a ramp that heats. Stages count from 1."""
+
+    stage: int
+    T: float
+    heat_capacity: float
+
+
 class Predicted(Figures):
     """From a solver, which gives `curve_error`, or from a relaxation function."""
 
     method: str = ""
     relative_error: float | None = None
     curve_error: float | None = None
+    overshoots: list[Overshoot] | None = None
 
 
 class Measured(Figures):

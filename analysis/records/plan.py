@@ -22,6 +22,7 @@ class Expectation:
     deviations: Array  # [quantity, mark], from the origin; NaN where it says nothing
     fine: Array | None = None  # K* at the hump's `fine` times
     scatter: Array | None = None  # [row, mark], in K*, if it was itself simulated
+    capacity: Array | None = None  # [mark]: dE/dT in ramps
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ class Plan:
     warnings: tuple[str, ...] = ()
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     unsampled: int = 0  # the last so many marks are for the theory only
+    equilibrium: Array | None = None  # [mark], with ramps: its energy; NaN where it is not known
     sampler: Sampler | None = None  # chosen when sampling begins
 
     @property

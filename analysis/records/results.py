@@ -1,7 +1,7 @@
 """Results: of one run, and of a study that takes many solutions or runs."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import xarray as xr
 from numpy.typing import NDArray
@@ -23,6 +23,25 @@ class Curves(NamedTuple):
     exact: Array
 
 
+class Thermogram(NamedTuple):
+    """A history with ramps, against the temperature. Each field is a variable of the dataset."""
+
+    temperature: Array
+    equilibrium: Array
+    heat_capacity_kmc: Array
+    heat_capacity_kmc_error: Array
+    heat_capacity_exact: Array
+    heat_capacity_equilibrium: Array
+
+    @classmethod
+    def within(cls, arrays: xr.Dataset) -> Self | None:
+        return (
+            cls(*(arrays[name].values for name in cls._fields))
+            if cls._fields[0] in arrays
+            else None
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """A plan with its sums, and what they say. A checkpoint is a partial one."""
@@ -35,6 +54,7 @@ class Run:
     trusted: NDArray[Any]  # which of the error bars are
     observed: Curves  # [observable, time]
     summary: RunSummary
+    thermogram: Thermogram | None = None
 
     @property
     def provenance(self) -> Provenance:

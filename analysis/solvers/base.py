@@ -11,6 +11,7 @@ from scipy import sparse
 
 from kmc.arrays import Array, Sparse
 from kmc.models.chain import Chain
+from kmc.models.stationary import factorisable
 
 EPSILON = float(np.finfo(float).eps)
 _LOG_STEP = 1 / 256
@@ -101,6 +102,17 @@ class Solver(ABC, Generic[Prepared]):
     def energy(self, vector: Vector) -> Any:
         """Of a vector with zero mass, in the solver's arithmetic."""
 
+    def generator(self, T: float) -> Sparse:
+        """W in dp/dt = W p, which a ramp needs."""
+        raise OutOfReach("its solver cannot follow a ramp")
+
+    def dense_generator(self, T: float) -> Array:
+        return np.asarray(self.generator(T).toarray())
+
+    def factorises(self, T: float) -> bool:
+        """Whether sparse LU is the way to solve with the generator."""
+        return False
+
     def magnitude(self, vector: Vector) -> float:
         return float(np.abs(vector).max())
 
@@ -126,9 +138,19 @@ class ChainSolver(Solver[Prepared]):
         self.energies = chain.level_energies - chain.level_energies.min()
 
     def generator(self, T: float) -> Sparse:
-        """W in dp/dt = W p."""
         rates = self.chain.rates(T)
         return (rates.T - sparse.diags_array(rates.sum(axis=1))).tocsr()
+
+    def dense_generator(self, T: float) -> Array:
+        """Without the checks of `rates`, which take ten times as long."""
+        with np.errstate(over="ignore"):
+            given = self.chain.transitions(T)
+        rates = np.array(given.toarray() if sparse.issparse(given) else given, float)
+        np.fill_diagonal(rates, 0)
+        return np.asarray(rates.T - np.diag(rates.sum(axis=1)))
+
+    def factorises(self, T: float) -> bool:
+        return not self.chain.fills_in and factorisable(self.chain.rates(T))
 
     def shift(self, T_a: float, T_b: float) -> Array:
         return self.chain.equilibrium_shift(T_a, T_b)

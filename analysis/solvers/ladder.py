@@ -11,7 +11,6 @@ from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.solvable import closed_form_of, master_equation_of
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS
-from kmc.models.stationary import factorisable
 
 MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
@@ -28,15 +27,12 @@ def chain_of(model: Model) -> Chain:
     return chain
 
 
-def _needs_products(chain: Chain, T: float) -> bool:
-    return chain.fills_in or not factorisable(chain.rates(T))
-
-
 def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium. T is the hottest it will see."""
     if len(chain.level_energies) <= MAX_DENSE_STATES:
         return SquaringSolver(chain)
-    return ProductSolver(chain) if _needs_products(chain, T) else KrylovSolver(chain)
+    solver = KrylovSolver(chain)
+    return solver if solver.factorises(T) else ProductSolver(chain)
 
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
@@ -46,7 +42,7 @@ def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     chain = chain_of(model)
     size = len(chain.level_energies)
     solvers: list[Solver[Any]] = [EigenSolver(chain)] if size <= MAX_DENSE_STATES else []
-    if size > _KRYLOV_FROM and _needs_products(chain, max(temperatures)):
+    if size > _KRYLOV_FROM and not KrylovSolver(chain).factorises(max(temperatures)):
         solvers.insert(0, ProductSolver(chain))
     if size > _KRYLOV_FROM:
         solvers.append(KrylovSolver(chain))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, sparse
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
-from kmc.arrays import Array
+from kmc.arrays import Array, Sparse
 from kmc.models.solvable import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
@@ -105,6 +105,15 @@ class ClosedFormSolver(Solver[tuple[Array, Array | None]]):
         return Exponentials(
             rates, self._form.energy @ modes * weights, _expand(rates, modes, weights)
         )
+
+    def generator(self, T: float) -> Sparse:
+        rates, modes = self._form.modes(T)
+        decay = sparse.diags_array(-rates, format="csr")
+        return decay if modes is None else sparse.csr_array(modes @ decay @ modes.T)
+
+    def dense_generator(self, T: float) -> Array:
+        rates, modes = self._form.modes(T)
+        return np.diag(-rates) if modes is None else np.asarray((modes * -rates) @ modes.T)
 
     def shift(self, T_a: float, T_b: float) -> Array:
         return self._form.shift(T_a, T_b)

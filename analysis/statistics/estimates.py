@@ -8,6 +8,7 @@ from analysis.records.findings import Agreement, RunSummary, Simulated
 from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.alone import BracketedReading
+from analysis.statistics.capacity import thermogram
 from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReading, Reading
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
@@ -130,4 +131,5 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         reading.trusted[shown] if reading else np.zeros(len(shown), bool),
         Curves((mean + origin)[1:], error[1:], (exact + origin)[1:]),
         summary,
+        thermogram(plan, reading.samples if reading else None),
     )

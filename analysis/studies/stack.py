@@ -32,6 +32,7 @@ class Digest:
         else:
             curves["stage"] = stage_of(run.plan.marks)[run.plan.shown]
             curves["stage_time"] = np.concatenate(run.plan.marks)[run.plan.shown]
+        curves |= run.thermogram._asdict() if run.thermogram else {}
         return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
 
 

@@ -1,49 +1,141 @@
 """The exact mean energy and observables through any temperature history."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from analysis.solvers.base import Solver
+from analysis.records.findings import Overshoot
+from analysis.solvers.base import ChainSolver, Solver
 from analysis.solvers.ladder import chain_of, propagator
+from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from kmc.arrays import Array
 from kmc.estimators.base import Task
+from kmc.models.base import Model
 from kmc.models.solvable import closed_form_of
+from kmc.protocol import Course, History
 from kmc.serial import one_blas_thread
+
+_FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
+_SCAN = np.linspace(0, 1, 2001)  # of a ramp, for its largest heat capacity
+
+Progress = Callable[[float], None]
 
 
 class Solution(NamedTuple):
     deviations: Array  # [quantity, mark], from `task.origin`
     error: float  # in the energy
     method: str
+    capacity: Array  # [mark]: dE/dT in ramps, and otherwise NaN
+    overshoots: list[Overshoot]
+
+
+class _State:
+    """The deviation from the equilibrium of the moment, or from `start` the state itself."""
+
+    def __init__(self, model: Model, history: History, origin: Array) -> None:
+        form = closed_form_of(model) if history.T0 is not None else None
+        self.solver: Solver[Any]
+        if form:
+            self.solver, self._quantities = ClosedFormSolver(form), form.energy[None]
+        else:
+            hottest = max(max(course.start, course.end) for course in history.courses)
+            self.solver = propagator(chain_of(model), hottest)
+            self._quantities = chain_of(model).level_values - origin[:, None]
+        self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
+        self._vector: Any = chain_of(model).beginning_of(history) if self._T is None else 0.0
+
+    def _settled(self, T: float) -> Array:
+        """[quantity]: what the vector deviates from."""
+        if self._T is None:
+            return np.zeros(len(self._quantities))
+        return np.asarray(self._quantities @ self.solver.shift(T, self._last))
+
+    def _jump(self, T: float) -> None:
+        if self._T is not None:
+            self._vector, self._T = self._vector + self.solver.shift(self._T, T), T
+
+    def hold(self, course: Course, times: Array) -> Array:
+        self._jump(course.end)
+        relaxation = self.solver.relax(course.end, self._vector)
+        values = relaxation.measure(self._quantities, times) if len(times) else 0.0 * times
+        self._vector = relaxation.vector(course.duration)
+        self.error += relaxation.noise(course.duration)
+        return np.asarray(self._settled(course.end)[:, None] + values)
+
+    def _follow(
+        self, course: Course, vector: Array, times: Array, deviation: bool, progress: Progress
+    ) -> Passage:
+        moved = self.solver.shift(course.start, course.end) if deviation else vector
+        size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
+        follow = partial(through_ramp, self.solver, course, vector, self._quantities, times)
+        coarse, fine = (
+            follow(
+                deviation=deviation,
+                tolerance=(tolerance, tolerance * size / 10),
+                progress=lambda share, first=first, part=part: progress(first + part * share),  # type: ignore[misc]
+            )
+            for tolerance, first, part in ((_COARSE, 0.0, 0.3), (_FINE, 0.3, 0.7))
+        )
+        self.error += float(np.abs(fine.values[0] - coarse.values[0]).max())
+        return fine
+
+    def ramp(self, course: Course, times: Array, progress: Progress) -> tuple[Array, Array, Array]:
+        """The quantities and dE/dT at the times, and dE/dT along the scan."""
+        self._jump(course.start)
+        every, places = np.unique(np.append(times, course.duration * _SCAN), return_inverse=True)
+        own, scan = np.split(places, [len(times)])
+        solver = self.solver
+        chain = solver.chain if isinstance(solver, ChainSolver) else None
+        if self._T is None:
+            values, slopes, self._vector = self._follow(
+                course, self._vector, every, False, progress
+            )
+        elif chain and chain.log_weights is None:  # its equilibrium has no cheap slope
+            start = self._vector + chain.equilibrium(course.start)
+            values, slopes, end = self._follow(course, start, every, False, progress)
+            self._vector, self._T = end - chain.equilibrium(course.end), course.end
+        else:
+            values, slopes, self._vector = self._follow(course, self._vector, every, True, progress)
+            self._T, T = course.end, course.T(every)
+            # The equilibrium's slope is smooth, and costly enough to interpolate along the scan.
+            known = np.union1d(own, scan[::10])
+            rises = [self._quantities[0] @ solver.slope(each) for each in T[known]]
+            spline = CubicSpline(_SCAN[::10], np.take(rises, known.searchsorted(scan[::10])))
+            settling = spline(every / course.duration)
+            settling[known] = rises
+            slopes = slopes + settling
+            for place in np.unique(own):
+                values[:, place] += self._settled(T[place])
+        return values[:, own], slopes[own], slopes[scan]
+
+
+def _overshoot(index: int, course: Course, slopes: Array) -> Overshoot:
+    top = int(slopes.argmax())
+    T = float(course.T(course.duration * _SCAN[top]))
+    return Overshoot(stage=index + 1, T=T, heat_capacity=float(slopes[top]))
 
 
 @one_blas_thread()
-def solve_history(task: Task, progress: Callable[[float], None] = lambda share: None) -> Solution:
-    """Propagates the deviation from each stage's equilibrium, or from `start` the state itself."""
-    model, history = task.model, task.history
-    form = closed_form_of(model) if history.T0 is not None else None
-    solver: Solver[Any] = (
-        ClosedFormSolver(form)
-        if form
-        else propagator(chain_of(model), max(stage.T for stage in history.stages))
-    )
-    quantities = form.energy[None] if form else chain_of(model).level_values - task.origin[:, None]
+def solve_history(task: Task, progress: Progress = lambda share: None) -> Solution:
+    state, courses = _State(task.model, task.history, task.origin), task.history.courses
+    columns, capacities, overshoots = [], [], []
+    for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
 
-    previous = history.T0
-    vector = chain_of(model).beginning_of(history) if previous is None else 0.0
-    columns, error = [], 0.0
-    for index, (stage, marks) in enumerate(zip(history.stages, task.marks, strict=True)):
-        progress(index / len(history.stages))
-        settled = np.zeros(len(quantities))
-        if previous is not None:
-            vector, previous = vector + solver.shift(previous, stage.T), stage.T
-            settled = quantities @ solver.shift(stage.T, history.stages[-1].T)
-        relaxation = solver.relax(stage.T, vector)
-        if len(marks):
-            columns.append(settled[:, None] + relaxation.measure(quantities, marks))
-        vector = relaxation.vector(stage.duration)
-        error += relaxation.noise(stage.duration)
-    return Solution(np.hstack(columns), error, solver.method)
+        def within(share: float, done: int = index) -> None:
+            progress((done + share) / len(courses))
+
+        within(0)
+        if course.ramps and course.duration:
+            values, slopes, scanned = state.ramp(course, marks, within)
+            if course.end > course.start:
+                overshoots.append(_overshoot(index, course, scanned))
+        else:
+            values, slopes = state.hold(course, marks), marks * np.nan
+        columns.append(values)
+        capacities.append(slopes)
+    method = state.solver.method + ", and Radau’s method in ramps" * task.history.has_ramps
+    return Solution(np.hstack(columns), state.error, method, np.concatenate(capacities), overshoots)

@@ -38,6 +38,7 @@ def _write_expectation(draft: Draft, method: str, theory: Expectation | None) ->
         draft.add(f"mark_{method}", ("quantity", "mark"), theory.deviations)
         draft.add(f"fine_{method}", "fine", theory.fine)
         draft.add(f"{method}_scatter", ("replica", "mark"), theory.scatter)
+        draft.add(f"mark_capacity_{method}", "mark", theory.capacity)
 
 
 def _read_expectation(stored: xr.Dataset, method: str) -> Expectation | None:
@@ -48,6 +49,7 @@ def _read_expectation(stored: xr.Dataset, method: str) -> Expectation | None:
         array(stored, f"mark_{method}"),
         optional(stored, f"fine_{method}"),
         optional(stored, f"{method}_scatter"),
+        optional(stored, f"mark_capacity_{method}"),
     )
 
 
@@ -157,6 +159,9 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     _write_marks(draft, "mark", plan.marks)
     draft.add("stage_T", "stage", [as_given(stage.T) for stage in plan.history.stages])
     draft.add("stage_duration", "stage", [stage.duration for stage in plan.history.stages])
+    if any(stage.rate for stage in plan.history.stages):
+        draft.add("stage_rate", "stage", [stage.rate or np.nan for stage in plan.history.stages])
+    draft.add("equilibrium", plan.axis, plan.equilibrium)
     draft.add("origin", "quantity", plan.origin)
     draft.add("observable", "observable", list(plan.observables) or None)
     for method, theory in theories.items():
@@ -173,12 +178,20 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         _write_sampler(draft, plan.sampler)
 
 
+def _read_stages(stored: xr.Dataset) -> tuple[Stage, ...]:
+    Ts, durations = array(stored, "stage_T"), array(stored, "stage_duration")
+    rates = array(stored, "stage_rate") if "stage_rate" in stored else np.zeros(len(Ts))
+    return tuple(
+        Stage(T=T, rate=rate) if rate > 0 else Stage(T=T, duration=duration)
+        for T, duration, rate in zip(Ts, durations, rates, strict=True)
+    )
+
+
 def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
     attrs, read_hump = stored.attrs, _read_bracketed if "ceiling" in stored.attrs else _read_located
     hump = read_hump(stored) if "s" in stored.dims else None
-    stages = zip(array(stored, "stage_T"), array(stored, "stage_duration"), strict=True)
     history = History(
-        stages=tuple(Stage(T=T, duration=duration) for T, duration in stages),
+        stages=_read_stages(stored),
         T0=None if np.isnan(attrs["T0"]) else attrs["T0"],
         start=provenance.settings["protocol"].get("start"),
     )
@@ -200,5 +213,6 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         warnings=tuple(parsed(stored, "plan_warnings")),
         burn_in=float(attrs.get("burn_in", 0)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
+        equilibrium=optional(stored, "equilibrium"),
         sampler=_read_sampler(stored) if "estimator" in attrs else None,
     )

@@ -8,7 +8,7 @@ import xarray as xr
 from analysis.records.findings import FIGURES, METHODS, RunSummary
 from analysis.records.plain import to_json
 from analysis.records.provenance import Provenance
-from analysis.records.results import Curves, Pilots, Run
+from analysis.records.results import Curves, Pilots, Run, Thermogram
 from analysis.storage.format.draft import Draft, array, parsed
 from analysis.storage.format.plan import read_plan, write_plan
 from kmc.ensemble.driver import Ensemble
@@ -72,6 +72,8 @@ def write_run(run: Run) -> xr.Dataset:
     if run.plan.observables:
         for name, curves in run.observed._asdict().items():
             draft.add(f"observable_{name}", ("observable", axis), curves)
+    for name, curve in run.thermogram._asdict().items() if run.thermogram else ():
+        draft.add(name, axis, curve)
     write_plan(draft, run.plan)
     if run.ensemble:
         _write_ensemble(draft, run.ensemble, run.plan.unsampled)
@@ -92,6 +94,7 @@ def read_run(stored: xr.Dataset, provenance: Provenance) -> Run:
         trusted=array(stored, "kmc_trusted"),
         observed=Curves(*observed),
         summary=RunSummary.model_validate(parsed(stored, "summary")),
+        thermogram=Thermogram.within(stored),
     )
 
 

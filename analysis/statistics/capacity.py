@@ -1,0 +1,41 @@
+"""The apparent heat capacity dE/dT of a history with ramps."""
+
+import numpy as np
+
+from analysis.records.plan import Plan
+from analysis.records.results import Thermogram
+from analysis.statistics.samples import Samples
+from kmc.arrays import Indices
+from kmc.protocol import stage_of
+from kmc.settings import as_given
+
+
+def _inner_marks(plan: Plan) -> Indices:
+    """Those whose two neighbours lie on the same ramp, or at its start."""
+    stage, time = stage_of(plan.marks), np.concatenate(plan.marks)
+    courses = plan.history.courses
+    ramps, durations = np.array([(course.ramps, course.duration) for course in courses]).T
+    at_end = time >= durations[stage] * (1 - 1e-12)
+    follows = (np.diff(stage) == 0) | ((np.diff(stage) == 1) & at_end[:-1])
+    inner = (ramps[stage[1:-1]] > 0) & follows[:-1] & (stage[1:-1] == stage[2:])
+    return 1 + np.flatnonzero(inner)
+
+
+def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
+    """Simulated values are slopes between a mark's neighbours. Those share their trajectories, so
+    the errors come from the groups."""
+    if plan.equilibrium is None:
+        return None
+    T, inner = plan.history.temperatures_at(plan.marks), _inner_marks(plan)
+    inner = inner[T[inner + 1] != T[inner - 1]]
+    steps = T[inner + 1] - T[inner - 1]
+    kmc, error, exact, settled = np.full((4, len(T)), np.nan)
+    settled[inner] = (plan.equilibrium[inner + 1] - plan.equilibrium[inner - 1]) / steps
+    if samples and len(inner):
+        slopes = samples.holding((samples.sums[:, inner + 1] - samples.sums[:, inner - 1]) / steps)
+        kmc[inner], error[inner] = slopes.mean, slopes.error
+    if plan.exact and plan.exact.capacity is not None:
+        exact = plan.exact.capacity
+    return Thermogram(
+        np.array(list(map(as_given, T))), plan.equilibrium, kmc, error, exact, settled
+    )
