@@ -35,11 +35,9 @@ class Thermogram(NamedTuple):
 
     @classmethod
     def within(cls, arrays: xr.Dataset) -> Self | None:
-        return (
-            cls(*(arrays[name].values for name in cls._fields))
-            if cls._fields[0] in arrays
-            else None
-        )
+        if not all(name in arrays for name in cls._fields):
+            return None
+        return cls(*(arrays[name].values for name in cls._fields))
 
 
 @dataclass(frozen=True, eq=False)
