@@ -94,6 +94,8 @@ def burn_in_at(T0: float | None, study: Study, probe: Probe) -> tuple[float, flo
 
 def _footing(study: Study, probe: Probe) -> Footing:
     jumps = study.protocol.jumps()
+    for T in (jumps.T0, jumps.T1, jumps.T):
+        study.model.require_equilibrium(T)
     if model := levelled(study.model):
         height = model.kovacs_scale(jumps.T0, jumps.T)
         return Footing(height, min(abs(model.energy_shift(jumps.T1, jumps.T) / height), 1.0))

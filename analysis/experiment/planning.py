@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from analysis.experiment.cautions import cautions
 from analysis.experiment.grid import (
     Scales,
     cheap_events,
@@ -29,7 +30,6 @@ from analysis.statistics.peak import WINDOW
 from analysis.statistics.settling import windows
 from analysis.theory.history import solve_history
 from analysis.theory.hump import NO_LINEAR, Theory
-from analysis.theory.linear import lost_theorems
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators import candidates
@@ -153,7 +153,7 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (
             f"The exact energies are unreliable beyond {solution.error:.0e}, because the problem "
-            "is too stiff for its solver."
+            f"is too stiff for its solver ({solution.method})."
         )
         return replace(plan, warnings=(warning,))
     return plan
@@ -302,5 +302,4 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
         if protocol.stages is None
         else _plan_stages(study, machine, probe)
     )
-    lost = lost_theorems(model, protocol.temperatures[-1]) if plan.hump else None
-    return replace(plan, warnings=(*study.warnings, *plan.warnings, *filter(None, [lost])))
+    return replace(plan, warnings=(*plan.warnings, *cautions(study)))

@@ -174,7 +174,11 @@ class Study:
 
     @cached_property
     def _read(self) -> tuple[Model, list[str]]:
-        return self._source.read() if isinstance(self._source, ModelFiles) else (self._source, [])
+        return (
+            self._source.read()
+            if isinstance(self._source, ModelFiles)
+            else (self._source, self._source.cautions())
+        )
 
     @property
     def model(self) -> Model:

@@ -11,9 +11,11 @@ from scipy import sparse
 
 from kmc.arrays import Array, Sparse
 from kmc.models.chain import Chain
+from kmc.models.continuous.mixing import Mixing
 from kmc.models.stationary import factorisable
 
 EPSILON = float(np.finfo(float).eps)
+BY_QUADRATURE = " on a quadrature"
 _LOG_STEP = 1 / 256
 
 # A signed measure in the solver's own coordinates and arithmetic.
@@ -81,6 +83,7 @@ class Solver(ABC, Generic[Prepared]):
     gives_modes: ClassVar[bool] = False  # whether `relax` returns a sum of exponentials
 
     def __init__(self) -> None:
+        self.coarser: Solver[Prepared] | None = None  # if it stands on a quadrature
         self.at: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
 
     @abstractmethod
@@ -109,6 +112,11 @@ class Solver(ABC, Generic[Prepared]):
     def dense_generator(self, T: float) -> Array:
         return np.asarray(self.generator(T).toarray())
 
+    @property
+    def mixing(self) -> Callable[[float], Mixing] | None:
+        """The generator in a cheaper form, if it has that."""
+        return None
+
     def factorises(self, T: float) -> bool:
         """Whether sparse LU is the way to solve with the generator."""
         return False
@@ -125,8 +133,12 @@ class Solver(ABC, Generic[Prepared]):
         return nullcontext()
 
     def perturbed(self) -> "Solver[Prepared] | None":
-        """A twin with rounded inputs, if the error is to be measured by comparing with one."""
-        return None
+        """A twin with rougher inputs, if the error is to be measured by comparing with one."""
+        return self.coarser
+
+    @property
+    def name(self) -> str:
+        return self.method + BY_QUADRATURE * bool(self.coarser)
 
 
 class ChainSolver(Solver[Prepared]):
@@ -148,6 +160,10 @@ class ChainSolver(Solver[Prepared]):
         rates = np.array(given.toarray() if sparse.issparse(given) else given, float)
         np.fill_diagonal(rates, 0)
         return np.asarray(rates.T - np.diag(rates.sum(axis=1)))
+
+    @property
+    def mixing(self) -> Callable[[float], Mixing] | None:
+        return getattr(self.chain, "mixing", None)
 
     def factorises(self, T: float) -> bool:
         return not self.chain.fills_in and factorisable(self.chain.rates(T))

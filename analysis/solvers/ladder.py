@@ -9,12 +9,15 @@ from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.models.base import Model
 from kmc.models.chain import Chain
-from kmc.models.solvable import closed_form_of, master_equation_of
+from kmc.models.continuous.density import RULES
+from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS
+from kmc.protocol import LONGEST, History, Stage
 
 MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
 MAX_SPARSE_STATES = 250_000
+_LONG = 1e15
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
@@ -27,6 +30,27 @@ def chain_of(model: Model) -> Chain:
     return chain
 
 
+def quadratures(model: Continuous, history: History) -> list[Any]:
+    """A fine one, and a coarse one to measure its error by."""
+    if None in (found := [model.quadrature(history, rule) for rule in RULES]):
+        raise OutOfReach("its density needs too fine a quadrature at so low a temperature")
+    return found
+
+
+def _by_quadrature(model: Continuous, temperatures: list[float]) -> list[Solver[Any]]:
+    """The first and the last temperature are reached in equilibrium, and any between for long."""
+    waits = (Stage(T=T, duration=_LONG) for T in temperatures[1:-1])
+    stages = (*waits, Stage(T=temperatures[-1], duration=LONGEST))
+    fine, coarse = quadratures(model, History(T0=temperatures[0], stages=stages))
+    kinds: list[Any] = (
+        [EigenSolver, SquaringSolver] if isinstance(fine, Chain) else [ClosedFormSolver]
+    )
+    solvers = [kind(fine) for kind in kinds]
+    for solver, kind in zip(solvers, kinds, strict=True):
+        solver.coarser = kind(coarse)
+    return solvers
+
+
 def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium. T is the hottest it will see."""
     if len(chain.level_energies) <= MAX_DENSE_STATES:
@@ -37,6 +61,10 @@ def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     """Try these in order until one is accurate enough."""
+    for T in temperatures:
+        model.require_equilibrium(T)
+    if isinstance(model, Continuous):
+        return _by_quadrature(model, temperatures)
     if form := closed_form_of(model):
         return [ClosedFormSolver(form)]
     chain = chain_of(model)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import bicgstab
 
 from analysis.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array, Sparse
+from kmc.models.continuous.mixing import Mixing
 from kmc.protocol import Course
 
 _MAX_STEPS = 10_000
@@ -32,6 +33,21 @@ def _iterated(matrix: Sparse, right: Array) -> Array:
     return np.asarray(size * bicgstab(matrix, right / size, rtol=1e-5, maxiter=2000, M=scaling)[0])
 
 
+def _algebra(
+    solver: Solver[Any], course: Course, size: int
+) -> tuple[Callable[[float], Any], dict[str, Any]]:
+    """The generator in its cheapest form, and the attributes with which Radau solves with that."""
+    if solver.mixing:
+        return solver.mixing, {"I": 1.0, "lu": lambda shifted: shifted, "solve_lu": Mixing.solve}
+    # Building the ends also checks the rates there.
+    entries = max(solver.generator(T).nnz for T in (course.start, course.end))
+    if size <= _MAX_DENSE or entries > size**2 / 4:
+        return solver.dense_generator, {}
+    if solver.factorises(max(course.start, course.end)):
+        return solver.generator, {}
+    return solver.generator, {"lu": sparse.csr_array, "solve_lu": _iterated}
+
+
 def through_ramp(
     solver: Solver[Any],
     course: Course,
@@ -46,10 +62,7 @@ def through_ramp(
     """`vector` is the state, or its `deviation` from the equilibrium of the moment. `times` ascend,
     and `tolerance` is the relative and the absolute one."""
     change, unit = course.end - course.start, course._replace(duration=1.0)
-    # Building the ends also checks the rates there.
-    entries = max(solver.generator(T).nnz for T in (course.start, course.end))
-    dense = len(vector) <= _MAX_DENSE or entries > len(vector) ** 2 / 4
-    generator = solver.dense_generator if dense else solver.generator
+    generator, algebra = _algebra(solver, course, len(vector))
 
     @lru_cache(maxsize=8)
     def terms(share: float) -> tuple[Any, Any]:
@@ -57,6 +70,9 @@ def through_ramp(
         T = float(unit.T(share))
         drive = change * solver.slope(T) if deviation else 0.0
         return generator(T) * course.duration, drive
+
+    def jacobian(share: float, *_: Any) -> Any:
+        return terms(share)[0]
 
     stepper = Radau(
         lambda share, y: terms(share)[0] @ y - terms(share)[1],
@@ -66,10 +82,9 @@ def through_ramp(
         max_step=1 / 16,
         rtol=tolerance[0],
         atol=tolerance[1],
-        jac=lambda share, y: terms(share)[0],
+        jac=sparse.eye_array(len(vector)) if solver.mixing else jacobian,  # it wants a matrix
     )
-    if not dense and not solver.factorises(max(course.start, course.end)):
-        stepper.lu, stepper.solve_lu = sparse.csr_array, _iterated
+    vars(stepper).update(algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.mixing else {}))
 
     shares, done = np.minimum(times / course.duration, 1), 0
     values, slopes = np.empty((len(quantities), len(times))), np.empty(len(times))

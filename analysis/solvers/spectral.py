@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array, Sparse
+from kmc.models.continuous.mixing import Mixing
 from kmc.models.solvable import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
@@ -84,7 +85,7 @@ def _expand(
     return rebuild
 
 
-class ClosedFormSolver(Solver[tuple[Array, Array | None]]):
+class ClosedFormSolver(Solver[tuple[Array, Any]]):
     method = "closed form"
     gives_modes = True
 
@@ -92,7 +93,7 @@ class ClosedFormSolver(Solver[tuple[Array, Array | None]]):
         super().__init__()
         self._form = form
 
-    def prepare(self, T: float) -> tuple[Array, Array | None]:
+    def prepare(self, T: float) -> tuple[Array, Any]:
         return self._form.modes(T)
 
     def relax(self, T: float, vector: Array) -> Exponentials:
@@ -113,7 +114,11 @@ class ClosedFormSolver(Solver[tuple[Array, Array | None]]):
 
     def dense_generator(self, T: float) -> Array:
         rates, modes = self._form.modes(T)
-        return np.diag(-rates) if modes is None else np.asarray((modes * -rates) @ modes.T)
+        return np.diag(-rates) if modes is None else np.asarray(modes @ np.diag(-rates) @ modes.T)
+
+    @property
+    def mixing(self) -> Callable[[float], Mixing] | None:
+        return getattr(self._form, "mixing", None)
 
     def shift(self, T_a: float, T_b: float) -> Array:
         return self._form.shift(T_a, T_b)

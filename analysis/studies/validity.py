@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
+from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
 from analysis.records.findings import Figures, Summary
@@ -17,7 +18,6 @@ from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
 from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Hump, Theory
-from analysis.theory.linear import lost_theorems
 from analysis.theory.search import largest
 from kmc.errors import InputError
 from kmc.models.base import Model
@@ -169,12 +169,11 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
     points, sign = points or _default_points(study.model, exact), math.copysign(1, T0 - T)
     plane, error = _Plane(theory, T), linear_error(exact, linear)
     warnings = [
-        *study.warnings,
+        *cautions(study),
         *exact.warnings,
         *linear.warnings,
         *_differences(exact, linear, tolerance),
     ]
-    warnings += filter(None, [lost_theorems(study.model, T)])
 
     show("Finding the largest safe jump", None)
     limits: dict[float, float | None] = dict.fromkeys((1.0, sign))

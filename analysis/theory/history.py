@@ -8,14 +8,14 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from analysis.records.findings import Overshoot
-from analysis.solvers.base import ChainSolver, Solver
-from analysis.solvers.ladder import chain_of, propagator
+from analysis.solvers.base import BY_QUADRATURE, ChainSolver, Solver
+from analysis.solvers.ladder import chain_of, propagator, quadratures
 from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from kmc.arrays import Array
 from kmc.estimators.base import Task
-from kmc.models.base import Model
-from kmc.models.solvable import closed_form_of
+from kmc.models.chain import Chain
+from kmc.models.solvable import Continuous, closed_form_of
 from kmc.protocol import Course, History
 from kmc.serial import one_blas_thread
 
@@ -36,17 +36,17 @@ class Solution(NamedTuple):
 class _State:
     """The deviation from the equilibrium of the moment, or from `start` the state itself."""
 
-    def __init__(self, model: Model, history: History, origin: Array) -> None:
-        form = closed_form_of(model) if history.T0 is not None else None
+    def __init__(self, system: Any, history: History, origin: Array) -> None:
+        """`system` is a chain or a closed form."""
         self.solver: Solver[Any]
-        if form:
-            self.solver, self._quantities = ClosedFormSolver(form), form.energy[None]
-        else:
+        if isinstance(system, Chain):
             hottest = max(max(course.start, course.end) for course in history.courses)
-            self.solver = propagator(chain_of(model), hottest)
-            self._quantities = chain_of(model).level_values - origin[:, None]
+            self.solver = propagator(system, hottest)
+            self._quantities = system.level_values - origin[:, None]
+        else:
+            self.solver, self._quantities = ClosedFormSolver(system), system.energy[None]
         self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
-        self._vector: Any = chain_of(model).beginning_of(history) if self._T is None else 0.0
+        self._vector: Any = system.beginning_of(history) if self._T is None else 0.0
 
     def _settled(self, T: float) -> Array:
         """[quantity]: what the vector deviates from."""
@@ -94,7 +94,8 @@ class _State:
             values, slopes, self._vector = self._follow(
                 course, self._vector, every, False, progress
             )
-        elif chain and chain.log_weights is None:  # its equilibrium has no cheap slope
+        elif chain and (chain.log_weights is None or solver.mixing):
+            # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
             start = self._vector + chain.equilibrium(course.start)
             values, slopes, end = self._follow(course, start, every, False, progress)
             self._vector, self._T = end - chain.equilibrium(course.end), course.end
@@ -119,9 +120,8 @@ def _overshoot(index: int, course: Course, slopes: Array) -> Overshoot:
     return Overshoot(stage=index + 1, T=T, heat_capacity=float(slopes[top]))
 
 
-@one_blas_thread()
-def solve_history(task: Task, progress: Progress = lambda share: None) -> Solution:
-    state, courses = _State(task.model, task.history, task.origin), task.history.courses
+def _solve(system: Any, task: Task, progress: Progress) -> Solution:
+    state, courses = _State(system, task.history, task.origin), task.history.courses
     columns, capacities, overshoots = [], [], []
     for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
 
@@ -137,5 +137,23 @@ def solve_history(task: Task, progress: Progress = lambda share: None) -> Soluti
             values, slopes = state.hold(course, marks), marks * np.nan
         columns.append(values)
         capacities.append(slopes)
-    method = state.solver.method + ", and Radau’s method in ramps" * task.history.has_ramps
+    method = state.solver.method + BY_QUADRATURE * isinstance(task.model, Continuous)
+    method += ", and Radau’s method in ramps" * task.history.has_ramps
     return Solution(np.hstack(columns), state.error, method, np.concatenate(capacities), overshoots)
+
+
+@one_blas_thread()
+def solve_history(task: Task, progress: Progress = lambda share: None) -> Solution:
+    model, history = task.model, task.history
+    if not isinstance(model, Continuous):
+        form = closed_form_of(model) if history.T0 is not None else None
+        return _solve(form or chain_of(model), task, progress)
+
+    def by_nodes(half: int, nodes: Any) -> Solution:
+        found = _solve(nodes, task, lambda share: progress((half + share) / 2))
+        offset = nodes.equilibrium_energy(history.stages[-1].T) - task.origin[0]
+        return found._replace(deviations=found.deviations + offset)
+
+    fine, coarse = map(by_nodes, (0, 1), quadratures(model, history))
+    error = fine.error + float(np.abs(fine.deviations - coarse.deviations).max())
+    return fine._replace(error=error)

@@ -187,7 +187,7 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
         K_max=0.0,
         relative_error=t_w_error,
         curve_error=abs(error * scale),
-        method=solver.method,
+        method=solver.name,
         warnings=warnings,
         _approach=lambda t: gap(t) / height,
         _after=after,
@@ -236,7 +236,8 @@ def _judged(hump: Hump, name: str) -> Hump:
     if hump.relative_error > _DOUBTFUL:
         warnings.append(
             f"The {name} t_w, s_k and K_max are unreliable beyond a relative error of "
-            f"{hump.relative_error:.0e}, because the problem is too stiff for its solver."
+            f"{hump.relative_error:.0e}, because the problem is too stiff for its solver "
+            f"({hump.method})."
         )
     return replace(hump, warnings=tuple(warnings))
 

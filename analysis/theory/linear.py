@@ -16,6 +16,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.chain import Chain
+from kmc.models.solvable import Continuous
 from kmc.protocol import checked_temperature
 from kmc.serial import one_blas_thread
 
@@ -117,7 +118,11 @@ def modes(model: Model, T: float) -> Modes:
 
 def _solver(model: Model, T: float) -> ChainSolver[Any]:
     try:
-        return propagator(chain_of(model), T)
+        if not isinstance(model, Continuous):
+            return propagator(chain_of(model), T)
+        if isinstance(solver := ladder(model, [T])[-1], ChainSolver):
+            return solver
+        raise InputError("two-level systems with a density have no list of states; use modes()")
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}") from None
 

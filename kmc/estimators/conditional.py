@@ -34,7 +34,7 @@ class Conditional(Estimator):
     @classmethod
     def objection(cls, task: Task) -> str | None:
         if not isinstance(task.model, TLS):
-            return 'needs a barrier that ignores the level, which only kind = "tls" has'
+            return 'needs a list of barriers that ignore the level, which only kind = "tls" has'
         if task.history.T0 is None or len(task.history.stages) != 2 or task.history.has_ramps:
             return "needs two jumps after an equilibrium at T0, as in the Kovacs protocol"
         if task.history.stages[0].duration not in task.marks[0][-1:]:

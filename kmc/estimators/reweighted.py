@@ -11,6 +11,7 @@ from its negative part, so the noise is as small as the jump and no weight can d
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.estimators.walkers import Walker, WalkerEstimator
 from kmc.models.levels import Levelled, levelled
@@ -31,6 +32,11 @@ class Reweighted(WalkerEstimator):
             return "launches its walkers at jumps, so it takes no ramps"
         if len(task.history.stages) > _MAX_STAGES:
             return f"launches walkers at every jump, so it takes at most {_MAX_STAGES} stages"
+        try:
+            for stage in task.history.stages:
+                task.model.require_equilibrium(stage.T)
+        except InputError:
+            return "needs an equilibrium at the temperature of every stage"
         return None
 
     def plan(self) -> tuple[list[Walker], Array]:

@@ -1,6 +1,6 @@
 """Rates that change in time, by thinning (Lewis and Shedler).
 
-Jumps are proposed at the highest rate that they have anywhere in a leg, and each is kept with the
+Jumps are proposed at a rate that they never exceed, and each is kept with the
 chance (its rate at that moment)/(that bound). This is the time-dependent process exactly.
 """
 
@@ -34,3 +34,25 @@ def flip_chance(metropolis: bool, exponent: float) -> float:
 def flip_is_kept(course: Course, metropolis: bool, rise: float, time: float, luck: float) -> bool:
     bound = flip_chance(metropolis, rise * fastest_beta(course, rise))
     return luck * bound < flip_chance(metropolis, rise * beta_at(course, time))
+
+
+@inline
+def propose(
+    course: Course, alpha: float, rise: float, time: float, wait: float
+) -> tuple[float, float]:
+    """For one jump at the rate alpha·exp(−rise/T): the time of the next proposal, and the exponent
+    of its bound. A growing rate is bounded for one e-fold at a time, and the end of that is
+    proposed with no chance of being kept."""
+    last = rise / course.end
+    now = last if course.start == course.end else rise * beta_at(course, time)
+    if last >= now:
+        return time + wait * math.exp(now) / alpha, now
+    bound = max(min(now - 1, math.log(alpha * course.duration)), last)
+    proposed = time + wait * math.exp(bound) / alpha
+    valid = (rise / bound - course.start) / (course.end - course.start) * course.duration
+    return (valid, -math.inf) if bound > last and proposed > valid else (proposed, bound)
+
+
+@inline
+def is_kept(course: Course, rise: float, time: float, bound: float, luck: float) -> bool:
+    return course.start == course.end or luck < math.exp(bound - rise * beta_at(course, time))

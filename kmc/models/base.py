@@ -9,7 +9,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,14 @@ class Chance:
     source: np.random.Generator
     stream: Stream
     limit: Indices
+
+
+class FiniteSize(NamedTuple):
+    """Below T, a model differs from the infinite one that it stands for."""
+
+    T: float
+    cause: str
+    otherwise: str = ""  # what there is to do, besides making it larger
 
 
 class Bundles(Protocol):
@@ -102,6 +110,17 @@ class Model(ABC):
     def known_energy(self, T: float) -> float | None:
         """The equilibrium energy, if that equilibrium can be drawn without simulating."""
         return None
+
+    def require_equilibrium(self, T: float) -> None:
+        """Refuses a temperature at which there is none."""
+        return
+
+    def finite_size(self) -> FiniteSize | None:
+        return None
+
+    def cautions(self) -> list[str]:
+        """What a user should know of the settings."""
+        return []
 
     def orders_at(self, T: float) -> bool:
         """Whether equilibrium is reached sooner from the ground state than from disorder."""

@@ -1,10 +1,14 @@
-"""What the exact solvers need. A model may offer either form, or neither."""
+"""What the exact solvers need. A model may offer a closed form, a master equation
+or a quadrature.
+"""
 
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from kmc.arrays import Array
 from kmc.models.base import Model
 from kmc.models.chain import Chain
+from kmc.models.continuous.density import Rule
+from kmc.protocol import History
 
 
 class ClosedForm(Protocol):
@@ -14,14 +18,23 @@ class ClosedForm(Protocol):
     def energy(self) -> Array:
         """The energy per unit of each coordinate."""
 
-    def modes(self, T: float) -> tuple[Array, Array | None]:
-        """Decay rates, and orthonormal modes as columns (None if the coordinates are modes)."""
+    def modes(self, T: float) -> tuple[Array, Any]:
+        """Decay rates, and a matrix of orthonormal modes (None if the coordinates are modes)."""
 
     def shift(self, T_a: float, T_b: float) -> Array:
         """Equilibrium at T_a minus equilibrium at T_b."""
 
     def slope(self, T: float) -> Array:
         """The derivative of the equilibrium with respect to T."""
+
+
+@runtime_checkable
+class Continuous(Protocol):
+    """A model with a density."""
+
+    def quadrature(self, history: History, rule: Rule) -> Any:
+        """A chain or a closed form that stands for it through the history, and has an
+        `equilibrium_energy`. None if it would need too many nodes."""
 
 
 def closed_form_of(model: Model) -> ClosedForm | None:

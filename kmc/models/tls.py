@@ -1,78 +1,38 @@
 """The two-level system with a fluctuating barrier (Prados and Brey, arXiv:0911.4015)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from kmc.arrays import Array
-from kmc.errors import InputError
 from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.base import Dynamics
 from kmc.models.chain import Chain
+from kmc.models.continuous.two_level import DisorderedTLS
 from kmc.models.solvable import ClosedForm
-from kmc.settings import NonNegative, Positive, Settings
-
-MAX_BARRIERS = 1000
+from kmc.models.tls_settings import TwoLevels, excited_shift
 
 
-class TLS(Settings, Chain):
+class TLS(TwoLevels, Chain):
     """Two levels, `epsilon` apart, and a barrier above the upper one that changes in time.
 
     The barrier is redrawn from its values at the rate 2·gamma, so that each of two equally likely
     values gives way to the other at the rate gamma. State 2b is the ground level under barrier b,
     and state 2b + 1 the excited one.
+
+    `barriers` and `epsilon` also take {"density": "uniform", "low": 3, "high": 7} or
+    {"density": "gaussian", "mean": 5, "width": 1}.
     """
 
-    kind: ClassVar[str] = "tls"
-    v_minus: NonNegative = Field(default=3.0, description="the low barrier")
-    v_plus: NonNegative = Field(default=7.0, description="the high barrier")
-    barriers: (
-        Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_BARRIERS)] | None
-    ) = Field(
-        default=None,
-        description="any number of values, in place of v_minus and v_plus",
-        examples=[[3.0, 5.0, 7.0]],
-    )
-    weights: tuple[Positive, ...] | None = Field(
-        default=None, description="how likely each value is; default: equally", examples=[[1, 2, 1]]
-    )
-    epsilon: Positive = Field(default=1.0, description="the gap between the levels", le=1e100)
-    gamma: NonNegative = Field(
-        default=0.01, description="the rate of barrier switches; 0 is static", le=MAX_RATE / 2
-    )
-    alpha: Positive = Field(default=1.0, description="the attempt rate", le=MAX_RATE / 2)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.barriers and {"v_minus", "v_plus"} & self.model_fields_set:
-            raise InputError("model.barriers replaces model.v_minus and v_plus; remove those")
-        if self.weights is not None and len(self.weights) != len(self.heights):
-            raise InputError(
-                f"model.weights has {len(self.weights)} entries for {len(self.heights)} barriers; "
-                "give one for each"
-            )
-        return self
-
-    def describe(self) -> dict[str, Any]:
-        unused = ("v_minus", "v_plus") if self.barriers else ()
-        return {key: value for key, value in super().describe().items() if key not in unused}
-
-    @property
-    def heights(self) -> Array:
-        """The values of the barrier."""
-        return np.array(self.barriers or (self.v_minus, self.v_plus))
-
-    @property
-    def chances(self) -> Array:
-        """The probability of each value."""
-        weights = np.array(self.weights or np.ones(len(self.heights)))
-        weights /= weights.max()
-        return np.asarray(weights / weights.sum())
+    def __new__(cls, /, **given: Any) -> Any:
+        """With a density for `barriers` or `epsilon`, the model has no list of states."""
+        spread = cls is TLS and any(isinstance(value, Mapping) for value in given.values())
+        return DisorderedTLS(**given) if spread else super().__new__(cls)
 
     def relaxation_rates(self, T: float) -> Array:
         """k = ν(1 + ρ) for each value: how fast the level relaxes while the barrier holds it."""
@@ -140,11 +100,8 @@ class _TwoBarriers:
         return np.array([slow, fast]), np.array([[cos, sin], [-sin, cos]])
 
     def shift(self, T_a: float, T_b: float) -> Array:
-        """ε(q_a − q_b) with q = ρ/(1 + ρ)."""
         epsilon = self.model.epsilon
-        rho_a, rho_b = math.exp(-epsilon / T_a), math.exp(-epsilon / T_b)
-        gap = max(rho_a, rho_b) * math.expm1(-epsilon * abs(T_a - T_b) / (T_a * T_b))
-        return epsilon * math.copysign(gap, T_a - T_b) / (1 + rho_a) / (1 + rho_b) * self.energy
+        return float(epsilon * excited_shift(epsilon, T_a, T_b)) * self.energy
 
     def slope(self, T: float) -> Array:
         return self.model.energy_variance(T) / T**2 * self.energy

@@ -1,36 +1,32 @@
 """Bouchaud's trap model."""
 
+import math
 from functools import cached_property, partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy import sparse
+from scipy.special import ndtri
 
 from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
 from kmc.kernels.uniform import UniformTables
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.base import MAX_RATE, Dynamics, FiniteSize
 from kmc.models.chain import MAX_STATES, Chain
-from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole, as_given
+from kmc.models.continuous.traps import EndlessTraps, TrapSettings
+from kmc.settings import Number, Positive, Whole, as_given
 
 MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
+_DEEP_TRAPS = 10
 _DRAWN = ("size", "density", "width", "seed")
 
 
-class Trap(Settings, Chain):
+class Trap(TrapSettings, Chain):
     """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance."""
 
-    kind: ClassVar[str] = "trap"
-    size: Whole = Field(default=200, description="the number of traps", ge=2, le=MAX_STATES)
-    density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
-        default="gaussian", description="gaussian (about 0) or exponential (below 0)"
-    )
-    width: Positive = Field(
-        default=1.0, description="the standard deviation, or the mean depth", le=1e90
-    )
-    seed: Whole = Field(default=0, description="fixes the energies that are drawn")
+    size: Whole = Field(default=200, description="the number of traps, or inf", ge=2, le=MAX_STATES)
     energies: Annotated[tuple[Number, ...], Field(min_length=2, max_length=MAX_STATES)] | None = (
         Field(
             default=None,
@@ -39,6 +35,13 @@ class Trap(Settings, Chain):
         )
     )
     alpha: Positive = Field(default=1.0, description="the attempt rate")
+
+    def __new__(cls, /, **given: Any) -> Any:
+        """With `size` = inf, the model is the density itself, and has no list of states."""
+        sizes = [
+            str(value).lower() for key, value in given.items() if key.strip().lower() == "size"
+        ]
+        return EndlessTraps(**given) if cls is Trap and sizes == ["inf"] else super().__new__(cls)
 
     @model_validator(mode="after")
     def _listed_or_drawn(self) -> Self:
@@ -68,6 +71,19 @@ class Trap(Settings, Chain):
     def event_cost(self) -> float:
         return 2.0
 
+    def finite_size(self) -> FiniteSize | None:
+        """Equilibrium needs some ten traps that are deeper than its median."""
+        if self.energies:
+            return None
+        share, T = _DEEP_TRAPS / self.size, math.inf
+        if share < 0.5 and self.density == "gaussian":
+            T = -self.width / float(ndtri(share))
+        elif share < 0.5:
+            T = self.width / (1 + math.log(2) / math.log(share))
+        return FiniteSize(
+            T, f"A sample of {self.size:,} traps misses the deep ones", "or set it to inf"
+        )
+
     def exit_rates(self, T: float) -> Array:
         """Landing in the same trap is no jump, so it is left out of the rate."""
         energies = self.level_energies
@@ -75,8 +91,8 @@ class Trap(Settings, Chain):
             rates = self.alpha * np.exp(energies / T) * (1 - 1 / len(energies))
         if rates.max() > MAX_RATE:
             raise InputError(
-                f"at T = {as_given(T):g} the trap at {energies.max():g} is left at a rate above "
-                f"{MAX_RATE:g}; lower model.alpha, model.width or model.energies"
+                f"at k_B·T = {as_given(T):g} the trap at {energies.max():g} is left at a rate "
+                f"above {MAX_RATE:g}; lower model.alpha, model.width or model.energies"
             )
         return rates
 

@@ -77,10 +77,10 @@ def test_results_are_never_overwritten_unasked(kovacs, no_figures):
         (["ensemble.estimator=best"], "'reweighted'"),
         (["output.points=1e9"], "output.points"),
         (["output.s_min=10", "output.s_max=1"], "output.s_min"),
-        (["protocol.stages=[{T=1}]"], "duration is missing"),
+        (["protocol.stages=[{T=1}]"], "either a duration or a rate"),
         (["protocol.stages=[" + "{T=1,duration=1}," * 1001 + "]"], "at most 1000"),
         (["protocol.stages=[{T=1,duration=1}]", "protocol.start=up"], "excited+"),
-        (["protocol.stages=[{T=1,duration=1}]", "ensemble.estimator=conditional"], "two stages"),
+        (["protocol.stages=[{T=1,duration=1}]", "ensemble.estimator=conditional"], "two jumps"),
         (
             [
                 "protocol.stages=[{T=1,duration=1}]",

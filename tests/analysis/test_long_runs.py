@@ -143,13 +143,13 @@ def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch,
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_signal_that_python_drops_during_the_theory_still_stops(monkeypatch, default_signals):
-    real = planning.lost_theorems
+    real = planning.cautions
 
     def dropping(*arguments):
         weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
         return real(*arguments)
 
-    monkeypatch.setattr(planning, "lost_theorems", dropping)
+    monkeypatch.setattr(planning, "cautions", dropping)
     with pytest.raises(KeyboardInterrupt):
         analysis.run(study(), out="a")
     assert not Path("a").exists()

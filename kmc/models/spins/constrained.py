@@ -1,5 +1,6 @@
 """Kinetically constrained spins: one can flip only beside an excited one."""
 
+import math
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -12,9 +13,9 @@ from kmc.kernels.digits import digits_of
 from kmc.kernels.lanes import LANES
 from kmc.kernels.multispin import Acceptance, Flat, Lattice
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
-from kmc.models.base import Bundles, Chance, Dynamics
+from kmc.models.base import Bundles, Chance, Dynamics, FiniteSize
 from kmc.models.spins.bundles import SpinBundles, packed, random_words, until_allowed
-from kmc.models.spins.family import MAX_BUNDLE_WORDS, Spins, SpinSystem, excite, ways
+from kmc.models.spins.family import FELT_SIZE, MAX_BUNDLE_WORDS, Spins, SpinSystem, excite, ways
 from kmc.protocol import Course
 
 
@@ -56,6 +57,12 @@ class _Constrained(SpinSystem):
         """As if sites were independent, which is right for a large lattice."""
         density, c = self.level_energies, expit(-1 / T)
         return np.asarray(self.sites * density * (density * (1 - c) + (1 - density) * c))
+
+    def finite_size(self) -> FiniteSize:
+        """Where the empty lattice would have had some weight."""
+        odds = math.expm1(-math.log(FELT_SIZE) / self.sites)
+        T = -1 / math.log(odds) if odds < 1 else math.inf
+        return FiniteSize(T, f"{self.sites:,} spins hold only a few excitations")
 
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.asarray(configurations.any(axis=-1))

@@ -23,6 +23,7 @@ from kmc.settings import Settings, Whole
 
 MAX_SPINS = 1_000_000
 MAX_SOLVABLE_SPINS = 16
+FELT_SIZE = 1e-3  # a finite-size term that is large enough to change a hump by some percent
 MAX_BUNDLE_WORDS = 2**18  # spins and bonds, of 128 bytes each
 
 Spins = NDArray[Any]  # 0 or 1 for each site, along the last axis

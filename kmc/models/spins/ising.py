@@ -12,11 +12,11 @@ from scipy.special import expit
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Chance
+from kmc.models.base import Chance, FiniteSize
 from kmc.models.solvable import ClosedForm
 from kmc.models.spins.bundles import random_words, until_allowed
 from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import Spins, excite, ways
+from kmc.models.spins.family import FELT_SIZE, Spins, excite, ways
 from kmc.settings import Number
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
@@ -47,6 +47,12 @@ class Ising(Coupled):
             return None
         chequered = np.indices(self.geometry.shape).sum(axis=0).ravel() % 2
         return np.asarray(chequered * (self.J < 0), np.uint8)
+
+    def finite_size(self) -> FiniteSize | None:
+        if self.dimension > 1:
+            return None
+        T = abs(self.J) / math.atanh(FELT_SIZE ** (1 / self.size))
+        return FiniteSize(T, f"Correlations reach round a ring of {self.size:,} spins")
 
     def orders_at(self, T: float) -> bool:
         return self.ground_state is not None and _CRITICAL[self.dimension] * abs(self.J) > T

@@ -1,0 +1,28 @@
+"""What a run's settings alone show to be doubtful."""
+
+import math
+
+from analysis.inputs.study import Study
+from analysis.theory.linear import lost_theorems
+from kmc.settings import as_given
+
+
+def _too_small(study: Study) -> str | None:
+    """The Kovacs protocol leaves T1 before the energy has passed that of equilibrium at T."""
+    temperatures, limit = study.protocol.temperatures, study.model.finite_size()
+    kovacs = study.protocol.stages is None
+    lowest = min(temperatures[::2] if kovacs else temperatures)
+    if limit is None or lowest >= limit.T:
+        return None
+    where = "at any temperature" if math.inf == limit.T else f"below T = {limit.T:.3g}"
+    shown = "the results" if kovacs else "results that come near equilibrium there"
+    return (
+        f"{limit.cause} {where}, and this run goes to T = {as_given(lowest):.4g}. So {shown} have "
+        f"finite-size effects; raise model.size{f', {limit.otherwise}' * bool(limit.otherwise)}."
+    )
+
+
+def cautions(study: Study) -> list[str]:
+    kovacs = study.protocol.stages is None
+    lost = lost_theorems(study.model, study.protocol.temperatures[-1]) if kovacs else None
+    return [*study.warnings, *filter(None, [_too_small(study), lost])]

@@ -1,0 +1,1 @@
+"""Models whose disorder is a density, and not a list."""

@@ -1,0 +1,192 @@
+"""Bouchaud's trap model with infinitely many traps."""
+
+import math
+from functools import cached_property, partial
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.special import softmax
+
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.kernels.continuum import EXPONENTIAL, GAUSSIAN, Shape, hop
+from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.chain import Chain
+from kmc.models.continuous.density import Rule, coldest
+from kmc.models.continuous.mixing import Mixing
+from kmc.models.levels import Levelled
+from kmc.protocol import Course, History
+from kmc.settings import ANY_CASE, Positive, Settings, Whole, as_given, stand_in
+
+_CELLS = 2**16
+_MAX_NODES = 1200
+_COLDEST = 1 / 40  # of a Gaussian's width, where its fastest rates near the limit of float64
+_NEAR = 1.001  # times an exponential's width, where equilibrium lies a thousand widths deep
+
+
+class TrapSettings(Settings):
+    """What a sample of traps shares with their density."""
+
+    kind: ClassVar[str] = "trap"
+    table: ClassVar[str] = "model"
+    size: Any
+    density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
+        default="gaussian", description="gaussian (about 0) or exponential (below 0)"
+    )
+    width: Positive = Field(
+        default=1.0, description="the standard deviation, or the mean depth", le=1e90
+    )
+    seed: Whole = Field(default=0, description="fixes the energies that are drawn")
+
+
+class EndlessTraps(TrapSettings, Levelled):
+    """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""
+
+    records_levels: ClassVar[bool] = False
+    alpha: Positive = Field(default=1.0, le=1e20)
+
+    def describe(self) -> dict[str, Any]:
+        table = {key: value for key, value in super().describe().items() if key != "seed"}
+        return table | {"size": "inf"}
+
+    @property
+    def _gaussian(self) -> bool:
+        return self.density == "gaussian"
+
+    def _log_density(self, energies: Array) -> Array:
+        scaled = energies / self.width
+        return -(scaled**2) / 2 if self._gaussian else scaled
+
+    @cached_property
+    def _edges(self) -> Array:
+        if self._gaussian:
+            return self.width * np.linspace(-9 - 1 / _COLDEST, 9, _CELLS + 1)
+        return -self.width * np.expm1(np.linspace(math.log(40 / (_NEAR - 1)), 0, _CELLS + 1))
+
+    @cached_property
+    def level_energies(self) -> Array:
+        return (self._edges[1:] + self._edges[:-1]) / 2
+
+    @cached_property
+    def log_weights(self) -> Array:
+        return np.asarray(np.log(np.diff(self._edges)) + self._log_density(self.level_energies))
+
+    def _ages_at(self, T: float) -> bool:
+        return not self._gaussian and stand_in(T) < _NEAR * self.width
+
+    def _checked(self, T: float) -> float:
+        if self._gaussian and stand_in(T) < _COLDEST * self.width:
+            raise InputError(
+                f"at k_B·T = {as_given(T):g} the highest Gaussian traps are left at rates beyond "
+                f"float64; stay above {_COLDEST:g} times model.width"
+            )
+        return T
+
+    def require_equilibrium(self, T: float) -> None:
+        if self._ages_at(self._checked(T)):
+            raise InputError(
+                f"exponential traps have no equilibrium at k_B·T = {as_given(T):g}: up to "
+                f"model.width = {self.width:g} they age for ever. Stay above that, or follow the "
+                "aging with protocol.stages, from a higher T0"
+            )
+
+    def equilibrium(self, T: float) -> Array:
+        self.require_equilibrium(T)
+        return super().equilibrium(T)
+
+    def _settling(self, history: History) -> History:
+        """For estimates: with a temperature that has an equilibrium for each one that ages."""
+
+        def settled(T: float) -> float:
+            return 1.1 * self.width if self._ages_at(T) else T
+
+        stages = tuple(stage.model_copy(update={"T": settled(stage.T)}) for stage in history.stages)
+        return history.model_copy(
+            update={"T0": history.T0 and settled(history.T0), "stages": stages}
+        )
+
+    def origin_of(self, history: History) -> Array:
+        return super().origin_of(self._settling(history))
+
+    def expected_variance(self, history: History) -> float:
+        return super().expected_variance(self._settling(history))
+
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        return super().fastest_rates(T, self._settling(history))
+
+    def expected_rate(self, T: float, history: History) -> float:
+        if not self._ages_at(T):
+            return super().expected_rate(T, history)
+        age = 1 + self.alpha * sum(stage.duration for stage in history.stages)
+        return float(self.alpha * age ** min(T / self.width - 1, 0))
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
+        return np.asarray(source.uniform(self._edges[levels], self._edges[levels + 1]))
+
+    def exit_rates(self, T: float) -> Array:
+        return np.minimum(self.alpha * np.exp(self.level_energies / self._checked(T)), MAX_RATE)
+
+    @property
+    def event_cost(self) -> float:
+        return 15.0
+
+    def dynamics(self, T: float) -> Dynamics:
+        return self.ramp(Course.held(T))
+
+    def ramp(self, course: Course) -> Dynamics:
+        self._checked(min(course.start, course.end))
+        shape = (
+            Shape(GAUSSIAN, 0.0, self.width)
+            if self._gaussian
+            else Shape(EXPONENTIAL, 0.0, -self.width)
+        )
+        return partial(hop, shape, self.alpha, course)
+
+    def _depth(self, T: float, time: float, reach: float) -> float:
+        """Beyond which no trap matters, after so long at T."""
+        width, tail = self.width, reach * (1 if self._gaussian else 0.7 * reach)
+        aged = T * math.log1p(self.alpha * time) + tail * width
+        if self._gaussian:
+            return min(aged, width * (width / T + tail))
+        return aged if self._ages_at(T) else min(aged, tail / (1 / width - 1 / T))
+
+    def quadrature(self, history: History, rule: Rule) -> Chain | None:
+        assert history.T0 is not None
+        self.require_equilibrium(history.T0)
+        self._checked(min(stage.T for stage in history.stages))
+        passed = [
+            (T, course.duration)
+            for course in history.courses
+            for T in course.T(np.linspace(0, course.duration, 50))
+        ]
+        depth = max(self._depth(*each, rule.reach) for each in [(history.T0, math.inf), *passed])
+        top, panel = self._gaussian * rule.reach * self.width, 2 * min(coldest(history), self.width)
+        if not (found := rule.over(-depth, top, panel, _MAX_NODES)):
+            return None
+        return _Nodes(self.alpha, found[0], np.log(found[1]) + self._log_density(found[0]))
+
+
+class _Nodes(Chain):
+    """Traps at a quadrature's nodes, in which jumps land by its weights."""
+
+    kind: ClassVar[str] = "nodes"
+
+    def __init__(self, alpha: float, energies: Array, log_weights: Array) -> None:
+        self._alpha, self._energies, self._log_weights = alpha, energies, log_weights
+
+    @property
+    def level_energies(self) -> Array:
+        return self._energies
+
+    @property
+    def log_weights(self) -> Array:
+        return self._log_weights
+
+    def mixing(self, T: float) -> Mixing:
+        rates, ones = self._alpha * np.exp(self._energies / T), np.ones(len(self._energies))
+        return Mixing(0 * ones[None], rates, softmax(self._log_weights), ones)
+
+    def transitions(self, T: float) -> Array:
+        mixing = self.mixing(T)
+        return np.outer(mixing.redraw, mixing.into)

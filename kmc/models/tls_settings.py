@@ -1,0 +1,76 @@
+"""What two-level systems share, whether their disorder is a list or a density."""
+
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.models.base import MAX_RATE
+from kmc.models.levels import Levelled
+from kmc.settings import NonNegative, Positive, Settings
+
+MAX_BARRIERS = 1000
+
+
+def excited_shift(epsilon: Any, T_a: float, T_b: float) -> Any:
+    """q_a − q_b for the upper level's chance q = ρ/(1 + ρ), free of cancellation."""
+    rho_a, rho_b = np.exp(-epsilon / T_a), np.exp(-epsilon / T_b)
+    with np.errstate(over="ignore"):
+        gap = np.maximum(rho_a, rho_b) * np.expm1(-epsilon * (abs(T_a - T_b) / (T_a * T_b)))
+    return np.copysign(gap, T_a - T_b) / (1 + rho_a) / (1 + rho_b)
+
+
+class TwoLevelSettings(Settings):
+    table: ClassVar[str] = "model"
+    v_minus: NonNegative = Field(default=3.0, description="the low barrier")
+    v_plus: NonNegative = Field(default=7.0, description="the high barrier")
+    barriers: (
+        Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_BARRIERS)] | None
+    ) = Field(
+        default=None,
+        description="any number of values, or a density, in place of v_minus and v_plus",
+        examples=[[3.0, 5.0, 7.0]],
+    )
+    weights: tuple[Positive, ...] | None = Field(
+        default=None, description="how likely each value is; default: equally", examples=[[1, 2, 1]]
+    )
+    epsilon: Positive = Field(
+        default=1.0, description="the gap between the levels, or a density", le=1e100
+    )
+    gamma: NonNegative = Field(
+        default=0.01, description="the rate of barrier switches; 0 is static", le=MAX_RATE / 2
+    )
+    alpha: Positive = Field(default=1.0, description="the attempt rate", le=MAX_RATE / 2)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.barriers and {"v_minus", "v_plus"} & self.model_fields_set:
+            raise InputError("model.barriers replaces model.v_minus and v_plus; remove those")
+        if self.weights is not None and len(self.weights) != len(self.heights):
+            raise InputError(
+                f"model.weights has {len(self.weights)} entries for {len(self.heights)} barriers; "
+                "give one for each"
+            )
+        return self
+
+    @property
+    def heights(self) -> Array:
+        """The values of the barrier."""
+        return np.array(self.barriers or (self.v_minus, self.v_plus))
+
+    @property
+    def chances(self) -> Array:
+        """The probability of each value."""
+        weights = np.array(self.weights or np.ones(len(self.heights)))
+        weights /= weights.max()
+        return np.asarray(weights / weights.sum())
+
+
+class TwoLevels(TwoLevelSettings, Levelled):
+    kind: ClassVar[str] = "tls"
+
+    def describe(self) -> dict[str, Any]:
+        unused = ("v_minus", "v_plus") if self.barriers else ()
+        return {key: value for key, value in super().describe().items() if key not in unused}
