@@ -1,6 +1,7 @@
 """Run, repeat and pool experiments."""
 
 from collections.abc import Iterable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,10 @@ def replay(result: xr.Dataset) -> Study:
     stored = from_dataset(result)
     if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
         raise InputError("only a single run can be replayed; replay each of those it came from")
-    return _study_of(stored.provenance.name, stored.repeating_settings)
+    study = _study_of(stored.provenance.name, stored.repeating_settings)
+    if stored.plan.hump or stored.provenance.versions.get("kovacs-kmc") == version("kovacs-kmc"):
+        return study
+    return study.replace({"output.times": stored.plan.times.tolist()})  # its grid may be another
 
 
 def unfinished_study(folder: Path) -> Study | None:

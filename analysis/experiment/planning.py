@@ -23,13 +23,13 @@ from analysis.experiment.pilot import Pilot, Range, burn_in_at, settling
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted
-from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Located, Plan
+from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Located, Plan, Quench
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
 from analysis.statistics.peak import WINDOW
 from analysis.statistics.settling import windows
 from analysis.theory.history import solve_history
-from analysis.theory.hump import NO_LINEAR, Theory
+from analysis.theory.hump import NO_LINEAR, Hump, Theory
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators import candidates
@@ -40,6 +40,7 @@ from kmc.protocol import LONGEST, History, Marks
 _NUDGE = 1 + 1e-5
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
 _FINE_POINTS = 150  # in each stage, for drawing smooth lines
+_WAIT_POINTS = 60
 
 
 def fresh_seed() -> int:
@@ -198,6 +199,16 @@ def _energy_row(plan: Plan, before: Array, after: Array) -> Array:
     return rows
 
 
+def _quench(exact: Hump, s: Array) -> Quench:
+    """It begins where both curves have hardly left 1, and is drawn on a logarithmic axis."""
+    t = exact.t_w * np.geomspace(1e-30, 1, 61)
+    still = np.minimum(exact.direct_quench(t), exact.approach(t)) > 0.99
+    first = t[:-4][np.logical_and.accumulate(still[:-4])].max(initial=t[0])
+    t = exact.t_w * np.geomspace(first / exact.t_w if first else 1, 1, _WAIT_POINTS)
+    during, after = np.split(exact.direct_quench(np.append(t, exact.t_w + s)), [len(t)])
+    return Quench(after, t, during, exact.approach(t))
+
+
 def _plan_solved(study: Study) -> Plan:
     protocol = study.protocol
     T0, T1, T = protocol.temperatures
@@ -218,6 +229,7 @@ def _plan_solved(study: Study) -> Plan:
         plan,
         hump=replace(hump, fine=fine, kovacs_condition=protocol.waiting_time is None),
         exact=Expectation(exact.figures, deviations, smooth),
+        quench=_quench(exact, plan.times),
     )
     try:
         linear = theory.linear(T0, T1, T, protocol.waiting_time)

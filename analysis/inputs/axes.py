@@ -44,6 +44,16 @@ def _values(key: str, given: Any) -> list[Any]:
     return [math.inf if isinstance(value, str) and value == "inf" else value for value in given]
 
 
+def _settings(key: str, given: Any) -> dict[str, list[Any]]:
+    """TOML nests an unquoted model.gamma."""
+    if isinstance(given, Mapping):
+        nested = all(isinstance(inner, Mapping | list) for inner in given.values())
+        if "." not in key or (given and nested):
+            parts = (_settings(f"{key}.{name}", inner) for name, inner in given.items())
+            return {name: values for part in parts for name, values in part.items()}
+    return {key: _values(key, given)}
+
+
 def spelled(value: Any) -> Any:
     """A copy with "inf" for infinity, which strict JSON lacks."""
     if isinstance(value, Mapping):
@@ -65,12 +75,8 @@ class Axes:
         for key, given in table.items():
             if key.lower() == "mode":
                 mode = str(given).lower()
-            elif "." not in key and isinstance(
-                given, Mapping
-            ):  # TOML nests an unquoted model.gamma
-                values |= {f"{key}.{k}": _values(f"{key}.{k}", v) for k, v in given.items()}
             else:
-                values[key] = _values(key, given)
+                values |= _settings(key, given)
         if mode not in ("grid", "step"):
             raise InputError(f'sweep.mode = {mode!r} is unknown; use "grid" or "step"')
         if not values:

@@ -1,6 +1,7 @@
 """A study: everything that a run file says."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import cached_property
@@ -12,6 +13,7 @@ from analysis.inputs.axes import Axes, spelled
 from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import kind_named
+from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.text import read_text
 from kmc.errors import InputError
@@ -117,10 +119,14 @@ class Study:
         tables = _folded(tables, path.name)
         if tables.get("sweep"):  # a setting that is swept need not be given twice
             for dotted, value in next(iter(Axes.of(_keys(tables["sweep"], "sweep")))).items():
-                table, _, key = dotted.lower().partition(".")
+                table, key, *within = *split_key(dotted.lower()), ""
                 present = _folded(tables.get(table, {}), table)
                 replaced = {name.lower() for name in _REPLACES.get(dotted.lower(), ())}
-                if table == "protocol" and not {key, *replaced} & present.keys():
+                if (
+                    table == "protocol"
+                    and not any(within)
+                    and not {key, *replaced} & present.keys()
+                ):
                     tables[table] = {**tables.get(table, {}), key: value}
         return cls._changed(tables, changes or {}, path.parent, path.stem)
 
@@ -151,6 +157,10 @@ class Study:
             table, _, key = dotted.strip().partition(".")
             if (table := table.lower()) not in TABLES or not key:
                 raise InputError(f"{dotted} should read TABLE.KEY; {suggest(table, TABLES)}")
+            if table != "sweep" and len(way := split_key(key)) > 1:
+                whole = _folded(given[table] | changed[table], table).get(key := way[0].lower())
+                value = with_entry(whole, way[1:], value, dotted)
+                changed[table] = {k: v for k, v in changed[table].items() if k.lower() != key}
             drop = {key, *(_REPLACES.get(dotted.lower(), ()) if value is not None else ())}
             if (
                 dotted.lower() == "model.kind"
@@ -205,9 +215,10 @@ class Study:
         known = ["model.kind"]
         for table, part in parts.items():
             known += [f"{table}.{key}" for key in getattr(type(part), "model_fields", ())]
+        dotted = dotted.strip()
         for name in known:
-            if name.lower() == dotted.strip().lower():
-                return name
+            if split_key(name.lower()) == split_key(dotted.lower())[:2]:
+                return name + re.sub(r"\.t$", ".T", dotted[len(name) :].lower())
         raise InputError(f"{dotted} is unknown; {suggest(dotted, known)}")
 
     def _model_table(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Settings and quantities as a reader knows them."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,6 +44,7 @@ _MODELS = {
     "trap": "traps",
 }
 _MOST_DIFFERENCES = 3
+_OF_STAGE = re.compile(r"protocol\.stages[.\[](\d+)\]?\.(\w+)")
 
 
 def literal(text: str) -> str:
@@ -53,6 +55,8 @@ def literal(text: str) -> str:
 
 def setting_name(key: str, *, drawn: bool = False) -> str:
     """For TABLE.KEY. In a figure, it is `drawn` as mathematics."""
+    if stage := _OF_STAGE.fullmatch(key):
+        return f"{setting_name(f'protocol.{stage[2]}', drawn=drawn)} of stage {stage[1]}"
     if key in _SYMBOLS:
         return f"${_SYMBOLS[key][1]}$" if drawn else _SYMBOLS[key][0]
     words = _WORDS.get(key, key.partition(".")[2].replace("_", " "))
@@ -88,12 +92,16 @@ def distinct_labels(settings: Sequence[Mapping[str, Any]], *, drawn: bool = Fals
     return labels
 
 
+def _flat(tables: Tables) -> dict[str, Any]:
+    flat = {f"{table}.{k}": value for table, keys in tables.items() for k, value in keys.items()}
+    for number, stage in enumerate(flat.pop("protocol.stages", ()), start=1):
+        flat |= {f"protocol.stages[{number}].{key}": value for key, value in stage.items()}
+    return flat
+
+
 def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
     """A few settings that tell each of these from all the others, if there are such."""
-    flat = [
-        {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
-        for tables in all_tables
-    ]
+    flat = list(map(_flat, all_tables))
     physics = [key for each in flat for key in each if key.startswith(("model.", "protocol."))]
     sampling = [
         f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from analysis.records.findings import Figures, Simulated
+from analysis.records.plan import Quench
 from analysis.records.results import Thermogram
 from kmc.arrays import Array
 
@@ -66,6 +67,7 @@ class Trace:
     kmc_error: Array | None = None
     stages: tuple[Array, Array] | None = None  # each point's stage, and its time within that
     thermogram: Thermogram | None = None
+    quench: Quench | None = None
 
 
 @dataclass(frozen=True)

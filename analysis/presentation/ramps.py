@@ -28,20 +28,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 _EQUILIBRIUM: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": ":", "zorder": 1}
+_COOLING: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}  # where colour is taken
 _WAYS = {-1: ("cooling", PALETTE[0]), 1: ("heating", PALETTE[1]), 0: ("holding", PALETTE[2])}
 _POINTS = 40  # in each stage
 
 
-def _legs(trace: Trace) -> Iterator[tuple[int, Indices]]:
-    """Which way the temperature goes in each stage, and its points. A ramp begins at the last
-    point before it."""
+def _legs(trace: Trace) -> Iterator[tuple[int, Indices, Indices]]:
+    """Which way the temperature goes in each stage, its points, and those with the last one
+    before it, where a ramp begins."""
     assert trace.stages and trace.thermogram
     stage, T = trace.stages[0], trace.thermogram.temperature
     for number in np.unique(stage[np.isfinite(T)]):
         own = np.flatnonzero(stage == number)
         way = int(np.sign(T[own[-1]] - T[own[0]]))
         joined = way and own[0] and way * (T[own[0]] - T[own[0] - 1]) > 0
-        yield way, np.append(own[0] - 1, own) if joined else own
+        yield way, own, np.append(own[0] - 1, own) if joined else own
 
 
 def _draw(energy: Axes, capacity: Axes, trace: Trace, colour: Any) -> None:
@@ -52,13 +53,15 @@ def _draw(energy: Axes, capacity: Axes, trace: Trace, colour: Any) -> None:
         energy: (trace.exact, trace.kmc, trace.kmc_error),
         capacity: (heat.heat_capacity_exact, heat.heat_capacity_kmc, heat.heat_capacity_kmc_error),
     }
-    for way, shown in _legs(trace):
+    for way, own, shown in _legs(trace):
         label, tint = _WAYS[way] if colour is None else (trace.label, colour)
+        style = _COOLING if way < 0 and colour is not None else EXACT
         energy.plot([], [], label=label, **tinted(EXACT, tint))
         for axes, all_three in curves.items():
-            exact, kmc, error = (None if each is None else each[shown] for each in all_three)
-            line(axes, heat.temperature[shown], exact, **tinted(EXACT, tint))
-            points(axes, heat.temperature[shown], kmc, error, _POINTS, color=tint, markersize=2.4)
+            at = shown if axes is energy else own  # dE/dT changes at once where a ramp turns
+            exact, kmc, error = (None if each is None else each[at] for each in all_three)
+            line(axes, heat.temperature[at], exact, **tinted(style, tint))
+            points(axes, heat.temperature[at], kmc, error, _POINTS, color=tint, markersize=2.4)
     for axes, settled in ((energy, heat.equilibrium), (capacity, heat.heat_capacity_equilibrium)):
         shown = np.flatnonzero(np.isfinite(settled + heat.temperature))
         shown = shown[heat.temperature[shown].argsort()]
@@ -74,6 +77,8 @@ def ramps_figure(traces: Sequence[Trace], figure: FigureBase) -> list[Axes]:
     capacity.set(xlabel=TEMPERATURE, ylabel=CAPACITY, title="(b)")
     if any(trace.thermogram and known(trace.thermogram.equilibrium) for trace in traces):
         energy.plot([], [], label="equilibrium", **_EQUILIBRIUM)
+    if len(traces) > 1 and any(way < 0 for way, *_ in _legs(traces[0])):
+        energy.plot([], [], label="cooling", **tinted(_COOLING, GREY))
     exact, kmc = zip(*((known(trace.exact), known(trace.kmc)) for trace in traces), strict=True)
     method_key(energy, any(exact), False, any(kmc))
     shared_legend(figure, loc="outside lower center", ncols=6 if len(traces) == 1 else 4)

@@ -120,6 +120,7 @@ def _ramps(run: Run) -> list[Table | Picture]:
 def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
+    columns |= {"direct_quench": plan.quench.direct_quench} if plan.quench else {}
     spreadsheets = {"curves.csv": columns | (run.thermogram._asdict() if run.thermogram else {})}
     if plan.observables:
         rows, across = run_figures.observables_shape(run)

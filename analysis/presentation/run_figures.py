@@ -10,6 +10,8 @@ from analysis.presentation.labels import ENERGY, TIME, literal, settings_label
 from analysis.presentation.overlay import stage_axis, windows
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
+    DIRECT,
+    DIRECT_NAME,
     DOTS,
     EXACT,
     EXACT_NAME,
@@ -90,6 +92,11 @@ def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
     if (fine := _fine(run)) and plan.exact and plan.exact.fine is not None:
         t, energy = plan.history.clock(fine), origin + plan.scale * plan.exact.fine
         axes.plot(np.append(-_LEAD * end, t), np.append(energy[0], energy), **EXACT)
+    if quench := plan.quench:
+        t = np.append(quench.wait_t, t_w + plan.times)
+        energy = origin + plan.scale * np.append(quench.wait_direct_quench, quench.direct_quench)
+        axes.plot(t, energy, label=DIRECT_NAME, **DIRECT)
+        legend(axes, loc="upper right" if plan.scale > 0 else "lower right")
     if run.ensemble and kmc and (kmc.K_max_error or np.inf) < 1:
         tally, waiting = run.ensemble.tally, np.flatnonzero(plan.marks[0] <= t_w)
         t = np.append(plan.marks[0][waiting], t_w + plan.times)
@@ -102,7 +109,7 @@ def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
     axes.axhline(origin, **GUIDE)
     axes.axvline(t_w, **GUIDE)
     place = ("data", "axes fraction")
-    axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.92), xycoords=place, color=GREY)
+    axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.5), xycoords=place, color=GREY)
     axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=ENERGY)
 
 

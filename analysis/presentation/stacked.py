@@ -3,6 +3,7 @@
 import xarray as xr
 
 from analysis.presentation.page import Trace
+from analysis.records.plan import Quench
 from analysis.records.results import Thermogram
 from kmc.arrays import Array
 
@@ -24,4 +25,5 @@ def stacked_trace(cut: xr.Dataset, label: str) -> Trace:
         curve("kmc_error"),
         (cut.stage.values, cut.stage_time.values) if "stage" in cut else None,
         Thermogram.within(cut),
+        Quench.within(cut),
     )

@@ -20,9 +20,11 @@ INK, GREY = "#222222", "#555555"
 EXACT: dict[str, Any] = {"color": PALETTE[0], "linewidth": 1.4}
 LINEAR: dict[str, Any] = {"color": PALETTE[1], "linewidth": 1.1, "linestyle": "--"}
 DOTS: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "", "markersize": 2.0}
+DIRECT: dict[str, Any] = {"color": INK, "linewidth": 1.1, "linestyle": ":"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "zorder": 0}
 
 EXACT_NAME, LINEAR_NAME, KMC_NAME = "exact", "linear response", "simulation"
+DIRECT_NAME = "direct quench"
 
 
 def tinted(style: dict[str, Any], colour: Any) -> dict[str, Any]:

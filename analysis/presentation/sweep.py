@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from analysis.presentation.family import FAMILY_SETTINGS, family_figure
 from analysis.presentation.labels import (
     FIGURE_LABELS,
     distinct_labels,
@@ -199,4 +200,12 @@ def sweep_page(sweep: Sweep) -> Page:
     if traces:
         caption = f"Up to {_MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
+    solved = [trace for trace in traces if trace.quench and known(trace.quench.wait_t)]
+    if solved and set(found.settings) <= FAMILY_SETTINGS:
+        caption = (
+            "Each hump rises to meet the direct quench from T0 to T. Thin lines are the waits."
+        )
+        parts.insert(
+            0, Picture("family.png", "The family", caption, partial(family_figure, solved))
+        )
     return Page(finding, [*parts, _points_table(sweep, columns)], {"sweep.csv": columns}, traces)

@@ -4,9 +4,10 @@ Resuming and merging reuse the stored plan, so they need no solver and cannot dr
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from analysis.records.findings import Predicted
 from analysis.records.provenance import Provenance
@@ -23,6 +24,20 @@ class Expectation:
     fine: Array | None = None  # K* at the hump's `fine` times
     scatter: Array | None = None  # [row, mark], in K*, if it was itself simulated
     capacity: Array | None = None  # [mark]: dE/dT in ramps
+
+
+class Quench(NamedTuple):
+    """The exact energy on the scale of K*, after a single jump from T0 to T and in the wait.
+    Each field is a variable of the dataset."""
+
+    direct_quench: Array  # at t_w + s
+    wait_t: Array  # up to t_w
+    wait_direct_quench: Array
+    wait_exact: Array
+
+    @classmethod
+    def within(cls, arrays: xr.Dataset) -> Self | None:
+        return cls(*(arrays[name].values for name in cls._fields)) if "wait_t" in arrays else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +128,7 @@ class Plan:
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     unsampled: int = 0  # the last so many marks are for the theory only
     equilibrium: Array | None = None  # [mark], with ramps: its energy; NaN where it is not known
+    quench: Quench | None = None
     sampler: Sampler | None = None  # chosen when sampling begins
 
     @property

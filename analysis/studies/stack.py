@@ -33,6 +33,7 @@ class Digest:
             curves["stage"] = stage_of(run.plan.marks)[run.plan.shown]
             curves["stage_time"] = np.concatenate(run.plan.marks)[run.plan.shown]
         curves |= run.thermogram._asdict() if run.thermogram else {}
+        curves |= run.plan.quench._asdict() if run.plan.quench else {}
         return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
 
 
@@ -59,10 +60,11 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
         "estimator": shaped([kmc.estimator if kmc else "" for kmc in simulated]),
         "seed": shaped([str(kmc.seed) if kmc else "" for kmc in simulated]),
     }
-    length = max(len(run.curves.get("exact", [np.nan])) for run in runs)
     for name in dict.fromkeys(name for run in runs for name in run.curves):
+        waits = name.startswith("wait_")
+        length = max(len(run.curves.get(name if waits else "exact", ())) for run in runs)
         padded = np.full((len(runs), length), np.nan)
         for row, run in zip(padded, runs, strict=True):
             row[: len(run.curves.get(name, ()))] = run.curves.get(name, ())
-        variables[name] = shaped(padded, "index")
+        variables[name] = shaped(padded, "wait" if waits else "index")
     return xr.Dataset(variables, {"by": list(METHODS)})

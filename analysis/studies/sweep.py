@@ -14,6 +14,7 @@ from analysis.experiment.planning import fresh_seed
 from analysis.experiment.run import execute
 from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes, spelled
+from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted, Record, Summary
 from analysis.records.provenance import Provenance
@@ -181,6 +182,10 @@ def _axes(study: Study) -> Axes:
         raise InputError(
             f"sweep points × output.points may be at most {MAX_CURVE_POINTS:,}; use fewer"
         )
+    for key, values in given.values.items():
+        table, name, *way = split_key(study.spelling(key))
+        if way:  # an entry that is not there would fail at every point
+            with_entry(study.settings()[table].get(name), way, values[0], key)
     return replace(given, values={study.spelling(k): v for k, v in given.values.items()})
 
 

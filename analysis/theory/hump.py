@@ -49,6 +49,7 @@ class Hump:
     method: str
     warnings: tuple[str, ...]
     _approach: Callable[[Array], Array]
+    _direct: Callable[[Array], Array]
     _after: Relaxation
     _scale: float  # K* per unit of its energy
     scan: Array = field(compare=False)  # times that cover all that follows the second jump
@@ -77,6 +78,11 @@ class Hump:
     def approach(self, t: Array) -> Array:
         """The energy on the scale of K* during the wait, where it runs from 1 to 0."""
         return self._approach(t)
+
+    def direct_quench(self, t: ArrayLike) -> Array:
+        """The energy on the scale of K*, at times t after a single jump from T0 to T."""
+        times = checked_times(t)
+        return self._direct(times.ravel()).reshape(times.shape)
 
 
 class _Steps(NamedTuple):
@@ -181,6 +187,12 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
     error = (
         noise + after.rounding(s_k, "energy") + (t_w_error + jumps.error / abs(height)) * abs(top)
     )
+
+    @one_blas_thread()
+    def direct(times: Array) -> Array:
+        with solver.arithmetic():
+            return solver.relax(jumps.T, jumps.above).energy(times) / height
+
     hump = Hump(
         t_w=t_w,
         s_k=None,
@@ -190,6 +202,7 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
         method=solver.name,
         warnings=warnings,
         _approach=lambda t: gap(t) / height,
+        _direct=direct,
         _after=after,
         _scale=scale,
         scan=times,

@@ -15,6 +15,7 @@ from analysis.records.plan import (
     Expectation,
     Located,
     Plan,
+    Quench,
     Sampler,
 )
 from analysis.records.provenance import Provenance
@@ -162,6 +163,8 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     if any(stage.rate for stage in plan.history.stages):
         draft.add("stage_rate", "stage", [stage.rate or np.nan for stage in plan.history.stages])
     draft.add("equilibrium", plan.axis, plan.equilibrium)
+    for name, values in plan.quench._asdict().items() if plan.quench else ():
+        draft.add(name, "wait" if name.startswith("wait_") else "s", values)
     draft.add("origin", "quantity", plan.origin)
     draft.add("observable", "observable", list(plan.observables) or None)
     for method, theory in theories.items():
@@ -214,5 +217,6 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         burn_in=float(attrs.get("burn_in", 0)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
         equilibrium=optional(stored, "equilibrium"),
+        quench=Quench.within(stored),
         sampler=_read_sampler(stored) if "estimator" in attrs else None,
     )
