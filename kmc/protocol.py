@@ -23,6 +23,11 @@ Time = Annotated[NonNegative, Field(le=LONGEST)]
 Marks: TypeAlias = tuple[Array, ...]
 
 
+def scaled(factor: float, T: float) -> float:
+    """A temperature in another unit."""
+    return T if T in (ZERO, INFINITE) else factor * T
+
+
 def stage_of(marks: Marks) -> Indices:
     return np.repeat(np.arange(len(marks)), list(map(len, marks)))
 
@@ -130,6 +135,16 @@ class History(Settings):
     def has_ramps(self) -> bool:
         return any(course.ramps for course in self.courses)
 
+    def scaled(self, factor: float) -> Self:
+        """With its temperatures in another unit, and the same durations to the last bit."""
+        stages = tuple(
+            stage.model_copy(
+                update={"T": scaled(factor, stage.T), "rate": stage.rate and factor * stage.rate}
+            )
+            for stage in self.stages
+        )
+        return self.model_copy(update={"T0": self.T0 and scaled(factor, self.T0), "stages": stages})
+
     def temperatures_at(self, marks: Marks) -> Array:
         return np.concatenate([c.T(times) for c, times in zip(self.courses, marks, strict=True)])
 
@@ -167,6 +182,15 @@ class Jumps(Settings):
     def finite(self) -> bool:
         """Linear response needs finite jumps."""
         return INFINITE not in (self.T0, self.T1)
+
+    @property
+    def temperatures(self) -> list[float]:
+        return [self.T0, self.T1, self.T]
+
+    def scaled(self, factor: float) -> Self:
+        """With its temperatures in another unit."""
+        changes = {key: scaled(factor, getattr(self, key)) for key in ("T0", "T1", "T")}
+        return self.model_copy(update=changes)
 
     def history(self, t_w: float, s_max: float) -> History:
         stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)

@@ -1,7 +1,5 @@
 """What a run's settings alone show to be doubtful."""
 
-import math
-
 from analysis.inputs.study import Study
 from analysis.theory.linear import lost_theorems
 from kmc.settings import as_given
@@ -12,9 +10,13 @@ def _too_small(study: Study) -> str | None:
     temperatures, limit = study.protocol.temperatures, study.model.finite_size()
     kovacs = study.protocol.stages is None
     lowest = min(temperatures[::2] if kovacs else temperatures)
-    if limit is None or lowest >= limit.T:
+    if limit is None or lowest >= (needed := limit.T / study.units.k_B):
         return None
-    where = "at any temperature" if math.inf == limit.T else f"below T = {limit.T:.3g}"
+    where = (
+        f"below T = {needed:.3g}"
+        if needed < 20 * study.model.energy_unit / study.units.k_B
+        else "at any temperature"
+    )
     shown = "the results" if kovacs else "results that come near equilibrium there"
     return (
         f"{limit.cause} {where}, and this run goes to T = {as_given(lowest):.4g}. So {shown} have "
@@ -24,5 +26,5 @@ def _too_small(study: Study) -> str | None:
 
 def cautions(study: Study) -> list[str]:
     kovacs = study.protocol.stages is None
-    lost = lost_theorems(study.model, study.protocol.temperatures[-1]) if kovacs else None
+    lost = lost_theorems(study.model, study.jumps.T) if kovacs else None
     return [*study.warnings, *filter(None, [_too_small(study), lost])]

@@ -17,7 +17,7 @@ from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.models.base import Model
 from kmc.protocol import History, Stage
-from kmc.settings import INFINITE, ZERO, as_given
+from kmc.settings import INFINITE, ZERO
 
 # Times are in attempts of one site.
 _FIRST, _JUDGED, _LONGEST, _LONGEST_WITH_PATIENCE = 10.0, 800, 3e4, 1e7
@@ -64,7 +64,7 @@ class _Test:
             )
             return float(max(min(share, level), min(work / _WORK, 16 * share)))
 
-        aim = f"seeking equilibrium at T = {as_given(self._T):g}"
+        aim = f"seeking equilibrium at T = {self._probe.shown(self._T)}"
         return read(self._probe.measure(aim, task, rule, [task.points - 1], 2 * error))
 
     def look(self, time: float, error: float) -> "_Look":
@@ -121,7 +121,7 @@ def equilibrate(model: Model, probe: Probe, T: float, key: str, *, as_start: boo
         age = min(time, longest) * unit
         seen = f": after a time of {age:.3g}, its energy depends on its past by {last:.1e}"
     raise InputError(
-        f"equilibrium at protocol.{key} = {as_given(T):g} is out of this model's reach{seen}. "
+        f"equilibrium at protocol.{key} = {probe.shown(T)} is out of this model's reach{seen}. "
         "Raise that temperature, or follow the aging with protocol.stages, from T0 = inf"
         + f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
         * (T != ZERO and longest == _LONGEST)

@@ -93,7 +93,7 @@ def burn_in_at(T0: float | None, study: Study, probe: Probe) -> tuple[float, flo
 
 
 def _footing(study: Study, probe: Probe) -> Footing:
-    jumps = study.protocol.jumps()
+    jumps = study.jumps
     for T in (jumps.T0, jumps.T1, jumps.T):
         study.model.require_equilibrium(T)
     if model := levelled(study.model):
@@ -119,7 +119,7 @@ def _footing(study: Study, probe: Probe) -> Footing:
 class Pilot:
     def __init__(self, study: Study, probe: Probe) -> None:
         self._study, self._probe, self._model = study, probe, study.model
-        self._jumps, self.footing = study.protocol.jumps(), _footing(study, probe)
+        self._jumps, self.footing = study.jumps, _footing(study, probe)
         self._height, self._room = self.footing.height, self.footing.room
         self._wait_events = 0.0
 

@@ -22,7 +22,7 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilot import Pilot, Range, burn_in_at, settling
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
-from analysis.records.findings import Predicted
+from analysis.records.findings import Overshoot, Predicted
 from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Located, Plan, Quench
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
@@ -48,7 +48,8 @@ def fresh_seed() -> int:
 
 
 def task_of(plan: Plan, study: Study) -> Task:
-    hump, task = plan.hump, Task(study.model, plan.history, plan.marks, burn_in=plan.burn_in)
+    history = plan.history.scaled(study.units.k_B)
+    hump, task = plan.hump, Task(study.model, history, plan.marks, burn_in=plan.burn_in)
     if hump is None:
         return task
     waiting, after = plan.marks
@@ -72,7 +73,7 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
     """After a vanishing jump, the energy relaxes as φ."""
     if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
         return None
-    T = plan.history.stages[-1].T
+    T = study.jumps.T
     return Task(study.model, *settling(T * _NUDGE, T, plan.hump.phi.times))
 
 
@@ -95,7 +96,7 @@ def _outline(study: Study, history: History, marks: Marks, times: Array, shown: 
         marks,
         times,
         shown,
-        study.model.origin_of(history),
+        study.model.origin_of(history.scaled(study.units.k_B)),
         study.model.observable_names,
     )
 
@@ -111,7 +112,7 @@ def _without_theory(study: Study, reason: OutOfReach) -> str:
 
 def _plan_stages(study: Study, machine: Machine, probe: Probe) -> Plan:
     plan = _solve_stages(study, machine)
-    return replace(plan, burn_in=burn_in_at(plan.history.T0, study, probe)[0])
+    return replace(plan, burn_in=burn_in_at(task_of(plan, study).history.T0, study, probe)[0])
 
 
 def _equilibria(study: Study, temperatures: Array) -> Array:
@@ -128,12 +129,13 @@ def _equilibria(study: Study, temperatures: Array) -> Array:
 
 
 def _solve_stages(study: Study, machine: Machine) -> Plan:
-    history = study.protocol.history()
-    marks = stage_marks(history, study.output, study.model)
+    history, k_B = study.protocol.history(), study.units.k_B
+    marks = stage_marks(history.scaled(k_B), study.output, study.model)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
     plan = _outline(study, history, marks, t, np.arange(len(t)))
     if history.has_ramps:
-        plan = replace(plan, equilibrium=_equilibria(study, history.temperatures_at(marks)))
+        temperatures = history.scaled(k_B).temperatures_at(marks)
+        plan = replace(plan, equilibrium=_equilibria(study, temperatures))
     if not study.ensemble.theory:
         return plan
     try:
@@ -147,8 +149,12 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
     )
     exact = Expectation(figures, solution.deviations)
     if history.has_ramps:
-        figures = figures.model_copy(update={"overshoots": solution.overshoots})
-        exact = replace(exact, figures=figures, capacity=solution.capacity)
+        tops = [
+            Overshoot(stage=top.stage, T=top.T / k_B, heat_capacity=top.heat_capacity * k_B)
+            for top in solution.overshoots
+        ]
+        figures = figures.model_copy(update={"overshoots": tops})
+        exact = replace(exact, figures=figures, capacity=solution.capacity * k_B)
     plan = replace(plan, exact=exact)
     signal, span = np.abs(solution.deviations[0]).max(), np.ptp(_levels(study).level_energies)
     if solution.error > 1e-6 * signal + 1e-12 * span:
@@ -162,14 +168,14 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
 
 def _scale_and_variance(study: Study) -> tuple[float, float]:
     """The energy at K* = 1, and the variance of K* in one plain trajectory."""
-    jumps, model = study.protocol.jumps(), _levels(study)
+    jumps, model = study.jumps, _levels(study)
     scale = model.energy_shift(jumps.T0, jumps.T)
     return scale, model.energy_variance(jumps.T) / scale / scale
 
 
 def _cheap_until(study: Study, t_w: float) -> float:
     """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
-    jumps, model = study.protocol.jumps(), study.model
+    jumps, model = study.jumps, study.model
     waiting, after = (model.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T))
     return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
 
@@ -210,7 +216,7 @@ def _quench(exact: Hump, s: Array) -> Quench:
 
 
 def _plan_solved(study: Study) -> Plan:
-    protocol = study.protocol
+    protocol = study.jumps
     T0, T1, T = protocol.temperatures
     theory = Theory(study.model, [T0, T1, T])
     exact = theory.exact(T0, T1, T, protocol.waiting_time)
@@ -248,7 +254,7 @@ def _plan_solved(study: Study) -> Plan:
 
 def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
-    jumps, model = study.protocol.jumps(), levelled(study.model)
+    jumps, model = study.jumps, levelled(study.model)
     if not jumps.finite:
         return None, NO_LINEAR
     if model is None:
@@ -305,7 +311,8 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
     if (sampling := study.ensemble).trajectories != 0:
-        history = protocol.history()  # an unfit estimator is refused before the theory's work
+        # An unfit estimator is refused before the theory's work.
+        history = protocol.history().scaled(study.units.k_B)
         task = Task(model, history, tuple(np.array([stage.duration]) for stage in history.stages))
         candidates(task, sampling.estimator, sampling.kernel)
     machine.progress("Solving the master equation", None)

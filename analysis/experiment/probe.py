@@ -20,6 +20,7 @@ from kmc.ensemble.tally import MIN_SAMPLES, Tally
 from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.settings import as_given
 
 _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
@@ -45,6 +46,10 @@ class Probe:
     def seconds(self) -> float:
         """Since the kernels were ready."""
         return 0.0 if self._began is None else time.monotonic() - self._began
+
+    def shown(self, T: float) -> str:
+        """A model's k_B·T, as the user would write that temperature."""
+        return f"{as_given(T) / self._study.units.k_B:g}"
 
     def _keep(self) -> None:
         if any(ensemble.count for ensemble in self._ensembles.values()):

@@ -6,9 +6,11 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from analysis.inputs.files import ModelFiles, ignored
+from analysis.inputs.files import ModelFiles, ignored, read_energies
+from analysis.inputs.layout import NoHeader, column_key
 from analysis.inputs.numbers import decimal_mark
-from analysis.inputs.table import NoHeader, Table, column_key, read_table
+from analysis.inputs.table import Table, read_table
+from analysis.inputs.units import Units
 from kmc.arrays import Indices
 from kmc.errors import InputError
 from kmc.models.base import MAX_RATE, Model
@@ -67,9 +69,10 @@ class BondFiles(ModelFiles):
     rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = "glauber"
     alpha: Positive = Field(default=1.0, le=MAX_RATE)
 
-    def read(self) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> tuple[Model, list[str]]:
         table, columns = _read(Path(self.bonds))
-        J, pairs = table.numbers(columns[2]), np.sort(_ends(table, columns[:2]))
+        (J,), warnings = read_energies(units, (table, columns[2]))
+        pairs = np.sort(_ends(table, columns[:2]))
         if pairs.max() >= MAX_SPINS:
             raise InputError(f"{table.path} has more than the limit of {MAX_SPINS:,} spins")
         for row in np.flatnonzero(pairs[:, 0] == pairs[:, 1])[:1]:
@@ -87,4 +90,4 @@ class BondFiles(ModelFiles):
         except InputError as error:
             raise InputError(f"{table.path}: {error}") from None
         others = [c for c, heading in enumerate(table.headings) if heading and c not in columns]
-        return model, table.warnings + [ignored(table, column) for column in others]
+        return model, table.warnings + warnings + [ignored(table, column) for column in others]

@@ -1,6 +1,7 @@
 """Models that are read from files."""
 
 import difflib
+import glob
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar
@@ -9,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from analysis.inputs.layout import column_key
 from analysis.inputs.numbers import decimal_mark
-from analysis.inputs.table import Table, column_key, read_table
+from analysis.inputs.table import Table, read_table
+from analysis.inputs.units import Units
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.models.base import Model
@@ -27,8 +30,16 @@ class ModelFiles(Settings, ABC):
     table: ClassVar[str] = "model"
 
     @abstractmethod
-    def read(self) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> tuple[Model, list[str]]:
         """The model, and warnings about the files."""
+
+
+def read_energies(units: Units, *columns: tuple[Table, int]) -> tuple[list[Array], list[str]]:
+    """Columns of energies in the run's unit, and warnings."""
+    factors, warnings = units.factors(
+        [(f"column {c + 1} of {table.path.name}", table.units[c]) for table, c in columns]
+    )
+    return [f * table.numbers(c) for f, (table, c) in zip(factors, columns, strict=True)], warnings
 
 
 def _require(table: Table, good: NDArray[np.bool_], values: Array, cause: str) -> None:
@@ -64,11 +75,17 @@ class NetworkFiles(ModelFiles):
         examples=["transitions.csv"],
     )
 
-    def read(self) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> tuple[Model, list[str]]:
         states = read_table(Path(self.states), ("state", "energy"), MAX_STATES)
         jumps = read_table(Path(self.transitions), ("from", "to"))
-        warnings = states.warnings + jumps.warnings
-        names, energies = states.text("state"), states.numbers("energy")
+        kinds = [c for name in ("saddle", "activation") if (c := jumps.find(name)) is not None]
+        if len(kinds) != 1:
+            raise InputError(
+                f"{jumps.path}: the header needs one of the columns saddle and activation"
+            )
+        columns = (states, states.find("energy") or 0), (jumps, kinds[0])
+        (energies, heights), warnings = read_energies(units, *columns)
+        names, warnings = states.text("state"), states.warnings + jumps.warnings + warnings
         degeneracies = states.numbers("degeneracy", default=1)
         _require(states, degeneracies > 0, degeneracies, "degeneracy {} should be positive")
         observables = {}
@@ -93,21 +110,14 @@ class NetworkFiles(ModelFiles):
             "names": names,
             "observables": observables,
         }
-        if (jumps.find("saddle") is None) == (jumps.find("activation") is None):
-            raise InputError(
-                f"{jumps.path}: the header needs one of the columns saddle and activation"
-            )
         if jumps.find("saddle") is None:
             if (degeneracies != 1).any():
                 warnings.append("One-way transitions set their own rates, so degeneracy is unused.")
-            return Network.from_activations(
-                energies, pairs, jumps.numbers("activation"), **common
-            ), warnings
-        saddles = jumps.numbers("saddle")
-        above = saddles >= energies[pairs].max(axis=1)
-        _require(jumps, above, saddles, "the saddle {} lies below one of its states; raise it")
+            return Network.from_activations(energies, pairs, heights, **common), warnings
+        above = heights >= energies[pairs].max(axis=1)
+        _require(jumps, above, heights, "the saddle {} lies below one of its states; raise it")
         return Network.from_saddles(
-            energies, pairs, saddles, degeneracies=degeneracies, **common
+            energies, pairs, heights, degeneracies=degeneracies, **common
         ), warnings
 
 
@@ -141,10 +151,21 @@ class LandscapeFiles(ModelFiles):
     folder: str = Field(description="holds min.data and ts.data", examples=["landscape"])
 
     def _file(self, name: str) -> Path:
-        folder = Path(self.folder)
-        return next(folder.glob("".join(f"[{c}{c.upper()}]" for c in name)), folder / name)
+        """It may have a name in front, as in lj38.min.data, and `folder` may end in that name."""
+        folder, pattern = Path(self.folder), "".join(f"[{c}{c.upper()}]" for c in name)
+        found = (
+            sorted(folder.glob(pattern))
+            or sorted(folder.glob(f"[!.]*[._-]{pattern}"))
+            or sorted(folder.parent.glob(f"{glob.escape(folder.name)}[._-]{pattern}"))
+        )
+        if len(stems := {path.name[: -len(name) - 1] for path in found}) > 1:
+            raise InputError(
+                f"{folder} holds several landscapes; name one, as in folder = "
+                f'"{folder.name}/{min(stems)}"'
+            )
+        return found[0] if found else folder / name
 
-    def read(self) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> tuple[Model, list[str]]:
         minima = read_table(self._file("min.data"), max_rows=MAX_STATES)
         saddles = read_table(self._file("ts.data"))
         low = _points(minima, ("energy", "fvib", "order"))
@@ -153,7 +174,8 @@ class LandscapeFiles(ModelFiles):
             known = (end % 1 == 0) & (end >= 1) & (end <= len(low))
             _require(saddles, known, end, f"minimum {{}} is unknown; min.data has 1 to {len(low)}")
         ends = high[:, 3:].astype(np.int64) - 1
-        warnings = minima.warnings + saddles.warnings
+        (low[:, 0], high[:, 0]), warnings = read_energies(units, (minima, 0), (saddles, 0))
+        warnings = minima.warnings + saddles.warnings + warnings
         if len(sunk := np.flatnonzero(high[:, 0] < low[ends, 0].max(axis=1))):
             warnings.append(
                 f"{len(sunk)} transition states lie below one of their minima, the first on line "

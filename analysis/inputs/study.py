@@ -16,13 +16,15 @@ from analysis.inputs.kinds import kind_named
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.text import read_text
+from analysis.inputs.units import Units
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.spins.glass import SpinGlass
+from kmc.protocol import Jumps, scaled
 from kmc.settings import Settings, suggest
 
 MAX_RUN_FILE_BYTES = 4_000_000
-TABLES = ("model", "protocol", "ensemble", "output", "sweep")
+TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")
 PATH_KEYS = ("states", "transitions", "folder", "bonds")
 
 # Setting the key on the left removes those that it stands in for.
@@ -80,9 +82,10 @@ class Study:
         ensemble: Table | None = None,
         output: Table | None = None,
         sweep: Table | None = None,
+        units: Table | None = None,
         name: str = "kovacs",
     ) -> None:
-        self.name = name
+        self.name, self.units = name, Units(**_keys(units, "units"))
         self.protocol = Protocol(**_keys(protocol, "protocol"))
         self.ensemble = Sampling(**_keys(ensemble, "ensemble"))
         self.output = Output(**_keys(output, "output"))
@@ -134,7 +137,7 @@ class Study:
         """A copy with settings changed, as in {"model.gamma": 0.1}. None removes a setting."""
         tables: dict[str, Any] = {
             name: getattr(self, name).model_dump(exclude_none=True)
-            for name in ("protocol", "ensemble", "output")
+            for name in ("protocol", "ensemble", "output", "units")
         }
         tables["sweep"] = self.sweep
         changes_model = any(key.strip().lower().startswith("model.") for key in changes)
@@ -143,8 +146,10 @@ class Study:
         elif changes_model:
             raise InputError("a model made from arrays has no settings to change; make another")
         study = self._changed(tables, changes, self._folder, self.name)
-        if not changes_model:  # share the model, so that its files are read once
-            study._source, study._read = self._source, self._read
+        if not changes_model:
+            study._source = self._source
+        if not changes_model and study.units == self.units:  # so that its files are read once
+            study._read = self._read
         return study
 
     @classmethod
@@ -185,7 +190,7 @@ class Study:
     @cached_property
     def _read(self) -> tuple[Model, list[str]]:
         return (
-            self._source.read()
+            self._source.read(self.units)
             if isinstance(self._source, ModelFiles)
             else (self._source, self._source.cautions())
         )
@@ -202,7 +207,13 @@ class Study:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the model's physics, also where that comes from files or a function."""
-        return self.model.fingerprint(self.protocol.temperatures)
+        k_B = self.units.k_B
+        return self.model.fingerprint([scaled(k_B, T) for T in self.protocol.temperatures])
+
+    @property
+    def jumps(self) -> Jumps:
+        """The Kovacs protocol as the model sees it: in k_B·T."""
+        return self.protocol.jumps().scaled(self.units.k_B)
 
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
@@ -211,6 +222,7 @@ class Study:
             "protocol": self.protocol,
             "ensemble": self.ensemble,
             "output": self.output,
+            "units": self.units,
         }
         known = ["model.kind"]
         for table, part in parts.items():
@@ -231,6 +243,8 @@ class Study:
         tables = {"model": self._model_table()}
         for name in ("protocol", "ensemble", "output"):
             tables[name] = getattr(self, name).model_dump(mode="json", exclude_none=True)
+        if self.units.energy:
+            tables["units"] = self.units.model_dump()
         return tables | ({"sweep": spelled(self.sweep)} if self.sweep else {})
 
     def __repr__(self) -> str:

@@ -1,16 +1,28 @@
 """The project's one reader of tables."""
 
-import csv
 import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from analysis.inputs.layout import (
+    COMMENT,
+    END_MARK,
+    Layout,
+    Line,
+    bracketed,
+    column_key,
+    could_be_row,
+    is_number,
+    named_layout,
+    numeric_layout,
+    split,
+)
 from analysis.inputs.numbers import decimal_mark, to_float
 from analysis.inputs.text import read_text
 from kmc.arrays import Array
@@ -20,27 +32,16 @@ MAX_BYTES = 200_000_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 64
 _MAX_LINE = 10_000
-_MAX_PREAMBLE = 200
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-# A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
+_HEAD = 1000  # lines that show the layout
 _BLANK = re.compile(r'[\s,;|"]*')
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
-
-
-class NoHeader(InputError):
-    """A table lacks the columns that were asked for."""
-
-
-def column_key(name: str) -> str:
-    """A heading without its letter case or unit: "Energy (eV)" is energy."""
-    return _UNIT.sub("", name).strip("#% \t\u00a0").casefold()
+_NO_UNIT = re.compile(r"[-–1]?")
 
 
 @dataclass(frozen=True)
 class Table:
     path: Path
     headings: list[str]  # as written; empty strings where there is none
+    units: list[str]  # likewise, from the headings or the row below them
     rows: list[list[str]]
     lines: list[int]
     warnings: list[str]
@@ -92,17 +93,7 @@ class Table:
         return {mark for row in self.rows for cell in row if (mark := decimal_mark(cell))}
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        line = line.partition(" #")[0] if " # " in line else line
-        cells = line.split() if separator == " " else line.split(separator)
-    else:
-        line = line.replace("\t", " ").strip() if separator == " " else line
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
+def _lines(path: Path, text: str) -> Iterator[Line]:
     for number, match in enumerate(re.finditer(r"^.*$", text, re.MULTILINE), start=1):
         if match.end() - match.start() > _MAX_LINE:
             raise InputError(f"{path}, line {number}: longer than {_MAX_LINE:,} characters")
@@ -110,60 +101,88 @@ def _lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
             yield number, match[0]
 
 
-def _is_number(cell: str) -> bool:
-    return decimal_mark(cell) is not None
-
-
-def _named_start(
-    path: Path, head: list[tuple[int, str]], required: Sequence[str]
-) -> tuple[int, str, list[str]]:
-    """Where the data start in `head`, their separator and their headings."""
-    # A header may be commented out, but a comment that mentions the columns is not the header.
-    for index in sorted(range(len(head)), key=lambda i: bool(_COMMENT.match(head[i][1]))):
-        line = head[index][1].lstrip("#%")
-        for separator in _SEPARATORS:
-            cells = _split(line, separator)
-            if separator == "\t" and "\t\t" in line.strip():  # tabs that only line things up
-                continue
-            if set(required) <= set(map(column_key, cells)):
-                return index + 1, separator, cells
-    raise NoHeader(
-        f"{path}, line {head[0][0]}: found no header with the columns {', '.join(required)}; add "
-        "one"
+def _units(layout: Layout) -> list[str]:
+    written = (
+        bracketed(cell) if cell[:1] in "([" and cell else cell or bracketed(heading)
+        for cell, heading in zip(layout.units, layout.headings, strict=True)
     )
+    return ["" if _NO_UNIT.fullmatch(unit) else unit for unit in written]
 
 
-def _numeric_start(path: Path, head: list[tuple[int, str]]) -> tuple[int, str, list[str]]:
-    """The data start at the first line with two numbers. The line before may name the columns."""
-    for index, (_, line) in enumerate(head):
-        for separator in () if _COMMENT.match(line) else _SEPARATORS:
-            cells = _split(line, separator)
-            if sum(map(_is_number, cells)) < max(2, sum(map(bool, cells)) / 2):
-                continue
-            earlier = [(n, _split(text.lstrip("#%"), separator)) for n, text in head[:index]]
-            for (number, before), (_, text) in zip(earlier, head, strict=False):
-                if _is_number(before[0]) and not _COMMENT.match(text):
-                    raise InputError(
-                        f"{path}, line {number}: this is neither a full row of numbers nor a "
-                        "title; mend it, or start it with #"
-                    )
-            while not cells[-1]:
-                cells.pop()
-            for _, names in reversed(earlier[-3:]):
-                if (
-                    len(names) >= len(cells)
-                    and names[len(cells) - 1]
-                    and not any(names[len(cells) :])
-                ):
-                    return index, separator, names[: len(cells)]
-            return index, separator, [""] * len(cells)
-    raise InputError(f"{path}, line {head[0][0]}: found no row with two or more columns of numbers")
+def _trimmed(
+    path: Path, lines: list[Line], layout: Layout, remarks: bool
+) -> tuple[list[Line], list[str]]:
+    """The lines of the rows, and a warning for each stretch around them that might have been one.
+    Without `remarks`, only end marks may follow the rows."""
+    width, end = len(layout.headings), len(lines)
+
+    def cells(line: Line) -> list[str]:
+        return split(line[1], layout.separator)
+
+    def follows(line: Line) -> bool:
+        if COMMENT.match(line[1]) or (END_MARK.fullmatch(line[1]) and len(cells(line)) < width):
+            return True
+        begun = re.match(r'\s*"?[-+−.,]?\d', line[1])
+        return remarks and not begun and not could_be_row(cells(line), width)
+
+    while end > layout.start and follows(lines[end - 1]):
+        end -= 1
+    before, after = (
+        [line for line in part if not (COMMENT.match(line[1]) or END_MARK.fullmatch(line[1]))]
+        for part in (lines[: layout.start], lines[end:])
+    )
+    doubtful = [
+        line
+        for line in before
+        if is_number(cells(line)[0]) or (line is before[-1] and any(map(is_number, cells(line))))
+    ]
+    return lines[layout.start : end], [
+        f"{path.name}, line {part[0][0]}: {part[0][1].strip()[:40]!r} was not read as a row; the "
+        f"rows are lines {lines[layout.start][0]} to {lines[end - 1][0]}."
+        for part in (doubtful, after)
+        if part and remarks and end > layout.start
+    ]
+
+
+def _refuse_skipped(path: Path, skipped: list[Line], separator: str) -> None:
+    """Where rows count by their place, none may be taken for a title."""
+    for number, text in skipped:
+        if not COMMENT.match(text) and (
+            is_number((cells := split(text, separator))[0])
+            or sum(map(is_number, cells)) > len(cells) / 2
+        ):
+            raise InputError(
+                f"{path}, line {number}: this is neither a full row of numbers nor a title; mend "
+                "it, or start it with #"
+            )
+
+
+def _add_row(table: Table, line: Line, separator: str) -> None:
+    (number, text), width = line, len(table.headings)
+    cells = split(text, separator)
+    table.lines.append(number)
+    table.rows.append(cells[:width])
+    if text.count('"') % 2 and any(cell.lstrip().startswith('"') for cell in text.split(separator)):
+        raise table.error(-1, "a quotation mark is never closed; is the line cut off?")
+    if len(cells) < width and END_MARK.fullmatch(text):
+        raise table.error(-1, "the table ends here, and another follows; keep one in the file")
+    if len(cells) < width:
+        raise table.error(-1, f"{len(cells)} values where {width} belong; is the line cut off?")
+    if any(cells[width:]):
+        hint = "; with decimal commas, separate columns by semicolons" * (separator == ",")
+        raise table.error(-1, f"{len(cells)} values where {width} belong{hint}")
 
 
 def read_table(
-    path: Path, required: Sequence[str] = (), max_rows: int = MAX_ROWS, *, twins: str = ""
+    path: Path,
+    required: Sequence[str] = (),
+    max_rows: int = MAX_ROWS,
+    *,
+    twins: str = "",
+    remarks: bool = False,
 ) -> Table:
-    """With `required`, a table whose header has those columns. Otherwise, columns of numbers.
+    """With `required`, a table whose header has those columns. Otherwise, columns of numbers,
+    before and after which an instrument may have written `remarks` with numbers of their own.
 
     Two columns may share the heading `twins`, as j and J do.
     """
@@ -171,42 +190,30 @@ def read_table(
     too_many = InputError(f"{path} has more than the limit of {max_rows:,} rows")
     if text.count("\n") > 2 * MAX_ROWS:
         raise too_many
-    if text.count("\n") > max_rows and next(
-        islice(_lines(path, text), max_rows + _MAX_PREAMBLE, None), None
-    ):
+    if len(lines := list(islice(_lines(path, text), max_rows + _HEAD))) == max_rows + _HEAD:
         raise too_many
-    lines = _lines(path, text)
-    if not (head := list(islice(lines, _MAX_PREAMBLE))):
+    if not lines:
         raise InputError(f"{path} is empty")
-    start, separator, headings = (
-        _named_start(path, head, required) if required else _numeric_start(path, head)
-    )
-    while required and not headings[-1]:
-        headings.pop()
-    width, keys = len(headings), [column_key(heading) for heading in headings]
-    where = f"{path}, line {head[max(start - 1, 0)][0]}"
-    if width > MAX_COLUMNS:
+    head = lines[:_HEAD]
+    layout = named_layout(path, head, required) if required else numeric_layout(path, head)
+    if not (required or remarks):
+        _refuse_skipped(path, head[: layout.start], layout.separator)
+    headings, keys = layout.headings, list(map(column_key, layout.headings))
+    where = f"{path}, line {head[max(layout.start - 1, 0)][0]}"
+    if len(headings) > MAX_COLUMNS:
         raise InputError(f"{where}: more than the limit of {MAX_COLUMNS} columns")
     if required and (
         twice := [key for key in keys if key and keys.count(key) > 1 + (key == twins)]
     ):
         raise InputError(f"{where}: the column {twice[0]!r} appears twice; keep one")
 
-    table = Table(path, headings, [], [], warnings)
-    for number, line in chain(head[start:], lines):
-        if _COMMENT.match(line) or (cells := _split(line, separator))[:width] == headings:
-            continue
-        table.lines.append(number)
-        table.rows.append(cells[:width])
-        if line.count('"') % 2 and any(
-            cell.lstrip().startswith('"') for cell in line.split(separator)
-        ):
-            raise table.error(-1, "a quotation mark is never closed; is the line cut off?")
-        if len(cells) < width:
-            raise table.error(-1, f"{len(cells)} values where {width} belong; is the line cut off?")
-        if any(cells[width:]):
-            hint = "; with decimal commas, separate columns by semicolons" * (separator == ",")
-            raise table.error(-1, f"{len(cells)} values where {width} belong{hint}")
+    rows, doubts = _trimmed(path, lines, layout, remarks)
+    table = Table(path, headings, _units(layout), [], [], warnings + doubts)
+    for line in rows:
+        if not COMMENT.match(line[1]):
+            _add_row(table, line, layout.separator)
+            if any(table.rows[-1]) and table.rows[-1] in (headings, layout.units):  # joined files
+                del table.rows[-1], table.lines[-1]
     if not table.rows:
         raise InputError(f"{where}: there are no rows below the header")
     if len(table.rows) > max_rows:

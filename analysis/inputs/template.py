@@ -8,6 +8,7 @@ from analysis.inputs.bonds import BondFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.units import Units
 from kmc.settings import Settings
 
 _BONDS = [
@@ -70,5 +71,6 @@ def template(kind: str = "tls") -> str:
         ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
         ["[ensemble]", *_lines(Sampling, seed=1)],
         ["[output]", *_lines(Output)],
+        [f"{'# [units]':<29}  # default: k_B = 1", *_lines(Units)],
     ]
     return "\n\n".join("\n".join(lines) for lines in tables) + "\n\n" + _SWEEP

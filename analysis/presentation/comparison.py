@@ -6,7 +6,7 @@ from functools import partial
 
 from analysis.presentation.labels import differences, distinct_labels, literal
 from analysis.presentation.overlay import overlay
-from analysis.presentation.page import MISSING, Page, Picture, Table, measured, number
+from analysis.presentation.page import MISSING, Page, Picture, Table, common_unit, measured, number
 from analysis.presentation.sweep import figures_along, leading_setting
 from analysis.presentation.views import page_of
 from analysis.records.results import Result, Run
@@ -25,7 +25,9 @@ def labels(entries: Sequence[Entry], *, drawn: bool) -> list[str]:
     settings = differences([entry.result.provenance.settings for entry in entries])
     alike = len({entry.result.kind for entry in entries}) == 1
     if settings and alike and not any(entry.chosen for entry in entries):
-        return distinct_labels(settings, drawn=drawn)
+        return distinct_labels(
+            settings, common_unit(e.result.provenance.unit for e in entries), drawn=drawn
+        )
     names = [entry.name for entry in entries]
     if len(set(names)) < len(names):
         names = [f"{name} ({index})" for index, name in enumerate(names, start=1)]
@@ -62,7 +64,8 @@ def _pictures(entries: Sequence[Entry]) -> list[Picture]:
     groups: dict[str, list[Entry]] = {}
     for entry in entries:
         for trace in page_of(entry.result).traces[:1]:
-            groups.setdefault("Humps" if trace.hump else "Histories", []).append(entry)
+            histories = f"Histories in {trace.unit}" if trace.unit else "Histories"
+            groups.setdefault("Humps" if trace.hump else histories, []).append(entry)
     return [_overlaid(alike, title) for title, alike in groups.items()]
 
 

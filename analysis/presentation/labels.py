@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from analysis.records.provenance import Tables
+from analysis.records.units import unit_of
 
 # A lone s beside an axis reads as seconds, so the time is spelled out.
 SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"
@@ -34,7 +35,7 @@ _SYMBOLS = {
     "protocol.T1_ratio": ("T₁/T", "T_1/T"),
     "protocol.waiting_time": ("wait", r"t_\mathrm{w}"),
 }
-_WORDS = {"model.kind": "model", "model.seed": "model’s seed"}
+_WORDS = {"model.kind": "model", "model.seed": "model’s seed", "units.energy": "unit"}
 _MODELS = {
     "tls": "two-level system",
     "ising": "Ising",
@@ -63,6 +64,12 @@ def setting_name(key: str, *, drawn: bool = False) -> str:
     return literal(words) if drawn else words
 
 
+def with_unit(label: str, name: str, energy: str) -> str:
+    """For the variable or setting of that name, where energies have that unit."""
+    unit = unit_of(name, energy)
+    return f"{label} [{unit}]" if "(" in unit else f"{label} ({unit})" if unit else label
+
+
 def setting_value(key: str, value: Any, digits: int = 4) -> str:
     if key == "model.kind":
         return _MODELS.get(value, str(value))
@@ -73,20 +80,24 @@ def setting_value(key: str, value: Any, digits: int = 4) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def settings_label(settings: Mapping[str, Any], *, drawn: bool = False, digits: int = 4) -> str:
+def settings_label(
+    settings: Mapping[str, Any], energy: str = "", *, drawn: bool = False, digits: int = 4
+) -> str:
     """Such as "γ = 0.01, T₁ = 0.7"."""
     parts = []
     for key, value in settings.items():
-        text = setting_value(key, value, digits)
+        text = f"{setting_value(key, value, digits)} {unit_of(key, energy)}".rstrip()
         text = literal(text) if drawn else text
         parts.append(text if key == "model.kind" else f"{setting_name(key, drawn=drawn)} = {text}")
     return ", ".join(parts)
 
 
-def distinct_labels(settings: Sequence[Mapping[str, Any]], *, drawn: bool = False) -> list[str]:
+def distinct_labels(
+    settings: Sequence[Mapping[str, Any]], energy: str, *, drawn: bool = False
+) -> list[str]:
     """With as few digits as tell different values apart."""
     for digits in range(4, 18):
-        labels = [settings_label(each, drawn=drawn, digits=digits) for each in settings]
+        labels = [settings_label(each, energy, drawn=drawn, digits=digits) for each in settings]
         if len(set(labels)) == len(set(map(repr, settings))):
             break
     return labels
@@ -102,7 +113,9 @@ def _flat(tables: Tables) -> dict[str, Any]:
 def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
     """A few settings that tell each of these from all the others, if there are such."""
     flat = list(map(_flat, all_tables))
-    physics = [key for each in flat for key in each if key.startswith(("model.", "protocol."))]
+    physics = [
+        key for each in flat for key in each if key.startswith(("model.", "protocol.", "units."))
+    ]
     sampling = [
         f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")
     ]

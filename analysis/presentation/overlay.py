@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.presentation.labels import ENERGY, TIME
+from analysis.presentation.labels import ENERGY, TIME, with_unit
 from analysis.presentation.page import Trace
 from analysis.presentation.ramps import ramps_figure
 from analysis.presentation.style import (
@@ -81,7 +81,7 @@ def overlay(
         else:
             stage_axis(axes, stage, times)
     if not traces[0].hump:
-        row[0].set_ylabel(ENERGY)
+        row[0].set_ylabel(with_unit(ENERGY, "exact", traces[0].unit))
     row[0].set_title(title)
     drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in traces), strict=True)
     method_key(row[0], *(any(map(known, curves)) for curves in drawn))

@@ -68,6 +68,16 @@ class Trace:
     stages: tuple[Array, Array] | None = None  # each point's stage, and its time within that
     thermogram: Thermogram | None = None
     quench: Quench | None = None
+    unit: str = ""  # of energy
+
+
+def common_unit(units: Iterable[str]) -> str:
+    return "".join(kinds) if len(kinds := set(units)) == 1 else ""
+
+
+def unit_columns(energy: str, rows: int) -> dict[str, list[str]]:
+    """Units have columns of their own, so that a script finds the same headings with any."""
+    return {"energy_unit": [energy] * rows, "temperature_unit": ["K"] * rows} if energy else {}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.presentation.labels import CAPACITY, ENERGY, TEMPERATURE
+from analysis.presentation.labels import CAPACITY, ENERGY, TEMPERATURE, with_unit
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
     EXACT,
@@ -73,8 +73,10 @@ def ramps_figure(traces: Sequence[Trace], figure: FigureBase) -> list[Axes]:
     tints = colours(len(traces)) if len(traces) > 1 else [None]
     for trace, colour in zip(traces, tints, strict=True):
         _draw(energy, capacity, trace, colour)
-    energy.set(xlabel=TEMPERATURE, ylabel=ENERGY, title="(a)")
-    capacity.set(xlabel=TEMPERATURE, ylabel=CAPACITY, title="(b)")
+    unit = traces[0].unit
+    along = with_unit(TEMPERATURE, "temperature", unit)
+    energy.set(xlabel=along, ylabel=with_unit(ENERGY, "exact", unit), title="(a)")
+    capacity.set(xlabel=along, ylabel=with_unit(CAPACITY, "heat_capacity", unit), title="(b)")
     if any(trace.thermogram and known(trace.thermogram.equilibrium) for trace in traces):
         energy.plot([], [], label="equilibrium", **_EQUILIBRIUM)
     if len(traces) > 1 and any(way < 0 for way, *_ in _legs(traces[0])):

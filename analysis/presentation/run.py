@@ -2,11 +2,21 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from analysis.presentation import run_figures
-from analysis.presentation.page import Page, Picture, Table, measured, method_table, number
+from analysis.presentation.labels import with_unit
+from analysis.presentation.page import (
+    Page,
+    Picture,
+    Table,
+    measured,
+    method_table,
+    number,
+    unit_columns,
+)
 from analysis.presentation.ramps import ramps_figure
 from analysis.presentation.style import known
 from analysis.records.findings import Comparison, Simulated
@@ -94,7 +104,8 @@ def _curves(run: Run) -> list[Table | Picture]:
         return [method_table(found.exact, found.linear, found.kmc), picture]
     t, kmc, error, exact = (float(curve[-1]) for curve in (run.plan.times, *curves))
     row = [number(t), number(exact), measured(kmc, error)]
-    end = Table("The mean energy at the end", ["t", "exact", "simulation"], [row], headline=True)
+    headings = [with_unit(name, "exact", run.provenance.unit) for name in ("exact", "simulation")]
+    end = Table("The mean energy at the end", ["t", *headings], [row], headline=True)
     history = Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run))
     if not run.thermogram:
         return [end, history]
@@ -113,7 +124,11 @@ def _ramps(run: Run) -> list[Table | Picture]:
     picture = Picture("kovacs.png", "Against temperature", caption, draw)
     tops = run.summary.exact.overshoots if run.summary.exact else None
     rows = [[str(top.stage), number(top.T, 4), number(top.heat_capacity, 5)] for top in tops or ()]
-    headings = ["heating stage", "T", "largest exact dE/dT"]
+    headings = [
+        "heating stage",
+        with_unit("T", "temperature", run.provenance.unit),
+        with_unit("largest exact dE/dT", "heat_capacity", run.provenance.unit),
+    ]
     return [Table("The overshoot", headings, rows, headline=True), picture] if rows else [picture]
 
 
@@ -121,7 +136,9 @@ def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
     columns |= {"direct_quench": plan.quench.direct_quench} if plan.quench else {}
-    spreadsheets = {"curves.csv": columns | (run.thermogram._asdict() if run.thermogram else {})}
+    columns |= run.thermogram._asdict() if run.thermogram else {}
+    units = unit_columns("" if plan.hump else run.provenance.unit, len(plan.times))
+    spreadsheets: dict[str, dict[str, Any]] = {"curves.csv": columns | units}
     if plan.observables:
         rows, across = run_figures.observables_shape(run)
         draw, size = (

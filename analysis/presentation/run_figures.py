@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.presentation.labels import ENERGY, TIME, literal, settings_label
+from analysis.presentation.labels import ENERGY, TIME, literal, settings_label, with_unit
 from analysis.presentation.overlay import stage_axis, windows
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
@@ -62,10 +62,11 @@ def trace_of(run: Run) -> Trace:
         curves.kmc_error,
         None if plan.hump else stages,
         run.thermogram,
+        unit=plan.provenance.unit,
     )
 
 
-def _temperatures(axes: Axes, history: History, end: float) -> None:
+def _temperatures(axes: Axes, history: History, end: float, unit: str) -> None:
     edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
     edges[-1], T = max(edges[-1], end), np.array(history.courses)[:, :2].ravel()
     if history.T0 is not None:
@@ -79,7 +80,7 @@ def _temperatures(axes: Axes, history: History, end: float) -> None:
         T[infinite] = top
     axes.plot(np.repeat(edges, 2)[1:-1], T, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
-    axes.set_ylabel("$T$")
+    axes.set_ylabel(with_unit("$T$", "temperature", unit))
     axes.tick_params(labelbottom=False)
 
 
@@ -110,7 +111,11 @@ def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
     axes.axvline(t_w, **GUIDE)
     place = ("data", "axes fraction")
     axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.5), xycoords=place, color=GREY)
-    axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=ENERGY)
+    axes.set(
+        xlim=(-_LEAD * end, end),
+        xlabel=TIME,
+        ylabel=with_unit(ENERGY, "exact", plan.provenance.unit),
+    )
 
 
 def _scores(curves: Curves) -> Array:
@@ -155,7 +160,9 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     end = t_w + (min(max(6 * s_k, t_w / 2), s[-1]) or s[-1] or 1)
     panels["a"].sharex(panels["b"])
     stages = plan.history.stages[0].model_copy(update={"duration": t_w}), plan.history.stages[1]
-    _temperatures(panels["a"], plan.history.model_copy(update={"stages": stages}), end)
+    _temperatures(
+        panels["a"], plan.history.model_copy(update={"stages": stages}), end, run.provenance.unit
+    )
     _energy(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
@@ -185,17 +192,14 @@ def history_figure(run: Run, figure: FigureBase) -> None:
         if known(scores):
             _residuals(column[-1], x, scores[shown])
         if graphed:
-            _temperatures(column[0], history, float(x[-1]))
+            _temperatures(column[0], history, float(x[-1]), run.provenance.unit)
             column[-1].set_xlabel(TIME)
             log_if_wide(column[-1], "x", _scales(history, x))
         else:
-            main.set_title(
-                settings_label(
-                    {"protocol.T": as_given(history.stages[stage or 0].T)}, drawn=True, digits=6
-                )
-            )
+            held = {"protocol.T": as_given(history.stages[stage or 0].T)}
+            main.set_title(settings_label(held, run.provenance.unit, drawn=True, digits=6))
             stage_axis(column[-1], stage, x)
-    grid[int(graphed), 0].set_ylabel(ENERGY)
+    grid[int(graphed), 0].set_ylabel(with_unit(ENERGY, "exact", run.provenance.unit))
     if known(scores):
         grid[-1, 0].set_ylabel(r"residual/$\sigma$")
     shared_legend(figure, loc="outside upper right", ncols=2)
@@ -236,7 +240,11 @@ def convergence_figure(run: Run, figure: FigureBase) -> None:
     assert run.ensemble
     plan, (left, right) = run.plan, figure.subplots(1, 2, sharex=True)
     count, estimate, error = read(plan, run.ensemble.tally).headline.growth()
-    name = r"$K_\mathrm{max}$" if plan.hump else "the last energy"
+    name = (
+        r"$K_\mathrm{max}$"
+        if plan.hump
+        else with_unit("the last energy", "exact", run.provenance.unit)
+    )
     left.plot(count, error, label="measured", **DOTS | {"markersize": 3})
     left.plot(count, error[-1] * np.sqrt(count[-1] / count), label=r"$\propto n^{-1/2}$", **GUIDE)
     log_scale(left, "x", count)

@@ -8,7 +8,7 @@ from analysis.records.results import Thermogram
 from kmc.arrays import Array
 
 
-def stacked_trace(cut: xr.Dataset, label: str) -> Trace:
+def stacked_trace(cut: xr.Dataset, label: str, unit: str = "") -> Trace:
     """A hump's simulation is drawn only if it is resolved."""
 
     def curve(name: str) -> Array | None:
@@ -26,4 +26,5 @@ def stacked_trace(cut: xr.Dataset, label: str) -> Trace:
         (cut.stage.values, cut.stage_time.values) if "stage" in cut else None,
         Thermogram.within(cut),
         Quench.within(cut),
+        unit,
     )

@@ -17,9 +17,18 @@ from analysis.presentation.labels import (
     setting_name,
     setting_value,
     settings_label,
+    with_unit,
 )
 from analysis.presentation.overlay import overlay
-from analysis.presentation.page import Page, Picture, Table, measured, number
+from analysis.presentation.page import (
+    Page,
+    Picture,
+    Table,
+    common_unit,
+    measured,
+    number,
+    unit_columns,
+)
 from analysis.presentation.stacked import stacked_trace
 from analysis.presentation.style import (
     EXACT,
@@ -48,8 +57,9 @@ _MOST_ROWS = 300
 _MOST_CURVES = len(PALETTE)
 
 
-def _cuts(arrays: xr.Dataset, dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
+def _cuts(sweep: Sweep, dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
     """Up to a legend's worth of slices across the dimensions, evenly spread, by their labels."""
+    arrays, unit = sweep.arrays, sweep.provenance.unit
     if not dimensions:
         return {"": arrays}
     shape = [arrays.sizes[name] for name in dimensions]
@@ -58,7 +68,9 @@ def _cuts(arrays: xr.Dataset, dimensions: list[str], keys: list[str]) -> dict[st
     cuts = [
         arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
     ]
-    labels = distinct_labels([{key: cut[key].item() for key in keys} for cut in cuts], drawn=True)
+    labels = distinct_labels(
+        [{key: cut[key].item() for key in keys} for cut in cuts], unit, drawn=True
+    )
     return dict(zip(labels, cuts, strict=True))
 
 
@@ -86,12 +98,13 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
     key, cuts = leading_setting(next(iter(sweeps.values()))), {}
     for name, sweep in sweeps.items():
         others = [str(d) for d in sweep.arrays.status.dims if d not in sweep.arrays[key].dims]
-        for label, cut in _cuts(sweep.arrays, others, others).items():
+        for label, cut in _cuts(sweep, others, others).items():
             cuts[", ".join(filter(None, (name, label)))] = cut
     settings = np.concatenate([cut[key].values for cut in cuts.values()])
     numeric = settings.dtype.kind in "iuf" and np.isfinite(settings).all()
     names = None if numeric else list(dict.fromkeys(settings.tolist()))
 
+    unit = common_unit(sweep.provenance.unit for sweep in sweeps.values())
     panels, drawn = figure.subplots(1, 3), np.zeros(3, bool)
     for axes, name in zip(panels, FIGURE_LABELS, strict=True):
         for index, (label, cut) in enumerate(cuts.items()):
@@ -114,7 +127,9 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
             )
             points(axes, x, kmc, bars, label=named[2], markersize=2.6, **colour)
             drawn |= list(map(known, (exact, linear, kmc)))
-        axes.set(xlabel=setting_name(key, drawn=True), ylabel=FIGURE_LABELS[name])
+        axes.set(
+            xlabel=with_unit(setting_name(key, drawn=True), key, unit), ylabel=FIGURE_LABELS[name]
+        )
         log_if_wide(axes, "y", np.concatenate([cut[name].values[:, :2] for cut in cuts.values()]))
         if names:
             ticks = [literal(setting_value(key, value)) for value in names]
@@ -145,7 +160,7 @@ def _columns(sweep: Sweep) -> dict[str, Any]:
         columns["kmc_s_k_low"], columns["kmc_s_k_high"] = arrays.s_k_interval.values.reshape(
             -1, 2
         ).T
-    return columns
+    return columns | unit_columns(sweep.provenance.unit, status.size)
 
 
 def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
@@ -162,14 +177,20 @@ def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
             ]
         )
     heights = ["exact K_max", "linear K_max", "simulated K_max"]
-    headings = [*map(setting_name, keys), "t_w", "s_k", *heights, "status"]
+    headings = [
+        *(with_unit(setting_name(key), key, sweep.provenance.unit) for key in keys),
+        "t_w",
+        "s_k",
+        *heights,
+        "status",
+    ]
     return Table("Points", headings, rows, "sweep.csv holds every point and every column.")
 
 
 def sweep_page(sweep: Sweep) -> Page:
     found, arrays, columns = sweep.summary, sweep.arrays, _columns(sweep)
     peaks = [
-        [name, settings_label(peak.at), number(peak.K_max, 5)]
+        [name, settings_label(peak.at, sweep.provenance.unit), number(peak.K_max, 5)]
         for name, peak in ((EXACT_NAME, found.peak.exact), (LINEAR_NAME, found.peak.linear))
         if peak
     ]
@@ -194,8 +215,8 @@ def sweep_page(sweep: Sweep) -> Page:
         )
     traces = []
     if "exact" in arrays:
-        cuts = _cuts(arrays, list(map(str, arrays.status.dims)), found.settings)
-        traces = [stacked_trace(cut, label) for label, cut in cuts.items()]
+        cuts = _cuts(sweep, list(map(str, arrays.status.dims)), found.settings)
+        traces = [stacked_trace(cut, label, sweep.provenance.unit) for label, cut in cuts.items()]
         traces = [trace for trace in traces if known(trace.times)]
     if traces:
         caption = f"Up to {_MOST_CURVES} points of the sweep."

@@ -1,6 +1,6 @@
 """What a run found. Each class is an object of the JSON summary, and each field a key."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
@@ -22,6 +22,11 @@ class Summary(Record):
 
     warnings: list[str]
     partial: bool = False
+    units: dict[str, str] | None = None
+
+    def in_units(self, energy: str) -> Self:
+        units = {"energy": energy, "temperature": "K"}
+        return self.model_copy(update={"units": units}) if energy else self
 
 
 class Figures(Record):

@@ -28,5 +28,10 @@ class Provenance:
     settings: Tables
     versions: dict[str, str] = field(default_factory=_versions)
 
+    @property
+    def unit(self) -> str:
+        """Of energy. If there is one, temperatures are in kelvin."""
+        return str(self.settings.get("units", {}).get("energy", ""))
+
     def with_ensemble(self, table: dict[str, Any]) -> Self:
         return replace(self, settings=self.settings | {"ensemble": table})

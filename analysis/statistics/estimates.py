@@ -108,7 +108,7 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         kmc=kmc,
         partial=partial,
         warnings=warnings,
-    )
+    ).in_units(plan.provenance.unit)
 
     shown, origin = plan.shown, plan.origin[:, None]
     nothing = np.full(plan.origin.shape + shown.shape, np.nan)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.inputs.table import column_key, read_table
+from analysis.inputs.layout import column_key
+from analysis.inputs.table import read_table
 from analysis.statistics.relaxation import fit_exponentials, thinned
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -21,7 +22,7 @@ _LEVELLED = 0.01  # of the whole fall, over the last factor of 2 in time
 
 def read_curve(path: Path) -> tuple[Array, Array, list[str]]:
     """Times and values from the first two columns of a table, and any warnings."""
-    table = read_table(path, max_rows=MAX_ROWS)
+    table = read_table(path, max_rows=MAX_ROWS, remarks=True)
     columns = [c for c in range(len(table.headings)) if any(table.text(c))]
     time = next((c for c in columns if column_key(table.headings[c]) in _TIME_HEADINGS), None)
     if (

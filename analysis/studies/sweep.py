@@ -115,7 +115,7 @@ def _peak(
 
     def K_max(value: float) -> float:
         point = study.replace({key: float(value)})
-        temperatures = point.protocol.temperatures
+        temperatures = point.jumps.temperatures
         theory = Theory(point.model, temperatures)
         return solve(theory, *temperatures, point.protocol.waiting_time).K_max
 
@@ -172,11 +172,13 @@ def _result(study: Study, axes: Axes, runs: list[Digest], notes: list[str]) -> S
         warnings=warnings,
     )
     provenance = Provenance(study.name, study.settings())
-    return Sweep(provenance, summary, arrays, study.fingerprint, partial)
+    return Sweep(provenance, summary.in_units(provenance.unit), arrays, study.fingerprint, partial)
 
 
 def _axes(study: Study) -> Axes:
     given = Axes.of(study.sweep)
+    if "units.energy" in map(study.spelling, given.values):
+        raise InputError("a sweep has one unit; give units.energy under [units]")
     points = len(study.output.times or range(study.output.points))
     if math.prod(given.shape) * points > MAX_CURVE_POINTS:
         raise InputError(

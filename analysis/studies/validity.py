@@ -156,7 +156,7 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
         )
 
     show("Solving the master equation", None)
-    T0, T1, T = study.protocol.temperatures
+    T0, T1, T = study.jumps.temperatures
     try:
         theory = Theory(study.model, [T0, T1, T])
         exact = theory.exact(T0, T1, T, study.protocol.waiting_time)

@@ -12,6 +12,7 @@ from analysis.records.findings import Summary
 from analysis.records.plain import to_json
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome, Pilots, Result, Run
+from analysis.records.units import unit_of
 from analysis.storage.format.draft import parsed
 from analysis.storage.format.run import read_pilots, read_run, write_pilots, write_run
 from analysis.studies import STUDIES
@@ -58,6 +59,9 @@ def _provenance(stored: xr.Dataset) -> Provenance:
 
 def to_dataset(result: Result) -> xr.Dataset:
     dataset = write_run(result) if isinstance(result, Run) else _write_outcome(result)
+    for name, variable in dataset.variables.items():
+        if unit := unit_of(str(name), result.provenance.unit, hump="s" in dataset.variables):
+            variable.attrs = {"units": unit}
     return _stamped(dataset, result.kind, result.provenance, result.summary)
 
 
