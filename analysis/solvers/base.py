@@ -84,7 +84,18 @@ class Solver(ABC, Generic[Prepared]):
 
     def __init__(self) -> None:
         self.coarser: Solver[Prepared] | None = None  # if it stands on a quadrature
-        self.at: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
+        self._prepared: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
+        self._failures: dict[float, str] = {}
+
+    def at(self, T: float) -> Prepared:
+        """A failure is as expensive as a success, so it is kept too."""
+        if T in self._failures:
+            raise OutOfReach(self._failures[T])
+        try:
+            return self._prepared(T)
+        except OutOfReach as reason:
+            self._failures[T] = str(reason)
+            raise
 
     @abstractmethod
     def prepare(self, T: float) -> Prepared:

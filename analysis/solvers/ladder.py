@@ -18,6 +18,7 @@ MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
 MAX_SPARSE_STATES = 250_000
 _LONG = 1e15
+_SPARSE = 10  # transitions for each state, up to which sparse LU is quicker than eigenvectors
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
@@ -70,10 +71,14 @@ def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     chain = chain_of(model)
     size = len(chain.level_energies)
     solvers: list[Solver[Any]] = [EigenSolver(chain)] if size <= MAX_DENSE_STATES else []
-    if size > _KRYLOV_FROM and not KrylovSolver(chain).factorises(max(temperatures)):
-        solvers.insert(0, ProductSolver(chain))
     if size > _KRYLOV_FROM:
-        solvers.append(KrylovSolver(chain))
+        krylov, hottest = KrylovSolver(chain), max(temperatures)
+        if not krylov.factorises(hottest):
+            solvers = [ProductSolver(chain), *solvers, krylov]
+        elif chain.rates(hottest).nnz < _SPARSE * size:
+            solvers.insert(0, krylov)
+        else:
+            solvers.append(krylov)
     if size <= MAX_DENSE_STATES:
         solvers.append(SquaringSolver(chain))
     if size <= MAX_PRECISE_STATES:

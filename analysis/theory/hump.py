@@ -260,6 +260,7 @@ class Theory:
 
     def __init__(self, model: Model, temperatures: list[float]) -> None:
         self._model, self._solvers = model, ladder(model, temperatures)
+        self.good_enough = GOOD_ENOUGH
 
     def _require_scale(self, T0: float, T: float) -> None:
         """Extended precision would take the rounding of a stationary state for a signal."""
@@ -289,7 +290,7 @@ class Theory:
             except (OutOfReach, NeverCrosses) as failure:
                 failures.append(failure)
                 continue
-            if hump.s_k is not None and hump.relative_error <= GOOD_ENOUGH:
+            if hump.s_k is not None and hump.relative_error <= self.good_enough:
                 return hump
             found.append(hump)
         if not found:
