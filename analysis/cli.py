@@ -161,8 +161,10 @@ def validity(
     ] = None,
     settings: Set = None,
     out: Out = None,
+    threads: Threads = None,
     json: Json = False,
     overwrite: Overwrite = False,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find how large the jumps may be before linear response fails."""
     study = _study(runfile, settings)
@@ -171,6 +173,8 @@ def validity(
         study,
         tolerance=tolerance,
         points=points,
+        threads=threads,
+        scheduler=scheduler,
         overwrite=overwrite,
         progress=True,
     )
@@ -259,7 +263,7 @@ def merge(
 
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"Warning: {record.getMessage()}", file=sys.stderr)
+        print("Warning: " * (record.levelno > logging.INFO) + record.getMessage(), file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 
 LOGGER = logging.getLogger("analysis")
+LOGGER.setLevel(LOGGER.level or logging.INFO)  # a finding that comes ahead of long work
 
 
 def warn(warnings: Iterable[str]) -> None:

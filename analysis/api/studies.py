@@ -12,7 +12,7 @@ from analysis.storage.journal import SweepFolder
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import predict_hump
 from analysis.studies.sweep import SweepJournal, run_sweep
-from analysis.studies.validity import map_validity
+from analysis.studies.validity import find_validity
 from kmc.protocol import Jumps
 
 
@@ -40,13 +40,19 @@ def validity(
     tolerance: float = 0.05,
     points: int | None = None,
     out: Location | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Compare linear response with the exact hump: at the study's own jumps, along equal jumps,
-    and on a map of `points` × `points` pairs of jumps (50 if the model is cheap to solve)."""
-    with framed(out, overwrite, progress=progress) as frame:
-        return frame.deliver(map_validity(study, tolerance, points, frame.machine.progress))
+    """Compare linear response with the true hump: at the study's own jumps, along equal jumps,
+    and on a map of `points` × `points` pairs of jumps (50 if the model is cheap to solve).
+
+    Without an exact solution, or with ensemble.theory = false, it simulates the first two, for at
+    most ensemble.max_seconds (120 by default) and with at most ensemble.trajectories at each jump.
+    """
+    with framed(out, overwrite, threads=threads, scheduler=scheduler, progress=progress) as frame:
+        return frame.deliver(find_validity(study, tolerance, points, frame.machine))
 
 
 def predict(

@@ -12,7 +12,7 @@ from analysis.experiment.grid import cheap_events, log_times
 from analysis.experiment.probe import Probe, Rule
 from analysis.inputs.study import Study
 from analysis.statistics.alone import Found, find_peak
-from analysis.statistics.crossing import cross
+from analysis.statistics.crossing import Crossing, cross
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
@@ -122,6 +122,7 @@ class Pilot:
         self._jumps, self.footing = study.jumps, _footing(study, probe)
         self._height, self._room = self.footing.height, self.footing.room
         self._wait_events = 0.0
+        self._last_look: tuple[Array, Samples] | None = None
 
     def _measure(self, aim: str, task: Task, rule: Rule, mark: int, error: float) -> Tally:
         simulated = self.footing.simulated
@@ -160,14 +161,14 @@ class Pilot:
         any_jump, energetic = self._model.fastest_rates(T, self._jumps.history(0, 0))
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
-    def _overshoot(self) -> tuple[float, float]:
+    def _overshoot(self, guess: float) -> tuple[float, float]:
         """A time before the energy reaches its target, and one after."""
 
         def rule(seen: _Seen, work: float) -> float:
             return seen.progress(-1, max(abs(seen.mean[-1]) / _CLEAR, 0.03 * self._room))
 
         _, end = self._quickest(self._jumps.T1)
-        early = 1e-12 * end
+        early, end = 1e-12 * end, max(end, 2 * guess)
         while end < LONGEST:
             times = np.geomspace(max(early, end / _LEAP), end, 25)
             seen, events = self._relax(
@@ -184,11 +185,11 @@ class Pilot:
             "protocol.waiting_time"
         )
 
-    def forks(self) -> Array:
-        """Waiting times that hold t_w between them, by four errors."""
+    def forks(self, guess: float = 0.0) -> Array:
+        """Waiting times that hold t_w between them, by four errors. A `guess` saves some steps."""
         if self._jumps.waiting_time is not None:
             return np.array([self._jumps.waiting_time])
-        early, late = self._overshoot()
+        early, late = self._overshoot(guess)
         for _ in range(12):
             times = np.geomspace(early, late, 33)
             seen, self._wait_events = self._relax(
@@ -220,25 +221,38 @@ class Pilot:
 
         return rule
 
-    def _hump(self, forks: Array, s: Array, ceiling: float) -> Found:
+    def _hump(self, forks: Array, s: Array, ceiling: float, most: float = _WORK) -> Found:
         """A first look at the hump, until it is seen to top the ceiling, or not to."""
         history = self._jumps.history(forks[-1], s[-1])
         task = Task(self._model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
 
-        def look(tally: Tally) -> Found:
+        def crossed(tally: Tally) -> tuple[Crossing, Samples]:
             samples = self._samples(tally)
             starts = samples[: len(forks)]
-            crossing = cross(forks, starts, samples[len(forks) :])
+            return cross(forks, starts, samples[len(forks) :]), starts
+
+        def look(tally: Tally) -> Found:
+            crossing, starts = crossed(tally)
             return find_peak(s, crossing.curve, crossing, starts if len(forks) == 1 else None)
 
         def rule(tally: Tally, work: float) -> float:
             top = look(tally).top
             wanted = max(abs(abs(top.value) - ceiling), abs(top.value) / 4, 4 * _FAINT) / 8
-            return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / _WORK)
+            return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / most)
 
-        return look(
-            self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
-        )
+        tally = self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
+        self._last_look = s, crossed(tally)[0].curve
+        return look(tally)
+
+    def core(self, forks: Array, span: Range, share: float) -> Range:
+        """The part of the range after which the hump stays below that share of its height."""
+        if self._last_look is None or self._last_look[0][-1] < span.last:
+            self._hump(forks, log_times(span.first, span.last), span.ceiling, _WORK / 8)
+        assert self._last_look
+        s, curve = self._last_look
+        size = np.abs(curve.mean)
+        high = np.flatnonzero(size + curve.error >= share * size.max())
+        return span._replace(last=float(s[min(high[-1] + 1, len(s) - 1)]))
 
     def range(self, forks: Array) -> Range:
         """A mode that has not relaxed by s adds no more to K* than to the relaxation from T0

@@ -19,7 +19,7 @@ from analysis.experiment.grid import (
     waiting_marks,
 )
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilot import Pilot, Range, burn_in_at, settling
+from analysis.experiment.pilot import Footing, Pilot, Range, burn_in_at, settling
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Overshoot, Predicted
@@ -37,7 +37,7 @@ from kmc.estimators.base import Task
 from kmc.models.levels import Levelled, levelled
 from kmc.protocol import LONGEST, History, Marks
 
-_NUDGE = 1 + 1e-5
+NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
 _FINE_POINTS = 150  # in each stage, for drawing smooth lines
 _WAIT_POINTS = 60
@@ -74,7 +74,7 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
     if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
         return None
     T = study.jumps.T
-    return Task(study.model, *settling(T * _NUDGE, T, plan.hump.phi.times))
+    return Task(study.model, *settling(T * NUDGE, T, plan.hump.phi.times))
 
 
 def _levels(study: Study) -> Levelled:
@@ -259,7 +259,7 @@ def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None,
         return None, NO_LINEAR
     if model is None:
         return None, "φ is simulated only where a formula gives the equilibrium"
-    scale = model.energy_shift(jumps.T * _NUDGE, jumps.T)
+    scale = model.energy_shift(jumps.T * NUDGE, jumps.T)
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
     reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
@@ -269,9 +269,14 @@ def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None,
 
 
 def _plan_alone(study: Study, probe: Probe) -> Plan:
-    pilot, jumps = Pilot(study, probe), study.protocol.jumps()
-    forks, footing = pilot.forks(), pilot.footing
-    span = pilot.range(forks)
+    pilot = Pilot(study, probe)
+    forks = pilot.forks()
+    return forked_plan(study, pilot.footing, forks, pilot.range(forks))
+
+
+def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Plan:
+    """Simulation alone, from what its pilots found."""
+    jumps = study.protocol.jumps()
     s = output_times(study.output, span.first, span.last)
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
     waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)

@@ -32,11 +32,20 @@ Rule = Callable[[Tally, float], float]
 
 
 class Probe:
-    def __init__(self, study: Study, machine: Machine, journal: Journal) -> None:
+    def __init__(
+        self,
+        study: Study,
+        machine: Machine,
+        journal: Journal,
+        shared: dict[str, Ensemble] | None = None,
+    ) -> None:
+        """Probes with one `shared` dictionary do not repeat each other's pilots."""
         self._study, self._machine, self._journal = study, machine, journal
         self._streams, self._pace = itertools.count(), Pace()
-        self._ensembles = dict(stored.ensembles) if (stored := journal.recall_pilots()) else {}
+        self._ensembles = {} if shared is None else shared
+        self._ensembles |= stored.ensembles if (stored := journal.recall_pilots()) else {}
         self._began: float | None = None
+        self.limit = self.max_seconds  # the part of that which these pilots may take
 
     @property
     def max_seconds(self) -> float | None:
@@ -70,7 +79,7 @@ class Probe:
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
         """Refuses samples that it cannot hold."""
-        limit = self.max_seconds
+        limit = self.limit
         self._machine.check_cost(trial, samples + _STILL_TO_COME, limit)
         if limit is None:
             return None

@@ -106,7 +106,7 @@ def measured(value: float | None, error: float | None) -> str:
 
 
 def method_table(
-    exact: Figures | None, linear: Figures | None, kmc: Simulated | None = None
+    exact: Figures | None, linear: Figures | None, kmc: Figures | None = None
 ) -> Table:
     """t_w, s_k and K_max by method."""
 
@@ -115,7 +115,7 @@ def method_table(
 
     theories = (("exact", exact), ("linear response", linear))
     rows = [[label, *cells(figures)] for label, figures in theories if figures]
-    if kmc:
+    if isinstance(kmc, Simulated):
         t_w, s_k, K_max = cells(kmc)
         if kmc.t_w is not None and kmc.t_w_error is None:
             t_w += " (input)"
@@ -123,6 +123,10 @@ def method_table(
             low, high = (number(end, 4) for end in kmc.s_k_interval)
             s_k = f"{number(kmc.s_k, 4)} [{low}, {high}]"
         rows.append(["simulation" + " (unresolved)" * (not kmc.resolved), t_w, s_k, K_max])
+    elif kmc:
+        rows.append(["simulation", *cells(kmc)])
     uncertain = any("±" in cell for row in rows for cell in row)
-    note = "± is one standard error" + ("; [ ] is a 95% interval." if "[" in rows[-1][2] else ".")
+    note = "± is one standard error" + (
+        "; [ ] is a 95% interval." if any("[" in row[2] for row in rows) else "."
+    )
     return Table("The hump", ["method", "t_w", "s_k", "K_max"], rows, note * uncertain, True)

@@ -19,6 +19,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 INK, GREY = "#222222", "#555555"
 EXACT: dict[str, Any] = {"color": PALETTE[0], "linewidth": 1.4}
 LINEAR: dict[str, Any] = {"color": PALETTE[1], "linewidth": 1.1, "linestyle": "--"}
+BAND: dict[str, Any] = {"color": PALETTE[1], "alpha": 0.25, "linewidth": 0}
 DOTS: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "", "markersize": 2.0}
 DIRECT: dict[str, Any] = {"color": INK, "linewidth": 1.1, "linestyle": ":"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "zorder": 0}

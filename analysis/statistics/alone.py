@@ -26,6 +26,11 @@ class Found(NamedTuple):
     s: float  # where the samples put the peak
     interval: tuple[float, float]
 
+    @property
+    def s_error(self) -> float | None:
+        low, high = self.interval
+        return None if self.top.obstacle else max(high - self.s, self.s - low) / 1.96
+
 
 def find_peak(
     s: Array, curve: Samples, crossing: Crossing, start: Samples | None, ceiling: float = 0
@@ -67,7 +72,7 @@ def find_peak(
     return Found(Top(height.samples, error, size, obstacle), best, (low, high))
 
 
-def _linear_hump(
+def linear_curve(
     phi: Autocorrelation, samples: Samples, s: Array, wait: float | None
 ) -> Crossing | None:
     """(φ(s + t) − x φ(s))/(1 − x) at the recorded times t around φ(t) = x, taken as forks."""
@@ -114,12 +119,12 @@ class BracketedReading(HumpReading):
         self.hump, waiting, forks = plan.hump, plan.marks[0], plan.hump.forks
         self._waiting, self._given = len(waiting), len(forks) == 1
         self._s = plan.marks[1][: (len(plan.marks[1]) - self.hump.tail) // len(forks)]
-        self._end, self._drift = self._waiting + len(forks) * len(self._s), 0.0
+        self._end, self.drift = self._waiting + len(forks) * len(self._s), 0.0
         if self.hump.tail:
-            self.samples, self._drift = _against_own_equilibrium(self.samples, self._end)
+            self.samples, self.drift = _against_own_equilibrium(self.samples, self._end)
         self._starts = self.samples[waiting.searchsorted(forks)]
         self.crossing = cross(
-            forks, self._starts, self.samples[self._waiting : self._end], self._drift
+            forks, self._starts, self.samples[self._waiting : self._end], self.drift
         )
         sums = self.samples.sums.copy()
         sums[:, self._waiting : self._end] = np.tile(self.crossing.curve.sums, len(forks))
@@ -141,26 +146,26 @@ class BracketedReading(HumpReading):
         errors[:, forked] = np.tile(bound, len(forks))
         means[0] = self.samples.mean * self.plan.scale
         bias = crossing.bias * self.samples.mean * (self.samples.error > 0)
-        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self._drift)) * abs(self.plan.scale)
+        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self.drift)) * abs(self.plan.scale)
         return means, errors
 
     @cached_property
-    def _found(self) -> Found:
+    def found(self) -> Found:
         search, start = self.hump.search, self._starts if self._given else None
         curve = self.crossing.curve[search]
         found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
-        top = found.top._replace(error=math.hypot(found.top.error, self._drift))
-        if self._drift > max(found.top.error, top.expected / 20):
+        top = found.top._replace(error=math.hypot(found.top.error, self.drift))
+        if self.drift > max(found.top.error, top.expected / 20):
             cause = "the energy at T is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
         return found._replace(top=top)
 
     @property
     def top(self) -> Top:
-        return self._found.top
+        return self.found.top
 
     def measured(self) -> Measured:
-        found, height = self._found, self._height()
+        found, height = self.found, self._height()
         times: dict[str, object] = {"s_read": found.s}
         if not self.crossing.obstacle:
             times["t_w"] = self.crossing.t_w
@@ -185,22 +190,21 @@ class BracketedReading(HumpReading):
         if self.tally.companion is None or self.tally.companion.count < 2:
             return absent, "φ has too few samples so far"
         samples = Samples.of(self.tally.companion, phi.scale, np.inf)
-        crossing = _linear_hump(phi, samples, s, self.hump.t_w if self._given else None)
+        crossing = linear_curve(phi, samples, s, self.hump.t_w if self._given else None)
         if crossing is None or crossing.obstacle:
             return absent, f"φ is too noisy or too short to show where it reaches x = {phi.x:.3g}"
         covered = s + crossing.t_w <= phi.times[-1]
         if len(search := self.hump.search[covered[self.hump.search]]) < 8:
             return absent, "the wait is longer than φ was simulated"
 
-        start = _linear_hump(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
+        start = linear_curve(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
         found = find_peak(s[search], crossing.curve[search], crossing, start and start.curve)
-        low, high = found.interval
         figures = Predicted(
             t_w=crossing.t_w,
             s_k=None if found.top.obstacle else found.s,
             K_max=found.top.value,
             t_w_error=crossing.t_w_error or 0.0,
-            s_k_error=None if found.top.obstacle else max(high - found.s, found.s - low) / 1.96,
+            s_k_error=found.s_error,
             K_max_error=found.top.error,
             method=_METHOD,
         )

@@ -38,6 +38,13 @@ class Samples:
         used = tally.group_counts > 0
         return cls(tally.group_counts[used], tally.group_sums[used] / scale, grain)
 
+    @classmethod
+    def like(cls, mean: Array, scatter: Array) -> Self:
+        """Groups that have this mean and scatter, for a sum of independent ensembles."""
+        groups = len(scatter)
+        spread = (scatter - scatter.mean(axis=0)) * np.sqrt(groups * (groups - 1))
+        return cls(np.ones(groups, np.int64), mean + spread / widening(groups), np.inf)
+
     def __getitem__(self, points: Any) -> Self:
         return self.holding(self.sums[:, points])
 

@@ -15,8 +15,8 @@ from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
 from analysis.studies.stack import Digest, stack
 from analysis.studies.statements import Statement, resonance, setting, statements
-from analysis.studies.sweep import point_seed
 from analysis.theory import exact_hump, linear_hump
+from kmc.ensemble.blocks import point_seed
 from kmc.errors import InputError
 from kmc.models.tls import TLS
 

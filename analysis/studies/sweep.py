@@ -22,7 +22,7 @@ from analysis.records.results import Outcome
 from analysis.solvers.base import OutOfReach
 from analysis.studies.stack import Digest, stack
 from analysis.theory.hump import Hump, Theory
-from kmc.ensemble.blocks import Purpose, seed_sequence
+from kmc.ensemble.blocks import point_seed
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
 
@@ -69,12 +69,6 @@ class SweepJournal:
 
     def point(self, index: int) -> Journal:
         return Journal()
-
-
-def point_seed(seed: int, index: int) -> int:
-    """128 bits, so that no two points of any sweeps share a stream."""
-    words = seed_sequence(seed, Purpose.SWEEP, index).generate_state(2, np.uint64)
-    return int(words[0]) << 64 | int(words[1])
 
 
 def _is_number(value: Any) -> bool:

@@ -30,6 +30,12 @@ def seed_sequence(seed: int, purpose: Purpose, index: int) -> np.random.SeedSequ
     return np.random.SeedSequence(seed, spawn_key=(purpose, *divmod(index, 2**32)))
 
 
+def point_seed(seed: int, index: int) -> int:
+    """128 bits, so that no two points of any studies share a stream."""
+    words = seed_sequence(seed, Purpose.SWEEP, index).generate_state(2, np.uint64)
+    return int(words[0]) << 64 | int(words[1])
+
+
 def event_limit(events: int = 2**62) -> Indices:
     """A cell that running kernels watch: set it to −1 to stop them."""
     return np.array([events], np.int64)

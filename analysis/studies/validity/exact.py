@@ -1,10 +1,10 @@
-"""Where linear response holds."""
+"""The error of linear response from the exact solution, over the plane of the two jumps."""
 
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -13,44 +13,26 @@ from scipy.optimize import brentq
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
-from analysis.records.findings import Figures, Summary
-from analysis.records.provenance import Provenance
-from analysis.records.results import Outcome
-from analysis.solvers.base import OutOfReach
+from analysis.log import LOGGER
+from analysis.records.findings import Figures
+from analysis.solvers.base import BY_QUADRATURE, OutOfReach
+from analysis.studies.validity.result import (
+    LARGEST_JUMP,
+    Validity,
+    ValiditySummary,
+    percent,
+    sentence,
+)
 from analysis.theory.hump import Hump, Theory
 from analysis.theory.search import largest
+from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
-from kmc.models.solvable import closed_form_of, master_equation_of
-from kmc.protocol import Jumps
+from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
 
-MAX_MAP_POINTS = 200
-_LARGEST_JUMP = 0.9
+SLOW_MAP_SECONDS = 3.0  # a map that takes longer is preceded by the finding
 _MAP_RANGE = (1e-4, 0.5)
-
-
-class ValiditySummary(Summary):
-    """The errors are those of linear response, relative to the exact values."""
-
-    finding: str
-    error: float | None
-    t_w_error: float | None
-    s_k_error: float | None
-    K_max_error: float | None
-    tolerance: float
-    max_jump: float | None
-    max_jump_heating_first: float | None = None
-    exact: Figures
-    linear: Figures
-
-
-@dataclass(frozen=True, eq=False)
-class Validity(Outcome[ValiditySummary]):
-    kind: ClassVar[str] = "validity"
-    summary: ValiditySummary
-    own_a: float  # the study's place on the map
-    own_b: float
-    heating_first: bool
+_LARGE = 500  # states, from which the limit is sought to fewer digits
 
 
 def linear_error(exact: Hump, linear: Hump) -> float:
@@ -63,53 +45,68 @@ def linear_error(exact: Hump, linear: Hump) -> float:
 class _Plane:
     """The error at T0 = T(1 + a), T1 = T(1 − b). Negative a and b mean heating first."""
 
-    def __init__(self, theory: Theory, T: float) -> None:
-        self._theory, self._T = theory, T
+    def __init__(self, model: Model, theory: Theory, T: float, tolerance: float) -> None:
+        self._model, self._theory, self._T, self._tolerance = model, theory, T, tolerance
         self._linear: dict[str, Hump] = {}  # it depends only on the ratio of the jumps
 
     def __call__(self, a: float, b: float) -> float:
-        temperatures, ratio = (self._T * (1 + a), self._T * (1 - b), self._T), f"{a / b:.10e}"
+        temperatures, ratio = [self._T * (1 + a), self._T * (1 - b), self._T], f"{a / b:.10e}"
         try:
+            own_nodes = isinstance(self._model, Continuous)
+            theory = Theory(self._model, temperatures) if own_nodes else self._theory
+            # A dearer solver would add no digit that is shown.
+            theory.good_enough = min(self._tolerance, max(abs(a), abs(b))) / 1e3
             if ratio not in self._linear:
-                self._linear[ratio] = self._theory.linear(*temperatures)
-            exact, linear = self._theory.exact(*temperatures), self._linear[ratio]
+                self._linear[ratio] = theory.linear(*temperatures)
+            exact, linear = theory.exact(*temperatures), self._linear[ratio]
         except (OutOfReach, InputError):
             return math.nan
-        error = linear_error(exact, linear)
-        return error if exact.relative_error + linear.relative_error < error / 100 else math.nan
+        error, doubt = linear_error(exact, linear), exact.relative_error + linear.relative_error
+        return error if doubt < max(error, self._tolerance / 100) / 100 else math.nan
 
     def diagonal(self, sign: float, jump: float) -> float:
         return self(sign * jump, sign * jump)
 
 
 def _max_jump(
-    error_at: Callable[[float], float], tolerance: float, per_decade: int
+    error_at: Callable[[float], float], tolerance: float, step: float, precision: float
 ) -> tuple[float | None, str]:
     """The largest jump up to which all stay within the tolerance, and what ended the search."""
+
+    @cache
+    def excess(log_jump: float) -> float:
+        return float(np.log(np.maximum(error_at(math.exp(log_jump)), 1e-300) / tolerance))
+
     # Start where the error is far inside the tolerance, and so in proportion to the jump.
-    safe = 1e-3
-    while not error_at(safe) < tolerance / 10:
-        safe /= 10
-        if safe < 1e-13:
+    safe, end = math.log(1e-3), math.log(LARGEST_JUMP)
+    while not excess(safe) < math.log(0.1):
+        safe -= math.log(10)
+        if safe < math.log(1e-13):
             return None, "unknown"
-    steps = math.ceil(per_decade * math.log10(_LARGEST_JUMP / safe))
-    for jump in np.geomspace(safe, _LARGEST_JUMP, steps + 1)[1:].tolist():
-        if math.isnan(error := error_at(jump)):
-            return safe, "unknown"
-        if error > tolerance:
-            return float(
-                brentq(lambda j: error_at(j) - tolerance, safe, jump, xtol=1e-18, rtol=1e-8)
-            ), "tolerance"
+    while safe < end:
+        stride = max(step, min(math.log(0.1) - excess(safe), math.log(0.01) - safe))
+        if math.isnan(excess(jump := min(safe + stride, end))):
+            return math.exp(safe), "unknown"
+        if excess(jump) > 0:
+            return math.exp(brentq(excess, safe, jump, xtol=precision)), "tolerance"
         safe = jump
-    return safe, "range"
+    return LARGEST_JUMP, "range"
+
+
+def _states(model: Model) -> int:
+    chain = None if closed_form_of(model) else master_equation_of(model)
+    return len(chain.level_energies) if chain else 0
 
 
 def _default_points(model: Model, hump: Hump) -> int:
     """As fine a map as the solver can fill in about a minute."""
-    chain = None if closed_form_of(model) else master_equation_of(model)
-    states = len(chain.level_energies) if chain else 0
+    states = _states(model)
+    if hump.method.endswith(BY_QUADRATURE):
+        return 8 if hump.method.startswith("closed form") else 4
     if hump.method in ("closed form", "eigenvectors"):
         return 50 if states <= 50 and model.sites <= 2000 else 20 if states <= 300 else 8
+    if hump.method == "sparse Krylov" and states <= 2500:
+        return 12
     return 12 if states <= 300 else 6 if states <= 2500 else 3
 
 
@@ -125,49 +122,34 @@ def _differences(exact: Hump, linear: Hump, tolerance: float) -> list[str]:
     return [message] if shape > tolerance else []
 
 
-def _sentence(error: float, tolerance: float, limit: float | None, jumps: Jumps) -> str:
-    """Errors stand beside errors, and jumps beside jumps."""
+def _finding(study: Study, error: float, tolerance: float, limit: float | None) -> str:
     if math.isnan(error):
         return "There is no hump here, so linear response has nothing to get wrong."
-    above, below = (f"{100 * abs(T / jumps.T - 1):.3g}%" for T in (jumps.T0, jumps.T1))
-    reach = "no equal jumps could be shown to be safe"
-    if limit is not None:
-        order = " that heat first" if jumps.T0 < jumps.T else ""
-        reach = f"equal jumps{order} are safe up to {100 * limit:.3g}% of T"
-    return (
-        f"Linear response is {'safe' if error <= tolerance else 'not safe'} for this run: its "
-        f"error is {100 * error:.3g}%, and the tolerance {100 * tolerance:g}%. T0 and T1 lie "
-        f"{above} and {below} from T = {jumps.T:g}, and {reach}."
-    )
+    reach = f"are safe up to {percent(limit)} of T" if limit else None
+    verdict = "is safe" if error <= tolerance else "is not safe"
+    return sentence(study, verdict, percent(error), tolerance, reach)
 
 
-def map_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
-    if not 1e-8 <= tolerance < math.inf:
-        raise InputError(
-            f"tolerance = {tolerance} is not allowed: it should be at least 1e-8, as 0.05 is"
-        )
-    if points is not None and not 2 <= points <= MAX_MAP_POINTS:
-        raise InputError(
-            f"points = {points} is not allowed: it should be from 2 to {MAX_MAP_POINTS}"
-        )
-    if study.protocol.stages is not None:
-        raise InputError(
-            "validity is about the Kovacs protocol; give protocol.T1 and T, not stages"
-        )
+def _map(plane: Callable[[float, float], float], jumps: Array, show: Show) -> tuple[Array, bool]:
+    """The errors, and whether an interruption left some out. A column shares its T1."""
+    errors = np.full((len(jumps), len(jumps)), np.nan)
+    with suppress(KeyboardInterrupt):
+        for done, (column, row) in enumerate(np.ndindex(errors.shape)):
+            show("Mapping the error", done / errors.size)
+            errors[row, column] = plane(float(jumps[row]), float(jumps[column]))
+        return errors, False
+    return errors, True
 
+
+def solve_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
     show("Solving the master equation", None)
-    T0, T1, T = study.jumps.temperatures
-    try:
-        theory = Theory(study.model, [T0, T1, T])
-        exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
-        linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
-    except OutOfReach as reason:
-        raise InputError(
-            f"validity needs the exact solution, and this model has none, since {reason}; use "
-            "a smaller one, or kovacs run, which tests simulation against linear response"
-        ) from None
-    points, sign = points or _default_points(study.model, exact), math.copysign(1, T0 - T)
-    plane, error = _Plane(theory, T), linear_error(exact, linear)
+    model, (T0, T1, T), began = study.model, study.jumps.temperatures, time.monotonic()
+    theory = Theory(model, [T0, T1, T])
+    exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
+    linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
+    points, sign = points or _default_points(model, exact), math.copysign(1, T0 - T)
+    map_seconds = (time.monotonic() - began) * points**2
+    plane, error = _Plane(model, theory, T, tolerance), linear_error(exact, linear)
     warnings = [
         *cautions(study),
         *exact.warnings,
@@ -177,20 +159,21 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
 
     show("Finding the largest safe jump", None)
     limits: dict[float, float | None] = dict.fromkeys((1.0, sign))
+    step, precision = math.log(10) / max(points // 4, 2), 1e-4 if _states(model) > _LARGE else 1e-8
     for way in limits if linear.K_max else ():
-        limits[way], end = _max_jump(partial(plane.diagonal, way), tolerance, max(points // 4, 2))
+        limits[way], end = _max_jump(partial(plane.diagonal, way), tolerance, step, precision)
         if end != "tolerance" and limits[way]:
             cause = "the search ends there" if end == "range" else "the solver fails beyond it"
             warnings.append(f"The largest safe jump is at least {limits[way]:.3g}: {cause}.")
+    finding = _finding(study, error, tolerance, limits[sign])
+    if map_seconds >= SLOW_MAP_SECONDS:
+        LOGGER.info(f"{finding} The map follows.")
 
-    own = (abs(T0 / T - 1), abs(1 - T1 / T))
     jumps = np.geomspace(min(_MAP_RANGE[0], (limits[sign] or 1) / 10), _MAP_RANGE[1], points)
-    errors = np.full((points, points), np.nan)
-    for column, b in enumerate(jumps if linear.K_max else ()):
-        show("Mapping the error", column / points)
-        errors[:, column] = [plane(sign * a, sign * b) for a in jumps]
+    errors, stopped = _map(plane if linear.K_max else lambda a, b: math.nan, sign * jumps, show)
     if linear.K_max and (missing := int(np.isnan(errors).sum())):
-        warnings.append(f"{missing} points of the map could not be solved reliably, and are empty.")
+        cause = "were left when it was stopped" if stopped else "could not be solved reliably"
+        warnings.append(f"{missing} points of the map {cause}, and are empty.")
 
     ours, theirs = (Figures(t_w=h.t_w, s_k=h.s_k, K_max=h.K_max) for h in (exact, linear))
     t_w_error, s_k_error, K_max_error = (
@@ -198,7 +181,7 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
         for own, other in zip(ours.values, theirs.values, strict=True)
     )
     summary = ValiditySummary(
-        finding=_sentence(error, tolerance, limits[sign], study.protocol.jumps()),
+        finding=finding,
         error=error,
         t_w_error=t_w_error,
         s_k_error=s_k_error,
@@ -208,6 +191,7 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
         exact=ours,
         linear=theirs,
         warnings=warnings,
+        partial=stopped,
     )
     if sign < 0:
         summary = summary.model_copy(update={"max_jump_heating_first": limits[sign]})
@@ -217,4 +201,4 @@ def map_validity(study: Study, tolerance: float, points: int | None, show: Show)
         {"error": (("a", "b"), errors), "exact": ("s", exact(s)), "linear": ("s", linear(s))},
         {"a": jumps, "b": jumps, "s": s},
     )
-    return Validity(Provenance(study.name, study.settings()), summary, arrays, *own, sign < 0)
+    return Validity.of(study, summary, arrays)

@@ -1,0 +1,108 @@
+"""Ensembles that take turns to grow, within one limit of time."""
+
+import math
+import time
+from dataclasses import replace
+
+from analysis.experiment.journal import Journal
+from analysis.experiment.machine import Machine
+from analysis.experiment.probe import Probe
+from analysis.inputs.study import Study
+from kmc.ensemble.blocks import Job, Purpose, point_seed
+from kmc.ensemble.driver import Ensemble, Goal
+from kmc.ensemble.trial import Trial, try_out
+from kmc.estimators import candidates
+from kmc.estimators.base import Task
+
+_LEAST_SAMPLES, _LEAST_BUNDLES = 128, 16
+_TRIAL_WORK = 2**23
+_PILOT_SHARE = 0.3  # of the time, for the pilots of one pair of jumps
+
+
+def cost(trial: Trial) -> float:
+    """Variance × work."""
+    return trial.work * (trial.variance or trial.estimator.variance_guess())
+
+
+class Budget:
+    """The clock only ends the work. So a study that its trajectories end is repeatable."""
+
+    def __init__(self, study: Study, machine: Machine, seconds: float) -> None:
+        self.sampling, self.machine, self.seconds = study.ensemble, machine, seconds
+        self._end = time.monotonic() + seconds
+        self._pilots: dict[str, Ensemble] = {}
+
+    @property
+    def left(self) -> float:
+        return max(self._end - time.monotonic(), 0)
+
+    def show(self, *_: object) -> None:
+        self.machine.show("Simulating a ladder of jumps", 1 - self.left / self.seconds)
+
+    def probe(self, study: Study, *, needed: bool) -> Probe:
+        """Pilots that are not `needed` get only a part of the time."""
+        timed = study.replace({"ensemble.max_seconds": self.seconds})
+        probe = Probe(timed, replace(self.machine, show=self.show), Journal(), self._pilots)
+        probe.limit = self.left if needed else min(self.left, _PILOT_SHARE * self.seconds)
+        return probe
+
+    def trial(self, task: Task, estimator: str = "") -> Trial:
+        """The least variance × work in the later half of the last curve. Precision is what counts
+        here, so bundles are measured where that is quick, and not guessed."""
+        asked = (
+            (estimator, "auto") if estimator else (self.sampling.estimator, self.sampling.kernel)
+        )
+        curve = len(task.marks[-1]) or len(task.marks[0])
+        marks = list(range(task.points - curve // 2, task.points))
+        kinds = candidates(task, *asked)
+        trials = [self._measured(try_out(kind(task), marks, _TRIAL_WORK), marks) for kind in kinds]
+        affordable = [trial for trial in trials if self._affords(trial)]
+        return min(affordable or trials, key=cost)
+
+    def _affords(self, trial: Trial) -> bool:
+        least = _LEAST_BUNDLES * trial.estimator.bundle
+        enough = least <= (self.sampling.trajectories or math.inf)
+        return enough and trial.seconds(least) < self.seconds / 2
+
+    def _measured(self, trial: Trial, marks: list[int]) -> Trial:
+        count = _LEAST_BUNDLES * trial.estimator.bundle
+        if trial.estimator.bundle == 1 or count * trial.work > 16 * _TRIAL_WORK:
+            return trial
+        tally = Job(trial.estimator, 0, count, Purpose.TRIAL).block(0, count).at(marks)
+        return replace(trial, variance=float((tally.error[0] ** 2).mean()) * count)
+
+
+class Growing:
+    def __init__(self, budget: Budget, trial: Trial, stream: int, cap: int | None = None) -> None:
+        self._budget, self.trial, self._cap = budget, trial, cap or math.inf
+        seed = point_seed(budget.sampling.seed or 0, stream)
+        self._job = Job(trial.estimator, seed, trial.block_size)
+        self.ensemble = Ensemble.empty(self._job)
+
+    @property
+    def readable(self) -> bool:
+        return self.ensemble.count > 0 and self.ensemble.tally.independent >= 8
+
+    @property
+    def effort(self) -> float:
+        return self.trial.seconds(self.ensemble.count)
+
+    @property
+    def most(self) -> float:
+        """The effort at its cap."""
+        return self.trial.seconds(self._cap)
+
+    def grow(self, effort: float) -> bool:
+        """Until it holds about so many seconds of one core's work. Whether it could hold more."""
+        budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle
+        wanted = effort / self.trial.seconds(1e9) * 1e9
+        least = max(_LEAST_SAMPLES, _LEAST_BUNDLES * bundle)
+        count = int(min(math.ceil(max(wanted, least) / size) * size, self._cap))
+        if count > self.ensemble.count and budget.left:
+            goal, seconds = Goal(count, budget.left), self.trial.seconds(size)
+            self.ensemble = budget.machine.simulate(
+                self._job, goal, seconds, self.ensemble, budget.show
+            )
+            if self.ensemble.stopped_by == "interrupt":
+                raise KeyboardInterrupt
+        return self.ensemble.count < self._cap

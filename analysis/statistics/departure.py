@@ -1,0 +1,90 @@
+"""How far a simulated hump departs from linear response, and at which jump that is too far."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from analysis.statistics.peak import interpolation
+from analysis.statistics.samples import Samples
+from kmc.arrays import Array
+
+_Z = 1.96
+_DRAWS = 2000
+_RESOLVED = 5  # errors, by which a hump must stand out to be a yardstick
+_BETWEEN = 1.02  # allows for a straight line between two jumps
+_STEEP = 2.2  # a power of the jump, beyond which the error is not taken to follow such a line
+
+
+class Band(NamedTuple):
+    """A 95% interval, and the plain estimate, which noise raises."""
+
+    low: float = 0.0
+    value: float = math.nan
+    high: float = math.inf
+
+
+def _simultaneous(scatter: Array) -> float:
+    """The number of errors that no column passes upwards, 39 times in 40."""
+    scatter = qr(scatter, mode="economic")[1]  # the same covariance, in fewer rows
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(scatter))) @ scatter
+    scores = (draws / np.linalg.norm(scatter, axis=0)).max(axis=1)
+    return max(float(np.quantile(scores, 0.975)), _Z)
+
+
+def departure(hump: Samples, linear: Samples, allowance: Array) -> Band:
+    """max |linear − hump| / max |hump|, for independent curves that are evenly spaced in ln s and
+    may be off by `allowance`.
+
+    The true maximum lies at one s, so a band for each bounds it from above. From below it takes a
+    band for all the s at which it might lie.
+    """
+    count = len(allowance)
+    # Between the outermost points, a spline would only magnify their noise.
+    finer = interpolation(count, np.union1d(np.arange(count), np.arange(6, 3 * count - 8) / 3))
+    hump, linear, allowance = hump @ finer, linear @ finer, np.abs(allowance @ finer)
+    top = int(np.abs(hump.mean).argmax())
+    height = hump.mean[top]
+    if not (hump.trusted[top] and abs(height) > _RESOLVED * hump.error[top]):
+        return Band()
+    share = (linear.mean - hump.mean) / height
+    ours = -hump.scatter - hump.scatter[:, [top]] * share
+    scatter = np.vstack([ours, linear.scatter]) / height * np.where(share < 0, -1, 1)
+    size, error = np.abs(share), np.linalg.norm(scatter, axis=0)
+    allowance = allowance / abs(height)
+    rivals = (size + _Z * error >= (size - _Z * error).max()) & (error > 0)
+    low = (size - _simultaneous(scatter[:, rivals]) * error - allowance).max()
+    high = (size + _Z * error + allowance).max()
+    return Band(max(float(low), 0.0), float(size.max()), float(high))
+
+
+def is_steep(bands: Mapping[float, Band], smaller: float, larger: float) -> bool:
+    return bands[larger].value > bands[smaller].value * math.pow(larger / smaller, _STEEP)
+
+
+def safe_jump(bands: Mapping[float, Band], tolerance: float, most: float) -> Band:
+    """The jump at which the error reaches the tolerance, if beyond that it stays above it."""
+    jumps = sorted(bands)
+
+    def crossing(part: str, smaller: float, larger: float) -> float:
+        """NaN where a straight line would be a guess."""
+        ends = [getattr(bands[jump], part) for jump in (smaller, larger)]
+        if is_steep(bands, smaller, larger) or larger > 1.5 * smaller or math.inf in ends:
+            return math.nan
+        return float(np.interp(tolerance, ends, [smaller, larger]))
+
+    unsafe = [jump for jump in jumps if bands[jump].low > tolerance]
+    jumps = jumps[: jumps.index(unsafe[0]) + 1] if unsafe else jumps
+    low, value, high = 0.0, math.nan, unsafe[0] if unsafe else most
+    for smaller, larger in pairwise([*jumps, 0.0]):
+        if bands[smaller].high < tolerance:
+            between = crossing("high", smaller, larger) / _BETWEEN if larger else math.nan
+            low = float(np.fmax(smaller, between))
+        if larger and bands[smaller].value < tolerance <= bands[larger].value:
+            value = crossing("value", smaller, larger)
+        if larger in unsafe:
+            high = float(np.fmin(larger, crossing("low", smaller, larger) * _BETWEEN))
+    return Band(low, most if low == most else value if low <= value <= high else math.nan, high)

@@ -1,0 +1,45 @@
+"""Where linear response holds: from the exact solution if there is one, and else by simulation."""
+
+import math
+
+from analysis.experiment.machine import Machine
+from analysis.inputs.study import Study
+from analysis.solvers.base import OutOfReach
+from analysis.studies.validity.exact import linear_error, solve_validity
+from analysis.studies.validity.result import Validity
+from analysis.studies.validity.simulated import simulate_validity
+from analysis.theory.hump import NO_LINEAR
+from kmc.errors import InputError
+
+__all__ = ["Validity", "find_validity", "linear_error"]
+
+MAX_MAP_POINTS = 200
+
+
+def find_validity(study: Study, tolerance: float, points: int | None, machine: Machine) -> Validity:
+    if not 1e-8 <= tolerance < math.inf:
+        raise InputError(
+            f"tolerance = {tolerance} is not allowed: it should be at least 1e-8, as 0.05 is"
+        )
+    if points is not None and not 2 <= points <= MAX_MAP_POINTS:
+        raise InputError(
+            f"points = {points} is not allowed: it should be from 2 to {MAX_MAP_POINTS}"
+        )
+    if study.protocol.stages is not None:
+        raise InputError(
+            "validity is about the Kovacs protocol; give protocol.T1 and T, not stages"
+        )
+    if not study.jumps.finite:
+        raise InputError(f"{NO_LINEAR}; give a finite one")
+    notes = ["Simulation draws no map, so points has no effect."] * (points is not None)
+    if study.ensemble.theory:
+        try:
+            return solve_validity(study, tolerance, points, machine.progress)
+        except OutOfReach as reason:
+            if study.ensemble.trajectories == 0:
+                raise InputError(
+                    f"this model has no exact solution here, since {reason}; set "
+                    "ensemble.trajectories above 0 to simulate it"
+                ) from None
+            notes.insert(0, f"There is no exact solution here, since {reason}. It is simulated.")
+    return simulate_validity(study, tolerance, machine, notes)

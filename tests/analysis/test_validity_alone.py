@@ -1,0 +1,150 @@
+"""Validity by simulation, against the exact solution."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import analysis
+import kmc
+from analysis.experiment import growing, response
+from analysis.experiment.machine import Machine
+from analysis.statistics.departure import Band, departure, safe_jump
+from analysis.statistics.samples import Samples
+from analysis.studies.validity import exact
+from analysis.theory import modes
+from tests.helpers import BUILT_IN, consistent
+
+RINGS = {
+    "east": ({"kind": "east", "size": 6}, {"T0": 1, "T1": 0.55, "T": 0.7}, 0.2),
+    "ising": ({"kind": "ising", "size": 8}, {"T0": 1.5, "T1": 0.8, "T": 1.2}, 0.3),
+}
+
+
+def study(model, protocol, **ensemble):
+    # The trajectories end it, and never the clock.
+    alone = {"theory": False, "seed": 1, "max_seconds": 1e4} if ensemble else {}
+    return analysis.Study(model=model, protocol=protocol, ensemble=alone | ensemble)
+
+
+def found(study, **options):
+    return analysis.summary(analysis.validity(study, **options))
+
+
+def holds(interval, value):
+    return interval[0] <= value <= interval[1]
+
+
+def test_both_orders_of_jumps_are_bracketed(no_figures):
+    heating = {"T0": 0.7, "T1": 2, "T": 1.2}
+    truth = found(study({}, heating), points=2)
+    simulated = found(study({}, heating, trajectories=2e5), out="a")
+    for key in ("error", "max_jump", "max_jump_heating_first"):
+        assert holds(simulated[f"{key}_interval"], truth[key])
+        assert not holds(simulated[f"{key}_interval"], 1.6 * truth[key])
+    assert simulated["exact"] is None
+    assert "is not safe" in simulated["finding"]
+    assert consistent(
+        simulated["linear"]["t_w"], simulated["linear"]["t_w_error"], truth["linear"]["t_w"]
+    )
+    assert analysis.summary(analysis.load("a")) == simulated
+    assert Path("a/jumps.csv").exists()
+    assert analysis.plot("a").axes[0].get_xlabel() == "equal jumps (% of $T$)"
+
+
+def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures):
+    settings = [
+        f"--set=ensemble.{each}"
+        for each in ("theory=false", "trajectories=3000", "max_seconds=1e4")
+    ]
+    first, second = (
+        kovacs("validity", *settings, "--tolerance=0.01", "--threads", threads, "--json").json
+        for threads in (1, 2)
+    )
+    assert first == second
+    assert "undecided" in " ".join(first["warnings"])
+    assert holds(
+        first["max_jump_interval"], found(study({}, BUILT_IN), tolerance=0.01, points=2)["max_jump"]
+    )
+
+
+@pytest.mark.parametrize("stencil", [False, True])
+def test_both_ways_to_phi(stencil, monkeypatch):
+    monkeypatch.setattr(response, "_STENCIL_COST", 0 if stencil else np.inf)
+    own, times = study(*RINGS["east"][:2], trajectories=1e6), np.geomspace(0.3, 100, 10)
+    measure = response.Response(own, growing.Budget(own, Machine(), 1e4), times, 0.1)
+    measure.grow(1.0)
+    phi, _ = measure.read()
+    assert consistent(phi.mean, phi.error, modes(own.model, 0.7).phi(times))
+    assert not consistent(phi.mean, phi.error, modes(own.model, 0.77).phi(times))
+
+
+@pytest.mark.parametrize("error", [0, 0.05, 0.3])
+def test_the_band_covers_a_known_departure(error):
+    source, s = np.random.default_rng(1), np.linspace(-3, 3, 21)
+    hump, bands = np.exp(-(s**2) / 2), []
+    for _ in range(100):
+        noisy = (
+            Samples(np.full(64, 100), 100 * (curve + source.normal(0, 0.1, (64, 21))), 1e-9)
+            for curve in (hump, hump + error * np.exp(-((s - 1.2) ** 2)))
+        )
+        bands.append(departure(*noisy, 0 * s))
+    low, _, high = np.transpose(bands)
+    assert np.mean((low <= error) & (error <= high)) >= 0.9
+    assert np.mean(high < error + 0.12) > 0.9
+
+
+def test_no_line_is_drawn_across_a_leap():
+    def bands(*errors):
+        return {
+            jump: Band(0.98 * e, e, 1.02 * e) for jump, e in zip((0.2, 0.28), errors, strict=True)
+        }
+
+    assert safe_jump(bands(0.04, 0.056), 0.05, 0.9) == pytest.approx((0.24, 0.25, 0.26), abs=1e-3)
+    assert safe_jump(bands(0.04, 0.5), 0.05, 0.9)[::2] == (0.2, 0.28)
+    assert safe_jump(bands(0.06, 0.08), 0.05, 0.9)[::2] == (0, 0.2)
+
+
+def test_what_cannot_be_asked():
+    large = {"kind": "east", "size": 100}
+    with pytest.raises(kmc.InputError, match="finite jumps"):
+        analysis.validity(study(large, BUILT_IN | {"T0": "inf"}))
+    with pytest.raises(kmc.InputError, match=r"ensemble\.trajectories above 0"):
+        analysis.validity(study(large, BUILT_IN).replace({"ensemble.trajectories": 0}))
+
+
+def test_the_finding_comes_before_a_slow_map_and_outlasts_it(monkeypatch, caplog):
+    def show(label, share):
+        if share and share > 0.5:
+            assert "safe up to" in caplog.text
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(exact, "SLOW_MAP_SECONDS", 0)
+    with caplog.at_level(logging.INFO, "analysis"):
+        stopped = exact.solve_validity(study({}, BUILT_IN), 0.05, 4, show)
+    assert stopped.summary.partial
+    assert stopped.summary.max_jump > 0
+    assert np.isfinite(stopped.arrays.error).sum() == 9
+
+
+@pytest.mark.survey
+@pytest.mark.parametrize("ring", RINGS)
+def test_intervals_over_forty_seeds(ring, monkeypatch):
+    model, protocol, tolerance = RINGS[ring]
+    truth = found(study(model, protocol), tolerance=tolerance, points=2)
+    pilots, make = {}, growing.Probe  # they do not depend on the seed
+    monkeypatch.setattr(growing, "Probe", lambda *given: make(*given[:3], pilots))
+    runs = [
+        found(study(model, protocol, trajectories=1e5, seed=seed), tolerance=tolerance, threads=1)
+        for seed in range(40)
+    ]
+    jumps, errors = ([run[f"{key}_interval"] for run in runs] for key in ("max_jump", "error"))
+    covered = sum(holds(interval, truth["max_jump"]) for interval in jumps)
+    print(
+        f"{ring}: {covered} of 40 hold {truth['max_jump']:.3g}; median {np.median(jumps, axis=0)}"
+    )
+    assert covered >= 36
+    assert sum(holds((low, high or np.inf), truth["error"]) for low, high in errors) >= 36
+    wrong = truth["max_jump"] * (2 if ring == "east" else 0.3)
+    assert sum(holds(interval, wrong) for interval in jumps) < 20
