@@ -67,11 +67,13 @@ def _words(line: str, separator: str) -> list[str]:
     return split(line, separator)
 
 
-def _are_units(cells: list[str]) -> bool:
-    def surely(cell: str) -> bool:
-        return bool(_BRACKETS.match(cell) or _UNITS.fullmatch(cell) or energy_unit(cell))
+def _is_energy_or_bracket(cell: str) -> bool:
+    return bool(_BRACKETS.match(cell) or energy_unit(cell))
 
-    return any(map(surely, cells)) and not any(is_number(cell) and cell != "1" for cell in cells)
+
+def _are_units(cells: list[str]) -> bool:
+    surely = any(_is_energy_or_bracket(cell) or _UNITS.fullmatch(cell) for cell in cells)
+    return surely and not any(is_number(cell) and cell != "1" for cell in cells)
 
 
 def _fitted(cells: list[str], width: int) -> list[str]:
@@ -108,8 +110,9 @@ def _below(head: list[Line], header: int, separator: str, headings: list[str]) -
         )
         cells = [places.get(column, "") for column in range(width)]
     cells = _fitted(cells, width)
+    values = [cells[column] for column in numeric]
     unnamed = _MISSING.fullmatch(cells[0]) and not any(map(is_number, cells))
-    if unnamed or _are_units([cells[column] for column in numeric]):
+    if unnamed or (_are_units(values) and any(map(_is_energy_or_bracket, values))):
         return Layout(header + 2, separator, headings, cells)
     return Layout(header + 1, separator, headings, nothing)
 

@@ -25,6 +25,7 @@ from analysis.inputs.layout import (
 )
 from analysis.inputs.numbers import decimal_mark, to_float
 from analysis.inputs.text import read_text
+from analysis.inputs.units import energy_unit
 from kmc.arrays import Array
 from kmc.errors import InputError
 
@@ -101,12 +102,11 @@ def _lines(path: Path, text: str) -> Iterator[Line]:
             yield number, match[0]
 
 
-def _units(layout: Layout) -> list[str]:
-    written = (
-        bracketed(cell) if cell[:1] in "([" and cell else cell or bracketed(heading)
-        for cell, heading in zip(layout.units, layout.headings, strict=True)
-    )
-    return ["" if _NO_UNIT.fullmatch(unit) else unit for unit in written]
+def _unit(heading: str, below: str) -> str:
+    """The t of S(t) is none. Two that differ are both given, so that nothing converts by either."""
+    named = "" if re.search(r"\S\([tτ]\)$", heading) else bracketed(heading)
+    units = (named, bracketed(below) if below.startswith(("(", "[")) else below)
+    return " or ".join({energy_unit(u) or u: 0 for u in units if not _NO_UNIT.fullmatch(u)})
 
 
 def _trimmed(
@@ -208,7 +208,9 @@ def read_table(
         raise InputError(f"{where}: the column {twice[0]!r} appears twice; keep one")
 
     rows, doubts = _trimmed(path, lines, layout, remarks)
-    table = Table(path, headings, _units(layout), [], [], warnings + doubts)
+    table = Table(
+        path, headings, list(map(_unit, headings, layout.units)), [], [], warnings + doubts
+    )
     for line in rows:
         if not COMMENT.match(line[1]):
             _add_row(table, line, layout.separator)

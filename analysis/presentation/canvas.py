@@ -73,7 +73,9 @@ def _name_the_power(axes: Axes) -> None:
     if axes.get_yscale() == "linear" and axes.get_ylabel() and not 1e-2 < largest < 1e5:
         power = math.floor(math.log10(largest))
         axes.yaxis.set_major_formatter(lambda y, _: f"{y / 10.0**power:.8g}".replace("-", "−"))
-        axes.set_ylabel(rf"{axes.get_ylabel()} / $10^{{{power}}}$")
+        name, bracket, unit = axes.get_ylabel().partition(" (")
+        factor = rf"$10^{{{power}}}$"
+        axes.set_ylabel(f"{name} ({factor} {unit}" if bracket else f"{name} / {factor}")
 
 
 def drawn(picture: Picture) -> StyledFigure:

@@ -71,7 +71,7 @@ def test_a_cycle_in_kelvin_carries_its_units(no_figures):
     energy, capacity = analysis.plot(result).axes
     assert "(eV)" in energy.get_ylabel()
     assert "(K)" in energy.get_xlabel()
-    assert "(eV/K)" in capacity.get_ylabel()
+    assert "eV/K)" in capacity.get_ylabel()
     assert Path("a/curves.csv").read_text().splitlines()[1].endswith("eV,K")
     with pytest.raises(kmc.InputError, match=r"units\.energy is 'K', not 'eV'"):
         analysis.run(study.replace({"units.energy": "K"}), out="a", resume=True)
@@ -133,13 +133,16 @@ def test_tables_with_units_in_a_run_without():
         network("state,energy (kJ/mol)", "from,to,saddle (eV)", None)
     with pytest.raises(kmc.InputError, match="can be converted"):
         network("state,energy (furlong)", "from,to,saddle")
+    with pytest.raises(kmc.InputError, match="eV or meV"):
+        network("state,energy (eV)\n,meV", "from,to,saddle")
     (warning,), _ = network("state,energy (meV)", "from,to,saddle")
     assert "jumps.csv names no unit" in warning
 
 
-def test_a_bad_first_row_is_no_row_of_units():
+@pytest.mark.parametrize("value", ["oops", "n/a", "s"])
+def test_a_bad_first_row_is_no_row_of_units(value):
     with pytest.raises(kmc.InputError, match=r"line 2.*not a number"):
-        network("state,energy", "from,to,saddle\na,c,oops")
+        network("state,energy", f"from,to,saddle\na,c,{value}")
 
 
 @pytest.mark.parametrize("folder", ["db", "db/lj"])
