@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import analysis
@@ -10,6 +11,17 @@ from analysis.storage.format import from_dataset
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "runs"
+
+# Each figure's command, its run file, and which of its pictures it is.
+SHOWN = {
+    name: (analysis.run, name, "kovacs")
+    for name in ("tls", "paper-hump", "spin-glass", "densities", "aging", "ramps", "kelvin")
+} | {
+    "family": (analysis.sweep, "family", "family"),
+    "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),
+    "validity": (analysis.validity, "paper-hump", "validity"),
+    "east-validity": (partial(analysis.validity, tolerance=0.1), "east-validity", "validity"),
+}
 
 INTRODUCTION = """\
 # The paper
@@ -36,11 +48,9 @@ def main() -> None:
     figures.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
-        for name in ("tls", "paper-hump", "spin-glass"):
-            analysis.run(analysis.Study.load(RUNS / f"{name}.toml"), out=out / name, progress=True)
-            shutil.copy(out / name / "kovacs.png", figures / f"{name}.png")
-        analysis.validity(analysis.Study.load(RUNS / "paper-hump.toml"), out=out / "validity")
-        shutil.copy(out / "validity/validity.png", figures)
+        for figure, (function, name, file) in SHOWN.items():
+            function(analysis.Study.load(RUNS / f"{name}.toml"), out=out / figure, progress=True)
+            shutil.copy(out / figure / f"{file}.png", figures / f"{figure}.png")
 
         page = page_of(from_dataset(analysis.paper(out=out / "paper", progress=True)))
         statements = page.parts[0]

@@ -27,6 +27,7 @@ RUNS = ROOT / "runs"
 
 SMALLER = {
     "east": ["model.size=8"],
+    "east-validity": ["model.size=8"],
     "ferromagnet": ["model.size=3"],
     "spin-glass": ["model.size=3", "model.dimension=2", "model.seed=1"],
 }

@@ -135,10 +135,15 @@ def _ramps(run: Run) -> list[Table | Picture]:
 def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
-    columns |= {"direct_quench": plan.quench.direct_quench} if plan.quench else {}
     columns |= run.thermogram._asdict() if run.thermogram else {}
     units = unit_columns("" if plan.hump else run.provenance.unit, len(plan.times))
     spreadsheets: dict[str, dict[str, Any]] = {"curves.csv": columns | units}
+    if quench := plan.quench:
+        spreadsheets["direct.csv"] = {
+            "t": np.append(quench.wait_t, quench.wait_t[-1] + plan.times),
+            "direct_quench": np.append(quench.wait_direct_quench, quench.direct_quench),
+            "exact": np.append(quench.wait_exact, run.curves.exact),
+        }
     if plan.observables:
         rows, across = run_figures.observables_shape(run)
         draw, size = (

@@ -97,7 +97,8 @@ def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
         t = np.append(quench.wait_t, t_w + plan.times)
         energy = origin + plan.scale * np.append(quench.wait_direct_quench, quench.direct_quench)
         axes.plot(t, energy, label=DIRECT_NAME, **DIRECT)
-        legend(axes, loc="upper right" if plan.scale > 0 else "lower right")
+        corner = "upper right" if plan.scale > 0 else "lower right"
+        legend(axes, loc=corner, frameon=True, framealpha=1, edgecolor="none", borderpad=0.2)
     if run.ensemble and kmc and (kmc.K_max_error or np.inf) < 1:
         tally, waiting = run.ensemble.tally, np.flatnonzero(plan.marks[0] <= t_w)
         t = np.append(plan.marks[0][waiting], t_w + plan.times)

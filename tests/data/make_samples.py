@@ -19,6 +19,9 @@ JUMPS = {"T0": 2.0, "T1": 0.7, "T": 1.2}
 STAGES = {"T0": 2.0, "stages": [{"T": 0.7, "duration": 50}, {"T": 1.2, "duration": 80}]}
 EAST = {"model": {"kind": "east", "size": 6}, "protocol": {"T0": 2.0, "T1": 0.4, "T": 0.7}}
 GLASS = {"model": {"kind": "spin_glass", "size": 3}, "protocol": {"T0": 20, "T1": 0, "T": 2.5}}
+RAMPS = {"T0": 2.0, "stages": [{"T": 0.3, "rate": 0.01}, {"T": 2.0, "rate": 0.01}]}
+KELVIN = {"units": {"energy": "K"}}
+DENSITY = {"model": {"barriers": {"density": "uniform", "low": 3, "high": 7}}}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
 
@@ -54,6 +57,9 @@ def main(target):
         analysis.merge([analysis.run(study(seed=seed)) for seed in (1, 2)], out=out / "merged")
         analysis.sweep(study(sweep=SWEEP), out=out / "sweep")
         analysis.validity(study(), points=4, out=out / "validity")
+        analysis.validity(study(theory=False), out=out / "validity-alone")
+        analysis.run(study(protocol=RAMPS, **KELVIN), out=out / "ramps")
+        analysis.sweep(study(sweep={"protocol.T1": [0.6, 0.8]}, **DENSITY), out=out / "family")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
         analysis.paper(seconds=0.05, out=out / "paper")
