@@ -135,9 +135,14 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
     """And units, from the last few lines before the rows."""
     found = []
     for line in lines[-4:]:
-        ways = [_words(line, mark) for mark in (separator, *_SEPARATORS)]
-        for cells in [ways[0], re.split(r"\s{2,}", line.strip("#% ")), *ways[1:]]:
-            if len(cells) >= width and not any(cells[width:]) and re.search(r"[^\W\d_]", line):
+        ways = [_words(line, mark) for mark in (separator, *_SEPARATORS[:-1])]
+        ways.append(re.split(r"\s{2,}", line.strip("#% ")))
+        ways += [_words(line, " ")] * bool(separator.isspace() or COMMENT.match(line))
+        for cells in ways:
+            worded = re.search(r"[^\W\d_]", line) and not any(
+                is_number(c) for c in cells if c != "1"
+            )
+            if worded and len(cells) >= width and not any(cells[width:]):
                 found.append(cells[:width])
                 break
     if len(found) > 1 and _are_units(found[-1]):
@@ -175,4 +180,7 @@ def numeric_layout(path: Path, head: list[Line]) -> Layout:
             first -= 1
         width = widths[earlier[0]]
     before = [text for _, text in head[: places[first]] if not _width(split(text, separator))]
-    return Layout(places[first], separator, *_headings(before, separator, width))
+    headings, units = _headings(before, separator, len(rows[first]))  # a last column may be empty
+    if not headings[-1]:
+        headings, units = _headings(before, separator, width)
+    return Layout(places[first], separator, headings, units)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -81,6 +82,14 @@ class Table:
                 raise self.error(
                     row, f"{name} {f'{cell[:40]!r} ' if cell else ''}{cause}"
                 ) from None
+        return values
+
+    def readable(self, column: int) -> Array:
+        """As `numbers`, with NaN for each cell that it would refuse."""
+        values = np.full(len(self.rows), np.nan)
+        for row, cell in enumerate(self.text(column)):
+            with suppress(ValueError):
+                values[row] = to_float(cell, self._marks)
         return values
 
     @cached_property
