@@ -222,20 +222,30 @@ def paper(
 
 @app.command()
 def predict(
-    T0: Annotated[float, Option("--T0", help="The first temperature.")],
-    T1: Annotated[float, Option("--T1", help="The temperature of the wait.")],
-    T: Annotated[float, Option("--T", help="The last temperature, at which φ was measured.")],
+    T0: Annotated[str, Option("--T0", help="The first temperature: 1.1, 313.15K or 40C.")],
+    T1: Annotated[str, Option("--T1", help="The temperature of the wait.")],
+    T: Annotated[str, Option("--T", help="The last temperature, at which φ was measured.")],
     kww: Annotated[
         tuple[float, float] | None, Option(metavar="TAU BETA", help="φ = exp(-(t/TAU)^BETA).")
     ] = None,
     data: Annotated[Path | None, Option(metavar="FILE", help="Columns of time and value.")] = None,
     initial: Annotated[float | None, Option(help="The data's value at time 0.")] = None,
     final: Annotated[float | None, Option(help="The data's value in equilibrium.")] = None,
+    time: Annotated[
+        str | None, Option(metavar="COLUMN", help="A heading, or a number from 1.")
+    ] = None,
+    value: Annotated[str | None, Option(metavar="COLUMN", help="Likewise.")] = None,
+    activation: Annotated[
+        float | None, Option(metavar="H", help="In kelvin; adds the reduced-time prediction.")
+    ] = None,
+    nonlinearity: Annotated[
+        float | None, Option(metavar="X", help="From 0 to 1; default: 1.")
+    ] = None,
     out: Out = None,
     json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Predict the linear-response hump from a relaxation function."""
+    """Predict the hump from a relaxation function."""
     compute = partial(
         analysis.predict,
         T0=T0,
@@ -245,6 +255,10 @@ def predict(
         data=data,
         initial=initial,
         final=final,
+        time=time,
+        value=value,
+        activation=activation,
+        nonlinearity=nonlinearity,
         overwrite=overwrite,
     )
     _produce(compute, out, "prediction", json)

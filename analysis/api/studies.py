@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from analysis.api.frame import framed
 from analysis.inputs.study import Study
+from analysis.inputs.temperatures import Temperatures
 from analysis.storage.folder import Location
 from analysis.storage.journal import SweepFolder
 from analysis.studies.paper import redo_paper
-from analysis.studies.prediction import predict_hump
+from analysis.studies.prediction import Options, predict_hump
 from analysis.studies.sweep import SweepJournal, run_sweep
 from analysis.studies.validity import find_validity
-from kmc.protocol import Jumps
 
 
 def sweep(
@@ -57,24 +57,39 @@ def validity(
 
 def predict(
     *,
-    T0: float,
-    T1: float,
-    T: float,
+    T0: float | str,
+    T1: float | str,
+    T: float | str,
     kww: tuple[float, float] | None = None,
     data: Location | tuple[ArrayLike, ArrayLike] | None = None,
     initial: float | None = None,
     final: float | None = None,
+    time: str | int | None = None,
+    value: str | int | None = None,
+    activation: float | None = None,
+    nonlinearity: float | None = None,
     out: Location | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
     """The hump for φ = exp(−(t/tau)^beta), given `kww` = (tau, beta), or for a measured curve.
 
-    `data` is a table of times and values, or the two arrays. `initial` and `final` are its values
-    at time 0 and in equilibrium, where the curve itself does not show them.
+    `data` is a table, or two arrays of times and values. `time` and `value` choose its columns, by
+    name or from 1. `initial` and `final` are its values at time 0 and in equilibrium, if known.
+    `activation` (in kelvin) and `nonlinearity` add the prediction in reduced time. Temperatures
+    may carry their unit, as in "313.15K" or "-10C".
     """
-    jumps = Jumps(T0=T0, T1=T1, T=T)
+    temperatures = Temperatures.of(T0=T0, T1=T1, T=T)
+    options = Options(
+        kww=kww,
+        initial=initial,
+        final=final,
+        time=time,
+        value=value,
+        activation=activation,
+        nonlinearity=nonlinearity,
+    )
     with framed(out, overwrite) as frame:
-        return frame.deliver(predict_hump(jumps, kww, data, initial, final))
+        return frame.deliver(predict_hump(temperatures, data, options))
 
 
 def paper(

@@ -101,6 +101,9 @@ def measured(value: float | None, error: float | None) -> str:
     """The value to as many digits as its error supports."""
     if value is None or not error or not math.isfinite(value + error):
         return number(value)
+    if error >= 100 and abs(value) + error < 1e6:
+        place = 1 - math.floor(math.log10(error))
+        return f"{round(value, place):.0f} ± {round(error, place):.0f}"
     digits = 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error))
     return f"{value:#.{min(max(digits, 2), 8)}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
 

@@ -2,81 +2,158 @@
 
 from __future__ import annotations
 
+import shlex
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from analysis.presentation.labels import (
-    TIME,
-)
-from analysis.presentation.page import Page, Picture, Trace, measured, method_table
+import numpy as np
+
+from analysis.presentation.labels import SINCE_JUMP, TIME, literal
+from analysis.presentation.page import Page, Picture, Table, Trace, measured
 from analysis.presentation.style import (
+    BAND,
     DOTS,
     EXACT,
     GREY,
     GUIDE,
     LINEAR,
     LINEAR_NAME,
+    PALETTE,
     hump_axes,
     shared_legend,
     time_axis,
+    tinted,
 )
-from analysis.studies.prediction import Prediction
+from analysis.records.findings import Predicted
+from analysis.studies.prediction.result import Column, Prediction, PredictionSummary
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
+
+_NONLINEAR_NAME = "reduced time"
+
+
+def _in(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def _time_unit(found: PredictionSummary) -> str:
+    return found.columns.time.unit if found.columns else ""
+
+
+def _measured_axis(axes: Axes, found: PredictionSummary, change: bool) -> None:
+    """On the right, the scale of the file: its values, or their `change` from equilibrium."""
+    if not (found.height and (ends := found.normalisation)):
+        return
+    zero, span = 0 if change else ends.final, ends.initial - ends.final
+    name = literal((found.columns and found.columns.value.name) or "value")
+    there_and_back: Any = (lambda y: zero + span * y, lambda value: (value - zero) / span)
+    right = axes.secondary_yaxis("right", there_and_back)
+    right.set_ylabel(_in(f"{name} − final" if change else name, literal(found.height.unit)))
+
+
+def _relaxation(axes: Axes, below: Axes | None, prediction: Prediction) -> None:
+    arrays, found = prediction.arrays, prediction.summary
+    t, fit, crossing = arrays.t.values, arrays.fit.values, (found.linear.t_w or 0, found.x)
+    axes.plot(t, fit, label="fit" if below else "stretched exponential", **EXACT)
+    axes.axhline(found.x, **GUIDE)
+    axes.axvline(crossing[0], **GUIDE)
+    text = r"$\varphi(t_\mathrm{w}) = x$"
+    axes.annotate(text, crossing, (4, 4), textcoords="offset points", color=GREY)
+    axes.set(ylabel=r"relaxation function, $\varphi$", title="(a)")
+    time_axis(axes, t, label := _in(TIME, literal(_time_unit(found))))
+    _measured_axis(axes, found, change=False)
+    if below:
+        axes.plot(t, arrays["data"].values, label="data", **DOTS)
+        axes.set_xlabel("")
+        axes.tick_params(labelbottom=False)
+        time_axis(below, t, label)
+        below.plot(t, arrays["data"].values - fit, **DOTS)
+        below.axhline(0, **GUIDE)
+        below.set(xlim=axes.get_xlim(), ylabel="data − fit")
 
 
 def _figure(prediction: Prediction, figure: FigureBase) -> None:
     arrays, found = prediction.arrays, prediction.summary
-    t, s, fit, linear = (arrays[name].values for name in ("t", "s", "fit", "linear"))
-    fitted = found.normalisation is not None
-    panels = figure.subplot_mosaic("ab;cb" if fitted else "ab;ab", height_ratios=(3, 1))
-    relaxation, hump = panels["a"], panels["b"]
-    relaxation.plot(t, fit, label="fit" if fitted else "stretched exponential", **EXACT)
-    relaxation.axhline(found.x, **GUIDE)
-    relaxation.axvline(found.linear.t_w or 0, **GUIDE)
-    crossing = found.linear.t_w or 0, found.x
-    relaxation.annotate(
-        r"$\varphi(t_\mathrm{w}) = x$", crossing, (4, 4), textcoords="offset points", color=GREY
-    )
-    relaxation.set(ylabel=r"relaxation function, $\varphi$", title="(a)")
-    time_axis(relaxation, t, TIME)
-    if below := panels.get("c"):
-        data, error = arrays["data"].values, arrays.linear_error.values
-        relaxation.plot(t, data, label="data, normalised", **DOTS)
-        relaxation.set_xlabel("")
-        relaxation.tick_params(labelbottom=False)
-        time_axis(below, t, TIME)
-        below.plot(t, data - fit, **DOTS)
-        below.axhline(0, **GUIDE)
-        below.set(xlim=relaxation.get_xlim(), ylabel="data − fit")
-        band: dict[str, Any] = {"color": LINEAR["color"], "alpha": 0.25, "linewidth": 0}
-        hump.fill_between(s, linear - error, linear + error, label="one standard error", **band)
+    mosaic = "ab;cb" if found.normalisation else "ab;ab"
+    panels = figure.subplot_mosaic(mosaic, height_ratios=(3, 1))
+    _relaxation(panels["a"], panels.get("c"), prediction)
+    hump, s, linear = panels["b"], arrays.s.values, arrays.linear.values
     hump.plot(s, linear, label=LINEAR_NAME, **LINEAR)
+    if "linear_error" in arrays:
+        error = arrays.linear_error.values
+        hump.fill_between(s, linear - error, linear + error, label="one standard error", **BAND)
+    if found.nonlinear:
+        real = arrays.nonlinear_s.values
+        hump.plot(real, linear, label=_NONLINEAR_NAME, **tinted(EXACT, PALETTE[2]))
+        s = np.append(s, real)
     hump_axes(hump, s)
-    hump.set_title("(b)")
-    shared_legend(figure, loc="outside upper right", ncols=4)
+    hump.set(title="(b)", xlabel=_in(SINCE_JUMP, literal(_time_unit(found))))
+    _measured_axis(hump, found, change=True)
+    shared_legend(figure, loc="outside upper right", ncols=5)
+
+
+def _named(column: Column) -> str:
+    name = ", ".join(filter(None, (column.name, column.unit and f"in {column.unit}")))
+    return _in(f"column {column.column}", name)
+
+
+def _sentences(found: PredictionSummary) -> Iterator[str]:
+    best, unit = found.nonlinear or found.linear, f" {_time_unit(found)}".rstrip()
+    if best.s_k is None:
+        yield "A single exponential gives no hump."
+    else:
+        wait, place, height = map(measured, best.values, best.errors)
+        method = "Reduced time" if found.nonlinear else "Linear response"
+        yield (
+            f"{method} predicts a hump of K_max = {height} at s = {place}{unit}, after a wait of "
+            f"t_w = {wait}{unit}."
+        )
+    if size := found.height:
+        amount = f"{measured(size.value, size.error)} {size.unit}".rstrip()
+        yield f"If the curve follows a jump from T0 to T, the peak is {amount} from equilibrium."
+    yield found.assumption
+    if found.columns:
+        time, value = _named(found.columns.time), _named(found.columns.value)
+        yield f"The times are from {time}, and the values from {value}."
+
+
+def _table(found: PredictionSummary) -> Table:
+    def row(name: str, figures: Predicted) -> list[str]:
+        return [name, *map(measured, figures.values, figures.errors)]
+
+    rows = [row(LINEAR_NAME, found.linear)]
+    rows += [row(_NONLINEAR_NAME, found.nonlinear)] if found.nonlinear else []
+    headings = ["method", *(_in(name, _time_unit(found)) for name in ("t_w", "s_k")), "K_max"]
+    return Table(
+        "The hump", headings, rows, "± is one standard error." * bool(found.normalisation), True
+    )
+
+
+def _command(prediction: Prediction) -> list[Table]:
+    """There is none for arrays from Python."""
+    settings, words = prediction.provenance.settings, ["kovacs", "predict"]
+    if not {"data", "kww"} & settings["relaxation"].keys():
+        return []
+    for key, value in (settings["relaxation"] | settings["protocol"]).items():
+        words += [f"--{key}", *map(str, value if isinstance(value, list | tuple) else [value])]
+    return [Table("The command that repeats it", [], [[shlex.join(words)]])]
 
 
 def prediction_page(prediction: Prediction) -> Page:
-    arrays, linear, ends = (
-        prediction.arrays,
-        prediction.summary.linear,
-        prediction.summary.normalisation,
-    )
-    finding = "A single exponential gives no hump."
-    if linear.s_k is not None:
-        _, place, height = map(measured, linear.values, linear.errors)
-        finding = f"Linear response predicts a hump of K_max = {height} at s = {place}."
+    arrays, found = prediction.arrays, prediction.summary
     caption = "(a) The relaxation. (b) The hump that it implies. " + (
-        ends.explanation if ends else "φ(t) = exp(−(t/τ)^β)."
+        found.normalisation.explanation if found.normalisation else "φ(t) = exp(−(t/τ)^β)."
     )
-    picture = Picture(
-        "kovacs.png", "Relaxation and hump", caption, partial(_figure, prediction), 3.0
-    )
-    names = {"curves.csv": ["s", "linear"]}
-    if ends:
-        names = {"curves.csv": ["s", "linear", "linear_error"], "fit.csv": ["t", "data", "fit"]}
-    spreadsheets = {file: {n: arrays[n].values for n in columns} for file, columns in names.items()}
+    picture = Picture("kovacs.png", "Relaxation and hump", caption, partial(_figure, prediction), 3)
+    names = {"curves.csv": ["s", "linear", "linear_error", "value", "nonlinear_s"]}
+    names |= {"fit.csv": ["t", "data", "fit"]} if found.normalisation else {}
+    spreadsheets = {
+        file: {name: arrays[name].values for name in columns if name in arrays}
+        for file, columns in names.items()
+    }
     trace = Trace("", True, arrays.s.values, linear=arrays.linear.values)
-    return Page(finding, [method_table(None, linear), picture], spreadsheets, [trace])
+    finding = " ".join(filter(None, _sentences(found)))
+    return Page(finding, [_table(found), picture, *_command(prediction)], spreadsheets, [trace])

@@ -2,13 +2,12 @@
 balance requires, and take the linear-response hump from the fit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 
-from analysis.records.findings import Predicted
 from analysis.theory.linear import Modes
 from analysis.theory.search import at, peaks, scan_times
 from kmc.arrays import Array
@@ -18,19 +17,23 @@ _MAX_RATES = 240
 _MAX_FITTED = 400
 
 
-def thinned(t: Array, values: Array) -> tuple[Array, Array]:
-    """Long records are averaged in narrow logarithmic bins."""
+def thinned(t: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Long records are averaged in narrow logarithmic bins, whose counts come last."""
     if len(t) <= _MAX_FITTED:
-        return t, values
-    bins = np.unique(
-        np.digitize(t, np.geomspace(t[t > 0][0], t[-1], _MAX_FITTED)), return_inverse=True
-    )[1]
-    counts = np.bincount(bins)
-    return np.bincount(bins, t) / counts, np.bincount(bins, values) / counts
+        return t, values, np.ones(len(t))
+    edges = np.geomspace(t[t > 0][0], t[-1], _MAX_FITTED)
+    bins = np.unique(np.digitize(t, edges), return_inverse=True)[1]
+    counts = np.bincount(bins).astype(float)
+    return np.bincount(bins, t) / counts, np.bincount(bins, values) / counts, counts
 
 
 def fit_exponentials(
-    t: Array, values: Array, *, starts_at_one: bool, constant: bool = False
+    t: Array,
+    values: Array,
+    *,
+    starts_at_one: bool,
+    constant: bool = False,
+    counts: Array | None = None,
 ) -> Modes:
     """Time constants run from a tenth of the first time to ten times the last."""
     first, last = t[t > 0].min() / 10, t.max() * 10
@@ -39,6 +42,8 @@ def fit_exponentials(
     if constant:
         rates[0] = 0
     design = np.exp(-np.outer(t, rates))
+    if counts is not None:
+        design, values = design * np.sqrt(counts)[:, None], values * np.sqrt(counts)
     if starts_at_one:
         heavy = 1e3 * math.sqrt(len(t))
         design, values = np.vstack([design, np.full(count, heavy)]), np.append(values, heavy)
@@ -71,15 +76,14 @@ class FittedHump:
         )
 
 
-def describe(hump: FittedHump, replicas: Iterable[FittedHump]) -> Predicted:
-    """t_w, s_k and K_max, each with the scatter of the replicas about it as its error."""
-    own, *others = np.array([(each.t_w, each.s_k, each.K_max) for each in (hump, *replicas)])
-    t_w_error, s_k_error, K_max_error = np.sqrt(((np.array(others) - own) ** 2).mean(axis=0))
-    return Predicted(
-        t_w=hump.t_w,
-        s_k=hump.s_k,
-        K_max=hump.K_max,
-        t_w_error=t_w_error,
-        s_k_error=s_k_error,
-        K_max_error=K_max_error,
-    )
+def humps_of(phi: Callable[[Array], Array], x: float, around: float) -> Array:
+    """[draw, (t_w, s_k, K_max)] for many relaxation functions at once, to about four digits."""
+    low = np.full((len(phi(np.ones(1))), 1), math.log(around) - 32)
+    for width in 32 / 2.0 ** np.arange(24):
+        low = np.where(phi(np.exp(low + width)) > x, low + width, low)
+    t_w = s_k = np.exp(low)
+    for reach, points in ((12.0, 49), (0.5, 21)):
+        s = s_k * np.exp(np.linspace(-reach, reach, points))
+        heights = (phi(s + t_w) - x * phi(s)) / (1 - x)
+        s_k = np.take_along_axis(s, heights.argmax(axis=1)[:, None], axis=1)
+    return np.column_stack([t_w, s_k, heights.max(axis=1)])

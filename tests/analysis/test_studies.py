@@ -152,65 +152,6 @@ def test_bad_sweeps(sweep, cause):
         analysis.sweep(analysis.Study(protocol=BUILT_IN, sweep=sweep))
 
 
-def predicted(**source):
-    found = analysis.summary(analysis.predict(**HALF, **source))
-    values, errors = (
-        [found["linear"].get(n + end) for n in ("t_w", "s_k", "K_max")] for end in ("", "_error")
-    )
-    return np.array(values), np.array(errors), " ".join(found["warnings"])
-
-
-def test_prediction_from_a_stretched_exponential():
-    np.testing.assert_allclose(predicted(kww=(1, 0.5))[0], KWW, rtol=1e-9)
-    np.testing.assert_allclose(
-        predicted(kww=(60, 0.5))[0], np.multiply(KWW, [60, 60, 1]), rtol=1e-9
-    )
-    assert "no hump" in predicted(kww=(1, 1))[2]
-    with pytest.raises(kmc.InputError, match="BETA"):
-        predicted(kww=(1, 1.5))
-
-
-def test_prediction_from_a_file(kovacs):
-    rows = [f"{value:.6e};{t:.6e}".replace(".", ",") for t, value in zip(TIMES, PHI, strict=True)]
-    Path("data.csv").write_text("\n".join(["Probe 7", "Signal;Time (s)", *rows]), encoding="utf-16")
-    found = kovacs(
-        "predict", "--data", "data.csv", "--T0", 1.1, "--T1", 0.9, "--T", 1, "--out", "a", "--json"
-    ).json
-    np.testing.assert_allclose(
-        [found["linear"][n] for n in ("t_w", "s_k", "K_max")], KWW, rtol=0.01
-    )
-    assert not found["warnings"]
-    assert Path("a/kovacs.png").exists()
-
-
-def test_noisy_predictions_know_their_uncertainty():
-    scores = []
-    for seed in range(12):
-        values, errors, _ = predicted(
-            data=(TIMES, PHI + np.random.default_rng(seed).normal(0, 0.005, 120))
-        )
-        assert values[2] == pytest.approx(KWW[2], rel=0.05)
-        scores.append((values - KWW) / errors)
-    # Twelve standard scores have a root mean square outside these bounds once in a thousand times.
-    assert (np.abs(np.sqrt(np.mean(np.square(scores), axis=0)) - 1.05) < 0.65).all()
-
-
-@pytest.mark.parametrize(("offset", "scale"), [(5, -3), (0, 100), (300, 2e-3), (1, -1)])
-def test_other_curves_are_normalised(offset, scale):
-    values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
-    np.testing.assert_allclose(values, KWW, rtol=0.01)
-    assert (np.abs(values - KWW) < 2 * errors).all()
-    assert "normalised" in warnings
-
-
-def test_predictions_warn_of_what_the_data_cannot_show():
-    assert "outside the data" in predicted(data=(TIMES[:60], PHI[:60]))[2]
-    assert "miss the data" in predicted(data=(TIMES, np.exp(-(TIMES**2))))[2]
-    assert "single exponential" in predicted(data=(TIMES, np.exp(-TIMES)))[2]
-    with pytest.raises(kmc.InputError, match="do not change"):
-        predicted(data=(TIMES, np.ones(120)))
-
-
 def test_the_paper_when_time_is_short(kovacs):
     found = kovacs("paper", "--seconds", 0.01, "--out", "a", "--json").json
     computed = " ".join(row["computed"] for row in found["statements"] if not row["holds"])

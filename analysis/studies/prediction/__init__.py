@@ -1,0 +1,108 @@
+"""The hump that a given relaxation function implies, in linear response and beyond."""
+
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from analysis.inputs.curve import Curve, read_curve
+from analysis.inputs.temperatures import Temperatures
+from analysis.records.provenance import Provenance
+from analysis.statistics.ends import spread
+from analysis.studies.prediction.measured import from_measured
+from analysis.studies.prediction.result import Found, Linear, Prediction
+from analysis.studies.prediction.stretched import from_stretched
+from analysis.theory.reduced_time import ReducedTime
+from kmc.arrays import Array
+from kmc.errors import InputError
+
+__all__ = ["Options", "Prediction", "predict_hump"]
+
+_LINEAR = (
+    "It assumes jumps so small that the rates are those at T throughout. In a glass, 10 K can "
+    "change t_w several times over; --activation and --nonlinearity allow for that."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    kww: tuple[float, float] | None = None
+    initial: float | None = None
+    final: float | None = None
+    time: str | int | None = None
+    value: str | int | None = None
+    activation: float | None = None
+    nonlinearity: float | None = None
+
+
+def _clock(temperatures: Temperatures, options: Options) -> ReducedTime | None:
+    if options.activation is None:
+        if options.nonlinearity is not None:
+            raise InputError("--nonlinearity needs --activation; give that too")
+        return None
+    X = 1.0 if options.nonlinearity is None else options.nonlinearity
+    return ReducedTime(temperatures.in_kelvin(options.activation), options.activation, X)
+
+
+def _in_real_time(found: Found, clock: ReducedTime, has_unit: bool) -> Found:
+    """The errors grow from the linear ones as the scatter of the replicas does."""
+
+    def times(each: Linear) -> Array:
+        s_k = clock.after(each.hump, np.array([each.s_k]))[0] if each.s_k else np.nan
+        return np.array([[each.t_w, each.s_k or np.nan], [clock.wait(each.phi, each.t_w), s_k]])
+
+    linear, own = found.summary.linear, times(found.best)
+    t_w, s_k = own[1].tolist()
+    changes = {"t_w": t_w, "s_k": s_k if linear.s_k else linear.s_k}
+    if found.replicas:
+        before, after = spread(np.array(list(map(times, found.replicas))) - own)
+        errors = np.array(linear.errors[:2], float) * after / np.where(before > 0, before, np.nan)
+        changes |= dict(zip(("t_w_error", "s_k_error"), errors.tolist(), strict=True))
+    assumption = (
+        f"The reduced time assumes H = {clock.activation:g} K and X = {clock.nonlinearity:g}, and "
+        f"that φ is the response to a small jump to T = {clock.jumps.T:g} K."
+    )
+    plain = "The temperatures were taken as kelvin. End each in K to say so, or in C for Celsius."
+    summary = {
+        "nonlinear": linear.model_copy(update=changes),
+        "assumption": assumption,
+        "warnings": found.summary.warnings + [plain] * bool(clock.activation and not has_unit),
+    }
+    arrays = found.arrays.assign(
+        nonlinear_s=("s", clock.after(found.best.hump, found.arrays.s.values))
+    )
+    return found._replace(arrays=arrays, summary=found.summary.model_copy(update=summary))
+
+
+def predict_hump(
+    temperatures: Temperatures,
+    data: str | PathLike[str] | tuple[ArrayLike, ArrayLike] | None,
+    options: Options,
+) -> Prediction:
+    if (options.kww is None) == (data is None):
+        raise InputError("give either --kww TAU BETA or --data FILE")
+    if not isinstance(data, str | PathLike) and (options.time, options.value) != (None, None):
+        raise InputError("--time and --value choose the columns of a file; remove them")
+    clock, name = _clock(temperatures, options), "measured relaxation"
+    if options.kww is not None:
+        name, found = "stretched exponential", from_stretched(*options.kww, temperatures.x)
+    else:
+        if isinstance(data, str | PathLike):
+            name, curve = Path(data).name, read_curve(Path(data), options.time, options.value)
+        else:
+            assert data is not None
+            curve = Curve(np.asarray(data[0], float), np.asarray(data[1], float))
+        found = from_measured(curve, temperatures.x, options.initial, options.final)
+    found = found._replace(summary=found.summary.model_copy(update={"assumption": _LINEAR}))
+    if clock:
+        found = _in_real_time(found, clock, temperatures.has_unit)
+
+    protocol = {key: getattr(temperatures, key) for key in ("T0", "T1", "T")}
+    given = {"data": str(data) if isinstance(data, str | PathLike) else None} | asdict(options)
+    settings = {
+        "protocol": {key: f"{T!r}K" if temperatures.has_unit else T for key, T in protocol.items()},
+        "relaxation": {key: value for key, value in given.items() if value is not None},
+    }
+    return Prediction(Provenance(name, settings), found.summary, found.arrays)

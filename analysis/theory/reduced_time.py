@@ -1,0 +1,62 @@
+"""The hump beyond linear response, in the model of Tool, Narayanaswamy and Moynihan.
+
+Linear response holds in a reduced time ξ, whose clock runs at
+dξ/dt = exp(−H(X/T_bath + (1 − X)/T_f − 1/T)). So the heights stay, and only the times change.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.theory.search import Curve
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.protocol import Jumps
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_PANELS = np.geomspace(1e-30, 1, 240)
+_MAX_EXPONENT = 200
+
+
+@dataclass(frozen=True)
+class ReducedTime:
+    jumps: Jumps  # in kelvin
+    activation: float  # H, in kelvin
+    nonlinearity: float  # X
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.activation < math.inf:
+            raise InputError(
+                f"--activation {self.activation:g} is not allowed: it should be an activation "
+                "energy over k_B, in kelvin, from 0 up"
+            )
+        if not 0 <= self.nonlinearity <= 1:
+            raise InputError(
+                f"--nonlinearity {self.nonlinearity:g} is not allowed: it should be from 0 to 1"
+            )
+        T0, T1, T = self.jumps.temperatures
+        if self.activation * max(abs(1 / T0 - 1 / T), abs(1 / T1 - 1 / T)) > _MAX_EXPONENT:
+            raise InputError(
+                f"with --activation {self.activation:g}, these jumps change the rates by more than "
+                f"e^{_MAX_EXPONENT}; give it in kelvin, and check the temperatures' unit"
+            )
+
+    def _elapsed(self, bath: float, fictive: Curve, reduced: Array) -> Array:
+        """The real times at which the reduced ones are reached."""
+        edges = np.union1d(np.append(0, reduced.max() * _PANELS), reduced)
+        half, X = np.diff(edges)[:, None] / 2, self.nonlinearity
+        nodes = edges[:-1, None] + half * (1 + _NODES)
+        excess = X / bath + (1 - X) / fictive(nodes.ravel()) - 1 / self.jumps.T
+        slowness = np.exp(self.activation * excess).reshape(nodes.shape)
+        return np.append(0, np.cumsum((half * slowness) @ _WEIGHTS))[edges.searchsorted(reduced)]
+
+    def wait(self, phi: Curve, t_w: float) -> float:
+        """For the linear `t_w`."""
+        T0, T1, _ = self.jumps.temperatures
+        return float(self._elapsed(T1, lambda xi: T1 + (T0 - T1) * phi(xi), np.array([t_w]))[0])
+
+    def after(self, hump: Curve, s: Array) -> Array:
+        """When the hump has the heights that the linear one has at s."""
+        T0, _, T = self.jumps.temperatures
+        return self._elapsed(T, lambda xi: T + (T0 - T) * hump(xi), s)
