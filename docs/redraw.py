@@ -52,6 +52,11 @@ def main() -> None:
             function(analysis.Study.load(RUNS / f"{name}.toml"), out=out / figure, progress=True)
             shutil.copy(out / figure / f"{file}.png", figures / f"{figure}.png")
 
+        temperatures = {"T0": "40C", "T1": "20C", "T": "30C"}
+        clock = {"activation": 70_000, "nonlinearity": 0.35}
+        analysis.predict(data=RUNS / "dilatometer.csv", **temperatures, **clock, out=out / "curve")
+        shutil.copy(out / "curve/kovacs.png", figures / "dilatometer.png")
+
         page = page_of(from_dataset(analysis.paper(out=out / "paper", progress=True)))
         statements = page.parts[0]
         rows = ("| " + " | ".join(row).replace("*", r"\*") + " |\n" for row in statements.rows)

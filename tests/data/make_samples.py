@@ -62,6 +62,7 @@ def main(target):
         analysis.sweep(study(sweep={"protocol.T1": [0.6, 0.8]}, **DENSITY), out=out / "family")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
+        analysis.predict(**JUMPS, data=(t, 5 + curve), activation=2, out=out / "prediction-reduced")
         analysis.paper(seconds=0.05, out=out / "paper")
         endless = study(10**10, theory=False, **EAST)
         killed(analysis.run, endless, out / "alone-killed", "checkpoint.nc")
