@@ -26,6 +26,11 @@ class Band(NamedTuple):
     value: float = math.nan
     high: float = math.inf
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether it shows an error, and not mostly noise."""
+        return self.low > self.value / 2
+
 
 def _simultaneous(scatter: Array) -> float:
     """The number of errors that no column passes upwards, 39 times in 40."""
@@ -65,9 +70,22 @@ def is_steep(bands: Mapping[float, Band], smaller: float, larger: float) -> bool
     return bands[larger].value > bands[smaller].value * math.pow(larger / smaller, _STEEP)
 
 
+def bumps(bands: Mapping[float, Band], tolerance: float) -> list[float]:
+    """Undecided jumps whose error seems higher than that of a larger one that is safe."""
+    safe = [(jump, band.value) for jump, band in bands.items() if band.high < tolerance]
+    return [
+        jump
+        for jump, band in bands.items()
+        if band.is_clear
+        and band.low <= tolerance <= band.high
+        and any(larger > jump and value < band.value for larger, value in safe)
+    ]
+
+
 def safe_jump(bands: Mapping[float, Band], tolerance: float, most: float) -> Band:
-    """The jump at which the error reaches the tolerance, if beyond that it stays above it."""
-    jumps = sorted(bands)
+    """Where the error first reaches the tolerance. Jumps below a safe one count as safe, unless
+    one of them shows otherwise."""
+    jumps, bump = sorted(bands), min(bumps(bands, tolerance), default=math.inf)
 
     def crossing(part: str, smaller: float, larger: float) -> float:
         """NaN where a straight line would be a guess."""
@@ -80,7 +98,7 @@ def safe_jump(bands: Mapping[float, Band], tolerance: float, most: float) -> Ban
     jumps = jumps[: jumps.index(unsafe[0]) + 1] if unsafe else jumps
     low, value, high = 0.0, math.nan, unsafe[0] if unsafe else most
     for smaller, larger in pairwise([*jumps, 0.0]):
-        if bands[smaller].high < tolerance:
+        if bands[smaller].high < tolerance and smaller < bump:
             between = crossing("high", smaller, larger) / _BETWEEN if larger else math.nan
             low = float(np.fmax(smaller, between))
         if larger and bands[smaller].value < tolerance <= bands[larger].value:

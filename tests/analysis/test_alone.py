@@ -161,7 +161,8 @@ def scores(plan, task, count, seeds, truth):
     return np.array([np.subtract(h.values[::2], truth) / np.array(h.errors[::2]) for h in humps]).T
 
 
-@pytest.mark.survey
+@pytest.mark.slow
+@pytest.mark.timeout(2400)
 @pytest.mark.parametrize(
     ("model", "protocol", "count"),
     [

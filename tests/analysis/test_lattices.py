@@ -223,8 +223,10 @@ def test_simulated_equilibria_give_the_exact_hump(without_formulas):
     assert (np.abs(scores_without_formulas([0], without_formulas)) < 4).all()
 
 
-@pytest.mark.survey
-@pytest.mark.parametrize("first", [0, 20])
+@pytest.mark.parametrize(
+    "first", [pytest.param(0, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.survey)]
+)
+@pytest.mark.timeout(2400)
 def test_simulated_equilibria_on_random_glasses(first, without_formulas):
     scores = scores_without_formulas(range(first, first + 20), without_formulas)
     print(len(scores), np.abs(scores).max(axis=0), scores.std(axis=0), scores.mean(axis=0))
@@ -234,7 +236,9 @@ def test_simulated_equilibria_on_random_glasses(first, without_formulas):
     assert not consistent(scores.mean(axis=0), len(scores) ** -0.5, 2)
 
 
-@pytest.mark.parametrize(("T0", "energy"), [(3, -0.8173096), (1.5, -1.9511166)])
+@pytest.mark.parametrize(
+    ("T0", "energy"), [pytest.param(3, -0.8173096, marks=pytest.mark.survey), (1.5, -1.9511166)]
+)
 def test_a_simulated_start_has_onsagers_energy(T0, energy):
     protocol = {"T0": T0, "stages": [{"T": 1, "duration": 1}]}
     result = run(kmc.Ising(size=24, dimension=2), protocol, {"times": [0]}, trajectories=2**15)

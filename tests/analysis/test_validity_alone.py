@@ -106,6 +106,14 @@ def test_no_line_is_drawn_across_a_leap():
     assert safe_jump(bands(0.06, 0.08), 0.05, 0.9)[::2] == (0, 0.2)
 
 
+def test_a_bump_in_the_error_is_not_passed_over():
+    """The built-in model's error peaks near jumps of 12%, and falls again up to 30%."""
+    truth = found(study({}, BUILT_IN), tolerance=0.04, points=2)["max_jump"]
+    assert truth < 0.12
+    simulated = found(study({}, BUILT_IN, trajectories=1e5), tolerance=0.04)
+    assert holds(simulated["max_jump_interval"], truth)
+
+
 def test_what_cannot_be_asked():
     large = {"kind": "east", "size": 100}
     with pytest.raises(kmc.InputError, match="finite jumps"):

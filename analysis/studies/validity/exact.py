@@ -32,6 +32,7 @@ from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
 
 SLOW_MAP_SECONDS = 3.0  # a map that takes longer is preceded by the finding
 _MAP_RANGE = (1e-4, 0.5)
+_FINE_STEP = math.log(10) / 10
 _LARGE = 500  # states, from which the limit is sought to fewer digits
 
 
@@ -85,6 +86,8 @@ def _max_jump(
             return None, "unknown"
     while safe < end:
         stride = max(step, min(math.log(0.1) - excess(safe), math.log(0.01) - safe))
+        if excess(safe) > math.log(0.3):  # the error may pass the tolerance and come back
+            stride = min(stride, _FINE_STEP)
         if math.isnan(excess(jump := min(safe + stride, end))):
             return math.exp(safe), "unknown"
         if excess(jump) > 0:

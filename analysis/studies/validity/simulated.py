@@ -22,7 +22,7 @@ from analysis.records.findings import Figures
 from analysis.records.plan import Autocorrelation, Sampler
 from analysis.statistics.alone import BracketedReading, find_peak, linear_curve
 from analysis.statistics.crossing import Crossing
-from analysis.statistics.departure import Band, departure, is_steep, safe_jump
+from analysis.statistics.departure import Band, bumps, departure, is_steep, safe_jump
 from analysis.statistics.samples import Samples
 from analysis.studies.validity.result import (
     LARGEST_JUMP,
@@ -120,7 +120,12 @@ class _Ladder:
         bands = {_jump(rung): band for rung, band in self.bands.items()}
         return safe_jump(bands, self._search.tolerance, LARGEST_JUMP)
 
-    def wanted(self) -> list[float]:
+    def wanted(self) -> set[float]:
+        bands = {_jump(rung): band for rung, band in self.bands.items()}
+        doubtful = bumps(bands, self._search.tolerance)
+        return {*self._near_the_limit(), *(r for r in self.bands if _jump(r) in doubtful)}
+
+    def _near_the_limit(self) -> list[float]:
         """Noise looks like an error, and is larger at small jumps. So the search climbs until an
         error is clear, and goes by the clear ones."""
         tolerance, limit = self._search.tolerance, self.limit
@@ -134,7 +139,7 @@ class _Ladder:
             leaps = around and is_steep(bands, _jump(smaller), _jump(larger))
             if leaps and smaller - larger > _FINEST:
                 return [(larger + smaller) / 2]
-        clear = {r: band.value for r, band in self.bands.items() if band.low > band.value / 2}
+        clear = {r: band.value for r, band in self.bands.items() if band.is_clear}
         top, bottom = min(self.bands), max(self.bands)
         climb = [top - 1] * (
             limit.high == LARGEST_JUMP and top >= 1 and top - 1 not in self.failures
@@ -334,7 +339,12 @@ def simulate_validity(
         linear=linear,
         kmc=kmc,
         seed=seed,
-        warnings=[*notes, *cautions(study), *_undecided(search)],
+        warnings=[
+            *notes,
+            *["It was stopped early."] * stopped,
+            *cautions(study),
+            *_undecided(search),
+        ],
         partial=stopped,
         **limits,
     )
