@@ -223,9 +223,8 @@ def test_simulated_equilibria_give_the_exact_hump(without_formulas):
     assert (np.abs(scores_without_formulas([0], without_formulas)) < 4).all()
 
 
-@pytest.mark.parametrize(
-    "first", [pytest.param(0, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.survey)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 20])
 @pytest.mark.timeout(2400)
 def test_simulated_equilibria_on_random_glasses(first, without_formulas):
     scores = scores_without_formulas(range(first, first + 20), without_formulas)
