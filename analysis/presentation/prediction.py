@@ -50,7 +50,7 @@ def _measured_axis(axes: Axes, found: PredictionSummary, change: bool) -> None:
     zero, span = 0 if change else ends.final, ends.initial - ends.final
     name = literal((found.columns and found.columns.value.name) or "value")
     there_and_back: Any = (lambda y: zero + span * y, lambda value: (value - zero) / span)
-    right = axes.secondary_yaxis("right", there_and_back)
+    right = axes.secondary_yaxis("right", functions=there_and_back)
     right.set_ylabel(_in(f"{name} − final" if change else name, literal(found.height.unit)))
 
 

@@ -164,6 +164,11 @@ def test_a_curve_from_one_to_zero_gives_what_it_gave():
         )
 
 
+def test_a_logarithm_has_no_ends():
+    with pytest.raises(kmc.InputError, match="Give --initial"):
+        predicted(data=(TIMES, -np.log(TIMES)))
+
+
 def test_clock_stamps_are_refused():
     with pytest.raises(kmc.InputError, match="subtract the time of the jump"):
         predicted(data=(1.7e9 + TIMES, PHI))

@@ -15,6 +15,7 @@ from kmc.errors import InputError
 
 _MOST_OPEN = 0.1  # the error of an end, as a share of the whole fall
 _LEAST_SHOWN = 0.4  # of the whole fall
+_FAR = 0.15  # of the whole fall: the most by which a short curve, or a rejected shape, is continued
 _USUAL = 2.5  # errors, within which ends of 1 and 0 are taken to be just that
 # Of any extrapolation beyond a share of the fall, so much is error. Tails surprise more often.
 _NEAR, _DOUBT, _MOST_DOUBT = 0.035, {"initial": 0.2, "final": 0.6}, 0.1
@@ -105,18 +106,17 @@ class _End(NamedTuple):
         return f"{self.name} = {shown}"
 
 
-def _refuse_if_open(top: _End, bottom: _End, shape: str, least_shown: float) -> None:
+def _refuse_if_open(top: _End, bottom: _End, ends: Ends, usual: bool) -> None:
+    """Fitted ends of 1 and 0 would be too great a coincidence, however far they lie."""
     span = abs(top.value - bottom.value)
-    unsure = [end for end in (top, bottom) if end.error > _MOST_OPEN * span]
-    if top.unseen + bottom.unseen > (1 - least_shown) * span:
-        unsure = [
-            end for end in (top, bottom) if end.error > _MOST_OPEN * span or end.unseen > 0.2 * span
-        ]
+    short = top.unseen + bottom.unseen > (1 - _LEAST_SHOWN) * span
+    reach = _FAR * span if (short or not ends.passed) and not usual else math.inf
+    unsure = [end for end in (top, bottom) if end.error > _MOST_OPEN * span or end.unseen > reach]
     if unsure:
         names = [end.name for end in unsure]
         raise InputError(
             f"the data leave their {' and '.join(names)} value open: they run from {top.seen:.6g} "
-            f"to {bottom.seen:.6g}, and {shape} would continue them to "
+            f"to {bottom.seen:.6g}, and {ends.shape} would continue them to "
             f"{' and '.join(map(str, unsure))}. Give --{' and --'.join(names)}, or measure over "
             "more of the relaxation"
         )
@@ -137,7 +137,7 @@ def normalise(t: Array, values: Array, initial: float | None, final: float | Non
     # Errors are measured from the ends that are used, so they allow for this choice being wrong.
     pairs = (top, 1.0), (bottom, 0.0)
     usual = all(abs(end.value - ideal) <= _USUAL * end.error for end, ideal in pairs)
-    _refuse_if_open(top, bottom, ends.shape, 0 if usual else _LEAST_SHOWN)
+    _refuse_if_open(top, bottom, ends, usual)
     if usual:
         top, bottom = (end._replace(value=ideal) for end, ideal in pairs)
     top, bottom = (
