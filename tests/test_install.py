@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import nbformat
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 from nbclient import NotebookClient
 
@@ -46,6 +47,7 @@ for file in sorted(Path().rglob("*.toml")):
 """
 
 
+@pytest.mark.survey
 def test_every_example_runs_from_a_wheel(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory="dist", versions=["standard"])
     zipfile.ZipFile(wheel).extractall("site")
@@ -76,6 +78,7 @@ def test_examples_keep_a_users_changes(kovacs):
     assert Path("runs/network/states.csv").exists()
 
 
+@pytest.mark.survey
 def test_the_notebook_runs_with_progress_and_figures():
     notebook = nbformat.read(RUNS / "tour.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)

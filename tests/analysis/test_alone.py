@@ -91,6 +91,7 @@ def test_observables_are_taken_at_t_w_too():
     )
 
 
+@pytest.mark.survey
 def test_every_error_shrinks_with_the_run():
     short, long = (
         found(kmc.East(size=6), EAST, trajectories=count, kernel="rejection_free")

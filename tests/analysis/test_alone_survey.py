@@ -162,6 +162,7 @@ def covered(scores):
     return np.mean(np.abs(scores) < 1.96)
 
 
+@pytest.mark.survey
 def test_nearly_equal_lobes_of_opposite_sign_are_not_taken_for_one():
     """The lobes are −0.238 and +0.228, and a target of 11% cannot tell which is the higher."""
     assert abs(outcome(123).get("K_max", 0)) < 4.5

@@ -75,6 +75,7 @@ def address(workers):
     return found
 
 
+@pytest.mark.survey
 def test_a_cluster_that_loses_a_worker_gives_the_same_bits(monkeypatch):
     with cluster.connect("local", 2) as client:
         workers = list(client.run(os.getpid).values())

@@ -35,6 +35,7 @@ STIFF = {"T0": 2, "T1": 0.8, "T": 1}
 STIFF_HUMP = (6694071393859.9, 55245737.70, 0.135897178376)  # confirmed by the test after next
 
 
+@pytest.mark.survey
 def test_the_stiff_landscape(outside_data):
     study = analysis.Study(
         model={"kind": "landscape", "folder": outside_data / "pygt_9state"}, protocol=STIFF

@@ -152,6 +152,7 @@ def test_bad_sweeps(sweep, cause):
         analysis.sweep(analysis.Study(protocol=BUILT_IN, sweep=sweep))
 
 
+@pytest.mark.survey
 def test_the_paper_when_time_is_short(kovacs):
     found = kovacs("paper", "--seconds", 0.01, "--out", "a", "--json").json
     computed = " ".join(row["computed"] for row in found["statements"] if not row["holds"])

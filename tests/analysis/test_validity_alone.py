@@ -53,6 +53,7 @@ def test_both_orders_of_jumps_are_bracketed(no_figures):
     assert analysis.plot("a").axes[0].get_xlabel() == "equal jumps (% of $T$)"
 
 
+@pytest.mark.survey
 def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures):
     settings = [
         f"--set=ensemble.{each}"

@@ -39,6 +39,7 @@ def has_avx2():
     ],
     ids=["avx2", "generic"],
 )
+@pytest.mark.survey
 def test_results_are_right_on_other_cpus(target):
     subprocess.run([sys.executable, "-c", SIMULATE], env=os.environ | target, cwd=ROOT, check=True)
 
