@@ -72,6 +72,11 @@ class Response:
         ]
         return None
 
+    @property
+    def is_nudged(self) -> bool:
+        """Then it has no bias, and no jumps to shorten."""
+        return bool(self._nudge)
+
     def shorten(self) -> None:
         """Begin again, with jumps half as large."""
         self._step /= 2

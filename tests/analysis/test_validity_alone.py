@@ -10,6 +10,7 @@ import analysis
 import kmc
 from analysis.experiment import growing, response
 from analysis.experiment.machine import Machine
+from analysis.statistics import alone
 from analysis.statistics.departure import Band, departure, safe_jump
 from analysis.statistics.samples import Samples
 from analysis.studies.validity import exact
@@ -113,6 +114,15 @@ def test_a_bump_in_the_error_is_not_passed_over():
     assert truth < 0.12
     simulated = found(study({}, BUILT_IN, trajectories=1e5), tolerance=0.04)
     assert holds(simulated["max_jump_interval"], truth)
+
+
+def test_a_nudged_phi_is_never_shortened(monkeypatch):
+    """Interpolation adds to the allowance too, and smaller jumps would not mend that."""
+    real = alone.cross
+    monkeypatch.setattr(alone, "cross", lambda *given: real(*given)._replace(bias=0.2))
+    monkeypatch.setattr(response, "_STENCIL_COST", np.inf)
+    low, high = found(study({}, BUILT_IN, trajectories=20_000))["error_interval"]
+    assert low <= found(study({}, BUILT_IN), points=2)["error"] <= high
 
 
 def test_what_cannot_be_asked():

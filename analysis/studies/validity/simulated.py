@@ -205,7 +205,7 @@ class _Search:
 
     def _too_biased(self) -> bool:
         """Whether φ's jumps are so large that its bias, and not its noise, blurs the limit."""
-        if self.equal is None:
+        if self.equal is None or self.response.is_nudged:
             return False
         curve = self.equal.crossing.curve
         excess = (self.equal.allowance - curve.error / 2).max()
