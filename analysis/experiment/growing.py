@@ -10,6 +10,7 @@ from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from kmc.ensemble.blocks import Job, Purpose, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
+from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.ensemble.trial import Trial, try_out
 from kmc.estimators import candidates
 from kmc.estimators.base import Task
@@ -81,7 +82,7 @@ class Growing:
 
     @property
     def readable(self) -> bool:
-        return self.ensemble.count > 0 and self.ensemble.tally.independent >= 8
+        return self.ensemble.count > 0 and self.ensemble.tally.independent >= MIN_SAMPLES
 
     @property
     def effort(self) -> float:

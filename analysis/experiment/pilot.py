@@ -94,7 +94,7 @@ def burn_in_at(T0: float | None, study: Study, probe: Probe) -> tuple[float, flo
 
 def _footing(study: Study, probe: Probe) -> Footing:
     jumps = study.jumps
-    for T in (jumps.T0, jumps.T1, jumps.T):
+    for T in jumps.temperatures:
         study.model.require_equilibrium(T)
     if model := levelled(study.model):
         height = model.kovacs_scale(jumps.T0, jumps.T)

@@ -101,7 +101,8 @@ def _outline(study: Study, history: History, marks: Marks, times: Array, shown: 
     )
 
 
-def _without_theory(study: Study, reason: OutOfReach) -> str:
+def without_theory(study: Study, reason: OutOfReach) -> str:
+    """The warning. Refuses a study that simulates nothing either."""
     if study.ensemble.trajectories == 0:
         raise InputError(
             f"this model has no exact solution here, since {reason}; set ensemble.trajectories "
@@ -143,7 +144,7 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
             task_of(plan, study), partial(machine.progress, "Solving the stages")
         )
     except OutOfReach as reason:
-        return replace(plan, warnings=(_without_theory(study, reason),))
+        return replace(plan, warnings=(without_theory(study, reason),))
     figures = Predicted(
         t_w=None, s_k=None, K_max=None, method=solution.method, curve_error=solution.error
     )
@@ -307,7 +308,7 @@ def _plan_kovacs(study: Study, probe: Probe) -> Plan:
     try:
         return _plan_solved(study)
     except OutOfReach as reason:
-        warning = _without_theory(study, reason) + " It is simulated alone."
+        warning = without_theory(study, reason) + " It is simulated alone."
     plan = _plan_alone(study, probe)
     return replace(plan, warnings=(warning, *plan.warnings))
 

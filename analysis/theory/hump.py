@@ -6,6 +6,7 @@ of equilibria by the temperature step times dp/dT.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,10 +189,12 @@ def _solve(solver: Solver[Any], jumps: _Steps, waiting_time: float | None) -> Hu
         noise + after.rounding(s_k, "energy") + (t_w_error + jumps.error / abs(height)) * abs(top)
     )
 
+    quenched = cache(lambda: solver.relax(jumps.T, jumps.above))
+
     @one_blas_thread()
     def direct(times: Array) -> Array:
         with solver.arithmetic():
-            return solver.relax(jumps.T, jumps.above).energy(times) / height
+            return quenched().energy(times) / height
 
     hump = Hump(
         t_w=t_w,

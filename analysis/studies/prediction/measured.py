@@ -39,13 +39,13 @@ class _Fit:
         self._continued = np.empty((DRAWS, 0))
         early, late = self.needs[0] < self.first, self.needs[1] > self.last
         if (early or late) and curve.ends.passed:
-            self._more = np.append(
-                self.first / _BEYOND[: early * 99], self.last * _BEYOND[: late * 99]
-            )
+            sides = (early, self.first / _BEYOND), (late, self.last * _BEYOND)
+            self._more = np.concatenate([times for needed, times in sides if needed])
             self._continued = curve.ends.phi(self._more)
             self.hump = self._through(curve.phi, np.median(self._continued, axis=0))
         self.fitted = self.hump.phi.phi(self.t)
         self.residuals = curve.phi - self.fitted
+        self.rms = float(np.sqrt(np.mean(self.residuals**2)))
 
     def _through(self, phi: Array, more: Array) -> FittedHump:
         t, phi = np.append(self.t, self._more), np.append(phi, more)
@@ -95,10 +95,7 @@ def _doubts(fit: _Fit, figures: Predicted, curve: Normalised) -> Iterator[str]:
                 else ", and its errors may be too small."
             )
         )
-    misfit, noise = (
-        np.sqrt(np.mean(fit.residuals**2)),
-        np.std(np.diff(fit.residuals)) / math.sqrt(2),
-    )
+    misfit, noise = fit.rms, np.std(np.diff(fit.residuals)) / math.sqrt(2)
     if misfit > 2 * noise + 1e-3:
         yield (
             f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The "
@@ -149,7 +146,7 @@ def from_measured(given: Curve, x: float, initial: float | None, final: float | 
         kmc=None,
         x=x,
         normalisation=curve.found,
-        fit_rms=float(np.sqrt(np.mean(fit.residuals**2))),
+        fit_rms=fit.rms,
         warnings=[*given.warnings, *curve.warnings, *_doubts(fit, figures, curve)],
     )
     best, *others = (Linear(each.phi.phi, each, each.t_w, each.s_k) for each in (hump, *replicas))

@@ -3,6 +3,7 @@
 import math
 
 from analysis.experiment.machine import Machine
+from analysis.experiment.planning import without_theory
 from analysis.inputs.study import Study
 from analysis.solvers.base import OutOfReach
 from analysis.studies.validity.exact import linear_error, solve_validity
@@ -36,10 +37,5 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
         try:
             return solve_validity(study, tolerance, points, machine.progress)
         except OutOfReach as reason:
-            if study.ensemble.trajectories == 0:
-                raise InputError(
-                    f"this model has no exact solution here, since {reason}; set "
-                    "ensemble.trajectories above 0 to simulate it"
-                ) from None
-            notes.insert(0, f"There is no exact solution here, since {reason}. It is simulated.")
+            notes.insert(0, f"{without_theory(study, reason)} It is simulated.")
     return simulate_validity(study, tolerance, machine, notes)
