@@ -1,0 +1,191 @@
+"""A seed as a case: a model, temperatures, a history, units and the way to sample them.
+
+To add a feature, draw it here, and check what it reports in `checks.py`. Whether a case can be
+afforded is decided by the oracle alone, before the product has seen it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+import analysis
+from tests.combinations import oracle
+from tests.combinations.kinds import KINDS, Drawn, decades
+
+# k_B in each unit of energy per kelvin, from the constants that define the SI.
+BOLTZMANN = {
+    None: 1.0,
+    "K": 1.0,
+    "eV": 1.380649e-23 / 1.602176634e-19,
+    "kJ/mol": 1.380649e-23 * 6.02214076e23 / 1000,
+    "kcal/mol": 1.380649e-23 * 6.02214076e23 / 4184,
+}
+HISTORIES = {"kovacs": 0.36, "given wait": 0.2, "stages": 0.34, "ramps": 0.1}
+SIMULATED_HISTORIES = {"kovacs": 0.3, "given wait": 0.15, "stages": 0.3, "ramps": 0.25}
+MOST_EVENTS = 300  # in one simulated trajectory, at the fastest rate
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: str
+    history: str
+    drawn: Drawn
+    protocol: dict  # in k_B·T, as the oracle takes it
+    ensemble: dict
+    output: dict
+    unit: str | None = None
+
+    @property
+    def k_B(self):
+        return BOLTZMANN[self.unit]
+
+    @property
+    def study(self):
+        def in_kelvin(table):
+            temperatures = ("T0", "T1", "T", "rate")
+            return {k: v / self.k_B if k in temperatures else v for k, v in table.items()}
+
+        protocol = in_kelvin(self.protocol)
+        if "stages" in protocol:
+            protocol["stages"] = list(map(in_kelvin, protocol["stages"]))
+        return analysis.Study(
+            model=self.drawn.model,
+            protocol=protocol,
+            ensemble=self.ensemble,
+            output=self.output,
+            units={"energy": self.unit},
+        )
+
+    @cached_property
+    def hump(self):
+        return oracle.Hump(self.drawn.system, **self.protocol)
+
+    @cached_property
+    def linear_hump(self):
+        return oracle.Hump(self.drawn.system, **self.protocol, linear=True)
+
+    @cached_property
+    def legs(self):
+        return oracle.legs_of(self.protocol.get("T0"), self.protocol["stages"])
+
+    @property
+    def start(self):
+        if "T0" in self.protocol:
+            return self.drawn.system.equilibrium(self.protocol["T0"])
+        names = np.array([self.drawn.names])
+        return (names == self.protocol["start"]).astype(self.drawn.system.real)
+
+
+def pick(source, weights):
+    chances = np.array(list(weights.values()))
+    return list(weights)[source.choice(len(weights), p=chances / chances.sum())]
+
+
+def temperature(source, drawn, before=None, finite=False):
+    sorts = {"usual": 6, "wide": 1.5, "zero": 0.8, "inf": 0.8 * (not finite)}
+    sorts |= {"same": 0.7, "near": 1} if before and before < math.inf else {}
+    T = {
+        "usual": lambda: drawn.unit * decades(source, -0.5, 0.6),
+        "wide": lambda: drawn.unit * decades(source, -1.3, 4),
+        "zero": lambda: 0.0,
+        "inf": lambda: math.inf,
+        "same": lambda: before,
+        "near": lambda: before * (1 + source.choice([-1, 1]) * decades(source, -4, -1)),
+    }[pick(source, sorts)]()
+    return float(T and max(T, drawn.coldest))
+
+
+def some_time(source, drawn, T, simulated):
+    """Around the time of the fastest jump at T, or where nothing moves, at a usual temperature."""
+    rate = drawn.system.fastest(T) or drawn.system.fastest(drawn.unit)
+    rate = min(rate, 1e4 * drawn.system.fastest(math.inf))
+    return float(decades(source, -2.5, math.log10(MOST_EVENTS / 3) if simulated else 6) / rate)
+
+
+def jumps(source, drawn, given_wait, simulated):
+    temperatures = [temperature(source, drawn)]
+    while len(set(temperatures)) < 3:
+        temperatures.append(temperature(source, drawn, temperatures[-1]))
+    cold, T, hot = sorted(set(temperatures))
+    T0, T1 = (cold, hot) if source.random() < 0.3 else (hot, cold)
+    protocol = {"T0": T0, "T1": T1, "T": T}
+    if given_wait:
+        protocol["waiting_time"] = some_time(source, drawn, T1, simulated) * (
+            source.random() < 0.95
+        )
+    return protocol
+
+
+def stages(source, drawn, ramps, simulated):
+    named = drawn.names and not ramps and source.random() < 0.2
+    before = None if named else temperature(source, drawn, finite=ramps)
+    protocol = {"start": str(source.choice(drawn.names))} if named else {"T0": before}
+    protocol["stages"] = []
+    for number in range(source.integers(1, 4 - ramps)):
+        ramp = ramps and (number == 0 or source.random() < 0.7)
+        T = temperature(source, drawn, before, finite=ramp)
+        duration = some_time(source, drawn, max(T, before) if ramp else T, simulated)
+        if ramp and drawn.coldest:  # the oracle's quadrature would not hold on the way
+            T = max(T, drawn.coldest)
+        if ramp:
+            stage = {"T": T, "rate": abs(T - before) / duration or 1.0}
+        else:
+            stage = {"T": T, "duration": duration * (source.random() < 0.95)}
+        protocol["stages"].append(stage)
+        before = T
+    return protocol
+
+
+def sampling(source, drawn, history, protocol):
+    estimators = ["auto", "direct"]
+    if "T0" in protocol and history != "ramps":
+        estimators += [name for name in drawn.estimators if name != "conditional"]
+    if history in ("kovacs", "given wait"):
+        estimators += [name for name in drawn.estimators if name == "conditional"] * 2
+    kernel = str(source.choice(["auto", *drawn.kernels, *drawn.kernels[1:]]))
+    bundled = kernel == "multispin"
+    return {
+        "estimator": "auto" if bundled else str(source.choice(estimators)),
+        "kernel": kernel,
+        "trajectories": int(decades(source, 4, 5.7) if bundled else decades(source, 2.5, 4.5)),
+        "theory": bool(source.random() < 0.6),
+        "seed": int(source.integers(2**31)),
+    }
+
+
+def affordable(case):
+    """Whether a trajectory makes few jumps, however the product chooses its times."""
+    system, protocol = case.drawn.system, case.protocol
+    if "stages" in protocol:
+        rates = (max(map(system.fastest, (leg.first, leg.last))) for leg in case.legs)
+        return np.dot(list(rates), [leg.duration for leg in case.legs]) < MOST_EVENTS
+    if case.hump.t_w is None:
+        return False
+    waiting, after = (system.fastest(protocol[key]) for key in ("T1", "T"))
+    return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
+
+
+def draw(seed, simulated):
+    source = np.random.default_rng([16, simulated, seed])
+    kind = pick(source, {name: weight for name, (_, weight) in KINDS.items()})
+    history = pick(source, SIMULATED_HISTORIES if simulated else HISTORIES)
+    for attempt in range(1, 10**4):
+        if attempt % 20 == 0:  # some kinds are never cheap in some histories
+            kind = pick(source, {name: weight for name, (_, weight) in KINDS.items()})
+        drawn = KINDS[kind][0](source)
+        if not (simulated or drawn.solvable):
+            continue
+        if history in ("kovacs", "given wait"):
+            protocol = jumps(source, drawn, history == "given wait", simulated)
+        else:
+            protocol = stages(source, drawn, history == "ramps", simulated)
+        ensemble = sampling(source, drawn, history, protocol) if simulated else {"trajectories": 0}
+        unit = pick(source, dict.fromkeys(BOLTZMANN, 1) | {None: 8})
+        case = Case(
+            kind, history, drawn, protocol, ensemble, {"points": source.integers(5, 25)}, unit
+        )
+        if not simulated or affordable(case):
+            return case
+    raise AssertionError(f"no case for the seed {seed}")
