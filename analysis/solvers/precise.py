@@ -15,6 +15,7 @@ from kmc.arrays import Array
 from kmc.models.chain import Chain
 
 _MAX_STIFFNESS_BITS = 900
+_UNDERFLOW = -1e6  # an exponent that leaves nothing, even in the most bits that are used
 _FLINT = threading.RLock()  # its precision is one setting for the whole process
 
 
@@ -79,8 +80,12 @@ class PreciseSolver(Solver[_Eigensystem]):
     def _equilibrium(self, T: Any) -> Any:
         chain = self._chain
         if chain.log_weights is not None:
+            lowest = float(chain.level_energies[np.isfinite(chain.log_weights)].min())
             pairs = zip(chain.log_weights.tolist(), chain.level_energies.tolist(), strict=True)
-            weights = [(arb(log) - arb(energy) * chain.sites / T).exp() for log, energy in pairs]
+            exponents = (log - (arb(energy) - lowest) * chain.sites / T for log, energy in pairs)
+            weights = [
+                exponent.exp() if exponent > _UNDERFLOW else arb(0) for exponent in exponents
+            ]
             return (_column(weights) * (1 / sum(weights))).mid()
         matrix, size = self._decay_matrix(T), len(chain.level_energies)
         for state in range(size):  # one equation is redundant; normalisation takes its place

@@ -25,19 +25,21 @@ def _centred(energies: Array, p: Array) -> Array:
     return relative - p @ relative
 
 
-def _scaled_minus_itself(log_p: Array, log_factor: Array) -> Array:
-    """p·(e^log_factor − 1), also where p underflows and the factor overflows."""
-    small = np.exp(log_p) * np.expm1(np.minimum(log_factor, 1))
-    return np.where(log_factor < 1, small, np.exp(log_p + log_factor) - np.exp(log_p))
-
-
 def shift(log_weights: Array, energies: Array, T_a: float, T_b: float) -> Array:
-    """p(T_a) − p(T_b)"""
-    log_p = log_distribution(log_weights, energies, T_b)
-    tilt = (T_a - T_b) / (T_a * T_b) * _centred(energies, np.exp(log_p))
-    if _log_sum(log_p + tilt) > 1:  # the two are far apart, so nothing cancels
-        return distribution(log_weights, energies, T_a) - np.exp(log_p)
-    return _scaled_minus_itself(log_p, tilt - np.log1p(_scaled_minus_itself(log_p, tilt).sum()))
+    """p(T_a) − p(T_b). Where the two are close, it comes from the logarithm of their ratio."""
+    log_a, log_b = (log_distribution(log_weights, energies, T) for T in (T_a, T_b))
+    p_a, p_b, likeliest = np.exp(log_a), np.exp(log_b), log_b.argmax()
+    if abs(log_a[likeliest] - log_b[likeliest]) > 1:  # far apart, so nothing cancels
+        return np.asarray(p_a - p_b)
+
+    def change(log_ratio: Array, scaled: Array) -> Array:
+        """scaled − p_b, where scaled = p_b·exp(log_ratio)."""
+        return np.where(log_ratio < 1, p_b * np.expm1(np.minimum(log_ratio, 1)), scaled - p_b)
+
+    # p_a is p_b·exp(tilt), over the sum of those.
+    tilt = (T_a - T_b) / (T_a * T_b) * (energies - energies[likeliest])
+    log_sum = np.log1p(change(tilt, p_a * (p_b[likeliest] / p_a[likeliest])).sum())
+    return change(tilt - log_sum, p_a)
 
 
 def slope(log_weights: Array, energies: Array, T: float) -> Array:

@@ -170,7 +170,7 @@ class Chain(Levelled):
                 "measure; give it a way out, or use protocol.start and protocol.stages"
             )
         # Each probability is as uncertain as the rates, and a rate as its exponent.
-        exponent = max(np.abs(np.log(self.rates(at).data)).max() for at in (T0, T))
+        exponent = max(np.abs(np.log(self.rates(at).data)).max(initial=0) for at in (T0, T))
         spread = p @ np.abs(self.level_energies - self.level_energies[p.argmax()])
         if abs(self.energy_shift(T0, T)) <= 4e-15 * (1 + exponent) * spread:
             raise NeverCrosses(SAME_ENERGY)
