@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 from warnings import catch_warnings
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.integrate import Radau
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicHermiteSpline
 from scipy.sparse.linalg import bicgstab
 
 from analysis.solvers.base import OutOfReach, Solver
@@ -19,11 +20,15 @@ from kmc.protocol import Course
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates
 _MAX_DENSE = 150
+_OVER = 1e-14  # a share of a ramp that is only the rounding of its steps' sum
+_LAST_SLOPE = np.array([-1, 4.5, -9, 5.5])  # of a cubic on [0, 1], from evenly spaced values
 
 
 class Passage(NamedTuple):
+    """Its time is the share of the ramp that is done."""
+
     values: Array  # [quantity, time]
-    slopes: Array  # [time]: of the first quantity, against T
+    energy: CubicHermiteSpline  # the first quantity, through the ends of the steps
     vector: Array  # at the end
 
 
@@ -48,19 +53,33 @@ def _algebra(
     return solver.generator, {"lu": sparse.csr_array, "solve_lu": _iterated}
 
 
+def _replace_algebra(stepper: Radau, parts: dict[str, Any]) -> None:
+    """SciPy offers no other way to solve Radau's linear systems, and does not promise this one."""
+    if missing := sorted(parts.keys() - vars(stepper).keys()):
+        raise OutOfReach(
+            f"Radau's method in SciPy {scipy.__version__} has no {missing[0]!r}, which ramps of "
+            "this model need; install the SciPy of constraints.txt"
+        )
+    vars(stepper).update(parts)
+
+
+def _fastest(generator: Any) -> float:
+    return float(np.abs(generator.diagonal()).max())
+
+
 def through_ramp(
     solver: Solver[Any],
     course: Course,
     vector: Array,
     quantities: Array,
-    times: Array,
+    shares: Array,
     *,
     deviation: bool,
     tolerance: tuple[float, float],
     progress: Callable[[float], None],
 ) -> Passage:
-    """`vector` is the state, or its `deviation` from the equilibrium of the moment. `times` ascend,
-    and `tolerance` is the relative and the absolute one."""
+    """`vector` is the state, or its `deviation` from the equilibrium of the moment. `shares` of the
+    ramp ascend, and `tolerance` is the relative and the absolute one."""
     change, unit = course.end - course.start, course._replace(duration=1.0)
     generator, algebra = _algebra(solver, course, len(vector))
 
@@ -74,8 +93,11 @@ def through_ramp(
     def jacobian(share: float, *_: Any) -> Any:
         return terms(share)[0]
 
+    def velocity(share: float, y: Array) -> Array:
+        return np.asarray(terms(share)[0] @ y - terms(share)[1])
+
     stepper = Radau(
-        lambda share, y: terms(share)[0] @ y - terms(share)[1],
+        velocity,
         0.0,
         vector,
         1.0,
@@ -84,10 +106,12 @@ def through_ramp(
         atol=tolerance[1],
         jac=sparse.eye_array(len(vector)) if solver.mixing else jacobian,  # it wants a matrix
     )
-    vars(stepper).update(algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.mixing else {}))
+    _replace_algebra(
+        stepper, algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.mixing else {})
+    )
 
-    shares, done = np.minimum(times / course.duration, 1), 0
-    values, slopes = np.empty((len(quantities), len(times))), np.empty(len(times))
+    energy, values, done = quantities[0], np.empty((len(quantities), len(shares))), 0
+    knots = [(0.0, energy @ vector, energy @ velocity(0.0, vector))]
     for _ in range(min(_MAX_STEPS, int(_MAX_WORK / len(vector)))):
         progress(stepper.t)
         try:
@@ -97,12 +121,20 @@ def through_ramp(
             break
         if stepper.status == "failed":
             break
-        if (due := int(shares.searchsorted(stepper.t, "right"))) > done:
-            # The method's own interpolant is a cubic, which four of its values fix.
-            nodes = np.linspace(stepper.t_old, stepper.t, 4)
-            cubic = CubicSpline(nodes, quantities @ stepper.dense_output()(nodes), axis=1)
-            values[:, done:due] = cubic(shares[done:due])
-            slopes[done:due], done = cubic(shares[done:due], 1)[0] / change, due
-        if stepper.status == "finished":
-            return Passage(values, slopes, stepper.y)
+        interpolant, now = stepper.dense_output(), stepper.t
+        due = int(shares.searchsorted(now, "right"))
+        for mark in range(done, due):
+            values[:, mark] = quantities @ interpolant(shares[mark])
+        # The method's cubic meets the equation at the end of a step. In a stiff step its slope
+        # keeps the digits that the product with the generator would lose.
+        if stepper.step_size * _fastest(jacobian(now)) > 1:
+            nodes = np.linspace(stepper.t_old, now, len(_LAST_SLOPE))
+            slope = energy @ interpolant(nodes) @ _LAST_SLOPE / stepper.step_size
+        else:
+            slope = energy @ velocity(now, stepper.y)
+        knots.append((now, energy @ stepper.y, slope))
+        done = due
+        if 1 - now < _OVER:
+            values[:, done:] = (quantities @ stepper.y)[:, None]
+            return Passage(values, CubicHermiteSpline(*np.transpose(knots)), stepper.y)
     raise OutOfReach("it is too stiff or too large to follow through a ramp")

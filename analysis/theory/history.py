@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize_scalar
 
 from analysis.records.findings import Overshoot
 from analysis.solvers.base import BY_QUADRATURE, ChainSolver, Solver
 from analysis.solvers.ladder import chain_of, propagator, quadratures
 from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
+from analysis.theory.search import Curve, at
 from kmc.arrays import Array
 from kmc.estimators.base import Task
 from kmc.models.chain import Chain
@@ -20,7 +21,8 @@ from kmc.protocol import Course, History
 from kmc.serial import one_blas_thread
 
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
-_SCAN = np.linspace(0, 1, 2001)  # of a ramp, for its largest heat capacity
+_SCAN = 100  # temperatures in a ramp, evenly and again geometrically, for its largest heat capacity
+_COLDEST = 1e-7  # of a ramp's hot end: where that scan begins if the ramp begins at T = 0
 
 Progress = Callable[[float], None]
 
@@ -33,12 +35,21 @@ class Solution(NamedTuple):
     overshoots: list[Overshoot]
 
 
+class _Capacity(NamedTuple):
+    """dE/dT, as a function of the share of a ramp that is done."""
+
+    curve: Curve
+    steps: Array  # the shares that the solver stepped to, which show every transient
+
+
 class _State:
     """The deviation from the equilibrium of the moment, or from `start` the state itself."""
 
-    def __init__(self, system: Any, history: History, origin: Array) -> None:
-        """`system` is a chain or a closed form."""
+    def __init__(self, system: Any, history: History, origin: Array, offset: float) -> None:
+        """`system` is a chain or a closed form. Its equilibrium energy in the last stage lies
+        `offset` above the origin."""
         self.solver: Solver[Any]
+        self._offset = offset
         if isinstance(system, Chain):
             hottest = max(max(course.start, course.end) for course in history.courses)
             self.solver = propagator(system, hottest)
@@ -52,7 +63,7 @@ class _State:
         """[quantity]: what the vector deviates from."""
         if self._T is None:
             return np.zeros(len(self._quantities))
-        return np.asarray(self._quantities @ self.solver.shift(T, self._last))
+        return np.asarray(self._quantities @ self.solver.shift(T, self._last) + self._offset)
 
     def _jump(self, T: float) -> None:
         if self._T is not None:
@@ -67,11 +78,11 @@ class _State:
         return np.asarray(self._settled(course.end)[:, None] + values)
 
     def _follow(
-        self, course: Course, vector: Array, times: Array, deviation: bool, progress: Progress
+        self, course: Course, vector: Array, shares: Array, deviation: bool, progress: Progress
     ) -> Passage:
         moved = self.solver.shift(course.start, course.end) if deviation else vector
         size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
-        follow = partial(through_ramp, self.solver, course, vector, self._quantities, times)
+        follow = partial(through_ramp, self.solver, course, vector, self._quantities, shares)
         coarse, fine = (
             follow(
                 deviation=deviation,
@@ -80,48 +91,63 @@ class _State:
             )
             for tolerance, first, part in ((_COARSE, 0.0, 0.3), (_FINE, 0.3, 0.7))
         )
-        self.error += float(np.abs(fine.values[0] - coarse.values[0]).max())
+        checked = np.union1d(shares, fine.energy.x)
+        self.error += float(np.abs(fine.energy(checked) - coarse.energy(checked)).max())
         return fine
 
-    def ramp(self, course: Course, times: Array, progress: Progress) -> tuple[Array, Array, Array]:
-        """The quantities and dE/dT at the times, and dE/dT along the scan."""
+    def ramp(self, course: Course, shares: Array, progress: Progress) -> tuple[Array, _Capacity]:
+        """The quantities when those shares of the ramp are done."""
         self._jump(course.start)
-        every, places = np.unique(np.append(times, course.duration * _SCAN), return_inverse=True)
-        own, scan = np.split(places, [len(times)])
-        solver = self.solver
+        solver, unit = self.solver, course._replace(duration=1.0)
         chain = solver.chain if isinstance(solver, ChainSolver) else None
+        deviation = False
         if self._T is None:
-            values, slopes, self._vector = self._follow(
-                course, self._vector, every, False, progress
+            values, energy, self._vector = self._follow(
+                course, self._vector, shares, False, progress
             )
         elif chain and (chain.log_weights is None or solver.mixing):
             # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
             start = self._vector + chain.equilibrium(course.start)
-            values, slopes, end = self._follow(course, start, every, False, progress)
+            values, energy, end = self._follow(course, start, shares, False, progress)
             self._vector, self._T = end - chain.equilibrium(course.end), course.end
         else:
-            values, slopes, self._vector = self._follow(course, self._vector, every, True, progress)
-            self._T, T = course.end, course.T(every)
-            # The equilibrium's slope is smooth, and costly enough to interpolate along the scan.
-            known = np.union1d(own, scan[::10])
-            rises = [self._quantities[0] @ solver.slope(each) for each in T[known]]
-            spline = CubicSpline(_SCAN[::10], np.take(rises, known.searchsorted(scan[::10])))
-            settling = spline(every / course.duration)
-            settling[known] = rises
-            slopes = slopes + settling
-            for place in np.unique(own):
-                values[:, place] += self._settled(T[place])
-        return values[:, own], slopes[own], slopes[scan]
+            values, energy, self._vector = self._follow(
+                course, self._vector, shares, True, progress
+            )
+            deviation, self._T = True, course.end
+            for column, T in zip(values.T, unit.T(shares), strict=True):
+                column += self._settled(T)
+
+        def capacity(shares: Array) -> Array:
+            slopes = energy(shares, 1) / (course.end - course.start)
+            if deviation:
+                slopes += [self._quantities[0] @ solver.slope(T) for T in unit.T(shares)]
+            return np.asarray(slopes)
+
+        return values, _Capacity(capacity, energy.x)
 
 
-def _overshoot(index: int, course: Course, slopes: Array) -> Overshoot:
-    top = int(slopes.argmax())
-    T = float(course.T(course.duration * _SCAN[top]))
-    return Overshoot(stage=index + 1, T=T, heat_capacity=float(slopes[top]))
+def _overshoot(index: int, course: Course, capacity: _Capacity) -> Overshoot:
+    """The top of a scan, refined between its neighbours."""
+    geometric = np.geomspace(max(course.start, _COLDEST * course.end), course.end, _SCAN)
+    shares = (geometric - course.start) / (course.end - course.start)
+    shares = np.unique(
+        np.concatenate([shares, np.linspace(0, 1, _SCAN), capacity.steps]).clip(0, 1)
+    )
+    top = int(capacity.curve(shares).argmax())
+    low, high = shares[max(top - 1, 0)], shares[min(top + 1, len(shares) - 1)]
+    refined = minimize_scalar(
+        lambda share: -at(capacity.curve, share),
+        bounds=(low, high),
+        options={"xatol": 1e-5 * (high - low)},
+    )
+    best = max(shares[top], refined.x, key=partial(at, capacity.curve))
+    T = float(course.T(course.duration * best))
+    return Overshoot(stage=index + 1, T=T, heat_capacity=at(capacity.curve, best))
 
 
-def _solve(system: Any, task: Task, progress: Progress) -> Solution:
-    state, courses = _State(system, task.history, task.origin), task.history.courses
+def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
+    state, courses = _State(system, task.history, task.origin, offset), task.history.courses
     columns, capacities, overshoots = [], [], []
     for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
 
@@ -130,9 +156,11 @@ def _solve(system: Any, task: Task, progress: Progress) -> Solution:
 
         within(0)
         if course.ramps and course.duration:
-            values, slopes, scanned = state.ramp(course, marks, within)
+            shares = np.minimum(marks / course.duration, 1)
+            values, capacity = state.ramp(course, shares, within)
+            slopes = capacity.curve(shares)
             if course.end > course.start:
-                overshoots.append(_overshoot(index, course, scanned))
+                overshoots.append(_overshoot(index, course, capacity))
         else:
             values, slopes = state.hold(course, marks), marks * np.nan
         columns.append(values)
@@ -150,9 +178,8 @@ def solve_history(task: Task, progress: Progress = lambda share: None) -> Soluti
         return _solve(form or chain_of(model), task, progress)
 
     def by_nodes(half: int, nodes: Any) -> Solution:
-        found = _solve(nodes, task, lambda share: progress((half + share) / 2))
         offset = nodes.equilibrium_energy(history.stages[-1].T) - task.origin[0]
-        return found._replace(deviations=found.deviations + offset)
+        return _solve(nodes, task, lambda share: progress((half + share) / 2), offset)
 
     fine, coarse = map(by_nodes, (0, 1), quadratures(model, history))
     error = fine.error + float(np.abs(fine.deviations - coarse.deviations).max())

@@ -30,6 +30,9 @@ class Mixing:
         """For `solve`, which inverts shift − W."""
         return replace(self, loss=self.loss + shift)
 
+    def diagonal(self) -> NDArray[Any]:
+        return np.ravel(self.redraw * (self.into * self.gather - 1) - self.loss)
+
     def _redrawn(self, y: NDArray[Any]) -> NDArray[Any]:
         return np.outer((self.redraw * y) @ self.gather, self.into)
 
