@@ -33,8 +33,11 @@ def write(path: Path, content: bytes | str) -> None:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
+        # Windows refuses to replace a file that a program, such as Excel, holds open.
+        in_use = "close it if another program has it open, check its permissions,"
+        remedy = in_use if isinstance(error, PermissionError) else "make room"
         raise OSError(
-            f"cannot write {path}: {error.strerror}. What was stored before is intact; make room "
+            f"cannot write {path}: {error.strerror}. What was stored before is intact; {remedy} "
             "or choose another --out, and a run can go on with --resume"
         ) from None
     finally:

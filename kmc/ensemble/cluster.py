@@ -1,11 +1,13 @@
 """Blocks on a Dask cluster."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from functools import partial
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 from kmc.ensemble.blocks import Job
@@ -18,6 +20,7 @@ from kmc.errors import InputError
 WORKER_PATIENCE_SECONDS = 30.0
 _CONNECT_SECONDS = 10
 _TASK_SECONDS = 0.25  # long enough to hide the scheduler's overhead
+_RETRIES = 2  # of a task that Dask has given up, after its own allowance of deaths
 _LOOPBACK = "127.0.0.1"
 
 
@@ -38,7 +41,11 @@ def _portable() -> tuple[Callable[[], str], Callable[..., Any]]:
             except ImportError:
                 return "no kovacs-kmc"
             return "an earlier kovacs-kmc"
-        return f"kovacs-kmc {__version__}"
+        try:
+            from kmc.edition import engine_digest
+        except ImportError:
+            return f"kovacs-kmc {__version__}"
+        return f"kovacs-kmc {__version__} (code {engine_digest()})"
 
     def guarded(wanted: str, job: bytes, shares: list[tuple[int, int]]) -> Any:
         """The blocks, or the edition of a worker that must not run them."""
@@ -86,6 +93,19 @@ def _check(client: Any) -> Any:
 
 
 @contextmanager
+def _script_left_alone() -> Iterator[None]:
+    """A spawned process runs the user's script again, and without a `__main__` guard that starts
+    workers without end. They need nothing from it, since jobs travel whole. Python does not run a
+    main module again whose spec is itself named `__main__`."""
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
 def connect(scheduler: Any, workers: int | None = None) -> Iterator[Any]:
     """A client for an address, or for "local". A `Client` or None passes through, left open."""
     if not isinstance(scheduler, str):
@@ -105,6 +125,7 @@ def connect(scheduler: Any, workers: int | None = None) -> Iterator[Any]:
             each.setLevel(logging.CRITICAL)
         target: Any = scheduler
         if scheduler.lower() == "local":
+            stack.enter_context(_script_left_alone())  # also for workers that are restarted
             # Dask's HTTP servers listen on every interface unless each is given an address.
             target = distributed.LocalCluster(
                 n_workers=thread_count(workers),
@@ -131,13 +152,29 @@ def cluster_threads(client: Any) -> int:
         return int(sum(client.nthreads().values()))
 
 
-@dataclass(frozen=True)
 class _Task:
-    future: Any
+    """Dask gives a task up once several workers have died that it was assigned to, whether or not
+    it was the cause. It is then submitted afresh."""
+
+    def __init__(self, submit: Callable[[], Any], resend_job: Callable[[], None]) -> None:
+        self._submit, self._resend_job = submit, resend_job
+        self._future, self._retries = submit(), 0
 
     def result(self, timeout: float) -> list[Tally]:
-        with _reachable():
-            blocks: list[Tally] | str = self.future.result(timeout)
+        from distributed import KilledWorker
+
+        try:
+            with _reachable():
+                blocks: list[Tally] | str = self._future.result(timeout)
+        except KilledWorker:
+            if self._retries == _RETRIES:
+                raise ClusterTrouble(
+                    "the Dask workers keep dying, perhaps for lack of memory or time; see their "
+                    "logs, and go on from the last checkpoint with --resume"
+                ) from None
+            self._resend_job()
+            self._future, self._retries = self._submit(), self._retries + 1
+            raise TimeoutError from None
         if isinstance(blocks, str):
             _require_edition("a Dask worker that joined during the run", blocks)
         assert isinstance(blocks, list)
@@ -153,8 +190,9 @@ class Cluster:
         self.blocks_per_task = int(min(max(_TASK_SECONDS / block_seconds, 1), 32))
         self._client = client
         self._edition, self._guarded = _portable()
-        with _reachable():
-            self._job = client.submit(bytes, dumps(job), pure=False)
+        self._pickled = dumps(job)
+        self._job: Any = None
+        self._send_job()
         self._futures: list[Any] = []
         self._threads, self._checked = 0, -1.0
         self._last_staffed = time.monotonic()
@@ -174,13 +212,22 @@ class Cluster:
             )
         return max(self._threads, 1)
 
+    def _send_job(self) -> None:
+        """Unless it is there already."""
+        if self._job is None or self._job.status == "error":
+            with _reachable():
+                self._job = self._client.submit(bytes, self._pickled, pure=False)
+
     def submit(self, shares: list[Share]) -> Pending:
+        return _Task(partial(self._submit, shares), self._send_job)
+
+    def _submit(self, shares: list[Share]) -> Any:
         with _reachable():
             future = self._client.submit(
                 self._guarded, self._edition(), self._job, shares, pure=False
             )
         self._futures = [earlier for earlier in self._futures if not earlier.done()] + [future]
-        return _Task(future)
+        return future
 
     def close(self) -> None:
         if self._client.status == "running":

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path, PurePosixPath
 
 
@@ -16,9 +17,13 @@ def _limits(root: Path) -> Iterator[float]:
         if controllers and "cpu" not in controllers.split(","):
             continue
         names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        # In version 1, the folder need not name its controllers in the order of this list.
+        folders = (folder.name for folder in (root / "sys/fs/cgroup").glob("*cpu*"))
+        mounts = [name for name in folders if "cpu" in name.split(",")] if controllers else [""]
         # A container sees its own group at the top, whatever the path says.
-        for level in (path := PurePosixPath(group.lstrip("/")), *path.parents):
-            folder = root / "sys/fs/cgroup" / controllers / level
+        levels = (path := PurePosixPath(group.lstrip("/")), *path.parents)
+        for mount, level in product(mounts, levels):
+            folder = root / "sys/fs/cgroup" / mount / level
             try:
                 quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
             except (OSError, ValueError):  # no such group, or the quota "max"

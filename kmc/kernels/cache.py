@@ -15,18 +15,22 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from kmc.edition import PACKAGE, digest_of
+
+# The modules outside this folder whose constants and types are compiled into kernels.
+IMPORTED = ("protocol", "settings")
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @cache
 def _sources() -> str:
-    text = b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py")))
-    return hashlib.sha256(text).hexdigest()
+    return digest_of([*_HERE.glob("*.py"), *(PACKAGE / f"{name}.py" for name in IMPORTED)])
 
 
 def _folders() -> list[Path]:
@@ -48,7 +52,8 @@ class CodeCache:
         self._name = name
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        key = (_sources(), sys.version, numba.__version__, str(signature), codegen.magic_tuple())
+        compiler = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+        key = (_sources(), compiler, str(signature), codegen.magic_tuple())
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,12 +13,13 @@ from pathlib import Path
 
 import psutil
 import pytest
+from dask import config as dask_config
 from distributed import Client, LocalCluster
 
 import analysis
 import kmc
 from kmc.ensemble import cluster
-from tests.helpers import BUILT_IN, same_numbers
+from tests.helpers import BUILT_IN, ROOT, same_numbers
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -42,15 +45,15 @@ def after_some_tasks(patch, action):
 
 @pytest.fixture
 def dask():
-    """Starts a scheduler or a worker. `package` is the source of what it imports as kmc."""
+    """Starts a scheduler or a worker. It imports kmc from `folder` if that exists, and
+    `package` is a source to put there."""
     with contextlib.ExitStack() as stack:
 
-        def start(role, package=None):
-            environment = dict(os.environ)
+        def start(role, package=None, folder="other"):
+            environment = os.environ | {"PYTHONPATH": str(Path(folder).resolve())}
             if package is not None:
                 Path("other/kmc").mkdir(parents=True)
                 Path("other/kmc/__init__.py").write_text(package)
-                environment["PYTHONPATH"] = str(Path("other").resolve())
             own = ["--port", "0"] if role == "scheduler" else ["--no-nanny", "--nthreads", "1"]
             command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *own]
             process = subprocess.Popen(
@@ -148,3 +151,66 @@ def test_without_dask_the_message_says_how_to_get_it(kovacs, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     refused = kovacs("run", "--scheduler", "local")
     assert (refused.status, "[cluster]" in refused.err) == (2, True)
+
+
+def test_other_code_under_the_same_version_is_refused(kovacs, dask):
+    shutil.copytree(ROOT / "kmc", "edited/kmc", ignore=shutil.ignore_patterns("__pycache__"))
+    with Path("edited/kmc/kernels/walk.py").open("a") as file:
+        file.write("# another kernel\n")
+    dask("scheduler")
+    dask("worker", folder="edited")
+    refused = kovacs("run", "--scheduler", address(1))
+    assert (refused.status, refused.err.count("\n")) == (2, 1)
+    assert f"has kovacs-kmc {kmc.__version__} (code " in refused.err
+
+
+@pytest.mark.survey
+@pytest.mark.parametrize("deaths", [2, math.inf])
+def test_a_task_that_dask_gives_up_is_tried_again(deaths, kovacs, monkeypatch):
+    """Dask is told to give up at the first death, in place of the fourth."""
+    submit, killed = cluster.Cluster._submit, []
+
+    def deadly_at_one_block(self, shares):
+        if not any(index == 40 for index, _ in shares) or len(killed) >= deaths:
+            return submit(self, shares)
+        killed.append(True)
+        return self._client.submit(os._exit, 1, pure=False)
+
+    monkeypatch.setattr(cluster.Cluster, "_submit", deadly_at_one_block)
+    monkeypatch.setattr(cluster, "WORKER_PATIENCE_SECONDS", 200)
+    settings = ("--set=ensemble.trajectories=1200000", "--set=output.points=10", "--out", "a")
+    with dask_config.set({"distributed.scheduler.allowed-failures": 0}):
+        first = kovacs("run", *settings, "--scheduler", "local", "--threads", 2)
+    assert len(killed) >= 2
+    if deaths == math.inf:
+        assert (first.status, first.err.count("\n")) == (2, 1)
+        assert "keep dying" in first.err
+        assert kovacs("run", *settings, "--resume").status == 0
+    assert same_numbers(analysis.load("a"), analysis.run(study(1_200_000)))
+
+
+SCRIPT = """
+from typing import ClassVar
+import numpy as np
+import analysis, kmc
+
+class Own(kmc.Settings, kmc.Chain):
+    kind: ClassVar[str] = "own"
+    level_energies = property(lambda self: np.array([0.0, 1.0]))
+
+    def transitions(self, T):
+        return [[0, 2.7 ** (-1 / T)], [1, 0]]
+
+protocol = {"T0": 2, "stages": [{"T": 1, "duration": 1}]}
+study = analysis.Study(model=Own(), protocol=protocol, ensemble={"trajectories": 1e5})
+print(analysis.summary(analysis.run(study, scheduler="local", threads=1))["kmc"]["trajectories"])
+"""
+
+
+@pytest.mark.parametrize(
+    "how", [["script.py"], pytest.param(["-m", "script"], marks=pytest.mark.survey)]
+)
+def test_a_script_needs_no_main_guard(how):
+    Path("script.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, *how], capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "100000\n", "")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 import tomllib
@@ -203,6 +204,19 @@ def test_users_names_stay_text(kovacs):
     assert header[1] == f"'{name} kmc"
     settings = page.split("<pre>")[1].split("</pre>")[0].replace("&#34;", '"')
     assert tomllib.loads(settings)["ensemble"]["trajectories"] == 2000
+
+
+@pytest.mark.parametrize("command", [["init", "ising"], ["init", "φ−"]])
+def test_redirected_output_is_utf8_in_any_locale(command):
+    def printed(encoding):
+        environment = os.environ | {"PYTHONIOENCODING": encoding}
+        done = subprocess.run(
+            [sys.executable, "-m", "analysis", *command], env=environment, capture_output=True
+        )
+        return (done.stdout + done.stderr).decode()
+
+    assert not (text := printed("cp1252")).isascii()
+    assert text == printed("utf-8")
 
 
 def test_help_needs_no_heavy_library():

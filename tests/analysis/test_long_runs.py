@@ -281,6 +281,23 @@ def test_a_full_disk_damages_nothing(kovacs, monkeypatch):
     assert {path: path.read_bytes() for path in Path("a").iterdir()} == before
 
 
+def test_a_file_that_another_program_holds_open(kovacs, monkeypatch):
+    """As Windows reports it."""
+    analysis.run(study(), out="a")
+    before, replace = Path("a/curves.csv").read_bytes(), Path.replace
+
+    def refuse_the_table(draft, target):
+        if target.suffix == ".csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", refuse_the_table)
+    failed = kovacs("run", "--set", "ensemble.trajectories=60000", "--out", "a", "--resume")
+    assert (failed.status, "another program has it open" in failed.err) == (1, True)
+    assert "make room" not in failed.err
+    assert Path("a/curves.csv").read_bytes() == before
+
+
 def test_damaged_files(kovacs):
     result = analysis.run(study(), out="a")
     whole = Path("a/result.nc").read_bytes()
