@@ -35,7 +35,7 @@ __all__ = [
     "sample_paths",
 ]
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__ = lazy_names(
     __name__,

@@ -153,6 +153,19 @@ class History(Settings):
         starts = np.cumsum([0, *(stage.duration for stage in self.stages)])
         return np.asarray(starts[stage_of(marks)] + np.concatenate(marks))
 
+    def recent_temperatures(self, marks: Marks, span: float) -> tuple[Array, Array]:
+        """The lowest and the highest in the `span` of time before each mark."""
+        now, begun = self.clock(marks), 0.0
+        at_first = self.T0 or self.stages[0].T
+        lowest = highest = np.where(now <= span, at_first, self.temperatures_at(marks))
+        for course in self.courses:
+            first, last = (np.clip(time - begun, 0, course.duration) for time in (now - span, now))
+            for T in course.T(first), course.T(last):
+                felt = np.where(first < last, T, np.nan)
+                lowest, highest = np.fmin(lowest, felt), np.fmax(highest, felt)
+            begun += course.duration
+        return lowest, highest
+
 
 class Jumps(Settings):
     """The Kovacs protocol. Without a `waiting_time`, the wait ends at the energy of T."""

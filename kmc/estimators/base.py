@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -41,6 +42,7 @@ class Task:
     # Where no formula gives the equilibrium at T0: the time spent there before the first stage.
     burn_in: float = 0.0
     reference: float | None = None  # the energy to take as the origin, in place of the model's
+    first: NDArray[Any] | None = None  # a configuration, in place of the history's beginning
 
     @property
     def copies(self) -> int:
@@ -107,6 +109,15 @@ class Estimator(ABC):
     @abstractmethod
     def add(self, count: int, chance: Chance, sums: Sums) -> int:
         """Add samples to the sums, and return the number of real jumps behind them."""
+
+    def rare_steps(self) -> Array:
+        """[quantity, mark]: how much one rare event may change the sum of the samples. An error bar
+        that is no wider than a few of these may have missed them."""
+        return np.zeros((self.task.quantities, self.task.points))
+
+    def rare_rates(self) -> Array:
+        """[mark]: how many of those events there are for each sample, at least."""
+        return np.zeros(self.task.points)
 
     @abstractmethod
     def expected_events(self) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kmc.arrays import Array
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.route import expected_events, route
 from kmc.kernels.leg import Leg
@@ -10,6 +11,7 @@ from kmc.models.base import Chance
 
 _ATTEMPT_WORK = 20.0  # for a whole bundle
 _OVERHEAD_WORK = 1e4  # of Python, for each leg
+_MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
 class Bundled(Estimator):
@@ -40,7 +42,7 @@ class Bundled(Estimator):
         record = np.empty((1, task.points))
         for done in range(0, count, self.bundle):
             replicas = min(self.bundle, count - done)
-            state = self._bundles.start(T0, replicas, chance)
+            state = self._bundles.start(T0 if task.first is None else task.first, replicas, chance)
             for span in self._route:
                 leg = Leg(
                     span.duration, span.marks, record, span.column, chance.stream, chance.limit
@@ -54,6 +56,37 @@ class Bundled(Estimator):
                 row[: task.points] += replicas * (record[0] - task.origin[0])
         sums.squares[:] = np.nan
         return events
+
+    def _at_every_mark(self, values: Array, in_tail: float) -> Array:
+        """From values at the marks of one copy."""
+        task = self.task
+        after = values[len(values) - len(task.marks[-1]) :]
+        tail = np.full(len(task.tail), in_tail)
+        return np.concatenate([values, *[after] * (task.copies - 1), tail])
+
+    @property
+    def _site_rate(self) -> float:
+        return self._bundles.attempt_rate / self.task.model.sites
+
+    def rare_steps(self) -> Array:
+        """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
+        sites remember an earlier temperature. It relaxes one site's share of the difference, or
+        two while its neighbours have had no attempt either."""
+        task, energy = self.task, self._bundles.rough_energy
+        coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / self._site_rate)
+        shares = 1 + np.exp(-self._site_rate * np.concatenate(task.marks))
+        steps = self.bundle * shares * (energy(hottest) - energy(coldest)) / task.model.sites
+        return self._at_every_mark(steps, 0)[None]
+
+    def rare_rates(self) -> Array:
+        """Soon after a stage begins, the sites that have had an attempt since are rare. Later it is
+        those that have not."""
+        history = self.task.history
+        begun = np.cumsum([0, *(stage.duration for stage in history.stages[:-1])])
+        ages = self._site_rate * (history.clock(self.task.marks) - begun[:, None])
+        untouched = np.exp(-ages.clip(0))
+        rarer = np.where((ages > 0) & (ages < _MEMORY), np.minimum(untouched, 1 - untouched), 1)
+        return self._at_every_mark(rarer.min(axis=0), 1) * self.task.model.sites / self.bundle
 
     def expected_events(self) -> float:
         return expected_events(self.task, self._route)

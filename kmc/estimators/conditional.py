@@ -33,7 +33,7 @@ class Conditional(Estimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        if not isinstance(task.model, TLS):
+        if not (isinstance(task.model, TLS) and task.model.is_as_built):
             return 'needs a list of barriers that ignore the level, which only kind = "tls" has'
         if task.history.T0 is None or len(task.history.stages) != 2 or task.history.has_ramps:
             return "needs two jumps after an equilibrium at T0, as in the Kovacs protocol"

@@ -40,14 +40,20 @@ class _Energies:
         self._origin, self._weights = origin, weights[:, None, None]
 
     def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        entries = np.tile(np.arange(records[0].size, dtype=np.uint32), len(records))
-        table = self._weights * (records.reshape(len(records), 1, -1) - self._origin)
+        walkers, samples, marks = records.shape
+        entries = np.tile(np.arange(samples * marks, dtype=np.uint32), walkers)
+        table = self._weights * (records.reshape(walkers, 1, samples * marks) - self._origin)
         return entries.reshape(records.shape), table
 
 
 def readout(task: Task, weights: Array) -> Readout:
     """For walkers with these weights."""
     if not (isinstance(task.model, Levelled) and task.model.records_levels):
+        if task.model.observable_names:
+            raise InputError(
+                f"the kernels of a {task.model.kind} model record only its energy; remove its "
+                "observables, or write it as a kmc.Chain"
+            )
         return _Energies(task.origin[0], weights)
     values, temperatures = task.model.level_values, {stage.T for stage in task.history.stages}
     if len(temperatures) * values.size > _MAX_TABLE_ROWS:

@@ -26,7 +26,7 @@ class Reweighted(WalkerEstimator):
     def objection(cls, task: Task) -> str | None:
         if not levelled(task.model):
             return "needs a model whose equilibrium is known"
-        if task.history.T0 is None:
+        if task.history.T0 is None or task.first is not None:
             return "needs a start in equilibrium at T0, not in one state"
         if task.history.has_ramps:
             return "launches its walkers at jumps, so it takes no ramps"

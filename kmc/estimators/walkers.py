@@ -68,6 +68,13 @@ class WalkerEstimator(Estimator):
             )
         return events
 
+    def rare_steps(self) -> Array:
+        steps, heaviest = self.task.model.rare_steps(self.task.opening), np.zeros(self.task.points)
+        for walker in self._walkers:
+            recorded = heaviest[self._columns[walker.stage] :]
+            np.maximum(recorded, abs(walker.weight), out=recorded)
+        return np.outer(steps, heaviest)
+
     def expected_events(self) -> float:
         return expected_events(self.task, [span for spans in self._routes for span in spans])
 

@@ -5,9 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.errors import InputError
 from kmc.kernels.streams import Stream
 
 STOPPED = -1
+
+
+def require_rows(indices: NDArray[Any], rows: int) -> None:
+    """Compiled code checks no bounds, so whatever a model lets it look up is checked before."""
+    if indices.size and not 0 <= indices.min() <= indices.max() < rows:
+        raise InputError(
+            f"the model points beyond the {rows:,} rows of one of its tables; make its states, "
+            "rates and observables agree in number"
+        )
 
 
 class Leg(NamedTuple):

@@ -10,7 +10,7 @@ from kmc.kernels.alias import AliasTables, alias_tables, draw_one
 from kmc.kernels.graph import refill_pools, uniform_pool
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
-from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import POOL
 
 
@@ -31,6 +31,7 @@ def ramp_tables(states: int, ends: Any, bounds: Any, powers: Any) -> RampTables:
 
 def walk_ramp(tables: RampTables, states: NDArray[np.int64], leg: Leg) -> int:
     """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+    require_rows(states, len(tables.bounds.lifetime))
     return _walk_ramp(tables, states, leg, uniform_pool(2))
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import LANES, aligned, load, store
+from kmc.kernels.leg import require_rows
 
 
 class Sums(NamedTuple):
@@ -45,15 +46,27 @@ def add_sample(sums: Sums) -> None:
         store(sums.squares, start, load(sums.squares, start) + values * values)
 
 
-@kernel
 def add_walkers(
+    sums: Sums,
+    levels: NDArray[np.uint32],
+    first_marks: NDArray[np.int64],
+    values: NDArray[np.float64],
+    known: NDArray[np.float64],
+) -> None:
+    """Add samples that each consist of `known` and the values that their walkers visited."""
+    require_rows(levels, values.shape[2])
+    require_rows(np.arange(len(known)), values.shape[1])
+    _add_walkers(sums, levels, first_marks, values, known)
+
+
+@kernel
+def _add_walkers(
     sums: Sums,
     levels: NDArray[np.uint32],  # [walker, sample, mark]
     first_marks: NDArray[np.int64],  # [walker]: where its record begins
     values: NDArray[np.float64],  # [walker, quantity, level], weights included
     known: NDArray[np.float64],  # [quantity, mark], padded
 ) -> None:
-    """Add samples that each consist of `known` and the values that their walkers visited."""
     for index in range(levels.shape[1]):
         for start in range(0, known.size, LANES):
             store(sums.sample, start, load(known, start))

@@ -26,7 +26,7 @@ from kmc.kernels.lanes import (
     peek,
     store,
 )
-from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import POOL, Stream, refill
 
 # In each lane: the mean wait, the next state, and whether the jump changes anything recorded.
@@ -65,6 +65,7 @@ class _Lanes(NamedTuple):
 
 def walk(tables: Any, states: NDArray[np.int64], leg: Leg) -> int:
     """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+    require_rows(states, len(tables.lifetime))
     room = aligned(6 * LANES, np.int64).reshape(6, LANES)
     lanes = _Lanes(*room[:2].view(np.float64), *room[2:])
     lanes.time[:] = -np.inf

@@ -58,8 +58,11 @@ class Bundles(Protocol):
     def attempt_rate(self) -> float:
         """Steps of the kernel per unit time."""
 
-    def start(self, T0: float, replicas: int, chance: Chance) -> Any:
-        """A state that has a `copy`."""
+    def rough_energy(self, T: Array) -> Array:
+        """In equilibrium; an estimate will do."""
+
+    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> Any:
+        """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
 
     def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
         """It records the mean energy of the replicas."""
@@ -93,6 +96,11 @@ class Model(ABC):
         """The most that one event can change the energy as it is reported."""
         return np.inf
 
+    def rare_steps(self, history: History) -> Array:
+        """[quantity]: how much a rare event may change one trajectory; 0 where nothing rare stands
+        apart from what is common."""
+        return np.array([self.event_size if self.event_size < np.inf else 0.0])
+
     @abstractmethod
     def starts_of(self, history: History) -> Starts:
         """The configurations at time 0. Refuses a beginning that the model cannot prepare."""
@@ -108,8 +116,27 @@ class Model(ABC):
         return None
 
     def known_energy(self, T: float) -> float | None:
-        """The equilibrium energy, if that equilibrium can be drawn without simulating."""
+        """The equilibrium energy, if a formula gives it."""
         return None
+
+    def draws_equilibrium(self, T: float) -> bool:
+        """Whether `starts_of` can begin there, without simulating."""
+        return True
+
+    @property
+    def low_state(self) -> NDArray[Any] | None:
+        """One configuration that is as low in energy as can be found."""
+        return None
+
+    def validate_at(self, temperatures: list[float]) -> None:
+        """Refuses a definition that the kernels or the solvers would not follow."""
+        return
+
+    def redefined(self, *names: str) -> list[str]:
+        """Those of the members that a user's subclass defines. Whatever has the built-in ones
+        coded into it, as a kernel or a closed form may, must then stand aside."""
+        owners = ((name, next(c for c in type(self).__mro__ if name in vars(c))) for name in names)
+        return [name for name, owner in owners if not owner.__module__.startswith("kmc.")]
 
     def require_equilibrium(self, T: float) -> None:
         """Refuses a temperature at which there is none."""

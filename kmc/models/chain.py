@@ -18,10 +18,14 @@ from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.models.stationary import coldest_state, stationary_state
 from kmc.models.windows import Windows, fitted_windows
-from kmc.protocol import Course
+from kmc.protocol import Course, History
 from kmc.settings import ZERO, as_given, stand_in, suggest
 
 MAX_STATES = 1_000_000
+DEFINITION = ("transitions", "rates", "level_energies", "log_weights")  # the members that make one
+_CHECKED_TEMPERATURES = 5  # the hottest of a protocol, where most of the rates are felt
+_IMBALANCE = 1e-6  # of a state's flows, beyond which it is no matter of rounding
+_COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
 _REMEMBERED = 1000  # temperatures; a ramp passes through any number
 
 
@@ -55,6 +59,40 @@ class Chain(Levelled):
     def event_cost(self) -> float:
         return 3.0
 
+    def validate_at(self, temperatures: list[float]) -> None:
+        size = np.size(self.level_energies)
+        if not 2 <= size <= MAX_STATES:
+            raise InputError(f"a chain needs 2 to {MAX_STATES:,} states, not {size:,}")
+        columns = {"level_energies": self.level_energies, **self.observables}
+        for name, values in columns.items():
+            if np.shape(values) != (size,) or not np.isfinite(values).all():
+                raise InputError(f"{name} must be {size:,} finite numbers, one for each state")
+        if self.log_weights is not None and self.redefined(*DEFINITION):
+            if np.shape(self.log_weights) != (size,):
+                raise InputError(f"log_weights must be {size:,} numbers, one for each state")
+            for T in sorted(temperatures)[-_CHECKED_TEMPERATURES:]:
+                self._require_balance(T)
+
+    def _require_balance(self, T: float) -> None:
+        """The flow into each state must equal the flow out, with the weights that are claimed."""
+        rates, p = self.rates(T), self.equilibrium(T)
+        inflow, outflow = p @ rates, p * rates.sum(axis=1)
+        # A flow may be missing only because a probability or a rate has underflowed.
+        rounding = _IMBALANCE * (inflow + outflow) + 1e-250 * max(rates.max(), 1)
+        for state in np.flatnonzero(np.abs(inflow - outflow) > rounding)[:1]:
+            raise InputError(
+                f"at k_B·T = {as_given(T):g} the rates into and out of the state "
+                f"{self.state_names[state]!r} break detailed balance with log_weights; correct "
+                "them, or let log_weights be None so that the stationary state is computed"
+            )
+
+    def rare_steps(self, history: History) -> Array:
+        try:
+            values = self.level_values[:, self.levels_that_matter(history)]
+        except InputError:  # a stage has no one stationary state
+            values = self.level_values
+        return np.asarray(np.ptp(values, axis=1))
+
     def rates(self, T: float) -> Sparse:
         """The transitions, checked, as a CSR array that stores only real jumps."""
         with np.errstate(over="ignore"):
@@ -81,7 +119,7 @@ class Chain(Levelled):
             )
         return sparse.csr_array((rate, (source, target)), shape=given.shape)
 
-    def _log_rates(self, T: float) -> Sparse | None:
+    def _log_rates(self, T: float, coldest: float) -> Sparse | None:
         """As a COO array, if they are known better than from the rates."""
         return None
 
@@ -147,9 +185,18 @@ class Chain(Levelled):
         if (T := stand_in(T)) not in self._stationary:
             if len(self._stationary) > _REMEMBERED:
                 self._stationary.clear()
-            solve = coldest_state if T == ZERO else stationary_state
-            self._stationary[T] = solve(self.rates(T), self._log_rates(T), self.state_names)
+            self._stationary[T] = self._stationary_state(T)
         return self._stationary[T].copy()
+
+    def _stationary_state(self, T: float) -> Array:
+        rates, names = self.rates(T), self.state_names
+        if T != ZERO:
+            return stationary_state(rates, self._log_rates(T, _COLDER), names)
+        # The colder one tells close activations apart, and the other has more digits for ties.
+        sharp, precise = (
+            coldest_state(rates, self._log_rates(T, coldest), names) for coldest in (_COLDER, _COLD)
+        )
+        return precise if np.allclose(precise, sharp, rtol=1e-5, atol=0) else sharp
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         if self.log_weights is not None:

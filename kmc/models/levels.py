@@ -14,6 +14,7 @@ from kmc.models.base import Model, Starts
 from kmc.protocol import History
 from kmc.settings import stand_in
 
+_NEGLIGIBLE = 1e-6
 SAME_ENERGY = (
     "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 can tell, "
     "so K* has no scale; move them apart, or use protocol.stages"
@@ -93,13 +94,17 @@ class Levelled(Model):
         p = self.beginning_of(history) if self.log_weights is None else self.equilibrium(T)
         return float(self.exit_rates(T) @ p)
 
-    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+    def levels_that_matter(self, history: History) -> NDArray[np.bool_]:
+        """Those with some probability, or some share of the energy, in any of its equilibria."""
         if history.T0 is None:  # such a chain need have no equilibrium
-            p = np.ones(len(self.level_energies))
-        else:
-            p = self.beginning_of(history) + sum(self.equilibrium(s.T) for s in history.stages)
+            return np.ones(len(self.level_energies), bool)
+        temperatures = [history.T0, *(stage.T for stage in history.stages)]
+        p = sum(map(self.equilibrium, temperatures[1:]), self.equilibrium(temperatures[0]))
         weights = p * np.abs(self.level_energies - self.level_energies[p.argmax()])
-        matters = (p > 1e-6) | (weights > 1e-6 * weights.max())
+        return np.asarray((p > _NEGLIGIBLE) | (weights > _NEGLIGIBLE * weights.max()))
+
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        matters = self.levels_that_matter(history)
         rates = np.array([self.exit_rates(T), self._energetic_rates(T)])
         any_jump, energetic = rates[:, matters].max(axis=1) / self.sites
         return any_jump, energetic

@@ -52,10 +52,12 @@ class Arrhenius:
         rates = np.exp(self.log_prefactor - self.activation / T)
         return sparse.coo_array((rates, (self.source, self.target)), shape=(self.states,) * 2)
 
-    def logs(self, T: float) -> Sparse:
+    def logs(self, T: float, coldest: float) -> Sparse:
+        """At T = 0 they would keep nothing of their differences. So T is at least `coldest` times
+        the largest activation."""
         jumps = np.isfinite(self.log_prefactor) & (self.source != self.target)
-        # At T = 0, logarithms of 1e150 would keep nothing of their differences.
-        values = self.log_prefactor - self.activation / max(T, 1e-9 * np.abs(self.activation).max())
+        T = max(T, coldest * np.abs(self.activation).max())
+        values = self.log_prefactor - self.activation / T
         ends = self.source[jumps], self.target[jumps]
         return sparse.coo_array((values[jumps], ends), shape=(self.states,) * 2)
 
@@ -181,8 +183,10 @@ class Network(Chain):
     def transitions(self, T: float) -> Any:
         return self._rates(T)
 
-    def _log_rates(self, T: float) -> Sparse | None:
-        return self._rates.logs(T) if isinstance(self._rates, Arrhenius) else None
+    def _log_rates(self, T: float, coldest: float) -> Sparse | None:
+        if isinstance(self._rates, Arrhenius) and not self.redefined("transitions", "rates"):
+            return self._rates.logs(T, coldest)
+        return None
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "from_python": True, "size": len(self._energies)}

@@ -12,7 +12,7 @@ from kmc.arrays import Array
 from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
 from kmc.models.base import Dynamics
-from kmc.models.chain import Chain
+from kmc.models.chain import DEFINITION, Chain
 from kmc.models.continuous.two_level import DisorderedTLS
 from kmc.models.solvable import ClosedForm
 from kmc.models.tls_settings import TwoLevels, excited_shift
@@ -33,6 +33,11 @@ class TLS(TwoLevels, Chain):
         """With a density for `barriers` or `epsilon`, the model has no list of states."""
         spread = cls is TLS and any(isinstance(value, Mapping) for value in given.values())
         return DisorderedTLS(**given) if spread else super().__new__(cls)
+
+    @property
+    def is_as_built(self) -> bool:
+        """A subclass that changes the model is solved and simulated as any other chain."""
+        return not self.redefined(*DEFINITION, "observables")
 
     def relaxation_rates(self, T: float) -> Array:
         """k = ν(1 + ρ) for each value: how fast the level relaxes while the barrier holds it."""
@@ -62,12 +67,12 @@ class TLS(TwoLevels, Chain):
         return flips + np.kron(redraws, np.eye(2))
 
     def dynamics(self, T: float) -> Dynamics:
-        if len(self.heights) != 2:
+        if len(self.heights) != 2 or not self.is_as_built:
             return super().dynamics(T)
         return partial(walk, two_level_tables(self.rates(T).toarray()))
 
     def closed_form(self) -> ClosedForm | None:
-        return _TwoBarriers(self) if len(self.heights) == 2 else None
+        return _TwoBarriers(self) if len(self.heights) == 2 and self.is_as_built else None
 
 
 @dataclass(frozen=True)

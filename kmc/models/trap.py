@@ -100,17 +100,28 @@ class Trap(TrapSettings, Chain):
         size = len(self.level_energies)
         return np.outer(self.exit_rates(T) / (size - 1), np.ones(size))
 
+    @property
+    def _lands_anywhere(self) -> bool:
+        """A subclass with rates of its own is simulated as any other chain."""
+        return not self.redefined("transitions", "rates")
+
     def _channels(self, T: float) -> Sparse:
+        if not self._lands_anywhere:
+            return super()._channels(T)
         return sparse.diags_array(self.exit_rates(T), format="csr")
 
     def _energetic_rates(self, T: float) -> Array:
         return self.exit_rates(T)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
+        if not self._lands_anywhere:
+            return super().moves(configuration, T)
         others = np.delete(np.arange(len(self.level_energies)), configuration)
         return others, np.full(len(others), self.exit_rates(T)[configuration] / len(others))
 
     def dynamics(self, T: float) -> Dynamics:
+        if not self._lands_anywhere:
+            return super().dynamics(T)
         with np.errstate(divide="ignore", over="ignore"):
             return partial(walk, UniformTables(1 / self.exit_rates(T)))
 

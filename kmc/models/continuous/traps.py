@@ -21,6 +21,8 @@ from kmc.settings import ANY_CASE, Positive, Settings, Whole, as_given, stand_in
 
 _CELLS = 2**16
 _MAX_NODES = 1200
+# Beyond this share of a rule's reach lies 1e-4 of the weight or less, so wider panels will do.
+_BULK, _TAIL_PANEL = 0.55, 4
 _COLDEST = 1 / 40  # of a Gaussian's width, where its fastest rates near the limit of float64
 _NEAR = 1.001  # times an exponential's width, where equilibrium lies a thousand widths deep
 
@@ -49,6 +51,9 @@ class EndlessTraps(TrapSettings, Levelled):
     def describe(self) -> dict[str, Any]:
         table = {key: value for key, value in super().describe().items() if key != "seed"}
         return table | {"size": "inf"}
+
+    def cautions(self) -> list[str]:
+        return ["model.seed has no effect, since size = inf draws no sample."] * bool(self.seed)
 
     @property
     def _gaussian(self) -> bool:
@@ -160,11 +165,18 @@ class EndlessTraps(TrapSettings, Levelled):
             for course in history.courses
             for T in course.T(np.linspace(0, course.duration, 50))
         ]
-        depth = max(self._depth(*each, rule.reach) for each in [(history.T0, math.inf), *passed])
+        passed.append((history.T0, math.inf))
+        depth, bulk = (
+            max(self._depth(T, time, share * rule.reach) for T, time in passed)
+            for share in (1, _BULK)
+        )
         top, panel = self._gaussian * rule.reach * self.width, 2 * min(coldest(history), self.width)
-        if not (found := rule.over(-depth, top, panel, _MAX_NODES)):
+        tail = rule.over(-depth, -bulk, _TAIL_PANEL * panel, _MAX_NODES)
+        rest = tail and rule.over(-bulk, top, panel, _MAX_NODES - len(tail[0]))
+        if not (tail and rest):
             return None
-        return _Nodes(self.alpha, found[0], np.log(found[1]) + self._log_density(found[0]))
+        energies, weights = np.hstack([tail, rest])
+        return _Nodes(self.alpha, energies, np.log(weights) + self._log_density(energies))
 
 
 class _Nodes(Chain):

@@ -68,16 +68,21 @@ class SpinBundles:
     rises: Array  # of the energy, in each of the rule's classes
     spins: Callable[[float, Chance], Flat]  # in equilibrium at a temperature
     negative: Callable[[Chance], Flat]
+    rough_energy: Callable[[Array], Array]
     width: int = BUNDLE
 
     @property
     def attempt_rate(self) -> float:
         return self.alpha * len(self.lattice.felt)
 
-    def start(self, T0: float, replicas: int, chance: Chance) -> BundleState:
+    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> BundleState:
         used = np.packbits(np.arange(BUNDLE) < replicas, bitorder="little").view(np.int64)
-        spins, negative = self.spins(T0, chance).ravel(), self.negative(chance).ravel()
-        return BundleState(Bundle(spins, negative, used), replicas)
+        if isinstance(origin, np.ndarray):
+            spins = aligned(len(origin) * LANES, np.int64)
+            spins[:] = -np.repeat(origin.astype(np.int64), LANES)
+        else:
+            spins = self.spins(origin, chance).ravel()
+        return BundleState(Bundle(spins, self.negative(chance).ravel(), used), replicas)
 
     def dynamics(self, course: Course) -> "_Carrier":
         return _Carrier(self, self.rule(course.end), course)

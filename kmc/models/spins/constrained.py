@@ -23,6 +23,10 @@ def _acceptance(T: float) -> Acceptance:
     return Acceptance(digits_of([expit(-1 / T)]), False)
 
 
+def _excited_share(T: Array) -> Array:
+    return np.asarray(expit(-1 / T))
+
+
 def _no_bonds(chance: Chance) -> Flat:
     return np.zeros(LANES, np.int64)
 
@@ -54,9 +58,10 @@ class _Constrained(SpinSystem):
         return excite(levels, self.sites, source)
 
     def exit_rates(self, T: float) -> Array:
-        """As if sites were independent, which is right for a large lattice."""
-        density, c = self.level_energies, expit(-1 / T)
-        return np.asarray(self.sites * density * (density * (1 - c) + (1 - density) * c))
+        """Averaged over each level: an excitation lets one of the other sites flip."""
+        excited, c = np.arange(self.sites + 1), expit(-1 / T)
+        flips = (excited - 1) * (1 - c) + (self.sites - excited) * c
+        return np.asarray(excited * flips / (self.sites - 1))
 
     def finite_size(self) -> FiniteSize:
         """Where the empty lattice would have had some weight."""
@@ -103,6 +108,7 @@ class _Constrained(SpinSystem):
             np.ones(1),
             self._equilibrium_words,
             _no_bonds,
+            _excited_share,
         )
 
 

@@ -20,6 +20,7 @@ from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.streams import new_stream
 from kmc.kernels.tree import Rule, flip_by_tree
 from kmc.models.base import MAX_RATE, Bundles, Chance, Dynamics, Starts
+from kmc.models.spins.annealing import annealed
 from kmc.models.spins.bundles import SpinBundles, packed, random_words
 from kmc.models.spins.enumeration import all_spins
 from kmc.models.spins.family import MAX_BUNDLE_WORDS, MAX_SOLVABLE_SPINS, Spins, SpinSystem
@@ -28,6 +29,8 @@ from kmc.settings import ANY_CASE, INFINITE, ZERO, Positive, as_given
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _TIE = 1e-11  # of the largest coupling
+_ANNEALING_ATTEMPTS = 20.0  # of each site, at each temperature
+_QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
 
 
 class Coupled(SpinSystem):
@@ -186,13 +189,36 @@ class Coupled(SpinSystem):
             return self.energy_of(self.ground_state)
         return 0.0 if T == INFINITE else None
 
+    def draws_equilibrium(self, T: float) -> bool:
+        return self.has_levels or T == INFINITE or (T == ZERO and self.ground_state is not None)
+
+    def _relax(self, states: Spins, T: float, source: np.random.Generator, attempts: float) -> int:
+        """In place, for so many attempts at each site. Returns the flips."""
+        nothing = np.array([np.inf]), np.empty((len(states), 0))
+        leg = Leg(attempts / self.alpha, *nothing, 0, new_stream(source), np.array([2**62]))
+        return self.dynamics(T)(states, leg)
+
+    @cached_property
+    def low_state(self) -> Spins | None:
+        if self.ground_state is not None:
+            return self._stored(self.ground_state)
+        if self.fixed_couplings is None:
+            return None
+        replicas = annealed(
+            self.geometry,
+            self.fixed_couplings,
+            partial(self._extreme_starts, INFINITE),
+            partial(self._relax, attempts=_ANNEALING_ATTEMPTS),
+        )
+        return np.array(replicas[self.energies(replicas).argmin()])
+
     def starts_of(self, history: History) -> Starts:
         if self.has_levels or history.T0 is None:
             return super().starts_of(history)
-        if self.known_energy(history.T0) is None:
+        if not self.draws_equilibrium(history.T0):
             raise InputError(
-                f"no formula gives this model's equilibrium at T0 = {as_given(history.T0):g}; "
-                "start from T0 = inf, with a first stage at that temperature"
+                f"this model's equilibrium at T0 = {as_given(history.T0):g} cannot be drawn "
+                "directly; start from T0 = inf, with a first stage at that temperature"
             )
         return partial(self._extreme_starts, history.T0)
 
@@ -223,18 +249,10 @@ class Coupled(SpinSystem):
         if self.sites > 50_000:
             return self.alpha * self.sites * (0.02 + 0.4 * math.exp(-2 * self.energy_unit / T))
         if T not in self._activity:
-            source, span = np.random.default_rng(0), 20 / self.alpha
+            source = np.random.default_rng(0)
             states = self._extreme_starts(INFINITE, source, -(-500 // self.sites))
-            leg = Leg(
-                span,
-                np.array([np.inf]),
-                np.empty((len(states), 0)),
-                0,
-                new_stream(source),
-                np.array([2**62]),
-            )
-            _, later = (self.dynamics(T)(states, leg) for _ in range(2))
-            self._activity[T] = later / span / len(states)
+            _, later = (self._relax(states, T, source, _QUENCH_ATTEMPTS) for _ in range(2))
+            self._activity[T] = later / _QUENCH_ATTEMPTS * self.alpha / len(states)
         return self._activity[T]
 
     # The kernels.
@@ -284,6 +302,10 @@ class Coupled(SpinSystem):
         )
         return packed(partial(starts, chance.source), self.sites)
 
+    def _energy_without_loops(self, T: Array) -> Array:
+        J = self.strength or 0.0
+        return np.asarray(-J * np.tanh(J / T) * self.geometry.bonds / self.sites)
+
     def replica_bundles(self) -> Bundles | None:
         geometry, couplings, J = self.geometry, self.fixed_couplings, self.strength
         degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
@@ -301,4 +323,5 @@ class Coupled(SpinSystem):
             self._class_rises,
             self._equilibrium_words,
             self._negative_words,
+            self._energy_without_loops,
         )

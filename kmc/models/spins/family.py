@@ -25,6 +25,17 @@ MAX_SPINS = 1_000_000
 MAX_SOLVABLE_SPINS = 16
 FELT_SIZE = 1e-3  # a finite-size term that is large enough to change a hump by some percent
 MAX_BUNDLE_WORDS = 2**18  # spins and bonds, of 128 bytes each
+_CODED_IN_KERNELS = (
+    "flip_rates",
+    "energies",
+    "allowed",
+    "moves",
+    "after",
+    "energy_of",
+    "level_energies",
+    "log_weights",
+    "observables",
+)
 
 Spins = NDArray[Any]  # 0 or 1 for each site, along the last axis
 
@@ -70,6 +81,13 @@ class SpinSystem(Settings, Levelled):
                 f"{math.floor(MAX_SPINS ** (1 / self.dimension) + 1e-9)}"
             )
         return self
+
+    def validate_at(self, temperatures: list[float]) -> None:
+        for name in self.redefined(*_CODED_IN_KERNELS)[:1]:
+            raise InputError(
+                f"{type(self).__name__} has its own {name}, which the kernels and the solvers of "
+                "spins would not follow; write the model as a kmc.Chain"
+            )
 
     def describe(self) -> dict[str, Any]:
         """A ring is described as it was before there were lattices, so that its runs resume."""

@@ -17,7 +17,8 @@ from kmc.models.solvable import ClosedForm
 from kmc.models.spins.bundles import random_words, until_allowed
 from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import FELT_SIZE, Spins, excite, ways
-from kmc.settings import Number
+from kmc.models.spins.square import square_energy
+from kmc.settings import Number, stand_in
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
 
@@ -56,6 +57,21 @@ class Ising(Coupled):
 
     def orders_at(self, T: float) -> bool:
         return self.ground_state is not None and _CRITICAL[self.dimension] * abs(self.J) > T
+
+    @property
+    def _is_square_ferromagnet(self) -> bool:
+        """Or becomes one when every other spin is turned over. Small ones are enumerated."""
+        return self.dimension == 2 and not self.has_levels and (self.J > 0 or self.size % 2 == 0)
+
+    def known_energy(self, T: float) -> float | None:
+        if self._is_square_ferromagnet:
+            return self.equilibrium_energy(T)
+        return super().known_energy(T)
+
+    def equilibrium_energy(self, T: float) -> float:
+        if self._is_square_ferromagnet:
+            return abs(self.J) * square_energy(self.size, abs(self.J) / stand_in(T))
+        return super().equilibrium_energy(T)
 
     @property
     def has_levels(self) -> bool:
