@@ -15,7 +15,7 @@ import typer
 from typer import Argument, Option
 
 import analysis
-from analysis.log import LOGGER, warn
+from analysis.log import LOGGER
 from kmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,8 +100,6 @@ def run(
 
     def compute(out: Path) -> "xr.Dataset":
         study = _study(runfile, settings, out if resume else None)
-        if study.sweep:
-            warn(["this ignores [sweep]; kovacs sweep runs it."])
         return analysis.run(
             study,
             out=out,
@@ -283,9 +281,10 @@ class _Printer(logging.Handler):
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 2 bad input or a refused run, 130 interrupted, 1 anything else."""
     for stream in (sys.stdout, sys.stderr):
-        # A console without Greek letters is no reason to fail.
+        # Files and pipes get UTF-8, whatever the locale. A console keeps its own encoding, and
+        # one without Greek letters is no reason to fail.
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
     # Importing the scientific stack makes a million objects; collecting among them costs seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

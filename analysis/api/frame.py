@@ -21,6 +21,8 @@ from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
 from kmc.serial import one_blas_thread
 
+IGNORED_SWEEP = "this ignores [sweep]; kovacs sweep runs it."
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -57,6 +59,8 @@ def framed(
 ) -> Iterator[Frame]:
     """Holds the folder, the cluster, the progress bar and the signals."""
     thread_count(threads)
+    if threads and scheduler is not None and str(scheduler).lower() != "local":
+        warn(["threads has no effect, since the scheduler's workers have their own."])
     interrupts = Interrupts()
     with (
         interrupts.listening(),

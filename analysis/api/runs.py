@@ -7,11 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from analysis.api.frame import framed
+from analysis.api.frame import IGNORED_SWEEP, framed
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
 from analysis.experiment.run import execute
 from analysis.inputs.study import Study
+from analysis.log import warn
 from analysis.records.provenance import Tables
 from analysis.records.results import Run
 from analysis.storage.folder import Location
@@ -37,6 +38,7 @@ def run(
     `out`. After Ctrl-C or SIGTERM the partial result is stored, then KeyboardInterrupt is raised.
     `progress` shows by default only in a notebook.
     """
+    warn([IGNORED_SWEEP] * bool(study.sweep))
     with framed(
         out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:

@@ -5,9 +5,10 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from analysis.api.frame import framed
+from analysis.api.frame import IGNORED_SWEEP, framed
 from analysis.inputs.study import Study
 from analysis.inputs.temperatures import Temperatures
+from analysis.log import warn
 from analysis.storage.folder import Location
 from analysis.storage.journal import SweepFolder
 from analysis.studies.paper import redo_paper
@@ -51,6 +52,7 @@ def validity(
     Without an exact solution, or with ensemble.theory = false, it simulates the first two, for at
     most ensemble.max_seconds (120 by default) and with at most ensemble.trajectories at each jump.
     """
+    warn([IGNORED_SWEEP] * bool(study.sweep))
     with framed(out, overwrite, threads=threads, scheduler=scheduler, progress=progress) as frame:
         return frame.deliver(find_validity(study, tolerance, points, frame.machine))
 

@@ -1,30 +1,38 @@
-"""Equilibrium where no formula gives it: simulate, and test that it has been reached.
+"""Equilibrium where it cannot be drawn directly: simulate, and test that it has been reached.
 
-The energy must stop drifting, and must be the same after a quench as after a slow cooling. A frozen
-glass passes the first test and fails the second.
+The energy is bracketed. One ensemble comes to T from infinite temperature, and the other from a
+state of low energy. Both must have stopped drifting, and must agree. Whatever is frozen stays on
+its own side, so it keeps them apart. What the test leaves open counts in the run's errors.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from analysis.experiment.probe import Probe
+from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.statistics.settling import late_and_drift, windows
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.base import Model
 from kmc.protocol import History, Stage
 from kmc.settings import INFINITE, ZERO
 
 # Times are in attempts of one site.
-_FIRST, _JUDGED, _LONGEST, _LONGEST_WITH_PATIENCE = 10.0, 800, 3e4, 1e7
+_FIRST, _GROWTH = 10.0, 3
+_LONGEST, _LONGEST_WITH_PATIENCE = 3e4, 1e7
 _PATIENT_SECONDS = 600
-_GROWTH = 3
-_TOLERANCE = 3e-4  # on the energy, in the model's own unit
-_WORK = 2**31  # after which four times that will do
+_JUDGED = 1 / 40  # of the longest time: from here on, a trend that will not arrive ends the search
+_CLEAR = 3  # errors, by which a difference must stand out
+# A full look ends at so many trajectories in so many independent samples, or after so much work.
+_TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
+_GLANCE = 1 / 32  # of that, which is enough to see most differences
 _COOLING_STAGES = 8
 
 
@@ -32,97 +40,147 @@ class Equilibrium(NamedTuple):
     time: float  # at a quarter of which it could no longer be told from equilibrium
     energy: float
     error: float
-
-
-class _Test:
-    def __init__(self, model: Model, probe: Probe, T: float, start: float) -> None:
-        self._model, self._probe, self._T, self._start = model, probe, T, start
-
-    def _measure(self, time: float, error: float, cooled: bool = False) -> Samples:
-        """Until the drift is clear, or is known to that error."""
-        model, before = self._model, []
-        if cooled:
-            ladder = np.geomspace(
-                max(1.5 * model.energy_unit, self._T), 0.8 * self._T, _COOLING_STAGES
-            )
-            before = [
-                Stage(T=T, duration=time / _COOLING_STAGES) for T in np.clip(ladder, 1e-100, 1e100)
-            ]
-        history = History(T0=self._start, stages=(*before, Stage(T=self._T, duration=time)))
-        task = Task(model, history, (*(np.empty(0) for _ in before), windows(time)))
-
-        def read(tally: Tally) -> Samples:
-            return late_and_drift(Samples.of(tally, 1.0, model.event_size))
-
-        def rule(tally: Tally, work: float) -> float:
-            found = read(tally)
-            share = (max(error, abs(found.mean[1]) / 6) / max(found.error[1], 1e-300)) ** 2
-            level = (
-                (error / max(found.error[0] / 4, 1e-300)) ** 2
-                if abs(found.mean[1]) < 6 * found.error[1]
-                else 1
-            )
-            return float(max(min(share, level), min(work / _WORK, 16 * share)))
-
-        aim = f"seeking equilibrium at T = {self._probe.shown(self._T)}"
-        return read(self._probe.measure(aim, task, rule, [task.points - 1], 2 * error))
-
-    def look(self, time: float, error: float) -> "_Look":
-        quenched = self._measure(time, error)
-        energy, energy_error = quenched.mean[0], quenched.error[0]
-        drift = _Look(energy, energy_error, abs(quenched.mean[1]), quenched.error[1])
-        if self._start == ZERO:  # order cannot be a trap where it is stable
-            return drift
-        cooled = self._measure(time, error, cooled=True)
-        gap, gap_error = abs(energy - cooled.mean[0]), math.hypot(energy_error, cooled.error[0])
-        looks = drift, _Look(energy, energy_error, gap, gap_error)
-        return max(looks, key=lambda look: look.gap * look.is_clear)
+    allowance: float  # as a standard error: how far from the true one it may still be
 
 
 class _Look(NamedTuple):
+    """After one length of time. The differences are all 0 in equilibrium."""
+
     energy: float
     error: float
-    gap: float  # by which the energy depends on the past
-    gap_error: float
+    differences: Samples  # the last of them bounds the distance from equilibrium
+    unseen: float  # the effect of an event too rare to have occurred
 
     @property
-    def is_clear(self) -> bool:
-        return self.gap > 3 * self.gap_error + 1e-12 * abs(self.energy)
+    def _errors(self) -> list[float]:
+        return [math.hypot(error, self.unseen) for error in self.differences.error]
+
+    @property
+    def clear_difference(self) -> float:
+        """The largest one that is no matter of noise, or 0."""
+        sizes = np.abs(self.differences.mean)
+        return float(sizes[sizes > _CLEAR * np.array(self._errors)].max(initial=0))
+
+    @property
+    def allowance(self) -> float:
+        return math.hypot(self.differences.mean[-1], self._errors[-1])
+
+    @property
+    def resolution(self) -> float:
+        return self._errors[-1]
 
 
-def equilibrate(model: Model, probe: Probe, T: float, key: str, *, as_start: bool) -> Equilibrium:
-    """`key` names the temperature. A start may be prepared from order, where that is quicker."""
-    ordered = as_start and model.orders_at(T)
-    test, tolerance = (
-        _Test(model, probe, T, ZERO if ordered else INFINITE),
-        _TOLERANCE * model.energy_unit,
-    )
-    unit = 1 / model.fastest_rates(T, History(T0=INFINITE, stages=(Stage(T=T, duration=0),)))[0]
-    longest = _LONGEST_WITH_PATIENCE if (probe.max_seconds or 0) >= _PATIENT_SECONDS else _LONGEST
-    time, last, power = _FIRST, model.energy_unit / 10, 2.0
+class _Bracket:
+    def __init__(self, study: Study, probe: Probe, T: float, as_start: bool) -> None:
+        """A start may be prepared from order, where that is quicker."""
+        self._model, self._probe, self._T = study.model, probe, T
+        self._wanted_error = study.ensemble.equilibrium_error
+        self._ordered = as_start and self._model.orders_at(T)
+        self._fewest = math.inf  # trajectories, in the ensembles of the latest look
+
+    def _measure(self, task: Task, effort: float) -> Samples:
+        """The late energy and its drift, for each stage that has marks."""
+
+        def read(tally: Tally) -> Samples:
+            samples = Samples.of(tally, 1.0, self._model.event_size)
+            stages = np.split(np.arange(task.points), sum(len(marks) > 0 for marks in task.marks))
+            return samples.holding(np.hstack([late_and_drift(samples[s]).sums for s in stages]))
+
+        wanted = self._wanted_error if effort == 1 else None
+
+        def rule(tally: Tally, work: float) -> float:
+            if wanted:  # the errors of two ensembles and their difference make the allowance
+                error = math.hypot(read(tally).error.max(), self._model.event_size / tally.count)
+                return (wanted / 2 / error) ** 2
+            sampled = min(tally.count / _TRAJECTORIES, tally.independent / _SAMPLES)
+            return max(sampled, work / _WORK) / effort
+
+        usual = math.sqrt(self._model.expected_variance(task.history) / _TRAJECTORIES / effort)
+        aim = f"seeking equilibrium at T = {self._probe.shown(self._T)}"
+        tally = self._probe.measure(aim, task, rule, [task.points - 1], wanted or usual)
+        self._fewest = min(self._fewest, tally.count)
+        return read(tally)
+
+    def _held(self, time: float, first: NDArray[Any] | None = None) -> Task:
+        history = History(T0=ZERO if self._ordered else INFINITE, stages=(self._stay(time),))
+        return Task(self._model, history, (windows(time),), first=first)
+
+    def _stay(self, time: float) -> Stage:
+        return Stage(T=self._T, duration=time)
+
+    def _quenched_then_cooled(self, time: float) -> Task:
+        """Where each trajectory has its own couplings, it makes its own state of low energy: after
+        its quench it is melted, and cooled slowly to below T."""
+        ladder = np.geomspace(
+            max(1.5 * self._model.energy_unit, self._T), 0.7 * self._T, _COOLING_STAGES
+        )
+        cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder.clip(1e-100, 1e100)]
+        history = History(T0=INFINITE, stages=(self._stay(time), *cooling, self._stay(time)))
+        marks = windows(time), *(np.empty(0) for _ in cooling), windows(time)
+        return Task(self._model, history, marks)
+
+    def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
+        """The late energy and its drift from above, and then those from below."""
+        if (low := self._model.low_state) is None:
+            return measure(self._quenched_then_cooled(time))
+        sides = measure(self._held(time)), measure(self._held(time, first=low))
+        mean = np.concatenate([side.mean for side in sides])
+        return Samples.like(mean, block_diag(*(side.scatter for side in sides)))
+
+    def look(self, time: float, effort: float) -> _Look:
+        self._fewest, measure = math.inf, partial(self._measure, effort=effort)
+        if (formula := self._model.known_energy(self._T)) is not None:
+            found = measure(self._held(time))
+            energy, error = formula, 0.0
+            miss = found.sums[:, 0] - formula * found.counts
+            differences = found.holding(np.column_stack([found.sums[:, 1], miss]))
+        elif self._ordered:  # from order the energy only rises, and meets no barrier on its way
+            found = measure(self._held(time))
+            energy, error, differences = found.mean[0], found.error[0], found[1]
+        else:
+            found = self._both_sides(time, measure)
+            middle = found @ np.array([0.5, 0, 0.5, 0])
+            energy, error = middle.mean[0], middle.error[0]
+            differences = found @ np.transpose([[0, 1, 0, 0], [0, 0, 0, 1], [1, 0, -1, 0]])
+        unseen = self._model.event_size / self._fewest
+        return _Look(float(energy), float(error), differences, unseen)
+
+
+def allowance_after(study: Study, probe: Probe, T: float, time: float, *, as_start: bool) -> float:
+    """How far from equilibrium the energy may be after a time that was chosen before."""
+    return _Bracket(study, probe, T, as_start).look(time, 1).allowance
+
+
+def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: bool) -> Equilibrium:
+    """`key` names the temperature."""
+    bracket, jump = _Bracket(study, probe, T, as_start), (Stage(T=T, duration=0),)
+    unit = 1 / study.model.fastest_rates(T, History(T0=INFINITE, stages=jump))[0]
+    patient = (probe.max_seconds or 0) >= _PATIENT_SECONDS
+    longest = _LONGEST_WITH_PATIENCE if patient else _LONGEST
+    time, before, seen = _FIRST, math.inf, ""
     while T != ZERO and time <= longest:
-        # A drift that dies as t^−power leaves drift/(2^power − 1) still to come. So where it has
-        # been dying slowly, it takes a smaller error to show that it is over.
-        expected = last / _GROWTH**power
-        fine = min(tolerance, max(expected / 5, tolerance * (2**power - 1) / 3))
-        look = test.look(time * unit, max(expected / 10, fine))
-        if not look.is_clear and expected / 10 > fine:
-            look = test.look(time * unit, fine)
-        if not look.is_clear:
-            return Equilibrium(time * unit, float(look.energy), float(look.error))
+        look = bracket.look(time * unit, _GLANCE)
+        if not look.clear_difference:
+            look = bracket.look(time * unit, 1)
+        if not (difference := look.clear_difference):
+            return Equilibrium(time * unit, look.energy, look.error, look.allowance)
 
-        power, last = min(max(math.log(last / look.gap, _GROWTH), 0.1), 2), look.gap
-        hopeless = math.log(last / tolerance) > power * math.log(longest / time)
-        if time >= _JUDGED and last > 5 * look.gap_error and hopeless:
+        seen = (
+            f": after a time of {time * unit:.3g}, its energy depends on its past by "
+            f"{difference:.1e}"
+        )
+        # Were it to go on falling by the same factor at each step.
+        at_the_end = difference * min(difference / before, 1) ** math.log(longest / time, _GROWTH)
+        if time >= _JUDGED * longest and at_the_end > _CLEAR * look.resolution:
             break
-        time *= _GROWTH
-    seen = ""
-    if T != ZERO:
-        age = min(time, longest) * unit
-        seen = f": after a time of {age:.3g}, its energy depends on its past by {last:.1e}"
-    raise InputError(
+        time, before = time * _GROWTH, difference
+
+    message = (
         f"equilibrium at protocol.{key} = {probe.shown(T)} is out of this model's reach{seen}. "
         "Raise that temperature, or follow the aging with protocol.stages, from T0 = inf"
-        + f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
-        * (T != ZERO and longest == _LONGEST)
     )
+    if seen and not patient:
+        message += (
+            f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
+        )
+    raise InputError(message)

@@ -93,6 +93,10 @@ class Growing:
         """The effort at its cap."""
         return self.trial.seconds(self._cap)
 
+    def is_thin(self, effort: float) -> bool:
+        """Whether it holds less than half of that effort, and could hold more."""
+        return self.effort < effort / 2 and self.ensemble.count < self._cap
+
     def grow(self, effort: float) -> bool:
         """Until it holds about so many seconds of one core's work. Whether it could hold more."""
         budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle

@@ -16,6 +16,8 @@ from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 
+_SHARED = ("estimator", "theory", "equilibrium_error")  # of the [ensemble] table
+
 
 def pool(runs: Iterable[tuple[str, Result]]) -> Run:
     """One result from labelled runs that differ only in seed and length, whatever their order."""
@@ -44,7 +46,7 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
 
     tally = reduce(add, (ensembles[seed].tally for seed in sorted(ensembles)))
     seconds = sum(ensemble.seconds for ensemble in ensembles.values())
-    kept = {key: first.provenance.settings["ensemble"][key] for key in ("estimator", "theory")}
+    kept = {k: v for k, v in first.provenance.settings["ensemble"].items() if k in _SHARED}
     provenance = first.provenance.with_ensemble(kept | {"trajectories": tally.count})
     plan = replace(first, provenance=provenance, seeds=tuple(sorted(owners)))
     return evaluate(plan, Ensemble(tally, Tally.empty(*tally.sums.shape), seconds, "merge"), notes)

@@ -29,6 +29,7 @@ _HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
 _FAINT = 0.004  # the error with which a relaxation is seen to be over
 _PAST = 4  # a hump is well past when it can no longer reach a quarter of its height
 _STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
+_SETTLING = 100  # attempts of each site, the least that equilibration is taken to need
 _DEAR = 300  # times the events that are cheap
 
 
@@ -80,16 +81,18 @@ class Footing(NamedTuple):
     room: float  # how far K*(0) can go to either side of zero
     burn_in: float = 0.0
     simulated: Equilibrium | None = None  # at T, where no formula gives it
+    reference: float | None = None  # the energy at T, unless the model counts from there itself
+    allowance: float = 0.0  # for the equilibria that are simulated
 
 
-def burn_in_at(T0: float | None, study: Study, probe: Probe) -> tuple[float, float]:
-    """The time that it takes to prepare the start, and the energy there."""
-    if T0 is None or not isinstance(study.model, Levelled):
-        return 0.0, 0.0
-    if (energy := study.model.known_energy(T0)) is not None:
-        return 0.0, energy
-    start = equilibrate(study.model, probe, T0, "T0", as_start=True)
-    return start.time, start.energy
+def prepared_start(T0: float | None, study: Study, probe: Probe) -> Equilibrium:
+    """Its time is 0 if the start can be drawn directly."""
+    if T0 is None:
+        return Equilibrium(0.0, math.nan, 0.0, 0.0)
+    if study.model.draws_equilibrium(T0):
+        energy = study.model.known_energy(T0)
+        return Equilibrium(0.0, math.nan if energy is None else energy, 0.0, 0.0)
+    return equilibrate(study, probe, T0, "T0", as_start=True)
 
 
 def _footing(study: Study, probe: Probe) -> Footing:
@@ -104,16 +107,21 @@ def _footing(study: Study, probe: Probe) -> Footing:
             f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
             "condition; give protocol.stages"
         )
-    end = equilibrate(study.model, probe, jumps.T, "T", as_start=False)
-    burn_in, start = burn_in_at(jumps.T0, study, probe)
-    if not abs(start - end.energy) > 10 * end.error:
+    if (formula := study.model.known_energy(jumps.T)) is None:
+        end = equilibrate(study, probe, jumps.T, "T", as_start=False)
+    else:
+        end = Equilibrium(0.0, formula, 0.0, 0.0)
+    start = prepared_start(jumps.T0, study, probe)
+    height, allowance = start.energy - end.energy, math.hypot(start.allowance, end.allowance)
+    if not abs(height) > 10 * math.hypot(start.error, end.error):
         raise NeverCrosses(
             "simulation cannot tell the equilibrium energies at protocol.T0 and T apart; move them "
             "apart, or use protocol.stages"
         )
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in 1/T, or flatter.
     room = abs((1 / jumps.T1 - 1 / jumps.T) / (1 / jumps.T0 - 1 / jumps.T))
-    return Footing(start - end.energy, min(room, 1.0) / 2, burn_in, end)
+    simulated = end if formula is None else None
+    return Footing(height, min(room, 1.0) / 2, start.time, simulated, end.energy, allowance)
 
 
 class Pilot:
@@ -125,10 +133,7 @@ class Pilot:
         self._last_look: tuple[Array, Samples] | None = None
 
     def _measure(self, aim: str, task: Task, rule: Rule, mark: int, error: float) -> Tally:
-        simulated = self.footing.simulated
-        task = replace(
-            task, burn_in=self.footing.burn_in, reference=simulated.energy if simulated else None
-        )
+        task = replace(task, burn_in=self.footing.burn_in, reference=self.footing.reference)
         return self._probe.measure(aim, task, rule, [mark], error * abs(self._height))
 
     def _samples(self, tally: Tally) -> Samples:
@@ -168,18 +173,21 @@ class Pilot:
             return seen.progress(-1, max(abs(seen.mean[-1]) / _CLEAR, 0.03 * self._room))
 
         _, end = self._quickest(self._jumps.T1)
-        early, end = 1e-12 * end, max(end, 2 * guess)
-        while end < LONGEST:
+        endless = LONGEST
+        if not levelled(self._model):
+            settled = self.footing.simulated.time if self.footing.simulated else 0.0
+            endless = _STUCK * max(settled, _SETTLING * end)
+        early, end, leap, before = 1e-12 * end, max(end, 2 * guess), _GROWTH, 0.0
+        while end < endless:
             times = np.geomspace(max(early, end / _LEAP), end, 25)
             seen, events = self._relax(
                 "looking for t_w", self._jumps.T1, times, rule, 0.1 * self._room
             )
             if (bracket := seen.bracket(times, early))[1] < math.inf:
                 return bracket
-            if self.footing.simulated and end > _STUCK * self.footing.simulated.time:
-                break
-            idle = events < 0.1 * self._model.sites  # where nothing happens, time costs nothing
-            early, end = bracket[0], end * max(seen.growth(), _GROWTH**3 * idle)
+            idle = events - before < 0.1 * self._model.sites  # then time costs nothing
+            leap, before = min(leap * _GROWTH**2, _LEAP) if idle else _GROWTH, events
+            early, end = bracket[0], end * max(seen.growth(), leap)
         raise NeverCrosses(
             "at protocol.T1 the simulated energy does not reach its target; raise T1, or give "
             "protocol.waiting_time"

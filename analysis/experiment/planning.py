@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from analysis.experiment.cautions import cautions
+from analysis.experiment.equilibrium import allowance_after
 from analysis.experiment.grid import (
     Scales,
     cheap_events,
@@ -19,8 +20,9 @@ from analysis.experiment.grid import (
     waiting_marks,
 )
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilot import Footing, Pilot, Range, burn_in_at, settling
+from analysis.experiment.pilot import Footing, Pilot, Range, prepared_start, settling
 from analysis.experiment.probe import Probe
+from analysis.experiment.unused import unused_by_a_run
 from analysis.inputs.study import Study
 from analysis.records.findings import Overshoot, Predicted
 from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Located, Plan, Quench
@@ -55,7 +57,7 @@ def task_of(plan: Plan, study: Study) -> Task:
     waiting, after = plan.marks
     if isinstance(hump, Bracketed):
         forked, tail = np.split(after, [len(after) - hump.tail])
-        if hump.tail:
+        if not levelled(study.model):
             task = replace(task, tail=tuple(tail), reference=float(plan.origin[0]))
         marks = waiting, forked[: len(forked) // len(hump.forks)]
         return replace(
@@ -113,7 +115,8 @@ def without_theory(study: Study, reason: OutOfReach) -> str:
 
 def _plan_stages(study: Study, machine: Machine, probe: Probe) -> Plan:
     plan = _solve_stages(study, machine)
-    return replace(plan, burn_in=burn_in_at(task_of(plan, study).history.T0, study, probe)[0])
+    start = prepared_start(task_of(plan, study).history.T0, study, probe)
+    return replace(plan, burn_in=start.time, equilibrium_error=start.allowance)
 
 
 def _equilibria(study: Study, temperatures: Array) -> Array:
@@ -259,7 +262,7 @@ def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None,
     if not jumps.finite:
         return None, NO_LINEAR
     if model is None:
-        return None, "φ is simulated only where a formula gives the equilibrium"
+        return None, "φ is simulated only where the equilibrium can be drawn directly"
     scale = model.energy_shift(jumps.T * NUDGE, jumps.T)
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
@@ -291,12 +294,13 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
 
     phi, absence = _autocorrelation(study, span)
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
-    variance = math.nan if footing.simulated else _scale_and_variance(study)[1]
+    variance = _scale_and_variance(study)[1] if levelled(study.model) else math.nan
     return replace(
         plan,
-        origin=np.array([footing.simulated.energy]) if footing.simulated else plan.origin,
+        origin=plan.origin if footing.reference is None else np.array([footing.reference]),
         scale=footing.height,
         burn_in=footing.burn_in,
+        equilibrium_error=footing.allowance,
         hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
         warnings=() if phi else (f"There is no linear prediction: {absence}.",),
     )
@@ -313,9 +317,24 @@ def _plan_kovacs(study: Study, probe: Probe) -> Plan:
     return replace(plan, warnings=(warning, *plan.warnings))
 
 
+def with_tested_equilibria(plan: Plan, study: Study, probe: Probe) -> Plan:
+    """A plan of format 2 holds times for its simulated equilibria, but no error for them."""
+    has_tail = isinstance(plan.hump, Bracketed) and plan.hump.tail
+    if plan.equilibrium_error or not (plan.burn_in or has_tail):
+        return plan
+    history, errors = plan.history.scaled(study.units.k_B), []
+    if plan.burn_in and history.T0 is not None:
+        errors.append(allowance_after(study, probe, history.T0, plan.burn_in, as_start=True))
+    if has_tail:
+        last = history.stages[-1]
+        errors.append(allowance_after(study, probe, last.T, last.duration, as_start=False))
+    return replace(plan, equilibrium_error=math.hypot(*errors))
+
+
 def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
+    model.validate_at(study.temperatures)
     if (sampling := study.ensemble).trajectories != 0:
         # An unfit estimator is refused before the theory's work.
         history = protocol.history().scaled(study.units.k_B)
@@ -327,4 +346,4 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
         if protocol.stages is None
         else _plan_stages(study, machine, probe)
     )
-    return replace(plan, warnings=(*plan.warnings, *cautions(study)))
+    return replace(plan, warnings=(*plan.warnings, *cautions(study), *unused_by_a_run(study, plan)))

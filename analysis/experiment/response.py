@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.experiment.growing import Budget, Growing, cost
-from analysis.experiment.pilot import burn_in_at, settling
+from analysis.experiment.pilot import prepared_start, settling
 from analysis.experiment.planning import NUDGE
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
@@ -61,7 +61,7 @@ class Response:
         study, starts = self._study, self._study.jumps.T / (1 + self._step * _STEPS)
         try:
             probe = self._budget.probe(study, needed=True)
-            burn_in = burn_in_at(float(starts.min()), study, probe)[0]
+            burn_in = prepared_start(float(starts.min()), study, probe).time
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise

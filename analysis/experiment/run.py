@@ -2,7 +2,7 @@
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import make_plan
+from analysis.experiment.planning import make_plan, with_tested_equilibria
 from analysis.experiment.probe import Probe
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
@@ -23,5 +23,11 @@ def execute(study: Study, machine: Machine, journal: Journal) -> Run:
             raise InputError(
                 f"{journal.name} holds merged runs; extend one of those and merge again"
             )
-        require_resumable(plan.provenance.settings, plan.fingerprint, study, journal.name)
+        settings = plan.provenance.settings
+        if plan.sampler:  # "auto" has been settled
+            settings = settings | {
+                "ensemble": settings["ensemble"] | {"kernel": plan.sampler.kernel}
+            }
+        require_resumable(settings, plan.fingerprint, study, journal.name)
+        plan = with_tested_equilibria(plan, study, probe)
     return sample(plan, earlier, study, machine, journal, notes, probe.seconds)

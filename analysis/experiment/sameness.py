@@ -54,5 +54,11 @@ def require_resumable(stored: Tables, fingerprint: str, study: Study, place: str
     asked = plain(study.settings())
     if "sweep" not in stored:
         asked.pop("sweep", None)
-    refusal = f"cannot resume {place}: {{}}. Restore the settings, or choose another --out"
+    refusal = (
+        f"cannot resume {place}: {{}}. Restore the settings, or run afresh, with --overwrite or "
+        "another --out"
+    )
+    for key in ("s_min", "s_max"):
+        if key in asked["output"] and key not in stored["output"]:
+            raise InputError(refusal.replace("{}", f"its times were chosen without output.{key}"))
     require_same(stored, asked, fingerprint == study.fingerprint, refusal)

@@ -8,7 +8,7 @@ from analysis.experiment.machine import Machine, duration
 from analysis.experiment.planning import companion_task, task_of
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
-from analysis.records.plan import Companion, Located, Plan, Sampler
+from analysis.records.plan import Companion, Located, Plan, RareEvents, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from analysis.statistics.stopping import Target
@@ -93,7 +93,9 @@ def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, 
     stride = companion.stride if companion else 1
     job = Job(trial.estimator, seed, size, companion=second, stride=stride)
     grain = task.model.event_size if task.model.event_size < math.inf else None
-    return job, trial, Sampler(trial.estimator.name, size, grain, companion, trial.estimator.kernel)
+    name, kernel = trial.estimator.name, trial.estimator.kernel
+    rare = RareEvents(trial.estimator.rare_steps(), trial.estimator.rare_rates())
+    return job, trial, Sampler(name, size, grain, companion, kernel, rare)
 
 
 def sample(

@@ -93,6 +93,11 @@ class Sampling(Settings):
     max_seconds: Positive | None = Field(
         default=None, description="stop simulating after this long", examples=[600]
     )
+    equilibrium_error: Positive | None = Field(
+        default=None,
+        description="where equilibrium is simulated, test it to this error in the energy",
+        examples=[1e-4],
+    )
     estimator: Annotated[Literal["auto", "direct", "reweighted", "conditional"], ANY_CASE] = Field(
         default="auto", description="or direct, reweighted, conditional"
     )

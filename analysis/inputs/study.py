@@ -91,6 +91,7 @@ class Study:
         self.output = Output(**_keys(output, "output"))
         self.sweep = copy.deepcopy(_keys(sweep, "sweep"))
         self._folder = Path()
+        self._notes: list[str] = []  # on settings that a change has dropped
         self._source = model if isinstance(model, Model) else _model_settings(_keys(model, "model"))
         if self.protocol.stages is not None:
             unfit = {
@@ -143,9 +144,13 @@ class Study:
         changes_model = any(key.strip().lower().startswith("model.") for key in changes)
         if changes_model and isinstance(self._source, Settings):
             tables["model"] = self._model_table()
+            if _new_kind(tables["model"], changes):  # whose defaults are its own
+                given = {"kind", *self._source.model_fields_set}
+                tables["model"] = {k: v for k, v in tables["model"].items() if k in given}
         elif changes_model:
             raise InputError("a model made from arrays has no settings to change; make another")
         study = self._changed(tables, changes, self._folder, self.name)
+        study._notes = self._notes + study._notes
         if not changes_model:
             study._source = self._source
         if not changes_model and study.units == self.units:  # so that its files are read once
@@ -158,6 +163,13 @@ class Study:
             raise InputError(f"{unknown} is not a table of a run file; {suggest(unknown, TABLES)}")
         given = {table: _keys(tables.get(table), table) for table in TABLES}
         changed: dict[str, dict[str, Any]] = {table: {} for table in TABLES}
+        notes = []
+        if kind := _new_kind(given["model"], changes):
+            known = {"kind", *map(str.lower, kind_named(kind).model_fields)}
+            dropped = [key for key in given["model"] if key.strip().lower() not in known]
+            given["model"] = {k: v for k, v in given["model"].items() if k not in dropped}
+            if names := ", ".join(f"model.{key}" for key in dropped):
+                notes.append(f'Dropped {names}, which kind = "{kind}" does not have.')
         for dotted, value in changes.items():
             table, _, key = dotted.strip().partition(".")
             if (table := table.lower()) not in TABLES or not key:
@@ -167,11 +179,6 @@ class Study:
                 value = with_entry(whole, way[1:], value, dotted)
                 changed[table] = {k: v for k, v in changed[table].items() if k.lower() != key}
             drop = {key, *(_REPLACES.get(dotted.lower(), ()) if value is not None else ())}
-            if (
-                dotted.lower() == "model.kind"
-                and _folded(given[table], table).get("kind", "tls") != value
-            ):
-                drop |= set(given[table])
             drop = {name.lower() for name in drop}
             given[table] = {k: v for k, v in given[table].items() if k.lower() not in drop}
             if value is not None:
@@ -184,7 +191,7 @@ class Study:
                 typed_here = key in changed["model"] and not beside.exists()
                 changed["model"][key] = str((Path(value) if typed_here else beside).resolve())
         study = cls(name=name, **{table: given[table] | changed[table] for table in TABLES})
-        study._folder = folder
+        study._folder, study._notes = folder, notes
         return study
 
     @cached_property
@@ -201,14 +208,18 @@ class Study:
 
     @property
     def warnings(self) -> list[str]:
-        """What reading the model's files brought up."""
-        return list(self._read[1])
+        """What reading the settings and the model's files brought up."""
+        return self._notes + self._read[1]
+
+    @property
+    def temperatures(self) -> list[float]:
+        """Those of the protocol as the model sees them: in k_B·T."""
+        return [scaled(self.units.k_B, T) for T in self.protocol.temperatures]
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the model's physics, also where that comes from files or a function."""
-        k_B = self.units.k_B
-        return self.model.fingerprint([scaled(k_B, T) for T in self.protocol.temperatures])
+        return self.model.fingerprint(self.temperatures)
 
     @property
     def jumps(self) -> Jumps:
@@ -255,6 +266,16 @@ def _keys(table: Table | None, name: str) -> dict[str, Any]:
     """A copy with its keys as written, once they are known to differ by more than case."""
     _folded({} if table is None else table, name)
     return dict(table or {})
+
+
+def _new_kind(model: Table, changes: Table) -> str | None:
+    """The kind that the changes give a [model] table, if it is another one."""
+    before = str(_folded(model, "model").get("kind", "tls")).strip().lower()
+    for dotted, value in changes.items():
+        kind = str(value or "tls").strip().lower()
+        if dotted.strip().lower() == "model.kind" and kind != before:
+            return kind
+    return None
 
 
 def _model_settings(table: dict[str, Any]) -> Model | ModelFiles:

@@ -100,13 +100,21 @@ class Companion:
     stride: int  # it follows every so many blocks of the hump
 
 
-@dataclass(frozen=True)
+class RareEvents(NamedTuple):
+    """Events that an ensemble may have missed, such as the ticks of a shared clock."""
+
+    steps: Array  # [quantity, sampled mark]: how much one may change the sum of the samples
+    rates: Array  # [sampled mark]: how many there are for each sample, at least
+
+
+@dataclass(frozen=True, eq=False)
 class Sampler:
     estimator: str
     block_size: int
     grain: float | None = None  # the most that one event changes a sample
     companion: Companion | None = None
     kernel: str = "rejection_free"
+    rare: RareEvents | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +134,7 @@ class Plan:
     linear: Expectation | None = None
     warnings: tuple[str, ...] = ()
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
+    equilibrium_error: float = 0.0  # an energy: what the tests of simulated equilibria leave open
     unsampled: int = 0  # the last so many marks are for the theory only
     equilibrium: Array | None = None  # [mark], with ramps: its energy; NaN where it is not known
     quench: Quench | None = None
@@ -143,6 +152,12 @@ class Plan:
     def grain(self) -> float:
         """In the units of the curves."""
         return ((self.sampler and self.sampler.grain) or np.inf) / abs(self.scale)
+
+    @property
+    def rare(self) -> RareEvents:
+        if self.sampler is None or self.sampler.rare is None:
+            return RareEvents(np.zeros((len(self.origin), self.sampled)), np.zeros(self.sampled))
+        return self.sampler.rare
 
     @property
     def exact_K_max(self) -> float | None:

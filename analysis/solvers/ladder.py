@@ -62,6 +62,7 @@ def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
     """Try these in order until one is accurate enough."""
+    model.validate_at(temperatures)
     for T in temperatures:
         model.require_equilibrium(T)
     if isinstance(model, Continuous):

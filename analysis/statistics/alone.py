@@ -11,8 +11,8 @@ from analysis.records.findings import Measured, Predicted
 from analysis.records.plan import Autocorrelation, Bracketed, Expectation, Plan
 from analysis.statistics.crossing import Crossing, cross
 from analysis.statistics.peak import interpolation, locate, read_height
-from analysis.statistics.reading import HumpReading, Top, doubt
-from analysis.statistics.samples import Obstacle, Samples, widening
+from analysis.statistics.reading import RESOLVED_ERRORS, HumpReading, Top, doubt
+from analysis.statistics.samples import Obstacle, Samples
 from analysis.statistics.settling import late_and_drift
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
@@ -42,7 +42,7 @@ def find_peak(
         obstacle = doubt(curve[index], np.nan, 0)
         return Found(Top(curve[index], np.nan, 0.0, obstacle), s[index], (0, np.inf))
     if start is not None:
-        curve = curve.holding(np.column_stack([start.sums, curve.sums[:, 1:]]))
+        curve = curve.holding(np.column_stack([start.sums, curve.sums[:, 1:]]), curve.rare_steps)
     step = math.log(s[1] / s[0])
     place = locate(curve, step)
     height = read_height(curve, place)
@@ -107,7 +107,8 @@ def _against_own_equilibrium(samples: Samples, tail: int) -> tuple[Samples, floa
     excess = (heights - raw.counts[:, None] * height) * raw.mean / height
     # What has all but died out leaves less to come than its last drift.
     drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) / abs(height)
-    return raw.holding((raw.sums - excess) / height), float(np.nan_to_num(drift))
+    steps = samples.rare_steps / abs(height)
+    return raw.holding((raw.sums - excess) / height, steps), float(np.nan_to_num(drift))
 
 
 class BracketedReading(HumpReading):
@@ -122,20 +123,22 @@ class BracketedReading(HumpReading):
         self._end, self.drift = self._waiting + len(forks) * len(self._s), 0.0
         if self.hump.tail:
             self.samples, self.drift = _against_own_equilibrium(self.samples, self._end)
+        # By how much the zero of K* may be off.
+        self.offset = math.hypot(self.drift, plan.equilibrium_error / plan.scale)
         self._starts = self.samples[waiting.searchsorted(forks)]
         self.crossing = cross(
-            forks, self._starts, self.samples[self._waiting : self._end], self.drift
+            forks, self._starts, self.samples[self._waiting : self._end], self.offset
         )
         sums = self.samples.sums.copy()
         sums[:, self._waiting : self._end] = np.tile(self.crossing.curve.sums, len(forks))
-        self.samples = self.samples.holding(sums)
+        self.samples = self.samples.holding(sums, self.samples.rare_steps)
 
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         """Only the energy's groups are kept. So an observable's error is a bound: the sum of its
         parts, as if they all pulled one way."""
         crossing, forks, forked = self.crossing, self.hump.forks, slice(self._waiting, self._end)
-        means, errors = self.tally.mean.copy(), self.tally.error * widening(self.tally.independent)
+        means, errors = self.tally.mean.copy(), self._sampling_errors()
         shape = len(means), len(forks), -1
         by_fork, noise = means[:, forked].reshape(shape), errors[:, forked].reshape(shape)
         bound = np.abs(crossing.weights) @ noise
@@ -145,8 +148,9 @@ class BracketedReading(HumpReading):
         means[:, forked] = np.tile(crossing.weights @ by_fork, len(forks))
         errors[:, forked] = np.tile(bound, len(forks))
         means[0] = self.samples.mean * self.plan.scale
-        bias = crossing.bias * self.samples.mean * (self.samples.error > 0)
-        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self.drift)) * abs(self.plan.scale)
+        bias = crossing.bias * self.samples.mean
+        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self.offset)) * abs(self.plan.scale)
+        errors[0, self.samples.observed_error == 0] = 0
         return means, errors
 
     @cached_property
@@ -154,10 +158,13 @@ class BracketedReading(HumpReading):
         search, start = self.hump.search, self._starts if self._given else None
         curve = self.crossing.curve[search]
         found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
-        top = found.top._replace(error=math.hypot(found.top.error, self.drift))
+        top = found.top._replace(error=math.hypot(found.top.error, self.offset))
         if self.drift > max(found.top.error, top.expected / 20):
             cause = "the energy at T is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
+        elif not top.obstacle and top.expected < RESOLVED_ERRORS * top.error:
+            cause = "it is within the error of the simulated equilibrium"
+            top = top._replace(obstacle=Obstacle(cause, "lower ensemble.equilibrium_error"))
         return found._replace(top=top)
 
     @property

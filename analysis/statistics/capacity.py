@@ -23,7 +23,7 @@ def _inner_marks(plan: Plan) -> Indices:
 
 def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     """Simulated values are slopes between a mark's neighbours. Those share their trajectories, so
-    the errors come from the groups."""
+    the errors come from the groups. One that cannot be trusted is NaN."""
     if plan.equilibrium is None:
         return None
     T, inner = plan.history.temperatures_at(plan.marks), _inner_marks(plan)
@@ -32,8 +32,12 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     kmc, error, exact, settled = np.full((4, len(T)), np.nan)
     settled[inner] = (plan.equilibrium[inner + 1] - plan.equilibrium[inner - 1]) / steps
     if samples and len(inner):
-        slopes = samples.holding((samples.sums[:, inner + 1] - samples.sums[:, inner - 1]) / steps)
-        kmc[inner], error[inner] = slopes.mean, slopes.error
+        before, after = samples[inner - 1], samples[inner + 1]
+        # Events may be rare between two marks, even if they are common before either.
+        rare_steps = np.maximum(*(plan.rare.steps[0, inner + k] for k in (-1, 1))) / np.abs(steps)
+        slopes = samples.holding((after.sums - before.sums) / steps, rare_steps)
+        trusted = slopes.trusted & slopes.shows_rare_events
+        kmc[inner], error[inner] = slopes.mean, np.where(trusted, slopes.error, np.nan)
     if plan.exact and plan.exact.capacity is not None:
         exact = plan.exact.capacity
     return Thermogram(

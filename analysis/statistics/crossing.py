@@ -31,21 +31,22 @@ def _weights(nodes: Array, degree: int, at: float | Array, derivative: int = 0) 
     return np.asarray(polynomial.polyval(at, polynomial.polyder(fit, derivative)))
 
 
-def cross(forks: Array, starts: Samples, curves: Samples, drift: float = 0.0) -> Crossing:
+def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -> Crossing:
     """`starts` is K*(0) at each fork, and `curves` holds each fork's curve in turn. The zero of
-    them all may be off by `drift`."""
+    them all may be off by `offset`."""
     by_fork = curves.sums.reshape(len(curves.counts), len(forks), -1)
     if len(forks) == 1:
         return Crossing(float(forks[0]), None, None, np.ones(1), curves, 0.0)
     centre, width = np.log(forks[[0, -1]]).mean(), math.log(forks[-1] / forks[0]) / 2
     nodes, degree = (np.log(forks) - centre) / width, len(forks) - 1
 
+    steps = curves[: by_fork.shape[2]].rare_steps
     bracket = f"from t = {forks[0]:.4g} to {forks[-1]:.4g}"
 
     def failed(obstacle: Obstacle) -> Crossing:
         weights = _weights(nodes, degree, 0.0)
         return Crossing(
-            math.exp(centre), None, obstacle, weights, curves.holding(weights @ by_fork), 0.0
+            math.exp(centre), None, obstacle, weights, curves.holding(weights @ by_fork, steps), 0.0
         )
 
     trend = starts @ _weights(nodes, 1, 0.0, 1)
@@ -64,10 +65,10 @@ def cross(forks: Array, starts: Samples, curves: Samples, drift: float = 0.0) ->
     # parabola gives steadier ones.
     weights, slopes = _weights(nodes, degree, place), _weights(nodes, 2, place, 1)
     miss, slope = starts @ weights, starts @ slopes
-    if not slope.mean[0] < -_CLEAR * slope.error[0]:
+    if not (miss.trusted[0] and slope.mean[0] < -_CLEAR * slope.error[0]):
         return failed(_NOISY)
     response = slopes @ by_fork.sum(axis=0) / curves.count / slope.mean[0]
-    curve = curves.holding(weights @ by_fork - miss.sums * response)
+    curve = curves.holding(weights @ by_fork - miss.sums * response, steps)
 
     # Lagrange's remainder, if each derivative in ln t is `pace` times the one before.
     bend = starts @ _weights(nodes, 2, place, 2)
@@ -79,5 +80,5 @@ def cross(forks: Array, starts: Samples, curves: Samples, drift: float = 0.0) ->
     # Fieller's interval for a ratio is wider than the slope's own value suggests.
     steepness = math.sqrt(slope.mean[0] ** 2 - (1.96 * slope.error[0]) ** 2) / width
     t_w = math.exp(centre + width * place)
-    t_w_error = t_w * math.hypot(miss.error[0] / steepness, drift / steepness, bias)
+    t_w_error = t_w * math.hypot(miss.error[0] / steepness, offset / steepness, bias)
     return Crossing(t_w, t_w_error, None, weights, curve, bias * pace)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.special import ndtr, ndtri
 
 from analysis.statistics.peak import interpolation
 from analysis.statistics.samples import Samples
@@ -40,29 +41,68 @@ def _simultaneous(scatter: Array) -> float:
     return max(float(np.quantile(scores, 0.975)), _Z)
 
 
-def departure(hump: Samples, linear: Samples, allowance: Array) -> Band:
+def _among(errors: float, bands: int) -> float:
+    """The number of errors that none of so many bands passes, as surely as one does not pass
+    these (Bonferroni)."""
+    return float(-ndtri(ndtr(-errors) / bands))
+
+
+def _fieller(size: Array, scatter: Array, of_height: Array, errors: float) -> Array:
+    """The ratio r at which size − r·height is so many errors from 0, for a height of 1 that is
+    noisy too. Errors taken at the ratio that was found would be too small on one side."""
+    a = 1 - errors**2 * (of_height @ of_height)
+    b = size - errors**2 * (of_height @ scatter)
+    c = size**2 - errors**2 * (scatter**2).sum(axis=0)
+    if a <= 0:  # the height might be 0
+        return np.full_like(size, math.copysign(math.inf, errors))
+    return np.asarray((b + np.sign(errors) * np.sqrt(np.maximum(b**2 - a * c, 0))) / a)
+
+
+def departure(
+    hump: Samples,
+    linear: Samples,
+    allowance: Array,
+    bands: int = 1,
+    starts: tuple[Samples, Samples] | None = None,
+) -> Band:
     """max |linear − hump| / max |hump|, for independent curves that are evenly spaced in ln s and
-    may be off by `allowance`.
+    may be off by `allowance`. The interval holds together with those of the other `bands`.
+    `starts` are their values at s = 0, where those are not 0.
 
     The true maximum lies at one s, so a band for each bounds it from above. From below it takes a
     band for all the s at which it might lie.
     """
     count = len(allowance)
+    allowance = allowance + hump.error - hump.observed_error
     # Between the outermost points, a spline would only magnify their noise.
     finer = interpolation(count, np.union1d(np.arange(count), np.arange(6, 3 * count - 8) / 3))
-    hump, linear, allowance = hump @ finer, linear @ finer, np.abs(allowance @ finer)
+    hump, linear, allowance = (
+        hump.holding(hump.sums @ finer, 0.0),
+        linear @ finer,
+        np.abs(allowance @ finer),
+    )
+    if starts:
+        hump, linear = (
+            curve.holding(np.hstack([start.sums, curve.sums]), 0.0)
+            for start, curve in zip(starts, (hump, linear), strict=True)
+        )
+        allowance = np.append(allowance[0], allowance)
     top = int(np.abs(hump.mean).argmax())
     height = hump.mean[top]
     if not (hump.trusted[top] and abs(height) > _RESOLVED * hump.error[top]):
         return Band()
-    share = (linear.mean - hump.mean) / height
-    ours = -hump.scatter - hump.scatter[:, [top]] * share
-    scatter = np.vstack([ours, linear.scatter]) / height * np.where(share < 0, -1, 1)
-    size, error = np.abs(share), np.linalg.norm(scatter, axis=0)
-    allowance = allowance / abs(height)
+    # The difference and the height, both as positive shares of the height that was found.
+    sign = np.where(linear.mean < hump.mean, -1, 1) / abs(height)
+    size, scatter = (
+        sign * (linear.mean - hump.mean),
+        sign * np.vstack([-hump.scatter, linear.scatter]),
+    )
+    of_height = np.append(hump.scatter[:, top] / height, np.zeros(len(linear.scatter)))
+    error, allowance = np.linalg.norm(scatter, axis=0), allowance / abs(height)
     rivals = (size + _Z * error >= (size - _Z * error).max()) & (error > 0)
-    low = (size - _simultaneous(scatter[:, rivals]) * error - allowance).max()
-    high = (size + _Z * error + allowance).max()
+    below, above = _among(_simultaneous(scatter[:, rivals]), bands), _among(_Z, bands)
+    low = (_fieller(size, scatter, of_height, -below) - allowance).max()
+    high = (_fieller(size, scatter, of_height, above) + allowance).max()
     return Band(max(float(low), 0.0), float(size.max()), float(high))
 
 

@@ -13,8 +13,10 @@ from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReadin
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
+from kmc.settings import ZERO
 
 _UNFINISHED = ("running", "interrupt")
+_MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
 
 
 def read_hump(plan: Plan, tally: Tally) -> HumpReading:
@@ -49,12 +51,16 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
     plan, warnings = reading.plan, list(reading.warnings)
     sampled = plan.shown < plan.sampled
     shown, error = plan.shown[sampled], reading.error[plan.shown[sampled]]
+    # Other beginnings are the same in every sample, and rightly so.
+    drawn = kmc.estimator == "direct" and not plan.hump and plan.history.T0 not in (None, ZERO)
+    random = (plan.times[sampled] > 0) | drawn
     if ((error != 0) & ~reading.trusted[shown]).any():
+        rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"
         warnings.append(
-            "Some error bars rest on too few samples, or on a few rare ones, and may be too "
-            "small; kmc_trusted in result.nc marks the others."
+            f"Some error bars rest on too few samples or on {rare}, and may be too small; "
+            "kmc_trusted in result.nc marks the others."
         )
-    if constant := np.count_nonzero((error == 0) & (plan.times[sampled] > 0)):
+    if constant := np.count_nonzero((error == 0) & random):
         warnings.append(
             f"At {constant} of {len(shown)} times every sample was the same. An error of 0 there "
             "may only mean that no rare event has happened yet."
@@ -67,12 +73,19 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
                 f"{WANTED_ERROR:.0%} with the {kmc.estimator} estimator."
             )
         warnings.append(f"The simulation does not resolve a hump: {obstacle.cause}{advice}")
+    headline = kmc.K_max_error or float(np.median(error) if len(error) else 0)
+    if uncertain := plan.equilibrium_error / abs(plan.scale) > _MOSTLY * headline > 0:
+        warnings.append(
+            f"The simulated equilibrium is known to {plan.equilibrium_error:.1e} in the energy, "
+            "which is most of the error. A lower ensemble.equilibrium_error tests it more closely."
+        )
     target = plan.provenance.settings["ensemble"].get("target_error")
     if target and kmc.stopped_by in ("trajectories", "max_seconds"):
         warnings.append(f"The run reached ensemble.{kmc.stopped_by} before its target_error.")
     elif (
         target
         and kmc.resolved
+        and not uncertain
         and kmc.stopped_by not in _UNFINISHED
         and (kmc.K_max_error or 0) > target * abs(kmc.K_max or 0)
     ):
@@ -96,6 +109,15 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         warnings += _warnings(kmc, reading)
     elif ensemble is not None:
         warnings.append("The run stopped before its first block of trajectories was finished.")
+    heat = thermogram(plan, reading.samples if reading else None)
+    if (
+        heat
+        and (np.isfinite(heat.heat_capacity_kmc) & np.isnan(heat.heat_capacity_kmc_error)).any()
+    ):
+        warnings.append(
+            "Some simulated heat capacities rest on too few events between neighbouring points, "
+            "and have no error bar; raise ensemble.trajectories, or lower output.points."
+        )
     partial = ensemble is not None and ensemble.stopped_by in _UNFINISHED
     if partial:
         warnings.append(
@@ -131,5 +153,5 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         reading.trusted[shown] if reading else np.zeros(len(shown), bool),
         Curves((mean + origin)[1:], error[1:], (exact + origin)[1:]),
         summary,
-        thermogram(plan, reading.samples if reading else None),
+        heat,
     )

@@ -122,7 +122,7 @@ def read_height(curve: Samples, place: Place) -> Height:
     for which in (0, 1):
         top = _top(place.sign * curve.half(1 - which).mean, place.smoothing)
         sums[which::2] = curve.half(which).sums @ interpolation(points, np.array([top]))[:, 0]
-    height = curve.holding(sums)
+    height = curve.holding(sums, curve[round(place.best)].rare_steps)
     # A lobe of the other sign must be slight, or clearly the lower.
     other = curve @ interpolation(
         points, np.array([_top(-place.sign * curve.mean, place.smoothing)])

@@ -12,7 +12,7 @@ from analysis.records.findings import Comparison, Measured
 from analysis.records.plan import Expectation, Located, Plan
 from analysis.statistics.agreement import p_value, verdict
 from analysis.statistics.peak import WINDOW, locate
-from analysis.statistics.samples import Obstacle, Samples, widening
+from analysis.statistics.samples import COMMON_EVENTS, RARE_EVENTS, Obstacle, Samples, widening
 from kmc.arrays import Array
 from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES, Tally
 from kmc.protocol import stage_of
@@ -41,7 +41,7 @@ def doubt(samples: Samples, error: float, height: float) -> Obstacle | None:
         return Obstacle(f"error bars need {MIN_SAMPLES} whole bundles of replicas")
     if samples.count < MIN_SAMPLES or samples.pieces[0] < MIN_PIECES:
         return Obstacle(f"{samples.count} samples are too few for an error bar")
-    if not error > 0:
+    if not (error > 0 and samples.observed_error[0] > 0):
         return Obstacle("every sample was the same")
     if not samples.trusted[0]:
         return Obstacle("a few rare samples carry its error bar")
@@ -53,16 +53,26 @@ class Reading:
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self.plan, self.tally = plan, tally
-        self.samples = Samples.of(tally, plan.scale, plan.grain)
+        self._rare_steps = plan.rare.steps * (plan.rare.rates * tally.count < COMMON_EVENTS)
+        self.samples = Samples.of(tally, plan.scale, plan.grain, self._rare_steps[0])
 
     def _padded(self, values: Array) -> Array:
         nothing = np.full((*values.shape[:-1], self.plan.unsampled), np.nan)
         return np.concatenate([values, nothing], axis=-1)
 
+    def _sampling_errors(self) -> Array:
+        """[quantity, sampled mark]. An energy that was the same in every sample keeps its 0, which
+        marks it as not trusted."""
+        observed = self.tally.error * widening(self.tally.independent)
+        errors = np.maximum(observed, RARE_EVENTS * self._rare_steps / self.tally.count)
+        errors[0, observed[0] == 0] = 0
+        return np.asarray(errors)
+
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         """[quantity, mark]: the means, and their errors."""
-        errors = self.tally.error * widening(self.tally.independent)
+        errors = self._sampling_errors()
+        errors[0] = np.hypot(errors[0], self.plan.equilibrium_error)
         return self._padded(self.tally.mean), self._padded(errors)
 
     @property
@@ -75,7 +85,8 @@ class Reading:
 
     @property
     def trusted(self) -> NDArray[np.bool_]:
-        return np.asarray(np.pad(self.samples.trusted, (0, self.plan.unsampled)) & (self.error > 0))
+        trusted = self.samples.trusted & self.samples.shows_rare_events
+        return np.asarray(np.pad(trusted, (0, self.plan.unsampled)) & (self.error > 0))
 
     @property
     def linear(self) -> Expectation | None:

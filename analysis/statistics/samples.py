@@ -11,6 +11,11 @@ from scipy.special import ndtri, stdtrit
 from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import Tally, pieces, scatter_of, trustworthy
 
+# An error bar is at least as wide as this many rare events. If it consists of them, they then
+# number 16 or more; and if it does not, those that it has missed are too few to matter.
+RARE_EVENTS = 4
+COMMON_EVENTS = 2 * RARE_EVENTS**2  # where so many are expected, they are rare no more
+
 
 class Obstacle(NamedTuple):
     """What keeps a value from being trusted."""
@@ -31,12 +36,14 @@ class Samples:
     counts: Indices  # [group], none empty
     sums: Array  # [group, point]
     grain: float  # the most that one event changes a sample
+    rare_steps: Array | float = 0.0  # [point]: how much one rare event may change the whole sum
 
     @classmethod
-    def of(cls, tally: Tally, scale: float, grain: float) -> Self:
-        """`grain` is in units of `scale`."""
+    def of(cls, tally: Tally, scale: float, grain: float, rare_steps: Array | float = 0.0) -> Self:
+        """`grain` is in units of `scale`, and `rare_steps` in those of the tally."""
         used = tally.group_counts > 0
-        return cls(tally.group_counts[used], tally.group_sums[used] / scale, grain)
+        sums = tally.group_sums[used] / scale
+        return cls(tally.group_counts[used], sums, grain, rare_steps / abs(scale))
 
     @classmethod
     def like(cls, mean: Array, scatter: Array) -> Self:
@@ -46,14 +53,16 @@ class Samples:
         return cls(np.ones(groups, np.int64), mean + spread / widening(groups), np.inf)
 
     def __getitem__(self, points: Any) -> Self:
-        return self.holding(self.sums[:, points])
+        steps = np.broadcast_to(self.rare_steps, self.sums.shape[1])
+        return self.holding(self.sums[:, points], steps[points])
 
     def __matmul__(self, matrix: Array) -> Self:
         return self.holding(self.sums @ matrix)
 
-    def holding(self, sums: Array) -> Self:
-        """Other values of the same samples."""
-        return replace(self, sums=sums.reshape(len(self.counts), -1))
+    def holding(self, sums: Array, rare_steps: Array | float | None = None) -> Self:
+        """Other values of the same samples. Unless told, each inherits the worst rare step."""
+        steps = float(np.max(self.rare_steps, initial=0)) if rare_steps is None else rare_steps
+        return replace(self, sums=sums.reshape(len(self.counts), -1), rare_steps=steps)
 
     def half(self, which: int) -> Self:
         return replace(self, counts=self.counts[which::2], sums=self.sums[which::2])
@@ -72,12 +81,27 @@ class Samples:
         return scatter_of(self.counts, self.sums) * widening(len(self.counts))
 
     @cached_property
-    def error(self) -> Array:
+    def observed_error(self) -> Array:
         return np.asarray(np.linalg.norm(self.scatter, axis=0))
+
+    @property
+    def _rare_event(self) -> Array:
+        """What one, such as a tick of a shared clock, may do to the mean."""
+        return np.broadcast_to(self.rare_steps / self.count, self.sums.shape[1])
+
+    @cached_property
+    def error(self) -> Array:
+        """With room for the rare events that the samples may have missed."""
+        return np.asarray(np.maximum(self.observed_error, RARE_EVENTS * self._rare_event))
 
     @cached_property
     def trusted(self) -> NDArray[np.bool_]:
         return trustworthy(scatter_of(self.counts, self.sums), self.count, self.grain)
+
+    @property
+    def shows_rare_events(self) -> NDArray[np.bool_]:
+        """Where the error comes from the samples, more than from what they may have missed."""
+        return np.asarray(self.observed_error >= RARE_EVENTS / 2 * self._rare_event)
 
     @property
     def pieces(self) -> Array:

@@ -117,6 +117,7 @@ def modes(model: Model, T: float) -> Modes:
 
 
 def _solver(model: Model, T: float) -> ChainSolver[Any]:
+    model.validate_at([T])
     try:
         if not isinstance(model, Continuous):
             return propagator(chain_of(model), T)

@@ -16,6 +16,7 @@ from analysis.records.plan import (
     Located,
     Plan,
     Quench,
+    RareEvents,
     Sampler,
 )
 from analysis.records.provenance import Provenance
@@ -122,7 +123,10 @@ def _read_located(stored: xr.Dataset) -> Located:
     )
 
 
-def _write_sampler(draft: Draft, sampler: Sampler) -> None:
+def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
+    if rare := sampler.rare:
+        draft.add("rare_step", ("quantity", "mark"), np.pad(rare.steps, ((0, 0), (0, unsampled))))
+        draft.add("rare_rate", "mark", np.pad(rare.rates, (0, unsampled)))
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
     if sampler.kernel != Sampler.kernel:
         draft.attrs["kernel"] = sampler.kernel
@@ -133,7 +137,8 @@ def _write_sampler(draft: Draft, sampler: Sampler) -> None:
 
 
 def _read_sampler(stored: xr.Dataset) -> Sampler:
-    attrs = stored.attrs
+    attrs, steps = stored.attrs, optional(stored, "rare_step")
+    sampled = stored.sizes["mark"] - int(attrs.get("unsampled_marks", 0))
     companion = Companion(**parsed(stored, "companion")) if "companion" in attrs else None
     return Sampler(
         attrs["estimator"],
@@ -141,6 +146,9 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
         attrs.get("grain"),
         companion,
         attrs.get("kernel", Sampler.kernel),
+        None
+        if steps is None
+        else RareEvents(steps[:, :sampled], stored.rare_rate.values[:sampled]),
     )
 
 
@@ -175,10 +183,12 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         _write_located(draft, plan.hump)
     if plan.burn_in:
         draft.attrs["burn_in"] = plan.burn_in
+    if plan.equilibrium_error:
+        draft.attrs["equilibrium_error"] = plan.equilibrium_error
     if plan.unsampled:
         draft.attrs["unsampled_marks"] = plan.unsampled
     if plan.sampler:
-        _write_sampler(draft, plan.sampler)
+        _write_sampler(draft, plan.sampler, plan.unsampled)
 
 
 def _read_stages(stored: xr.Dataset) -> tuple[Stage, ...]:
@@ -215,6 +225,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         linear=_read_expectation(stored, "linear"),
         warnings=tuple(parsed(stored, "plan_warnings")),
         burn_in=float(attrs.get("burn_in", 0)),
+        equilibrium_error=float(attrs.get("equilibrium_error", 0)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
         equilibrium=optional(stored, "equilibrium"),
         quench=Quench.within(stored),

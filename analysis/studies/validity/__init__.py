@@ -32,6 +32,7 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
         )
     if not study.jumps.finite:
         raise InputError(f"{NO_LINEAR}; give a finite one")
+    study.model.validate_at(study.temperatures)
     notes = ["Simulation draws no map, so points has no effect."] * (points is not None)
     if study.ensemble.theory:
         try:

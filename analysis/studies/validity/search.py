@@ -14,7 +14,7 @@ from analysis.experiment.pilot import Pilot, Range
 from analysis.experiment.planning import forked_plan, task_of
 from analysis.experiment.response import Response
 from analysis.inputs.study import Study
-from analysis.records.plan import Autocorrelation, Sampler
+from analysis.records.plan import Autocorrelation, RareEvents, Sampler
 from analysis.statistics.alone import BracketedReading, linear_curve
 from analysis.statistics.crossing import Crossing
 from analysis.statistics.departure import Band, bumps, departure, is_steep, safe_jump
@@ -36,6 +36,7 @@ CLOSE = 1.15  # an interval whose ends are within this factor is good enough
 class _Linear(NamedTuple):
     crossing: Crossing
     allowance: Array  # [s], for its bias
+    start: Samples | None  # K*(0), where a given wait leaves it away from zero
 
 
 class _Point:
@@ -53,7 +54,9 @@ class _Point:
         plan = forked_plan(study, pilot.footing, forks, self.span)
         task = task_of(plan, study)
         trial = budget.trial(task)
-        self._plan = replace(plan, sampler=Sampler("", 0, study.model.event_size))
+        rare = RareEvents(trial.estimator.rare_steps(), trial.estimator.rare_rates())
+        sampler = Sampler("", 0, study.model.event_size, rare=rare)
+        self._plan = replace(plan, sampler=sampler)
         self.growing = Growing(budget, trial, stream, study.ensemble.trajectories)
 
     def reading(self) -> BracketedReading | None:
@@ -65,12 +68,17 @@ class _Point:
     def curve(self, reading: BracketedReading) -> Samples:
         return reading.samples[self._plan.shown]
 
-    def band(self, linear: _Linear | None) -> Band:
+    def start(self, reading: BracketedReading) -> Samples:
+        """K*(0), after a given wait."""
+        return reading.samples[len(self._plan.marks[0]) - 1]
+
+    def band(self, linear: _Linear | None, rungs: int = 1) -> Band:
         if linear is None or (reading := self.reading()) is None:
             return Band()
         curve = self.curve(reading)
-        allowance = linear.allowance + reading.crossing.bias * np.abs(curve.mean) + reading.drift
-        return departure(curve, linear.crossing.curve, allowance)
+        allowance = linear.allowance + reading.crossing.bias * np.abs(curve.mean) + reading.offset
+        starts = None if linear.start is None else (self.start(reading), linear.start)
+        return departure(curve, linear.crossing.curve, allowance, rungs, starts)
 
 
 def jump_at(rung: float) -> float:
@@ -103,7 +111,10 @@ class _Ladder:
         return self.points.get(rung)
 
     def read(self, linear: _Linear | None) -> None:
-        self.bands = {rung: point.band(linear) for rung, point in self.points.items()}
+        """Any one rung can end the safe range, so the bands must hold all together."""
+        self.bands = {
+            rung: point.band(linear, len(self.points)) for rung, point in self.points.items()
+        }
 
     @property
     def _by_jump(self) -> dict[float, Band]:
@@ -115,7 +126,18 @@ class _Ladder:
 
     def wanted(self) -> set[float]:
         doubtful = bumps(self._by_jump, self._search.tolerance)
-        return {*self._near_the_limit(), *(r for r in self.bands if jump_at(r) in doubtful)}
+        near, deciding = self._near_the_limit(), self._deciding()
+        if not near:  # the limit is known, unless it rests on a thin rung
+            most = max(point.growing.effort for point in self.points.values())
+            deciding = [rung for rung in deciding if self.points[rung].growing.is_thin(most)]
+        return {*near, *deciding, *(r for r in self.bands if jump_at(r) in doubtful)}
+
+    def _deciding(self) -> list[float]:
+        """The smallest jump that is not safe, and the largest one below it that is."""
+        tolerance = self._search.tolerance
+        unsafe = sorted(rung for rung, band in self.bands.items() if band.low > tolerance)[-1:]
+        safe = sorted(rung for rung, band in self.bands.items() if band.high < tolerance)
+        return unsafe + [rung for rung in safe if [rung] > unsafe][:1]
 
     def _near_the_limit(self) -> list[float]:
         """Noise looks like an error, and is larger at small jumps. So the search climbs until an
@@ -176,7 +198,9 @@ class Search:
             return None
         crossing, (ours, twin) = usable[0], (each.curve.mean for each in usable)
         unseen = (self.s + crossing.t_w > phi.times[-1]) * abs(phis[0].mean[-1]) / (1 - x)
-        return _Linear(crossing, np.abs(twin - ours) + crossing.bias * np.abs(ours) + unseen)
+        start = None if wait is None else linear_curve(phi, phis[0], np.zeros(1), wait)
+        allowance = np.abs(twin - ours) + crossing.bias * np.abs(ours) + unseen
+        return _Linear(crossing, allowance, start and start.curve)
 
     def read(self) -> None:
         phis, jumps = self.response.read() or (), self.study.jumps

@@ -12,6 +12,7 @@ from analysis.experiment.cautions import cautions
 from analysis.experiment.growing import Budget
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning import fresh_seed
+from analysis.experiment.unused import unused_by_simulated_validity
 from analysis.inputs.study import Study
 from analysis.records.findings import Figures
 from analysis.statistics.alone import find_peak
@@ -33,8 +34,9 @@ def _figures(search: Search) -> tuple[Figures | None, Figures | None]:
     if reading and (found := reading.measured()).resolved:
         kmc = Figures(**found.model_dump(include=set(Figures.model_fields)))
         kmc = kmc.model_copy(update={"s_k_error": reading.found.s_error})
-    if crossing := search.own_linear and search.own_linear.crossing:
-        peak = find_peak(search.s, crossing.curve, crossing, None)
+    if search.own_linear:
+        crossing, _, start = search.own_linear
+        peak = find_peak(search.s, crossing.curve, crossing, start)
         linear = Figures(
             t_w=crossing.t_w,
             s_k=None if peak.top.obstacle else peak.s,
@@ -132,6 +134,7 @@ def simulate_validity(
             *notes,
             *["It was stopped early."] * stopped,
             *cautions(study),
+            *unused_by_simulated_validity(study),
             *_undecided(search),
         ],
         partial=stopped,

@@ -1,0 +1,37 @@
+"""Settings that are allowed, but have no effect on the work at hand. None is ignored in silence."""
+
+from collections.abc import Iterator
+
+from analysis.inputs.study import Study
+from analysis.records.plan import Plan
+from kmc.settings import Settings
+
+_OF_SIMULATION = ("target_error", "max_seconds", "estimator", "kernel", "equilibrium_error")
+
+
+def _unused(table: Settings, keys: tuple[str, ...], reason: str) -> Iterator[str]:
+    """A warning for those of the keys that differ from their defaults."""
+    fields = type(table).model_fields
+    given = [f"{table.table}.{key}" for key in keys if getattr(table, key) != fields[key].default]
+    if given:
+        yield f"{' and '.join(given)} {'have' if given[1:] else 'has'} no effect, since {reason}."
+
+
+def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
+    sampling, output = study.ensemble, study.output
+    if output.times:
+        yield from _unused(output, ("points",), "output.times lists the points")
+    if sampling.trajectories == 0:
+        yield from _unused(sampling, _OF_SIMULATION, "ensemble.trajectories is 0")
+    elif not plan.equilibrium_error:
+        yield from _unused(sampling, ("equilibrium_error",), "no equilibrium is simulated")
+    holds = [course.duration for course in plan.history.courses if not course.ramps]
+    if plan.hump is None and not 0 < (output.s_min or 0) < max(holds, default=0):
+        reason = "with stages it must be positive, and shorter than one that has a duration"
+        yield from _unused(output, ("s_min",), reason)
+
+
+def unused_by_simulated_validity(study: Study) -> Iterator[str]:
+    yield from _unused(study.ensemble, ("target_error",), "validity stops by its own rule")
+    keys = tuple(type(study.output).model_fields)
+    yield from _unused(study.output, keys, "validity chooses its own times")
