@@ -81,8 +81,11 @@ def energies_of(job, count):
 
 def consistent(mean, error, truth):
     """Whether every point is within the band that chance leaves once in 2,000 tests."""
-    band = norm.isf(0.0005 / 2 / np.size(mean))
-    return bool((np.abs(np.asarray(mean) - truth) <= band * np.asarray(error) + ROUNDING).all())
+    miss, error = np.abs(np.asarray(mean) - truth), np.asarray(error)
+    # Nothing to compare is neither consistent nor inconsistent.
+    assert miss.size
+    assert np.isfinite(miss + error).all()
+    return bool((miss <= norm.isf(0.0005 / 2 / miss.size) * error + ROUNDING).all())
 
 
 def same_numbers(first, second):

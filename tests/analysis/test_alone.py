@@ -147,9 +147,8 @@ def test_interpolating_between_forks_is_within_its_allowance():
         values = np.array(
             [exact_hump(model, **jumps, waiting_time=t)([0, truth.s_k]) for t in forks]
         )
-        starts, curves = (
-            Samples(np.ones(2, int), np.tile(column, (2, 1)), np.inf) for column in values.T
-        )
+        faint = 1e-9 * np.resize([1, -1], (128, 1))  # with none at all, nothing would be trusted
+        starts, curves = (Samples(np.ones(128, int), column + faint, np.inf) for column in values.T)
         crossing = cross(forks, starts, curves)
         assert abs(crossing.t_w - truth.t_w) < 2 * crossing.t_w_error < 2e-3 * truth.t_w
         assert abs(crossing.curve.mean[0] / truth.K_max - 1) < 2 * crossing.bias < 4e-3

@@ -8,6 +8,7 @@ from scipy.signal import find_peaks
 
 import analysis
 import kmc
+from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Theory
 from kmc.models.landscape import Landscape
 
@@ -122,7 +123,7 @@ def setting(seed):
         jumps = {"T0": T0, "T1": T1, "T": T}
         try:
             hump = Theory(model, [T0, T1, T]).exact(T0, T1, T)
-        except Exception:
+        except (kmc.InputError, OutOfReach):
             continue
         if hump.s_k and 1e-4 <= abs(hump.K_max) <= 0.5 and 0.1 <= hump.t_w / hump.s_k <= 1e6:
             events, samples = cost(model, jumps, hump, target)
@@ -165,7 +166,16 @@ def covered(scores):
 @pytest.mark.survey
 def test_nearly_equal_lobes_of_opposite_sign_are_not_taken_for_one():
     """The lobes are −0.238 and +0.228, and a target of 11% cannot tell which is the higher."""
-    assert abs(outcome(123).get("K_max", 0)) < 4.5
+    model, jumps, ensemble, hump = setting(123)
+    found = analysis.summary(
+        analysis.run(analysis.Study(model=model, protocol=jumps, ensemble=ensemble))
+    )
+    simulated = found["kmc"]
+    assert not simulated["resolved"]
+    assert "resolve a hump: a lobe of the other sign" in " ".join(found["warnings"])
+    assert abs(simulated["t_w"] - hump.t_w) < 4.5 * simulated["t_w_error"] < 0.1 * hump.t_w
+    on_the_curve = hump(simulated["s_read"])
+    assert abs(simulated["K_max"] - on_the_curve) < 4.5 * simulated["K_max_error"] < 0.1
 
 
 def test_a_few_settings():

@@ -145,6 +145,32 @@ def test_extreme_temperatures_are_limits(name):
         assert consistent(extreme.kmc, np.maximum(extreme.kmc_error, 1e-3), near.exact.values)
 
 
+def test_a_stage_at_zero_keeps_the_digits_of_the_start():
+    energies = np.array([-2.21, -1.88, -1.36])
+    weights = np.exp(-energies / 2.38)
+    protocol = {"T0": 2.38, "stages": [{"T": 0, "duration": 1}]}
+    result = run(kmc.Trap(energies=energies.tolist()), protocol, trajectories=0)
+    np.testing.assert_allclose(result.exact, weights @ energies / weights.sum(), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("J", "temperatures", "wait"), [(0.92, (2.51, 0, 0.753), 1), (1.62, (3.92, 0, 1.16), None)]
+)
+def test_one_bond_waits_at_zero(J, temperatures, wait):
+    """Its energy −J·tanh(J/T) relaxes at the rate 2, so the highest point is the first."""
+    start, end = (-np.tanh(J / T) for T in temperatures[::2])
+    t_w = wait or np.log((start + 1) / (end + 1)) / 2
+    K_max = ((start + 1) * np.exp(-2 * t_w) - 1 - end) / (start - end)
+    model = kmc.SpinGlass.from_bonds([(0, 1)], [J])
+    hump = exact_hump(model, **jumps(*temperatures), waiting_time=wait)
+    assert (hump.t_w, hump.K_max) == pytest.approx((t_w, K_max), abs=1e-10)
+
+
+def test_a_history_that_never_leaves_its_equilibrium():
+    result = run(kmc.East(size=25), {"T0": 1, "stages": [{"T": 1, "duration": 5}]})
+    assert consistent(result.kmc, result.kmc_error, kmc.East(size=25).equilibrium_energy(1))
+
+
 def test_zero_temperature_without_detailed_balance():
     pairs, activations = [(0, 1), (1, 0), (1, 2), (2, 3), (3, 0)], [0, 0, 1, 0, 0.5]
     model = kmc.Network.from_activations(
@@ -220,7 +246,8 @@ def scores_without_formulas(seeds, forget):
 
 
 def test_simulated_equilibria_give_the_exact_hump(without_formulas):
-    assert (np.abs(scores_without_formulas([0], without_formulas)) < 4).all()
+    (scores,) = scores_without_formulas([0], without_formulas)
+    assert np.abs(scores).max() < 4
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import analysis
 import kmc
+from analysis.solvers import ramps
 from tests import oracles
 from tests.helpers import RUNS, consistent, same_numbers
 
@@ -198,3 +199,51 @@ def test_a_history_catches_a_hump_long_before_its_end():
     assert K[0] < 0.2 * hump.K_max < 0.95 * hump.K_max < K.max()
     chosen = run(protocol, output={"s_min": 1e-3})
     assert [chosen.mark_time.values[chosen.mark_stage == k][1 - k] for k in (0, 1)] == [1e-3] * 2
+
+
+def test_a_narrow_overshoot_in_a_long_ramp_is_found():
+    def top(hot):
+        stages = [{"T": 0.1, "rate": 1e-6}, {"T": hot, "rate": 1e-6}]
+        (overshoot,) = analysis.summary(run({"T0": 2, "stages": stages}))["exact"]["overshoots"]
+        return overshoot["heat_capacity"]
+
+    assert top(100) == pytest.approx(0.5415, abs=1e-4)
+    assert top(100) == pytest.approx(top(1), rel=1e-5)
+
+
+def test_endless_traps_start_a_ramp_in_equilibrium():
+    """Exponential traps have E = −T/(T − 1)."""
+    model = kmc.Trap(size="inf", density="exponential")
+    result = run({"T0": 3, "stages": [{"T": 0.5, "rate": 0.1}]}, model)
+    assert result.exact[0] == pytest.approx(-1.5, rel=1e-6)
+    assert analysis.summary(result)["exact"]["curve_error"] < 1e-4
+
+
+def test_a_last_step_of_one_ulp():
+    stages = [
+        {"T": 89.00154273161726, "rate": 0.143124102500844},
+        {"T": 99.22469291024898, "rate": 0.0003872769832375779},
+    ]
+    study = analysis.Study(
+        model={"kind": "trap", "size": "inf", "density": "gaussian", "alpha": 1e-3},
+        protocol={"T0": 228.51747458117947, "stages": stages},
+        ensemble={"trajectories": 0},
+        output={"points": 40},
+        units={"energy": "kJ/mol"},
+    )
+    exact = analysis.run(study).exact
+    assert np.isfinite(exact).all()
+    assert exact[0] == pytest.approx(-1 / (8.314462618e-3 * 228.51747458117947), rel=1e-6)
+
+
+def test_a_scipy_that_renames_radaus_parts_is_noticed(monkeypatch):
+    class Renamed(ramps.Radau):
+        def __init__(self, *given, **options):
+            super().__init__(*given, **options)
+            self._solve_lu = vars(self).pop("solve_lu")
+
+    protocol = {"T0": 3, "stages": [{"T": 2, "rate": 0.1}]}
+    model = kmc.Trap(size="inf", density="exponential")
+    monkeypatch.setattr(ramps, "Radau", Renamed)
+    with pytest.raises(kmc.InputError, match="has no 'solve_lu'"):
+        run(protocol, model)

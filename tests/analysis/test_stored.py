@@ -112,6 +112,17 @@ def test_sweeps_resume(format, name, no_figures):
     assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.05 * truth)
 
 
+def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):
+    before = analysis.load(DATA / "format-2/glass")
+    after = resumed(kovacs, DATA / "format-2/glass")
+    assert "equilibrium_error" not in before.attrs
+    assert 0 < after.attrs["equilibrium_error"] < 0.01
+    assert analysis.summary(after)["kmc"]["resolved"]
+    old, new = (result.K_max.sel(by="kmc") for result in (before, after))
+    assert consistent(new, before.K_max_error, old)
+    assert not consistent(new, before.K_max_error, 2 * old)
+
+
 @pytest.mark.parametrize("format", FORMATS)
 def test_old_runs_merge_with_new_ones(format):
     old = analysis.load(DATA / format / "merged")

@@ -167,3 +167,24 @@ def test_intervals_over_forty_seeds(ring, monkeypatch):
     assert sum(holds((low, high or np.inf), truth["error"]) for low, high in errors) >= 36
     wrong = truth["max_jump"] * (2 if ring == "east" else 0.3)
     assert sum(holds(interval, wrong) for interval in jumps) < 20
+
+
+@pytest.mark.survey
+def test_a_linear_peak_at_the_jump_is_read_there():
+    protocol = {"T0": 0.6828, "T1": 0.7229, "T": 0.691, "waiting_time": 7.6}
+    linear = found(study(RINGS["east"][0], protocol, trajectories=2e4))["linear"]
+    assert linear["s_k"] == 0
+    assert consistent(linear["K_max"], linear["K_max_error"], -1.90763)
+    assert not consistent(linear["K_max"], linear["K_max_error"], -1.8168)
+
+
+@pytest.mark.survey
+def test_one_thin_rung_does_not_decide():
+    pairs = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (3, 4), (4, 5), (5, 0)]
+    model = kmc.SpinGlass.from_bonds(pairs, [1, 2, -3, 1, 2, 3, -1, 2])
+    protocol = {"T0": 4.5, "T1": 1.5, "T": 3}
+    truth = found(study(model, protocol), tolerance=0.1, points=2)["max_jump"]
+    assert truth == pytest.approx(0.246, abs=1e-3)
+    simulated = found(study(model, protocol, trajectories=8192, seed=3), tolerance=0.1)
+    assert holds(simulated["max_jump_interval"], truth)
+    assert not holds(simulated["max_jump_interval"], 3.5 * truth)

@@ -25,6 +25,7 @@ BOLTZMANN = {
 HISTORIES = {"kovacs": 0.36, "given wait": 0.2, "stages": 0.34, "ramps": 0.1}
 SIMULATED_HISTORIES = {"kovacs": 0.3, "given wait": 0.15, "stages": 0.3, "ramps": 0.25}
 MOST_EVENTS = 300  # in one simulated trajectory, at the fastest rate
+LEAST_OVERSHOOT = 0.03  # of K* in an endless wait; pilots cost its inverse square
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,9 @@ def affordable(case):
         rates = (max(map(system.fastest, (leg.first, leg.last))) for leg in case.legs)
         return np.dot(list(rates), [leg.duration for leg in case.legs]) < MOST_EVENTS
     if case.hump.t_w is None:
+        return False
+    alone = not (case.ensemble["theory"] and case.drawn.solvable)
+    if alone and abs(case.hump.during_wait(oracle.LONGEST)[0]) < LEAST_OVERSHOOT:
         return False
     waiting, after = (system.fastest(protocol[key]) for key in ("T1", "T"))
     return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS

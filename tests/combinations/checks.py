@@ -80,10 +80,8 @@ class Sampled:
         self.warns(wrong.any(), "Some error bars", "every sample was the same")
         for name, values in observed.items():
             found = result.sel(observable=name)
-            errors = found.observable_kmc_error.values
-            known = trusted & np.isfinite(errors)
-            self.close("observable", found.observable_kmc, errors, values, DIGITS, known)
-            self.warns((trusted & ~known).any(), "observable")
+            errors = found.observable_kmc_error
+            self.close("observable", found.observable_kmc, errors, values, DIGITS, trusted)
 
 
 def predicted_hump(verdict, method, figures, truth, curve):
@@ -183,7 +181,7 @@ def check_ramps(verdict, case, result, marks, energies, slopes, noise):
     T = np.concatenate([leg.T(times) for leg, times in zip(case.legs, marks, strict=True)])
     hottest, finite = T[np.isfinite(T)].max(), np.isfinite(T)
     verdict.close("temperature", result.temperature[finite] * case.k_B, T[finite], 1e-12 * hottest)
-    known = np.isfinite(result.equilibrium.values) & (T >= case.drawn.coldest)
+    known = np.isfinite(result.equilibrium.values) & (case.drawn.coldest <= T)
     settled = [system.mean(system.equilibrium(each)) + system.ground for each in T[known]]
     verdict.close("equilibrium", result.equilibrium[known], settled, noise + 1e-6 * system.span)
 

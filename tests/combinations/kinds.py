@@ -299,10 +299,10 @@ def trap(source):
 def endless_traps(source):
     width, alpha = energy_unit(source), attempt_rate(source)
     name = source.choice(["gaussian", "exponential"])
-    nodes, weights = gauss(-9, 7, 8) if name == "gaussian" else gauss(-60, 0, 12)
+    nodes, weights = gauss(-9, 7, 12) if name == "gaussian" else gauss(-90, 0, 18)
     weights *= np.exp(-(nodes**2) / 2 if name == "gaussian" else nodes)
     system = traps(width * nodes, weights / weights.sum(), alpha)
-    system.accuracy = 1e-6 * width
+    system.accuracy = 5e-6 * width  # by comparison with panels half as wide
     model = kmc.Trap(size="inf", density=name, width=width, alpha=alpha)
     unit = width if name == "gaussian" else 3 * width
     return Drawn(model, system, unit, unit / 2)

@@ -1,0 +1,109 @@
+"""Random combinations of every feature, against the dense oracle in tests/combinations."""
+
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+import analysis
+from tests.combinations.cases import HISTORIES, draw
+from tests.combinations.checks import Verdict, check, judge
+from tests.combinations.kinds import KINDS
+
+MOST_REFUSED, MOST_BLIND = 0.08, 0.04
+FEATURES = {*KINDS, *HISTORIES, "T = 0", "T = inf", "equal temperatures", "units", "named start"}
+FEATURES |= {"two states"}
+OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free", "multispin"}
+
+
+def survey(seeds, simulated):
+    with ProcessPoolExecutor(2) as pool:
+        verdicts = list(pool.map(partial(judge, simulated=simulated), seeds, chunksize=5))
+    refusals = Counter(verdict.refusal[:45] for verdict in verdicts if verdict.refusal)
+    blind = sum(verdict.blind for verdict in verdicts)
+    print(f"{len(verdicts)} cases, {sum(verdict.figures for verdict in verdicts)} figures")
+    print(f"{blind} beyond the oracle, {refusals.total()} refused: {refusals.most_common()}")
+    assert {verdict.seed: verdict.faults for verdict in verdicts if verdict.faults} == {}
+    assert refusals.total() <= MOST_REFUSED * len(verdicts)
+    assert blind <= MOST_BLIND * len(verdicts)
+    return [verdict for verdict in verdicts if verdict.figures]
+
+
+def features_in(verdicts):
+    return set().union(*(verdict.features for verdict in verdicts))
+
+
+def coverage(verdicts):
+    """For each figure: the share of its 95% intervals that hold the truth, and the cases behind
+    it. The points of a curve share their samples, so each case has one vote."""
+    shares = defaultdict(list)
+    for verdict in verdicts:
+        for name, scores in verdict.scores.items():
+            shares[name] += [np.mean(np.abs(scores) < 1.96)] if scores else []
+    return {name: (np.mean(each), len(each)) for name, each in shares.items() if each}
+
+
+def survey_of_theory(seeds):
+    assert FEATURES - features_in(survey(seeds, False)) == {"average_over_disorder"}
+
+
+def survey_of_simulation(seeds):
+    verdicts = survey(seeds, True)
+    print(covered := coverage(verdicts))
+    assert (FEATURES | OF_SIMULATION) - features_in(verdicts) == set()
+    assert 0.91 <= covered["kmc"][0] <= 0.99
+    for name in ("kmc K_max", "kmc t_w", "heat capacity", "observable"):
+        share, cases = covered[name]
+        assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name
+
+
+@pytest.mark.parametrize(("seeds", "simulated"), [(range(40), False), (range(12), True)])
+def test_a_few_combinations(seeds, simulated):
+    verdicts = [judge(seed, simulated) for seed in seeds]
+    assert [verdict.faults for verdict in verdicts if verdict.faults] == []
+    assert np.mean([verdict.figures > 0 for verdict in verdicts]) >= 0.8
+
+
+@pytest.mark.parametrize(("seeds", "simulated"), [(range(20), False), (range(12), True)])
+def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
+    """By 0.1% for the solvers, and by 30% for simulation without them."""
+    factor, caught = 1.3 if simulated else 1.001, []
+    for seed in seeds:
+        case, verdict = draw(seed, simulated), Verdict(seed, simulated)
+        if case.history not in ("kovacs", "given wait", "stages") or "T0" not in case.protocol:
+            continue
+        ensemble = case.ensemble | {"theory": not simulated}
+        colder = {k: v / factor if k[0] == "T" else v for k, v in case.protocol.items()}
+        try:
+            result = analysis.run(replace(case, protocol=colder, ensemble=ensemble).study)
+        except analysis.InputError:
+            continue
+        check(verdict, case, result)
+        caught.append(bool(verdict.faults))
+    assert len(caught) >= 5
+    assert np.mean(caught) >= 0.5
+
+
+@pytest.mark.survey
+def test_combinations_with_theory():
+    survey_of_theory(range(1500))
+
+
+@pytest.mark.survey
+def test_combinations_with_simulation():
+    survey_of_simulation(range(300))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+def test_many_more_with_theory():
+    survey_of_theory(range(100_000, 108_400))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+def test_many_more_with_simulation():
+    survey_of_simulation(range(100_000, 101_600))
