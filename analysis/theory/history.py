@@ -33,6 +33,7 @@ class Solution(NamedTuple):
     method: str
     capacity: Array  # [mark]: dE/dT in ramps, and otherwise NaN
     overshoots: list[Overshoot]
+    capacity_error: float = 0.0  # the largest in any value of dE/dT
 
 
 class _Capacity(NamedTuple):
@@ -40,6 +41,7 @@ class _Capacity(NamedTuple):
 
     curve: Curve
     steps: Array  # the shares that the solver stepped to, which show every transient
+    error: Curve
 
 
 class _State:
@@ -55,7 +57,8 @@ class _State:
             self.solver = propagator(system, hottest)
             self._quantities = system.level_values - origin[:, None]
         else:
-            self.solver, self._quantities = ClosedFormSolver(system), system.energy[None]
+            self.solver = ClosedFormSolver(system)
+            self._quantities = getattr(system, "quantities", system.energy[None])
         self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
         self._vector: Any = system.beginning_of(history) if self._T is None else 0.0
 
@@ -79,7 +82,8 @@ class _State:
 
     def _follow(
         self, course: Course, vector: Array, shares: Array, deviation: bool, progress: Progress
-    ) -> Passage:
+    ) -> tuple[Passage, Passage]:
+        """At the fine tolerance, and at the coarse one."""
         moved = self.solver.shift(course.start, course.end) if deviation else vector
         size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
         follow = partial(through_ramp, self.solver, course, vector, self._quantities, shares)
@@ -93,7 +97,7 @@ class _State:
         )
         checked = np.union1d(shares, fine.energy.x)
         self.error += float(np.abs(fine.energy(checked) - coarse.energy(checked)).max())
-        return fine
+        return fine, coarse
 
     def ramp(self, course: Course, shares: Array, progress: Progress) -> tuple[Array, _Capacity]:
         """The quantities when those shares of the ramp are done."""
@@ -102,33 +106,34 @@ class _State:
         chain = solver.chain if isinstance(solver, ChainSolver) else None
         deviation = False
         if self._T is None:
-            values, energy, self._vector = self._follow(
-                course, self._vector, shares, False, progress
-            )
+            fine, coarse = self._follow(course, self._vector, shares, False, progress)
+            self._vector = fine.vector
         elif chain and (chain.log_weights is None or solver.mixing):
             # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
             start = self._vector + chain.equilibrium(course.start)
-            values, energy, end = self._follow(course, start, shares, False, progress)
-            self._vector, self._T = end - chain.equilibrium(course.end), course.end
+            fine, coarse = self._follow(course, start, shares, False, progress)
+            self._vector, self._T = fine.vector - chain.equilibrium(course.end), course.end
         else:
-            values, energy, self._vector = self._follow(
-                course, self._vector, shares, True, progress
-            )
-            deviation, self._T = True, course.end
-            for column, T in zip(values.T, unit.T(shares), strict=True):
+            fine, coarse = self._follow(course, self._vector, shares, True, progress)
+            deviation, self._vector, self._T = True, fine.vector, course.end
+            for column, T in zip(fine.values.T, unit.T(shares), strict=True):
                 column += self._settled(T)
 
         def capacity(shares: Array) -> Array:
-            slopes = energy(shares, 1) / (course.end - course.start)
+            slopes = fine.energy(shares, 1) / (course.end - course.start)
             if deviation:
                 slopes += [self._quantities[0] @ solver.slope(T) for T in unit.T(shares)]
             return np.asarray(slopes)
 
-        return values, _Capacity(capacity, energy.x)
+        def error(shares: Array) -> Array:
+            difference = fine.energy(shares, 1) - coarse.energy(shares, 1)
+            return np.asarray(np.abs(difference / (course.end - course.start)))
+
+        return fine.values, _Capacity(capacity, fine.energy.x, error)
 
 
-def _overshoot(index: int, course: Course, capacity: _Capacity) -> Overshoot:
-    """The top of a scan, refined between its neighbours."""
+def _overshoot(index: int, course: Course, capacity: _Capacity) -> tuple[Overshoot, float]:
+    """The top of a scan, refined between its neighbours, and its error."""
     geometric = np.geomspace(max(course.start, _COLDEST * course.end), course.end, _SCAN)
     shares = (geometric - course.start) / (course.end - course.start)
     shares = np.unique(
@@ -143,12 +148,13 @@ def _overshoot(index: int, course: Course, capacity: _Capacity) -> Overshoot:
     )
     best = max(shares[top], refined.x, key=partial(at, capacity.curve))
     T = float(course.T(course.duration * best))
-    return Overshoot(stage=index + 1, T=T, heat_capacity=at(capacity.curve, best))
+    found = Overshoot(stage=index + 1, T=T, heat_capacity=at(capacity.curve, best))
+    return found, at(capacity.error, best)
 
 
 def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
     state, courses = _State(system, task.history, task.origin, offset), task.history.courses
-    columns, capacities, overshoots = [], [], []
+    columns, capacities, overshoots, errors = [], [], [], [0.0]
     for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
 
         def within(share: float, done: int = index) -> None:
@@ -159,15 +165,20 @@ def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> 
             shares = np.minimum(marks / course.duration, 1)
             values, capacity = state.ramp(course, shares, within)
             slopes = capacity.curve(shares)
+            errors += capacity.error(shares).tolist()
             if course.end > course.start:
-                overshoots.append(_overshoot(index, course, capacity))
+                overshoot, error = _overshoot(index, course, capacity)
+                overshoots.append(overshoot)
+                errors.append(error)
         else:
             values, slopes = state.hold(course, marks), marks * np.nan
         columns.append(values)
         capacities.append(slopes)
     method = state.solver.method + BY_QUADRATURE * isinstance(task.model, Continuous)
     method += ", and Radau’s method in ramps" * task.history.has_ramps
-    return Solution(np.hstack(columns), state.error, method, np.concatenate(capacities), overshoots)
+    return Solution(
+        np.hstack(columns), state.error, method, np.concatenate(capacities), overshoots, max(errors)
+    )
 
 
 @one_blas_thread()

@@ -269,7 +269,9 @@ def _through_ramp(system, leg, state, velocity, times):
     )
     assert report["message"] == "Integration successful.", f"the oracle: {report['message']}"
     path = np.moveaxis(path[1:].reshape(len(times), parts, -1), 0, 2)
-    return path[:, :size], path[:, size:] / unit
+    states, velocities = path[:, :size], path[:, size:] / unit
+    # The velocity's sum is 0, and nothing would damp the rounding that a fast ramp leaves in it.
+    return states, velocities - states * velocities.sum(axis=1, keepdims=True)
 
 
 def follow(system, state, legs, marks):
