@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from kmc.models.spins.constrained import East, FredricksonAndersen
     from kmc.models.spins.glass import SpinGlass
     from kmc.models.spins.ising import Ising
-    from kmc.models.tls import TLS
     from kmc.models.trap import Trap
+    from kmc.models.two_level.listed import TLS
     from kmc.paths import sample_paths
     from kmc.protocol import History
     from kmc.settings import Settings
@@ -40,7 +40,7 @@ __version__ = "0.3.0"
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
-        "TLS": "models.tls",
+        "TLS": "models.two_level.listed",
         "Chain": "models.chain",
         "East": "models.spins.constrained",
         "FredricksonAndersen": "models.spins.constrained",

@@ -1,22 +1,29 @@
-"""A few whole trajectories, by the textbook algorithm.
+"""A few whole trajectories, with every event.
 
-This shares no stepping code with the kernels, so the tests also use it as their reference.
+Spins are followed by their rejection-free kernel. All else takes the textbook algorithm, which
+shares no stepping code with the kernels, so that the tests also use it as their reference.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise, starmap
-from typing import Any, Protocol, runtime_checkable
+from itertools import islice, pairwise, starmap
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
-from kmc.ensemble.blocks import Purpose, seed_sequence
+from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
+from kmc.kernels.graph import Log
+from kmc.kernels.leg import Leg
+from kmc.kernels.streams import new_stream
 from kmc.models.base import Model
+from kmc.models.spins.family import SpinSystem
 from kmc.protocol import Course, History
 
 _WINDOWS = 8  # in a ramp
+_BATCH, _KERNEL_BATCH = 2**10, 2**16  # events, between two looks at max_events
 
 
 @runtime_checkable
@@ -34,7 +41,7 @@ class Stepwise(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A list of events. A move is the state entered, or on a ring the site flipped."""
+    """A list of events. A move is the state entered, or among spins the site flipped."""
 
     start: Any  # the first state, or the first spins
     start_energy: float
@@ -101,22 +108,66 @@ def _windows(history: History) -> Iterator[Course]:
         yield from starmap(course.part, pairwise(edges))
 
 
+class _Events(NamedTuple):
+    times: Array
+    moves: Indices
+    energies: Array
+
+
+def _step_by_step(
+    model: Stepwise, window: Course, state: Any, source: np.random.Generator
+) -> tuple[_Events, Any]:
+    """Up to a batch of events, and the state after them."""
+    times, moves, energies = [], [], []
+    for time, move, state in islice(_events(model, window, state, source), _BATCH):  # noqa: B020
+        times.append(time)
+        moves.append(move)
+        energies.append(model.energy_of(state))
+    return _Events(np.array(times), np.array(moves, np.int64), np.array(energies)), state
+
+
+def _by_kernel(
+    kernel: Any, duration: float, state: Any, length: int, source: np.random.Generator
+) -> tuple[_Events, Any]:
+    states, log = state[None].copy(), Log.of(length)
+    unmarked = np.array([np.inf]), np.empty((1, 0))
+    count = kernel(states, Leg(duration, *unmarked, 0, new_stream(source), event_limit()), log)
+    return _Events._make(column[:count].copy() for column in log), states[0]
+
+
+def _batches(
+    model: Any, history: History, state: Any, source: np.random.Generator
+) -> Iterator[_Events]:
+    """Waits have no memory, so each batch can begin afresh at the last event of the one before."""
+    begun = 0.0
+    for window in _windows(history):
+        done = 0.0
+        while done < window.duration:
+            rest = window.part(done, window.duration)
+            if kernel := isinstance(model, SpinSystem) and model.logging_kernel(rest):
+                length = max(_KERNEL_BATCH, model.sites)
+                events, state = _by_kernel(kernel, rest.duration, state, length, source)
+            else:
+                length = _BATCH
+                events, state = _step_by_step(model, rest, state, source)
+            yield events._replace(times=begun + done + events.times)
+            done += events.times[-1] if len(events.times) == length else math.inf
+        begun += window.duration
+
+
 def _follow(
     model: Stepwise, history: History, start: Any, source: np.random.Generator, max_events: int
 ) -> Trajectory:
-    times: list[float] = []
-    moves, energies = [], [model.energy_of(start)]
-    state, begun = start, 0.0
-    for window in _windows(history):
-        for clock, move, state in _events(model, window, state, source):  # noqa: B020
-            if len(times) == max_events:
-                raise InputError(
-                    f"a path has more than {max_events:,} events; shorten it or raise max_events"
-                )
-            times.append(begun + clock)
-            moves.append(move)
-            energies.append(model.energy_of(state))
-        begun += window.duration
-    return Trajectory(
-        start, energies[0], np.array(times), np.array(moves, np.int64), np.array(energies[1:])
-    )
+    batches, count = [_Events(np.empty(0), np.empty(0, np.int64), np.empty(0))], 0
+    for batch in _batches(model, history, start, source):
+        if count + len(batch.times) > max_events:
+            end = sum(stage.duration for stage in history.stages)
+            raise InputError(
+                f"a path has more than {max_events:,} events, which it reached at t = "
+                f"{batch.times[max_events - count]:.3g} of {end:.3g}; shorten it or raise "
+                "max_events"
+            )
+        batches.append(batch)
+        count += len(batch.times)
+    columns = map(np.concatenate, zip(*batches, strict=True))
+    return Trajectory(start, model.energy_of(start), *columns)

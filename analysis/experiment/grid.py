@@ -8,13 +8,17 @@ import numpy as np
 
 from analysis.inputs.sections import Output
 from analysis.statistics.peak import MAX_STEP
+from analysis.statistics.tails import ENOUGH_GROUPS
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
+from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES
+from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
 from kmc.protocol import LONGEST, Course, History, Marks, Stage, marks_at
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
+_LONG_TAIL = 2  # times the core of a hump; a shorter one is not thinned
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,17 @@ class Scales:
 def cheap_events(sites: int, in_the_wait: float) -> float:
     """So many after the second jump add little to the cost of a trajectory."""
     return max(in_the_wait, 100, 5 * sites)
+
+
+def thinned_reach(after: Array, core: float, output: Output, model: Model) -> Indices | None:
+    """For times s after the second jump: how many groups of samples go on to each. Beyond the core
+    they fall as 1/s², in steps. None if that would save little, or the times are given."""
+    if output.times or after[-1] <= _LONG_TAIL * core:
+        return None
+    doublings = np.ceil(np.log2(np.maximum(after, core)) - math.log2(core))
+    # A large lattice's energy is a sum of many small pieces, so a few samples give its error.
+    least = MIN_SAMPLES if model.sites >= MIN_PIECES else ENOUGH_GROUPS
+    return np.asarray(np.maximum(GROUPS * 0.25**doublings, least), np.int64)
 
 
 def _round(value: float) -> float:

@@ -8,15 +8,14 @@ from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
-from kmc.ensemble.blocks import Job, Purpose, point_seed
+from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES
-from kmc.ensemble.trial import Trial, try_out
-from kmc.estimators import candidates
+from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.estimators.base import Task
 
-_LEAST_SAMPLES, _LEAST_BUNDLES = 128, 16
-_TRIAL_WORK = 2**23
+_LEAST_SAMPLES = 128
+_TRIAL_WORK = 2**24
 _PILOT_SHARE = 0.3  # of the time, for the pilots of one pair of jumps
 
 
@@ -48,29 +47,11 @@ class Budget:
         return probe
 
     def trial(self, task: Task, estimator: str = "") -> Trial:
-        """The least variance × work in the later half of the last curve. Precision is what counts
-        here, so bundles are measured where that is quick, and not guessed."""
-        asked = (
-            (estimator, "auto") if estimator else (self.sampling.estimator, self.sampling.kernel)
-        )
-        curve = len(task.marks[-1]) or len(task.marks[0])
-        marks = list(range(task.points - curve // 2, task.points))
-        kinds = candidates(task, *asked)
-        trials = [self._measured(try_out(kind(task), marks, _TRIAL_WORK), marks) for kind in kinds]
-        affordable = [trial for trial in trials if self._affords(trial)]
-        return min(affordable or trials, key=cost)
-
-    def _affords(self, trial: Trial) -> bool:
-        least = _LEAST_BUNDLES * trial.estimator.bundle
-        enough = least <= (self.sampling.trajectories or math.inf)
-        return enough and trial.seconds(least) < self.seconds / 2
-
-    def _measured(self, trial: Trial, marks: list[int]) -> Trial:
-        count = _LEAST_BUNDLES * trial.estimator.bundle
-        if trial.estimator.bundle == 1 or count * trial.work > 16 * _TRIAL_WORK:
-            return trial
-        tally = Job(trial.estimator, 0, count, Purpose.TRIAL).block(0, count).at(marks)
-        return replace(trial, variance=float((tally.error[0] ** 2).mean()) * count)
+        """What is most precise in the later half of the last curve."""
+        sampling = self.sampling
+        asked = (estimator, "auto") if estimator else (sampling.estimator, sampling.kernel)
+        aim = Aim(None, sampling.trajectories or math.inf, self.seconds)
+        return choose(task, task.later_points, *asked, aim, _TRIAL_WORK)
 
 
 class Growing:
@@ -101,7 +82,7 @@ class Growing:
         """Until it holds about so many seconds of one core's work. Whether it could hold more."""
         budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle
         wanted = effort / self.trial.seconds(1e9) * 1e9
-        least = max(_LEAST_SAMPLES, _LEAST_BUNDLES * bundle)
+        least = max(_LEAST_SAMPLES, self.trial.estimator.spread * bundle)
         count = int(min(math.ceil(max(wanted, least) / size) * size, self._cap))
         if count > self.ensemble.count and budget.left:
             goal, seconds = Goal(count, budget.left), self.trial.seconds(size)

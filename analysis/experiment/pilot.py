@@ -11,8 +11,9 @@ from analysis.experiment.equilibrium import Equilibrium, equilibrate
 from analysis.experiment.grid import cheap_events, log_times
 from analysis.experiment.probe import Probe, Rule
 from analysis.inputs.study import Study
-from analysis.statistics.alone import Found, find_peak
+from analysis.statistics.alone import find_peak
 from analysis.statistics.crossing import Crossing, cross
+from analysis.statistics.reading import Top
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
@@ -27,7 +28,9 @@ _WORK = 2**29  # after which a pilot makes do with what it has, if that is enoug
 _NODES = np.array([-1, -1 / 3, 1 / 3, 1])  # the forks, in half-widths of the bracket
 _HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
 _FAINT = 0.004  # the error with which a relaxation is seen to be over
-_PAST = 4  # a hump is well past when it can no longer reach a quarter of its height
+_FALLING = 0.85  # of its height: a hump that stays below this has left its peak
+_PAST = 0.5  # and it is well past when it can no longer reach this
+_COSTLY = 16  # times the events that are cheap: beyond that, a hump need only be past
 _STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
 _SETTLING = 100  # attempts of each site, the least that equilibration is taken to need
 _DEAR = 300  # times the events that are cheap
@@ -37,6 +40,7 @@ class Range(NamedTuple):
     first: float
     last: float
     ceiling: float  # the most that |K*| can reach later
+    peak_ends: float = math.inf  # by then the hump is falling, and its tail may be thinned
 
 
 def settling(
@@ -124,13 +128,28 @@ def _footing(study: Study, probe: Probe) -> Footing:
     return Footing(height, min(room, 1.0) / 2, start.time, simulated, end.energy, allowance)
 
 
+class _Glimpse(NamedTuple):
+    """A first look at the hump."""
+
+    s: Array
+    curve: Samples
+    height: float  # 0 if it is not yet seen
+    least_height: float
+
+    def falls_below(self, share: float) -> float:
+        """The s from which on it is below that share of its height, if it has been seen to be."""
+        size = np.abs(self.curve.mean)
+        after = np.flatnonzero(size >= share * size.max())[-1] + 1
+        return float(self.s[after]) if self.height and after < len(self.s) else math.inf
+
+
 class Pilot:
     def __init__(self, study: Study, probe: Probe) -> None:
         self._study, self._probe, self._model = study, probe, study.model
         self._jumps, self.footing = study.jumps, _footing(study, probe)
         self._height, self._room = self.footing.height, self.footing.room
         self._wait_events = 0.0
-        self._last_look: tuple[Array, Samples] | None = None
+        self._glimpse: _Glimpse | None = None
 
     def _measure(self, aim: str, task: Task, rule: Rule, mark: int, error: float) -> Tally:
         task = replace(task, burn_in=self.footing.burn_in, reference=self.footing.reference)
@@ -229,76 +248,81 @@ class Pilot:
 
         return rule
 
-    def _hump(self, forks: Array, s: Array, ceiling: float, most: float = _WORK) -> Found:
-        """A first look at the hump, until it is seen to top the ceiling, or not to."""
+    def _look_at_the_hump(self, forks: Array, span: Range, most: float = _WORK) -> _Glimpse:
+        """Until its height is roughly known, or is seen to be far from the ceiling."""
+        s = log_times(span.first, span.last)
         history = self._jumps.history(forks[-1], s[-1])
         task = Task(self._model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
 
-        def crossed(tally: Tally) -> tuple[Crossing, Samples]:
+        def look(tally: Tally) -> tuple[Crossing, Top]:
             samples = self._samples(tally)
             starts = samples[: len(forks)]
-            return cross(forks, starts, samples[len(forks) :]), starts
-
-        def look(tally: Tally) -> Found:
-            crossing, starts = crossed(tally)
-            return find_peak(s, crossing.curve, crossing, starts if len(forks) == 1 else None)
+            crossing = cross(forks, starts, samples[len(forks) :])
+            given_start = starts if len(forks) == 1 else None
+            return crossing, find_peak(s, crossing.curve, crossing, given_start).top
 
         def rule(tally: Tally, work: float) -> float:
-            top = look(tally).top
-            wanted = max(abs(abs(top.value) - ceiling), abs(top.value) / 4, 4 * _FAINT) / 8
+            _, top = look(tally)
+            wanted = max(abs(abs(top.value) - span.ceiling), abs(top.value) / 2, 4 * _FAINT) / 8
             return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / most)
 
         tally = self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
-        self._last_look = s, crossed(tally)[0].curve
-        return look(tally)
+        crossing, top = look(tally)
+        # While t_w is not located, the curve starts away from zero, and may be off by as much.
+        offset = abs(crossing.curve.mean[0]) if crossing.obstacle else 0.0
+        least = abs(top.value) - offset - _CLEAR * top.error if top.samples.trusted[0] else 0.0
+        self._glimpse = _Glimpse(s, crossing.curve, abs(top.value) * (least > 0), least)
+        return self._glimpse
 
     def core(self, forks: Array, span: Range, share: float) -> Range:
         """The part of the range after which the hump stays below that share of its height."""
-        if self._last_look is None or self._last_look[0][-1] < span.last:
-            self._hump(forks, log_times(span.first, span.last), span.ceiling, _WORK / 8)
-        assert self._last_look
-        s, curve = self._last_look
-        size = np.abs(curve.mean)
-        high = np.flatnonzero(size + curve.error >= share * size.max())
-        return span._replace(last=float(s[min(high[-1] + 1, len(s) - 1)]))
+        seen = self._glimpse
+        if seen is None or seen.s[-1] < span.last:
+            seen = self._look_at_the_hump(forks, span, _WORK / 8)
+        size = np.abs(seen.curve.mean)
+        high = np.flatnonzero(size + seen.curve.error >= share * size.max())
+        return span._replace(last=float(seen.s[min(high[-1] + 1, len(seen.s) - 1)]))
+
+    def _left_at(self, s: float, least_height: float) -> tuple[_Seen, float]:
+        """What the relaxation from T0 straight to T has left by then, and its events. Beside a hump
+        that is known to be high, it need not be known closely."""
+
+        def rule(seen: _Seen, work: float) -> float:
+            left = abs(seen.mean[-1])
+            enough = min(work / _WORK, seen.progress(-1, max(left / _CLEAR, 10 * _FAINT)))
+            wanted = max(max(left, least_height) / (2 * _CLEAR), _FAINT)
+            return max(seen.progress(-1, wanted), enough)
+
+        return self._relax("finding the range of s", self._jumps.T, np.array([s]), rule, _FAINT)
 
     def range(self, forks: Array) -> Range:
         """A mode that has not relaxed by s adds no more to K* than to the relaxation from T0
         straight to T. So the hump is over when that is, and cannot later rise above it."""
-
-        def rule(seen: _Seen, work: float) -> float:
-            height = abs(seen.mean[-1])
-            enough = min(work / _WORK, seen.progress(-1, max(height / _CLEAR, 10 * _FAINT)))
-            return max(seen.progress(-1, max(height / (2 * _CLEAR), _FAINT)), enough)
-
         output, (soonest, end) = self._study.output, self._quickest(self._jumps.T)
-        first, asked = (
-            min(soonest / 20, output.s_min or math.inf),
-            output.s_max or max(output.times or [0]),
-        )
+        first = min(soonest / 20, output.s_min or math.inf)
+        asked = output.s_max or max(output.times or [0]) or math.inf
         cheap = cheap_events(self._model.sites, self._wait_events / len(forks))
-        growth = _GROWTH
+        growth, height, least_height, peak_ends = _GROWTH, 0.0, 0.0, math.inf
         while True:
             end = min(end * growth, LONGEST)
-            left, events = self._relax(
-                "finding the range of s", self._jumps.T, np.array([end]), rule, _FAINT
-            )
-            size, error, growth = (
-                abs(left.mean[0]),
-                math.hypot(left.error[0], left.floor),
-                left.growth(),
-            )
-            if size <= max(2 * error, _FAINT):  # see a little of the tail, or more if it is cheap
-                return Range(
-                    first, min(end * min(max(cheap / (events or 1), 1.5), 10), LONGEST), 0.0
-                )
-            ceiling = size + 2 * error
-            if end == LONGEST or (events > cheap and asked and end >= asked):
-                return Range(first, end, ceiling)
-            if events > cheap and (size < 0.6 or events > _DEAR * cheap):
-                top = self._hump(forks, log_times(first, end), ceiling).top
-                # Go on until the hump is well past, unless that is dear and it is known to be past.
-                margin = _PAST if events < _PAST**2 * cheap else 1
-                past = not top.obstacle and abs(top.value) - _CLEAR * top.error > margin * ceiling
-                if past or events > _DEAR * cheap:
-                    return Range(first, end, ceiling)
+            left, events = self._left_at(end, least_height)
+            size, error = abs(left.mean[0]), math.hypot(left.error[0], left.floor)
+            if size <= _FAINT or (size <= 2 * error and not height):
+                longer = min(
+                    max(cheap / (events or 1), 1.5), 10
+                )  # some of the tail, if it is cheap
+                return Range(first, min(end * longer, LONGEST), 0.0, peak_ends)
+            span, growth = Range(first, end, size + 2 * error, peak_ends), left.growth()
+            is_dear = events > _DEAR * cheap
+            if end == LONGEST or not self._probe.affords(growth):
+                return span
+            if events <= cheap or (size >= 0.6 and not is_dear and end < asked):
+                continue
+
+            if peak_ends == math.inf:
+                glimpse = self._look_at_the_hump(forks, span)
+                height, least_height = glimpse.height, glimpse.least_height
+                peak_ends = glimpse.falls_below(_FALLING)
+            well_past = span.ceiling < _PAST * height or events > _COSTLY * cheap
+            if is_dear or end >= asked or (span.ceiling < least_height and well_past):
+                return span._replace(peak_ends=peak_ends)

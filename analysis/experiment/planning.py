@@ -17,6 +17,7 @@ from analysis.experiment.grid import (
     output_times,
     search_times,
     stage_marks,
+    thinned_reach,
     waiting_marks,
 )
 from analysis.experiment.machine import Machine
@@ -36,6 +37,7 @@ from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators import candidates
 from kmc.estimators.base import Task
+from kmc.kernels.sums import GROUPS
 from kmc.models.levels import Levelled, levelled
 from kmc.protocol import LONGEST, History, Marks
 
@@ -43,6 +45,8 @@ NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
 _FINE_POINTS = 150  # in each stage, for drawing smooth lines
 _WAIT_POINTS = 60
+_SLIGHT = 0.1  # of the work of the wait: every sample can spend so much on the tail
+_CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the largest, and in k_B
 
 
 def fresh_seed() -> int:
@@ -55,6 +59,9 @@ def task_of(plan: Plan, study: Study) -> Task:
     if hump is None:
         return task
     waiting, after = plan.marks
+    if plan.reach is not None:
+        forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
+        task = replace(task, reach=np.split(plan.reach[len(waiting) :], forks)[0])
     if isinstance(hump, Bracketed):
         forked, tail = np.split(after, [len(after) - hump.tail])
         if not levelled(study.model):
@@ -167,6 +174,13 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
             f"is too stiff for its solver ({solution.method})."
         )
         return replace(plan, warnings=(warning,))
+    largest = np.abs(np.nan_to_num(solution.capacity)).max()
+    if solution.capacity_error > max(_CAPACITY_DIGITS * largest, _LEAST_CAPACITY):
+        warning = (
+            f"The exact heat capacities are unreliable beyond {solution.capacity_error * k_B:.0e}, "
+            "because they change faster than the ramp's steps follow."
+        )
+        return replace(plan, warnings=(warning,))
     return plan
 
 
@@ -184,6 +198,14 @@ def _cheap_until(study: Study, t_w: float) -> float:
     return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
 
 
+def _with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
+    if reach is None:
+        return plan
+    return replace(
+        plan, reach=np.append(np.full(len(plan.marks[0]), GROUPS), np.tile(reach, forks))
+    )
+
+
 def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
     output, waiting = study.output, waiting_marks(scales.t_w)
     s = output_times(output, scales.onset, scales.faded)
@@ -196,6 +218,8 @@ def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
     plan = _outline(study, history, (waiting, after), s, shown + len(waiting))
     if not output.times and sampled == len(after):  # a given s_max would be simulated in full
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
+    core = max(after[window[-1]], scales.halved / 4, _cheap_until(study, _SLIGHT * scales.t_w))
+    plan = _with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
     (scale, variance), window = _scale_and_variance(study), window + len(waiting)
     peak = int(window[len(window) // 2])
     hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)
@@ -291,6 +315,11 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
         )
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
     plan = _outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
+
+    if not footing.simulated:  # or every sample goes on beyond the last s anyway
+        plan = _with_reach(
+            plan, thinned_reach(after, span.peak_ends, study.output, study.model), len(forks)
+        )
 
     phi, absence = _autocorrelation(study, span)
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself

@@ -6,6 +6,7 @@ with different seeds get one plan, and can be pooled.
 
 import hashlib
 import itertools
+import math
 import time
 from collections.abc import Callable
 
@@ -25,6 +26,7 @@ from kmc.settings import as_given
 _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
 _STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
+PILOTS_SHARE, _MOST_SHARE = 0.5, 0.75  # of max_seconds: what they aim at, and where they are ended
 _OPTIMISM = 4  # estimates of time are good to about this factor
 
 # From the samples so far and the work that they took: how far the pilot has got, 1 being done.
@@ -45,7 +47,8 @@ class Probe:
         self._ensembles = {} if shared is None else shared
         self._ensembles |= stored.ensembles if (stored := journal.recall_pilots()) else {}
         self._began: float | None = None
-        self.limit = self.max_seconds  # the part of that which these pilots may take
+        self._efforts = [0.0]  # of each pilot: the seconds that its work stands for, on one core
+        self.limit = self.max_seconds and _MOST_SHARE * self.max_seconds  # by the clock
 
     @property
     def max_seconds(self) -> float | None:
@@ -55,6 +58,12 @@ class Probe:
     def seconds(self) -> float:
         """Since the kernels were ready."""
         return 0.0 if self._began is None else time.monotonic() - self._began
+
+    def affords(self, growth: float) -> bool:
+        """Whether a pilot that can be done without, and is so many times the dearest so far, fits
+        in their share. It goes by work and not by the clock, so that every seed gets one plan."""
+        effort = sum(self._efforts) + growth * max(self._efforts)
+        return effort <= PILOTS_SHARE * (self.max_seconds or math.inf)
 
     def shown(self, T: float) -> str:
         """A model's k_B·T, as the user would write that temperature."""
@@ -70,8 +79,8 @@ class Probe:
         samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
         kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
         return InputError(
-            f"ensemble.max_seconds = {self.max_seconds:g} is too short even for "
-            f"the pilots, which are still {aim}. A result takes at least about "
+            f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "
+            f"may take {_MOST_SHARE:.0%} of it and are still {aim}. A result takes at least about "
             f"{duration(self._machine.seconds(trial, samples))} more ({samples:.2g} trajectories "
             f"of {trial.events:.1g} events), and far longer if the relaxation goes on. Raise the "
             f"limit, or use a smaller model or a milder quench.{kept}"
@@ -133,6 +142,7 @@ class Probe:
 
         ensemble = self._ensembles.get(key)
         if ensemble and met(ensemble.tally):
+            self._efforts.append(trial.seconds(ensemble.count))
             return ensemble.tally
         try:
             goal = Goal(None, self._time_left(aim, trial, wanted(ensemble)), met)
@@ -144,4 +154,5 @@ class Probe:
         except (InputError, KeyboardInterrupt):
             self._keep()
             raise
+        self._efforts.append(trial.seconds(ensemble.count))
         return ensemble.tally

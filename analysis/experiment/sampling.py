@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 
-from analysis.experiment.journal import Journal, Pace
+from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.machine import Machine, duration
 from analysis.experiment.planning import companion_task, task_of
+from analysis.experiment.probe import PILOTS_SHARE
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
-from analysis.records.plan import Companion, Located, Plan, RareEvents, Sampler
+from analysis.records.plan import Bracketed, Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from analysis.statistics.stopping import Target
@@ -21,7 +22,7 @@ from kmc.estimators.base import Task
 _LONG_BLOCK_SECONDS = 4.0
 _COMPANION_SHARE = 0.25  # of the hump's work
 _DEFAULT_TRAJECTORIES = 10**7
-_DEFAULT_SECONDS = 20
+_DEFAULT_SECONDS, _LONGEST_DEFAULT = 20, 60  # of one core, where nothing limits a run
 _USUAL_HUMP = 0.1  # assumed where there is no theory
 
 
@@ -52,7 +53,7 @@ def _judged_at(plan: Plan, task: Task) -> list[int]:
     """The marks at which estimators are compared."""
     if isinstance(plan.hump, Located):
         return [plan.hump.peak_mark]
-    return list(range(len(task.marks[0]) if plan.hump else 0, task.points))
+    return task.later_points
 
 
 def _companion(
@@ -78,7 +79,9 @@ def _aim(plan: Plan, sampling: Sampling) -> Aim:
         and sampling.target_error * (plan.exact_K_max or _USUAL_HUMP) * plan.scale
     )
     open_ended = not (sampling.trajectories or sampling.target_error)
-    seconds = sampling.max_seconds or (_DEFAULT_SECONDS if open_ended else math.inf)
+    seconds = sampling.max_seconds or (_LONGEST_DEFAULT if open_ended else math.inf)
+    if isinstance(plan.hump, Bracketed) or plan.burn_in:
+        seconds *= 1 - PILOTS_SHARE
     return Aim(error, sampling.trajectories or math.inf, seconds)
 
 
@@ -94,8 +97,7 @@ def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, 
     job = Job(trial.estimator, seed, size, companion=second, stride=stride)
     grain = task.model.event_size if task.model.event_size < math.inf else None
     name, kernel = trial.estimator.name, trial.estimator.kernel
-    rare = RareEvents(trial.estimator.rare_steps(), trial.estimator.rare_rates())
-    return job, trial, Sampler(name, size, grain, companion, kernel, rare)
+    return job, trial, Sampler(name, size, grain, companion, kernel, trial.estimator.rare_events())
 
 
 def sample(
@@ -133,7 +135,9 @@ def sample(
             *notes,
             f"One block of trajectories takes about {duration(block_seconds)}, {lost}.",
         ]
-    if journal.lasting and earlier is None:  # keeps the seed, the theory and the pilots' findings
+    is_brief = not spent and machine.seconds(trial, remaining) < CHECKPOINT_SECONDS / 2
+    # This keeps the seed, the theory and the pilots' findings.
+    if journal.lasting and earlier is None and not is_brief:
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 

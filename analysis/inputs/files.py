@@ -63,6 +63,17 @@ def ignored(table: Table, column: int) -> str:
     return f"Ignored the column {table.headings[column]!r} of {table.path.name}."
 
 
+def observables_in(table: Table, known: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
+    """The further columns that hold numbers, and a warning for each of the others."""
+    observables, warnings = {}, []
+    for column in _other_columns(table, known):
+        if any(decimal_mark(cell) is not None for cell in table.text(column)):
+            observables[table.headings[column]] = table.numbers(column)
+        else:
+            warnings.append(ignored(table, column))
+    return observables, warnings
+
+
 class NetworkFiles(ModelFiles):
     """Any master equation, from a table of states and a table of transitions."""
 
@@ -88,12 +99,8 @@ class NetworkFiles(ModelFiles):
         names, warnings = states.text("state"), states.warnings + jumps.warnings + warnings
         degeneracies = states.numbers("degeneracy", default=1)
         _require(states, degeneracies > 0, degeneracies, "degeneracy {} should be positive")
-        observables = {}
-        for column in _other_columns(states, ("state", "energy", "degeneracy")):
-            if any(decimal_mark(cell) is not None for cell in states.text(column)):
-                observables[states.headings[column]] = states.numbers(column)
-            else:
-                warnings.append(ignored(states, column))
+        observables, unused = observables_in(states, ("state", "energy", "degeneracy"))
+        warnings += unused
 
         pairs = _pairs(states, jumps)
         prefactors = jumps.numbers("prefactor", default=1)

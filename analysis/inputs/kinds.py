@@ -8,8 +8,8 @@ from kmc.errors import InputError
 from kmc.models.spins.constrained import East, FredricksonAndersen
 from kmc.models.spins.glass import SpinGlass
 from kmc.models.spins.ising import Ising
-from kmc.models.tls import TLS
 from kmc.models.trap import Trap
+from kmc.models.two_level.listed import TLS
 from kmc.settings import Settings, suggest
 
 Kind = TypeVar("Kind", bound=type[Settings])

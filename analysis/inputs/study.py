@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from analysis.inputs.axes import Axes, spelled
 from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
+from analysis.inputs.defects import DefectFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.nested import split_key, with_entry
@@ -20,17 +21,20 @@ from analysis.inputs.units import Units
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.spins.glass import SpinGlass
+from kmc.models.two_level.defects import REPLACED_KEYS
+from kmc.models.two_level.listed import TLS
 from kmc.protocol import Jumps, scaled
 from kmc.settings import Settings, suggest
 
 MAX_RUN_FILE_BYTES = 4_000_000
 TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")
-PATH_KEYS = ("states", "transitions", "folder", "bonds")
+PATH_KEYS = ("states", "transitions", "folder", "bonds", "defects")
 
 # Setting the key on the left removes those that it stands in for.
 _REPLACES = {
     "model.barriers": ("v_minus", "v_plus"),
     "model.bonds": LATTICE_KEYS,
+    "model.defects": REPLACED_KEYS,
     "model.energies": ("size", "density", "width", "seed"),
     "protocol.stages": ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"),
     "protocol.start": ("T0",),
@@ -288,6 +292,8 @@ def _model_settings(table: dict[str, Any]) -> Model | ModelFiles:
         for key in (key for key in LATTICE_KEYS if key in keys):
             raise InputError(f"model.bonds replaces the lattice, so remove model.{key}")
         return BondFiles(**values)
+    if model is TLS and isinstance(keys.get("defects"), str):
+        return DefectFiles(**values)
     source = model(**values)
     assert isinstance(source, Model | ModelFiles)
     return source

@@ -196,15 +196,17 @@ def read_table(
     Two columns may share the heading `twins`, as j and J do.
     """
     text, warnings = read_text(path, MAX_BYTES)
-    too_many = InputError(f"{path} has more than the limit of {max_rows:,} rows")
+    too_many = f"more than the limit of {max_rows:,} rows"
     if text.count("\n") > 2 * MAX_ROWS:
-        raise too_many
-    if len(lines := list(islice(_lines(path, text), max_rows + _HEAD))) == max_rows + _HEAD:
-        raise too_many
-    if not lines:
+        raise InputError(f"{path}, line {2 * MAX_ROWS + 1}: {too_many}")
+    if not (lines := list(islice(_lines(path, text), max_rows + _HEAD))):
         raise InputError(f"{path} is empty")
     head = lines[:_HEAD]
     layout = named_layout(path, head, required) if required else numeric_layout(path, head)
+    if len(lines) == max_rows + _HEAD:
+        raise InputError(
+            f"{path}, line {lines[min(layout.start + max_rows, len(lines) - 1)][0]}: {too_many}"
+        )
     if not (required or remarks):
         _refuse_skipped(path, head[: layout.start], layout.separator)
     headings, keys = layout.headings, list(map(column_key, layout.headings))
@@ -228,5 +230,5 @@ def read_table(
     if not table.rows:
         raise InputError(f"{where}: there are no rows below the header")
     if len(table.rows) > max_rows:
-        raise too_many
+        raise table.error(max_rows, too_many)
     return table

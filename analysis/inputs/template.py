@@ -4,16 +4,20 @@ import json
 from pathlib import Path
 from typing import Any
 
-from analysis.inputs.bonds import BondFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.units import Units
 from kmc.settings import Settings
 
-_BONDS = [
-    '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings'
-]
+_TABLES = {
+    "spin_glass": [
+        '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings'
+    ],
+    "tls": [
+        '# defects = "defects.csv"      # columns barrier,gap[,prefactor][,weight]; keep only alpha'
+    ],
+}
 _SWEEP = """\
 # [sweep]                      # for kovacs sweep
 # mode = "grid"                # or "step": all settings move together
@@ -66,7 +70,7 @@ def template(kind: str = "tls") -> str:
             "[model]",
             f"{f'kind = {_toml(kind)}':<29}  # or {others}",
             *_lines(model, **paths),
-            *_BONDS * (kind == BondFiles.kind),
+            *_TABLES.get(kind, []),
         ],
         ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
         ["[ensemble]", *_lines(Sampling, seed=1)],

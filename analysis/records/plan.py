@@ -4,15 +4,18 @@ Resuming and merging reuse the stored plan, so they need no solver and cannot dr
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
-import xarray as xr
 
 from analysis.records.findings import Predicted
 from analysis.records.provenance import Provenance
 from kmc.arrays import Array, Indices
+from kmc.estimators.rare import RareEvents
 from kmc.protocol import History, Marks
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Quench(NamedTuple):
     wait_exact: Array
 
     @classmethod
-    def within(cls, arrays: xr.Dataset) -> Self | None:
+    def within(cls, arrays: "xr.Dataset") -> Self | None:
         return cls(*(arrays[name].values for name in cls._fields)) if "wait_t" in arrays else None
 
 
@@ -100,13 +103,6 @@ class Companion:
     stride: int  # it follows every so many blocks of the hump
 
 
-class RareEvents(NamedTuple):
-    """Events that an ensemble may have missed, such as the ticks of a shared clock."""
-
-    steps: Array  # [quantity, sampled mark]: how much one may change the sum of the samples
-    rates: Array  # [sampled mark]: how many there are for each sample, at least
-
-
 @dataclass(frozen=True, eq=False)
 class Sampler:
     estimator: str
@@ -136,6 +132,8 @@ class Plan:
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     equilibrium_error: float = 0.0  # an energy: what the tests of simulated equilibria leave open
     unsampled: int = 0  # the last so many marks are for the theory only
+    # [sampled mark], if the tail is thinned: only the samples of so many groups go on to it.
+    reach: Indices | None = None
     equilibrium: Array | None = None  # [mark], with ramps: its energy; NaN where it is not known
     quench: Quench | None = None
     sampler: Sampler | None = None  # chosen when sampling begins

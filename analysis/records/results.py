@@ -1,9 +1,8 @@
 """Results: of one run, and of a study that takes many solutions or runs."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
-import xarray as xr
 from numpy.typing import NDArray
 
 from analysis.records.findings import RunSummary, Summary
@@ -11,6 +10,9 @@ from analysis.records.plan import Plan
 from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Found = TypeVar("Found", bound=Summary)
 
@@ -34,7 +36,7 @@ class Thermogram(NamedTuple):
     heat_capacity_equilibrium: Array
 
     @classmethod
-    def within(cls, arrays: xr.Dataset) -> Self | None:
+    def within(cls, arrays: "xr.Dataset") -> Self | None:
         if not all(name in arrays for name in cls._fields):
             return None
         return cls(*(arrays[name].values for name in cls._fields))
@@ -74,7 +76,7 @@ class Outcome(Generic[Found]):
     kind: ClassVar[str]
     provenance: Provenance
     summary: Found
-    arrays: xr.Dataset
+    arrays: "xr.Dataset"
 
     @property
     def repeating_settings(self) -> Tables:

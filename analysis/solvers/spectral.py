@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
@@ -15,6 +17,29 @@ from kmc.models.solvable import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
 _E_FOLDS = 750  # after which a mode underflows
+_FROZEN = 1e-297  # a lower rate does nothing in any time
+_MANY_MODES = 10_000  # more are condensed
+_PANEL, _NODES = 0.25, chebyshev.chebpts1(13)  # in ln rate; they interpolate to the last digit
+_CONDENSING_ERROR = 100 * EPSILON  # of the amplitudes' total size, from adding up so many
+
+
+def _condensed(rates: Array, amplitudes: Array) -> tuple[Array, Array]:
+    """Far fewer modes with the same sum at all times. exp(−rate·t) is smooth in ln rate, so each
+    mode is shared out among the Chebyshev nodes of its panel, as interpolation would weigh them."""
+    moving = rates > _FROZEN
+    panel, place = np.divmod(np.log(rates[moving]), _PANEL)
+    first, x = panel.min(initial=0), 2 * place / _PANEL - 1
+    index = (panel - first).astype(np.int64)
+    term, following, moments = amplitudes[moving], amplitudes[moving] * x, []
+    for _ in _NODES:
+        moments.append(np.bincount(index, term))
+        term, following = following, 2 * x * following - term
+    used = np.flatnonzero(np.bincount(index))
+    shares = np.linalg.solve(
+        chebyshev.chebvander(_NODES, len(_NODES) - 1).T, np.array(moments)[:, used]
+    )
+    nodes = np.exp(_PANEL * (first + used + (_NODES[:, None] + 1) / 2))
+    return np.append(nodes, 0), np.append(shares, amplitudes[~moving].sum())
 
 
 @dataclass(frozen=True)
@@ -29,26 +54,34 @@ class Exponentials(Relaxation):
 
     @property
     def span(self) -> tuple[float, float]:
-        moving = self.rates[self.rates.real > 1e-297]
+        moving = self.rates[self.rates.real > _FROZEN]
         if not len(moving):
             return 1.0, 1.0
         return 1 / float(np.abs(moving).max()), _E_FOLDS / float(moving.real.min())
 
+    @cached_property
+    def _summed(self) -> tuple[NDArray[Any], NDArray[Any], float]:
+        """The rates and amplitudes that are summed, and the error of using those."""
+        if len(self.rates) <= _MANY_MODES:
+            return self.rates, self.amplitudes, 0.0
+        error = _CONDENSING_ERROR * float(np.abs(self.amplitudes).sum())
+        return *_condensed(self.rates, self.amplitudes), error
+
     def _terms(self, times: Array, of: str) -> NDArray[Any]:
         with np.errstate(over="ignore"):
-            exponents = np.multiply.outer(times, -self.rates)
+            exponents = np.multiply.outer(times, -self._summed[0])
         exponents[exponents.real < -_E_FOLDS] = -_E_FOLDS
         if of == "energy_change":
             return np.asarray(np.expm1(exponents))
         return np.asarray(np.exp(exponents) * (exponents if of == "log_slope" else 1))
 
     def _sum(self, times: Array, of: str) -> Array:
-        step = max(_CELLS // len(self.rates), 1)
+        step = max(_CELLS // len(self._summed[0]), 1)
         if len(times) > step:
             return np.concatenate(
                 [self._sum(times[i : i + step], of) for i in range(0, len(times), step)]
             )
-        return np.asarray((self._terms(times, of) @ self.amplitudes).real)
+        return np.asarray((self._terms(times, of) @ self._summed[1]).real)
 
     def energy(self, times: Array) -> Array:
         return self._sum(times, "energy")
@@ -66,12 +99,11 @@ class Exponentials(Relaxation):
         return self.rebuild(time, True)
 
     def noise(self, time: float) -> float:
-        return self.method_error
+        return self.method_error + self._summed[2]
 
     def rounding(self, time: float, of: str) -> float:
-        return (
-            8 * EPSILON * float(np.abs(self._terms(np.array([time]), of) * self.amplitudes).sum())
-        )
+        terms = self._terms(np.array([time]), of) * self._summed[1]
+        return 8 * EPSILON * float(np.abs(terms).sum())
 
 
 def _expand(

@@ -153,6 +153,9 @@ class BracketedReading(HumpReading):
         errors[0, self.samples.observed_error == 0] = 0
         return means, errors
 
+    def _is_thinned_from(self, s: float) -> bool:
+        return bool(self._shares[self._waiting + self._s[:-1].searchsorted(s)] < 1)
+
     @cached_property
     def found(self) -> Found:
         search, start = self.hump.search, self._starts if self._given else None
@@ -162,6 +165,11 @@ class BracketedReading(HumpReading):
         if self.drift > max(found.top.error, top.expected / 20):
             cause = "the energy at T is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
+        elif not top.samples.trusted[0] and self._is_thinned_from(found.interval[0]):
+            cause = "it lies in the tail, to which only some of the samples went on"
+            top = top._replace(
+                obstacle=Obstacle(cause, "list output.times, which all samples reach")
+            )
         elif not top.obstacle and top.expected < RESOLVED_ERRORS * top.error:
             cause = "it is within the error of the simulated equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "lower ensemble.equilibrium_error"))

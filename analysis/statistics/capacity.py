@@ -34,7 +34,9 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     if samples and len(inner):
         before, after = samples[inner - 1], samples[inner + 1]
         # Events may be rare between two marks, even if they are common before either.
-        rare_steps = np.maximum(*(plan.rare.steps[0, inner + k] for k in (-1, 1))) / np.abs(steps)
+        size = samples.count / plan.rare.samples_in(samples.count, len(samples.counts))
+        larger = np.maximum(*(plan.rare.steps[0, inner + k] for k in (-1, 1)))
+        rare_steps = size * larger / np.abs(steps)
         slopes = samples.holding((after.sums - before.sums) / steps, rare_steps)
         trusted = slopes.trusted & slopes.shows_rare_events
         kmc[inner], error[inner] = slopes.mean, np.where(trusted, slopes.error, np.nan)

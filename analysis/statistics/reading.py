@@ -10,11 +10,13 @@ from scipy.special import ndtr
 
 from analysis.records.findings import Comparison, Measured
 from analysis.records.plan import Expectation, Located, Plan
+from analysis.statistics import tails
 from analysis.statistics.agreement import p_value, verdict
 from analysis.statistics.peak import WINDOW, locate
-from analysis.statistics.samples import COMMON_EVENTS, RARE_EVENTS, Obstacle, Samples, widening
+from analysis.statistics.samples import Obstacle, Samples, widening
 from kmc.arrays import Array
 from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES, Tally
+from kmc.estimators.rare import RARE_EVENTS
 from kmc.protocol import stage_of
 
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
@@ -52,9 +54,14 @@ class Reading:
     """Of any history. Arrays run along the plan's marks, with NaN where nothing was sampled."""
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
-        self.plan, self.tally = plan, tally
-        self._rare_steps = plan.rare.steps * (plan.rare.rates * tally.count < COMMON_EVENTS)
-        self.samples = Samples.of(tally, plan.scale, plan.grain, self._rare_steps[0])
+        self.plan, self._as_sampled, reach = plan, tally, plan.reach
+        self.tally = tally if reach is None else tails.filled(tally, reach)
+        self._shares = (
+            np.ones(plan.sampled) if reach is None else tails.shares_going_on(tally, reach)
+        )
+        independent = plan.rare.samples_in(tally.count, int(np.count_nonzero(tally.group_counts)))
+        self._rare_steps = plan.rare.effects(independent * self._shares) * tally.count
+        self.samples = Samples.of(self.tally, plan.scale, plan.grain, self._rare_steps[0])
 
     def _padded(self, values: Array) -> Array:
         nothing = np.full((*values.shape[:-1], self.plan.unsampled), np.nan)
@@ -85,7 +92,11 @@ class Reading:
 
     @property
     def trusted(self) -> NDArray[np.bool_]:
-        trusted = self.samples.trusted & self.samples.shows_rare_events
+        trusted, plan = self.samples.trusted, self.plan
+        if plan.reach is not None:
+            late = tails.trusted_marks(self._as_sampled, plan.reach, plan.grain * abs(plan.scale))
+            trusted = np.where(self._shares < 1, late, trusted)
+        trusted = trusted & self.samples.shows_rare_events
         return np.asarray(np.pad(trusted, (0, self.plan.unsampled)) & (self.error > 0))
 
     @property
@@ -106,7 +117,10 @@ class Reading:
 
     def p_value(self, theory: Expectation) -> float | None:
         predicted = theory.deviations[0] / self.plan.scale
-        if not len(marks := np.flatnonzero(self._tested() & np.isfinite(predicted))):
+        tested = self._tested().copy()
+        if (reach := self.plan.reach) is not None:
+            tested[: len(reach)] &= reach >= tails.ENOUGH_GROUPS
+        if not len(marks := np.flatnonzero(tested & np.isfinite(predicted))):
             return None
         scatter, errors = self.samples.scatter[:, marks], self.error[marks]
         if theory.scatter is not None:

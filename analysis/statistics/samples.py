@@ -10,11 +10,7 @@ from scipy.special import ndtri, stdtrit
 
 from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import Tally, pieces, scatter_of, trustworthy
-
-# An error bar is at least as wide as this many rare events. If it consists of them, they then
-# number 16 or more; and if it does not, those that it has missed are too few to matter.
-RARE_EVENTS = 4
-COMMON_EVENTS = 2 * RARE_EVENTS**2  # where so many are expected, they are rare no more
+from kmc.estimators.rare import RARE_EVENTS
 
 
 class Obstacle(NamedTuple):

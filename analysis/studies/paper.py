@@ -18,7 +18,7 @@ from analysis.studies.statements import Statement, resonance, setting, statement
 from analysis.theory import exact_hump, linear_hump
 from kmc.ensemble.blocks import point_seed
 from kmc.errors import InputError
-from kmc.models.tls import TLS
+from kmc.models.two_level.listed import TLS
 
 _SEED = 1
 _TARGET_ERROR = 0.003

@@ -10,7 +10,7 @@ from analysis.records.findings import Record
 from analysis.studies.validity import linear_error
 from analysis.theory import TwoLevelTheory, exact_hump, linear_hump
 from analysis.theory.search import largest
-from kmc.models.tls import TLS
+from kmc.models.two_level.listed import TLS
 
 _T = 0.43
 _VISIBLE = 0.02  # a difference that shows on a figure's scale

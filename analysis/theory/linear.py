@@ -17,6 +17,7 @@ from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.solvable import Continuous
+from kmc.models.two_level.continuum import TwoLevelContinuum
 from kmc.protocol import checked_temperature
 from kmc.serial import one_blas_thread
 
@@ -119,11 +120,13 @@ def modes(model: Model, T: float) -> Modes:
 def _solver(model: Model, T: float) -> ChainSolver[Any]:
     model.validate_at([T])
     try:
-        if not isinstance(model, Continuous):
+        if not isinstance(model, Continuous | TwoLevelContinuum):
             return propagator(chain_of(model), T)
         if isinstance(solver := ladder(model, [T])[-1], ChainSolver):
             return solver
-        raise InputError("two-level systems with a density have no list of states; use modes()")
+        raise InputError(
+            "two-level systems with a density or defects have no list of states; use modes()"
+        )
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}") from None
 

@@ -9,7 +9,7 @@ from analysis.theory.linear import Modes
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.solvable import closed_form_of
-from kmc.models.tls import TLS
+from kmc.models.two_level.listed import TLS
 from kmc.protocol import checked_temperature
 
 

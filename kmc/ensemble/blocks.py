@@ -2,16 +2,21 @@
 
 import contextlib
 import enum
+import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kmc.arrays import Indices
-from kmc.ensemble.tally import GROUPS, Tally
+from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Estimator, Stopped
 from kmc.kernels.streams import new_stream
-from kmc.kernels.sums import Sums, rows
+from kmc.kernels.sums import GROUPS, Sums, rows
 from kmc.models.base import Chance
+
+Share = tuple[int, int]  # a block's index, and how many of its samples are wanted
 
 
 class Purpose(enum.IntEnum):
@@ -41,6 +46,12 @@ def event_limit(events: int = 2**62) -> Indices:
     return np.array([events], np.int64)
 
 
+def _evenly(count: int, parts: int) -> Indices:
+    sizes = np.full(parts, count // parts)
+    sizes[: count % parts] += 1
+    return sizes
+
+
 @dataclass(frozen=True)
 class Job:
     """An endless sequence of blocks."""
@@ -56,26 +67,53 @@ class Job:
     def empty(self) -> Tally:
         return Tally.empty(self.estimator.task.quantities, self.estimator.task.points)
 
+    def shares(self, first: int, trajectories: int | None) -> Iterator[Share]:
+        """The blocks from that index on. Too few trajectories to fill enough bundles for an error
+        bar are spread evenly over so many."""
+        if trajectories is None:
+            yield from ((index, self.block_size) for index in itertools.count(first))
+            return
+        left, bundle = trajectories - first * self.block_size, self.estimator.bundle
+        least = math.ceil(self.estimator.spread * bundle / self.block_size) - first
+        if 0 < left < least * self.block_size:
+            yield from enumerate(_evenly(left, min(least, left)).tolist(), first)
+            return
+        for index, done in enumerate(range(0, left, self.block_size), first):
+            yield index, min(left - done, self.block_size)
+
+    def _sizes(self, count: int) -> Indices:
+        """Of the independent samples that so many trajectories of one block make."""
+        bundle = self.estimator.bundle
+        least = min(count, self.block_size // bundle, self.estimator.spread)
+        return _evenly(count, max(math.ceil(count / bundle), least))
+
+    def _first_group(self, index: int) -> int:
+        return index * self.block_size // self.estimator.bundle % GROUPS
+
+    def group_counts(self, index: int, count: int) -> Indices:
+        """Samples are dealt round the groups."""
+        sizes = self._sizes(count)
+        rounds = np.pad(sizes, (0, -len(sizes) % GROUPS)).reshape(-1, GROUPS)
+        return np.asarray(np.roll(rounds.sum(axis=0), self._first_group(index)))
+
     def block(self, index: int, count: int, limit: Indices | None = None) -> Tally:
         """Simulate `count` samples of a block, which is all of it except at the end of a run."""
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
         chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
-        task, bundle = self.estimator.task, self.estimator.bundle
-        first = index * self.block_size // bundle % GROUPS
+        task = self.estimator.task
         sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
         group_sums = rows(GROUPS, task.points)
+        reach = rows(task.quantities * (task.reach is not None), task.points)
+        reach[:, : task.points] = task.reach_of_points
         control = np.empty(0) if task.control is None else np.array(task.control)
-        end_of_wait = max(len(task.marks[0]) - 1, 0)
+        end_of_wait, first = max(len(task.marks[0]) - 1, 0), np.array([self._first_group(index)])
         events = self.estimator.add(
-            count,
+            self._sizes(count),
             chance,
-            Sums(sample, np.array([first]), group_sums, sums, squares, control, end_of_wait),
+            Sums(sample, first, group_sums, sums, squares, control, end_of_wait, reach),
         )
-        rounds, rest = divmod(count, GROUPS * bundle)
-        counts = np.roll(
-            rounds * bundle + np.clip(rest - np.arange(GROUPS) * bundle, 0, bundle), first
-        )
-        tally = Tally(counts, group_sums, sums, squares, events).at(slice(task.points))
+        tally = Tally(self.group_counts(index, count), group_sums, sums, squares, events)
+        tally = tally.at(slice(task.points))
         if self.companion is None or (index + 1) % self.stride:
             return tally
         share = -(-self.companion.block_size * count // self.block_size)

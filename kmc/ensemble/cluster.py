@@ -10,8 +10,8 @@ from functools import partial
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.driver import Pending, Share
+from kmc.ensemble.blocks import Job, Share
+from kmc.ensemble.driver import Pending
 from kmc.ensemble.tally import Tally
 from kmc.ensemble.threads import thread_count
 from kmc.errors import InputError

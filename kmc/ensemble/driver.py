@@ -6,17 +6,18 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import count, islice
+from itertools import chain, islice
 from typing import Protocol, Self
 
+import numpy as np
+
 from kmc.arrays import Indices
-from kmc.ensemble.blocks import Job
+from kmc.ensemble.blocks import Job, Share
 from kmc.ensemble.tally import Tally
 
 _POLL_SECONDS = 0.1
 _TASKS_PER_THREAD = 6  # in flight: enough to keep the workers busy while a checkpoint is written
-
-Share = tuple[int, int]  # a block's index, and how many of its samples are wanted
+_AHEAD = 0.25  # of what is done: the most that is in flight while any block may be the last
 
 
 class Pending(Protocol):
@@ -55,7 +56,7 @@ class Ensemble:
     """The samples so far."""
 
     whole: Tally  # of blocks 0, 1, 2, ...
-    tail: Tally  # of a last, incomplete block, which a longer run replaces
+    tail: Tally  # of the incomplete blocks after those, which a longer run replaces
     seconds: float = 0.0
     stopped_by: str = "running"  # or trajectories, target_error, max_seconds, interrupt
 
@@ -70,6 +71,11 @@ class Ensemble:
     @property
     def count(self) -> int:
         return self.whole.count + self.tail.count
+
+    def extended(self, block: Tally, block_size: int) -> Self:
+        if block.count == block_size:
+            return replace(self, whole=self.whole + block)
+        return replace(self, tail=self.tail + block)
 
 
 @dataclass(frozen=True)
@@ -89,12 +95,27 @@ class Goal:
         return None
 
 
-def _shares(first: int, block_size: int, trajectories: int | None) -> Iterator[Share]:
-    for index in count(first):
-        left = block_size if trajectories is None else trajectories - index * block_size
-        if left <= 0:
-            return
-        yield index, min(left, block_size)
+def _to_do(job: Job, ensemble: Ensemble, goal: Goal) -> tuple[Ensemble, Iterator[Share]]:
+    """What can be built on, and the blocks that remain. The tail is kept if they begin with it."""
+    shares = job.shares(ensemble.whole.count // job.block_size, goal.trajectories)
+    taken, counts = [], np.zeros_like(ensemble.tail.group_counts)
+    while counts.sum() < ensemble.tail.count and (share := next(shares, None)):
+        taken.append(share)
+        counts += job.group_counts(*share)
+    if np.array_equal(counts, ensemble.tail.group_counts):
+        return ensemble, shares
+    return replace(ensemble, tail=job.empty()), chain(taken, shares)
+
+
+def _flight(job: Job, goal: Goal, workers: Workers, done: int) -> tuple[int, int]:
+    """How many tasks to keep in flight, and the blocks in each. A task that has begun on a cluster
+    cannot be stopped, so a run that may end at any block looks only a little way ahead."""
+    tasks, blocks = _TASKS_PER_THREAD * workers.threads, workers.blocks_per_task
+    if goal.precise_enough is None:
+        return tasks, blocks
+    ahead = max(int(_AHEAD * done / job.block_size), workers.threads + 1)
+    blocks = min(max(ahead // (2 * workers.threads), 1), blocks)
+    return min(tasks, ahead // blocks), blocks
 
 
 def simulate(
@@ -109,16 +130,15 @@ def simulate(
     Ctrl-C returns what there is, marked as stopped by "interrupt".
     """
     ensemble = replace(ensemble or Ensemble.empty(job), stopped_by="running")
-    shares = _shares(ensemble.whole.count // job.block_size, job.block_size, goal.trajectories)
+    growing, shares = _to_do(job, ensemble, goal)
     pending: deque[Pending] = deque()
     arrived: deque[Tally] = deque()
-    began, earlier, nothing = time.perf_counter(), ensemble.seconds, job.empty()
+    began, earlier = time.perf_counter(), ensemble.seconds
     try:
         reason = goal.met_by(ensemble)
         while not reason:
-            while len(pending) < _TASKS_PER_THREAD * workers.threads:
-                if not (task := list(islice(shares, workers.blocks_per_task))):
-                    break
+            tasks, blocks = _flight(job, goal, workers, growing.count)
+            while len(pending) < tasks and (task := list(islice(shares, blocks))):
                 pending.append(workers.submit(task))
             try:
                 arrived.extend(pending[0].result(timeout=_POLL_SECONDS))
@@ -126,12 +146,10 @@ def simulate(
             except TimeoutError:
                 pass
             while arrived and not reason:
-                block = arrived.popleft()
-                if block.count == job.block_size:
-                    ensemble = replace(ensemble, whole=ensemble.whole + block, tail=nothing)
-                else:
-                    ensemble = replace(ensemble, tail=block)
-                reason = goal.met_by(ensemble)
+                growing = growing.extended(arrived.popleft(), job.block_size)
+                if growing.count >= ensemble.count:  # until then, the old tail stands
+                    ensemble = growing
+                    reason = goal.met_by(ensemble)
             elapsed = time.perf_counter() - began
             ensemble = replace(ensemble, seconds=earlier + elapsed)
             if not reason and goal.max_seconds is not None and elapsed >= goal.max_seconds:

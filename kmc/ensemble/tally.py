@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-
-# Samples are dealt round this many groups. The scatter of the groups' sums gives the correlations
-# between marks, at a cost that grows with the number of marks and not with its square.
-GROUPS = 256
+from kmc.kernels.sums import GROUPS
 
 # An error bar needs this many independent pieces, in at least this many samples.
 MIN_PIECES, MIN_SAMPLES = 100, 8
@@ -28,21 +25,24 @@ def scatter_of(counts: Indices, sums: Array) -> Array:
     return np.asarray(residuals / np.sqrt(sizes * sizes.sum() * max(len(sizes) - 1, 1)))
 
 
-def pieces(scatter: Array, count: int, grain: float) -> Array:
+def pieces(scatter: Array, count: int, grain: float, samples: int = 0) -> Array:
     """How many independent pieces each mean consists of, at least. If no event changes a sample by
-    more than `grain`, a sample that scatters by k grains is a sum of k² pieces or more."""
-    samples = len(scatter) if len(scatter) < GROUPS else count
+    more than `grain`, a sample that scatters by k grains is a sum of k² pieces or more. Unless
+    told, it takes each group for one independent sample while some groups are empty."""
+    samples = samples or (len(scatter) if len(scatter) < GROUPS else count)
     return np.asarray(np.maximum((scatter**2).sum(axis=0) * (count / grain) ** 2, samples))
 
 
-def trustworthy(scatter: Array, count: int, grain: float) -> NDArray[np.bool_]:
+def trustworthy(scatter: Array, count: int, grain: float, samples: int = 0) -> NDArray[np.bool_]:
     """Which error bars rest on enough pieces, and not on a few rare ones."""
     shares = (scatter / np.maximum(np.abs(scatter).max(axis=0), 1e-300)) ** 2
     # (Σx²)²/Σx⁴ counts the groups that carry the variance: a third of them if it is Gaussian.
     carriers = min(_MIN_CARRIERS, len(scatter) / 7)
     spread = shares.sum(axis=0) ** 2 > carriers * (shares**2).sum(axis=0)
     return np.asarray(
-        spread & (pieces(scatter, count, grain) >= MIN_PIECES) & (len(scatter) >= MIN_SAMPLES)
+        spread
+        & (pieces(scatter, count, grain, samples) >= MIN_PIECES)
+        & (len(scatter) >= MIN_SAMPLES)
     )
 
 
@@ -82,13 +82,13 @@ class Tally:
         return int(self.group_counts.sum())
 
     @property
-    def _bundled(self) -> bool:
+    def bundled(self) -> bool:
         return bool(np.isnan(self.squares).any())
 
     @property
     def independent(self) -> int:
         """How many values the errors come from."""
-        return int(np.count_nonzero(self.group_counts)) if self._bundled else self.count
+        return int(np.count_nonzero(self.group_counts)) if self.bundled else self.count
 
     @property
     def mean(self) -> Array:
@@ -99,7 +99,7 @@ class Tally:
         """The standard error of the mean; NaN for a single sample."""
         if self.independent < 2:
             return np.full_like(self.sums, np.nan)
-        if self._bundled:
+        if self.bundled:
             return np.asarray(np.linalg.norm(self.scatter, axis=0)[None])
         spread = self.squares - self.sums * self.mean
         spread[spread < 1e-11 * self.squares] = 0  # equal samples leave only rounding

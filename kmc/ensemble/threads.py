@@ -2,9 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from kmc.ensemble.blocks import Job, event_limit
+from kmc.ensemble.blocks import Job, Share, event_limit
 from kmc.ensemble.cores import usable_cores
-from kmc.ensemble.driver import Pending, Share, run_shares
+from kmc.ensemble.driver import Pending, run_shares
 from kmc.errors import InputError
 
 MAX_THREADS = 1024

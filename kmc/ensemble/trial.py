@@ -1,23 +1,29 @@
-"""Short trials that size the blocks, estimate the cost and choose the estimator.
+"""Short trials that size the blocks, estimate the cost and choose the estimator and the kernel.
 
 Trials have a stream of their own and count work in events, never in seconds. So every seed and
 every machine makes the same choices, and the runs of a job array can be pooled.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from kmc.ensemble.blocks import Job, Purpose, event_limit
-from kmc.estimators import candidates
-from kmc.estimators.base import Estimator, Stopped, Task
+import numpy as np
 
-WORK_PER_SECOND = 3e8  # on one typical core; good to a factor of three
+from kmc.ensemble.blocks import Job, Purpose, event_limit
+from kmc.ensemble.tally import MIN_SAMPLES, Tally
+from kmc.estimators import candidates
+from kmc.estimators.base import LEAST_BUNDLES, Estimator, Stopped, Task
+from kmc.estimators.rare import RARE_EVENTS
+from kmc.kernels.sums import GROUPS
+
+WORK_PER_SECOND = 3e8  # on one typical core
+_SLOWER = 3  # a real one may be so many times slower
 _BLOCK_WORK = 2**24
 _MAX_BLOCK = 2**14
-_TRIAL_WORK = 2**26
+_TRIAL_WORK = 2**25
 _TRIAL_SAMPLES = 4096
-_LEAST_SAMPLES = 16  # independent ones, for an error bar
+_ENDLESS = 1e18  # samples
 
 
 @dataclass(frozen=True)
@@ -38,31 +44,51 @@ class Trial:
 
     def seconds(self, samples: float) -> float:
         """Roughly how long one core needs. Idle lanes take as long as busy ones."""
-        return max(samples, self.estimator.lanes) * self.work / WORK_PER_SECOND
+        samples = max(samples, self.estimator.lanes)
+        crowding = self.estimator.crowding(samples / self.estimator.bundle)
+        return samples * self.work * crowding / WORK_PER_SECOND
+
+    def seconds_of_a_run(self, samples: float) -> float:
+        """It spreads its samples over enough bundles for an error bar."""
+        return self.seconds(
+            max(samples, min(samples, self.estimator.spread) * self.estimator.bundle)
+        )
+
+
+def _variance(tally: Tally, marks: list[int], grain: float) -> float | None:
+    """Of one sample, at a typical one of the marks."""
+    if not len((tally := tally.at(marks)).trusted(grain)):
+        return None
+    return float(np.median(tally.error[0] ** 2)) * tally.count
+
+
+def _without_tail(estimator: Estimator) -> Estimator:
+    if (reach := estimator.task.reach) is None:
+        return estimator
+    return type(estimator)(replace(estimator.task, reach=np.where(reach < GROUPS, 0, GROUPS)))
 
 
 def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
-    """Measure the work of a sample, and its mean variance at the given marks."""
-    model = estimator.task.model
-    first_count = max(model.lanes, 4)
-    guess = estimator.expected_events()
-    if estimator.bundle > 1 or estimator.work(guess) * first_count > budget:
+    """Measure the work of a sample, and its variance at the given marks."""
+    model, guess = estimator.task.model, estimator.expected_events()
+    bundled = estimator.bundle > 1
+    first_count = LEAST_BUNDLES * estimator.bundle if bundled else max(model.lanes, 4)
+    if estimator.work(guess) * first_count > budget:
         return Trial(estimator, guess)
 
-    job = Job(estimator, 0, _TRIAL_SAMPLES, Purpose.TRIAL)
+    tried = _without_tail(estimator)
+    job = Job(tried, 0, max(_TRIAL_SAMPLES, first_count), Purpose.TRIAL)
     limit = event_limit(int(2 * budget / model.event_cost))
     try:
         tally = job.block(0, first_count, limit)
-        affordable = budget / estimator.work(tally.events / tally.count)
-        if affordable > 2 * first_count:
+        affordable = budget / tried.work(tally.events / tally.count)
+        if affordable > 2 * first_count and not bundled:
             tally = job.block(1, min(int(affordable), _TRIAL_SAMPLES), limit)
     except Stopped:
         return Trial(estimator, max(guess, limit[0] / first_count))
-
-    events, tally = tally.events / tally.count, tally.at(marks)
-    if not len(tally.trusted(model.event_size)):
-        return Trial(estimator, events)
-    return Trial(estimator, events, float((tally.error[0] ** 2).mean()) * tally.count)
+    in_the_tail = 0 if tried is estimator else guess - tried.expected_events()
+    events = tally.events / tally.count + in_the_tail
+    return Trial(estimator, events, _variance(tally, marks, model.event_size))
 
 
 class Aim(NamedTuple):
@@ -70,7 +96,46 @@ class Aim(NamedTuple):
 
     error: float | None = None  # of the mean energy
     trajectories: float = math.inf
-    seconds: float = math.inf
+    seconds: float = math.inf  # of one core
+
+
+def _variances(trials: list[Trial]) -> list[float]:
+    """Measured ones are compared only with each other, and so are guesses."""
+    measured = [trial.variance for trial in trials if trial.variance is not None]
+    if len(measured) == len(trials):
+        return measured
+    return [trial.estimator.variance_guess() for trial in trials]
+
+
+def most_efficient(trials: list[Trial]) -> Trial:
+    """The least variance × work."""
+    costs = [v * trial.work for v, trial in zip(_variances(trials), trials, strict=True)]
+    return trials[costs.index(min(costs))]
+
+
+def _seconds_to(aim: Aim, trial: Trial, variance: float, marks: list[int]) -> float:
+    """An error must also leave room for rare events, which falls as 1/samples."""
+    if not aim.error:
+        return trial.seconds_of_a_run(aim.trajectories)
+    bundle = trial.estimator.bundle
+    samples = max(variance / aim.error / aim.error / bundle, LEAST_BUNDLES)
+    effects = trial.estimator.rare_events().effects(min(samples, _ENDLESS))[0, marks]
+    samples *= max(RARE_EVENTS * float(np.median(effects)) / aim.error, 1)
+    return trial.seconds_of_a_run(min(samples * bundle, aim.trajectories))
+
+
+def _bundles_serve_better(bundled: Trial, single: Trial, marks: list[int], aim: Aim) -> bool:
+    """They must be enough for an error bar within the time, be the more efficient, and end no
+    later. So the cost of a run does not rise as its aim shrinks."""
+    error_bar = bundled.seconds(MIN_SAMPLES * bundled.estimator.bundle)
+    if _SLOWER * error_bar > aim.seconds and error_bar > single.seconds(MIN_SAMPLES):
+        return False
+    pair = [single, bundled]
+    singly, in_bundles = (
+        _seconds_to(aim, trial, variance, marks)
+        for trial, variance in zip(pair, _variances(pair), strict=True)
+    )
+    return most_efficient(pair) is bundled and in_bundles <= singly
 
 
 def choose(
@@ -81,29 +146,12 @@ def choose(
     aim: Aim = Aim(),  # noqa: B008 (it is immutable)
     budget: float = _TRIAL_WORK,
 ) -> Trial:
-    """The estimator with the least variance × work at the marks, or bundles if those reach the aim
-    sooner."""
+    """The estimator and the kernel that serve the aim best at the marks. Runs, pilots and validity
+    all choose here."""
     trials = [try_out(kind(task), marks, budget) for kind in candidates(task, estimator, kernel)]
     singles = [trial for trial in trials if trial.estimator.bundle == 1]
     if not singles:
         return trials[0]
-    if all(trial.variance is not None for trial in singles):
-        best = min(singles, key=lambda trial: trial.work * (trial.variance or 0))
-    else:
-        best = min(singles, key=lambda trial: trial.work * trial.estimator.variance_guess())
-
-    def least(trial: Trial) -> int:
-        return _LEAST_SAMPLES * trial.estimator.bundle
-
-    def cost(trial: Trial) -> float:
-        variance = trial.estimator.variance_guess()
-        return trial.work * (
-            max(variance / aim.error / aim.error, least(trial)) if aim.error else variance
-        )
-
-    # Error bars need several bundles. A run that cannot have so many does without.
-    bundles = (trial for trial in trials if trial not in singles)
-    possible = (
-        t for t in bundles if least(t) <= aim.trajectories and t.seconds(least(t)) <= aim.seconds
-    )
-    return min([best, *possible], key=cost)
+    best = most_efficient(singles)
+    bundled = [trial for trial in trials if trial.estimator.bundle > 1]
+    return next((each for each in bundled if _bundles_serve_better(each, best, marks, aim)), best)

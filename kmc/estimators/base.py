@@ -8,13 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.estimators.rare import RareEvents
 from kmc.kernels.leg import STOPPED
-from kmc.kernels.sums import Sums
+from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Chance, Model
 from kmc.protocol import History, Marks
 from kmc.settings import INFINITE, ZERO
+
+LEAST_BUNDLES = 16  # for an error bar that is worth having
 
 
 class Stopped(Exception):
@@ -43,6 +46,28 @@ class Task:
     burn_in: float = 0.0
     reference: float | None = None  # the energy to take as the origin, in place of the model's
     first: NDArray[Any] | None = None  # a configuration, in place of the history's beginning
+    # For each mark of the last stage: the samples of only so many groups go on to it. It never
+    # rises. By default they all do.
+    reach: Indices | None = None
+
+    @property
+    def last_reach(self) -> Indices:
+        return np.full(len(self.marks[-1]), GROUPS) if self.reach is None else self.reach
+
+    @property
+    def reach_of_points(self) -> Indices:
+        earlier, tail = sum(map(len, self.marks[:-1])), len(self.tail)
+        return np.pad(
+            np.tile(self.last_reach, self.copies), (earlier, tail), constant_values=GROUPS
+        )
+
+    @property
+    def later_points(self) -> list[int]:
+        """The later half of the last curve that every sample reaches: where precision counts."""
+        curve = np.count_nonzero(self.last_reach == GROUPS)
+        before = sum(map(len, self.marks[:-1]))
+        first, last = (before, before + curve) if curve else (0, before)
+        return list(range((first + last) // 2, last))
 
     @property
     def copies(self) -> int:
@@ -106,18 +131,29 @@ class Estimator(ABC):
         """So many trajectories take no longer than one."""
         return max(self.task.model.lanes, self.bundle)
 
+    @property
+    def spread(self) -> int:
+        """A run that would fill fewer independent samples is spread over so many."""
+        return 1
+
+    def crowding(self, samples: float) -> float:
+        """So many independent ones cost this many times the average each, since the first groups
+        are those that go on through a thinned tail."""
+        if (reach := self.task.reach) is None or samples >= GROUPS:
+            return 1.0
+        spans = np.diff(self.task.marks[-1], prepend=0)
+        return float(spans @ np.minimum(reach / samples, 1) / (spans @ reach / GROUPS))
+
     @abstractmethod
-    def add(self, count: int, chance: Chance, sums: Sums) -> int:
-        """Add samples to the sums, and return the number of real jumps behind them."""
+    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+        """Add independent samples to the sums, each of so many trajectories, and return the number
+        of real jumps behind them. Unless they are bundles, every size is 1."""
 
-    def rare_steps(self) -> Array:
-        """[quantity, mark]: how much one rare event may change the sum of the samples. An error bar
-        that is no wider than a few of these may have missed them."""
-        return np.zeros((self.task.quantities, self.task.points))
-
-    def rare_rates(self) -> Array:
-        """[mark]: how many of those events there are for each sample, at least."""
-        return np.zeros(self.task.points)
+    def rare_events(self) -> RareEvents:
+        """By default, none are known."""
+        return RareEvents(
+            np.zeros((self.task.quantities, self.task.points)), np.zeros(self.task.points)
+        )
 
     @abstractmethod
     def expected_events(self) -> float:

@@ -1,16 +1,20 @@
 """The plain average over trajectories, a bundle of them at a time."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 
-from kmc.arrays import Array
-from kmc.estimators.base import Estimator, Task, completed
-from kmc.estimators.route import expected_events, route
+from kmc.arrays import Array, Indices
+from kmc.estimators.base import LEAST_BUNDLES, Estimator, Task, completed
+from kmc.estimators.rare import RareEvents
+from kmc.estimators.route import along, expected_events, route
 from kmc.kernels.leg import Leg
-from kmc.kernels.sums import Sums
+from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Chance
 
-_ATTEMPT_WORK = 20.0  # for a whole bundle
-_OVERHEAD_WORK = 1e4  # of Python, for each leg
+_OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
+_SLIGHT_WORK = 2**25  # about a tenth of a second
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
@@ -21,10 +25,7 @@ class Bundled(Estimator):
     @classmethod
     def objection(cls, task: Task) -> str | None:
         if task.history.T0 is None or task.model.replica_bundles() is None:
-            return (
-                "needs constrained spins, or couplings of ±J with 2, 4 or 6 at every spin, and at "
-                "most 262,144 spins and drawn bonds"
-            )
+            return "needs spins: at most 262,144 constrained ones, or 1,048,576 drawn bonds"
         return None
 
     def __init__(self, task: Task) -> None:
@@ -35,27 +36,31 @@ class Bundled(Estimator):
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
         self._dynamics = {c: bundles.dynamics(c) for c in {span.course for span in self._route}}
 
-    def add(self, count: int, chance: Chance, sums: Sums) -> int:
+    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
         """Each bundle goes to one group. There are no squares: errors come from the groups."""
         task, events, T0 = self.task, 0, self.task.opening.T0
         assert T0 is not None
-        record = np.empty((1, task.points))
-        for done in range(0, count, self.bundle):
-            replicas = min(self.bundle, count - done)
-            state = self._bundles.start(T0 if task.first is None else task.first, replicas, chance)
-            for span in self._route:
+        origin, reach = T0 if task.first is None else task.first, task.reach_of_points
+        record = np.zeros((1, task.points))
+        for number, replicas in enumerate(sizes.tolist()):
+            group = (sums.next_group[0] + number) % GROUPS
+            spans = [span for span in self._route if group < span.groups]
+            for span, state in along(spans, self._bundles.start(origin, replicas, chance)):
                 leg = Leg(
                     span.duration, span.marks, record, span.column, chance.stream, chance.limit
                 )
-                carry = self._dynamics[span.course]
-                events += completed(
-                    carry(state.copy() if span.aside else state, leg, chance.source)
-                )
-            group = (sums.next_group[0] + done // self.bundle) % len(sums.group_sums)
-            for row in (sums.group_sums[group], sums.sums[0]):
-                row[: task.points] += replicas * (record[0] - task.origin[0])
+                events += completed(self._dynamics[span.course](state, leg, chance.source))
+            added = replicas * (record[0] - task.origin[0]) * (group < reach)
+            sums.group_sums[group, : task.points] += added
+            sums.sums[0, : task.points] += added
         sums.squares[:] = np.nan
         return events
+
+    @cached_property
+    def spread(self) -> int:
+        """More clocks give a smaller error, so it takes as many as cost next to nothing."""
+        cheap = 2 ** math.floor(math.log2(max(_SLIGHT_WORK / (self.work(0) * self.bundle), 1)))
+        return int(min(max(cheap, LEAST_BUNDLES), GROUPS))
 
     def _at_every_mark(self, values: Array, in_tail: float) -> Array:
         """From values at the marks of one copy."""
@@ -68,17 +73,20 @@ class Bundled(Estimator):
     def _site_rate(self) -> float:
         return self._bundles.attempt_rate / self.task.model.sites
 
-    def rare_steps(self) -> Array:
+    def rare_events(self) -> RareEvents:
+        return RareEvents(self._tick_steps(), self._rare_ticks(), self.bundle)
+
+    def _tick_steps(self) -> Array:
         """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
         sites remember an earlier temperature. It relaxes one site's share of the difference, or
         two while its neighbours have had no attempt either."""
         task, energy = self.task, self._bundles.rough_energy
         coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / self._site_rate)
         shares = 1 + np.exp(-self._site_rate * np.concatenate(task.marks))
-        steps = self.bundle * shares * (energy(hottest) - energy(coldest)) / task.model.sites
+        steps = shares * (energy(hottest) - energy(coldest)) / task.model.sites
         return self._at_every_mark(steps, 0)[None]
 
-    def rare_rates(self) -> Array:
+    def _rare_ticks(self) -> Array:
         """Soon after a stage begins, the sites that have had an attempt since are rare. Later it is
         those that have not."""
         history = self.task.history
@@ -86,30 +94,24 @@ class Bundled(Estimator):
         ages = self._site_rate * (history.clock(self.task.marks) - begun[:, None])
         untouched = np.exp(-ages.clip(0))
         rarer = np.where((ages > 0) & (ages < _MEMORY), np.minimum(untouched, 1 - untouched), 1)
-        return self._at_every_mark(rarer.min(axis=0), 1) * self.task.model.sites / self.bundle
+        return self._at_every_mark(rarer.min(axis=0), 1) * self.task.model.sites
 
     def expected_events(self) -> float:
         return expected_events(self.task, self._route)
 
     def work(self, events: float) -> float:
         """Whatever the events. Counting at a mark costs a tenth of an attempt at each site."""
-        attempts = self._bundles.attempt_rate * sum(
-            span.duration * (1 + span.course.ramps) for span in self._route
-        )
-        attempts += self.task.model.sites * (10 + self.task.points / 10)
-        return (attempts * _ATTEMPT_WORK + len(self._route) * _OVERHEAD_WORK) / self.bundle
+        bundles, spans = self._bundles, self._route
+        time = sum(span.mean_duration * (1 + span.course.ramps) for span in spans)
+        attempts = bundles.attempt_rate * time + self.task.model.sites * self.task.points / 10
+        legs = sum(span.groups for span in spans) / GROUPS
+        overhead = bundles.start_work + (1 + legs) * _OVERHEAD_WORK
+        return (attempts * bundles.attempt_work + overhead) / self.bundle
 
     def variance_guess(self) -> float:
         """While a site has had only n attempts, the shared clock leaves a bundle worth about 10 n
         independent systems."""
         task = self.task
-        times = np.concatenate(
-            [span.marks[:-1] for span in self._route[-1:] if len(span.marks) > 1] or [task.marks[0]]
-        )
-        tries = (
-            self._bundles.attempt_rate
-            / task.model.sites
-            * float(np.median(times if len(times) else [0]))
-        )
+        tries = self._site_rate * float(np.median(np.concatenate(task.marks)[task.later_points]))
         worth = min(max(10 * tries, 1), self.bundle)
         return task.model.expected_variance(task.opening) * self.bundle / worth

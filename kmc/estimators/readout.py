@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.models.chain import Chain
 from kmc.models.levels import Levelled
 
 _MAX_TABLE_ROWS = 20_000_000
@@ -56,7 +57,7 @@ def readout(task: Task, weights: Array) -> Readout:
             )
         return _Energies(task.origin[0], weights)
     values, temperatures = task.model.level_values, {stage.T for stage in task.history.stages}
-    if len(temperatures) * values.size > _MAX_TABLE_ROWS:
+    if isinstance(task.model, Chain) and len(temperatures) * values.size > _MAX_TABLE_ROWS:
         raise InputError(
             f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "
             f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"

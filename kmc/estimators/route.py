@@ -1,13 +1,15 @@
 """The way of one walker through a task."""
 
+from collections.abc import Iterator
 from functools import cache
 from statistics import fmean
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.estimators.base import Task
+from kmc.kernels.sums import GROUPS
 from kmc.protocol import Course
 
 
@@ -16,16 +18,37 @@ class Span(NamedTuple):
     duration: float
     marks: Array  # closed by +inf
     column: int
-    aside: bool  # whether a copy of the walker takes it, while the walker stays behind
+    fork: int | None = None  # if a copy of the walker takes it, while the walker stays behind
+    groups: int = GROUPS  # only the samples of so many take it
 
     @classmethod
-    def of(cls, T: float, duration: float, marks: Array, column: int, aside: bool = False) -> Self:
-        return cls(Course.held(T), float(duration), np.append(marks, np.inf), int(column), aside)
+    def of(
+        cls, T: float, duration: float, marks: Array, column: int, fork: int | None = None
+    ) -> Self:
+        return cls(Course.held(T), float(duration), np.append(marks, np.inf), int(column), fork)
 
     @classmethod
     def through(cls, course: Course, marks: Array, column: int) -> Self:
         span = cls.of(course.end, course.duration, marks, column)
         return span._replace(course=course) if course.ramps and course.duration else span
+
+    @property
+    def mean_duration(self) -> float:
+        """Over all samples."""
+        return self.duration * self.groups / GROUPS
+
+
+def _thinned(span: Span, reach: Indices | None) -> Iterator[Span]:
+    """The last stage, cut wherever fewer groups go on."""
+    if reach is None:
+        yield span
+        return
+    begun, done = 0.0, 0
+    for due in [*np.flatnonzero(np.diff(reach)) + 1, len(reach)]:
+        end, marks = span.marks[due - 1], span.marks[done:due] - begun
+        part = Span.of(span.course.end, end - begun, marks, span.column + done, span.fork)
+        yield part._replace(groups=int(reach[done]))
+        begun, done = end, due
 
 
 def _forked(task: Task, first: int) -> list[Span]:
@@ -39,20 +62,33 @@ def _forked(task: Task, first: int) -> list[Span]:
         final = copy == len(task.forks) - 1
         marks = np.append(after, task.tail) if final else after
         column = len(waiting) + copy * len(after)
-        spans.append(Span.of(last.T, marks[-1], marks, column, aside=not final))
+        span = Span.of(last.T, marks[-1], marks, column, None if final else copy)
+        spans += _thinned(span, task.reach)
     return spans
+
+
+def _unforked(task: Task, first: int) -> list[Span]:
+    columns = np.cumsum([0, *map(len, task.marks)])
+    stages = zip(task.history.courses, task.marks, columns, strict=False)
+    *earlier, last = [Span.through(*stage) for stage in stages][first:]
+    return [*earlier, *_thinned(last, task.reach)]
 
 
 def route(task: Task, first: int = 0) -> list[Span]:
     """For a walker that is launched at the start of a stage."""
-    columns = np.cumsum([0, *map(len, task.marks)])
-    stages = zip(task.history.courses, task.marks, columns, strict=False)
-    spans = (
-        _forked(task, first) if task.forks else [Span.through(*stage) for stage in stages][first:]
-    )
+    spans = (_forked if task.forks else _unforked)(task, first)
     if task.burn_in and task.history.T0 is not None:
         return [Span.of(task.history.T0, task.burn_in, np.empty(0), 0), *spans]
     return spans
+
+
+def along(spans: list[Span], state: Any) -> Iterator[tuple[Span, Any]]:
+    """Each span with the state that takes it: the walker's own, or that fork's copy."""
+    fork, copy = None, state
+    for span in spans:
+        if span.fork != fork:
+            fork, copy = span.fork, state if span.fork is None else state.copy()
+        yield span, copy
 
 
 def expected_events(task: Task, spans: list[Span]) -> float:
@@ -64,4 +100,4 @@ def expected_events(task: Task, spans: list[Span]) -> float:
         temperatures = course.T(course.duration * shares).tolist()
         return fmean(task.model.expected_rate(T, task.opening) for T in temperatures)
 
-    return float(sum(rate(span.course) * span.duration for span in spans))
+    return float(sum(rate(span.course) * span.mean_duration for span in spans))

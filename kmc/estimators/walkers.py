@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.estimators.base import Estimator, Task, completed
+from kmc.estimators.rare import RareEvents
 from kmc.estimators.readout import readout
-from kmc.estimators.route import Span, expected_events, route
+from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
-from kmc.kernels.sums import Sums, add_walkers, rows
+from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
 from kmc.models.base import Chance, Starts
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
@@ -44,8 +45,8 @@ class WalkerEstimator(Estimator):
     def plan(self) -> tuple[list[Walker], Array]:
         """The walkers of one sample, and the part of it that is known: [quantity, mark]."""
 
-    def add(self, count: int, chance: Chance, sums: Sums) -> int:
-        model, points = self.task.model, self.task.points
+    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+        model, points, count = self.task.model, self.task.points, len(sizes)
         batch = max(_BATCH_MARKS // points // LANES, 1) * LANES
         batch = max(min(batch, _BATCH_SITES // model.sites), 1)
         first_marks = self._columns[[walker.stage for walker in self._walkers]]
@@ -53,34 +54,50 @@ class WalkerEstimator(Estimator):
         for done in range(0, count, batch):
             if (size := min(batch, count - done)) != records.shape[1]:
                 records = np.zeros((len(self._walkers), size, points), self._readout.record_type)
+            groups = (sums.next_group[0] + np.arange(size)) % GROUPS
             for walker, spans, record in zip(self._walkers, self._routes, records, strict=True):
-                events += self._walk(walker, spans, record, chance)
+                events += self._walk(walker, spans, record, groups, chance)
+            if self.task.reach is not None:  # they were walked in the order of their groups
+                records = records.take(groups.argsort(kind="stable").argsort(), axis=1)
             entries, values = self._readout(records)
             add_walkers(sums, entries, first_marks, values, self._known)
         return events
 
-    def _walk(self, walker: Walker, spans: list[Span], record: NDArray[Any], chance: Chance) -> int:
-        states, events = walker.starts(chance.source, len(record)), 0
-        for span in spans:
-            leg = Leg(span.duration, span.marks, record, span.column, chance.stream, chance.limit)
-            events += completed(
-                self._dynamics[span.course](states.copy() if span.aside else states, leg)
-            )
+    def _walk(
+        self,
+        walker: Walker,
+        spans: list[Span],
+        record: NDArray[Any],
+        groups: Indices,
+        chance: Chance,
+    ) -> int:
+        events = 0
+        for span, states in along(spans, walker.starts(chance.source, len(record))):
+            if going := np.count_nonzero(groups < span.groups):
+                leg = Leg(
+                    span.duration,
+                    span.marks,
+                    record[:going],
+                    span.column,
+                    chance.stream,
+                    chance.limit,
+                )
+                events += completed(self._dynamics[span.course](states[:going], leg))
         return events
 
-    def rare_steps(self) -> Array:
+    def rare_events(self) -> RareEvents:
         steps, heaviest = self.task.model.rare_steps(self.task.opening), np.zeros(self.task.points)
         for walker in self._walkers:
             recorded = heaviest[self._columns[walker.stage] :]
             np.maximum(recorded, abs(walker.weight), out=recorded)
-        return np.outer(steps, heaviest)
+        return RareEvents(np.outer(steps, heaviest), np.zeros(self.task.points))
 
     def expected_events(self) -> float:
         return expected_events(self.task, [span for spans in self._routes for span in spans])
 
     def work(self, events: float) -> float:
         task = self.task
-        ramps = [span.course.ramps for spans in self._routes for span in spans]
+        ramps = [s.course.ramps for spans in self._routes for s in spans if s.groups == GROUPS]
         legs, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
         recording = max(len(self._walkers), 1) * task.points * task.quantities
         return (

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from kmc.kernels.functions import to_float
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import Integers, everywhere, gather, split, where
+from kmc.kernels.lanes import Floats, Integers, everywhere, gather, split, where
 from kmc.kernels.streams import Stream, uniform
 from kmc.kernels.walk import Step, step_for
 
@@ -83,7 +83,14 @@ def draw_one(tables: AliasTables, state: int, choice: float) -> int:
 
 
 @step_for(AliasTables)
-def _step(tables: AliasTables, state: Integers, spare: Integers, stream: Stream) -> Step:
+def _step(
+    tables: AliasTables,
+    state: Integers,
+    time: Floats,
+    wait: Floats,
+    spare: Integers,
+    stream: Stream,
+) -> Step:
     lifetime = gather(tables.lifetime, state)
     row = gather(tables.row, state)
     return lifetime, draw(tables, row >> 32, to_float(row & _LOW_HALF), stream), everywhere()

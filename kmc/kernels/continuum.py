@@ -1,126 +1,187 @@
-"""Gillespie's method with energies that are drawn from a density, in holds and ramps."""
+"""The steps of walkers whose energies are not a short list, in holds and in ramps.
+
+Each leaves its state at an Arrhenius rate, exp(log_rate − rise/T). In a ramp that is thinned: see
+`thinning`. A proposal that changes nothing is a step of the walk, but no event.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import refill_pools, uniform_pool
-from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import peek
-from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import is_kept, propose
+from kmc.kernels.disorder import Shape, draw_values
+from kmc.kernels.functions import decay
+from kmc.kernels.jit import inline
+from kmc.kernels.lanes import (
+    LANES,
+    Floats,
+    Integers,
+    Mask,
+    aligned,
+    fill,
+    load,
+    reinterpret,
+    store,
+    where,
+)
+from kmc.kernels.leg import STOPPED, Leg, require_rows
+from kmc.kernels.streams import Stream, uniform
+from kmc.kernels.walk import Baggage, Step, step_for, walk_with
 from kmc.protocol import Course
+from kmc.settings import ZERO
 
 Reals = NDArray[np.float64]
 
-UNIFORM, GAUSSIAN, EXPONENTIAL, LISTED = range(4)
-LEVEL, BARRIER, GAP = range(3)  # the columns of a two-level system's state
+_BARRIER, _GAP, _LOG_RATE = range(3)  # a two-level system's baggage
 
 
-class Shape(NamedTuple):
-    """A value is offset + scale × a standard variate, or else one of a list."""
-
-    kind: int
-    offset: float = 0.0
-    scale: float = 1.0
-    values: Reals = np.empty(0)
-    cumulative: Reals = np.empty(0)
+class Clock(NamedTuple):
+    course: Course
+    duration: float  # of the leg
+    void: NDArray[np.int64]  # [lane]: the proposals that came to nothing
 
 
-@inline
-def _draw(shape: Shape, first: float, second: float) -> float:
-    """From two uniform numbers."""
-    if shape.kind == LISTED:
-        index = 0
-        while index < len(shape.values) - 1 and shape.cumulative[index] < first:
-            index += 1
-        return float(shape.values[index])
-    standard = first if shape.kind == UNIFORM else -math.log(first)
-    if shape.kind == GAUSSIAN:
-        standard = math.sqrt(2 * standard) * math.cos(2 * math.pi * second)
-    return shape.offset + shape.scale * standard
+class _Traps(NamedTuple):
+    """A state is the bits of its energy."""
+
+    clock: Clock
+    energies: Shape
+    log_rate: float
+
+
+class _TwoLevels(NamedTuple):
+    """A state is a row of gaps in the lower level, or that plus `rows` in the upper one."""
+
+    clock: Clock
+    barriers: Shape
+    redraw_rate: float
+    rows: int
+    baggage: Baggage
+
+
+class Wells(NamedTuple):
+    """Kinds of two-level system, one in each row."""
+
+    gaps: Reals
+    log_rates: Reals  # of their attempts
+
+
+def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, baggage: Baggage | None) -> int:
+    steps = walk_with(tables, states, leg, baggage)
+    return steps if steps == STOPPED else steps - int(tables.clock.void.sum())
+
+
+def _clock(course: Course, leg: Leg) -> Clock:
+    return Clock(course, leg.duration, aligned(LANES, np.int64))
 
 
 def hop(shape: Shape, alpha: float, course: Course, energies: Reals, leg: Leg) -> int:
     """Carry walkers among traps through one leg in place, and return the jumps, or STOPPED."""
-    return _hop(shape, alpha, course, energies, leg, uniform_pool(3))
+    tables = _Traps(_clock(course, leg), shape, math.log(alpha))
+    as_bits = leg._replace(record=leg.record.view(np.int64))
+    return _walk(tables, energies.view(np.int64), as_bits, None)
 
 
-@kernel
-def _hop(
-    shape: Shape, alpha: float, course: Course, energies: Reals, leg: Leg, uniforms: Reals
+def flip(
+    wells: Wells, barriers: Shape, redraw_rate: float, course: Course, states: Reals, leg: Leg
 ) -> int:
-    events, used = 0, POOL
-    for walker in range(len(energies)):
-        energy, time, mark = energies[walker], 0.0, 0
-        while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            slot, used = used, used + 1
-            time, bound = propose(course, alpha, -energy, time, leg.stream.waits[slot])
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = energy
-                mark += 1
-            if time > leg.duration:
-                break
-            if is_kept(course, -energy, time, bound, uniforms[slot]):
-                energy = _draw(shape, uniforms[POOL + slot], uniforms[2 * POOL + slot])
-                events += 1
-        energies[walker] = energy
+    """The same for two-level systems. Each row of `states` is a level and a barrier."""
+    levels, count = states[:, 0].astype(np.int64), len(wells.gaps)
+    require_rows(levels, 2 * count)
+    rows = np.where(levels < count, levels, levels - count)
+    baggage = Baggage.of(np.column_stack([states[:, 1], wells.gaps[rows], wells.log_rates[rows]]))
+    tables = _TwoLevels(_clock(course, leg), barriers, redraw_rate, count, baggage)
+    events = _walk(tables, levels, leg, baggage)
+    states[:, 0], states[:, 1] = levels, baggage.of_walkers[:, _BARRIER]
     return events
 
 
-def flip(shape: Shape, redraw: float, alpha: float, course: Course, states: Reals, leg: Leg) -> int:
-    """The same for two-level systems. A barrier is drawn afresh at the rate `redraw`, and a draw
-    below 0 is void."""
-    return _flip(shape, redraw, alpha, course, states, leg, uniform_pool(3))
+@inline
+def _smaller(a: Floats, b: Floats) -> Floats:
+    return where(a < b, a, b)
 
 
-@kernel
-def _flip(
-    shape: Shape,
-    redraw: float,
-    alpha: float,
-    course: Course,
-    states: Reals,
-    leg: Leg,
-    uniforms: Reals,
-) -> int:
-    events, used = 0, POOL
-    for walker in range(len(states)):
-        level, barrier, gap = states[walker, LEVEL], states[walker, BARRIER], states[walker, GAP]
-        time, mark, switch = 0.0, 0, -1.0
-        while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            slot, used = used, used + 1
-            if switch <= time:
-                switch = time + leg.stream.waits[slot] / redraw
-                continue
-            rise = barrier + gap * (1 - level)
-            time, bound = propose(course, alpha, rise, time, leg.stream.waits[slot])
-            time = min(time, switch)
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = gap * level
-                mark += 1
-            if time > leg.duration:
-                break
-            if time == switch:
-                drawn = _draw(shape, uniforms[POOL + slot], uniforms[2 * POOL + slot])
-                if drawn >= 0 and drawn != barrier:
-                    barrier = drawn
-                    events += 1
-            elif is_kept(course, rise, time, bound, uniforms[slot]):
-                level = 1 - level
-                events += 1
-        states[walker, LEVEL], states[walker, BARRIER] = level, barrier
-    return events
+@inline
+def _larger(a: Floats, b: Any) -> Floats:
+    return where(a > b, a, b)
+
+
+@inline
+def _exponent(course: Course, rise: Floats, time: Floats) -> Floats:
+    T = course.start + (course.end - course.start) / course.duration * time
+    return rise / _larger(T, ZERO)
+
+
+@inline
+def _propose(
+    course: Course, rise: Floats, log_rate: Floats, other_rate: float, time: Floats, wait: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For an activated jump that competes with one at a constant rate: the mean wait, and the
+    chance of each when the wait is over.
+
+    A growing rate is bounded for one e-fold at a time, and a wait ends where its bound does.
+    """
+    last = rise * (1 / course.end)
+    if course.start == course.end:
+        rate = decay(last - log_rate)
+        lifetime = 1.0 / (rate + other_rate)
+        return lifetime, rate * lifetime, other_rate * lifetime
+    now, once_in_the_ramp = _exponent(course, rise, time), log_rate + math.log(course.duration)
+    bound = where(last < now, _larger(_smaller(now - 1.0, once_in_the_ramp), last), now)
+    lifetime = 1.0 / (decay(bound - log_rate) + other_rate)
+    then = time + lifetime * wait
+    expiry = (rise / bound - course.start) * (course.duration / (course.end - course.start))
+    expired = (bound > last) & (then > expiry)
+    chance = decay(_exponent(course, rise, then) - log_rate) * lifetime
+    return (
+        where(expired, (expiry - time) / wait, lifetime),
+        where(expired, 0.0, chance),
+        where(expired, 0.0, other_rate * lifetime),
+    )
+
+
+@inline
+def _count_void(clock: Clock, happens: Mask, then: Floats) -> None:
+    """Lanes that are idle, or past the end of the leg, are left out of the steps anyway."""
+    counted = (then > -1.0) & (then < clock.duration)
+    store(clock.void, 0, load(clock.void, 0) + where(counted, where(happens, 0, 1), 0))
+
+
+@step_for(_Traps)
+def _trap_step(
+    tables: _Traps, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
+) -> Step:
+    rise, course = -1.0 * reinterpret(state), tables.clock.course
+    lifetime, chance, _ = _propose(course, rise, fill(tables.log_rate), 0.0, time, wait)
+    jumps = chance > 0.0
+    if course.start != course.end:
+        jumps = uniform(stream) < chance
+        _count_void(tables.clock, jumps, time + lifetime * wait)
+    return (
+        lifetime,
+        where(jumps, reinterpret(draw_values(tables.energies, stream)[0]), state),
+        jumps,
+    )
+
+
+@step_for(_TwoLevels)
+def _two_level_step(
+    tables: _TwoLevels, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
+) -> Step:
+    carried, lower = tables.baggage.of_lanes, state < tables.rows
+    barrier = load(carried, _BARRIER * LANES)
+    rise = barrier + where(lower, load(carried, _GAP * LANES), 0.0)
+    lifetime, flip_chance, redraw_chance = _propose(
+        tables.clock.course, rise, load(carried, _LOG_RATE * LANES), tables.redraw_rate, time, wait
+    )
+    luck = uniform(stream)
+    happens = flips = luck < flip_chance
+    store(tables.baggage.before, 0, barrier)
+    if tables.redraw_rate:
+        redrawn = (luck > flip_chance) & (1.0 - luck < redraw_chance)
+        following = where(redrawn, draw_values(tables.barriers, stream)[0], barrier)
+        store(carried, _BARRIER * LANES, following)
+        happens = flips | (following != barrier)
+    _count_void(tables.clock, happens, time + lifetime * wait)
+    return lifetime, state + where(flips, where(lower, tables.rows, -tables.rows), 0), flips

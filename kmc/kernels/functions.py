@@ -51,7 +51,7 @@ def log(x: Floats) -> Floats:
 
 @inline
 def decay(x: Floats) -> Floats:
-    """exp(−x) for x ≥ 0, within (2 + x) ulp, and 0 beyond x = 700."""
+    """exp(−x) for x > −700, within (2 + |x|) ulp, and 0 beyond x = 700."""
     # Adding 1.5 · 2^52 rounds to a whole number k and leaves k in the low bits.
     rounded = 1.5 * 2.0**52 - x * (1 / _LN2)
     remainder = (1.5 * 2.0**52 - rounded) * _LN2 - x

@@ -27,9 +27,9 @@ Mask: TypeAlias = Any
 
 
 def aligned(size: int, dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros of an 8-byte type that start on a cache line, so that no load straddles two."""
-    padded = np.zeros(size + 8, dtype)
-    start = -padded.ctypes.data % 64 // 8
+    """Zeros that start on a cache line, so that no load straddles two."""
+    padded = np.zeros(size + 16, dtype)
+    start = -padded.ctypes.data % 64 // padded.itemsize
     return padded[start : start + size]
 
 
@@ -229,6 +229,17 @@ def load_part(_: Any, array: Any, start: Any) -> Any:
 
 
 @_instruction
+def load_singles(_: Any, array: Any, start: Any) -> Any:
+    """array[start : start + LANES], from float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _slice(context, builder, signature, values, ir.VectorType(ir.FloatType(), LANES))
+        return builder.fpext(builder.load(first, align=4), _FLOATS.llvm)
+
+    return _FLOATS(array, types.intp), emit
+
+
+@_instruction
 def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write the lanes into the array, from `start` on."""
 
@@ -330,6 +341,14 @@ def reinterpret(_: Any, lanes: Any) -> Any:
     """The bits of floats as integers, or the bits of integers as floats."""
     other = _Vector(types.int64 if lanes.dtype == types.float64 else types.float64, lanes.count)
     return other(lanes), lambda context, builder, _, values: builder.bitcast(values[0], other.llvm)
+
+
+@_instruction
+def square_root(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f64", _FLOATS.llvm, values[0])
+
+    return _FLOATS(_FLOATS), emit
 
 
 @_instruction

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import Graph, refill_pools, uniform_pool
+from kmc.kernels.graph import NO_LOG, Graph, Log, fills, refill_pools, uniform_pool
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
@@ -62,7 +62,7 @@ def kinds(
 
 
 def flip_by_lists(
-    graph: Graph, table: Kinds, law: Law, negative: Bits, states: Bits, leg: Leg
+    graph: Graph, table: Kinds, law: Law, negative: Bits, states: Bits, leg: Leg, log: Log = NO_LOG
 ) -> int:
     """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
 
@@ -77,7 +77,7 @@ def flip_by_lists(
         np.empty(count),
     )
     return _flip(
-        graph, table, law, negative, states, leg, lists, uniform_pool(2 + law.course.ramps)
+        graph, table, law, negative, states, leg, log, lists, uniform_pool(2 + law.course.ramps)
     )
 
 
@@ -127,6 +127,7 @@ def _flip(
     fixed: Bits,
     states: Bits,
     leg: Leg,
+    log: Log,
     lists: _Lists,
     uniforms: NDArray[np.float64],
 ) -> int:
@@ -172,6 +173,8 @@ def _flip(
                 counted = spin ^ np.int64(negative[graph.bond[link]])
                 _refile(table, lists, graph.feeler[link], 2 - 4 * counted)
             events += 1
+            if fills(log, events, time, site, energy * table.unit):
+                break
 
         for each in range(size):
             spins[each] = lists.kind[each] & 1

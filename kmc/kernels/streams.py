@@ -70,14 +70,14 @@ def random_bits(stream: Stream) -> Integers:
 
 
 @inline
-def _to_uniform(bits: Integers) -> Floats:
+def to_uniform(bits: Integers) -> Floats:
     return reinterpret((bits >> 12) | ONE_BITS) - (1 - 2.0**-53)
 
 
 @inline
 def uniform(stream: Stream) -> Floats:
     """Strictly between 0 and 1."""
-    return _to_uniform(random_bits(stream))
+    return to_uniform(random_bits(stream))
 
 
 @inline
@@ -94,7 +94,7 @@ def refill(stream: Stream) -> None:
         for start in range(0, POOL, LANES):
             bits, words = advance(words)
             store(stream.spare, start + lane, bits & (SPARE - 1))
-            store(stream.waits, start + lane, _to_uniform(bits))
+            store(stream.waits, start + lane, to_uniform(bits))
         write_words(stream, words, lane)
     for start in range(0, POOL, LANES):
         store(stream.waits, start, -1.0 * log(load(stream.waits, start)))

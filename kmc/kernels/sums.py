@@ -6,8 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import LANES, aligned, load, store
+from kmc.kernels.lanes import LANES, aligned, load, store, where
 from kmc.kernels.leg import require_rows
+
+# Samples are dealt round this many groups. The scatter of the groups' sums gives the correlations
+# between marks, at a cost that grows with the number of marks and not with its square.
+GROUPS = 256
 
 
 class Sums(NamedTuple):
@@ -21,6 +25,8 @@ class Sums(NamedTuple):
     # [mark], or empty: subtract this multiple of the first quantity's value at `control_mark`.
     control: NDArray[np.float64]
     control_mark: int
+    # Shaped as `sample`, or empty: only the groups below this count at a mark.
+    reach: NDArray[np.float64]
 
 
 def rows(count: int, marks: int) -> NDArray[np.float64]:
@@ -34,6 +40,8 @@ def add_sample(sums: Sums) -> None:
     """Add `sums.sample`, and deal its first quantity to the next group."""
     sample, group = sums.sample, sums.next_group[0]
     sums.next_group[0] = group + 1 if group + 1 < len(sums.group_sums) else 0
+    for start in range(0, sums.reach.size, LANES):
+        store(sample, start, where(load(sums.reach, start) > group, load(sample, start), 0.0))
     miss = sample[0, sums.control_mark]
     for mark in range(len(sums.control)):
         sample[0, mark] -= sums.control[mark] * miss

@@ -34,25 +34,3 @@ def flip_chance(metropolis: bool, exponent: float) -> float:
 def flip_is_kept(course: Course, metropolis: bool, rise: float, time: float, luck: float) -> bool:
     bound = flip_chance(metropolis, rise * fastest_beta(course, rise))
     return luck * bound < flip_chance(metropolis, rise * beta_at(course, time))
-
-
-@inline
-def propose(
-    course: Course, alpha: float, rise: float, time: float, wait: float
-) -> tuple[float, float]:
-    """For one jump at the rate alpha·exp(−rise/T): the time of the next proposal, and the exponent
-    of its bound. A growing rate is bounded for one e-fold at a time, and the end of that is
-    proposed with no chance of being kept."""
-    last = rise / course.end
-    now = last if course.start == course.end else rise * beta_at(course, time)
-    if last >= now:
-        return time + wait * math.exp(now) / alpha, now
-    bound = max(min(now - 1, math.log(alpha * course.duration)), last)
-    proposed = time + wait * math.exp(bound) / alpha
-    valid = (rise / bound - course.start) / (course.end - course.start) * course.duration
-    return (valid, -math.inf) if bound > last and proposed > valid else (proposed, bound)
-
-
-@inline
-def is_kept(course: Course, rise: float, time: float, bound: float, luck: float) -> bool:
-    return course.start == course.end or luck < math.exp(bound - rise * beta_at(course, time))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import Graph, refill_pools, uniform_pool
+from kmc.kernels.graph import NO_LOG, Graph, Log, fills, refill_pools, uniform_pool
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
@@ -29,7 +29,9 @@ class Rule(NamedTuple):
     tie: float  # a smaller change of the energy is rounding, which matters at T = 0
 
 
-def flip_by_tree(graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg: Leg) -> int:
+def flip_by_tree(
+    graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg: Leg, log: Log = NO_LOG
+) -> int:
     """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
 
     A state is the spins as 0 or 1, followed by its own `couplings` if it has any.
@@ -37,7 +39,7 @@ def flip_by_tree(graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg:
     size = len(graph.first) - 1
     tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
     uniforms = uniform_pool(1 + rule.course.ramps)
-    return _flip(graph, rule, couplings, states, leg, np.empty(size), tree, uniforms)
+    return _flip(graph, rule, couplings, states, leg, log, np.empty(size), tree, uniforms)
 
 
 @inline
@@ -99,6 +101,7 @@ def _flip(
     fixed: Reals,
     states: Reals,
     leg: Leg,
+    log: Log,
     fields: Reals,
     tree: Reals,
     uniforms: Reals,
@@ -137,4 +140,6 @@ def _flip(
                 fields[other] += step * couplings[graph.bond[link]]
                 _set(tree, other, _rate(rule, spins[other], fields[other]))
             events += 1
+            if fills(log, events, time, site, energy / size):
+                break
     return events

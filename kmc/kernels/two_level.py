@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Integers, anywhere, lookup, where
+from kmc.kernels.lanes import Floats, Integers, anywhere, lookup, where
 from kmc.kernels.streams import SPARE, Stream, uniform
 from kmc.kernels.walk import Step, step_for
 
@@ -31,7 +31,14 @@ def two_level_tables(rates: NDArray[np.float64]) -> TwoLevelTables:
 
 
 @step_for(TwoLevelTables)
-def _step(tables: TwoLevelTables, state: Integers, spare: Integers, stream: Stream) -> Step:
+def _step(
+    tables: TwoLevelTables,
+    state: Integers,
+    time: Floats,
+    wait: Floats,
+    spare: Integers,
+    stream: Stream,
+) -> Step:
     # The spare bits settle nearly every choice. Only a tie needs a second random number.
     whole = lookup(tables.flip_whole, state)
     if anywhere(spare == whole):

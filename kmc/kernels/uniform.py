@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Integers, everywhere, gather, split, where
+from kmc.kernels.lanes import Floats, Integers, everywhere, gather, split, where
 from kmc.kernels.streams import Stream, uniform
 from kmc.kernels.walk import Step, step_for
 
@@ -15,7 +15,14 @@ class UniformTables(NamedTuple):
 
 
 @step_for(UniformTables)
-def _step(tables: UniformTables, state: Integers, spare: Integers, stream: Stream) -> Step:
+def _step(
+    tables: UniformTables,
+    state: Integers,
+    time: Floats,
+    wait: Floats,
+    spare: Integers,
+    stream: Stream,
+) -> Step:
     lifetime = gather(tables.lifetime, state)
     other, _ = split(uniform(stream) * (len(tables.lifetime) - 1))
     return lifetime, where(other < state, other, other + 1), everywhere()

@@ -1,11 +1,11 @@
-"""Gillespie's direct method for a finite chain, with one trajectory in each SIMD lane.
+"""Gillespie's direct method, with one trajectory in each SIMD lane.
 
 The loop is shared. How a lane waits and where it jumps is a `step`, chosen at compile time by
-the class of the tables that describe the chain at one temperature.
+the class of the tables that describe the model at one temperature.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numba.extending import overload
@@ -45,12 +45,14 @@ def step_for(tables: type) -> Callable[[Function], Function]:
     return register
 
 
-def _step(tables: Any, state: Integers, spare: Integers, stream: Stream) -> Step:
+def _step(
+    tables: Any, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
+) -> Step:
     raise TypeError("steps run only in compiled code")
 
 
 overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
-    lambda tables, state, spare, stream: _STEPS[tables.instance_class]
+    lambda tables, state, time, wait, spare, stream: _STEPS[tables.instance_class]
 )
 
 
@@ -63,17 +65,39 @@ class _Lanes(NamedTuple):
     walker: NDArray[np.int64]
 
 
+class Baggage(NamedTuple):
+    """Numbers that a walker carries besides its state. A step may change the first, once it has
+    kept its value in `before`."""
+
+    of_walkers: NDArray[np.float64]  # [walker, item]
+    of_lanes: NDArray[np.float64]  # [item × lane]
+    before: NDArray[np.float64]  # [lane]
+
+    @classmethod
+    def of(cls, walkers: NDArray[np.float64]) -> Self:
+        return cls(walkers, aligned(walkers.shape[1] * LANES, float), aligned(LANES, float))
+
+
 def walk(tables: Any, states: NDArray[np.int64], leg: Leg) -> int:
-    """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+    """Carry a chain's `states` through one leg in place, and return the jumps, or STOPPED."""
     require_rows(states, len(tables.lifetime))
+    return walk_with(tables, states, leg, None)
+
+
+def walk_with(tables: Any, states: NDArray[np.int64], leg: Leg, baggage: Baggage | None) -> int:
     room = aligned(6 * LANES, np.int64).reshape(6, LANES)
     lanes = _Lanes(*room[:2].view(np.float64), *room[2:])
     lanes.time[:] = -np.inf
-    return _walk(tables, states, leg, lanes)
+    return _walk(tables, states, leg, lanes, baggage)
 
 
 @inline
-def _launch(lanes: _Lanes, lane: int, walker: int, state: int, leg: Leg) -> None:
+def _launch(
+    lanes: _Lanes, lane: int, walker: int, state: int, leg: Leg, baggage: Baggage | None
+) -> None:
+    if baggage is not None:
+        for item in range(baggage.of_walkers.shape[1]):
+            baggage.of_lanes[item * LANES + lane] = baggage.of_walkers[walker, item]
     lanes.walker[lane] = walker
     lanes.state[lane] = state
     lanes.time[lane] = 0.0
@@ -94,11 +118,13 @@ def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
 
 
 @kernel
-def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> int:
+def _walk(
+    tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes, baggage: Baggage | None
+) -> int:
     align_stack()
     launched = running = min(LANES, len(states))
     for lane in range(running):
-        _launch(lanes, lane, lane, states[lane], leg)
+        _launch(lanes, lane, lane, states[lane], leg, baggage)
 
     events, used, stream = 0, POOL, leg.stream
     while running:
@@ -107,9 +133,10 @@ def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> in
                 return STOPPED
             refill(stream)
             used = 0
-        state = load(lanes.state, 0)
-        lifetime, target, visible = _step(tables, state, load(stream.spare, used), stream)
-        time = load(lanes.time, 0) + lifetime * load(stream.waits, used)
+        state, time, wait = load(lanes.state, 0), load(lanes.time, 0), load(stream.waits, used)
+        spare = load(stream.spare, used)
+        lifetime, target, visible = _step(tables, state, time, wait, spare, stream)
+        time += lifetime * wait
         store(lanes.time, 0, time)
         store(lanes.state, 0, target)
         used += LANES
@@ -128,8 +155,10 @@ def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes) -> in
             if lanes.time[lane] > leg.duration:
                 events -= 1  # that jump would come after the leg, so it never happens
                 states[lanes.walker[lane]] = lanes.state_before[lane]
+                if baggage is not None:
+                    baggage.of_walkers[lanes.walker[lane], 0] = baggage.before[lane]
                 if launched < len(states):
-                    _launch(lanes, lane, launched, states[launched], leg)
+                    _launch(lanes, lane, launched, states[launched], leg, baggage)
                     launched += 1
                 else:
                     lanes.time[lane] = -np.inf

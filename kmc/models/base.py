@@ -58,6 +58,14 @@ class Bundles(Protocol):
     def attempt_rate(self) -> float:
         """Steps of the kernel per unit time."""
 
+    @property
+    def attempt_work(self) -> float:
+        """Of one step for a whole bundle, in events of the two-level system."""
+
+    @property
+    def start_work(self) -> float:
+        """Likewise, of drawing a bundle."""
+
     def rough_energy(self, T: Array) -> Array:
         """In equilibrium; an estimate will do."""
 

@@ -12,7 +12,8 @@ from kmc.protocol import History
 
 
 class ClosedForm(Protocol):
-    """Linear equations that the energy obeys, in coordinates where nothing cancels."""
+    """Linear equations that the energy obeys, in coordinates where nothing cancels. With
+    observables, it also has `quantities`, a row like `energy` for that and for each of them."""
 
     @property
     def energy(self) -> Array:

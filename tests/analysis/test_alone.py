@@ -238,7 +238,7 @@ def test_pilots_survive_a_stop(kovacs, monkeypatch):
 
 
 def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
-    """On a clock by which every pilot takes a second."""
+    """On a clock by which every pilot takes a second. They get three quarters of the limit."""
     real, limits = Machine.simulate, []
 
     def simulate(machine, job, goal, *arguments):
@@ -248,7 +248,7 @@ def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
     monkeypatch.setattr(Machine, "simulate", simulate)
     monkeypatch.setattr(probe.Probe, "seconds", property(lambda _: len(limits)))
     settings = ["--set=ensemble.theory=false", "--set=ensemble.trajectories=3000"]
-    refused = kovacs("run", *settings, "--set=ensemble.max_seconds=3", "--out", "a")
+    refused = kovacs("run", *settings, "--set=ensemble.max_seconds=4", "--out", "a")
     assert (refused.status, limits) == (2, [3, 2, 1])
     assert "A result takes at least about" in refused.err
     assert kovacs("run", "--set=ensemble.max_seconds=100", "--out", "a", "--resume").status == 0

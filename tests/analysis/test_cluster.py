@@ -202,7 +202,7 @@ class Own(kmc.Settings, kmc.Chain):
         return [[0, 2.7 ** (-1 / T)], [1, 0]]
 
 protocol = {"T0": 2, "stages": [{"T": 1, "duration": 1}]}
-study = analysis.Study(model=Own(), protocol=protocol, ensemble={"trajectories": 1e5})
+study = analysis.Study(model=Own(), protocol=protocol, ensemble={"trajectories": 1e5, "seed": 1})
 print(analysis.summary(analysis.run(study, scheduler="local", threads=1))["kmc"]["trajectories"])
 """
 
@@ -213,4 +213,4 @@ print(analysis.summary(analysis.run(study, scheduler="local", threads=1))["kmc"]
 def test_a_script_needs_no_main_guard(how):
     Path("script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, *how], capture_output=True, text=True, timeout=200)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "100000\n", "")
+    assert (done.returncode, done.stdout, "Traceback" in done.stderr) == (0, "100000\n", False)

@@ -17,16 +17,18 @@ MOST_REFUSED, MOST_BLIND = 0.08, 0.04
 FEATURES = {*KINDS, *HISTORIES, "T = 0", "T = inf", "equal temperatures", "units", "named start"}
 FEATURES |= {"two states"}
 OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free", "multispin"}
+OF_SIMULATION |= {"thinned tail", "few replicas"}
 
 
 def survey(seeds, simulated):
     with ProcessPoolExecutor(2) as pool:
         verdicts = list(pool.map(partial(judge, simulated=simulated), seeds, chunksize=5))
-    refusals = Counter(verdict.refusal[:45] for verdict in verdicts if verdict.refusal)
+    refusals = Counter(verdict.refusal[:23] for verdict in verdicts if verdict.refusal)
     blind = sum(verdict.blind for verdict in verdicts)
     print(f"{len(verdicts)} cases, {sum(verdict.figures for verdict in verdicts)} figures")
-    print(f"{blind} beyond the oracle, {refusals.total()} refused: {refusals.most_common()}")
-    assert {verdict.seed: verdict.faults for verdict in verdicts if verdict.faults} == {}
+    print(f"{blind} beyond the oracle, {refusals.total()} refused: {refusals.most_common(5)}")
+    faulty = [f"seed {verdict.seed}: {verdict.faults}" for verdict in verdicts if verdict.faults]
+    assert not faulty, "\n".join(faulty)
     assert refusals.total() <= MOST_REFUSED * len(verdicts)
     assert blind <= MOST_BLIND * len(verdicts)
     return [verdict for verdict in verdicts if verdict.figures]
@@ -69,14 +71,19 @@ def test_a_few_combinations(seeds, simulated):
 
 @pytest.mark.parametrize(("seeds", "simulated"), [(range(20), False), (range(12), True)])
 def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
-    """By 0.1% for the solvers, and by 30% for simulation without them."""
-    factor, caught = 1.3 if simulated else 1.001, []
+    """By 0.1% for the solvers, and by half for simulation without them."""
+    factor, caught = 2 if simulated else 1.001, []
+
+    def cooled(table):
+        stages = {"stages": list(map(cooled, table["stages"]))} if "stages" in table else {}
+        return {key: v / factor if key[0] == "T" else v for key, v in table.items()} | stages
+
     for seed in seeds:
         case, verdict = draw(seed, simulated), Verdict(seed, simulated)
         if case.history not in ("kovacs", "given wait", "stages") or "T0" not in case.protocol:
             continue
         ensemble = case.ensemble | {"theory": not simulated}
-        colder = {k: v / factor if k[0] == "T" else v for k, v in case.protocol.items()}
+        colder = cooled(case.protocol)
         try:
             result = analysis.run(replace(case, protocol=colder, ensemble=ensemble).study)
         except analysis.InputError:

@@ -81,7 +81,7 @@ def test_results_are_never_overwritten_unasked(kovacs, no_figures):
         (["protocol.stages=[{T=1}]"], "either a duration or a rate"),
         (["protocol.stages=[" + "{T=1,duration=1}," * 1001 + "]"], "at most 1000"),
         (["protocol.stages=[{T=1,duration=1}]", "protocol.start=up"], "excited+"),
-        (["protocol.stages=[{T=1,duration=1}]", "ensemble.estimator=conditional"], "two jumps"),
+        (["protocol.stages=[{T=1,rate=1}]", "ensemble.estimator=conditional"], "no ramps"),
         (
             [
                 "protocol.stages=[{T=1,duration=1}]",

@@ -314,7 +314,7 @@ def test_bundles_resume_merge_and_run_on_any_threads():
         return analysis.Study(model=kmc.SpinGlass(size=4), protocol=protocol, ensemble=ensemble)
 
     few = analysis.run(glass(3000), out="a")
-    assert not few.kmc_trusted.any()
+    assert few.kmc_trusted[-1]
     longer = analysis.run(glass(50_000), out="a", resume=True)
     assert same_numbers(longer, analysis.run(glass(50_000), threads=1))
     assert analysis.merge(["a", analysis.run(glass(50_000, 2))]).group_counts.sum() == 100_000
@@ -372,7 +372,7 @@ def test_bad_bonds(text, cause):
         (["model.size=2"], "a side below 3"),
         (["model.size=101"], "use at most 100"),
         (["model.dimension=4"], "model.dimension"),
-        (["model.couplings=gaussian", "ensemble.kernel=multispin"], "couplings of ±J"),
+        (["model.size=80", "ensemble.kernel=multispin"], "1,048,576 drawn bonds"),
         (["model.couplings=gaussian", "model.negative_fraction=0.1"], "for bimodal"),
         (["model.bonds=bonds.csv", "model.size=4"], "remove model.size"),
         (["protocol.T=inf"], "strictly between T0 = inf"),

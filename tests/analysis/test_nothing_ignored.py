@@ -137,7 +137,7 @@ def test_a_new_kind_keeps_shared_keys_and_names_the_others(kovacs):
     [
         ("output.s_max=1e6", "chosen without output.s_max"),
         ("output.s_min=1e-6", "chosen without output.s_min"),
-        ("ensemble.kernel=multispin", "ensemble.kernel"),
+        ("ensemble.kernel=rejection_free", "ensemble.kernel"),
     ],
 )
 def test_a_resumed_run_refuses_what_it_cannot_change(kovacs, setting, cause):
@@ -146,6 +146,7 @@ def test_a_resumed_run_refuses_what_it_cannot_change(kovacs, setting, cause):
         "model.size=5",
         "ensemble.theory=false",
         "ensemble.trajectories=500",
+        "ensemble.kernel=multispin",
     )
     assert kovacs("run", *(f"--set={each}" for each in given), "--out", "a").status == 0
     refused = kovacs("run", "--out", "a", "--resume", "--set", setting)

@@ -142,15 +142,13 @@ def stages(source, drawn, ramps, simulated):
 def sampling(source, drawn, history, protocol):
     estimators = ["auto", "direct"]
     if "T0" in protocol and history != "ramps":
-        estimators += [name for name in drawn.estimators if name != "conditional"]
-    if history in ("kovacs", "given wait"):
-        estimators += [name for name in drawn.estimators if name == "conditional"] * 2
+        estimators += drawn.estimators
     kernel = str(source.choice(["auto", *drawn.kernels, *drawn.kernels[1:]]))
     bundled = kernel == "multispin"
     return {
         "estimator": "auto" if bundled else str(source.choice(estimators)),
         "kernel": kernel,
-        "trajectories": int(decades(source, 4, 5.7) if bundled else decades(source, 2.5, 4.5)),
+        "trajectories": int(decades(source, 2.5, 5.5) if bundled else decades(source, 2.5, 4.5)),
         "theory": bool(source.random() < 0.6),
         "seed": int(source.integers(2**31)),
     }

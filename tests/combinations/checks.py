@@ -5,6 +5,7 @@ passes if a warning says so. A case passes if all its figures do, or if it is re
 """
 
 import math
+import re
 import traceback
 import warnings
 from collections import defaultdict
@@ -189,6 +190,8 @@ def check_ramps(verdict, case, result, marks, energies, slopes, noise):
     if found["exact"]:
         ramp = np.isfinite(slopes)
         allowed = 100 * (noise + ESTIMATE * found["exact"]["curve_error"]) / changes
+        if doubt := re.search(r"capacities are unreliable beyond (\S+),", str(found["warnings"])):
+            allowed += float(doubt[1]) / case.k_B
         margin = CAPACITY_DIGITS * np.abs(slopes[ramp]).max() + allowed[stage[ramp]]
         exact = result.heat_capacity_exact[ramp] / case.k_B
         verdict.close("heat_capacity_exact", exact, slopes[ramp], margin)
@@ -268,5 +271,9 @@ def judge(seed, simulated):
     else:
         if kmc := analysis.summary(result)["kmc"]:
             verdict.features |= {kmc["estimator"], kmc["kernel"]}
+            if "mark_groups" in result:
+                verdict.features.add("thinned tail")
+            if kmc["kernel"] == "multispin" and kmc["trajectories"] < 16_384:
+                verdict.features.add("few replicas")
         check(verdict, case, result)
     return verdict

@@ -63,6 +63,8 @@ def gauss(low, high, panels, order=8):
 
 # Two-level systems
 
+WITH_TWINS = ("direct", "reweighted", "conditional", "conditional")
+
 
 def two_levels(barriers, chances, gaps, shares, gamma, alpha):
     """State 2b + level lies under barrier b. Each gap is a part."""
@@ -94,8 +96,7 @@ def tls(source):
     )
     names = tuple(f"{level} {b + 1}" for b in range(count) for level in ("ground", "excited"))
     system = two_levels(barriers, weights, [gap], [1], gamma, alpha)
-    estimators = ("direct", "reweighted", "conditional")
-    return Drawn(model, system, unit, names=names, estimators=estimators)
+    return Drawn(model, system, unit, names=names, estimators=WITH_TWINS)
 
 
 def density(source, unit):
@@ -121,7 +122,37 @@ def tls_with_a_density(source):
     model = kmc.TLS(barriers=barriers[0], epsilon=gaps[0], gamma=gamma, alpha=alpha)
     system = two_levels(*barriers[1:], *gaps[1:], gamma, alpha)
     system.accuracy = 1e-8 * unit
-    return Drawn(model, system, unit, unit / 2)
+    return Drawn(model, system, unit, unit / 2, estimators=WITH_TWINS)
+
+
+@kind(1.5)
+def defects(source):
+    """Their barriers go with their gaps, and some have no gap or no weight."""
+    unit, alpha, count = energy_unit(source), attempt_rate(source), source.choice([1, 2, 5, 12])
+    gaps = unit * source.uniform(0.1, 2, count) * np.append(1, source.random(count - 1) < 0.9)
+    barriers = (source.uniform(-1, 2) * gaps + unit * source.uniform(0, 4, count)).clip(0)
+    columns = {"barrier": barriers, "gap": gaps}
+    if source.random() < 0.5:
+        columns["prefactor"] = decades(source, -2, 1, count)
+    if source.random() < 0.5:
+        columns["weight"] = decades(source, -2, 0, count) * np.append(
+            1, source.random(count - 1) < 0.9
+        )
+    if source.random() < 0.5:
+        columns["volume"] = source.normal(size=count)
+
+    def rates(T):
+        matrix, attempts = np.zeros((count, 2, 2), type(T)), alpha * columns.get("prefactor", 1)
+        matrix[:, 1, 0] = attempts * factor(barriers, T)
+        matrix[:, 0, 1] = attempts * factor(barriers + gaps, T)
+        return matrix
+
+    upper = {name: np.outer(values, [0, 1]) for name, values in columns.items()}
+    observables = {name: upper[name] for name in upper.keys() & {"volume"}}
+    system = System(
+        upper["gap"], rates, shares=columns.get("weight", np.ones(count)), observables=observables
+    )
+    return Drawn(kmc.TLS(defects=columns, alpha=alpha), system, unit, estimators=WITH_TWINS)
 
 
 # Networks
@@ -359,7 +390,7 @@ def bonds(source):
     sizes = source.choice([np.ones(len(pairs)), decades(source, -1, 0.3, len(pairs))])
     J = unit * sizes * source.choice([-1, 1], len(pairs))
     model = kmc.SpinGlass.from_bonds(pairs, J, **how)
-    return Drawn(model, ising_spins(pairs, [J], [1], **how), 1.5 * unit)
+    return Drawn(model, ising_spins(pairs, [J], [1], **how), 1.5 * unit, kernels=BOTH_KERNELS)
 
 
 @kind(0.5)

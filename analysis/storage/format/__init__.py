@@ -35,7 +35,7 @@ def _write_outcome(outcome: Outcome[Any]) -> xr.Dataset:
 
 def _read_outcome(stored: xr.Dataset, provenance: Provenance) -> Outcome[Any]:
     study = STUDIES[stored.attrs["kind"]]
-    types = get_type_hints(study)
+    types = get_type_hints(study, localns={"xr": xr})
     own = {name: types[name](stored.attrs[name]) for name in _own_fields(study)}
     summary = types["summary"].model_validate(parsed(stored, "summary"))
     return study(provenance, summary, stored.drop_attrs(), **own)

@@ -16,11 +16,11 @@ from analysis.records.plan import (
     Located,
     Plan,
     Quench,
-    RareEvents,
     Sampler,
 )
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
+from kmc.estimators.rare import RareEvents
 from kmc.protocol import History, Marks, Stage, stage_of
 from kmc.settings import as_given
 
@@ -127,6 +127,7 @@ def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
     if rare := sampler.rare:
         draft.add("rare_step", ("quantity", "mark"), np.pad(rare.steps, ((0, 0), (0, unsampled))))
         draft.add("rare_rate", "mark", np.pad(rare.rates, (0, unsampled)))
+        draft.attrs["bundle"] = rare.bundle
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
     if sampler.kernel != Sampler.kernel:
         draft.attrs["kernel"] = sampler.kernel
@@ -148,7 +149,9 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
         attrs.get("kernel", Sampler.kernel),
         None
         if steps is None
-        else RareEvents(steps[:, :sampled], stored.rare_rate.values[:sampled]),
+        else RareEvents(
+            steps[:, :sampled], stored.rare_rate.values[:sampled], int(attrs["bundle"])
+        ),
     )
 
 
@@ -187,6 +190,8 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         draft.attrs["equilibrium_error"] = plan.equilibrium_error
     if plan.unsampled:
         draft.attrs["unsampled_marks"] = plan.unsampled
+    if plan.reach is not None:
+        draft.add("mark_groups", "mark", np.pad(plan.reach, (0, plan.unsampled)))
     if plan.sampler:
         _write_sampler(draft, plan.sampler, plan.unsampled)
 
@@ -227,6 +232,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         burn_in=float(attrs.get("burn_in", 0)),
         equilibrium_error=float(attrs.get("equilibrium_error", 0)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
+        reach=None if (reach := optional(stored, "mark_groups")) is None else reach[reach > 0],
         equilibrium=optional(stored, "equilibrium"),
         quench=Quench.within(stored),
         sampler=_read_sampler(stored) if "estimator" in attrs else None,

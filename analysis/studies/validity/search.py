@@ -14,7 +14,7 @@ from analysis.experiment.pilot import Pilot, Range
 from analysis.experiment.planning import forked_plan, task_of
 from analysis.experiment.response import Response
 from analysis.inputs.study import Study
-from analysis.records.plan import Autocorrelation, RareEvents, Sampler
+from analysis.records.plan import Autocorrelation, Sampler
 from analysis.statistics.alone import BracketedReading, linear_curve
 from analysis.statistics.crossing import Crossing
 from analysis.statistics.departure import Band, bumps, departure, is_steep, safe_jump
@@ -54,8 +54,7 @@ class _Point:
         plan = forked_plan(study, pilot.footing, forks, self.span)
         task = task_of(plan, study)
         trial = budget.trial(task)
-        rare = RareEvents(trial.estimator.rare_steps(), trial.estimator.rare_rates())
-        sampler = Sampler("", 0, study.model.event_size, rare=rare)
+        sampler = Sampler("", 0, study.model.event_size, rare=trial.estimator.rare_events())
         self._plan = replace(plan, sampler=sampler)
         self.growing = Growing(budget, trial, stream, study.ensemble.trajectories)
 

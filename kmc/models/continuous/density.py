@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.kernels.continuum import GAUSSIAN, LISTED, UNIFORM, Shape
+from kmc.kernels.disorder import GAUSSIAN, UNIFORM, Shape
 from kmc.protocol import History
 from kmc.settings import ANY_CASE, INFINITE, ZERO, Number, Settings
 
@@ -58,8 +58,8 @@ class Spread(Protocol):
 
     def quantiles(self, shares: Array) -> Array: ...
 
-    def cells(self) -> tuple[Array, Array, Array]:
-        """Narrow ones: their centres, widths and weights."""
+    def cells(self) -> tuple[Array, Array]:
+        """Narrow ones: their centres and weights."""
 
     def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
         """With weights that sum to 1, for temperatures from T upwards."""
@@ -72,13 +72,15 @@ class Listed(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return Shape(LISTED, values=self.values, cumulative=self.chances.cumsum())
+        return Shape.listed(self.values, self.chances)
 
     def quantiles(self, shares: Array) -> Array:
-        return np.asarray(self.values[self.chances.cumsum()[:-1].searchsorted(shares)])
+        order = self.values.argsort()
+        places = self.chances[order].cumsum()[:-1].searchsorted(shares)
+        return np.asarray(self.values[order][places])
 
-    def cells(self) -> tuple[Array, Array, Array]:
-        return self.values, np.zeros(len(self.values)), self.chances
+    def cells(self) -> tuple[Array, Array]:
+        return self.values, self.chances
 
     def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
         return self.values, self.chances
@@ -117,7 +119,7 @@ class Density(Settings):
     def shape(self) -> Shape:
         if self.density == "uniform":
             return Shape(UNIFORM, self.low or 0.0, (self.high or 0.0) - (self.low or 0.0))
-        return Shape(GAUSSIAN, self.mean or 0.0, self.width or 0.0)
+        return Shape(GAUSSIAN, self.mean or 0.0, self.width or 0.0, lowest=0.0)
 
     @property
     def lost(self) -> float:
@@ -139,12 +141,12 @@ class Density(Settings):
         weights = lengths * (np.exp(-(standard**2) / 2) if self.width else 1)
         return np.asarray(weights / weights.sum())
 
-    def cells(self) -> tuple[Array, Array, Array]:
+    def cells(self) -> tuple[Array, Array]:
         """They are narrowest at the low end, which is all that matters in the cold."""
         low, high = self._support(8.0, self.shape.scale / 30)
         edges = low + (high - low) * np.linspace(0, 1, _CELLS + 1) ** 2
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        return centres, widths, self._weighted(centres, widths)
+        return centres, self._weighted(centres, widths)
 
     def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
         found = rule.over(*self._support(rule.reach, T), 2 * min(T, self.width or T), most)

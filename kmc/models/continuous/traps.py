@@ -10,7 +10,9 @@ from scipy.special import softmax
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.kernels.continuum import EXPONENTIAL, GAUSSIAN, Shape, hop
+from kmc.kernels.continuum import hop
+from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
+from kmc.kernels.lanes import LANES
 from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.chain import Chain
 from kmc.models.continuous.density import Rule, coldest
@@ -46,6 +48,7 @@ class EndlessTraps(TrapSettings, Levelled):
     """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""
 
     records_levels: ClassVar[bool] = False
+    lanes: ClassVar[int] = LANES
     alpha: Positive = Field(default=1.0, le=1e20)
 
     def describe(self) -> dict[str, Any]:
@@ -134,7 +137,7 @@ class EndlessTraps(TrapSettings, Levelled):
 
     @property
     def event_cost(self) -> float:
-        return 15.0
+        return 3.0
 
     def dynamics(self, T: float) -> Dynamics:
         return self.ramp(Course.held(T))

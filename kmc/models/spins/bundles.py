@@ -17,6 +17,7 @@ from kmc.models.base import Chance
 from kmc.protocol import Course
 
 _MOST_ATTEMPTS = 1e18  # between two marks; a kernel is stopped long before
+_CACHED_ROWS = 50_000
 _ROWS = 64  # replicas that are drawn one by one at a time
 
 
@@ -74,6 +75,16 @@ class SpinBundles:
     @property
     def attempt_rate(self) -> float:
         return self.alpha * len(self.lattice.felt)
+
+    @property
+    def attempt_work(self) -> float:
+        """It grows with the bonds of a site, and again where a bundle outgrows the CPU's cache."""
+        sites, bonds = self.lattice.bond.shape
+        return float((20 + 3.5 * bonds) * (1 + min(sites * (1 + bonds) / _CACHED_ROWS, 1)))
+
+    @property
+    def start_work(self) -> float:
+        return 10 * len(self.lattice.felt) * self.attempt_work
 
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> BundleState:
         used = np.packbits(np.arange(BUNDLE) < replicas, bitorder="little").view(np.int64)

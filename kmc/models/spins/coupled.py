@@ -24,6 +24,7 @@ from kmc.models.spins.annealing import annealed
 from kmc.models.spins.bundles import SpinBundles, packed, random_words
 from kmc.models.spins.enumeration import all_spins
 from kmc.models.spins.family import MAX_BUNDLE_WORDS, MAX_SOLVABLE_SPINS, Spins, SpinSystem
+from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.protocol import Course, History
 from kmc.settings import ANY_CASE, INFINITE, ZERO, Positive, as_given
 
@@ -172,11 +173,14 @@ class Coupled(SpinSystem):
 
     # Without it.
 
-    def _extreme_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
+    def _extreme_spins(self, T0: float, source: np.random.Generator, count: int) -> Spins:
         spins = source.integers(
             2, size=(count, self.sites if T0 == INFINITE else 1), dtype=np.uint8
         )
-        spins = spins if T0 == INFINITE else spins ^ np.asarray(self.ground_state)
+        return spins if T0 == INFINITE else spins ^ np.asarray(self.ground_state)
+
+    def _extreme_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
+        spins = self._extreme_spins(T0, source, count)
         if self.fixed_couplings is not None:
             return self._stored(spins)
         couplings = self.draw_couplings(source, count)
@@ -292,21 +296,48 @@ class Coupled(SpinSystem):
         # A chance that rounds to 1 gives way to the largest that is below it.
         return Acceptance(digits_of(np.minimum(chances, 1 - 2.0**-53)), self.rule == "metropolis")
 
+    def _spins_at(self, T: float) -> Starts:
+        """In equilibrium, and without any couplings of their own."""
+        if self.has_levels and T != INFINITE:
+            return self.starts_among(self.equilibrium(T))
+        return partial(self._extreme_spins, T)
+
     def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
         if T == INFINITE:
             return random_words(self.sites, 0.5, chance.stream)
-        starts = (
-            self.starts_among(self.equilibrium(T))
-            if self.has_levels
-            else partial(self._extreme_starts, T)
-        )
-        return packed(partial(starts, chance.source), self.sites)
+        return packed(partial(self._spins_at(T), chance.source), self.sites)
+
+    @cached_property
+    def _strongest_bonds(self) -> Array:
+        """|J| at the site that is held most strongly, or at a typical one if they are drawn."""
+        if (couplings := self.fixed_couplings) is None:
+            return np.ones(self.geometry.degrees[0])
+        _, site, bond = self.geometry.links
+        sizes = np.abs(couplings)[bond]
+        return np.asarray(sizes[site == np.bincount(site, sizes).argmax()])
 
     def _energy_without_loops(self, T: Array) -> Array:
-        J = self.strength or 0.0
-        return np.asarray(-J * np.tanh(J / T) * self.geometry.bonds / self.sites)
+        """Of that site."""
+        return np.asarray(sum(-J / 2 * np.tanh(J / T) for J in self._strongest_bonds))
 
     def replica_bundles(self) -> Bundles | None:
+        return self._bundles_of_bits() or self._bundles_of_lanes()
+
+    def _bundles_of_lanes(self) -> Bundles | None:
+        if self.fixed_couplings is None and self.geometry.bonds > MAX_DRAWN_BONDS:
+            return None
+        return LaneBundles(
+            self.geometry,
+            self.alpha,
+            self.rule == "metropolis",
+            _TIE * self._largest,
+            self.fixed_couplings,
+            self.draw_couplings,
+            self._spins_at,
+            self._energy_without_loops,
+        )
+
+    def _bundles_of_bits(self) -> Bundles | None:
         geometry, couplings, J = self.geometry, self.fixed_couplings, self.strength
         degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
         regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()

@@ -135,6 +135,10 @@ class SpinSystem(Settings, Levelled):
     def ramp(self, course: Course) -> Dynamics:
         return in_windows(course, self._attempts, self._thinned)
 
+    def logging_kernel(self, course: Course) -> Dynamics | None:
+        """One that also takes a `log`; None for a subclass that it would not follow."""
+        return None if self.redefined(*_CODED_IN_KERNELS) else self._thinned(course)
+
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.ones(configurations.shape[:-1], bool)
 

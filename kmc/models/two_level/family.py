@@ -1,5 +1,7 @@
-"""What two-level systems share, whether their disorder is a list or a density."""
+"""What two-level systems share, whatever their disorder."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from pydantic import Field, model_validator
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import MAX_RATE
+from kmc.models.continuous.density import Listed, Spread
 from kmc.models.levels import Levelled
 from kmc.settings import NonNegative, Positive, Settings
 
@@ -67,10 +70,48 @@ class TwoLevelSettings(Settings):
         weights /= weights.max()
         return np.asarray(weights / weights.sum())
 
+    def without_unused(self, table: dict[str, Any]) -> dict[str, Any]:
+        unused = ("v_minus", "v_plus") if self.barriers else ()
+        return {key: value for key, value in table.items() if key not in unused}
 
-class TwoLevels(TwoLevelSettings, Levelled):
+
+@dataclass(frozen=True, eq=False)
+class Disorder:
+    """A system is of one kind for ever. Its barrier is its kind's own, or else it is drawn from
+    `barriers`, and drawn again at the `redraw_rate`."""
+
+    alpha: float
+    redraw_rate: float
+    barriers: Spread
+    # For each kind:
+    gaps: Array
+    weights: Array  # they sum to 1
+    prefactors: Array
+    own_barriers: Array | None = None
+    observables: Mapping[str, Array] = field(default_factory=dict)  # what the upper level adds
+
+    @property
+    def varies(self) -> bool:
+        listed = self.barriers.values if isinstance(self.barriers, Listed) else None
+        return len(self.gaps) > 1 or listed is None or bool(np.ptp(listed))
+
+    def falling_rates(self, T: float, shares: Array) -> Array:
+        """[kind]: out of the upper level, averaged over those quantiles of a drawn barrier."""
+        if self.own_barriers is not None:
+            return np.asarray(self.alpha * self.prefactors * np.exp(-self.own_barriers / T))
+        factor = np.exp(-self.barriers.quantiles(shares) / T).mean()
+        return np.asarray(self.alpha * self.prefactors * factor)
+
+    def typical_rates(self, T: float) -> Array:
+        """Of relaxation, for each kind under a low barrier and under a high one."""
+        falling = [self.falling_rates(T, np.array([share])) for share in (1e-3, 1 - 1e-3)]
+        return np.asarray(np.array(falling) * (1 + np.exp(-self.gaps / T)))
+
+
+class TwoLevels(Levelled):
     kind: ClassVar[str] = "tls"
 
-    def describe(self) -> dict[str, Any]:
-        unused = ("v_minus", "v_plus") if self.barriers else ()
-        return {key: value for key, value in super().describe().items() if key not in unused}
+    @property
+    def disorder(self) -> Disorder | None:
+        """None for a subclass that is another model."""
+        raise NotImplementedError

@@ -13,12 +13,14 @@ from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
 from kmc.models.base import Dynamics
 from kmc.models.chain import DEFINITION, Chain
-from kmc.models.continuous.two_level import DisorderedTLS
+from kmc.models.continuous.density import Listed
 from kmc.models.solvable import ClosedForm
-from kmc.models.tls_settings import TwoLevels, excited_shift
+from kmc.models.two_level.defects import Defects, DefectSettings
+from kmc.models.two_level.densities import DisorderedTLS
+from kmc.models.two_level.family import Disorder, TwoLevels, TwoLevelSettings, excited_shift
 
 
-class TLS(TwoLevels, Chain):
+class TLS(TwoLevelSettings, TwoLevels, Chain):
     """Two levels, `epsilon` apart, and a barrier above the upper one that changes in time.
 
     The barrier is redrawn from its values at the rate 2·gamma, so that each of two equally likely
@@ -26,11 +28,15 @@ class TLS(TwoLevels, Chain):
     and state 2b + 1 the excited one.
 
     `barriers` and `epsilon` also take {"density": "uniform", "low": 3, "high": 7} or
-    {"density": "gaussian", "mean": 5, "width": 1}.
+    {"density": "gaussian", "mean": 5, "width": 1}. In place of all these, `defects` takes columns,
+    as in {"barrier": [...], "gap": [...]}; "prefactor", "weight" and observables are optional.
     """
 
     def __new__(cls, /, **given: Any) -> Any:
-        """With a density for `barriers` or `epsilon`, the model has no list of states."""
+        """With a density or with defects, the model has no list of states."""
+        for key in (key for key in given if cls is TLS and key.strip().lower() == "defects"):
+            others = {name: value for name, value in given.items() if name != key}
+            return Defects(given[key], DefectSettings(**others).alpha)
         spread = cls is TLS and any(isinstance(value, Mapping) for value in given.values())
         return DisorderedTLS(**given) if spread else super().__new__(cls)
 
@@ -38,6 +44,15 @@ class TLS(TwoLevels, Chain):
     def is_as_built(self) -> bool:
         """A subclass that changes the model is solved and simulated as any other chain."""
         return not self.redefined(*DEFINITION, "observables")
+
+    def describe(self) -> dict[str, Any]:
+        return self.without_unused(super().describe())
+
+    @property
+    def disorder(self) -> Disorder | None:
+        barriers, one = Listed(self.heights, self.chances), np.ones(1)
+        disorder = Disorder(self.alpha, 2 * self.gamma, barriers, self.epsilon * one, one, one)
+        return disorder if self.is_as_built else None
 
     def relaxation_rates(self, T: float) -> Array:
         """k = ν(1 + ρ) for each value: how fast the level relaxes while the barrier holds it."""

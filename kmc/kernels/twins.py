@@ -1,0 +1,217 @@
+"""Samples of the conditional estimator: two systems that share every redraw of their barriers.
+
+Along a barrier's path, the upper level's chance nears its equilibrium as G = exp(−c∫ν), where
+c = 1 + exp(−gap/T). The exponentials are taken on SIMD lanes, over a path's marks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc.kernels.barrier import SWITCHES, Barrier, Pools, Reals, Wholes, follow, next_draw
+from kmc.kernels.disorder import Shape, draw_places
+from kmc.kernels.functions import decay, rise
+from kmc.kernels.jit import inline, kernel
+from kmc.kernels.lanes import LANES, aligned, load, store, where
+from kmc.kernels.leg import STOPPED
+from kmc.kernels.streams import Stream
+from kmc.kernels.sums import Sums, add_sample
+
+# For each kind of system in each stage: c times its own prefactor; by how much the jump puts the
+# upper level's chance above equilibrium; and how far that equilibrium is above the last stage's.
+PACE, EXCESS, FLOOR = range(3)
+_A, _B = range(2)
+
+
+class Twins(NamedTuple):
+    barrier: Barrier
+    kinds: Shape  # a list, whose values are their own barriers if those are static
+    own_barriers: bool
+    in_stage: Reals  # [kind, stage, PACE or EXCESS or FLOOR]
+    values: Reals  # [kind, quantity]: what the upper level adds
+    marks: Reals  # of each stage in turn; then its end, and a vector's worth of padding
+    first_marks: Wholes  # [stage, and one more]
+    # With two stages: the marks that are taken as t_w, and share what comes after. Or none.
+    forks: Wholes
+    energy_is_level: bool  # whether the Kovacs condition holds at t_w
+    later_marks: Wholes  # [group]: how many of the last stage's its samples go on to
+
+
+class _Room(NamedTuple):
+    pools: Pools
+    kinds: Wholes
+    integrals: Reals  # [mark]: ∫ν since the twins' first redraw
+    G_a: Reals
+    G_b: Reals
+    G_gap: Reals  # G_a − G_b, with all its digits
+    at_forks: Reals  # [fork]: the twins' chances, and their difference with all its digits
+
+
+class _Pair(NamedTuple):
+    kind_a: int
+    kind_b: int
+    barrier_a: float
+    barrier_b: float
+
+
+def add_twins(twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums) -> int:
+    """Add `count` samples. Returns the first twin's switches and leaps, or STOPPED."""
+    room = _Room._make(
+        [
+            Pools.of(len(twins.barrier.betas)),
+            aligned(LANES, np.int64),
+            *(aligned(np.diff(twins.first_marks).max(), np.float64) for _ in range(4)),
+            np.empty((len(twins.forks), 3)),
+        ]
+    )
+    add = _add_from_the_jump if len(twins.forks) else _add_from_the_start
+    return add(twins, count, stream, limit, sums, room)
+
+
+@inline
+def _draw_pair(twins: Twins, sample: int, stream: Stream, room: _Room) -> _Pair:
+    lane = 2 * sample % LANES
+    if lane == 0:
+        store(room.kinds, 0, draw_places(twins.kinds, stream))
+    a, b = room.kinds[lane], room.kinds[lane + 1]
+    if twins.own_barriers:
+        return _Pair(a, b, twins.kinds.values[a], twins.kinds.values[b])
+    barrier_a = room.pools.barriers[next_draw(twins.barrier, 0, stream, room.pools)]
+    return _Pair(
+        a, b, barrier_a, room.pools.barriers[next_draw(twins.barrier, 0, stream, room.pools)]
+    )
+
+
+@inline
+def _recorded(twins: Twins, stage: int) -> int:
+    return int(twins.first_marks[stage + 1] - twins.first_marks[stage] - LANES - 1)
+
+
+@inline
+def _relax(
+    twins: Twins, stage: int, count: int, pair: _Pair, stream: Stream, limit: Wholes, room: _Room
+) -> float:
+    """Fills in G at so many of a stage's marks. Returns the barrier that both have by then, −1 if
+    they still have their own, or NaN if it was stopped."""
+    barrier, marks = twins.barrier, twins.marks[twins.first_marks[stage] :]
+    parting = room.pools.holds[next_draw(barrier, stage, stream, room.pools)]
+    last = follow(
+        barrier,
+        stage,
+        pair.barrier_a,
+        parting,
+        marks[:count],
+        room.integrals,
+        stream,
+        limit,
+        room.pools,
+    )
+    pace_a, pace_b = (
+        twins.in_stage[pair.kind_a, stage, PACE],
+        twins.in_stage[pair.kind_b, stage, PACE],
+    )
+    own_a = pace_a * math.exp(barrier.log_rate - pair.barrier_a * barrier.betas[stage])
+    own_b = pace_b * math.exp(barrier.log_rate - pair.barrier_b * barrier.betas[stage])
+    for start in range(0, count, LANES):
+        together, times = load(room.integrals, start), load(marks, start)
+        apart = where(times < parting, times, parting)
+        lead = together * (pace_a - pace_b) + apart * (own_a - own_b)  # of a's exponent
+        a_leads = lead > 0.0
+        G = decay(together * where(a_leads, pace_b, pace_a) + apart * where(a_leads, own_b, own_a))
+        distance = where(a_leads, lead, -1.0 * lead)
+        ratio = decay(distance)
+        store(room.G_a, start, where(a_leads, G * ratio, G))
+        store(room.G_b, start, where(a_leads, G, G * ratio))
+        store(room.G_gap, start, where(a_leads, -1.0, 1.0) * G * rise(distance, ratio))
+    return last if parting < marks[count - 1] else -1.0
+
+
+@inline
+def _record_mean(
+    twins: Twins,
+    stage: int,
+    pair: _Pair,
+    excess: tuple[float, float],
+    column: int,
+    sums: Sums,
+    room: _Room,
+) -> None:
+    """Of both twins, for every quantity, from what each began the stage with."""
+    a, b = pair.kind_a, pair.kind_b
+    for quantity in range(len(sums.sample)):
+        half_a, half_b = twins.values[a, quantity] / 2, twins.values[b, quantity] / 2
+        floor = half_a * twins.in_stage[a, stage, FLOOR] + half_b * twins.in_stage[b, stage, FLOOR]
+        row, share_a, share_b = (
+            sums.sample[quantity, column:],
+            half_a * excess[0],
+            half_b * excess[1],
+        )
+        for mark in range(_recorded(twins, stage)):
+            row[mark] = floor + share_a * room.G_a[mark] + share_b * room.G_b[mark]
+
+
+@kernel
+def _add_from_the_start(
+    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, room: _Room
+) -> int:
+    """Through any stages."""
+    for sample in range(count):
+        pair, column, left_a, left_b = _draw_pair(twins, sample, stream, room), 0, 0.0, 0.0
+        for stage in range(len(twins.barrier.betas)):
+            end = _recorded(twins, stage)
+            last = _relax(twins, stage, end + 1, pair, stream, limit, room)
+            if math.isnan(last):
+                return STOPPED
+            left_a += twins.in_stage[pair.kind_a, stage, EXCESS]
+            left_b += twins.in_stage[pair.kind_b, stage, EXCESS]
+            _record_mean(twins, stage, pair, (left_a, left_b), column, sums, room)
+            left_a, left_b, column = left_a * room.G_a[end], left_b * room.G_b[end], column + end
+            if last >= 0:
+                pair = _Pair(pair.kind_a, pair.kind_b, last, last)
+        add_sample(sums)
+    return int(room.pools.counts[SWITCHES])
+
+
+@inline
+def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, room: _Room) -> None:
+    waiting, later = _recorded(twins, 0), _recorded(twins, 1)
+    for quantity in range(len(sums.sample)):
+        value_a, value_b = twins.values[pair.kind_a, quantity], twins.values[pair.kind_b, quantity]
+        for fork in range(len(twins.forks)):
+            chance_a, chance_b, chance_gap = room.at_forks[fork]
+            d_a, d_b = value_a * chance_a, value_b * chance_b
+            if twins.energy_is_level and quantity == 0:
+                d_a = value_a * chance_gap + (value_a - value_b) * chance_b
+                d_b = -d_a
+            hump = sums.sample[quantity, waiting + fork * later :]
+            for mark in range(count):
+                hump[mark] = (d_a * room.G_gap[mark] + (d_a + d_b) * room.G_b[mark]) / 2
+
+
+@kernel
+def _add_from_the_jump(
+    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, room: _Room
+) -> int:
+    """Backwards through the wait, and forwards through the stage after it."""
+    for sample in range(count):
+        pair = _draw_pair(twins, sample, stream, room)
+        a, b = twins.in_stage[pair.kind_a, 0], twins.in_stage[pair.kind_b, 0]
+        if math.isnan(_relax(twins, 0, _recorded(twins, 0), pair, stream, limit, room)):
+            return STOPPED
+        _record_mean(twins, 0, pair, (a[EXCESS], b[EXCESS]), 0, sums, room)
+        for fork, end in enumerate(twins.forks):
+            G_a, G_b, chances = room.G_a[end], room.G_b[end], room.at_forks[fork]
+            chances[_A], chances[_B] = a[EXCESS] * G_a + a[FLOOR], b[EXCESS] * G_b + b[FLOOR]
+            unlike = (a[EXCESS] - b[EXCESS]) * G_b + (a[FLOOR] - b[FLOOR])
+            chances[2] = a[EXCESS] * room.G_gap[end] + unlike
+
+        # Equal twins cancel in the energy, whatever they go on to do.
+        equal = pair.kind_a == pair.kind_b and pair.barrier_a == pair.barrier_b
+        cancel = equal and twins.energy_is_level and len(sums.sample) == 1
+        later = twins.later_marks[sums.next_group[0]]
+        if later and not cancel and math.isnan(_relax(twins, 1, later, pair, stream, limit, room)):
+            return STOPPED
+        _record_humps(twins, pair, later, sums, room)
+        add_sample(sums)
+    return int(room.pools.counts[SWITCHES])

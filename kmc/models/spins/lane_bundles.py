@@ -1,0 +1,77 @@
+"""Ising spins with any couplings, laid out with a replica in each lane."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.arrays import Array
+from kmc.kernels.lanes import LANES, aligned
+from kmc.kernels.leg import Leg
+from kmc.kernels.real_couplings import Attempts, Replicas, attempt_in_lanes
+from kmc.models.base import Chance, Starts
+from kmc.models.spins.geometry import Geometry
+from kmc.protocol import Course
+
+MAX_DRAWN_BONDS = 2**20  # of 64 bytes each
+_BITS = 1 << np.arange(LANES)
+
+
+@dataclass(frozen=True)
+class _State:
+    replicas: Replicas
+
+    def copy(self) -> "_State":
+        return _State(self.replicas._replace(spins=self.replicas.spins.copy()))
+
+
+@dataclass(frozen=True)
+class LaneBundles:
+    """Couplings that each replica draws are kept to the 24 bits of float32, so that more of them
+    fit in the CPU's cache. Those that are given keep all their digits."""
+
+    width: ClassVar[int] = LANES
+    geometry: Geometry
+    alpha: float
+    metropolis: bool
+    tie: float
+    fixed: Array | None
+    draw_couplings: Callable[[np.random.Generator, int], Array]
+    spins_at: Callable[[float], Starts]  # in equilibrium at a temperature
+    rough_energy: Callable[[Array], Array]
+
+    @property
+    def attempt_rate(self) -> float:
+        return self.alpha * self.geometry.sites
+
+    @property
+    def attempt_work(self) -> float:
+        return 5 + 2 * self.geometry.bonds / self.geometry.sites
+
+    @property
+    def start_work(self) -> float:
+        return 20.0 * self.geometry.sites + 80 * self.geometry.bonds * (self.fixed is None)
+
+    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> _State:
+        given = isinstance(origin, np.ndarray)
+        spins = (
+            np.tile(origin, (LANES, 1))
+            if given
+            else self.spins_at(float(origin))(chance.source, LANES)
+        )
+        words = _BITS @ spins.astype(np.int64)
+        if self.fixed is not None:
+            return _State(Replicas(words, self.fixed, np.empty(0, np.float32), replicas))
+        drawn = aligned(self.geometry.bonds * LANES, np.float32)
+        drawn[:] = self.draw_couplings(chance.source, LANES).ravel()  # they are all alike
+        return _State(Replicas(words, np.empty(0), drawn, replicas))
+
+    def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:
+        attempts = Attempts(self.attempt_rate, course, self.metropolis, self.tie)
+        return attempt_in_lanes(self.geometry.graph, attempts, state.replicas, leg)
+
+    def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
+        return partial(self._carry, course)

@@ -1,0 +1,156 @@
+"""What two-level systems share whose states are too many to list."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from kmc.arrays import Array, Indices
+from kmc.kernels.continuum import Wells, flip
+from kmc.kernels.lanes import LANES
+from kmc.models.base import Dynamics
+from kmc.models.continuous.mixing import Mixing
+from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
+from kmc.protocol import Course, History
+from kmc.settings import stand_in
+
+_MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
+_LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
+
+
+def _excited_slope(gaps: Array, T: float) -> Array:
+    return np.asarray(expit(gaps / T) * expit(-gaps / T) * gaps / T / T)
+
+
+def _by_level(lower: Array, upper: Array) -> Array:
+    return np.concatenate([lower, upper])
+
+
+class TwoLevelContinuum(TwoLevels):
+    """Its levels are the two of each kind of system, first all the lower ones. A configuration is a
+    level and a barrier."""
+
+    lanes: ClassVar[int] = LANES
+
+    @property
+    def disorder(self) -> Disorder:
+        raise NotImplementedError
+
+    @cached_property
+    def level_energies(self) -> Array:
+        return _by_level(0 * self.disorder.gaps, self.disorder.gaps)
+
+    @property
+    def observables(self) -> dict[str, Array]:
+        return {name: _by_level(0 * each, each) for name, each in self.disorder.observables.items()}
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        return tuple(self.disorder.observables)
+
+    def equilibrium(self, T: float) -> Array:
+        exponents, weights = self.disorder.gaps / stand_in(T), self.disorder.weights
+        return _by_level(weights * expit(exponents), weights * expit(-exponents))
+
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
+        moved = self.disorder.weights * excited_shift(self.disorder.gaps, T_a, T_b)
+        return _by_level(-moved, moved)
+
+    def equilibrium_slope(self, T: float) -> Array:
+        moved = self.disorder.weights * _excited_slope(self.disorder.gaps, stand_in(T))
+        return _by_level(-moved, moved)
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
+        if (own := self.disorder.own_barriers) is not None:
+            return np.column_stack([levels, own[levels % len(own)]])
+        drawn = self.disorder.barriers.quantiles(source.random(len(levels)))
+        return np.column_stack([levels, drawn])
+
+    def _flip_rates(self, T: float, shares: Array) -> Array:
+        down = self.disorder.falling_rates(T, shares)
+        return _by_level(down * np.exp(-self.disorder.gaps / T), down)
+
+    def exit_rates(self, T: float) -> Array:
+        return self._flip_rates(T, _MEAN_SHARES) + self.disorder.redraw_rate
+
+    def expected_rate(self, T: float, history: History) -> float:
+        return float(self.exit_rates(T) @ self.equilibrium(T))
+
+    def _energetic_rates(self, T: float) -> Array:
+        return self._flip_rates(T, _LOW_SHARE)
+
+    def rare_steps(self, history: History) -> Array:
+        return np.asarray(
+            np.abs(self.level_values[:, self.levels_that_matter(history)]).max(axis=1)
+        )
+
+    @property
+    def event_cost(self) -> float:
+        return 2.0
+
+    def dynamics(self, T: float) -> Dynamics:
+        return self.ramp(Course.held(T))
+
+    @cached_property
+    def _wells(self) -> Wells:
+        return Wells(self.disorder.gaps, np.log(self.disorder.alpha * self.disorder.prefactors))
+
+    def ramp(self, course: Course) -> Dynamics:
+        disorder = self.disorder
+        return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, course)
+
+
+@dataclass(frozen=True, eq=False)
+class RateEquations:
+    """Coordinates [kind, barrier]: the upper level's chance, times √(the barrier's weight).
+
+    Each kind has a symmetric matrix of its own: the rates k on the diagonal, and the rate of
+    redraws times the projection away from those roots.
+    """
+
+    attempt_rates: Array  # [kind]
+    redraw_rate: float
+    barriers: Array  # [barrier], or each kind's own as [kind, 1]
+    barrier_weights: Array
+    gaps: Array
+    weighted_values: Array  # [quantity, kind]: what the upper level adds, times the kind's weight
+
+    def _spread(self, by_kind: Array) -> Array:
+        return np.outer(by_kind, np.sqrt(self.barrier_weights)).ravel()
+
+    @cached_property
+    def quantities(self) -> Array:
+        return np.array([self._spread(values) for values in self.weighted_values])
+
+    @property
+    def energy(self) -> Array:
+        return np.asarray(self.quantities[0])
+
+    def equilibrium_energy(self, T: float) -> float:
+        return float(self.energy @ self._spread(expit(-self.gaps / T)))
+
+    def mixing(self, T: float) -> Mixing:
+        pace = self.attempt_rates * (1 + np.exp(-self.gaps / T))
+        root = np.sqrt(self.barrier_weights)
+        return Mixing(pace[:, None] * np.exp(-self.barriers / T), self.redraw_rate, root, root)
+
+    def modes(self, T: float) -> tuple[Array, Any]:
+        k, root = (mixing := self.mixing(T)).loss, mixing.into
+        if not self.redraw_rate:
+            return k.ravel(), None
+        one = np.eye(len(root))
+        away = one - np.outer(root, root)
+        modes = np.linalg.eigh(k[:, None] * one + self.redraw_rate * away)[1]
+        # As sums of squares, the slow rates keep digits that the eigenvalues lose.
+        rates = (k[..., None] * modes**2 + self.redraw_rate * (away @ modes) ** 2).sum(axis=1)
+        blocks = np.arange(len(modes) + 1)
+        return rates.ravel(), sparse.bsr_array((modes, blocks[:-1], blocks)).tocsr()
+
+    def shift(self, T_a: float, T_b: float) -> Array:
+        return self._spread(excited_shift(self.gaps, T_a, T_b))
+
+    def slope(self, T: float) -> Array:
+        return self._spread(_excited_slope(self.gaps, T))

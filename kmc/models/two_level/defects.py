@@ -1,0 +1,143 @@
+"""A user's own two-level defects, with static disorder."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.models.base import MAX_RATE
+from kmc.models.continuous.density import Listed
+from kmc.models.network import MAX_OBSERVABLES
+from kmc.models.two_level.continuum import RateEquations, TwoLevelContinuum
+from kmc.models.two_level.family import Disorder, TwoLevelSettings
+from kmc.settings import NonNegative, Positive, Settings
+
+MAX_DEFECTS = 1_000_000
+MAX_VALUES = 5_000_000  # defects × recorded quantities
+COLUMNS = ("barrier", "gap", "prefactor", "weight")
+REPLACED_KEYS = tuple(key for key in TwoLevelSettings.model_fields if key != "alpha")
+_LARGEST_ENERGY = 1e90
+
+
+class DefectSettings(Settings):
+    """The keys of [model] that go with `defects`."""
+
+    table: ClassVar[str] = "model"
+    alpha: Annotated[Positive, Field(le=MAX_RATE / 2)] = 1.0
+    gamma: NonNegative = 0.0
+
+    def __init__(self, /, **given: Any) -> None:
+        for key, value in given.items():
+            if (key := key.strip().lower()) in REPLACED_KEYS and (key, value) != ("gamma", 0):
+                raise InputError(
+                    f"model.defects holds all the disorder, which is static; remove model.{key}"
+                )
+        super().__init__(**given)
+
+
+def _in_a_row(row: int, cause: str) -> InputError:
+    return InputError(f"model.defects, index {row}: {cause}")
+
+
+def _columns(given: Any) -> dict[str, Array]:
+    """From anything with named columns, or from rows in the order of COLUMNS."""
+    names = getattr(getattr(given, "dtype", None), "names", None)
+    try:
+        if not (names or hasattr(given, "keys")):
+            rows = np.array(given, float)
+            if rows.ndim != 2 or not 2 <= rows.shape[1] <= len(COLUMNS):
+                raise ValueError
+            given = dict(zip(COLUMNS, rows.T, strict=False))
+        columns = {str(name): np.array(given[name], float) for name in names or given.keys()}
+        values = np.broadcast_arrays(*columns.values())
+        if not values or values[0].ndim != 1:
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            'model.defects should be columns of numbers of one length, as in {"barrier": [3, 7], '
+            '"gap": [1, 0.5]}; a run file or a Study also takes the name of a file'
+        ) from None
+    keys = [key if (key := name.strip().lower()) in COLUMNS else name for name in columns]
+    for missing in (name for name in COLUMNS[:2] if name not in keys):
+        raise InputError(f"model.defects has no column {missing}; add it")
+    return dict(zip(keys, map(np.array, values), strict=True))
+
+
+def _check(
+    columns: Mapping[str, Array], alpha: float, at: Callable[[int, str], InputError]
+) -> None:
+    def require(name: str, good: Any, cause: str) -> None:
+        for row in np.flatnonzero(~good)[:1]:
+            raise at(row, f"{name} {columns[name][row]:g} {cause}")
+
+    for name, values in columns.items():
+        require(name, np.abs(values) <= _LARGEST_ENERGY, "should be finite, and at most 1e90")
+    require("barrier", columns["barrier"] >= 0, "is negative; measure it from the upper level")
+    require("gap", columns["gap"] >= 0, "is negative; give the upper level less the lower one")
+    require("weight", columns["weight"] >= 0, "is negative; give how common the defect is")
+    require("prefactor", columns["prefactor"] * alpha > 0, "should be positive")
+    require("prefactor", columns["prefactor"] * alpha <= MAX_RATE / 2, "makes too high a rate")
+
+
+class Defects(TwoLevelContinuum):
+    """Each falls at the rate alpha·prefactor·exp(−barrier/T), and rises at exp(−gap/T) times that.
+    A further column is what the upper level adds to an observable of that name."""
+
+    def __init__(
+        self, defects: Any, alpha: float, at: Callable[[int, str], InputError] = _in_a_row
+    ) -> None:
+        """`at` makes the error for a row."""
+        columns = _columns(defects)
+        count, others = len(columns["gap"]), [name for name in columns if name not in COLUMNS]
+        if count > MAX_DEFECTS:
+            raise at(MAX_DEFECTS, f"more than the limit of {MAX_DEFECTS:,} defects")
+        if len(others) > (most := min(MAX_OBSERVABLES, MAX_VALUES // max(count, 1) - 1)):
+            raise InputError(f"{count:,} defects can have at most {most} observables; remove some")
+        columns = {"prefactor": np.ones(count), "weight": np.ones(count)} | columns
+        _check(columns, alpha, at)
+        if not (columns["weight"] * columns["gap"]).any():
+            raise InputError("model.defects needs a defect whose gap and weight are above 0")
+        self._columns, self._alpha = {name: columns[name] for name in (*COLUMNS, *others)}, alpha
+
+    @cached_property
+    def disorder(self) -> Disorder:
+        barriers, gaps, prefactors, weights = (self._columns[name] for name in COLUMNS)
+        return Disorder(
+            alpha=self._alpha,
+            redraw_rate=0.0,
+            barriers=Listed(np.zeros(1), np.ones(1)),
+            gaps=gaps,
+            weights=weights / weights.sum(),
+            prefactors=prefactors,
+            own_barriers=barriers,
+            observables={k: v for k, v in self._columns.items() if k not in COLUMNS},
+        )
+
+    def closed_form(self) -> RateEquations:
+        disorder = self.disorder
+        return RateEquations(
+            disorder.alpha * disorder.prefactors,
+            0.0,
+            self._columns["barrier"][:, None],
+            np.ones(1),
+            disorder.gaps,
+            disorder.weights * [disorder.gaps, *disorder.observables.values()],
+        )
+
+    def __repr__(self) -> str:
+        return f"<TLS of {len(self.disorder.gaps):,} defects>"
+
+    def describe(self) -> dict[str, Any]:
+        size = len(self.disorder.gaps)
+        return {"kind": self.kind, "from_python": True, "size": size, "alpha": self._alpha}
+
+    def fingerprint(self, temperatures: list[float]) -> str:
+        digest = hashlib.sha256(repr((self._alpha, list(self._columns))).encode())
+        for values in self._columns.values():
+            digest.update(values.astype("<f8").tobytes())
+        return digest.hexdigest()
