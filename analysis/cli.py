@@ -7,6 +7,7 @@ import logging
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -61,13 +62,16 @@ def _produce(
     as_json: bool,
     resume: bool = False,
 ) -> None:
-    """Call `compute` with the folder as `out`, and print its result."""
+    """Call `compute` with the folder as `out`. The result is printed as soon as it is known."""
+    from analysis.api.frame import ON_ANSWER
     from analysis.presentation.terminal import show
     from analysis.storage.folder import numbered_folder
-    from analysis.storage.format import from_dataset
 
+    context = copy_context()
+    context.run(ON_ANSWER.set, partial(show, as_json=as_json))
     with nullcontext(out) if out else numbered_folder(name, latest=resume) as folder:
-        show(from_dataset(compute(out=folder)), folder, as_json)
+        context.run(compute, out=folder)
+    print(f"Results are in {folder}", file=sys.stderr if as_json else sys.stdout)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,41 +1,62 @@
 """What every public function does before and after its work."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
+from analysis import storage
 from analysis.experiment.interrupts import Interrupts
 from analysis.experiment.machine import Machine
 from analysis.log import warn
+from analysis.presentation.page import chief_warnings
 from analysis.presentation.progress import progress_bar
-from analysis.presentation.publish import chief_warnings, publish
 from analysis.records.results import Result
 from analysis.storage.folder import Location, claim
-from analysis.storage.format import to_dataset
-from analysis.storage.netcdf import save_result
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
 from kmc.serial import one_blas_thread
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 IGNORED_SWEEP = "this ignores [sweep]; kovacs sweep runs it."
+
+
+# The command sets this, to show a result as soon as it is known.
+ON_ANSWER: ContextVar[Callable[[Result], None] | None] = ContextVar("on_answer", default=None)
 
 
 @dataclass(frozen=True)
 class Frame:
     folder: Path | None
     machine: Machine
+    end_progress: Callable[[], None]
 
     def deliver(self, result: Result) -> xr.Dataset:
         """A partial result is stored, and then the interruption goes on its way."""
+        self.end_progress()
+        try:
+            if not result.summary.partial:
+                with self.machine.interrupts.held():
+                    warn(chief_warnings(result))
+                    if show := ON_ANSWER.get():
+                        show(result)
+        finally:  # even if nobody is left to read that
+            dataset = self._store(result)
+        return dataset
+
+    def _store(self, result: Result) -> xr.Dataset:
         with self.machine.interrupts.held():
-            dataset = to_dataset(result)
+            from analysis.presentation.publish import publish
+
+            dataset = storage.to_dataset(result)
             if self.folder:
-                self.machine.show("Writing the results", None)
-                save_result(dataset, self.folder)
+                storage.save_result(dataset, self.folder)
                 if result.summary.partial:
                     publish(result, self.folder)
         if result.summary.partial:
@@ -43,7 +64,6 @@ class Frame:
         self.machine.interrupts.check()
         if self.folder:
             publish(result, self.folder)
-        warn(chief_warnings(result))
         return dataset
 
 
@@ -67,10 +87,11 @@ def framed(
         one_blas_thread(),
         claim(out, overwrite=overwrite, resume=resume) as folder,
         connect(scheduler, threads) as client,
-        progress_bar(progress) as show,
+        ExitStack() as bar,
     ):
+        show = bar.enter_context(progress_bar(progress))
         try:
-            yield Frame(folder, Machine(threads, client, show, interrupts))
+            yield Frame(folder, Machine(threads, client, show, interrupts), bar.close)
         except KeyboardInterrupt:
             if folder and resume is not None and any(folder.glob("*.nc")):
                 warn([f"What is done is stored in {folder}; go on with --resume."])

@@ -1,12 +1,14 @@
 """Run, repeat and pool experiments."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
+from analysis import storage
 from analysis.api.frame import IGNORED_SWEEP, framed
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
@@ -16,10 +18,11 @@ from analysis.log import warn
 from analysis.records.provenance import Tables
 from analysis.records.results import Run
 from analysis.storage.folder import Location
-from analysis.storage.format import from_dataset
 from analysis.storage.journal import RunFolder
-from analysis.storage.netcdf import load
 from kmc.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def run(
@@ -51,11 +54,13 @@ def merge(
 ) -> xr.Dataset:
     """One result from runs that differ only in seed and length, whatever their order."""
     labelled = (
-        (f"run {number}", source) if isinstance(source, xr.Dataset) else (str(source), load(source))
+        (str(source), storage.load(source))
+        if isinstance(source, str | PathLike)
+        else (f"run {number}", source)
         for number, source in enumerate(runs, start=1)
     )
     with framed(out, overwrite) as frame:
-        return frame.deliver(pool((label, from_dataset(each)) for label, each in labelled))
+        return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
 
 
 def _study_of(name: str, settings: Tables) -> Study:
@@ -68,7 +73,7 @@ def _study_of(name: str, settings: Tables) -> Study:
 
 def replay(result: xr.Dataset) -> Study:
     """The study that gives a stored run's numbers again."""
-    stored = from_dataset(result)
+    stored = storage.from_dataset(result)
     if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
         raise InputError("only a single run can be replayed; replay each of those it came from")
     study = _study_of(stored.provenance.name, stored.repeating_settings)

@@ -10,7 +10,7 @@ from analysis.inputs.study import Study
 from analysis.inputs.temperatures import Temperatures
 from analysis.log import warn
 from analysis.storage.folder import Location
-from analysis.storage.journal import SweepFolder
+from analysis.storage.sweep_journal import SweepFolder
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import Options, predict_hump
 from analysis.studies.sweep import SweepJournal, run_sweep

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from analysis.records.findings import Figures, Simulated
 from analysis.records.plan import Quench
-from analysis.records.results import Thermogram
+from analysis.records.results import Result, Thermogram
 from kmc.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 MISSING = "–"
+_MOST_WARNINGS = 30
 WIDTH = 7.0  # inches: two columns of a journal's page
 
 
@@ -133,3 +134,9 @@ def method_table(
         "; [ ] is a 95% interval." if any("[" in row[2] for row in rows) else "."
     )
     return Table("The hump", ["method", "t_w", "s_k", "K_max"], rows, note * uncertain, True)
+
+
+def chief_warnings(result: Result) -> list[str]:
+    warnings: list[str] = result.summary.warnings
+    more = len(warnings) - _MOST_WARNINGS
+    return warnings[:_MOST_WARNINGS] + ([f"The summary holds {more} more."] if more > 0 else [])

@@ -13,7 +13,7 @@ import tomli_w
 from markupsafe import Markup
 
 from analysis.presentation.comparison import Entry, comparison_page, labels
-from analysis.presentation.page import Page, Picture, column
+from analysis.presentation.page import Page, Picture, chief_warnings, column
 from analysis.presentation.views import page_of
 from analysis.records.plain import plain, to_json
 from analysis.records.results import Result
@@ -22,16 +22,9 @@ from analysis.storage.spreadsheet import to_csv
 from kmc.errors import InputError
 
 REPORT = "report.html"
-_MOST_WARNINGS = 30
 # A number, with its error or interval. Browsers would break it at a space or at its minus sign.
 _NUMBER = r"[-−]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?"
 _QUANTITY = re.compile(rf"({_NUMBER}(?: ± {_NUMBER})?)")
-
-
-def chief_warnings(result: Result) -> list[str]:
-    warnings: list[str] = result.summary.warnings
-    more = len(warnings) - _MOST_WARNINGS
-    return warnings[:_MOST_WARNINGS] + ([f"The summary holds {more} more."] if more > 0 else [])
 
 
 def _render(picture: Picture) -> bytes:

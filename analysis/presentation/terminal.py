@@ -1,7 +1,5 @@
 """A result in a few lines of terminal text."""
 
-import sys
-
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
@@ -13,10 +11,9 @@ from analysis.records.plain import to_json
 from analysis.records.results import Result, Run
 
 
-def show(result: Result, folder: object, as_json: bool) -> None:
+def show(result: Result, as_json: bool) -> None:
     if as_json:
-        print(to_json(result.summary, indent=2))
-        print(f"Results are in {folder}", file=sys.stderr)
+        print(to_json(result.summary, indent=2), flush=True)
         return
 
     page, console = page_of(result), Console(highlight=False, markup=False, emoji=False)
@@ -37,4 +34,3 @@ def show(result: Result, folder: object, as_json: bool) -> None:
         work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
         how = kmc.estimator + ", multispin" * (kmc.kernel == "multispin")
         console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
-    console.print(f"Results are in {folder}", soft_wrap=True)
