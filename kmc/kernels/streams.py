@@ -20,6 +20,7 @@ from kmc.kernels.lanes import (
 )
 
 POOL = 16 * LANES
+_HALF = POOL // 2
 SPARE = 2**12  # a float takes 52 of 64 random bits; the rest have this many values
 
 Words = tuple[Integers, Integers, Integers, Integers]
@@ -82,7 +83,11 @@ def uniform(stream: Stream) -> Floats:
 
 @inline
 def refill(stream: Stream) -> None:
-    """Two short loops, because the CPU overlaps their iterations far better than one long one's."""
+    """One logarithm gives two waits: −ln(u·v) is their sum, and a third uniform number splits it.
+    That one is made of the last digits of the other two, so each has 34 random bits of its own.
+
+    There are two short loops, because the CPU overlaps their iterations better than a long one's.
+    """
     state = stream.state
     for lane in range(0, LANES, part()):
         words = (
@@ -91,10 +96,16 @@ def refill(stream: Stream) -> None:
             load_part(state, lane + 2 * LANES),
             load_part(state, lane + 3 * LANES),
         )
-        for start in range(0, POOL, LANES):
-            bits, words = advance(words)
-            store(stream.spare, start + lane, bits & (SPARE - 1))
-            store(stream.waits, start + lane, to_uniform(bits))
+        for start in range(lane, _HALF, LANES):
+            first, words = advance(words)
+            second, words = advance(words)
+            store(stream.spare, start, first & (SPARE - 1))
+            store(stream.spare, _HALF + start, second & (SPARE - 1))
+            store(stream.waits, start, to_uniform(first) * to_uniform(second))
+            share = ((first << 35) >> 12) ^ ((second << 35) >> 29)
+            store(stream.waits, _HALF + start, reinterpret(share | ONE_BITS) - (1 - 2.0**-53))
         write_words(stream, words, lane)
-    for start in range(0, POOL, LANES):
-        store(stream.waits, start, -1.0 * log(load(stream.waits, start)))
+    for start in range(0, _HALF, LANES):
+        both, share = log(load(stream.waits, start)), load(stream.waits, _HALF + start)
+        store(stream.waits, start, both * (share - 1.0))
+        store(stream.waits, _HALF + start, both * (0.0 - share))

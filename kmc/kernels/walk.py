@@ -25,6 +25,7 @@ from kmc.kernels.lanes import (
     lowest_bit,
     peek,
     store,
+    where,
 )
 from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import POOL, Stream, refill
@@ -58,7 +59,7 @@ overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
 
 class _Lanes(NamedTuple):
     time: NDArray[np.float64]  # −inf in a lane with nothing left to do
-    next_mark: NDArray[np.float64]
+    next_mark: NDArray[np.float64]  # or the end of the leg
     state: NDArray[np.int64]
     state_before: NDArray[np.int64]
     marks_done: NDArray[np.int64]
@@ -102,7 +103,7 @@ def _launch(
     lanes.state[lane] = state
     lanes.time[lane] = 0.0
     lanes.marks_done[lane] = 0
-    lanes.next_mark[lane] = leg.marks[0]
+    lanes.next_mark[lane] = min(leg.marks[0], leg.duration)
 
 
 @inline
@@ -114,7 +115,7 @@ def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
         levels[np.uint64(mark)] = state
         mark += 1
     lanes.marks_done[lane] = mark
-    lanes.next_mark[lane] = leg.marks[mark]
+    lanes.next_mark[lane] = min(leg.marks[mark], leg.duration)
 
 
 @kernel
@@ -143,7 +144,7 @@ def _walk(
         events += running
 
         # Marks are filled in late: only when the recorded value is about to change.
-        passed = (visible & (time > load(lanes.next_mark, 0))) | (time > leg.duration)
+        passed = time > where(visible, load(lanes.next_mark, 0), leg.duration)
         if not anywhere(passed):
             continue
         store(lanes.state_before, 0, state)

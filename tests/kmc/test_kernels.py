@@ -88,6 +88,10 @@ def test_variates_are_exponential():
     draw(new_stream(np.random.default_rng(1)), waits)
     assert stats.kstest(waits.ravel(), "expon").pvalue > 1e-3
     assert stats.kstest(waits.ravel() * 1.02, "expon").pvalue < 1e-6
+    # Two waits that share a logarithm are independent all the same.
+    first, second = (np.exp(-half.ravel()) for half in np.hsplit(waits, 2))
+    cells = np.histogram2d(first, second, 16, [(0, 1), (0, 1)])[0]
+    assert stats.chisquare(cells.ravel()).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("tables", [two_level_tables, lambda r: alias_tables(sparse.csr_array(r))])
