@@ -16,6 +16,7 @@ import analysis
 import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
+from benchmarks.answers import answers, counts, start
 
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
 
@@ -65,11 +66,14 @@ def speed() -> Iterator[str]:
             yield _in_new_process(f"headline_row('two-level system, {name}')", environment)
 
 
-def glass_row(name: str, kernel: str = "multispin") -> str:
+def glass_row(name: str, kernel: str = "multispin", couplings: str = "bimodal") -> str:
     """With the time that each needs for an error of 1e-4 on the last energy."""
-    systems = 8192 if kernel == "multispin" else 16
+    systems = 16 if kernel != "multispin" else 8192 if couplings == "bimodal" else 128
     rounds = [
-        (workloads.our_glass(kernel, systems, seed), workloads.peer_glass(seed=seed))
+        (
+            workloads.our_glass(kernel, systems, seed, couplings),
+            workloads.peer_glass(8, seed, couplings),
+        )
         for seed in range(ROUNDS)
     ]
     ours, theirs = np.transpose(
@@ -92,6 +96,10 @@ def glass() -> Iterator[str]:
     if get_host_cpu_features().get("avx2"):
         yield _in_new_process("glass_row('multispin, AVX2 alone')", TARGETS["AVX2 alone"])
     yield glass_row("rejection-free", "rejection_free")
+    yield glass_row("Gaussian couplings", couplings="gaussian")
+    if get_host_cpu_features().get("avx2"):
+        call = "glass_row('Gaussian couplings, AVX2 alone', couplings='gaussian')"
+        yield _in_new_process(call, TARGETS["AVX2 alone"])
 
 
 def threads() -> Iterator[str]:
@@ -102,6 +110,8 @@ def threads() -> Iterator[str]:
 def models() -> Iterator[str]:
     peer = workloads.peer()
     yield _header("rebop")
+    yield _ratio_row("two-level system, barriers uniform on 3–7", workloads.density(), peer)
+    yield _ratio_row("sample_paths of the 16³ glass", workloads.paths(), peer)
     if landscape := workloads.landscape():
         yield _ratio_row("landscape pygt_9state", landscape, peer)
     yield _ratio_row("random network, 1,000 states", workloads.random_network(), peer)
@@ -184,7 +194,8 @@ def scale() -> Iterator[str]:
 
 
 SECTIONS = {
-    section.__name__: section for section in (glass, speed, threads, models, estimators, scale)
+    section.__name__: section
+    for section in (answers, counts, start, glass, speed, threads, models, estimators, scale)
 }
 
 if __name__ == "__main__":

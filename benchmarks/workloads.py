@@ -58,6 +58,25 @@ def headline(threads: int = 1) -> Workload:
     return simulated(kmc.TLS(gamma=0.1), PAPER, threads=threads, trajectories=2**18 * threads)
 
 
+def density() -> Workload:
+    model = kmc.TLS(gamma=0.1, barriers={"density": "uniform", "low": 3, "high": 7})
+    return simulated(model, PAPER, trajectories=2**16)
+
+
+def paths() -> Workload:
+    model, history = (
+        kmc.SpinGlass(size=16),
+        kmc.History(T0=np.inf, stages=[{"T": 2, "duration": 500}]),
+    )
+
+    def run() -> float:
+        began = time.perf_counter()
+        (path,) = kmc.sample_paths(model, history, seed=1)
+        return len(path.times) / (time.perf_counter() - began)
+
+    return run
+
+
 def ring(kind: str, size: int, kernel: str) -> Workload:
     """The Kovacs protocol with a set wait, so that no theory or pilot is needed."""
     T0, T1, T, wait, end = (4, 1, 1.5, 1.6, 100) if kind == "ising" else (2, 0.4, 0.7, 70, 400)
@@ -71,7 +90,7 @@ GLASS_SIDE, GLASS_T, GLASS_SWEEPS = 16, 1.1, 1000
 
 
 class Glass(NamedTuple):
-    """What one simulation of the quenched ±J spin glass gave."""
+    """What one simulation of the quenched spin glass gave."""
 
     seconds: float
     systems: int
@@ -86,9 +105,11 @@ class Glass(NamedTuple):
         return self.seconds * (self.error / error) ** 2
 
 
-def our_glass(kernel: str = "multispin", systems: int = 8192, seed: int = 1) -> Glass:
+def our_glass(
+    kernel: str = "multispin", systems: int = 8192, seed: int = 1, couplings: str = "bimodal"
+) -> Glass:
     study = analysis.Study(
-        model=kmc.SpinGlass(size=GLASS_SIDE, rule="metropolis"),
+        model=kmc.SpinGlass(size=GLASS_SIDE, rule="metropolis", couplings=couplings),
         protocol={"T0": np.inf, "stages": [{"T": GLASS_T, "duration": GLASS_SWEEPS}]},
         ensemble={"trajectories": systems, "seed": seed, "kernel": kernel, "theory": False},
         output={"points": 20},
@@ -98,7 +119,7 @@ def our_glass(kernel: str = "multispin", systems: int = 8192, seed: int = 1) -> 
     return Glass(seconds, systems, float(result.kmc[-1]), float(result.kmc_error[-1]))
 
 
-def peer_glass(systems: int = 8, seed: int = 1) -> Glass:
+def peer_glass(systems: int = 8, seed: int = 1, couplings: str = "bimodal") -> Glass:
     """dwave-samplers in random order, on fresh couplings each time. Its own clock times only the
     sampling."""
     source, index = np.random.default_rng(seed), np.arange(GLASS_SIDE**3).reshape([GLASS_SIDE] * 3)
@@ -109,9 +130,10 @@ def peer_glass(systems: int = 8, seed: int = 1) -> Glass:
     ]
     seconds, energies = 0.0, []
     for _ in range(systems):
+        J = source.normal(size=len(bonds))
         found = SimulatedAnnealingSampler().sample_ising(
             {},
-            dict(zip(bonds, source.choice((-1.0, 1.0), len(bonds)), strict=True)),
+            dict(zip(bonds, J if couplings == "gaussian" else np.sign(J), strict=True)),
             beta_schedule_type="custom",
             beta_schedule=np.full(GLASS_SWEEPS, 1 / GLASS_T),
             randomize_order=True,
