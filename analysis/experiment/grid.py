@@ -57,12 +57,13 @@ def cheap_events(sites: int, in_the_wait: float) -> float:
 
 def thinned_reach(after: Array, core: float, output: Output, model: Model) -> Indices | None:
     """For times s after the second jump: how many groups of samples go on to each. Beyond the core
-    they fall as 1/s², in steps. None if that would save little, or the times are given."""
-    if output.times or after[-1] <= _LONG_TAIL * core:
+    they fall as 1/s², in steps. None if that saves little, or those times were asked for."""
+    # A large lattice's energy is a sum of many small pieces, so a few samples give its error.
+    is_large = model.sites >= MIN_PIECES
+    if output.times or (output.s_max and not is_large) or after[-1] <= _LONG_TAIL * core:
         return None
     doublings = np.ceil(np.log2(np.maximum(after, core)) - math.log2(core))
-    # A large lattice's energy is a sum of many small pieces, so a few samples give its error.
-    least = MIN_SAMPLES if model.sites >= MIN_PIECES else ENOUGH_GROUPS
+    least = MIN_SAMPLES if is_large else ENOUGH_GROUPS
     return np.asarray(np.maximum(GROUPS * 0.25**doublings, least), np.int64)
 
 

@@ -216,10 +216,11 @@ def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
         sampled = max(int(after.searchsorted(end, "right")), window[-1] + 1)
     history = study.protocol.history(scales.t_w, after[sampled - 1])
     plan = _outline(study, history, (waiting, after), s, shown + len(waiting))
-    if not output.times and sampled == len(after):  # a given s_max would be simulated in full
-        plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
     core = max(after[window[-1]], scales.halved / 4, _cheap_until(study, _SLIGHT * scales.t_w))
     plan = _with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
+    if not output.times and sampled == len(after) and plan.reach is None:
+        # Only then, since a given s_max would be simulated in full.
+        plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
     (scale, variance), window = _scale_and_variance(study), window + len(waiting)
     peak = int(window[len(window) // 2])
     hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)

@@ -154,7 +154,7 @@ class Plan:
     @property
     def rare(self) -> RareEvents:
         if self.sampler is None or self.sampler.rare is None:
-            return RareEvents(np.zeros((len(self.origin), self.sampled)), np.zeros(self.sampled))
+            return RareEvents.at_unknown_rates(np.zeros((len(self.origin), self.sampled)))
         return self.sampler.rare
 
     @property

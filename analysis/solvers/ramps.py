@@ -19,6 +19,7 @@ from kmc.protocol import Course
 
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates
+_USUAL_STEPS = 400
 _MAX_DENSE = 150
 _OVER = 1e-14  # a share of a ramp that is only the rounding of its steps' sum
 _LAST_SLOPE = np.array([-1, 4.5, -9, 5.5])  # of a cubic on [0, 1], from evenly spaced values
@@ -80,6 +81,8 @@ def through_ramp(
 ) -> Passage:
     """`vector` is the state, or its `deviation` from the equilibrium of the moment. `shares` of the
     ramp ascend, and `tolerance` is the relative and the absolute one."""
+    if len(vector) * _USUAL_STEPS > _MAX_WORK:
+        raise OutOfReach("it is too large to follow through a ramp")
     change, unit = course.end - course.start, course._replace(duration=1.0)
     generator, algebra = _algebra(solver, course, len(vector))
 

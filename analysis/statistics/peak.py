@@ -89,7 +89,8 @@ def _contenders(curve: Samples, step: float) -> Array:
     noisiness = curve.error[top] / max(curve.mean[top], curve.error[top], 1e-300)
     smooth = curve @ _smoother(len(curve.mean), (noisiness / 2) ** 0.25 / step)
     own = smooth @ refine
-    variance = own.error[:, None] ** 2 + smooth.error**2 - 2 * own.scatter.T @ smooth.scatter
+    variance = own.observed_error[:, None] ** 2 + smooth.observed_error**2
+    variance -= 2 * own.scatter.T @ smooth.scatter
     apart = np.abs(places[:, None] - np.arange(len(curve.mean))) * step
     margins = _BEATEN * np.sqrt(np.maximum(variance, 0)) + tilt + curve.error[top] / 8
     beaten |= ((smooth.mean - own.mean[:, None] > margins) & (apart > MAX_STEP)).any(axis=1)
@@ -127,7 +128,7 @@ def read_height(curve: Samples, place: Place) -> Height:
     other = curve @ interpolation(
         points, np.array([_top(-place.sign * curve.mean, place.smoothing)])
     )
-    lead = curve.holding(place.sign * (height.sums + other.sums))
+    lead = curve.holding(place.sign * (height.sums + other.sums), height.rare_steps)
     one_sign = lead.mean[0] > min(4 * lead.error[0], 0.6 * abs(height.mean[0]))
     # Reading at the joint peak errs upwards, and the halves downwards, by about twice as much.
     joint = (curve @ interpolation(len(curve.mean), np.array([place.best]))).mean[0]

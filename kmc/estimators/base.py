@@ -151,9 +151,7 @@ class Estimator(ABC):
 
     def rare_events(self) -> RareEvents:
         """By default, none are known."""
-        return RareEvents(
-            np.zeros((self.task.quantities, self.task.points)), np.zeros(self.task.points)
-        )
+        return RareEvents.at_unknown_rates(np.zeros((self.task.quantities, self.task.points)))
 
     @abstractmethod
     def expected_events(self) -> float:

@@ -15,6 +15,7 @@ from kmc.models.base import Chance
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
 _SLIGHT_WORK = 2**25  # about a tenth of a second
+_RECENT_STAGES = 4  # whose strays are counted
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
@@ -73,9 +74,6 @@ class Bundled(Estimator):
     def _site_rate(self) -> float:
         return self._bundles.attempt_rate / self.task.model.sites
 
-    def rare_events(self) -> RareEvents:
-        return RareEvents(self._tick_steps(), self._rare_ticks(), self.bundle)
-
     def _tick_steps(self) -> Array:
         """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
         sites remember an earlier temperature. It relaxes one site's share of the difference, or
@@ -86,15 +84,16 @@ class Bundled(Estimator):
         steps = shares * (energy(hottest) - energy(coldest)) / task.model.sites
         return self._at_every_mark(steps, 0)[None]
 
-    def _rare_ticks(self) -> Array:
-        """Soon after a stage begins, the sites that have had an attempt since are rare. Later it is
-        those that have not."""
-        history = self.task.history
+    def rare_events(self) -> RareEvents:
+        """Soon after a stage begins, few sites have had an attempt. Later, the strays are the sites
+        that have had none since it began, or since one of the stages before it did."""
+        history, sites = self.task.history, self.task.model.sites
         begun = np.cumsum([0, *(stage.duration for stage in history.stages[:-1])])
         ages = self._site_rate * (history.clock(self.task.marks) - begun[:, None])
-        untouched = np.exp(-ages.clip(0))
-        rarer = np.where((ages > 0) & (ages < _MEMORY), np.minimum(untouched, 1 - untouched), 1)
-        return self._at_every_mark(rarer.min(axis=0), 1) * self.task.model.sites
+        ages = np.sort(np.where(ages > 0, ages, np.inf), axis=0)[:_RECENT_STAGES]
+        ticks = self._at_every_mark(sites * ages[0], np.inf)
+        strays = [self._at_every_mark(sites * np.exp(-age), 0) for age in ages]
+        return RareEvents(self._tick_steps(), ticks, np.array(strays), self.bundle)
 
     def expected_events(self) -> float:
         return expected_events(self.task, self._route)

@@ -90,7 +90,7 @@ class WalkerEstimator(Estimator):
         for walker in self._walkers:
             recorded = heaviest[self._columns[walker.stage] :]
             np.maximum(recorded, abs(walker.weight), out=recorded)
-        return RareEvents(np.outer(steps, heaviest), np.zeros(self.task.points))
+        return RareEvents.at_unknown_rates(np.outer(steps, heaviest))
 
     def expected_events(self) -> float:
         return expected_events(self.task, [span for spans in self._routes for span in spans])

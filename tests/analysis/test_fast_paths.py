@@ -153,30 +153,24 @@ def test_a_run_that_may_end_at_any_block_looks_little_ahead():
         assert needed <= workers.submitted <= 1.3 * needed + 3
 
 
+WARM = {"T0": inf, "T1": 0, "T": 1.5}
 COLD = {"T0": inf, "T1": 0.35, "T": 0.5}
-LONG = {"s_max": 3e4, "points": 30}
+SINGLY = {"kernel": "rejection_free", "estimator": "direct"}
 
 
 def test_a_thinned_tail_saves_events_and_is_resumed_and_merged(no_figures):
-    def east(count, seed=1, output=LONG):
-        return study(
-            kmc.East(size=8),
-            COLD,
-            output,
-            trajectories=count,
-            seed=seed,
-            kernel="rejection_free",
-            estimator="direct",
-        )
+    def ring(count, seed=1, **output):
+        output = output or {"s_max": 1000, "points": 30}
+        return study(kmc.Ising(size=100), WARM, output, trajectories=count, seed=seed, **SINGLY)
 
-    thinned = analysis.run(east(1024), out="a")
-    whole = analysis.run(east(1024, output={"times": thinned.s.values.tolist()}))
+    thinned = analysis.run(ring(1024), out="a")
+    whole = analysis.run(ring(1024, times=thinned.s.values.tolist()))
     assert "mark_groups" not in whole
-    assert thinned.events.sum() < whole.events.sum() / 3
-    assert 1.5 < thinned.kmc_error[-1] / whole.kmc_error[-1] < 2.5
-    longer = analysis.run(east(3000), out="a", resume=True)
-    assert same_numbers(longer, analysis.run(east(3000), threads=1))
-    merged = analysis.merge(["a", analysis.run(east(700, 2))])
+    assert thinned.events.sum() < whole.events.sum() / 5
+    assert 4 < thinned.kmc_error[-1] / whole.kmc_error[-1] < 8
+    longer = analysis.run(ring(1500), out="a", resume=True)
+    assert same_numbers(longer, analysis.run(ring(1500), threads=1))
+    merged = analysis.merge(["a", analysis.run(ring(700, 2))])
     assert consistent(merged.kmc, merged.kmc_error, merged.exact.values)
     assert not consistent(merged.kmc, merged.kmc_error, 2 * merged.exact.values)
 
@@ -207,8 +201,6 @@ CYCLE = {"T0": 2, "stages": [{"T": 0.5, "rate": 0.02}, {"T": 2, "rate": 0.02}]}
 DENSITY = {"gamma": 0.01, "barriers": BARRIERS, "epsilon": GAPS}
 DEFECTS = {"defects": random_defects(300)}
 BUNDLES, ALONE = {"kernel": "multispin"}, {"theory": False}
-SINGLY = {"kernel": "rejection_free", "estimator": "direct"}
-WARM = {"T0": inf, "T1": 0, "T": 1.5}
 PATHS = {
     "twins of a density": (DENSITY, BUILT_IN, {"trajectories": 4000}),
     "twins of defects": (DEFECTS, BUILT_IN, {"trajectories": 4000}),
@@ -225,7 +217,11 @@ PATHS = {
     "thinned tail": (kmc.East(size=8), COLD, {"trajectories": 600} | SINGLY),
     "thinned tail of a large ring": (kmc.Ising(size=300), WARM, {"trajectories": 256} | SINGLY),
     "thinned tail of twins": (DENSITY | {"gamma": 0.3}, BUILT_IN, {"trajectories": 4000}),
-    "thinned tail of bundles": (kmc.East(size=8), COLD, {"trajectories": 2**15} | BUNDLES),
+    "thinned tail of a ring in bundles": (
+        kmc.Ising(size=100),
+        WARM,
+        {"trajectories": 2**15} | BUNDLES,
+    ),
     "thinned tail, alone": (kmc.East(size=8), COLD, {"trajectories": 3000} | SINGLY | ALONE),
 }
 
@@ -238,7 +234,7 @@ def scores_of(name):
         study(
             model,
             protocol,
-            {"points": 12} | ({"s_max": 300 if "ring" in name else 1e4} if "tail" in name else {}),
+            {"points": 20} | ({"s_max": 300} if "ring" in name else {}),
             **ensemble,
         ),
         Machine(1),

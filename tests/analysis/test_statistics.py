@@ -134,7 +134,7 @@ def test_the_interval_of_s_k_covers_where_it_is_hard(model, protocol, count):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_verdict_tests_t_w(estimator, monkeypatch):
     def verdict():
-        result = run(kmc.TLS(), BUILT_IN, trajectories=50_000, estimator=estimator)
+        result = run(kmc.TLS(), BUILT_IN, trajectories=400_000, estimator=estimator)
         return analysis.summary(result)["kmc"]["agreement"]["exact"]
 
     assert verdict()["p_value"] > 1e-3

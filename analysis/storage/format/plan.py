@@ -127,6 +127,9 @@ def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
     if rare := sampler.rare:
         draft.add("rare_step", ("quantity", "mark"), np.pad(rare.steps, ((0, 0), (0, unsampled))))
         draft.add("rare_rate", "mark", np.pad(rare.rates, (0, unsampled)))
+        draft.add(
+            "stray_rate", ("stray", "mark"), np.pad(rare.stray_rates, ((0, 0), (0, unsampled)))
+        )
         draft.attrs["bundle"] = rare.bundle
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
     if sampler.kernel != Sampler.kernel:
@@ -137,9 +140,18 @@ def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
         draft.attrs["companion"] = to_json(dataclasses.asdict(sampler.companion))
 
 
+def _read_rare_events(stored: xr.Dataset) -> RareEvents | None:
+    if "rare_step" not in stored:
+        return None
+    sampled = stored.sizes["mark"] - int(stored.attrs.get("unsampled_marks", 0))
+    steps, rates, strays = (
+        stored[name].values[..., :sampled] for name in ("rare_step", "rare_rate", "stray_rate")
+    )
+    return RareEvents(steps, rates, strays, int(stored.attrs["bundle"]))
+
+
 def _read_sampler(stored: xr.Dataset) -> Sampler:
-    attrs, steps = stored.attrs, optional(stored, "rare_step")
-    sampled = stored.sizes["mark"] - int(attrs.get("unsampled_marks", 0))
+    attrs = stored.attrs
     companion = Companion(**parsed(stored, "companion")) if "companion" in attrs else None
     return Sampler(
         attrs["estimator"],
@@ -147,11 +159,7 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
         attrs.get("grain"),
         companion,
         attrs.get("kernel", Sampler.kernel),
-        None
-        if steps is None
-        else RareEvents(
-            steps[:, :sampled], stored.rare_rate.values[:sampled], int(attrs["bundle"])
-        ),
+        _read_rare_events(stored),
     )
 
 
