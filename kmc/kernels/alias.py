@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from kmc.kernels.functions import to_float
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import Floats, Integers, everywhere, gather, split, where
+from kmc.kernels.lanes import Integers, everywhere, gather, split, where
 from kmc.kernels.streams import Stream, uniform
-from kmc.kernels.walk import Step, step_for
+from kmc.kernels.walk import Moment, Step, step_for
 
 _LOW_HALF = (1 << 32) - 1
 
@@ -83,14 +83,8 @@ def draw_one(tables: AliasTables, state: int, choice: float) -> int:
 
 
 @step_for(AliasTables)
-def _step(
-    tables: AliasTables,
-    state: Integers,
-    time: Floats,
-    wait: Floats,
-    spare: Integers,
-    stream: Stream,
-) -> Step:
+def _step(tables: AliasTables, now: Moment, stream: Stream) -> Step:
+    state = now.state
     lifetime = gather(tables.lifetime, state)
     row = gather(tables.row, state)
     return lifetime, draw(tables, row >> 32, to_float(row & _LOW_HALF), stream), everywhere()

@@ -16,7 +16,6 @@ from kmc.kernels.jit import inline
 from kmc.kernels.lanes import (
     LANES,
     Floats,
-    Integers,
     Mask,
     aligned,
     fill,
@@ -27,7 +26,7 @@ from kmc.kernels.lanes import (
 )
 from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import Stream, uniform
-from kmc.kernels.walk import Baggage, Step, step_for, walk_with
+from kmc.kernels.walk import Baggage, Moment, Step, step_for, walk_with
 from kmc.protocol import Course
 from kmc.settings import ZERO
 
@@ -149,9 +148,8 @@ def _count_void(clock: Clock, happens: Mask, then: Floats) -> None:
 
 
 @step_for(_Traps)
-def _trap_step(
-    tables: _Traps, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
-) -> Step:
+def _trap_step(tables: _Traps, now: Moment, stream: Stream) -> Step:
+    state, time, wait, _ = now
     rise, course = -1.0 * reinterpret(state), tables.clock.course
     lifetime, chance, _ = _propose(course, rise, fill(tables.log_rate), 0.0, time, wait)
     jumps = chance > 0.0
@@ -166,9 +164,8 @@ def _trap_step(
 
 
 @step_for(_TwoLevels)
-def _two_level_step(
-    tables: _TwoLevels, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
-) -> Step:
+def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
+    state, time, wait, _ = now
     carried, lower = tables.baggage.of_lanes, state < tables.rows
     barrier = load(carried, _BARRIER * LANES)
     rise = barrier + where(lower, load(carried, _GAP * LANES), 0.0)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Floats, Integers, anywhere, lookup, where
+from kmc.kernels.lanes import anywhere, lookup, where
 from kmc.kernels.streams import SPARE, Stream, uniform
-from kmc.kernels.walk import Step, step_for
+from kmc.kernels.walk import Moment, Step, step_for
 
 _LEVEL, _BARRIER = 1, 2  # the two bits of a state
 
@@ -31,14 +31,8 @@ def two_level_tables(rates: NDArray[np.float64]) -> TwoLevelTables:
 
 
 @step_for(TwoLevelTables)
-def _step(
-    tables: TwoLevelTables,
-    state: Integers,
-    time: Floats,
-    wait: Floats,
-    spare: Integers,
-    stream: Stream,
-) -> Step:
+def _step(tables: TwoLevelTables, now: Moment, stream: Stream) -> Step:
+    state, spare = now.state, now.spare
     # The spare bits settle nearly every choice. Only a tie needs a second random number.
     whole = lookup(tables.flip_whole, state)
     if anywhere(spare == whole):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.lanes import Floats, Integers, everywhere, gather, split, where
+from kmc.kernels.lanes import everywhere, gather, split, where
 from kmc.kernels.streams import Stream, uniform
-from kmc.kernels.walk import Step, step_for
+from kmc.kernels.walk import Moment, Step, step_for
 
 
 class UniformTables(NamedTuple):
@@ -15,14 +15,8 @@ class UniformTables(NamedTuple):
 
 
 @step_for(UniformTables)
-def _step(
-    tables: UniformTables,
-    state: Integers,
-    time: Floats,
-    wait: Floats,
-    spare: Integers,
-    stream: Stream,
-) -> Step:
+def _step(tables: UniformTables, now: Moment, stream: Stream) -> Step:
+    state = now.state
     lifetime = gather(tables.lifetime, state)
     other, _ = split(uniform(stream) * (len(tables.lifetime) - 1))
     return lifetime, where(other < state, other, other + 1), everywhere()

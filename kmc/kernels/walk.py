@@ -30,6 +30,16 @@ from kmc.kernels.lanes import (
 from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import POOL, Stream, refill
 
+
+class Moment(NamedTuple):
+    """In each lane, before a step."""
+
+    state: Integers
+    time: Floats
+    wait: Floats  # the exponential variate that the step's mean wait will multiply
+    spare: Integers  # random bits
+
+
 # In each lane: the mean wait, the next state, and whether the jump changes anything recorded.
 Step: TypeAlias = tuple[Floats, Integers, Mask]
 
@@ -46,14 +56,12 @@ def step_for(tables: type) -> Callable[[Function], Function]:
     return register
 
 
-def _step(
-    tables: Any, state: Integers, time: Floats, wait: Floats, spare: Integers, stream: Stream
-) -> Step:
+def _step(tables: Any, now: Moment, stream: Stream) -> Step:
     raise TypeError("steps run only in compiled code")
 
 
 overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
-    lambda tables, state, time, wait, spare, stream: _STEPS[tables.instance_class]
+    lambda tables, now, stream: _STEPS[tables.instance_class]
 )
 
 
@@ -135,8 +143,8 @@ def _walk(
             refill(stream)
             used = 0
         state, time, wait = load(lanes.state, 0), load(lanes.time, 0), load(stream.waits, used)
-        spare = load(stream.spare, used)
-        lifetime, target, visible = _step(tables, state, time, wait, spare, stream)
+        now = Moment(state, time, wait, load(stream.spare, used))
+        lifetime, target, visible = _step(tables, now, stream)
         time += lifetime * wait
         store(lanes.time, 0, time)
         store(lanes.state, 0, target)
