@@ -10,7 +10,8 @@ from scipy.stats import norm
 import analysis
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import make_plan, task_of
+from analysis.experiment.planning import make_plan
+from analysis.experiment.planning.outline import task_of
 from analysis.experiment.probe import Probe
 from analysis.records.plan import Sampler
 from analysis.statistics.estimates import read

@@ -55,15 +55,18 @@ def cheap_events(sites: int, in_the_wait: float) -> float:
     return max(in_the_wait, 100, 5 * sites)
 
 
-def thinned_reach(after: Array, core: float, output: Output, model: Model) -> Indices | None:
+def thinned_reach(
+    after: Array, core: float, output: Output, model: Model, wanted: float = 0.0
+) -> Indices | None:
     """For times s after the second jump: how many groups of samples go on to each. Beyond the core
-    they fall as 1/s², in steps. None if that saves little, or those times were asked for."""
+    they fall as 1/s², in steps, towards the `wanted` number. None if that saves little, or those
+    times were asked for."""
     # A large lattice's energy is a sum of many small pieces, so a few samples give its error.
     is_large = model.sites >= MIN_PIECES
     if output.times or (output.s_max and not is_large) or after[-1] <= _LONG_TAIL * core:
         return None
     doublings = np.ceil(np.log2(np.maximum(after, core)) - math.log2(core))
-    least = MIN_SAMPLES if is_large else ENOUGH_GROUPS
+    least = math.ceil(np.clip(wanted, MIN_SAMPLES, ENOUGH_GROUPS)) if is_large else ENOUGH_GROUPS
     return np.asarray(np.maximum(GROUPS * 0.25**doublings, least), np.int64)
 
 

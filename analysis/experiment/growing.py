@@ -15,7 +15,7 @@ from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.estimators.base import Task
 
 _LEAST_SAMPLES = 128
-_TRIAL_WORK = 2**24
+_TRIAL_WORK = 2**26
 _PILOT_SHARE = 0.3  # of the time, for the pilots of one pair of jumps
 
 

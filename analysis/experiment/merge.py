@@ -54,7 +54,8 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
 
 def _recording(plan: Plan) -> Array:
     correction = plan.hump.correction if isinstance(plan.hump, Located) else None
-    return np.concatenate([*plan.marks, correction.control if correction else []])
+    reach = np.empty(0) if plan.reach is None else plan.reach
+    return np.concatenate([*plan.marks, correction.control if correction else [], reach])
 
 
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:

@@ -30,6 +30,7 @@ _HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
 _FAINT = 0.004  # the error with which a relaxation is seen to be over
 _FALLING = 0.85  # of its height: a hump that stays below this has left its peak
 _PAST = 0.5  # and it is well past when it can no longer reach this
+_TAIL_ERROR = 1 / 6  # of the height: the most that leaves a tail clearly lower
 _COSTLY = 16  # times the events that are cheap: beyond that, a hump need only be past
 _STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
 _SETTLING = 100  # attempts of each site, the least that equilibration is taken to need
@@ -41,6 +42,8 @@ class Range(NamedTuple):
     last: float
     ceiling: float  # the most that |K*| can reach later
     peak_ends: float = math.inf  # by then the hump is falling, and its tail may be thinned
+    tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
+    cut_short: bool = False  # by the time limit
 
 
 def settling(
@@ -135,6 +138,11 @@ class _Glimpse(NamedTuple):
     curve: Samples
     height: float  # 0 if it is not yet seen
     least_height: float
+
+    @property
+    def tail_samples(self) -> float:
+        variance = self.curve.count * self.curve.error[-1] ** 2
+        return float(variance / (_TAIL_ERROR * self.height) ** 2) if self.height else math.inf
 
     def falls_below(self, share: float) -> float:
         """The s from which on it is below that share of its height, if it has been seen to be."""
@@ -302,27 +310,31 @@ class Pilot:
         first = min(soonest / 20, output.s_min or math.inf)
         asked = output.s_max or max(output.times or [0]) or math.inf
         cheap = cheap_events(self._model.sites, self._wait_events / len(forks))
-        growth, height, least_height, peak_ends = _GROWTH, 0.0, 0.0, math.inf
+        span, growth, height, least_height = Range(first, end, math.inf), _GROWTH, 0.0, 0.0
         while True:
             end = min(end * growth, LONGEST)
             left, events = self._left_at(end, least_height)
             size, error = abs(left.mean[0]), math.hypot(left.error[0], left.floor)
+            span, growth = span._replace(last=end, ceiling=size + 2 * error), left.growth()
             if size <= _FAINT or (size <= 2 * error and not height):
                 longer = min(
                     max(cheap / (events or 1), 1.5), 10
                 )  # some of the tail, if it is cheap
-                return Range(first, min(end * longer, LONGEST), 0.0, peak_ends)
-            span, growth = Range(first, end, size + 2 * error, peak_ends), left.growth()
+                return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
             is_dear = events > _DEAR * cheap
-            if end == LONGEST or not self._probe.affords(growth):
+            if end == LONGEST:
                 return span
+            if not self._probe.affords(growth):
+                return span._replace(cut_short=end < asked and span.ceiling >= least_height)
             if events <= cheap or (size >= 0.6 and not is_dear and end < asked):
                 continue
 
-            if peak_ends == math.inf:
+            if span.peak_ends == math.inf:
                 glimpse = self._look_at_the_hump(forks, span)
                 height, least_height = glimpse.height, glimpse.least_height
-                peak_ends = glimpse.falls_below(_FALLING)
+                span = span._replace(
+                    peak_ends=glimpse.falls_below(_FALLING), tail_samples=glimpse.tail_samples
+                )
             well_past = span.ceiling < _PAST * height or events > _COSTLY * cheap
             if is_dear or end >= asked or (span.ceiling < least_height and well_past):
-                return span._replace(peak_ends=peak_ends)
+                return span

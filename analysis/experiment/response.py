@@ -12,7 +12,7 @@ import numpy as np
 
 from analysis.experiment.growing import Budget, Growing, cost
 from analysis.experiment.pilot import prepared_start, settling
-from analysis.experiment.planning import NUDGE
+from analysis.experiment.planning.outline import NUDGE
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array

@@ -2,7 +2,8 @@
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import make_plan, with_tested_equilibria
+from analysis.experiment.planning import make_plan
+from analysis.experiment.planning.alone import with_tested_equilibria
 from analysis.experiment.probe import Probe
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample

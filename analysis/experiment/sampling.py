@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.machine import Machine, duration
-from analysis.experiment.planning import companion_task, task_of
+from analysis.experiment.planning.outline import companion_task, task_of
 from analysis.experiment.probe import PILOTS_SHARE
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study

@@ -66,7 +66,7 @@ def departure(
     starts: tuple[Samples, Samples] | None = None,
 ) -> Band:
     """max |linear − hump| / max |hump|, for independent curves that are evenly spaced in ln s and
-    may be off by `allowance`. The interval holds together with those of the other `bands`.
+    may be off by `allowance`. Its lower end holds together with those of the other `bands`.
     `starts` are their values at s = 0, where those are not 0.
 
     The true maximum lies at one s, so a band for each bounds it from above. From below it takes a
@@ -100,9 +100,9 @@ def departure(
     of_height = np.append(hump.scatter[:, top] / height, np.zeros(len(linear.scatter)))
     error, allowance = np.linalg.norm(scatter, axis=0), allowance / abs(height)
     rivals = (size + _Z * error >= (size - _Z * error).max()) & (error > 0)
-    below, above = _among(_simultaneous(scatter[:, rivals]), bands), _among(_Z, bands)
+    below = _among(_simultaneous(scatter[:, rivals]), bands)
     low = (_fieller(size, scatter, of_height, -below) - allowance).max()
-    high = (_fieller(size, scatter, of_height, above) + allowance).max()
+    high = (_fieller(size, scatter, of_height, _Z) + allowance).max()
     return Band(max(float(low), 0.0), float(size.max()), float(high))
 
 

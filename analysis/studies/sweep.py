@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import fresh_seed
+from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.run import execute
 from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes, spelled

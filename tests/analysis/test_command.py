@@ -219,6 +219,18 @@ def test_redirected_output_is_utf8_in_any_locale(command):
     assert text == printed("utf-8")
 
 
+def test_the_table_comes_before_the_libraries_that_store_and_draw():
+    script = (
+        "import sys; from analysis import cli; from analysis.presentation import terminal\n"
+        "heavy = {'xarray', 'matplotlib', 'h5py', 'dask', 'jinja2'}\n"
+        "terminal.show = lambda *_, **__: sys.exit(print(sorted(heavy & set(sys.modules))))\n"
+        "cli.main(['run', '--set=ensemble.trajectories=2000', '--out', 'a'])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "[]\n"
+    assert Path("a/kovacs.png").exists()  # though printing ended the program, as a closed pipe does
+
+
 def test_help_needs_no_heavy_library():
     code = "import sys, analysis.cli; print({'numpy', 'numba', 'xarray'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

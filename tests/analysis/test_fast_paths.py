@@ -175,6 +175,23 @@ def test_a_thinned_tail_saves_events_and_is_resumed_and_merged(no_figures):
     assert not consistent(merged.kmc, merged.kmc_error, 2 * merged.exact.values)
 
 
+def test_a_thinned_run_is_not_merged_with_a_whole_one(monkeypatch):
+    """As an earlier release would have made it."""
+    thinned = study(kmc.Ising(size=100), WARM, {"s_max": 300}, trajectories=20, **SINGLY)
+    first = analysis.run(thinned)
+    monkeypatch.setattr("analysis.experiment.grid._LONG_TAIL", inf)
+    with pytest.raises(kmc.InputError, match="different releases"):
+        analysis.merge([first, analysis.run(thinned.replace({"ensemble.seed": 2}))])
+
+
+def test_pilots_that_run_out_of_their_share_say_so(monkeypatch):
+    monkeypatch.setattr("analysis.experiment.probe.PILOTS_SHARE", 1e-9)
+    short = study(kmc.East(size=6), BUILT_IN, theory=False, trajectories=2000, max_seconds=1e4)
+    found = analysis.summary(analysis.run(short))
+    assert "share of ensemble.max_seconds ran out" in " ".join(found["warnings"])
+    assert not found["kmc"]["resolved"]
+
+
 def test_paths_of_a_lattice_are_its_own_flips():
     model, stages = (
         kmc.SpinGlass(size=6, couplings="gaussian"),

@@ -148,14 +148,15 @@ def test_the_finding_comes_before_a_slow_map_and_outlasts_it(monkeypatch, caplog
 
 
 @pytest.mark.survey
-@pytest.mark.parametrize("ring", RINGS)
-def test_intervals_over_forty_seeds(ring, monkeypatch):
+@pytest.mark.parametrize(("ring", "count"), [("east", 1e5), ("ising", 3e5)])
+def test_intervals_over_forty_seeds(ring, count, monkeypatch):
+    """The Ising ring's hump is low, and with fewer trajectories its intervals exclude nothing."""
     model, protocol, tolerance = RINGS[ring]
     truth = found(study(model, protocol), tolerance=tolerance, points=2)
     pilots, make = {}, growing.Probe  # they do not depend on the seed
     monkeypatch.setattr(growing, "Probe", lambda *given: make(*given[:3], pilots))
     runs = [
-        found(study(model, protocol, trajectories=1e5, seed=seed), tolerance=tolerance, threads=1)
+        found(study(model, protocol, trajectories=count, seed=seed), tolerance=tolerance, threads=1)
         for seed in range(40)
     ]
     jumps, errors = ([run[f"{key}_interval"] for run in runs] for key in ("max_jump", "error"))

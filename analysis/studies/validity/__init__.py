@@ -3,7 +3,7 @@
 import math
 
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import without_theory
+from analysis.experiment.planning.outline import without_theory
 from analysis.inputs.study import Study
 from analysis.solvers.base import OutOfReach
 from analysis.studies.validity.exact import linear_error, solve_validity

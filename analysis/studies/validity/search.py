@@ -11,7 +11,8 @@ import numpy as np
 from analysis.experiment.grid import log_times
 from analysis.experiment.growing import Budget, Growing
 from analysis.experiment.pilot import Pilot, Range
-from analysis.experiment.planning import forked_plan, task_of
+from analysis.experiment.planning.alone import forked_plan
+from analysis.experiment.planning.outline import task_of
 from analysis.experiment.response import Response
 from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Sampler
@@ -110,7 +111,7 @@ class _Ladder:
         return self.points.get(rung)
 
     def read(self, linear: _Linear | None) -> None:
-        """Any one rung can end the safe range, so the bands must hold all together."""
+        """Any one rung can end the safe range, so the lower ends must hold all together."""
         self.bands = {
             rung: point.band(linear, len(self.points)) for rung, point in self.points.items()
         }

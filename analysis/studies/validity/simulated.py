@@ -11,7 +11,7 @@ import xarray as xr
 from analysis.experiment.cautions import cautions
 from analysis.experiment.growing import Budget
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning import fresh_seed
+from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.unused import unused_by_simulated_validity
 from analysis.inputs.study import Study
 from analysis.records.findings import Figures

@@ -1,0 +1,107 @@
+"""The plan of a hump that the samples themselves must find."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from analysis.experiment.equilibrium import allowance_after
+from analysis.experiment.grid import (
+    log_times,
+    mixed,
+    output_times,
+    search_times,
+    thinned_reach,
+    waiting_marks,
+)
+from analysis.experiment.pilot import Footing, Pilot, Range
+from analysis.experiment.planning.outline import (
+    NUDGE,
+    outline,
+    scale_and_variance,
+    with_reach,
+)
+from analysis.experiment.probe import Probe
+from analysis.inputs.study import Study
+from analysis.records.plan import Autocorrelation, Bracketed, Plan
+from analysis.statistics.settling import windows
+from analysis.theory.hump import NO_LINEAR
+from kmc.arrays import Array
+from kmc.models.levels import levelled
+from kmc.protocol import LONGEST
+
+_LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
+
+
+def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
+    """How to simulate φ, or why not."""
+    jumps, model = study.jumps, levelled(study.model)
+    if not jumps.finite:
+        return None, NO_LINEAR
+    if model is None:
+        return None, "φ is simulated only where the equilibrium can be drawn directly"
+    scale = model.energy_shift(jumps.T * NUDGE, jumps.T)
+    if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
+        return None, f"simulation cannot show where φ = {jumps.x:.3g}"
+    reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
+    return Autocorrelation(
+        log_times(span.first * max(1 - jumps.x, 1e-3), reach), scale, jumps.x
+    ), ""
+
+
+def plan_alone(study: Study, probe: Probe) -> Plan:
+    pilot = Pilot(study, probe)
+    forks = pilot.forks()
+    return forked_plan(study, pilot.footing, forks, pilot.range(forks))
+
+
+def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Plan:
+    """Simulation alone, from what its pilots found."""
+    jumps = study.protocol.jumps()
+    s = output_times(study.output, span.first, span.last)
+    after, shown, search = mixed(s, search_times(s, span.first, span.last))
+    waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
+    if footing.simulated:
+        waiting, tail = (
+            np.union1d(0, waiting),
+            windows(max(2 * footing.simulated.time, 4 * after[-1])),
+        )
+    marks = waiting, np.append(np.tile(after, len(forks)), tail)
+    plan = outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
+
+    if not footing.simulated:  # or every sample goes on beyond the last s anyway
+        reach = thinned_reach(after, span.peak_ends, study.output, study.model, span.tail_samples)
+        plan = with_reach(plan, reach, len(forks))
+
+    phi, absence = _autocorrelation(study, span)
+    ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
+    variance = scale_and_variance(study)[1] if levelled(study.model) else math.nan
+    warnings = [] if phi else [f"There is no linear prediction: {absence}."]
+    if span.cut_short:
+        warnings.append(
+            f"The pilots' share of ensemble.max_seconds ran out at s = {span.last:.3g}, before the "
+            "hump was seen to be over. Run afresh with a higher limit, or give output.s_max."
+        )
+    return replace(
+        plan,
+        origin=plan.origin if footing.reference is None else np.array([footing.reference]),
+        scale=footing.height,
+        burn_in=footing.burn_in,
+        equilibrium_error=footing.allowance,
+        hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
+        warnings=tuple(warnings),
+    )
+
+
+def with_tested_equilibria(plan: Plan, study: Study, probe: Probe) -> Plan:
+    """A plan of format 2 holds times for its simulated equilibria, but no error for them."""
+    has_tail = isinstance(plan.hump, Bracketed) and plan.hump.tail
+    if plan.equilibrium_error or not (plan.burn_in or has_tail):
+        return plan
+    history, errors = plan.history.scaled(study.units.k_B), []
+    if plan.burn_in and history.T0 is not None:
+        errors.append(allowance_after(study, probe, history.T0, plan.burn_in, as_start=True))
+    if has_tail:
+        last = history.stages[-1]
+        errors.append(allowance_after(study, probe, last.T, last.duration, as_start=False))
+    return replace(plan, equilibrium_error=math.hypot(*errors))

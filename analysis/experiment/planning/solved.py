@@ -1,0 +1,114 @@
+"""The plan of a hump that the master equation gives."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from analysis.experiment.grid import (
+    Scales,
+    cheap_events,
+    mixed,
+    output_times,
+    thinned_reach,
+    waiting_marks,
+)
+from analysis.experiment.planning.outline import (
+    outline,
+    scale_and_variance,
+    with_reach,
+)
+from analysis.inputs.study import Study
+from analysis.records.plan import Expectation, Located, Plan, Quench
+from analysis.solvers.base import OutOfReach
+from analysis.statistics.peak import WINDOW
+from analysis.theory.history import solve_history
+from analysis.theory.hump import Hump, Theory
+from kmc.arrays import Array
+from kmc.errors import InputError
+from kmc.estimators.base import Task
+
+_FINE_POINTS = 150  # in each stage, for drawing smooth lines
+_WAIT_POINTS = 60
+_SLIGHT = 0.1  # of the work of the wait: every sample can spend so much on the tail
+
+
+def _cheap_until(study: Study, t_w: float) -> float:
+    """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
+    jumps, model = study.jumps, study.model
+    waiting, after = (model.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T))
+    return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
+
+
+def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
+    output, waiting = study.output, waiting_marks(scales.t_w)
+    s = output_times(output, scales.onset, scales.faded)
+    after, shown, window = mixed(s, scales.s_k * np.exp(WINDOW))
+    sampled = len(after)
+    if not (output.times or output.s_max):
+        end = scales.worth_simulating(_cheap_until(study, scales.t_w))
+        sampled = max(int(after.searchsorted(end, "right")), window[-1] + 1)
+    history = study.protocol.history(scales.t_w, after[sampled - 1])
+    plan = outline(study, history, (waiting, after), s, shown + len(waiting))
+    core = max(after[window[-1]], scales.halved / 4, _cheap_until(study, _SLIGHT * scales.t_w))
+    plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
+    if not output.times and sampled == len(after) and plan.reach is None:
+        # Only then, since a given s_max would be simulated in full.
+        plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
+    (scale, variance), window = scale_and_variance(study), window + len(waiting)
+    peak = int(window[len(window) // 2])
+    hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)
+    return replace(plan, scale=scale, unsampled=len(after) - int(sampled)), hump
+
+
+def _energy_row(plan: Plan, before: Array, after: Array) -> Array:
+    """Deviations for a theory that gives only K*."""
+    rows = np.full((len(plan.origin), len(before) + len(after)), np.nan)
+    rows[0] = np.append(before, after) * plan.scale
+    return rows
+
+
+def _quench(exact: Hump, s: Array) -> Quench:
+    """It begins where both curves have hardly left 1, and is drawn on a logarithmic axis."""
+    t = exact.t_w * np.geomspace(1e-30, 1, 61)
+    still = np.minimum(exact.direct_quench(t), exact.approach(t)) > 0.99
+    first = t[:-4][np.logical_and.accumulate(still[:-4])].max(initial=t[0])
+    t = exact.t_w * np.geomspace(first / exact.t_w if first else 1, 1, _WAIT_POINTS)
+    during, after = np.split(exact.direct_quench(np.append(t, exact.t_w + s)), [len(t)])
+    return Quench(after, t, during, exact.approach(t))
+
+
+def plan_solved(study: Study) -> Plan:
+    protocol = study.jumps
+    T0, T1, T = protocol.temperatures
+    theory = Theory(study.model, [T0, T1, T])
+    exact = theory.exact(T0, T1, T, protocol.waiting_time)
+    plan, hump = _outline_solved(study, Scales.of(exact))
+    waiting, after = plan.marks
+    fine = (
+        exact.t_w * np.linspace(0, 1, _FINE_POINTS) ** 2,
+        np.geomspace(after[after > 0].min(initial=1e300), after[-1] or 1e300, _FINE_POINTS),
+    )
+    deviations = _energy_row(plan, exact.approach(waiting), exact(after))
+    if plan.observables:
+        whole = protocol.history(exact.t_w, after[-1])
+        deviations[1:] = solve_history(Task(study.model, whole, plan.marks)).deviations[1:]
+    smooth = np.append(exact.approach(fine[0]), exact(fine[1]))
+    plan = replace(
+        plan,
+        hump=replace(hump, fine=fine, kovacs_condition=protocol.waiting_time is None),
+        exact=Expectation(exact.figures, deviations, smooth),
+        quench=_quench(exact, plan.times),
+    )
+    try:
+        linear = theory.linear(T0, T1, T, protocol.waiting_time)
+    except (OutOfReach, InputError) as reason:
+        return replace(
+            plan, warnings=(*exact.warnings, f"There is no linear prediction: {reason}.")
+        )
+    deviations = _energy_row(plan, waiting * np.nan, linear(after))
+    smooth = np.append(fine[0] * np.nan, linear(fine[1]))
+    return replace(
+        plan,
+        linear=Expectation(linear.figures, deviations, smooth),
+        warnings=exact.warnings + linear.warnings,
+    )
