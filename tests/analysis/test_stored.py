@@ -112,6 +112,14 @@ def test_sweeps_resume(format, name, no_figures):
     assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.05 * truth)
 
 
+def test_a_thinned_tail_resumes(kovacs, no_figures):
+    result = resumed(kovacs, DATA / "format-3/thinned")
+    assert result.mark_groups.values[result.mark_groups > 0].min() == 64
+    sampled = result.isel(s=np.isfinite(result.kmc.values))
+    assert consistent(sampled.kmc, sampled.kmc_error, sampled.exact.values)
+    assert not consistent(sampled.kmc, sampled.kmc_error, 1.5 * sampled.exact.values)
+
+
 def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):
     before = analysis.load(DATA / "format-2/glass")
     after = resumed(kovacs, DATA / "format-2/glass")

@@ -22,6 +22,8 @@ GLASS = {"model": {"kind": "spin_glass", "size": 3}, "protocol": {"T0": 20, "T1"
 RAMPS = {"T0": 2.0, "stages": [{"T": 0.3, "rate": 0.01}, {"T": 2.0, "rate": 0.01}]}
 KELVIN = {"units": {"energy": "K"}}
 DENSITY = {"model": {"barriers": {"density": "uniform", "low": 3, "high": 7}}}
+DEFECTS = {"barrier": [3, 5, 7], "gap": [0.5, 1, 1.2], "volume": [0.1, -0.2, 0.4]}
+THINNED = {"model": {"kind": "east", "size": 8}, "protocol": {"T0": "inf", "T1": 0.35, "T": 0.5}}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
 
@@ -60,6 +62,8 @@ def main(target):
         analysis.validity(study(theory=False), out=out / "validity-alone")
         analysis.run(study(protocol=RAMPS, **KELVIN), out=out / "ramps")
         analysis.sweep(study(sweep={"protocol.T1": [0.6, 0.8]}, **DENSITY), out=out / "family")
+        analysis.run(study(model={"defects": DEFECTS}), out=out / "defects")
+        analysis.run(study(300, **THINNED), out=out / "thinned")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
         analysis.predict(**JUMPS, data=(t, 5 + curve), activation=2, out=out / "prediction-reduced")
