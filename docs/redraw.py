@@ -15,7 +15,16 @@ RUNS = DOCS.parent / "runs"
 # Each figure's command, its run file, and which of its pictures it is.
 SHOWN = {
     name: (analysis.run, name, "kovacs")
-    for name in ("tls", "paper-hump", "spin-glass", "densities", "aging", "ramps", "kelvin")
+    for name in (
+        "tls",
+        "paper-hump",
+        "spin-glass",
+        "densities",
+        "defects",
+        "aging",
+        "ramps",
+        "kelvin",
+    )
 } | {
     "family": (analysis.sweep, "family", "family"),
     "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),

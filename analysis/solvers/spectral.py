@@ -194,7 +194,10 @@ class EigenSolver(ChainSolver[_Eigensystem]):
         if not rates[1].real > 10 * error:
             raise OutOfReach("the slowest rate is lost in the rounding of the fastest")
         relative = error / rates[1].real + EPSILON * condition * len(p) ** 0.5
-        return _Eigensystem(rates[1:], left[1:] / root, right[:, 1:] * root[:, None], relative)
+        # A decaying mode has no mass. In the cold, huge weights would magnify its rounding.
+        modes = right[:, 1:] * root[:, None]
+        modes -= np.outer(p, modes.sum(axis=0))
+        return _Eigensystem(rates[1:], left[1:] / root, modes, relative)
 
     def relax(self, T: float, vector: Array) -> Exponentials:
         rates, left, right, relative_error = self.at(T)

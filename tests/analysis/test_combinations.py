@@ -69,6 +69,13 @@ def test_a_few_combinations(seeds, simulated):
     assert np.mean([verdict.figures > 0 for verdict in verdicts]) >= 0.8
 
 
+@pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
+def test_rare_cases_of_the_longest_survey(seed):
+    """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
+    verdict = judge(seed, False)
+    assert (verdict.faults, verdict.figures > 0) == ([], True)
+
+
 @pytest.mark.parametrize(("seeds", "simulated"), [(range(20), False), (range(12), True)])
 def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
     """By 0.1% for the solvers, and by half for simulation without them."""

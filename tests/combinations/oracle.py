@@ -138,7 +138,9 @@ class Hump:
             return
         # The rates are rounded to float64, which moves the state that they settle in.
         rounding = max(system.rounding, 8 * np.finfo(float).eps) * system.mean(sizes)
-        self.noise = float((rounding + system.accuracy) / abs(self._height))
+        # A quadrature's error grows with a linear step, as the height does.
+        accuracy = system.accuracy * (max(abs(T0 - T) / T, 1) if linear else 1)
+        self.noise = float((rounding + accuracy) / abs(self._height))
         self.t_w = self._first_crossing() if waiting_time is None else waiting_time
         if self.t_w is None:
             return
@@ -269,9 +271,7 @@ def _through_ramp(system, leg, state, velocity, times):
     )
     assert report["message"] == "Integration successful.", f"the oracle: {report['message']}"
     path = np.moveaxis(path[1:].reshape(len(times), parts, -1), 0, 2)
-    states, velocities = path[:, :size], path[:, size:] / unit
-    # The velocity's sum is 0, and nothing would damp the rounding that a fast ramp leaves in it.
-    return states, velocities - states * velocities.sum(axis=1, keepdims=True)
+    return path[:, :size], path[:, size:] / unit
 
 
 def follow(system, state, legs, marks):
@@ -286,7 +286,9 @@ def follow(system, state, legs, marks):
                 velocity = (system.generator(leg.first) @ state[..., None])[..., 0]
             states, velocities = _through_ramp(system, leg, state, velocity, every)
             slopes = system.mean(velocities) * leg.duration / (leg.last - leg.first)
-            velocity = velocities[..., -1]
+            # Where nothing is stiff, W·p is the more precise, and no error is handed on.
+            is_stiff = system.fastest(leg.last) * leg.duration > 1
+            velocity = velocities[..., -1] if is_stiff else None
         else:
             states = system.propagator(leg.last)(state, every)
             slopes, velocity = every * np.nan, None
