@@ -12,7 +12,7 @@ from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.ensemble.trial import Aim, Trial, choose
-from kmc.estimators.base import Task
+from kmc.estimators.base import LEAST_BUNDLES, Task
 
 _LEAST_SAMPLES = 128
 _TRIAL_WORK = 2**26
@@ -82,7 +82,7 @@ class Growing:
         """Until it holds about so many seconds of one core's work. Whether it could hold more."""
         budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle
         wanted = effort / self.trial.seconds(1e9) * 1e9
-        least = max(_LEAST_SAMPLES, self.trial.estimator.spread * bundle)
+        least = max(_LEAST_SAMPLES, LEAST_BUNDLES * bundle)
         count = int(min(math.ceil(max(wanted, least) / size) * size, self._cap))
         if count > self.ensemble.count and budget.left:
             goal, seconds = Goal(count, budget.left), self.trial.seconds(size)

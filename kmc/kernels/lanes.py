@@ -53,7 +53,8 @@ class _Vector(types.Type):  # type: ignore[misc]
     def llvm(self) -> Any:
         if self.dtype == types.boolean:
             return ir.ArrayType(ir.VectorType(_I1, _mask_width()), LANES // _mask_width())
-        return ir.VectorType(ir.DoubleType() if self.dtype == types.float64 else _I64, self.count)
+        floats = {types.float64: ir.DoubleType(), types.float32: ir.FloatType()}
+        return ir.VectorType(floats.get(self.dtype, _I64), self.count)
 
 
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
@@ -139,7 +140,7 @@ def _define(symbol: Any, emit: Callable[..., Any], result: _Vector | None = None
 
 def _arithmetic(name: str, on_integers: str | None, on_floats: str | None) -> None:
     def emit(builder: Any, vector: _Vector, left: Any, right: Any) -> Any:
-        if vector.dtype == types.float64:  # "contract" lets a * b + c become one fused instruction
+        if isinstance(vector.dtype, types.Float):  # "contract" lets a * b + c be one instruction
             return getattr(builder, str(on_floats))(left, right, flags=["contract"])
         apply = getattr(builder, str(on_integers))
         if vector == _MASK:
@@ -229,14 +230,15 @@ def load_part(_: Any, array: Any, start: Any) -> Any:
 
 
 @_instruction
-def load_singles(_: Any, array: Any, start: Any) -> Any:
-    """array[start : start + LANES], from float32."""
+def as_doubles(_: Any, lanes: Any) -> Any:
+    """From float32, whose lanes support only `load`, `store` and arithmetic."""
+    return _FLOATS(lanes), lambda context, builder, _, v: builder.fpext(v[0], _FLOATS.llvm)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _slice(context, builder, signature, values, ir.VectorType(ir.FloatType(), LANES))
-        return builder.fpext(builder.load(first, align=4), _FLOATS.llvm)
 
-    return _FLOATS(array, types.intp), emit
+@_instruction
+def as_singles(_: Any, lanes: Any) -> Any:
+    singles = _Vector(types.float32)
+    return singles(_FLOATS), lambda context, builder, _, v: builder.fptrunc(v[0], singles.llvm)
 
 
 @_instruction
@@ -424,11 +426,11 @@ def total(_: Any, lanes: Any) -> Any:
 
 @_instruction
 def prefetch(_: Any, array: Any, start: Any) -> Any:
-    """Ask for array[start : start + LANES], of 8-byte numbers, ahead of its use."""
+    """Ask for array[start : start + LANES] ahead of its use."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first = _slice(context, builder, signature, values, ir.IntType(8))
-        for offset in range(0, 8 * LANES, 64):
+        for offset in range(0, array.dtype.bitwidth // 8 * LANES, 64):
             line = builder.gep(first, [_I64(offset)])
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
 

@@ -16,13 +16,14 @@ from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import (
     LANES,
     Floats,
-    Integers,
+    align_stack,
     aligned,
-    as_bits,
+    as_doubles,
+    as_singles,
     fill,
     load,
-    load_singles,
     peek,
+    prefetch,
     reinterpret,
     split,
     store,
@@ -30,11 +31,14 @@ from kmc.kernels.lanes import (
     where,
 )
 from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.streams import POOL, advance, read_words, refill, to_uniform, uniform, write_words
+from kmc.kernels.streams import POOL, Stream, refill, uniform
 from kmc.protocol import Course
 from kmc.settings import ZERO
 
+DRAWN_STEP = 2.0**-18  # so that float32 holds any sum below 64 exactly
 _SIGN = -(2**63)
+_CACHED_COUPLINGS = 2**17  # fewer stay near the core by themselves
+_AHEAD = 3  # attempts between asking for a site's numbers and using them
 
 
 class Attempts(NamedTuple):
@@ -45,38 +49,83 @@ class Attempts(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    spins: NDArray[np.int64]  # [site]: a bit for each lane
+    spins: NDArray[np.float32]  # [site × lane]: ±1
     fixed: NDArray[np.float64]  # [bond]: the couplings of them all; or else
-    drawn: NDArray[np.float32]  # [bond × lane]
+    drawn: NDArray[np.float32]  # [bond × lane]: multiples of DRAWN_STEP
+    # [site, axis, 4], for the drawn ones: where a coupling starts, and the spin at its other end;
+    # then the same for one more bond.
+    places: NDArray[np.uint32]
     used: int  # the lanes that count
 
 
 class _Room(NamedTuple):
     lanes: NDArray[np.int64]  # 0, 1, 2, ...
     sites: NDArray[np.int64]
+    waits: NDArray[np.float64]  # of the clock
     energies: NDArray[np.float64]
 
 
 def attempt_in_lanes(graph: Graph, attempts: Attempts, replicas: Replicas, leg: Leg) -> int:
     """Carry the replicas through one leg in place, and record their mean energy. Returns their
     flips, or STOPPED."""
-    room = _Room(np.arange(LANES), aligned(POOL, np.int64), np.empty(LANES))
+    room = _Room(np.arange(LANES), aligned(POOL, np.int64), aligned(POOL, float), np.empty(LANES))
     return _attempt(graph, attempts, replicas, leg, room)
 
 
 @inline
-def _alignment(graph: Graph, replicas: Replicas, site: Any, to_sign: Integers) -> Floats:
-    """σ_i Σ J_ij σ_j, which is half of what a flip would add to the energy."""
-    own, alignment = replicas.spins[site], fill(0.0)
+def _pull(replicas: Replicas, site: Any, axis: int) -> Any:
+    """Σ J_ij σ_j over two bonds: a lattice has so many for each axis."""
+    spins, drawn, places = replicas.spins, replicas.drawn, replicas.places[site, axis]
+    forward = load(drawn, places[0]) * load(spins, places[1])
+    return forward + load(drawn, places[2]) * load(spins, places[3])
+
+
+@inline
+def _rise(graph: Graph, replicas: Replicas, site: Any, tie: float) -> Floats:
+    """What a flip would add to the energy: 2 σ_i Σ J_ij σ_j."""
+    own = load(replicas.spins, np.int64(site) * LANES)
+    axes = replicas.places.shape[1]
+    if axes:
+        exact_field = _pull(replicas, site, 0)
+        if axes > 1:
+            exact_field += _pull(replicas, site, 1)
+        if axes > 2:
+            exact_field += _pull(replicas, site, 2)
+        return as_doubles(exact_field * (own + own))
+    field = fill(0.0)
     for link in range(graph.first[site], graph.first[site + np.uint64(1)]):
-        bond = graph.bond[link]
-        if len(replicas.drawn):
-            coupling = load_singles(replicas.drawn, np.int64(bond) * LANES)
-        else:
-            coupling = fill(replicas.fixed[bond])
-        unlike = (fill(own ^ replicas.spins[graph.feeler[link]]) << to_sign) & _SIGN
-        alignment += reinterpret(reinterpret(coupling) ^ unlike)
-    return alignment
+        felt = as_doubles(load(replicas.spins, np.int64(graph.feeler[link]) * LANES))
+        field += felt * replicas.fixed[graph.bond[link]]
+    rise = field * as_doubles(own + own)
+    return where(reinterpret(reinterpret(rise) & ~_SIGN) > tie, rise, 0.0)
+
+
+@inline
+def _fetch(replicas: Replicas, site: Any) -> None:
+    for axis in range(replicas.places.shape[1]):
+        prefetch(replicas.drawn, replicas.places[site, axis, 0])
+        prefetch(replicas.drawn, replicas.places[site, axis, 2])
+
+
+@inline
+def _draw_attempts(size: int, stream: Stream, room: _Room) -> None:
+    refill(stream)
+    for start in range(0, POOL, LANES):
+        store(room.waits, start, load(stream.waits, start))
+        store(room.sites, start, split(uniform(stream) * size)[0])
+
+
+@inline
+def _draw_variates(metropolis: bool, stream: Stream) -> None:
+    """Into the stream's pool of waits."""
+    if metropolis:
+        refill(stream)
+        return
+    for start in range(0, POOL, LANES):
+        luck = uniform(stream)
+        store(stream.waits, start, luck / (1.0 - luck))
+    for start in range(0, POOL, LANES):
+        store(stream.waits, start, log(load(stream.waits, start)))
 
 
 @inline
@@ -90,39 +139,41 @@ def _mean(energies: Floats, count: int, room: _Room) -> float:
 
 @kernel
 def _attempt(graph: Graph, attempts: Attempts, replicas: Replicas, leg: Leg, room: _Room) -> int:
-    size, course, stream = len(replicas.spins), attempts.course, leg.stream
+    align_stack()
+    size, course, stream = len(replicas.spins) // LANES, attempts.course, leg.stream
     lanes = load(room.lanes, 0)
-    to_sign, energy, flips = 63 - lanes, fill(0.0), fill(0)
+    energy, flips = fill(0.0), fill(0)
     for each in range(size):
-        energy -= 0.5 * _alignment(graph, replicas, np.uint64(each), to_sign)
+        energy -= 0.25 * _rise(graph, replicas, np.uint64(each), 0.0)
 
     pace = (course.end - course.start) / course.duration if course.start != course.end else 0.0
     time, mark, made, mean_wait = 0.0, 0, 0, 1 / attempts.rate
     while time <= leg.duration:
         if made > peek(leg.limit):
             return STOPPED
-        refill(stream)
-        for start in range(0, POOL, LANES):
-            store(room.sites, start, split(uniform(stream) * size)[0])
-        made, words = made + POOL, read_words(stream)
+        _draw_attempts(size, stream, room)
+        made += POOL
         for slot in range(POOL):
-            time += mean_wait * stream.waits[slot]
+            time += mean_wait * room.waits[slot]
             while leg.marks[mark] < time:
                 leg.record[0, leg.column + mark] = _mean(energy, replicas.used, room) / size
                 mark += 1
             if time > leg.duration:
                 break
-            bits, words = advance(words)
-            luck = to_uniform(bits)
-            odds = luck if attempts.metropolis else luck / (1.0 - luck)
-            allowed = log(odds) * -max(course.start + pace * time, ZERO)
+            first = (slot * LANES) & (POOL - 1)
+            if not first:
+                _draw_variates(attempts.metropolis, stream)
+            allowed = load(stream.waits, first) * max(course.start + pace * time, ZERO)
 
+            if len(replicas.drawn) > _CACHED_COUPLINGS:
+                _fetch(replicas, np.uint64(room.sites[(slot + _AHEAD) & (POOL - 1)]))
             site = np.uint64(room.sites[slot])
-            rise = 2.0 * _alignment(graph, replicas, site, to_sign)
-            size_of_rise = reinterpret(reinterpret(rise) & ~_SIGN)
-            flipped = where(size_of_rise > attempts.tie, rise, 0.0) < allowed
-            replicas.spins[site] ^= as_bits(flipped)
+            rise = _rise(graph, replicas, site, attempts.tie)
+            flipped = rise < allowed
+            own = load(replicas.spins, np.int64(site) * LANES)
+            store(
+                replicas.spins, np.int64(site) * LANES, own * as_singles(where(flipped, -1.0, 1.0))
+            )
             energy += where(flipped, rise, 0.0)
             flips += where(flipped, 1, 0)
-        write_words(stream, words)
     return total(where(lanes < replicas.used, flips, 0))  # type: ignore[no-any-return]

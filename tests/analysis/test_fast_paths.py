@@ -97,12 +97,12 @@ def test_drawn_gaussian_couplings_agree_between_the_kernels():
 
 
 @pytest.mark.parametrize("block_size", [1024, 16_384])
-@pytest.mark.parametrize("count", [1, 15, 5000, 16_380, 17_000])
+@pytest.mark.parametrize("count", [1, 7, 5000, 8190, 17_000])
 def test_a_small_run_is_spread_over_enough_bundles(count, block_size):
     job = make_job(LARGE, [(1, 10)], [[1]], T0=2, estimator="multispin", block_size=block_size)
     counts = simulate(job, Goal(count), Eager(job)).tally.group_counts
     assert (counts.sum(), counts.max() <= 1024) == (count, True)
-    assert min(count, 16) <= np.count_nonzero(counts) <= 16 + count // 1024
+    assert min(count, 8) <= np.count_nonzero(counts) <= 8 + count // 1024
 
 
 def test_a_spread_run_resumes_where_it_stopped():

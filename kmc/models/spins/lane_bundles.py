@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from kmc.arrays import Array
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.leg import Leg
-from kmc.kernels.real_couplings import Attempts, Replicas, attempt_in_lanes
+from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
 from kmc.models.base import Chance, Starts
 from kmc.models.spins.geometry import Geometry
 from kmc.protocol import Course
 
 MAX_DRAWN_BONDS = 2**20  # of 64 bytes each
-_BITS = 1 << np.arange(LANES)
 
 
 @dataclass(frozen=True)
@@ -25,13 +24,15 @@ class _State:
     replicas: Replicas
 
     def copy(self) -> "_State":
-        return _State(self.replicas._replace(spins=self.replicas.spins.copy()))
+        spins = aligned(len(self.replicas.spins), np.float32)
+        spins[:] = self.replicas.spins
+        return _State(self.replicas._replace(spins=spins))
 
 
 @dataclass(frozen=True)
 class LaneBundles:
-    """Couplings that each replica draws are kept to the 24 bits of float32, so that more of them
-    fit in the CPU's cache. Those that are given keep all their digits."""
+    """Couplings that each replica draws are rounded to 4e-6, so that float32 can add them and
+    more fit in the CPU's cache. Those that are given keep all their digits."""
 
     width: ClassVar[int] = LANES
     geometry: Geometry
@@ -49,11 +50,18 @@ class LaneBundles:
 
     @property
     def attempt_work(self) -> float:
-        return 5 + 2 * self.geometry.bonds / self.geometry.sites
+        return 6 + 1.5 * self.geometry.bonds / self.geometry.sites
 
     @property
     def start_work(self) -> float:
         return 20.0 * self.geometry.sites + 80 * self.geometry.bonds * (self.fixed is None)
+
+    @cached_property
+    def _places(self) -> NDArray[np.uint32]:
+        if self.fixed is not None:
+            return np.empty((self.geometry.sites, 0, 4), np.uint32)
+        felt, bond = self.geometry.neighbours
+        return (np.stack([bond, felt], axis=-1) * LANES).reshape(self.geometry.sites, -1, 4)
 
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> _State:
         given = isinstance(origin, np.ndarray)
@@ -62,12 +70,16 @@ class LaneBundles:
             if given
             else self.spins_at(float(origin))(chance.source, LANES)
         )
-        words = _BITS @ spins.astype(np.int64)
+        signs = aligned(spins.size, np.float32)
+        signs[:] = 2.0 * spins.T.ravel() - 1
         if self.fixed is not None:
-            return _State(Replicas(words, self.fixed, np.empty(0, np.float32), replicas))
+            return _State(
+                Replicas(signs, self.fixed, np.empty(0, np.float32), self._places, replicas)
+            )
         drawn = aligned(self.geometry.bonds * LANES, np.float32)
-        drawn[:] = self.draw_couplings(chance.source, LANES).ravel()  # they are all alike
-        return _State(Replicas(words, np.empty(0), drawn, replicas))
+        couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
+        drawn[:] = np.rint(couplings / DRAWN_STEP) * DRAWN_STEP
+        return _State(Replicas(signs, np.empty(0), drawn, self._places, replicas))
 
     def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:
         attempts = Attempts(self.attempt_rate, course, self.metropolis, self.tie)
