@@ -317,9 +317,8 @@ class Pilot:
             size, error = abs(left.mean[0]), math.hypot(left.error[0], left.floor)
             span, growth = span._replace(last=end, ceiling=size + 2 * error), left.growth()
             if size <= _FAINT or (size <= 2 * error and not height):
-                longer = min(
-                    max(cheap / (events or 1), 1.5), 10
-                )  # some of the tail, if it is cheap
+                # See a little of the tail, or more if it is cheap.
+                longer = min(max(cheap / (events or 1), 1.5), 10)
                 return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
             is_dear = events > _DEAR * cheap
             if end == LONGEST:

@@ -107,7 +107,7 @@ def _variances(trials: list[Trial]) -> list[float]:
     return [trial.estimator.variance_guess() for trial in trials]
 
 
-def most_efficient(trials: list[Trial]) -> Trial:
+def _most_efficient(trials: list[Trial]) -> Trial:
     """The least variance × work."""
     costs = [v * trial.work for v, trial in zip(_variances(trials), trials, strict=True)]
     return trials[costs.index(min(costs))]
@@ -135,7 +135,7 @@ def _bundles_serve_better(bundled: Trial, single: Trial, marks: list[int], aim: 
         _seconds_to(aim, trial, variance, marks)
         for trial, variance in zip(pair, _variances(pair), strict=True)
     )
-    return most_efficient(pair) is bundled and in_bundles <= singly
+    return _most_efficient(pair) is bundled and in_bundles <= singly
 
 
 def choose(
@@ -152,6 +152,6 @@ def choose(
     singles = [trial for trial in trials if trial.estimator.bundle == 1]
     if not singles:
         return trials[0]
-    best = most_efficient(singles)
+    best = _most_efficient(singles)
     bundled = [trial for trial in trials if trial.estimator.bundle > 1]
     return next((each for each in bundled if _bundles_serve_better(each, best, marks, aim)), best)
