@@ -40,15 +40,29 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Resume = Annotated[bool, Option("--resume", help="Continue or extend what is in --out.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a result that is in --out.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")]
+Models = Annotated[
+    list[Path] | None, Option(metavar="FILE.py", help="Run this file, and use its models.")
+]
+
+
+def _register(models: list[Path] | None) -> None:
+    from analysis.inputs.model_files import register_models_in
+
+    for path in models or []:
+        register_models_in(path)
 
 
 def _study(
-    runfile: Path | None, settings: list[str] | None, resumed: Path | None = None
+    runfile: Path | None,
+    settings: list[str] | None,
+    models: list[Path] | None,
+    resumed: Path | None = None,
 ) -> "analysis.Study":
     """With no run file, a run that is being resumed brings its own settings."""
     from analysis.api.runs import unfinished_study
     from analysis.inputs.study import parse_setting
 
+    _register(models)
     changes = dict(map(parse_setting, settings or []))
     if runfile is None and resumed and (stored := unfinished_study(resumed)):
         return stored.replace(changes)
@@ -99,11 +113,12 @@ def run(
     resume: Resume = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    models: Models = None,
 ) -> None:
     """Simulate an ensemble, and compare it with theory."""
 
     def compute(out: Path) -> "xr.Dataset":
-        study = _study(runfile, settings, out if resume else None)
+        study = _study(runfile, settings, models, out if resume else None)
         return analysis.run(
             study,
             out=out,
@@ -120,10 +135,16 @@ def run(
 @app.command()
 def init(
     kind: Annotated[
-        str, Argument(help="tls, network, landscape, ising, east, fa, spin_glass or trap.")
+        str,
+        Argument(
+            help="tls, network, landscape, trap, ising, spin_glass, east, fa, plaquette, potts, "
+            "or one of your own."
+        ),
     ] = "tls",
+    models: Models = None,
 ) -> None:
     """Print a commented run file."""
+    _register(models)
     print(analysis.template(kind), end="")
 
 
@@ -167,9 +188,10 @@ def validity(
     json: Json = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    models: Models = None,
 ) -> None:
     """Find how large the jumps may be before linear response fails."""
-    study = _study(runfile, settings)
+    study = _study(runfile, settings, models)
     compute = partial(
         analysis.validity,
         study,
@@ -193,11 +215,12 @@ def sweep(
     resume: Resume = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    models: Models = None,
 ) -> None:
     """Run at every point of the run file's [sweep] table."""
     compute = partial(
         analysis.sweep,
-        _study(runfile, settings),
+        _study(runfile, settings, models),
         threads=threads,
         scheduler=scheduler,
         resume=resume,

@@ -17,6 +17,7 @@ import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
 from benchmarks.answers import answers, counts, start
+from benchmarks.rules import PAIRS, seconds_to_get_ready
 
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
 
@@ -100,6 +101,22 @@ def glass() -> Iterator[str]:
     if get_host_cpu_features().get("avx2"):
         call = "glass_row('Gaussian couplings, AVX2 alone', couplings='gaussian')"
         yield _in_new_process(call, TARGETS["AVX2 alone"])
+
+
+def rule_row(name: str, label: str = "", **options: str) -> str:
+    pair = PAIRS[name]
+    return _ratio_row(f"{name}{label}", pair.ours(**options), pair.plain())
+
+
+def rules() -> Iterator[str]:
+    yield "| rule | million attempts/s | plain loop | ratio (range) |\n|---|---|---|---|"
+    for name in PAIRS:
+        yield rule_row(name)
+        if get_host_cpu_features().get("avx2"):
+            yield _in_new_process(f"rule_row({name!r}, ', AVX2 alone')", TARGETS["AVX2 alone"])
+    yield rule_row("square plaquettes", ", glauber", rule="glauber")
+    yield rule_row("square plaquettes", ", rejection_free", kernel="rejection_free")
+    yield f"\nA rule that reads 13 sites is ready in {seconds_to_get_ready():.1f} s."
 
 
 def threads() -> Iterator[str]:
@@ -195,7 +212,7 @@ def scale() -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (answers, counts, start, glass, speed, threads, models, estimators, scale)
+    for section in (answers, counts, start, glass, rules, speed, threads, models, estimators, scale)
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import analysis
+from analysis.inputs.model_files import register_models_in
 from analysis.presentation.views import page_of
 from analysis.storage.format import from_dataset
 
@@ -21,6 +22,8 @@ SHOWN = {
         "spin-glass",
         "densities",
         "defects",
+        "facilitated",
+        "lattice-gas",
         "aging",
         "ramps",
         "kelvin",
@@ -55,6 +58,7 @@ parameters, and kovacs-kmc follows the equations. A claim about a value holds if
 def main() -> None:
     figures = DOCS / "figures"
     figures.mkdir(exist_ok=True)
+    register_models_in(RUNS / "lattice_gas.py")
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
         for figure, (function, name, file) in SHOWN.items():

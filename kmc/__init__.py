@@ -11,7 +11,9 @@ from kmc.lazy import lazy_names
 if TYPE_CHECKING:
     from kmc.models.chain import Chain
     from kmc.models.network import Network
-    from kmc.models.spins.constrained import East, FredricksonAndersen
+    from kmc.models.rules.answers import Move
+    from kmc.models.rules.constrained import East, FredricksonAndersen
+    from kmc.models.rules.lattice import Lattice
     from kmc.models.spins.glass import SpinGlass
     from kmc.models.spins.ising import Ising
     from kmc.models.trap import Trap
@@ -28,6 +30,8 @@ __all__ = [
     "History",
     "InputError",
     "Ising",
+    "Lattice",
+    "Move",
     "Network",
     "Settings",
     "SpinGlass",
@@ -42,10 +46,12 @@ __getattr__, __dir__ = lazy_names(
     {
         "TLS": "models.two_level.listed",
         "Chain": "models.chain",
-        "East": "models.spins.constrained",
-        "FredricksonAndersen": "models.spins.constrained",
+        "East": "models.rules.constrained",
+        "FredricksonAndersen": "models.rules.constrained",
         "History": "protocol",
         "Ising": "models.spins.ising",
+        "Lattice": "models.rules.lattice",
+        "Move": "models.rules.answers",
         "Network": "models.network",
         "Settings": "settings",
         "SpinGlass": "models.spins.glass",

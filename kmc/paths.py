@@ -1,6 +1,6 @@
 """A few whole trajectories, with every event.
 
-Spins are followed by their rejection-free kernel. All else takes the textbook algorithm, which
+Lattices are followed by their rejection-free kernel. All else takes the textbook algorithm, which
 shares no stepping code with the kernels, so that the tests also use it as their reference.
 """
 
@@ -41,13 +41,15 @@ class Stepwise(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A list of events. A move is the state entered, or among spins the site flipped."""
+    """A list of events. A move is the state entered, or on a lattice the first site changed."""
 
     start: Any  # the first state, or the first spins
     start_energy: float
     times: Array
     moves: Indices
     energies: Array  # after each event
+    # For a rule: rows of (event, site, the index of its new value), as a move may change several.
+    changes: Indices | None = None
 
 
 def sample_paths(
@@ -63,7 +65,9 @@ def sample_paths(
         raise InputError("count must be at least 1, and seed at least 0")
     source = np.random.default_rng(None if seed is None else seed_sequence(seed, Purpose.PATHS, 0))
     starts = model.starts_of(history)(source, count)
-    if not isinstance(model, Stepwise):
+    if isinstance(model, SpinSystem) and not isinstance(model, Stepwise):
+        model.validate_at([])  # only its kernel can follow it
+    elif not isinstance(model, Stepwise):
         raise InputError(f"a {model.kind} model does not list its moves, so it has no plain paths")
     return [_follow(model, history, start, source, max_events) for start in starts]
 
@@ -156,7 +160,7 @@ def _batches(
 
 
 def _follow(
-    model: Stepwise, history: History, start: Any, source: np.random.Generator, max_events: int
+    model: Any, history: History, start: Any, source: np.random.Generator, max_events: int
 ) -> Trajectory:
     batches, count = [_Events(np.empty(0), np.empty(0, np.int64), np.empty(0))], 0
     for batch in _batches(model, history, start, source):
@@ -169,5 +173,7 @@ def _follow(
             )
         batches.append(batch)
         count += len(batch.times)
-    columns = map(np.concatenate, zip(*batches, strict=True))
-    return Trajectory(start, model.energy_of(start), *columns)
+    times, moves, energies = map(np.concatenate, zip(*batches, strict=True))
+    changes = model.changes_in(moves) if isinstance(model, SpinSystem) else None
+    moves = moves if changes is None else moves % model.sites
+    return Trajectory(start, model.energy_of(start), times, moves, energies, changes)

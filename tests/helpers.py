@@ -29,6 +29,8 @@ RUNS = ROOT / "runs"
 SMALLER = {
     "east": ["model.size=8"],
     "east-validity": ["model.size=8"],
+    "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],
+    "lattice-gas": ["model.size=3"],
     "ferromagnet": ["model.size=3"],
     "spin-glass": ["model.size=3", "model.dimension=2", "model.seed=1"],
 }

@@ -8,7 +8,6 @@ import pytest
 import analysis
 import analysis.theory
 import kmc
-from analysis.inputs import kinds
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,8 +23,7 @@ def pages_with(language):
 
 
 @pages_with("python")
-def test_python_examples(page, capsys, monkeypatch):
-    monkeypatch.setattr(kinds, "KINDS", dict(kinds.KINDS))
+def test_python_examples(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)

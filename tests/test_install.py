@@ -40,10 +40,9 @@ kovacs("examples")
 for kind in ("network", "landscape"):
     Path(f"{kind}.toml").write_text(analysis.template(kind), "utf-8")
 for file in sorted(Path().rglob("*.toml")):
-    study = analysis.Study.load(file)
-    small = ["--set", "ensemble.trajectories=300"]
+    small = ["--set", "ensemble.trajectories=300", "--models", "runs/lattice_gas.py"]
     small += [f"--set={setting}" for setting in SMALLER.get(file.stem, ())]
-    kovacs("sweep" if study.sweep else "run", str(file), *small)
+    kovacs("sweep" if "\\n[sweep]" in file.read_text("utf-8") else "run", str(file), *small)
 """
 
 

@@ -6,7 +6,7 @@ from analysis.log import warn
 from analysis.storage.folder import Location, write
 
 _PACKAGE = Path(__file__).parent.parent
-_SUFFIXES = (".toml", ".csv", ".data", ".ipynb")
+_SUFFIXES = (".toml", ".csv", ".data", ".ipynb", ".py")
 
 
 def examples(folder: Location = "runs") -> list[Path]:

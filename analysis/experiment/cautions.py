@@ -2,14 +2,27 @@
 
 from analysis.inputs.study import Study
 from analysis.theory.linear import lost_theorems
+from kmc.protocol import scaled
 from kmc.settings import as_given
 
 
-def _too_small(study: Study) -> str | None:
+def _coldest_equilibrium(study: Study) -> float:
     """The Kovacs protocol leaves T1 before the energy has passed that of equilibrium at T."""
-    temperatures, limit = study.protocol.temperatures, study.model.finite_size()
+    temperatures = study.protocol.temperatures
+    return min(temperatures[::2] if study.protocol.stages is None else temperatures)
+
+
+def _hindered(study: Study) -> str | None:
+    """A warning if the dynamics may never reach equilibrium."""
+    if not (cause := study.model.hindrance(scaled(study.units.k_B, _coldest_equilibrium(study)))):
+        return None
+    effect = ", nor K* to zero" * (study.protocol.stages is None)
+    return f"{cause}. So the energy need not return to Boltzmann's value{effect}."
+
+
+def _too_small(study: Study) -> str | None:
+    lowest, limit = _coldest_equilibrium(study), study.model.finite_size()
     kovacs = study.protocol.stages is None
-    lowest = min(temperatures[::2] if kovacs else temperatures)
     if limit is None or lowest >= (needed := limit.T / study.units.k_B):
         return None
     where = (
@@ -27,4 +40,4 @@ def _too_small(study: Study) -> str | None:
 def cautions(study: Study) -> list[str]:
     kovacs = study.protocol.stages is None
     lost = lost_theorems(study.model, study.jumps.T) if kovacs else None
-    return [*study.warnings, *filter(None, [_too_small(study), lost])]
+    return [*study.warnings, *filter(None, [_hindered(study), _too_small(study), lost])]

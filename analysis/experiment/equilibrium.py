@@ -73,7 +73,8 @@ class _Look(NamedTuple):
 class _Bracket:
     def __init__(self, study: Study, probe: Probe, T: float, as_start: bool) -> None:
         """A start may be prepared from order, where that is quicker."""
-        self._model, self._probe, self._T = study.model, probe, T
+        self._model, self._probe, self._T = study.model.equilibrating(T), probe, T
+        self._asked = study.model
         self._wanted_error = study.ensemble.equilibrium_error
         self._ordered = as_start and self._model.orders_at(T)
         self._fewest = math.inf  # trajectories, in the ensembles of the latest look
@@ -121,7 +122,7 @@ class _Bracket:
 
     def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
         """The late energy and its drift from above, and then those from below."""
-        if (low := self._model.low_state) is None:
+        if (low := self._asked.low_state) is None:
             return measure(self._quenched_then_cooled(time))
         sides = measure(self._held(time)), measure(self._held(time, first=low))
         mean = np.concatenate([side.mean for side in sides])
@@ -129,7 +130,7 @@ class _Bracket:
 
     def look(self, time: float, effort: float) -> _Look:
         self._fewest, measure = math.inf, partial(self._measure, effort=effort)
-        if (formula := self._model.known_energy(self._T)) is not None:
+        if (formula := self._asked.known_energy(self._T)) is not None:
             found = measure(self._held(time))
             energy, error = formula, 0.0
             miss = found.sums[:, 0] - formula * found.counts
@@ -154,7 +155,7 @@ def allowance_after(study: Study, probe: Probe, T: float, time: float, *, as_sta
 def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: bool) -> Equilibrium:
     """`key` names the temperature."""
     bracket, jump = _Bracket(study, probe, T, as_start), (Stage(T=T, duration=0),)
-    unit = 1 / study.model.fastest_rates(T, History(T0=INFINITE, stages=jump))[0]
+    unit = 1 / study.model.equilibrating(T).fastest_rates(T, History(T0=INFINITE, stages=jump))[0]
     patient = (probe.max_seconds or 0) >= _PATIENT_SECONDS
     longest = _LONGEST_WITH_PATIENCE if patient else _LONGEST
     time, before, seen = _FIRST, math.inf, ""

@@ -204,6 +204,7 @@ class Pilot:
         if not levelled(self._model):
             settled = self.footing.simulated.time if self.footing.simulated else 0.0
             endless = _STUCK * max(settled, _SETTLING * end)
+        hindrance = self._model.hindrance(min(self._jumps.T0, self._jumps.T))
         early, end, leap, before = 1e-12 * end, max(end, 2 * guess), _GROWTH, 0.0
         while end < endless:
             times = np.geomspace(max(early, end / _LEAP), end, 25)
@@ -212,12 +213,14 @@ class Pilot:
             )
             if (bracket := seen.bracket(times, early))[1] < math.inf:
                 return bracket
+            if hindrance and events > _STUCK * self._model.sites:
+                break
             idle = events - before < 0.1 * self._model.sites  # then time costs nothing
             leap, before = min(leap * _GROWTH**2, _LEAP) if idle else _GROWTH, events
             early, end = bracket[0], end * max(seen.growth(), leap)
         raise NeverCrosses(
             "at protocol.T1 the simulated energy does not reach its target; raise T1, or give "
-            "protocol.waiting_time"
+            f"protocol.waiting_time{f'. {hindrance}' * bool(hindrance)}"
         )
 
     def forks(self, guess: float = 0.0) -> Array:

@@ -153,7 +153,12 @@ class Study:
                 tables["model"] = {k: v for k, v in tables["model"].items() if k in given}
         elif changes_model:
             raise InputError("a model made from arrays has no settings to change; make another")
-        study = self._changed(tables, changes, self._folder, self.name)
+        own = (
+            type(self._source)
+            if changes_model and not _new_kind(tables["model"], changes)
+            else None
+        )
+        study = self._changed(tables, changes, self._folder, self.name, own)
         study._notes = self._notes + study._notes
         if not changes_model:
             study._source = self._source
@@ -162,7 +167,10 @@ class Study:
         return study
 
     @classmethod
-    def _changed(cls, tables: dict[str, Any], changes: Table, folder: Path, name: str) -> Self:
+    def _changed(
+        cls, tables: dict[str, Any], changes: Table, folder: Path, name: str, own: Any = None
+    ) -> Self:
+        """`own` is the class that the model had. A user's stays, registered or not."""
         for unknown in sorted(tables.keys() - set(TABLES)):
             raise InputError(f"{unknown} is not a table of a run file; {suggest(unknown, TABLES)}")
         given = {table: _keys(tables.get(table), table) for table in TABLES}
@@ -194,7 +202,10 @@ class Study:
                 # A path typed on the command line may also be meant from where one stands.
                 typed_here = key in changed["model"] and not beside.exists()
                 changed["model"][key] = str((Path(value) if typed_here else beside).resolve())
-        study = cls(name=name, **{table: given[table] | changed[table] for table in TABLES})
+        final: dict[str, Any] = {table: given[table] | changed[table] for table in TABLES}
+        if own and issubclass(own, Model) and not own.__module__.startswith("kmc."):
+            final["model"] = own(**{k: v for k, v in final["model"].items() if k.lower() != "kind"})
+        study = cls(name=name, **final)
         study._folder, study._notes = folder, notes
         return study
 

@@ -5,12 +5,14 @@ from typing import Any
 from analysis.solvers.base import ChainSolver, OutOfReach, Solver
 from analysis.solvers.krylov import KrylovSolver
 from analysis.solvers.products import ProductSolver
+from analysis.solvers.reducible import Reducible
 from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.continuous.density import RULES
 from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
+from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS
 from kmc.protocol import LONGEST, History, Stage
 
@@ -18,13 +20,14 @@ MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
 MAX_SPARSE_STATES = 250_000
 _LONG = 1e15
+_PROPAGATORS = (ProductSolver, KrylovSolver, SquaringSolver)
 _SPARSE = 10  # transitions for each state, up to which sparse LU is quicker than eigenvectors
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
 def chain_of(model: Model) -> Chain:
     chain = master_equation_of(model)
-    if chain is None and model.sites <= MAX_SOLVABLE_SPINS and model.sites > 1:
+    if chain is None and isinstance(model, Coupled) and model.sites <= MAX_SOLVABLE_SPINS:
         raise OutOfReach("it is an average over disorder, where model.seed would fix one sample")
     if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
         raise OutOfReach("it has too many states")
@@ -56,8 +59,9 @@ def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium. T is the hottest it will see."""
     if len(chain.level_energies) <= MAX_DENSE_STATES:
         return SquaringSolver(chain)
-    solver = KrylovSolver(chain)
-    return solver if solver.factorises(T) else ProductSolver(chain)
+    krylov = KrylovSolver(chain)
+    solver: ChainSolver[Any] = krylov if krylov.factorises(T) else ProductSolver(chain)
+    return solver if chain.components is None else Reducible(solver)
 
 
 def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
@@ -86,4 +90,7 @@ def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
         from analysis.solvers.precise import PreciseSolver
 
         solvers.append(PreciseSolver(chain, temperatures))
-    return solvers
+    if chain.components is None:
+        return solvers
+    # The others look for a single mode that does not decay.
+    return [Reducible(each) for each in solvers if isinstance(each, _PROPAGATORS)]

@@ -45,7 +45,7 @@ class _Capacity(NamedTuple):
 
 
 class _State:
-    """The deviation from the equilibrium of the moment, or from `start` the state itself."""
+    """The deviation from the equilibrium of the moment, or else the state itself."""
 
     def __init__(self, system: Any, history: History, origin: Array, offset: float) -> None:
         """`system` is a chain or a closed form. Its equilibrium energy in the last stage lies
@@ -60,6 +60,8 @@ class _State:
             self.solver = ClosedFormSolver(system)
             self._quantities = getattr(system, "quantities", system.energy[None])
         self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
+        if isinstance(system, Chain) and not system.starts_stationary:
+            self._T = None
         self._vector: Any = system.beginning_of(history) if self._T is None else 0.0
 
     def _settled(self, T: float) -> Array:

@@ -271,6 +271,8 @@ class Theory:
             self._model.kovacs_scale(T0, T)
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
+        if T1 == INFINITE and not getattr(self._model, "is_balanced", True):
+            raise OutOfReach("the rule breaks detailed balance, and T1 is infinite")
         self._require_scale(T0, T)
         return _judged(self._best(lambda s: _exact_steps(s, T0, T1, T), waiting_time), "exact")
 

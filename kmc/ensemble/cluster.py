@@ -1,6 +1,8 @@
 """Blocks on a Dask cluster."""
 
+import io
 import logging
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +17,7 @@ from kmc.ensemble.driver import Pending
 from kmc.ensemble.tally import Tally
 from kmc.ensemble.threads import thread_count
 from kmc.errors import InputError
+from kmc.models.base import Model
 
 # Workers may sit in a batch queue for a while, but a run must not wait for ever.
 WORKER_PATIENCE_SECONDS = 30.0
@@ -181,16 +184,28 @@ class _Task:
         return blocks
 
 
+def pickled(job: Job) -> bytes:
+    """Each model travels as its `portable` one."""
+    from cloudpickle import Pickler
+
+    class Packer(Pickler):  # type: ignore[misc]
+        def reducer_override(self, thing: Any) -> Any:
+            if Model in type(thing).__mro__ and (stand_in := thing.portable()) is not thing:
+                return operator.getitem, ([stand_in], 0)
+            return super().reducer_override(thing)
+
+    Packer(packed := io.BytesIO()).dump(job)
+    return packed.getvalue()
+
+
 class Cluster:
     """The job travels once, as a task of its own, which Dask repeats if its worker dies."""
 
     def __init__(self, job: Job, client: Any, block_seconds: float) -> None:
-        from cloudpickle import dumps
-
         self.blocks_per_task = int(min(max(_TASK_SECONDS / block_seconds, 1), 32))
         self._client = client
         self._edition, self._guarded = _portable()
-        self._pickled = dumps(job)
+        self._pickled = pickled(job)
         self._job: Any = None
         self._send_job()
         self._futures: list[Any] = []

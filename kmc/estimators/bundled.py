@@ -11,7 +11,7 @@ from kmc.estimators.rare import RareEvents
 from kmc.estimators.route import along, expected_events, route
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Chance
+from kmc.models.base import Bundles, Chance, Model
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
 _SLIGHT_WORK = 2**25  # about a tenth of a second
@@ -20,23 +20,35 @@ _FEWEST_BUNDLES = 8  # that give an error bar
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
+def _bundles_of(model: Model) -> Bundles:
+    bundles = model.replica_bundles()
+    assert bundles is not None
+    return bundles
+
+
 class Bundled(Estimator):
     name = "direct"
     kernel = "multispin"
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        if task.history.T0 is None or task.model.replica_bundles() is None:
-            return "needs spins: at most 262,144 constrained ones, or 1,048,576 drawn bonds"
+        models = [task.model, *(span.model_of(task) for span in route(task))]
+        if task.history.T0 is None or any(model.replica_bundles() is None for model in models):
+            return (
+                "needs a lattice or a graph: at most 262,144 binary sites under a rule whose "
+                "decision diagram is small enough, or 1,048,576 drawn bonds"
+            )
         return None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        bundles = task.model.replica_bundles()
-        assert bundles is not None
+        bundles = _bundles_of(task.model)
         task.model.starts_of(task.opening)  # refuses a beginning that cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
-        self._dynamics = {c: bundles.dynamics(c) for c in {span.course for span in self._route}}
+        self._dynamics = {
+            motion: _bundles_of(span.model_of(task)).dynamics(span.course)
+            for motion, span in {span.motion: span for span in self._route}.items()
+        }
 
     def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
         """Each bundle goes to one group. There are no squares: errors come from the groups."""
@@ -51,7 +63,7 @@ class Bundled(Estimator):
                 leg = Leg(
                     span.duration, span.marks, record, span.column, chance.stream, chance.limit
                 )
-                events += completed(self._dynamics[span.course](state, leg, chance.source))
+                events += completed(self._dynamics[span.motion](state, leg, chance.source))
             added = replicas * (record[0] - task.origin[0]) * (group < reach)
             sums.group_sums[group, : task.points] += added
             sums.sums[0, : task.points] += added
@@ -71,18 +83,14 @@ class Bundled(Estimator):
         tail = np.full(len(task.tail), in_tail)
         return np.concatenate([values, *[after] * (task.copies - 1), tail])
 
-    @property
-    def _site_rate(self) -> float:
-        return self._bundles.attempt_rate / self.task.model.sites
-
     def _tick_steps(self) -> Array:
         """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
         sites remember an earlier temperature. It relaxes one site's share of the difference, or
         two while its neighbours have had no attempt either."""
-        task, energy = self.task, self._bundles.rough_energy
-        coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / self._site_rate)
-        shares = 1 + np.exp(-self._site_rate * np.concatenate(task.marks))
-        steps = shares * (energy(hottest) - energy(coldest)) / task.model.sites
+        task, site_rate = self.task, self._bundles.site_rate
+        coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / site_rate)
+        shares = 1 + np.exp(-site_rate * np.concatenate(task.marks))
+        steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
         return self._at_every_mark(steps, 0)[None]
 
     def rare_events(self) -> RareEvents:
@@ -90,7 +98,7 @@ class Bundled(Estimator):
         that have had none since it began, or since one of the stages before it did."""
         history, sites = self.task.history, self.task.model.sites
         begun = np.cumsum([0, *(stage.duration for stage in history.stages[:-1])])
-        ages = self._site_rate * (history.clock(self.task.marks) - begun[:, None])
+        ages = self._bundles.site_rate * (history.clock(self.task.marks) - begun[:, None])
         ages = np.sort(np.where(ages > 0, ages, np.inf), axis=0)[:_RECENT_STAGES]
         ticks = self._at_every_mark(sites * ages[0], np.inf)
         strays = [self._at_every_mark(sites * np.exp(-age), 0) for age in ages]
@@ -112,6 +120,7 @@ class Bundled(Estimator):
         """While a site has had only n attempts, the shared clock leaves a bundle worth about 10 n
         independent systems."""
         task = self.task
-        tries = self._site_rate * float(np.median(np.concatenate(task.marks)[task.later_points]))
+        typical_time = float(np.median(np.concatenate(task.marks)[task.later_points]))
+        tries = self._bundles.site_rate * typical_time
         worth = min(max(10 * tries, 1), self.bundle)
         return task.model.expected_variance(task.opening) * self.bundle / worth

@@ -1,7 +1,6 @@
 """The way of one walker through a task."""
 
 from collections.abc import Iterator
-from functools import cache
 from statistics import fmean
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
+from kmc.models.base import Model
 from kmc.protocol import Course
 
 
@@ -20,6 +20,7 @@ class Span(NamedTuple):
     column: int
     fork: int | None = None  # if a copy of the walker takes it, while the walker stays behind
     groups: int = GROUPS  # only the samples of so many take it
+    seeks_equilibrium: bool = False  # then any dynamics will do that gets there
 
     @classmethod
     def of(
@@ -31,6 +32,14 @@ class Span(NamedTuple):
     def through(cls, course: Course, marks: Array, column: int) -> Self:
         span = cls.of(course.end, course.duration, marks, column)
         return span._replace(course=course) if course.ramps and course.duration else span
+
+    @property
+    def motion(self) -> tuple[Course, bool]:
+        """Equal for spans that have the same dynamics."""
+        return self.course, self.seeks_equilibrium
+
+    def model_of(self, task: Task) -> Model:
+        return task.model.equilibrating(self.course.end) if self.seeks_equilibrium else task.model
 
     @property
     def mean_duration(self) -> float:
@@ -60,10 +69,13 @@ def _forked(task: Task, first: int) -> list[Span]:
             spans.append(Span.of(wait.T, fork - begun, waiting[done:due] - begun, done))
             begun, done = fork, due
         final = copy == len(task.forks) - 1
-        marks = np.append(after, task.tail) if final else after
         column = len(waiting) + copy * len(after)
-        span = Span.of(last.T, marks[-1], marks, column, None if final else copy)
+        span = Span.of(last.T, after[-1], after, column, None if final else copy)
         spans += _thinned(span, task.reach)
+    if task.tail:
+        marks = np.array(task.tail) - after[-1]
+        tail = Span.of(last.T, marks[-1], marks, task.points - len(marks))
+        spans.append(tail._replace(seeks_equilibrium=True))
     return spans
 
 
@@ -78,7 +90,8 @@ def route(task: Task, first: int = 0) -> list[Span]:
     """For a walker that is launched at the start of a stage."""
     spans = (_forked if task.forks else _unforked)(task, first)
     if task.burn_in and task.history.T0 is not None:
-        return [Span.of(task.history.T0, task.burn_in, np.empty(0), 0), *spans]
+        burn_in = Span.of(task.history.T0, task.burn_in, np.empty(0), 0)
+        return [burn_in._replace(seeks_equilibrium=True), *spans]
     return spans
 
 
@@ -94,10 +107,11 @@ def along(spans: list[Span], state: Any) -> Iterator[tuple[Span, Any]]:
 def expected_events(task: Task, spans: list[Span]) -> float:
     """Roughly how many jumps those hold."""
 
-    @cache
-    def rate(course: Course) -> float:
+    def rate(span: Span) -> float:
+        course, model = span.course, span.model_of(task)
         shares = np.array([1, 3, 5]) / 6 if course.ramps else np.ones(1)
         temperatures = course.T(course.duration * shares).tolist()
-        return fmean(task.model.expected_rate(T, task.opening) for T in temperatures)
+        return fmean(model.expected_rate(T, task.opening) for T in temperatures)
 
-    return float(sum(rate(span.course) * span.mean_duration for span in spans))
+    rates = {motion: rate(span) for motion, span in {span.motion: span for span in spans}.items()}
+    return float(sum(rates[span.motion] * span.mean_duration for span in spans))

@@ -14,7 +14,8 @@ from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
-from kmc.models.base import Chance, Starts
+from kmc.models.base import Chance, Dynamics, Model, Starts
+from kmc.protocol import Course
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
 _BATCH_SITES = 2**20
@@ -27,6 +28,10 @@ class Walker(NamedTuple):
     weight: float
 
 
+def _dynamics_of(model: Model, course: Course) -> Dynamics:
+    return model.ramp(course) if course.ramps else model.dynamics(course.end)
+
+
 class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -37,8 +42,8 @@ class WalkerEstimator(Estimator):
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
         self._dynamics = {
-            course: task.model.ramp(course) if course.ramps else task.model.dynamics(course.end)
-            for course in {span.course for spans in self._routes for span in spans}
+            motion: _dynamics_of(span.model_of(task), span.course)
+            for motion, span in {s.motion: s for spans in self._routes for s in spans}.items()
         }
 
     @abstractmethod
@@ -82,7 +87,7 @@ class WalkerEstimator(Estimator):
                     chance.stream,
                     chance.limit,
                 )
-                events += completed(self._dynamics[span.course](states[:going], leg))
+                events += completed(self._dynamics[span.motion](states[:going], leg))
         return events
 
     def rare_events(self) -> RareEvents:

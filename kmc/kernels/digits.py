@@ -4,6 +4,7 @@ A uniform number is below p if, at the first binary digit where the two differ, 
 bit draws digits until it is decided: two on average, and about twelve for the last of 1,024.
 """
 
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -11,20 +12,26 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import LANES, Integers, any_bit, fill, store
-from kmc.kernels.streams import Stream, Words, advance, read_words, write_words
+from kmc.kernels.lanes import LANES, Integers, any_bit, load_part, part, store
+from kmc.kernels.streams import Stream, Words, advance, read_part, write_words
 
-CLASSES = 4
+FAMILY = 4  # classes that two bits tell apart
+_BELOW_ONE = 1 - 2.0**-53
 _DIGITS = 1080  # float64 has no later ones
 _BLIND = 10  # digits that are drawn without looking whether any bit still needs them
 
 Digits = NDArray[np.int64]  # [digit, class]: every bit set for a 1, and none for a 0
 
 
+def in_whole_families(classes: int) -> int:
+    return max(math.ceil(classes / FAMILY), 1) * FAMILY
+
+
 def digits_of(chances: ArrayLike) -> Digits:
-    """For up to four chances below 1."""
-    table = np.zeros((_DIGITS, CLASSES), np.int64)
-    for column, chance in enumerate(np.asarray(chances, float).tolist()):
+    """A chance that rounds to 1 gives way to the largest that is below it."""
+    listed = np.minimum(chances, _BELOW_ONE).tolist()
+    table = np.zeros((_DIGITS, in_whole_families(len(listed))), np.int64)
+    for column, chance in enumerate(listed):
         text = f"{int(Fraction(chance) * 2**_DIGITS):0{_DIGITS}b}"
         table[:, column] = np.frombuffer(text.encode(), np.uint8) == ord("1")
     return -table
@@ -33,7 +40,7 @@ def digits_of(chances: ArrayLike) -> Digits:
 @inline
 def packed_digits(chance: float) -> int:
     """The first 63 digits in one word. An array of these can stand for a table."""
-    return int(min(chance, 1 - 2.0**-53) * 2.0**63)
+    return int(min(chance, _BELOW_ONE) * 2.0**63)
 
 
 @inline
@@ -45,7 +52,7 @@ def _digit(digits: Digits, place: int, column: int) -> Any:
 
 @inline
 def _compare(
-    ones: Integers, open_: Integers, below: Integers, words: Words
+    ones: Any, open_: Integers, below: Integers, words: Words
 ) -> tuple[Integers, Integers, Words]:
     """One digit. `ones` is where the chance has a 1, and a random bit says "differs here"."""
     differs, words = advance(words)
@@ -54,27 +61,63 @@ def _compare(
 
 
 @inline
-def with_chance(digits: Digits, open_: Integers, words: Words) -> tuple[Integers, Words]:
-    """Each of the `open_` bits, with the first class's chance."""
-    below, digit = fill(0), 0
-    while digit < _BLIND or (any_bit(open_) and digit < _DIGITS):
-        open_, below, words = _compare(fill(_digit(digits, digit, 0)), open_, below, words)
+def _goes_on(digit: int, open_: Integers) -> bool:
+    return digit < _BLIND or (any_bit(open_) and digit < _DIGITS)
+
+
+@inline
+def with_chance(digits: Digits, open_: Integers, stream: Stream, lane: int) -> Integers:
+    """Each of the `open_` bits, with the first class's chance. They fill `part()` lanes."""
+    below, digit, words = open_ & 0, 0, read_part(stream, lane)
+    while _goes_on(digit, open_):
+        open_, below, words = _compare(_digit(digits, digit, 0), open_, below, words)
         digit += 1
-    return below, words
+    write_words(stream, words, lane)
+    return below
+
+
+@inline
+def _ones(digits: Digits, digit: int, first: int, odd: Integers, upper: Integers) -> Integers:
+    """Where that digit is 1, in the family of classes from `first` on."""
+    low = choose(odd, _digit(digits, digit, first + 1), _digit(digits, digit, first))
+    high = choose(odd, _digit(digits, digit, first + 3), _digit(digits, digit, first + 2))
+    return choose(upper, high, low)
 
 
 @inline
 def with_chances(
-    digits: Digits, odd: Integers, upper: Integers, open_: Integers, words: Words
-) -> tuple[Integers, Words]:
-    """Each of the `open_` bits, with the chance of its class, which is 2·upper + odd."""
-    below, digit = fill(0), 0
-    while digit < _BLIND or (any_bit(open_) and digit < _DIGITS):
-        low = choose(odd, _digit(digits, digit, 1), _digit(digits, digit, 0))
-        high = choose(odd, _digit(digits, digit, 3), _digit(digits, digit, 2))
-        open_, below, words = _compare(choose(upper, high, low), open_, below, words)
+    digits: Digits, odd: Integers, upper: Integers, open_: Integers, stream: Stream, lane: int
+) -> Integers:
+    """Likewise, with the chance of each bit's class, which is 2·upper + odd."""
+    below, digit, words = open_ & 0, 0, read_part(stream, lane)
+    while _goes_on(digit, open_):
+        open_, below, words = _compare(_ones(digits, digit, 0, odd, upper), open_, below, words)
         digit += 1
-    return below, words
+    write_words(stream, words, lane)
+    return below
+
+
+@inline
+def with_many_chances(
+    digits: Digits,
+    odd: Integers,
+    upper: Integers,
+    later: NDArray[np.int64],
+    open_: Integers,
+    stream: Stream,
+    lane: int,
+) -> Integers:
+    """As `with_chances`. `later` holds the bits that belong to each family after the first."""
+    below, digit, words = open_ & 0, 0, read_part(stream, lane)
+    while _goes_on(digit, open_):
+        ones = _ones(digits, digit, 0, odd, upper)
+        for index in range(len(later) // LANES):
+            theirs = _ones(digits, digit, FAMILY * (index + 1), odd, upper)
+            ones = choose(load_part(later, index * LANES + lane), theirs, ones)
+        open_, below, words = _compare(ones, open_, below, words)
+        digit += 1
+    write_words(stream, words, lane)
+    return below
 
 
 @inline
@@ -86,8 +129,6 @@ def choose(mask: Integers, yes: Integers, no: Integers) -> Integers:
 @kernel
 def scatter_bits(out: NDArray[np.int64], digits: Digits, stream: Stream) -> None:
     """Set each bit of a flat array with the first class's chance."""
-    words = read_words(stream)
-    for start in range(0, len(out), LANES):
-        bits, words = with_chance(digits, fill(-1), words)
-        store(out, start, bits)
-    write_words(stream, words)
+    for start in range(0, len(out), part()):
+        every = load_part(out, start) | -1
+        store(out, start, with_chance(digits, every, stream, start % LANES))

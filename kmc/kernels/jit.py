@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload, register_jitable
 
 from kmc.kernels.cache import CodeCache
 
@@ -24,3 +25,29 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a step that only kernels call."""
     return cast(Function, numba.njit(**INLINE_OPTIONS)(function))
+
+
+def formula(function: Function) -> Function:
+    """A function that kernels call on numbers, and Python on arrays."""
+    return cast(Function, register_jitable(**INLINE_OPTIONS)(function))
+
+
+class Choice:
+    """A step of a shared loop, chosen at compile time by the class of its first argument, which is
+    a NamedTuple. Kernels call the `stub`, whose body is never run."""
+
+    def __init__(self, stub: Callable[..., Any]) -> None:
+        self._steps: dict[type, Callable[..., Any]] = {}
+        overload(stub, jit_options=INLINE_OPTIONS, strict=False)(self._chosen)
+
+    def _chosen(self, tables: Any, *others: Any) -> Callable[..., Any]:
+        return self._steps[tables.instance_class]
+
+    def __call__(self, tables: type) -> Callable[[Function], Function]:
+        """Register the step for a class of tables."""
+
+        def register(step: Function) -> Function:
+            self._steps[tables] = step
+            return step
+
+        return register

@@ -33,10 +33,22 @@ def aligned(size: int, dtype: DTypeLike) -> NDArray[Any]:
     return padded[start : start + size]
 
 
+def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
+    """Flattened."""
+    copy = aligned(array.size, array.dtype)
+    copy.reshape(array.shape)[:] = array
+    return copy
+
+
 @cache
 def _has(feature: str) -> bool:
     """Whether the CPU that Numba compiles for has it."""
     return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+def register_lanes() -> int:
+    """How many fit in one of the CPU's registers, or in two of its smallest."""
+    return 8 if _has("avx512f") else 4
 
 
 def _mask_width() -> int:
@@ -225,7 +237,8 @@ def part(_: Any) -> Any:
 
 @_instruction
 def load_part(_: Any, array: Any, start: Any) -> Any:
-    """array[start : start + part()]. It supports arithmetic, `reinterpret` and `store`."""
+    """array[start : start + part()]. It supports arithmetic, `reinterpret`, `store` and
+    the functions of bits."""
     return _load(array, _part())
 
 
@@ -398,10 +411,10 @@ def any_bit(_: Any, lanes: Any) -> Any:
     """Whether any bit of any lane is set."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        joined = _call(builder, f"llvm.vector.reduce.or.v{LANES}i64", _I64, values[0])
+        joined = _call(builder, f"llvm.vector.reduce.or.v{lanes.count}i64", _I64, values[0])
         return builder.icmp_unsigned("!=", joined, _I64(0))
 
-    return types.boolean(_INTEGERS), emit
+    return types.boolean(lanes), emit
 
 
 @_instruction
@@ -409,9 +422,9 @@ def count_bits(_: Any, lanes: Any) -> Any:
     """How many bits of each lane are set."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.ctpop.v{LANES}i64", _INTEGERS.llvm, values[0])
+        return _call(builder, f"llvm.ctpop.v{lanes.count}i64", lanes.llvm, values[0])
 
-    return _INTEGERS(_INTEGERS), emit
+    return lanes(lanes), emit
 
 
 @_instruction
@@ -419,9 +432,9 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of integer lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.vector.reduce.add.v{LANES}i64", _I64, values[0])
+        return _call(builder, f"llvm.vector.reduce.add.v{lanes.count}i64", _I64, values[0])
 
-    return types.int64(_INTEGERS), emit
+    return types.int64(lanes), emit
 
 
 @_instruction

@@ -52,6 +52,18 @@ def read_words(stream: Stream) -> Words:
 
 
 @inline
+def read_part(stream: Stream, lane: int) -> Words:
+    """The words of `part()` lanes."""
+    state = stream.state
+    return (
+        load_part(state, lane),
+        load_part(state, lane + LANES),
+        load_part(state, lane + 2 * LANES),
+        load_part(state, lane + 3 * LANES),
+    )
+
+
+@inline
 def write_words(stream: Stream, words: Words, lane: int = 0) -> None:
     for index in range(4):
         store(stream.state, index * LANES + lane, words[index])
@@ -88,14 +100,8 @@ def refill(stream: Stream) -> None:
 
     There are two short loops, because the CPU overlaps their iterations better than a long one's.
     """
-    state = stream.state
     for lane in range(0, LANES, part()):
-        words = (
-            load_part(state, lane),
-            load_part(state, lane + LANES),
-            load_part(state, lane + 2 * LANES),
-            load_part(state, lane + 3 * LANES),
-        )
+        words = read_part(stream, lane)
         for start in range(lane, _HALF, LANES):
             first, words = advance(words)
             second, words = advance(words)

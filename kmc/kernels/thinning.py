@@ -4,9 +4,8 @@ Jumps are proposed at a rate that they never exceed, and each is kept with the
 chance (its rate at that moment)/(that bound). This is the time-dependent process exactly.
 """
 
-import math
-
 from kmc.kernels.jit import inline
+from kmc.kernels.rates import flip_chance
 from kmc.protocol import Course
 from kmc.settings import ZERO
 
@@ -23,14 +22,6 @@ def fastest_beta(course: Course, rise: float) -> float:
 
 
 @inline
-def flip_chance(metropolis: bool, exponent: float) -> float:
-    """For a rise of `exponent` times the temperature."""
-    if metropolis:
-        return math.exp(-max(exponent, 0.0))
-    return 1 / (1 + math.exp(exponent))
-
-
-@inline
 def flip_is_kept(course: Course, metropolis: bool, rise: float, time: float, luck: float) -> bool:
     bound = flip_chance(metropolis, rise * fastest_beta(course, rise))
-    return luck * bound < flip_chance(metropolis, rise * beta_at(course, time))
+    return luck * bound < flip_chance(metropolis, rise * beta_at(course, time))  # type: ignore[no-any-return]

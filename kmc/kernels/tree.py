@@ -13,8 +13,9 @@ from kmc.kernels.graph import NO_LOG, Graph, Log, fills, refill_pools, uniform_p
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.rates import flip_chance
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import flip_chance, flip_is_kept
+from kmc.kernels.thinning import flip_is_kept
 from kmc.protocol import Course
 
 Reals = NDArray[np.float64]
@@ -53,7 +54,7 @@ def _rate(rule: Rule, spin: float, field: float) -> float:
     """In a ramp, its bound."""
     rise = _rise(rule, spin, field)
     beta = rule.beta_up if rise > 0 else rule.beta_down
-    return rule.alpha * flip_chance(rule.metropolis, beta * rise)
+    return rule.alpha * flip_chance(rule.metropolis, beta * rise)  # type: ignore[no-any-return]
 
 
 @inline

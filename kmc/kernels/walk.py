@@ -4,14 +4,12 @@ The loop is shared. How a lane waits and where it jumps is a `step`, chosen at c
 the class of the tables that describe the model at one temperature.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from numba.extending import overload
 from numpy.typing import NDArray
 
-from kmc.kernels.jit import INLINE_OPTIONS, Function, inline, kernel
+from kmc.kernels.jit import Choice, inline, kernel
 from kmc.kernels.lanes import (
     LANES,
     Floats,
@@ -43,26 +41,12 @@ class Moment(NamedTuple):
 # In each lane: the mean wait, the next state, and whether the jump changes anything recorded.
 Step: TypeAlias = tuple[Floats, Integers, Mask]
 
-_STEPS: dict[type, Callable[..., Any]] = {}
-
-
-def step_for(tables: type) -> Callable[[Function], Function]:
-    """Register the step for a NamedTuple of tables."""
-
-    def register(step: Function) -> Function:
-        _STEPS[tables] = step
-        return step
-
-    return register
-
 
 def _step(tables: Any, now: Moment, stream: Stream) -> Step:
     raise TypeError("steps run only in compiled code")
 
 
-overload(_step, jit_options=INLINE_OPTIONS, strict=False)(
-    lambda tables, now, stream: _STEPS[tables.instance_class]
-)
+step_for = Choice(_step)
 
 
 class _Lanes(NamedTuple):

@@ -59,6 +59,10 @@ class Bundles(Protocol):
         """Steps of the kernel per unit time."""
 
     @property
+    def site_rate(self) -> float:
+        """Attempts per unit time at any one move of one site."""
+
+    @property
     def attempt_work(self) -> float:
         """Of one step for a whole bundle, in events of the two-level system."""
 
@@ -66,8 +70,8 @@ class Bundles(Protocol):
     def start_work(self) -> float:
         """Likewise, of drawing a bundle."""
 
-    def rough_energy(self, T: Array) -> Array:
-        """In equilibrium; an estimate will do."""
+    def rough_change(self, cold: Array, hot: Array) -> Array:
+        """How far the energy has to go between those temperatures; an estimate will do."""
 
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> Any:
         """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
@@ -143,8 +147,10 @@ class Model(ABC):
     def redefined(self, *names: str) -> list[str]:
         """Those of the members that a user's subclass defines. Whatever has the built-in ones
         coded into it, as a kernel or a closed form may, must then stand aside."""
-        owners = ((name, next(c for c in type(self).__mro__ if name in vars(c))) for name in names)
-        return [name for name, owner in owners if not owner.__module__.startswith("kmc.")]
+        owners = {
+            name: c for c in reversed(type(self).__mro__) for name in names if name in vars(c)
+        }
+        return [name for name, owner in owners.items() if not owner.__module__.startswith("kmc.")]
 
     def require_equilibrium(self, T: float) -> None:
         """Refuses a temperature at which there is none."""
@@ -156,6 +162,18 @@ class Model(ABC):
     def cautions(self) -> list[str]:
         """What a user should know of the settings."""
         return []
+
+    def hindrance(self, T: float) -> str | None:
+        """Why the dynamics may never reach the equilibrium at T, as a clause."""
+        return None
+
+    def equilibrating(self, T: float) -> "Model":
+        """One with the same configurations and the same equilibrium, which it reaches sooner."""
+        return self
+
+    def portable(self) -> "Model":
+        """One that simulates the same, in a process that lacks the user's code."""
+        return self
 
     def orders_at(self, T: float) -> bool:
         """Whether equilibrium is reached sooner from the ground state than from disorder."""

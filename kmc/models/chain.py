@@ -56,6 +56,17 @@ class Chain(Levelled):
         return [str(state) for state in range(len(self.level_energies))]
 
     @property
+    def components(self) -> Indices | None:
+        """With detailed balance: which of several groups each state lies in, if it is known that
+        no jump joins them."""
+        return None
+
+    @property
+    def starts_stationary(self) -> bool:
+        """Whether `equilibrium` is stationary at every temperature, the infinite one too."""
+        return True
+
+    @property
     def event_cost(self) -> float:
         return 3.0
 

@@ -72,7 +72,7 @@ def test_a_few_combinations(seeds, simulated):
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
 def test_rare_cases_of_the_longest_survey(seed):
     """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
-    verdict = judge(seed, False)
+    verdict = judge(seed, False, without=["rule"])
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 

@@ -71,7 +71,7 @@ def test_results_are_never_overwritten_unasked(kovacs, no_figures):
         (["model.alpha=1e308"], "model.alpha"),
         (["model.gama=1"], "did you mean gamma"),
         (["modle.gamma=1"], "did you mean model"),
-        (["model.kind=potts"], "model.kind"),
+        (["model.kind=clock"], "model.kind"),
         (["gamma"], "TABLE.KEY=VALUE"),
         (["ensemble.trajectories=1.5"], "ensemble.trajectories"),
         (["ensemble.seed=-1"], "ensemble.seed"),
@@ -145,12 +145,24 @@ def test_odd_runs_are_drawn(kovacs, settings):
 @pytest.mark.parametrize("file", sorted(RUNS.glob("*.toml")), ids=lambda file: file.stem)
 def test_shipped_run_files(kovacs, no_figures, file):
     smaller = sets(*SMALLER.get(file.stem, ()))  # so that they can be solved
-    printed = kovacs("run", file, *SMALL, *smaller, "--json")
+    printed = kovacs("run", file, *SMALL, *smaller, "--models", RUNS / "lattice_gas.py", "--json")
     assert printed.json["kmc"]["agreement"]["exact"]["p_value"] > 1e-4
 
 
 @pytest.mark.parametrize(
-    "kind", ["tls", "ising", "east", "fa", "spin_glass", "trap", "network", "landscape"]
+    "kind",
+    [
+        "tls",
+        "ising",
+        "east",
+        "fa",
+        "spin_glass",
+        "trap",
+        "network",
+        "landscape",
+        "potts",
+        "plaquette",
+    ],
 )
 def test_init_prints_a_run_file(kovacs, kind):
     Path("run.toml").write_text(kovacs("init", kind).out, encoding="utf-8")

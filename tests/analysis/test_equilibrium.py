@@ -148,7 +148,7 @@ def graph_outcome(seed):
     if no flip is rarer than once in a few hundred attempts."""
     pairs, couplings, T, rule, fields = random_graph(seed)
     easy = 2 * fields.max() / T < 6
-    with patch("kmc.models.spins.coupled.MAX_SOLVABLE_SPINS", 0):
+    with patch("kmc.models.spins.family.MAX_SOLVABLE_SPINS", 0):
         try:
             energy, error = start_of(kmc.SpinGlass.from_bonds(pairs, couplings, rule=rule), T)
         except kmc.InputError as refusal:

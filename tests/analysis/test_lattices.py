@@ -213,7 +213,7 @@ def test_infinity_survives_json_storage_and_replay(kovacs):
 @pytest.fixture
 def without_formulas(monkeypatch):
     """Small systems then simulate their equilibria, as large ones do."""
-    return lambda: monkeypatch.setattr("kmc.models.spins.coupled.MAX_SOLVABLE_SPINS", 0)
+    return lambda: monkeypatch.setattr("kmc.models.spins.family.MAX_SOLVABLE_SPINS", 0)
 
 
 def small_glass(seed):

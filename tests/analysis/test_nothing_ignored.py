@@ -23,7 +23,7 @@ def run(model=None, protocol=STAGES, output=None, **ensemble):
     return analysis.run(study)
 
 
-class Twice(kmc.FredricksonAndersen):
+class Twice(kmc.Ising):
     def flip_rates(self, *given):
         return 2 * super().flip_rates(*given)
 
@@ -39,7 +39,7 @@ class Observed(kmc.East):
     ("model", "member"), [(Twice(size=6), "flip_rates"), (Observed(size=6), "observables")]
 )
 def test_spins_with_members_that_no_kernel_follows_are_refused(model, member, theory):
-    with pytest.raises(kmc.InputError, match=f"has its own {member}.*kmc.Chain"):
+    with pytest.raises(kmc.InputError, match=f"has its own {member}.*kmc.Lattice"):
         run(model, theory=theory)
     with pytest.raises(kmc.InputError, match=f"has its own {member}"):
         analysis.theory.exact_hump(model, **BUILT_IN)
@@ -50,7 +50,7 @@ def test_paths_of_such_spins_follow_their_own_rates():
         history = kmc.History(T0=1, stages=[{"T": 1, "duration": 20}])
         return [len(path.times) for path in kmc.sample_paths(model, history, count=100, seed=1)]
 
-    own, plain = events(Twice(size=6)), events(kmc.FredricksonAndersen(size=6))
+    own, plain = events(Twice(size=6)), events(kmc.Ising(size=6))
     error = np.hypot(np.std(own), 2 * np.std(plain)) / 10
     assert consistent(np.mean(own), error, 2 * np.mean(plain))
     assert not consistent(np.mean(own), error, np.mean(plain))

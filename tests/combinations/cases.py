@@ -169,13 +169,14 @@ def affordable(case):
     return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
 
 
-def draw(seed, simulated):
+def draw(seed, simulated, without=()):
     source = np.random.default_rng([16, simulated, seed])
-    kind = pick(source, {name: weight for name, (_, weight) in KINDS.items()})
+    weights = {name: weight for name, (_, weight) in KINDS.items() if name not in without}
+    kind = pick(source, weights)
     history = pick(source, SIMULATED_HISTORIES if simulated else HISTORIES)
     for attempt in range(1, 10**4):
         if attempt % 20 == 0:  # some kinds are never cheap in some histories
-            kind = pick(source, {name: weight for name, (_, weight) in KINDS.items()})
+            kind = pick(source, weights)
         drawn = KINDS[kind][0](source)
         if not (simulated or drawn.solvable):
             continue

@@ -257,8 +257,8 @@ def check(verdict, case, result):
     (check_stages if "stages" in case.protocol else check_hump)(verdict, case, result)
 
 
-def judge(seed, simulated):
-    case = draw(seed, simulated)
+def judge(seed, simulated, without=()):
+    case = draw(seed, simulated, without)
     verdict = Verdict(seed, simulated, features_of(case))
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):

@@ -13,6 +13,7 @@ import numpy as np
 
 import kmc
 from kmc.models.landscape import Landscape
+from tests import plain_rules
 from tests.combinations.oracle import System, factor, glauber, metropolis
 from tests.oracles import lattice_bonds
 
@@ -420,3 +421,16 @@ def constrained(source):
     system = System(bits.sum(axis=1)[1:], rates, sites=size)
     model = (kmc.East if east else kmc.FredricksonAndersen)(size=size)
     return Drawn(model, system, kernels=BOTH_KERNELS)
+
+
+@kind(4)
+def rule(source):
+    """With detailed balance, on a ring. Some block configurations, or conserve a number."""
+    count, size = ((2, 3), (2, 4), (2, 5), (2, 6), (3, 3), (3, 4), (4, 3))[source.integers(7)]
+    model = plain_rules.random_rule(
+        source, count, size, 1, unit=energy_unit(source), free=source.random() < 0.8
+    )
+    model = type(model)(**dict(model) | dynamics(source))
+    listed = plain_rules.Listed(model)
+    system = System(listed.totals, listed.dense_rates, sites=size)
+    return Drawn(model, system, 1.5 * model.unit, kernels=BOTH_KERNELS)

@@ -62,10 +62,11 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
     waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
     if footing.simulated:
-        waiting, tail = (
-            np.union1d(0, waiting),
-            windows(max(2 * footing.simulated.time, 4 * after[-1])),
-        )
+        waiting, settling = np.union1d(0, waiting), 2 * footing.simulated.time
+        if study.model.equilibrating(study.jumps.T) is study.model:
+            tail = windows(max(settling, 4 * after[-1]))
+        else:  # a quicker dynamics takes over
+            tail = after[-1] + windows(settling)
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
     plan = outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 

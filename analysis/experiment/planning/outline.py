@@ -15,6 +15,7 @@ from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
 from kmc.models.levels import Levelled, levelled
+from kmc.models.solvable import master_equation_of
 from kmc.protocol import History, Marks
 
 NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
@@ -58,7 +59,8 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
 
 
 def levels_of(study: Study) -> Levelled:
-    model = levelled(study.model)
+    """Of a model that is solved."""
+    model = levelled(study.model) or master_equation_of(study.model)
     assert model is not None
     return model
 

@@ -1,21 +1,24 @@
-"""A system of spins, laid out for the multispin kernel."""
+"""Bundles with a replica in each bit, as the multispin kernel carries them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.kernels.digits import digits_of, scatter_bits
-from kmc.kernels.lanes import LANES, aligned
+from kmc.kernels.digits import Digits, digits_of, scatter_bits
+from kmc.kernels.lanes import LANES, aligned, aligned_copy
 from kmc.kernels.leg import STOPPED, Leg
-from kmc.kernels.multispin import BUNDLE, Acceptance, Bundle, Flat, Glide, Lattice, attempt
+from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
 from kmc.models.base import Chance
 from kmc.protocol import Course
 
+MAX_BUNDLE_ROWS = 2**18  # digits of sites, and bonds, of 128 bytes each
 _MOST_ATTEMPTS = 1e18  # between two marks; a kernel is stopped long before
 _CACHED_ROWS = 50_000
 _ROWS = 64  # replicas that are drawn one by one at a time
@@ -24,7 +27,7 @@ _ROWS = 64  # replicas that are drawn one by one at a time
 def random_words(rows: int, chance: float, stream: Stream) -> Flat:
     """[row, lane], with each bit set with that chance."""
     words = aligned(rows * LANES, np.int64)
-    scatter_bits(words, digits_of([chance if chance < 1 else 0]), stream)
+    scatter_bits(words, digits_of([chance if chance < 1 else 0.0]), stream)
     words ^= -int(chance == 1)
     return words.reshape(rows, LANES)
 
@@ -37,13 +40,30 @@ def until_allowed(draw: Callable[[], Flat], forbidden: Callable[[Flat], Flat]) -
     return words
 
 
-def packed(draw: Callable[[int], NDArray[Any]], sites: int) -> Flat:
-    """Replicas that are drawn as ordinary configurations."""
-    words = aligned(sites * LANES, np.int64).reshape(sites, LANES)
+def packed(draw: Callable[[int], NDArray[Any]], sites: int, digits: int = 1) -> Flat:
+    """Replicas that are drawn as ordinary configurations, whose values have so many digits."""
+    words = aligned(sites * digits * LANES, np.int64).reshape(sites * digits, LANES)
     for lane in range(LANES):
-        bits = np.packbits(draw(_ROWS)[:, :sites].T.astype(np.uint8), axis=1, bitorder="little")
+        values = draw(_ROWS)[:, :sites].T.astype(np.uint8)
+        bits = np.packbits(_digits_of_values(values, digits), axis=1, bitorder="little")
         words[:, lane] = np.ascontiguousarray(bits).view(np.int64)[:, 0]
     return words
+
+
+def _digits_of_values(values: NDArray[np.uint8], digits: int) -> NDArray[np.uint8]:
+    """From [site, ...] to [site × digit, ...]."""
+    each = np.stack([values >> digit & 1 for digit in range(digits)], axis=1)
+    return each.reshape(-1, *values.shape[1:])
+
+
+def without_bonds(chance: Chance) -> Flat:
+    """The two rows that the bonds of a fixed sample point to."""
+    return np.repeat([0, -1], LANES)
+
+
+def with_cache_misses(work: float, rows: int) -> float:
+    """An attempt costs more where a bundle of so many rows outgrows the CPU's cache."""
+    return work * (1 + min(rows / _CACHED_ROWS, 1))
 
 
 @dataclass(frozen=True)
@@ -52,70 +72,66 @@ class BundleState:
     replicas: int
 
     def copy(self) -> "BundleState":
-        spins = aligned(len(self.bundle.spins), np.int64)
-        spins[:] = self.bundle.spins
+        spins = aligned_copy(self.bundle.spins)
         return BundleState(self.bundle._replace(spins=spins), self.replicas)
 
 
-@dataclass(frozen=True)
-class SpinBundles:
-    """A replica's energy is offset + unit × its excitations."""
+@dataclass(frozen=True, kw_only=True)
+class BitBundles:
+    """A replica's energy is offset + unit × what the kernel counts."""
 
-    lattice: Lattice
-    alpha: float
+    width: ClassVar[int] = BUNDLE
+    layout: Callable[[], Any]  # makes the kernel's
+    chances: Kinetics  # of the layout's classes
+    sites: int
+    digits: int = 1  # of a site's value
+    channels: int = 1
+    site_rate: float
+    attempt_work: float
     offset: float
     unit: float
-    rule: Callable[[float], Acceptance]
-    rises: Array  # of the energy, in each of the rule's classes
     spins: Callable[[float, Chance], Flat]  # in equilibrium at a temperature
-    negative: Callable[[Chance], Flat]
-    rough_energy: Callable[[Array], Array]
-    width: int = BUNDLE
+    negative: Callable[[Chance], Flat] = without_bonds
+    rough_change: Callable[[Array, Array], Array]
 
     @property
     def attempt_rate(self) -> float:
-        return self.alpha * len(self.lattice.felt)
-
-    @property
-    def attempt_work(self) -> float:
-        """It grows with the bonds of a site, and again where a bundle outgrows the CPU's cache."""
-        sites, bonds = self.lattice.bond.shape
-        return float((20 + 3.5 * bonds) * (1 + min(sites * (1 + bonds) / _CACHED_ROWS, 1)))
+        return self.site_rate * self.sites * self.channels
 
     @property
     def start_work(self) -> float:
-        return 10 * len(self.lattice.felt) * self.attempt_work
+        return 10 * self.sites * self.attempt_work
 
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> BundleState:
         used = np.packbits(np.arange(BUNDLE) < replicas, bitorder="little").view(np.int64)
         if isinstance(origin, np.ndarray):
-            spins = aligned(len(origin) * LANES, np.int64)
-            spins[:] = -np.repeat(origin.astype(np.int64), LANES)
+            bits = _digits_of_values(origin.astype(np.uint8), self.digits)
+            spins = aligned_copy(-np.repeat(bits.astype(np.int64), LANES))
         else:
             spins = self.spins(origin, chance).ravel()
         return BundleState(Bundle(spins, self.negative(chance).ravel(), used), replicas)
 
-    def dynamics(self, course: Course) -> "_Carrier":
-        return _Carrier(self, self.rule(course.end), course)
+    def dynamics(self, course: Course) -> Callable[[BundleState, Leg, np.random.Generator], int]:
+        return partial(self._carry, course, digits_of(self.chances.at(course.end)))
 
-
-@dataclass(frozen=True)
-class _Carrier:
-    system: SpinBundles
-    rule: Acceptance
-    course: Course
-
-    def __call__(self, state: BundleState, leg: Leg, source: np.random.Generator) -> int:
-        system, marks = self.system, leg.marks[:-1]
+    def _carry(
+        self,
+        course: Course,
+        digits: Digits,
+        state: BundleState,
+        leg: Leg,
+        source: np.random.Generator,
+    ) -> int:
+        marks = leg.marks[:-1]
         edges = np.concatenate([[0], marks, [leg.duration]])
-        glide = Glide.of(self.course, system.rises, edges) if self.course.ramps else None
-        spans = np.diff(edges)
-        attempts: Indices = source.poisson(np.clip(system.attempt_rate * spans, 0, _MOST_ATTEMPTS))
-        found = np.empty_like(attempts)
-        flips = attempt(
-            system.lattice, self.rule, glide, state.bundle, attempts, found, leg.stream, leg.limit
+        ramp = Ramp.of(course, self.chances, edges) if course.ramps else None
+        expected = np.clip(self.attempt_rate * np.diff(edges), 0, _MOST_ATTEMPTS)
+        attempts: Indices = source.poisson(expected)
+        found = np.empty(len(attempts))
+        moves = attempt(
+            self.layout(), digits, ramp, state.bundle, attempts, found, leg.stream, leg.limit
         )
-        if flips != STOPPED:
-            energies = system.offset + system.unit * (found[:-1] / state.replicas)
+        if moves != STOPPED:
+            energies = self.offset + self.unit * (found[:-1] / state.replicas)
             leg.record[0, leg.column : leg.column + len(marks)] = energies
-        return flips
+        return moves

@@ -3,44 +3,47 @@
 import math
 from abc import abstractmethod
 from functools import cached_property, partial
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 from scipy import sparse
-from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.kernels.digits import digits_of
+from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds
 from kmc.kernels.lanes import LANES
-from kmc.kernels.leg import Leg
-from kmc.kernels.multispin import MAX_DEGREE, Acceptance, Flat, Lattice
+from kmc.kernels.multispin import Flat
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
-from kmc.kernels.streams import new_stream
+from kmc.kernels.rates import Kinetics, flip_chance
 from kmc.kernels.tree import Rule, flip_by_tree
-from kmc.models.base import MAX_RATE, Bundles, Chance, Dynamics, Starts
+from kmc.models.base import Bundles, Chance, Dynamics, Starts
 from kmc.models.spins.annealing import annealed
-from kmc.models.spins.bundles import SpinBundles, packed, random_words
-from kmc.models.spins.enumeration import all_spins
-from kmc.models.spins.family import MAX_BUNDLE_WORDS, MAX_SOLVABLE_SPINS, Spins, SpinSystem
+from kmc.models.spins.bundles import (
+    MAX_BUNDLE_ROWS,
+    BitBundles,
+    packed,
+    random_words,
+    with_cache_misses,
+    without_bonds,
+)
+from kmc.models.spins.enumeration import Jumps, all_configurations
+from kmc.models.spins.family import Spins, SpinSystem
+from kmc.models.spins.geometry import Geometry
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.protocol import Course, History
-from kmc.settings import ANY_CASE, INFINITE, ZERO, Positive, as_given
+from kmc.settings import INFINITE, ZERO
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _TIE = 1e-11  # of the largest coupling
 _ANNEALING_ATTEMPTS = 20.0  # of each site, at each temperature
-_QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
 
 
 class Coupled(SpinSystem):
     """Equilibrium is known for a few spins, by listing them all. A subclass may know more."""
 
-    rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = Field(
-        default="glauber", description="or metropolis"
-    )
-    alpha: Positive = Field(default=1.0, description="the attempt rate", le=MAX_RATE)
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.lattice(self.size, self.dimension)
 
     @property
     @abstractmethod
@@ -60,7 +63,7 @@ class Coupled(SpinSystem):
 
     def _negative_words(self, chance: Chance) -> Flat:
         """The rows that a bundle's bonds point to."""
-        return np.repeat([0, -1], LANES)
+        return without_bonds(chance)
 
     @property
     def ground_state(self) -> Spins | None:
@@ -116,10 +119,7 @@ class Coupled(SpinSystem):
 
     def _rates(self, rises: Array, T: float) -> Array:
         rises = np.where(np.abs(rises) > _TIE * self._largest, rises, 0)
-        uphill = (
-            np.exp(-np.maximum(rises, 0) / T) if self.rule == "metropolis" else expit(-rises / T)
-        )
-        return np.asarray(self.alpha * uphill)
+        return np.asarray(self.alpha * flip_chance(self.rule == "metropolis", rises / T))
 
     @cached_property
     def _ends(self) -> Any:
@@ -132,11 +132,28 @@ class Coupled(SpinSystem):
     def flip_rates(self, configurations: Spins, T: float) -> Array:
         return self._rates(-2 * self._bond_energies(configurations) @ self._ends, T)
 
+    def jumps_from(self, configurations: Spins) -> Jumps:
+        source, site = np.indices(configurations.shape).reshape(2, -1)
+        steps = (1 - 2 * configurations.ravel().astype(np.int64)) << site
+        return Jumps(source, steps, lambda T: self.flip_rates(configurations, T).ravel())
+
+    def moves(self, configuration: Spins, T: float) -> tuple[Indices, Array]:
+        return np.arange(self.sites), self.flip_rates(configuration, T)
+
+    def after(self, configuration: Spins, move: int) -> Spins:
+        flipped = configuration.copy()
+        flipped[move] = 1 - flipped[move]
+        return flipped
+
     # Equilibrium, where it is known.
 
     @property
+    def is_enumerable(self) -> bool:
+        return super().is_enumerable and self.fixed_couplings is not None
+
+    @property
     def has_levels(self) -> bool:
-        return self.sites <= MAX_SOLVABLE_SPINS and self.fixed_couplings is not None
+        return self.is_enumerable
 
     @cached_property
     def _census(self) -> tuple[Array, Indices, Spins]:
@@ -145,7 +162,7 @@ class Coupled(SpinSystem):
             raise InputError(
                 f"no formula gives the equilibrium of this {self.kind} model; a run simulates it"
             )
-        spins = all_spins(self.sites)
+        spins = all_configurations(self.sites, 2)
         energies = self.energies(spins)
         return *np.unique(energies, return_counts=True), spins[energies.argsort(kind="stable")]
 
@@ -179,7 +196,7 @@ class Coupled(SpinSystem):
         )
         return spins if T0 == INFINITE else spins ^ np.asarray(self.ground_state)
 
-    def _extreme_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
+    def draw_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
         spins = self._extreme_spins(T0, source, count)
         if self.fixed_couplings is not None:
             return self._stored(spins)
@@ -196,12 +213,6 @@ class Coupled(SpinSystem):
     def draws_equilibrium(self, T: float) -> bool:
         return self.has_levels or T == INFINITE or (T == ZERO and self.ground_state is not None)
 
-    def _relax(self, states: Spins, T: float, source: np.random.Generator, attempts: float) -> int:
-        """In place, for so many attempts at each site. Returns the flips."""
-        nothing = np.array([np.inf]), np.empty((len(states), 0))
-        leg = Leg(attempts / self.alpha, *nothing, 0, new_stream(source), np.array([2**62]))
-        return self.dynamics(T)(states, leg)
-
     @cached_property
     def low_state(self) -> Spins | None:
         if self.ground_state is not None:
@@ -211,28 +222,10 @@ class Coupled(SpinSystem):
         replicas = annealed(
             self.geometry,
             self.fixed_couplings,
-            partial(self._extreme_starts, INFINITE),
-            partial(self._relax, attempts=_ANNEALING_ATTEMPTS),
+            partial(self.draw_starts, INFINITE),
+            partial(self.relax, attempts=_ANNEALING_ATTEMPTS),
         )
         return np.array(replicas[self.energies(replicas).argmin()])
-
-    def starts_of(self, history: History) -> Starts:
-        if self.has_levels or history.T0 is None:
-            return super().starts_of(history)
-        if not self.draws_equilibrium(history.T0):
-            raise InputError(
-                f"this model's equilibrium at T0 = {as_given(history.T0):g} cannot be drawn "
-                "directly; start from T0 = inf, with a first stage at that temperature"
-            )
-        return partial(self._extreme_starts, history.T0)
-
-    def beginning_of(self, history: History) -> Array:
-        if history.T0 is None:
-            self.level_named(str(history.start))
-        return super().beginning_of(history)
-
-    def origin_of(self, history: History) -> Array:
-        return super().origin_of(history) if self.has_levels else np.zeros(1)
 
     def expected_variance(self, history: History) -> float:
         if self.has_levels:
@@ -242,27 +235,17 @@ class Coupled(SpinSystem):
     def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
         return self.alpha, self.alpha
 
-    @cached_property
-    def _activity(self) -> dict[float, float]:
-        return {}
-
     def expected_rate(self, T: float, history: History) -> float:
         """From a short quench, or for a large system a cautious guess."""
         if self.has_levels:
             return super().expected_rate(T, history)
         if self.sites > 50_000:
             return self.alpha * self.sites * (0.02 + 0.4 * math.exp(-2 * self.energy_unit / T))
-        if T not in self._activity:
-            source = np.random.default_rng(0)
-            states = self._extreme_starts(INFINITE, source, -(-500 // self.sites))
-            _, later = (self._relax(states, T, source, _QUENCH_ATTEMPTS) for _ in range(2))
-            self._activity[T] = later / _QUENCH_ATTEMPTS * self.alpha / len(states)
-        return self._activity[T]
+        return self.quenched_rate(T)
 
     # The kernels.
 
-    @property
-    def _attempts(self) -> float:
+    def attempts_at(self, T: float) -> float:
         return self.alpha
 
     def _thinned(self, course: Course) -> Dynamics:
@@ -287,15 +270,6 @@ class Coupled(SpinSystem):
         law = Law(course, metropolis, J)
         return partial(flip_by_lists, graph, table, law, (couplings < 0).astype(np.uint8))
 
-    @property
-    def _class_rises(self) -> Array:
-        return 4 * (self.strength or 0) * np.arange(4.0)
-
-    def _acceptance(self, T: float) -> Acceptance:
-        chances = self._rates(self._class_rises, T) / self.alpha
-        # A chance that rounds to 1 gives way to the largest that is below it.
-        return Acceptance(digits_of(np.minimum(chances, 1 - 2.0**-53)), self.rule == "metropolis")
-
     def _spins_at(self, T: float) -> Starts:
         """In equilibrium, and without any couplings of their own."""
         if self.has_levels and T != INFINITE:
@@ -316,9 +290,10 @@ class Coupled(SpinSystem):
         sizes = np.abs(couplings)[bond]
         return np.asarray(sizes[site == np.bincount(site, sizes).argmax()])
 
-    def _energy_without_loops(self, T: Array) -> Array:
-        """Of that site."""
-        return np.asarray(sum(-J / 2 * np.tanh(J / T) for J in self._strongest_bonds))
+    def _change_without_loops(self, cold: Array, hot: Array) -> Array:
+        """In the energy of that site."""
+        changes = (J / 2 * (np.tanh(J / cold) - np.tanh(J / hot)) for J in self._strongest_bonds)
+        return np.asarray(sum(changes))
 
     def replica_bundles(self) -> Bundles | None:
         return self._bundles_of_bits() or self._bundles_of_lanes()
@@ -334,25 +309,27 @@ class Coupled(SpinSystem):
             self.fixed_couplings,
             self.draw_couplings,
             self._spins_at,
-            self._energy_without_loops,
+            self._change_without_loops,
         )
 
     def _bundles_of_bits(self) -> Bundles | None:
         geometry, couplings, J = self.geometry, self.fixed_couplings, self.strength
         degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
         regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
-        if J is None or not regular or words > MAX_BUNDLE_WORDS:
+        if J is None or not regular or words > MAX_BUNDLE_ROWS:
             return None
         felt, bond = geometry.neighbours
         rows = bond if couplings is None else (couplings < 0)[bond].astype(np.uint32)
-        return SpinBundles(
-            Lattice(felt * LANES, rows * LANES),
-            self.alpha,
-            -J * geometry.bonds / self.sites,
-            2 * J / self.sites,
-            self._acceptance,
-            self._class_rises,
-            self._equilibrium_words,
-            self._negative_words,
-            self._energy_without_loops,
+        metropolis, rises = self.rule == "metropolis", 4 * J * np.arange(4.0)
+        return BitBundles(
+            layout=partial(Bonds, felt * LANES, rows * LANES, metropolis, self.sites),
+            chances=Kinetics(np.ones(4), np.zeros(4), rises, metropolis),
+            sites=self.sites,
+            site_rate=self.alpha,
+            attempt_work=with_cache_misses(20 + 3.5 * degree, self.sites * (1 + degree)),
+            offset=-J * geometry.bonds / self.sites,
+            unit=2 * J / self.sites,
+            spins=self._equilibrium_words,
+            negative=self._negative_words,
+            rough_change=self._change_without_loops,
         )

@@ -1,36 +1,54 @@
-"""The master equation of a few spins."""
+"""The master equation of a few sites."""
 
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
 from kmc.models.chain import Chain
-from kmc.models.spins.geometry import Geometry
+from kmc.settings import INFINITE, as_given, stand_in
+
+
+class Jumps(NamedTuple):
+    """Out of some configurations. A configuration's code has the value of site i as its digit i."""
+
+    source: Indices  # the configuration that each leaves
+    steps: Indices  # what it adds to the code
+    rates: Callable[[float], Array]
 
 
 class Enumerable(Protocol):
     @property
-    def geometry(self) -> Geometry: ...
+    def sites(self) -> int: ...
 
     @property
-    def is_uniform(self) -> bool: ...
+    def value_count(self) -> int: ...
+
+    @property
+    def translations(self) -> Indices: ...
 
     @property
     def flips_freely(self) -> bool: ...
 
-    def flip_rates(self, configurations: NDArray[Any], T: float) -> Array: ...
+    @property
+    def is_balanced(self) -> bool: ...
+
+    def jumps_from(self, configurations: NDArray[Any]) -> Jumps: ...
 
     def energies(self, configurations: NDArray[Any]) -> Array: ...
 
     def allowed(self, configurations: NDArray[Any]) -> NDArray[np.bool_]: ...
 
 
-def all_spins(sites: int) -> NDArray[np.uint8]:
-    """Row c holds the binary digits of c."""
-    return (np.arange(2**sites)[:, None] >> np.arange(sites) & 1).astype(np.uint8)
+def all_configurations(sites: int, values: int) -> NDArray[np.uint8]:
+    """In the order of their codes."""
+    return np.indices((values,) * sites, np.uint8).reshape(sites, -1)[::-1].T.copy()
 
 
 class Classes(Chain):
@@ -40,33 +58,55 @@ class Classes(Chain):
     fills_in: ClassVar[bool] = True
 
     def __init__(self, system: Enumerable) -> None:
-        self._system, size = system, system.geometry.sites
-        spins = all_spins(size)
-        moved = system.geometry.translations() if system.is_uniform else np.arange(size)[None]
-        images = spins @ (1 << moved.T)
-        first = images.min(axis=1)  # of the configuration's class
+        self._sites, self._balanced = system.sites, system.is_balanced
+        every = all_configurations(system.sites, system.value_count)
+        images = every @ system.value_count**system.translations.T
+        first = images.min(axis=1)  # the code of the configuration's class
         if system.flips_freely:
-            first = np.minimum(first, 2**size - 1 - images.max(axis=1))
-        codes, members = np.unique(first[system.allowed(spins)], return_counts=True)
+            first = np.minimum(first, len(every) - 1 - images.max(axis=1))
+        codes, self._members = np.unique(first[system.allowed(every)], return_counts=True)
 
-        self._spins, self._log_members = spins[codes], np.log(members)
-        self._energies = system.energies(self._spins)
-        self._source = np.repeat(np.arange(len(codes)), size)
-        # A flip into an excluded configuration has rate 0, so it does not matter where that points.
-        self._target = np.searchsorted(codes, first[codes[:, None] ^ 1 << np.arange(size)]).ravel()
+        self.representatives = every[codes]
+        self._energies = system.energies(self.representatives)
+        self._source, steps, self._rates = system.jumps_from(self.representatives)
+        self._target = np.searchsorted(codes, first[codes[self._source] + steps])
 
     @property
     def level_energies(self) -> Array:
         return self._energies
 
     @property
-    def log_weights(self) -> Array:
-        return np.asarray(self._log_members)
+    def log_weights(self) -> Array | None:
+        return np.log(self._members) if self._balanced else None
 
     @property
     def sites(self) -> int:
-        return self._system.geometry.sites
+        return self._sites
 
     def transitions(self, T: float) -> Any:
-        rates = self._system.flip_rates(self._spins, T).ravel()
-        return sparse.coo_array((rates, (self._source, self._target)), (len(self._energies),) * 2)
+        ends, size = (self._source, self._target), len(self._energies)
+        return sparse.coo_array((self._rates(T), ends), (size, size))
+
+    @cached_property
+    def components(self) -> Indices | None:
+        count, labels = csgraph.connected_components(self.rates(INFINITE), directed=False)
+        return labels if self._balanced and count > 1 else None
+
+    @property
+    def starts_stationary(self) -> bool:
+        return self._balanced
+
+    def equilibrium(self, T: float) -> Array:
+        """At infinite temperature all configurations are equally likely, whatever the rates."""
+        if self._balanced:
+            return super().equilibrium(T)
+        if stand_in(T) == INFINITE:
+            return np.asarray(self._members / self._members.sum())
+        try:
+            return super().equilibrium(T)
+        except InputError as reason:
+            raise InputError(
+                f"this rule breaks detailed balance, and at k_B·T = {as_given(T):g} it has no one "
+                "stationary state that can be found, to stand in for equilibrium; use "
+                "protocol.stages from T0 = inf"
+            ) from reason

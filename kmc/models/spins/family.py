@@ -2,29 +2,31 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 from scipy.special import gammaln
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.models.base import Dynamics
-from kmc.models.chain import Chain
+from kmc.kernels.leg import Leg
+from kmc.kernels.streams import new_stream
+from kmc.models.base import MAX_RATE, Dynamics, Starts
 from kmc.models.levels import Levelled
-from kmc.models.spins.enumeration import Classes
-from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.enumeration import Classes, Jumps
 from kmc.models.windows import in_windows
-from kmc.protocol import Course
-from kmc.settings import Settings, Whole
+from kmc.protocol import Course, History
+from kmc.settings import ANY_CASE, INFINITE, Number, Positive, Settings, Whole, as_given
 
 MAX_SPINS = 1_000_000
 MAX_SOLVABLE_SPINS = 16
 FELT_SIZE = 1e-3  # a finite-size term that is large enough to change a hump by some percent
-MAX_BUNDLE_WORDS = 2**18  # spins and bonds, of 128 bytes each
+_MAX_SOLVABLE_CONFIGURATIONS = 2**18
+_QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
+_QUENCHED_SITES = 500  # in all the systems of that quench together, at least
 _CODED_IN_KERNELS = (
     "flip_rates",
     "energies",
@@ -37,7 +39,16 @@ _CODED_IN_KERNELS = (
     "observables",
 )
 
-Spins = NDArray[Any]  # 0 or 1 for each site, along the last axis
+Spins = NDArray[Any]  # 0, 1, ... for each site, along the last axis
+
+
+def _not_zero(J: float) -> float:
+    if J == 0:
+        raise InputError("model.J = 0 leaves no energy to relax; give a coupling")
+    return J
+
+
+Coupling = Annotated[Number, Field(ge=-1e90, le=1e90), AfterValidator(_not_zero)]
 
 
 def ways(size: int) -> Array:
@@ -63,12 +74,17 @@ class SpinSystem(Settings, Levelled):
     trajectory draws those."""
 
     records_levels: ClassVar[bool] = False
-    mutual: ClassVar[bool] = True  # whether both ends of a bond feel each other
     size: Whole = Field(default=10, description="the side of the lattice", le=MAX_SPINS)
     dimension: Whole = Field(default=1, description="1 to 3; the lattice is periodic", ge=1, le=3)
+    rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = Field(
+        default="glauber", description="or metropolis"
+    )
+    alpha: Positive = Field(default=1.0, description="the attempt rate", le=MAX_RATE)
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
+        if not 1 <= self.dimension <= 3:  # a subclass may have declared the field anew
+            raise InputError(f"model.dimension = {self.dimension} is not allowed; use 1, 2 or 3")
         if self.size < 3:
             raise InputError(
                 f"model.size = {self.size} is not allowed: on a periodic lattice a side below 3 "
@@ -86,7 +102,7 @@ class SpinSystem(Settings, Levelled):
         for name in self.redefined(*_CODED_IN_KERNELS)[:1]:
             raise InputError(
                 f"{type(self).__name__} has its own {name}, which the kernels and the solvers of "
-                "spins would not follow; write the model as a kmc.Chain"
+                "spins would not follow; write the model as a kmc.Lattice, or a kmc.Chain"
             )
 
     def describe(self) -> dict[str, Any]:
@@ -95,63 +111,119 @@ class SpinSystem(Settings, Levelled):
         old = type(self).model_fields["dimension"].default == 1
         return {key: value for key, value in table.items() if not (old and usual.get(key) == value)}
 
-    @cached_property
-    def geometry(self) -> Geometry:
-        return Geometry.lattice(self.size, self.dimension, self.mutual)
-
     @property
     def sites(self) -> int:
         return int(self.size**self.dimension)
 
     @property
-    def is_uniform(self) -> bool:
-        """Whether moving the lattice by a step changes nothing."""
-        return True
+    def value_count(self) -> int:
+        """How many values a site can have."""
+        return 2
+
+    # The definition, for the master equation.
+
+    @abstractmethod
+    def energies(self, configurations: Spins) -> Array: ...
+
+    @abstractmethod
+    def jumps_from(self, configurations: Spins) -> Jumps: ...
+
+    def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
+        return np.ones(configurations.shape[:-1], bool)
+
+    def energy_of(self, configuration: Spins) -> float:
+        return float(self.energies(configuration))
+
+    @property
+    def translations(self) -> Indices:
+        """[translation, site]: where each site goes, in those that change nothing."""
+        shape = (self.size,) * self.dimension
+        index, axes = np.arange(self.sites).reshape(shape), tuple(range(self.dimension))
+        return np.array([np.roll(index, step, axes).ravel() for step in np.ndindex(shape)])
 
     @property
     def flips_freely(self) -> bool:
         """Whether turning every spin over changes nothing."""
         return False
 
-    @abstractmethod
-    def flip_rates(self, configurations: Spins, T: float) -> Array:
-        """Of every site, straight from the definition."""
-
-    @abstractmethod
-    def energies(self, configurations: Spins) -> Array: ...
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the rates obey detailed balance with Boltzmann's weights."""
+        return True
 
     @property
-    def _attempts(self) -> float:
-        """At one site, per unit time."""
-        return 1.0
+    def is_enumerable(self) -> bool:
+        few = self.sites <= MAX_SOLVABLE_SPINS
+        return few and self.value_count**self.sites <= _MAX_SOLVABLE_CONFIGURATIONS
+
+    def master_equation(self) -> Classes | None:
+        return Classes(self) if self.is_enumerable else None
+
+    # The rejection-free kernel.
+
+    @abstractmethod
+    def attempts_at(self, T: float) -> float:
+        """Jumps per unit time that one site does not exceed, at T or below."""
 
     @abstractmethod
     def _thinned(self, course: Course) -> Dynamics:
-        """The rejection-free kernel, at the highest rates in the course."""
+        """At the highest rates in the course. It also takes a `log`."""
 
     def dynamics(self, T: float) -> Dynamics:
         return self._thinned(Course.held(T))
 
     def ramp(self, course: Course) -> Dynamics:
-        return in_windows(course, self._attempts, self._thinned)
+        return in_windows(course, self.attempts_at(max(course.start, course.end)), self._thinned)
 
     def logging_kernel(self, course: Course) -> Dynamics | None:
         """One that also takes a `log`; None for a subclass that it would not follow."""
         return None if self.redefined(*_CODED_IN_KERNELS) else self._thinned(course)
 
-    def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
-        return np.ones(configurations.shape[:-1], bool)
+    def changes_in(self, logged: Indices) -> Indices | None:
+        """Rows of (event, site, its new value), from what the kernel logs for some events. None if
+        it logs the site that flips."""
+        return None
 
-    def moves(self, configuration: Spins, T: float) -> tuple[Indices, Array]:
-        return np.arange(self.sites), self.flip_rates(configuration, T)
+    def relax(self, states: Spins, T: float, source: np.random.Generator, attempts: float) -> int:
+        """In place, for so many attempts at each site. Returns the jumps."""
+        nothing = np.array([np.inf]), np.empty((len(states), 0))
+        duration = attempts / (self.attempts_at(T) or 1)
+        leg = Leg(duration, *nothing, 0, new_stream(source), np.array([2**62]))
+        return self.dynamics(T)(states, leg)
 
-    def after(self, configuration: Spins, move: int) -> Spins:
-        flipped = configuration.copy()
-        flipped[move] = 1 - flipped[move]
-        return flipped
+    # Where the equilibrium is not known as a list of levels.
 
-    def energy_of(self, configuration: Spins) -> float:
-        return float(self.energies(configuration))
+    @abstractmethod
+    def draw_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
+        """At a temperature where it `draws_equilibrium`."""
 
-    def master_equation(self) -> Chain | None:
-        return Classes(self) if self.sites <= MAX_SOLVABLE_SPINS and self.has_levels else None
+    def starts_of(self, history: History) -> Starts:
+        if self.has_levels or history.T0 is None:
+            return super().starts_of(history)
+        if not self.draws_equilibrium(history.T0):
+            raise InputError(
+                f"this model's equilibrium at T0 = {as_given(history.T0):g} cannot be drawn "
+                "directly; start from T0 = inf, with a first stage at that temperature"
+            )
+        return partial(self.draw_starts, history.T0)
+
+    def beginning_of(self, history: History) -> Array:
+        if history.T0 is None:
+            self.level_named(str(history.start))
+        return super().beginning_of(history)
+
+    def origin_of(self, history: History) -> Array:
+        return super().origin_of(history) if self.has_levels else np.zeros(1)
+
+    @cached_property
+    def _activity(self) -> dict[float, float]:
+        return {}
+
+    def quenched_rate(self, T: float) -> float:
+        """Jumps per unit time, some time after a quench from infinite temperature."""
+        if T not in self._activity:
+            source = np.random.default_rng(0)
+            states = self.draw_starts(INFINITE, source, math.ceil(_QUENCHED_SITES / self.sites))
+            _, later = (self.relax(states, T, source, _QUENCH_ATTEMPTS) for _ in range(2))
+            self._activity[T] = later / _QUENCH_ATTEMPTS * self.attempts_at(T) / len(states)
+        return self._activity[T]

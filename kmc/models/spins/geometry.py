@@ -12,22 +12,19 @@ from kmc.kernels.graph import Graph
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Each bond joins a tail to a head. The head feels the tail and, if `mutual`, the reverse."""
+    """Each bond joins a tail to a head, and they feel each other."""
 
     sites: int
     tails: Indices
     heads: Indices
-    mutual: bool
     shape: tuple[int, ...] = ()  # of the lattice, if it is one
 
     @classmethod
-    def lattice(cls, side: int, dimension: int, mutual: bool) -> "Geometry":
+    def lattice(cls, side: int, dimension: int) -> "Geometry":
         """Periodic. Each bond points one step along an axis."""
         index = np.arange(side**dimension).reshape((side,) * dimension)
         heads = np.stack([np.roll(index, -1, axis) for axis in range(dimension)], axis=-1)
-        return cls(
-            index.size, np.repeat(index.ravel(), dimension), heads.ravel(), mutual, index.shape
-        )
+        return cls(index.size, np.repeat(index.ravel(), dimension), heads.ravel(), index.shape)
 
     @property
     def bonds(self) -> int:
@@ -36,13 +33,10 @@ class Geometry:
     @property
     def links(self) -> tuple[Indices, Indices, Indices]:
         """For every way in which one spin feels another: the felt one, the feeler, and the bond."""
-        bond = np.arange(self.bonds)
-        if not self.mutual:
-            return self.tails, self.heads, bond
         return (
             np.append(self.tails, self.heads),
             np.append(self.heads, self.tails),
-            np.tile(bond, 2),
+            np.tile(np.arange(self.bonds), 2),
         )
 
     @cached_property
@@ -66,9 +60,3 @@ class Geometry:
             part[order].reshape(self.sites, -1).astype(np.uint32) for part in (felt, bond)
         )
         return spins, bonds
-
-    def translations(self) -> Indices:
-        """[translation, site]: where each site goes."""
-        index = np.arange(self.sites).reshape(self.shape)
-        axes = tuple(range(len(self.shape)))
-        return np.array([np.roll(index, step, axes).ravel() for step in np.ndindex(self.shape)])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PrivateAttr, model_validator
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
 from kmc.models.base import Chance
@@ -55,8 +55,8 @@ class SpinGlass(Coupled):
         return model
 
     @property
-    def is_uniform(self) -> bool:
-        return False
+    def translations(self) -> Indices:
+        return np.arange(self.sites)[None]
 
     @property
     def strength(self) -> float | None:
@@ -102,7 +102,7 @@ def _checked_bonds(pairs: Any, J: ArrayLike) -> tuple[Geometry, Array]:
         cause = "joins a spin to itself" if low[bad] == high[bad] else "repeats an earlier bond"
         raise InputError(f"pairs[{bad}] = ({low[bad]}, {high[bad]}) {cause}; remove it")
     real = couplings != 0
-    return Geometry(int(high.max()) + 1, low[real], high[real], True), couplings[real]
+    return Geometry(int(high.max()) + 1, low[real], high[real]), couplings[real]
 
 
 class _OnGraph(SpinGlass):

@@ -3,22 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
-from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
 from kmc.models.base import Chance, FiniteSize
 from kmc.models.solvable import ClosedForm
 from kmc.models.spins.bundles import random_words, until_allowed
 from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import FELT_SIZE, Spins, excite, ways
+from kmc.models.spins.family import FELT_SIZE, Coupling, Spins, excite, ways
 from kmc.models.spins.square import square_energy
-from kmc.settings import Number, stand_in
+from kmc.settings import stand_in
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
 
@@ -30,13 +29,7 @@ class Ising(Coupled):
     """
 
     kind: ClassVar[str] = "ising"
-    J: Number = Field(default=1.0, description="the coupling", ge=-1e90, le=1e90)
-
-    @model_validator(mode="after")
-    def _coupled(self) -> Self:
-        if self.J == 0:
-            raise InputError("model.J = 0 leaves no energy to relax; give a coupling")
-        return self
+    J: Coupling = Field(default=1.0, description="the coupling")
 
     @cached_property
     def fixed_couplings(self) -> Array:

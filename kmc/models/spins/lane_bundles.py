@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.kernels.lanes import LANES, aligned
+from kmc.kernels.lanes import LANES, aligned_copy
 from kmc.kernels.leg import Leg
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
 from kmc.models.base import Chance, Starts
@@ -24,9 +24,7 @@ class _State:
     replicas: Replicas
 
     def copy(self) -> "_State":
-        spins = aligned(len(self.replicas.spins), np.float32)
-        spins[:] = self.replicas.spins
-        return _State(self.replicas._replace(spins=spins))
+        return _State(self.replicas._replace(spins=aligned_copy(self.replicas.spins)))
 
 
 @dataclass(frozen=True)
@@ -42,11 +40,15 @@ class LaneBundles:
     fixed: Array | None
     draw_couplings: Callable[[np.random.Generator, int], Array]
     spins_at: Callable[[float], Starts]  # in equilibrium at a temperature
-    rough_energy: Callable[[Array], Array]
+    rough_change: Callable[[Array, Array], Array]
 
     @property
     def attempt_rate(self) -> float:
         return self.alpha * self.geometry.sites
+
+    @property
+    def site_rate(self) -> float:
+        return self.alpha
 
     @property
     def attempt_work(self) -> float:
@@ -70,15 +72,13 @@ class LaneBundles:
             if given
             else self.spins_at(float(origin))(chance.source, LANES)
         )
-        signs = aligned(spins.size, np.float32)
-        signs[:] = 2.0 * spins.T.ravel() - 1
+        signs = aligned_copy(2 * spins.T.astype(np.float32) - 1)
         if self.fixed is not None:
             return _State(
                 Replicas(signs, self.fixed, np.empty(0, np.float32), self._places, replicas)
             )
-        drawn = aligned(self.geometry.bonds * LANES, np.float32)
         couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
-        drawn[:] = np.rint(couplings / DRAWN_STEP) * DRAWN_STEP
+        drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
         return _State(Replicas(signs, np.empty(0), drawn, self._places, replicas))
 
     def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:

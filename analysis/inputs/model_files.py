@@ -1,0 +1,82 @@
+"""--models FILE.py: the one way in which the command runs a user's code."""
+
+import inspect
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from types import ModuleType
+
+from analysis.inputs.kinds import BUILT_IN, KINDS, register_model
+from analysis.inputs.text import read_text
+from kmc.errors import InputError
+from kmc.models.base import Model
+from kmc.settings import Settings
+
+_MAX_BYTES = 4_000_000
+_numbers = count(1)
+
+
+@contextmanager
+def _as_if_imported(module: ModuleType, folder: Path) -> Iterator[None]:
+    """Its neighbours can be imported. Afterwards its name is unknown again, so that its classes
+    travel to Dask workers whole, and not as names."""
+    sys.modules[module.__name__] = module
+    sys.path.append(str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        del sys.modules[module.__name__]
+
+
+def _failure(path: Path, error: BaseException) -> InputError:
+    if isinstance(error, SyntaxError) and error.filename == str(path):
+        line, cause = error.lineno, f"it is not valid Python: {error.msg}"
+    else:
+        frames = traceback.extract_tb(error.__traceback__)
+        line = next((frame.lineno for frame in frames[::-1] if frame.filename == str(path)), None)
+        cause = str(error) if isinstance(error, InputError) else f"it raises {error!r}"
+    return InputError(f"{path}{f', line {line}' * bool(line)}: {cause}")
+
+
+def _models_defined_in(path: Path) -> list[type[Model]]:
+    text, module = read_text(path, _MAX_BYTES)[0], ModuleType(f"kovacs_models_{next(_numbers)}")
+    module.__file__ = str(path)
+    with _as_if_imported(module, path.resolve().parent):
+        try:
+            exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+            found = [
+                each
+                for each in dict.fromkeys(filter(inspect.isclass, vars(module).values()))
+                if issubclass(each, Model) and each.__module__ == module.__name__
+            ]
+            for model in found:  # its annotations may need the module's names
+                if issubclass(model, Settings):
+                    model.model_rebuild()
+        except (Exception, SystemExit) as error:
+            raise _failure(path, error) from error
+    return [model for model in found if "kind" in vars(model)]
+
+
+def register_models_in(path: Path) -> None:
+    """Every model that the file defines with a `kind` of its own."""
+    if not (models := _models_defined_in(path)):
+        raise InputError(
+            f"{path} defines no model; write a subclass of kmc.Lattice there, or of kmc.Settings "
+            'and kmc.Chain with a kind = "name"'
+        )
+    seen = dict.fromkeys(BUILT_IN, "a built-in model")
+    for model in models:
+        name, kind = model.__name__, str(model.kind).strip().lower()
+        if not issubclass(model, Settings):
+            raise InputError(
+                f"{path}: a run file needs fields to set; write class {name}(kmc.Settings, ...), "
+                "with its parameters as fields and no __init__"
+            )
+        if (other := seen.setdefault(kind, name)) != name:
+            raise InputError(f'{path}: {name} has the kind "{kind}", as {other} does; rename it')
+        if KINDS.get(kind) is not model:  # the file may have done so, with its own temperatures
+            register_model(model)

@@ -1,0 +1,65 @@
+"""Chains that fall apart into groups of states, as a lattice does whose rule blocks or conserves.
+
+Each group keeps its share of a vector, which settles into the group's own equilibrium. Another
+solver follows the rest of the vector, and that does decay.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from analysis.solvers.base import ChainSolver, Relaxation
+from kmc.arrays import Array
+from kmc.settings import stand_in
+
+
+class _WithLasting(Relaxation):
+    def __init__(self, decaying: Relaxation, lasting: Array, energies: Array) -> None:
+        self._decaying, self._lasting, self._final = decaying, lasting, float(energies @ lasting)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self._decaying.span
+
+    @property
+    def onset(self) -> float:
+        return self._decaying.onset
+
+    def horizons(self) -> Iterator[float]:
+        return self._decaying.horizons()
+
+    def energy(self, times: Array) -> Array:
+        return self._decaying.energy(times) + self._final
+
+    def log_slope(self, times: Array) -> Array:
+        return self._decaying.log_slope(times)
+
+    def vector(self, time: float) -> Array:
+        return np.asarray(self._decaying.vector(time) + self._lasting)
+
+    def noise(self, time: float) -> float:
+        return self._decaying.noise(time)
+
+    def measure(self, quantities: Array, times: Array) -> Array:
+        return self._decaying.measure(quantities, times) + (quantities @ self._lasting)[:, None]
+
+
+class Reducible(ChainSolver[Array]):
+    def __init__(self, solver: ChainSolver[Any]) -> None:
+        super().__init__(solver.chain)
+        assert self.chain.components is not None
+        self._solver, self._group = solver, self.chain.components
+        self.method = solver.method  # type: ignore[misc]
+
+    def prepare(self, T: float) -> Array:
+        """The probability of each state within its group."""
+        lowest = np.full(self._group.max() + 1, np.inf)
+        np.minimum.at(lowest, self._group, self.energies)
+        heights = (self.energies - lowest[self._group]) * self.chain.sites
+        weights = np.exp(self.chain.log_weights - heights / stand_in(T))
+        return np.asarray(weights / np.bincount(self._group, weights)[self._group])
+
+    def relax(self, T: float, vector: Array) -> Relaxation:
+        lasting = np.bincount(self._group, vector)[self._group] * self.at(T)
+        return _WithLasting(self._solver.relax(T, vector - lasting), lasting, self.energies)

@@ -1,0 +1,157 @@
+"""A rule's table, laid out for the multispin kernel."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from kmc.arrays import Array, Indices
+from kmc.kernels.circuits import FALSE, Circuit, Circuits
+from kmc.kernels.digits import FAMILY, in_whole_families
+from kmc.kernels.lanes import LANES, aligned
+from kmc.kernels.rates import Kinetics
+from kmc.kernels.rules_in_bits import Rules
+from kmc.models.rules.diagrams import EITHER, MAX_GATES, TooManyGates, circuit_of
+from kmc.models.rules.moves import Channel, MoveTable
+from kmc.models.rules.tables import Offset, Torus, with_ties
+
+_MAX_CLASSES = 64  # of chances; every random digit is compared with them all
+_MAX_LEVELS = 256  # of a site's energy; each is counted at every mark
+_MAX_LAYERS = 8
+_EQUAL = 1e-13  # of the highest rate
+
+
+def digits_for(values: int) -> int:
+    return math.ceil(math.log2(values))
+
+
+def _layers(table: MoveTable) -> list[Array]:
+    """Shares of the highest rate, as [layer][move], whose mean is each move's share.
+
+    Rates that are 1, 2, ..., n times a unit make n layers: a move is open in so many of them, at
+    the full rate. An attempt picks its layer with its site, and so needs fewer classes of chances.
+    """
+    shares = table.rates / table.rates.max()
+    for count in range(1, _MAX_LAYERS + 1):
+        units = np.rint(shares * count)
+        if np.allclose(shares * count, units, rtol=_EQUAL, atol=0):
+            return [np.asarray(units > layer, float) for layer in range(count)]
+    return [shares]
+
+
+def _chances(table: MoveTable, shares: Array, metropolis: bool) -> tuple[Kinetics, Indices]:
+    """The classes of chances, and [move, output] for the outputs that choose among them."""
+    shares, is_open = shares.copy(), shares > 0
+    # At the highest rate, a move downhill always succeeds (Metropolis), or does so exactly when the
+    # same move uphill would fail (Glauber).
+    downhill = table.rises <= 0 if metropolis else table.rises < 0
+    sure = (shares > 1 - _EQUAL) & (table.barriers == 0) & downhill
+    drawn = is_open & ~(sure & metropolis)
+    rises = np.maximum(table.rises, 0) if metropolis else np.where(sure, -table.rises, table.rises)
+    shares[drawn] = np.exp(with_ties(np.log(shares[drawn]), _EQUAL))
+    laws = np.column_stack([shares, table.barriers, rises + 0.0])
+    classes, which = np.unique(laws[drawn], axis=0, return_inverse=True)
+    if len(classes) > _MAX_CLASSES:
+        raise TooManyGates
+    family, member = np.divmod(which.ravel(), FAMILY)
+    later = range(1, in_whole_families(len(classes)) // FAMILY)
+    chosen = np.full((len(laws), 2 + len(later)), EITHER)
+    chosen[drawn] = np.column_stack([member % 2, member // 2, *(family == each for each in later)])
+    shares, barriers, rises = classes.T.copy()
+    return Kinetics(shares, barriers, rises, metropolis), np.column_stack([sure, drawn, chosen])
+
+
+def _toggles(table: MoveTable, number: int) -> tuple[list[tuple[Offset, int]], Indices]:
+    """The binary digits that a channel may change, and [move, each of those]: whether it does."""
+    is_own = (table.channel_of == number) & (table.rates > 0)
+    digits, columns = [], []
+    for column, site in enumerate(table.channels[number].changed):
+        for digit in range(digits_for(len(table.names))):
+            toggled = (table.before[:, column] ^ table.after[:, column]) >> digit & 1
+            if toggled[is_own].any():
+                digits.append((site, digit))
+                columns.append(np.where(is_own, toggled, EITHER))
+    return digits, np.transpose(columns)
+
+
+def _smallest_circuit(table: MoveTable, channel: Channel, outputs: Indices, most: int) -> Circuit:
+    """A diagram's size depends on the order of its sites. Those that change come first, and then
+    the others row by row, or else ring by ring round the site."""
+    others = [offset for offset in channel.moves.offsets if offset not in channel.changed]
+    by_angle = sorted(others, key=lambda offset: math.atan2(offset[0], offset[-1]))
+    found = []
+    for order in dict.fromkeys(map(tuple, (others, by_angle))):
+        try:
+            sites = [*channel.changed, *order]
+            found.append(circuit_of(channel.moves, outputs, sites, table.neighbours, most))
+        except TooManyGates:
+            continue
+    if not found:
+        raise TooManyGates
+    return min(found, key=lambda circuit: len(circuit.gates))
+
+
+@dataclass(frozen=True, eq=False)
+class RuleInBits:
+    chances: Kinetics  # [class]
+    circuits: Circuits  # of each channel, and last of the energy
+    rules: Rules  # without its addresses and its room
+    usual_energy: float  # of a site; the kernel counts how far the others are from it
+
+    @classmethod
+    def of(cls, table: MoveTable, torus: Torus, metropolis: bool) -> Self:
+        """Raises TooManyGates."""
+        # The first layer holds every move.
+        layers = _layers(table)
+        chances, choosing = _chances(table, layers[0], metropolis)
+        closed = np.where(np.arange(choosing.shape[1]) < 2, FALSE, EITHER)
+        circuits, toggles, first_toggle, most = [], [], [0], MAX_GATES
+        for (number, channel), shares in product(enumerate(table.channels), layers):
+            digits, toggled = _toggles(table, number)
+            outputs = np.hstack([np.where(shares[:, None] > 0, choosing, closed), toggled])
+            circuits.append(_smallest_circuit(table, channel, outputs, most))
+            most -= len(circuits[-1].gates)
+            for output, (site, digit) in enumerate(digits, choosing.shape[1]):
+                toggles.append((table.neighbours[site], digit * LANES, output * LANES))
+            first_toggle.append(len(toggles))
+
+        energy = table.energy
+        levels, which = np.unique(energy.entries, return_inverse=True)
+        if len(levels) > _MAX_LEVELS:
+            raise TooManyGates
+        is_level = np.eye(len(levels), dtype=np.int64)[:, 1:]
+        indexed = energy.holding(which.reshape(energy.entries.shape))
+        circuits.append(circuit_of(indexed, is_level, energy.offsets, table.neighbours, most))
+
+        site_words = digits_for(len(table.names)) * LANES
+        zone, steps = torus.steps(list(table.neighbours))
+        nothing = np.empty(0, np.int64)
+        rules = Rules(
+            torus.sites,
+            len(table.channels) * len(layers),
+            site_words,
+            len(chances.rates),
+            zone,
+            (steps * site_words).astype(np.int32),
+            np.array(first_toggle, np.uint32),
+            np.array(toggles, np.uint32),
+            levels[1:] - levels[0],
+            *[nothing] * 3,
+        )
+        return cls(chances, Circuits(circuits), rules, float(levels[0]))
+
+    @property
+    def gates(self) -> Array:
+        """[circuit]"""
+        return np.array([len(circuit.gates) for circuit in self.circuits.circuits], float)
+
+    def for_kernel(self) -> Rules:
+        """With room of its own, since several threads may run at once."""
+        outputs = max(len(circuit.outputs) for circuit in self.circuits.circuits)
+        return self.rules._replace(
+            addresses=self.circuits.addresses,
+            outputs=aligned(outputs * LANES, np.int64),
+            counts=aligned(len(self.rules.energies) * LANES, np.int64),
+        )

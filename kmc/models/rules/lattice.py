@@ -1,0 +1,81 @@
+"""The base of a user's own lattice model."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+from kmc.errors import InputError
+from kmc.models.base import Model
+from kmc.models.rules.answers import Move
+from kmc.models.rules.equilibrium import TableLattice
+from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.tables import Offset
+from kmc.models.rules.tabulated import Tabulated, checked_values, tabulate
+
+RULE = ("values", "energy", "proposals")  # the members that make one
+_OPEN_TO_SUBCLASSES = {*RULE, "kind", "model_config", "describe", "cautions"}
+
+
+class Lattice(TableLattice):
+    """A model on a periodic lattice, written as a rule in plain Python.
+
+    A subclass gives `energy` and `proposals`, and `values` unless they are 0 and 1. Its fields are
+    the keys of [model], beside `size`, `dimension`, `rule` and `alpha`. The rule is called only to
+    tabulate it, so it may be slow, but it must always give the same answer.
+    """
+
+    values: ClassVar[Sequence[Any]] = (0, 1)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        if "kind" not in vars(cls) and vars(cls).keys() & set(RULE):
+            cls.kind = cls.__name__.lower()
+        for name in sorted(cls.model_fields.keys() & set(dir(Lattice)) - {"values"}):
+            raise InputError(f"{cls.__name__} cannot have a field named {name}; rename it")
+
+    def energy(self, at: Surroundings) -> float:
+        """This site's share of the energy. `at[dx, dy]` is the value of the site so far from it,
+        with one offset for each dimension. Count each bond at one of its ends only."""
+        raise NotImplementedError("a lattice model defines energy(self, at)")
+
+    def proposals(self, at: Surroundings) -> Iterable[Move]:
+        """Yield a `Move` for each change that this site can begin."""
+        raise NotImplementedError("a lattice model defines proposals(self, at)")
+
+    @property
+    def _here(self) -> Offset:
+        return self._torus.origin
+
+    def _along_axes(self, step: int) -> list[Offset]:
+        """The offset of the site so many steps away, along each axis."""
+        axes = range(self.dimension)
+        return [tuple(step * (axis == along) for axis in axes) for along in axes]
+
+    @cached_property
+    def tabulated(self) -> Tabulated:
+        name = type(self).__name__
+        for missing in ("energy", "proposals"):
+            if getattr(type(self), missing) is getattr(Lattice, missing):
+                raise InputError(f"{name} has no {missing}; add def {missing}(self, at)")
+        values = checked_values(self.values, name)
+        return tabulate(values, self.energy, self.proposals, self._torus, self.alpha)
+
+    def validate_at(self, temperatures: list[float]) -> None:
+        ours = (base for base in Lattice.__mro__ if base.__module__.startswith("kmc."))
+        members = {name for base in ours for name in vars(base) if name[0] != "_"}
+        for name in self.redefined(*sorted(members - _OPEN_TO_SUBCLASSES))[:1]:
+            raise InputError(
+                f"{type(self).__name__} has its own {name}, which kmc.Lattice needs for itself; "
+                "rename it, and give the model in energy and proposals"
+            )
+        super().validate_at(temperatures)
+
+    def portable(self) -> Model:
+        return self._like(self.tabulated)
+
+    def fingerprint(self, temperatures: list[float]) -> str:
+        """By the table too, since the rule's file may have changed."""
+        both = super().fingerprint(temperatures) + self._table.digest
+        return hashlib.sha256(both.encode()).hexdigest()

@@ -1,0 +1,205 @@
+"""The table of a rule's moves, from which its kernels and its master equation all derive.
+
+Moves that change the same sites, and are never open at once, share a *channel*: a hop to the right
+and the hop back, say. Each site has every channel. A channel's table says which move is open, from
+the sites that decide its rate and its change in the energy.
+"""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmc.arrays import Array, Indices
+from kmc.models.rules.answers import Proposals, Shifts
+from kmc.models.rules.tables import Offset, Table, Torus, all_offsets, with_ties
+
+MAX_ENTRIES = 2**24  # in the tables of all the moves together
+_MAX_PROPOSED = 2**26  # kinds of proposal, times the configurations that `proposals` tells apart
+_SMALL_TABLE = 2**16  # sharing a channel is worth a table of this size
+_ROUNDING = 64 * np.finfo(float).eps  # of a change in the energy, over the largest share of a site
+
+
+class TooLarge(Exception):
+    """Its argument is the sites that a move depends on, as far as they are known."""
+
+
+class Piece(NamedTuple):
+    """One way to change some sites, and where it is proposed."""
+
+    shifts: Shifts
+    laws: Table  # points to a rate and a barrier; 0 where it is not proposed
+
+    @property
+    def changed(self) -> tuple[Offset, ...]:
+        return tuple(offset for offset, _ in self.shifts)
+
+    def centred(self, torus: Torus) -> list["Piece"]:
+        """As seen from the site that has the others ahead of it, which then comes first. So it is
+        the same whichever site proposed it. A move that spans the lattice evenly has several."""
+
+        def seen_from(origin: Offset) -> Piece:
+            shifts = [(torus.between(origin, site), shift) for site, shift in self.shifts]
+            shifts.sort(key=lambda each: (any(each[0]), each))
+            return Piece(tuple(shifts), self.laws.seen_from(origin, torus))
+
+        views = list(map(seen_from, self.changed))
+        forward = max(view.changed for view in views)
+        return [view for view in views if view.changed == forward]
+
+
+class Channel(NamedTuple):
+    changed: tuple[Offset, ...]
+    moves: Table  # 0 where none is open
+
+
+@dataclass(frozen=True, eq=False)
+class MoveTable:
+    """Its arrays are indexed by move. Move 0 stands for none, and has the rate 0."""
+
+    names: tuple[str, ...]  # of the values
+    energy: Table  # a site's share
+    channels: tuple[Channel, ...]
+    rates: Array
+    barriers: Array
+    rises: Array  # of the whole energy
+    channel_of: Indices
+    before: Indices  # [move, changed site]: the values, and −1 beyond its channel's sites
+    after: Indices
+
+    @cached_property
+    def neighbours(self) -> dict[Offset, int]:
+        """Every offset that is read, numbered."""
+        changed = (offset for channel in self.channels for offset in channel.changed)
+        offsets = all_offsets([self.energy, *(each.moves for each in self.channels)], *changed)
+        return {offset: number for number, offset in enumerate(offsets)}
+
+    @cached_property
+    def digest(self) -> str:
+        """Of its contents. Numbers are rounded, since exp differs between CPUs in its last bit."""
+        tables = [self.energy, *(channel.moves for channel in self.channels)]
+        sites = [table.offsets for table in tables], [channel.changed for channel in self.channels]
+        digest = hashlib.sha256(repr((len(self.names), sites)).encode())
+        columns = self.rates, self.barriers, self.rises, self.after
+        for array in (*(table.entries for table in tables), *columns):
+            fraction, exponent = np.frexp(np.ravel(array))
+            digest.update(np.ldexp(np.rint(fraction * 2**30) + 0.0, exponent).astype("<f8"))
+        return digest.hexdigest()
+
+
+def tie_of(energy: Table) -> float:
+    return float(_ROUNDING * np.abs(energy.entries).max())
+
+
+def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
+    """Also the laws that they point to, as [law, (rate, barrier)]."""
+    table, answers = proposals
+    laws = sorted({(0.0, 0.0), *((rate, barrier) for each in answers for _, rate, barrier in each)})
+    number = {law: index for index, law in enumerate(laws)}
+    law_in = defaultdict[tuple[Shifts, int], Indices](lambda: np.zeros(len(answers), np.int64))
+    for index, answer in enumerate(answers):
+        repeats = Counter[Shifts]()
+        for shifts, rate, barrier in answer:
+            repeats[shifts] += 1
+            law_in[shifts, repeats[shifts]][index] = number[rate, barrier]
+        if len(law_in) * table.entries.size > _MAX_PROPOSED:
+            raise TooLarge(table.offsets)
+    pieces = [
+        Piece(key[0], table.holding(law_in[key][table.entries]).pruned()) for key in sorted(law_in)
+    ]
+    return pieces, np.array(laws)
+
+
+def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus) -> Iterator[Table]:
+    """For each site whose share of the energy reads a site that changes."""
+    for site in sorted({torus.between(read, at) for read in energy.offsets for at, _ in shifts}):
+        share = energy.seen_from(torus.opposite(site), torus)
+        change = share.after(dict(shifts)).entries - share.entries
+        yield share.holding(change).pruned(tie_of(energy) / 8)
+
+
+def _distinct_moves(
+    piece: Piece, terms: list[Table], count: int, tie: float
+) -> tuple[Table, Array]:
+    """A table that points to rows of: the law, the rise, and the values that are changed. It holds
+    −1 where the piece is not proposed."""
+    offsets = all_offsets([piece.laws, *terms], *piece.changed)
+    shape = (count,) * len(offsets)
+    laws = np.broadcast_to(piece.laws.over(offsets), shape)
+    is_open = laws > 0
+
+    def where_open(entries: Array) -> Array:
+        return np.asarray(np.broadcast_to(entries, shape)[is_open])
+
+    rise = sum((term.over(offsets) for term in terms), np.zeros((1,) * len(offsets)))
+    values = (Table((site,), np.arange(count)).over(offsets) for site in piece.changed)
+    columns = [laws[is_open], with_ties(where_open(rise), tie), *map(where_open, values)]
+    which = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        distinct, index = np.unique(column, return_inverse=True)
+        which = which * len(distinct) + index
+    _, firsts, which = np.unique(which, return_index=True, return_inverse=True)
+    entries = np.full(shape, -1, np.int32)
+    entries[is_open] = which
+    return Table(offsets, entries).pruned(), np.transpose([column[firsts] for column in columns])
+
+
+def _shared(channel: Channel, moves: Table, count: int) -> Table | None:
+    """One table for both, if they are never open at once."""
+    offsets, tables = all_offsets([channel.moves, moves]), (channel.moves, moves)
+    if count ** len(offsets) > max(_SMALL_TABLE, sum(table.entries.size for table in tables)):
+        return None
+    ours, theirs = (table.over(offsets) for table in tables)
+    return None if np.logical_and(ours, theirs).any() else Table(offsets, ours + theirs)
+
+
+def _file(channels: list[Channel], new: Channel, count: int) -> int:
+    """Put it in the first channel that has room, and return that one's number."""
+    for number, channel in enumerate(channels):
+        if channel.changed == new.changed and (both := _shared(channel, new.moves, count)):
+            channels[number] = Channel(new.changed, both)
+            return number
+    channels.append(new)
+    return len(channels) - 1
+
+
+def move_table(
+    names: tuple[str, ...], energy: Table, pieces: list[Piece], laws: Array, torus: Torus
+) -> MoveTable:
+    count, tie, entries = len(names), tie_of(energy), 0
+    pieces = [piece.centred(torus)[0] for piece in pieces]
+    terms = cache(lambda shifts: list(_changes_in_shares(energy, shifts, torus)))
+    for piece in pieces:
+        offsets = all_offsets([piece.laws, *terms(piece.shifts)], *piece.changed)
+        if (entries := entries + count ** len(offsets)) > MAX_ENTRIES:
+            raise TooLarge(offsets)
+
+    channels: list[Channel] = []
+    widest, made = max(len(piece.shifts) for piece in pieces), 1
+    nothing = np.full((1, widest), -1)
+    parts: list[tuple[Any, ...]] = [([0], [0.0], [0], nothing, nothing)]
+    for piece in pieces:
+        table, rows = _distinct_moves(piece, terms(piece.shifts), count, tie)
+        numbered = table.holding(np.where(table.entries < 0, 0, made + table.entries))
+        channel = _file(channels, Channel(piece.changed, numbered), count)
+        before = rows[:, 2:].astype(np.int64)
+        after = (before + [shift for _, shift in piece.shifts]) % count
+        padding = (0, 0), (0, widest - len(piece.shifts))
+        values = (np.pad(each, padding, constant_values=-1) for each in (before, after))
+        parts.append((rows[:, 0].astype(np.int64), rows[:, 1], [channel] * len(rows), *values))
+        made += len(rows)
+    law, rise, *places = map(np.concatenate, zip(*parts, strict=True))
+    rises = np.sign(rise) * with_ties(np.abs(rise), tie)  # so a move's reverse has its opposite
+    rates, barriers = laws[law].T.copy()
+    return MoveTable(names, energy, tuple(channels), rates, barriers, rises, *places)
+
+
+def free_moves(names: tuple[str, ...], energy: Table, torus: Torus) -> MoveTable:
+    """With the same energy, and no constraint or barrier: a site takes any other value."""
+    always, others = Table((), np.array(1)), range(1, len(names))
+    pieces = [Piece(((torus.origin, shift),), always) for shift in others]
+    return move_table(names, energy, pieces, np.array([[0, 0], [1 / len(others), 0]]), torus)

@@ -1,0 +1,33 @@
+"""The Potts model."""
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+from pydantic import Field
+
+from kmc.models.rules.answers import Move
+from kmc.models.rules.lattice import Lattice
+from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.tabulated import MAX_VALUES
+from kmc.models.spins.family import Coupling
+from kmc.settings import Whole
+
+
+class Potts(Lattice):
+    """The Potts model: q values, and the energy −J for each pair of equal neighbours."""
+
+    kind: ClassVar[str] = "potts"
+    dimension: Whole = Field(default=2, description="1 to 3; the lattice is periodic", ge=1, le=3)
+    q: Whole = Field(default=3, description="the number of values", ge=2, le=MAX_VALUES)
+    J: Coupling = Field(default=1.0, description="the coupling")
+
+    @property
+    def values(self) -> Sequence[int]:  # type: ignore[override]
+        return range(self.q)
+
+    def energy(self, at: Surroundings) -> float:
+        return -self.J * sum(1 for ahead in self._along_axes(1) if at[ahead] == at[self._here])
+
+    def proposals(self, at: Surroundings) -> Iterator[Move]:
+        for value in self.values:
+            yield Move({self._here: value}, rate=1 / (self.q - 1))
