@@ -10,3 +10,12 @@ LOGGER.setLevel(LOGGER.level or logging.INFO)  # a finding that comes ahead of l
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         LOGGER.warning(warning)
+
+
+def rough_count(count: float) -> str:
+    """To two digits, written out unless it is huge."""
+    return (
+        f"{float(f'{count:.2g}'):,.0f}"
+        if count < 1e6
+        else f"{count:.1e}".replace("e+0", "e").replace("e+", "e")
+    )

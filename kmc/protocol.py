@@ -5,7 +5,8 @@ from bisect import bisect_left
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import accumulate
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
+from numbers import Real
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
@@ -21,6 +22,22 @@ Time = Annotated[NonNegative, Field(le=LONGEST)]
 
 # For each stage, the ascending times since its own start at which the ensemble is recorded.
 Marks: TypeAlias = tuple[Array, ...]
+
+
+# Where K* is 0: at that number, at the end of the wait, or by default in equilibrium at T.
+Baseline: TypeAlias = float | Literal["wait"] | None
+
+
+def checked_baseline(given: Any) -> Baseline:
+    word = given.strip().lower() if isinstance(given, str) else None
+    if given is None or word in ("wait", "equilibrium"):
+        return "wait" if word == "wait" else None
+    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) <= LONGEST:
+        return float(given)
+    raise InputError(
+        f'protocol.baseline = {given!r} is not allowed: it should be a number, "wait" or '
+        '"equilibrium"'
+    )
 
 
 def scaled(factor: float, T: float) -> float:
@@ -205,6 +222,21 @@ class Jumps(Settings):
         changes = {key: scaled(factor, getattr(self, key)) for key in ("T0", "T1", "T")}
         return self.model_copy(update=changes)
 
+    def with_baseline(self, given: Any) -> Baseline:
+        """Refuses one that does not go with this wait."""
+        baseline = checked_baseline(given)
+        if baseline == "wait" and not self.waiting_time:
+            raise InputError(
+                'protocol.baseline = "wait" measures from the end of a given wait; add a '
+                "protocol.waiting_time above 0"
+            )
+        if isinstance(baseline, float) and self.waiting_time is not None:
+            raise InputError(
+                "protocol.baseline and protocol.waiting_time would both end the wait; remove one, "
+                'or use baseline = "wait"'
+            )
+        return baseline
+
     def history(self, t_w: float, s_max: float) -> History:
         stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)
         return History(T0=self.T0, stages=stages)
@@ -214,7 +246,7 @@ def checked_temperature(T: float) -> float:
     return Stage(T=T, duration=0).T
 
 
-def marks_at(history: History, times: Iterable[float]) -> Marks:
+def marks_at(history: History, times: Iterable[float], key: str = "output.times") -> Marks:
     """Sort times since the very beginning into stages. One on a boundary ends the earlier stage."""
     ends = list(accumulate(Fraction(stage.duration) for stage in history.stages))
     total = float(ends[-1])
@@ -222,7 +254,7 @@ def marks_at(history: History, times: Iterable[float]) -> Marks:
     for time in sorted(times):
         if not 0 <= time <= total + 4 * math.ulp(total):  # 0.1 + 0.7 falls just short of 0.8
             raise InputError(
-                f"output.times holds {time:g}, but the stages run from 0 to {total:g}; "
+                f"{key} holds {time:g}, but the stages run from 0 to {total:g}; "
                 "remove it or lengthen the last stage"
             )
         exact = min(Fraction(time), ends[-1])

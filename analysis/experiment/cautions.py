@@ -16,7 +16,9 @@ def _hindered(study: Study) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
     if not (cause := study.model.hindrance(scaled(study.units.k_B, _coldest_equilibrium(study)))):
         return None
-    effect = ", nor K* to zero" * (study.protocol.stages is None)
+    effect = ""
+    if study.protocol.stages is None and study.protocol.baseline is None:
+        effect = ", nor K* to zero; protocol.baseline measures from another"
     return f"{cause}. So the energy need not return to Boltzmann's value{effect}."
 
 

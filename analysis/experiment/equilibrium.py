@@ -7,6 +7,7 @@ its own side, so it keeps them apart. What the test leaves open counts in the ru
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,11 +35,15 @@ _CLEAR = 3  # errors, by which a difference must stand out
 _TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
 _GLANCE = 1 / 32  # of that, which is enough to see most differences
 _COOLING_STAGES = 8
+_WITHOUT_IT = (
+    'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
+    "protocol.stages can follow the aging too"
+)
 
 
 class Equilibrium(NamedTuple):
     time: float  # at a quarter of which it could no longer be told from equilibrium
-    energy: float
+    value: float  # of the followed quantity
     error: float
     allowance: float  # as a standard error: how far from the true one it may still be
 
@@ -74,7 +79,7 @@ class _Bracket:
     def __init__(self, study: Study, probe: Probe, T: float, as_start: bool) -> None:
         """A start may be prepared from order, where that is quicker."""
         self._model, self._probe, self._T = study.model.equilibrating(T), probe, T
-        self._asked = study.model
+        self._asked, self._followed = study.followed, replace(study.followed, model=self._model)
         self._wanted_error = study.ensemble.equilibrium_error
         self._ordered = as_start and self._model.orders_at(T)
         self._fewest = math.inf  # trajectories, in the ensembles of the latest look
@@ -83,7 +88,7 @@ class _Bracket:
         """The late energy and its drift, for each stage that has marks."""
 
         def read(tally: Tally) -> Samples:
-            samples = Samples.of(tally, 1.0, self._model.event_size)
+            samples = Samples.of(tally, 1.0, self._followed.grain)
             stages = np.split(np.arange(task.points), sum(len(marks) > 0 for marks in task.marks))
             return samples.holding(np.hstack([late_and_drift(samples[s]).sums for s in stages]))
 
@@ -91,12 +96,12 @@ class _Bracket:
 
         def rule(tally: Tally, work: float) -> float:
             if wanted:  # the errors of two ensembles and their difference make the allowance
-                error = math.hypot(read(tally).error.max(), self._model.event_size / tally.count)
+                error = math.hypot(read(tally).error.max(), self._followed.grain / tally.count)
                 return (wanted / 2 / error) ** 2
             sampled = min(tally.count / _TRAJECTORIES, tally.independent / _SAMPLES)
             return max(sampled, work / _WORK) / effort
 
-        usual = math.sqrt(self._model.expected_variance(task.history) / _TRAJECTORIES / effort)
+        usual = math.sqrt(self._followed.expected_variance(task.history) / _TRAJECTORIES / effort)
         aim = f"seeking equilibrium at T = {self._probe.shown(self._T)}"
         tally = self._probe.measure(aim, task, rule, [task.points - 1], wanted or usual)
         self._fewest = min(self._fewest, tally.count)
@@ -104,7 +109,7 @@ class _Bracket:
 
     def _held(self, time: float, first: NDArray[Any] | None = None) -> Task:
         history = History(T0=ZERO if self._ordered else INFINITE, stages=(self._stay(time),))
-        return Task(self._model, history, (windows(time),), first=first)
+        return Task(self._model, history, (windows(time),), first=first, chosen=self._followed)
 
     def _stay(self, time: float) -> Stage:
         return Stage(T=self._T, duration=time)
@@ -118,11 +123,11 @@ class _Bracket:
         cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder.clip(1e-100, 1e100)]
         history = History(T0=INFINITE, stages=(self._stay(time), *cooling, self._stay(time)))
         marks = windows(time), *(np.empty(0) for _ in cooling), windows(time)
-        return Task(self._model, history, marks)
+        return Task(self._model, history, marks, chosen=self._followed)
 
     def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
         """The late energy and its drift from above, and then those from below."""
-        if (low := self._asked.low_state) is None:
+        if (low := self._asked.model.low_state) is None:
             return measure(self._quenched_then_cooled(time))
         sides = measure(self._held(time)), measure(self._held(time, first=low))
         mean = np.concatenate([side.mean for side in sides])
@@ -130,7 +135,7 @@ class _Bracket:
 
     def look(self, time: float, effort: float) -> _Look:
         self._fewest, measure = math.inf, partial(self._measure, effort=effort)
-        if (formula := self._asked.known_energy(self._T)) is not None:
+        if (formula := self._asked.known(self._T)) is not None:
             found = measure(self._held(time))
             energy, error = formula, 0.0
             miss = found.sums[:, 0] - formula * found.counts
@@ -143,7 +148,7 @@ class _Bracket:
             middle = found @ np.array([0.5, 0, 0.5, 0])
             energy, error = middle.mean[0], middle.error[0]
             differences = found @ np.transpose([[0, 1, 0, 0], [0, 0, 0, 1], [1, 0, -1, 0]])
-        unseen = self._model.event_size / self._fewest
+        unseen = self._followed.grain / self._fewest
         return _Look(float(energy), float(error), differences, unseen)
 
 
@@ -167,8 +172,8 @@ def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: boo
             return Equilibrium(time * unit, look.energy, look.error, look.allowance)
 
         seen = (
-            f": after a time of {time * unit:.3g}, its energy depends on its past by "
-            f"{difference:.1e}"
+            f": after a time of {time * unit:.3g}, its {study.followed.names[0]} depends on its "
+            f"past by {difference:.1e}"
         )
         # Were it to go on falling by the same factor at each step.
         at_the_end = difference * min(difference / before, 1) ** math.log(longest / time, _GROWTH)
@@ -178,7 +183,7 @@ def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: boo
 
     message = (
         f"equilibrium at protocol.{key} = {probe.shown(T)} is out of this model's reach{seen}. "
-        "Raise that temperature, or follow the aging with protocol.stages, from T0 = inf"
+        f"Raise that temperature, or {'start from T0 = inf' if as_start else _WITHOUT_IT}"
     )
     if seen and not patient:
         message += (

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from analysis.experiment.interrupts import Interrupts
+from analysis.log import rough_count
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.cluster import Cluster, cluster_threads
 from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
@@ -57,12 +58,13 @@ class Machine:
         """Refuse a simulation of days, unless the user has set a time limit of their own."""
         seconds, cores = self.seconds(trial, samples), self._cores
         if max_seconds is None and seconds > REFUSED_SECONDS:
+            threads = f"{cores} threads" if cores > 1 else "one thread"
             raise InputError(
-                f"this simulation would take about {duration(seconds)} on {cores} threads "
-                f"({samples:.2g} trajectories of about {trial.events:.1g} events, with the "
-                f"{trial.estimator.name} estimator). For the theory alone, use --set "
-                "ensemble.trajectories=0. To go ahead anyway, give it a time limit, as in --set "
-                "ensemble.max_seconds=1e6"
+                f"this simulation would take about {duration(seconds)} on {threads} "
+                f"({rough_count(samples)} trajectories of about {rough_count(trial.events)} "
+                f"events, with the {trial.estimator.name} estimator). For the theory alone, use "
+                "--set ensemble.trajectories=0. To go ahead anyway, give it a time limit, as in "
+                "--set ensemble.max_seconds=1e6"
             )
 
     def simulate(

@@ -9,7 +9,7 @@ import numpy as np
 
 from analysis.experiment.sameness import require_same
 from analysis.records.plan import Located, Plan
-from analysis.records.results import Result, Run
+from analysis.records.results import Result, Run, Snapshots
 from analysis.statistics.estimates import evaluate
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
@@ -24,6 +24,7 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
     first, first_label, notes = None, "", []
     owners: dict[int, str] = {}
     ensembles: dict[int, Ensemble] = {}
+    snapshots: dict[int, Snapshots] = {}
     for label, run in runs:
         if not isinstance(run, Run) or run.ensemble is None:
             raise InputError(f"{label} is not a run with trajectories; leave it out")
@@ -41,6 +42,8 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
             count = run.ensemble.count
             notes.append(f"{label} was unfinished; its {count:,} trajectories are included.")
         ensembles[min(run.plan.seeds)] = run.ensemble
+        if run.snapshots:
+            snapshots[min(run.plan.seeds)] = run.snapshots
     if first is None:
         raise InputError("there is nothing to merge; give the runs' folders")
 
@@ -49,7 +52,8 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
     kept = {k: v for k, v in first.provenance.settings["ensemble"].items() if k in _SHARED}
     provenance = first.provenance.with_ensemble(kept | {"trajectories": tally.count})
     plan = replace(first, provenance=provenance, seeds=tuple(sorted(owners)))
-    return evaluate(plan, Ensemble(tally, Tally.empty(*tally.sums.shape), seconds, "merge"), notes)
+    run = evaluate(plan, Ensemble(tally, Tally.empty(*tally.sums.shape), seconds, "merge"), notes)
+    return replace(run, snapshots=snapshots[min(snapshots)] if snapshots else None)
 
 
 def _recording(plan: Plan) -> Array:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.equilibrium import Equilibrium, equilibrate
+from analysis.experiment.footing import footing_of, on_footing
 from analysis.experiment.grid import cheap_events, log_times
-from analysis.experiment.probe import Probe, Rule
+from analysis.experiment.probe import PILOT_WORK, Probe, Rule
 from analysis.inputs.study import Study
 from analysis.statistics.alone import find_peak
 from analysis.statistics.crossing import Crossing, cross
@@ -19,12 +18,11 @@ from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError, NeverCrosses
 from kmc.estimators.base import Task
-from kmc.models.levels import Levelled, levelled
+from kmc.estimators.reweighted import Reweighted
 from kmc.protocol import LONGEST, History, Stage
 
 _CLEAR = 4.0  # errors
 _GROWTH, _LEAP = 3.0, 1e4  # the least and the most by which a search lengthens its time
-_WORK = 2**29  # after which a pilot makes do with what it has, if that is enough to go on
 _NODES = np.array([-1, -1 / 3, 1 / 3, 1])  # the forks, in half-widths of the bracket
 _HALF_WIDTH = 0.35  # in ln t, and in K*(0) as a share of its room
 _FAINT = 0.004  # the error with which a relaxation is seen to be over
@@ -33,6 +31,10 @@ _PAST = 0.5  # and it is well past when it can no longer reach this
 _TAIL_ERROR = 1 / 6  # of the height: the most that leaves a tail clearly lower
 _COSTLY = 16  # times the events that are cheap: beyond that, a hump need only be past
 _STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
+# A wait that need not end is judged by its trend, after so many events of each site and in all.
+_JUDGED_EVENTS, _JUDGED_EVENTS_IN_ALL = 100, 3e4
+_HOPELESS = 3  # decades of time
+_LONGEST_RISE = 1e3  # times the wait: a curve that is still rising then has no hump to wait for
 _SETTLING = 100  # attempts of each site, the least that equilibration is taken to need
 _DEAR = 300  # times the events that are cheap
 
@@ -71,6 +73,12 @@ class _Seen(NamedTuple):
         gone = abs(1 - self.mean[-1]) + _CLEAR * self.error[-1]
         return float(np.clip(1 / gone, _GROWTH, _LEAP))
 
+    def is_stalled(self, times: Array) -> bool:
+        """Whether, at its pace of the last decade, it would need _HOPELESS more to reach zero."""
+        before = min(int(times.searchsorted(times[-1] / 10)), len(times) - 2)
+        fall = self.mean[before] - self.mean[-1] + 2 * math.hypot(*self.error[[before, -1]])
+        return bool(self.mean[-1] > _HOPELESS * fall / math.log10(times[-1] / times[before]))
+
     def bracket(self, times: Array, early: float, late: float = math.inf) -> tuple[float, float]:
         """Closes in on the first crossing: the first time that is clearly past it, and the last
         one before that which is clearly not."""
@@ -79,56 +87,6 @@ class _Seen(NamedTuple):
         late = float(past.min(initial=late))
         before = times[(self.mean > margin) & (times < late)]
         return float(before.max(initial=early)), late
-
-
-class Footing(NamedTuple):
-    """The equilibria that K* is measured against."""
-
-    height: float  # the energy at K* = 1
-    room: float  # how far K*(0) can go to either side of zero
-    burn_in: float = 0.0
-    simulated: Equilibrium | None = None  # at T, where no formula gives it
-    reference: float | None = None  # the energy at T, unless the model counts from there itself
-    allowance: float = 0.0  # for the equilibria that are simulated
-
-
-def prepared_start(T0: float | None, study: Study, probe: Probe) -> Equilibrium:
-    """Its time is 0 if the start can be drawn directly."""
-    if T0 is None:
-        return Equilibrium(0.0, math.nan, 0.0, 0.0)
-    if study.model.draws_equilibrium(T0):
-        energy = study.model.known_energy(T0)
-        return Equilibrium(0.0, math.nan if energy is None else energy, 0.0, 0.0)
-    return equilibrate(study, probe, T0, "T0", as_start=True)
-
-
-def _footing(study: Study, probe: Probe) -> Footing:
-    jumps = study.jumps
-    for T in jumps.temperatures:
-        study.model.require_equilibrium(T)
-    if model := levelled(study.model):
-        height = model.kovacs_scale(jumps.T0, jumps.T)
-        return Footing(height, min(abs(model.energy_shift(jumps.T1, jumps.T) / height), 1.0))
-    if not isinstance(study.model, Levelled):
-        raise InputError(
-            f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
-            "condition; give protocol.stages"
-        )
-    if (formula := study.model.known_energy(jumps.T)) is None:
-        end = equilibrate(study, probe, jumps.T, "T", as_start=False)
-    else:
-        end = Equilibrium(0.0, formula, 0.0, 0.0)
-    start = prepared_start(jumps.T0, study, probe)
-    height, allowance = start.energy - end.energy, math.hypot(start.allowance, end.allowance)
-    if not abs(height) > 10 * math.hypot(start.error, end.error):
-        raise NeverCrosses(
-            "simulation cannot tell the equilibrium energies at protocol.T0 and T apart; move them "
-            "apart, or use protocol.stages"
-        )
-    # The equilibrium at T1 is often out of reach. The energy is roughly linear in 1/T, or flatter.
-    room = abs((1 / jumps.T1 - 1 / jumps.T) / (1 / jumps.T0 - 1 / jumps.T))
-    simulated = end if formula is None else None
-    return Footing(height, min(room, 1.0) / 2, start.time, simulated, end.energy, allowance)
 
 
 class _Glimpse(NamedTuple):
@@ -154,27 +112,30 @@ class _Glimpse(NamedTuple):
 class Pilot:
     def __init__(self, study: Study, probe: Probe) -> None:
         self._study, self._probe, self._model = study, probe, study.model
-        self._jumps, self.footing = study.jumps, _footing(study, probe)
+        self._jumps, self.footing = study.jumps, footing_of(study, probe)
+        self._followed, self._aging = study.followed, study.protocol.baseline is not None
         self._height, self._room = self.footing.height, self.footing.room
         self._wait_events = 0.0
         self._glimpse: _Glimpse | None = None
 
     def _measure(self, aim: str, task: Task, rule: Rule, mark: int, error: float) -> Tally:
-        task = replace(task, burn_in=self.footing.burn_in, reference=self.footing.reference)
+        task = on_footing(task, self._study, self.footing)
         return self._probe.measure(aim, task, rule, [mark], error * abs(self._height))
 
     def _samples(self, tally: Tally) -> Samples:
-        return Samples.of(tally, self._height, self._model.event_size / abs(self._height))
+        return Samples.of(tally, self._height, self._followed.grain / abs(self._height))
 
     def _relax(
         self, aim: str, T: float, times: Array, rule: Callable[[_Seen, float], float], error: float
     ) -> tuple[_Seen, float]:
         """The energy after a jump from T0 to T, and a sample's events."""
         # What one event adds to a sample that carries only what the jump displaces.
-        model, T0, leap = self._model, self._jumps.T0, self._model.event_size / abs(self._height)
-        if known := levelled(model):
-            displaced = np.abs(known.equilibrium_shift(T0, T)).sum() / 2
-            leap = displaced * min(np.ptp(known.level_energies) / abs(self._height), leap)
+        model, T0, leap = self._model, self._jumps.T0, self._followed.grain / abs(self._height)
+        task = Task(model, *settling(T0, T, times, self._jumps.T), chosen=self._followed)
+        if listed := self._followed.listed:
+            leap = min(np.ptp(listed.values) / abs(self._height), leap)
+            if Reweighted.objection(task) is None:
+                leap *= np.abs(listed.levels.equilibrium_shift(T0, T)).sum() / 2
         floor = self.footing.simulated.error / abs(self._height) if self.footing.simulated else 0.0
 
         def seen(tally: Tally) -> _Seen:
@@ -182,7 +143,6 @@ class Pilot:
             cautious = np.hypot(2 * samples.error, 3 * leap / tally.count)
             return _Seen(samples.mean, np.where(samples.trusted, samples.error, cautious), floor)
 
-        task = Task(model, *settling(T0, T, times, self._jumps.T))
         tally = self._measure(
             aim, task, lambda tally, work: rule(seen(tally), work), len(times) - 1, error
         )
@@ -193,6 +153,32 @@ class Pilot:
         any_jump, energetic = self._model.fastest_rates(T, self._jumps.history(0, 0))
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
+    def _must_cross(self) -> bool:
+        """Whether the equilibrium at T1 lies beyond the target. The energy's always does, unless
+        there is another baseline."""
+        if self._followed.follows_energy and not self._aging:
+            return True
+        try:
+            final = self._followed.known(self._jumps.T1)
+            zero = self.footing.reference if self._aging else self._followed.known(self._jumps.T)
+        except InputError:
+            return False
+        return final is not None and zero is not None and (final - zero) / self._height < 0
+
+    def _never_reached(self, left: float, hindrance: str | None) -> NeverCrosses:
+        """`left` is the last K* that was seen."""
+        name, cause = self._followed.names[0], f". {hindrance}" * bool(hindrance)
+        if not self._aging:
+            return NeverCrosses(
+                f"at protocol.T1 the simulated {name} does not reach its target; raise T1, give "
+                f"protocol.waiting_time, or measure from a protocol.baseline{cause}"
+            )
+        return NeverCrosses(
+            f"at protocol.T1 the simulated {name} does not reach protocol.baseline: it stalls near "
+            f"{(self.footing.reference or 0) + left * self._height:.4g}. Give a baseline that it "
+            f'passes, or use baseline = "wait" with a protocol.waiting_time{cause}'
+        )
+
     def _overshoot(self, guess: float) -> tuple[float, float]:
         """A time before the energy reaches its target, and one after."""
 
@@ -201,11 +187,12 @@ class Pilot:
 
         _, end = self._quickest(self._jumps.T1)
         endless = LONGEST
-        if not levelled(self._model):
+        if not self._followed.listed:
             settled = self.footing.simulated.time if self.footing.simulated else 0.0
             endless = _STUCK * max(settled, _SETTLING * end)
         hindrance = self._model.hindrance(min(self._jumps.T0, self._jumps.T))
         early, end, leap, before = 1e-12 * end, max(end, 2 * guess), _GROWTH, 0.0
+        reached = 1.0
         while end < endless:
             times = np.geomspace(max(early, end / _LEAP), end, 25)
             seen, events = self._relax(
@@ -213,15 +200,14 @@ class Pilot:
             )
             if (bracket := seen.bracket(times, early))[1] < math.inf:
                 return bracket
-            if hindrance and events > _STUCK * self._model.sites:
+            is_long = events > max(_JUDGED_EVENTS * self._model.sites, _JUDGED_EVENTS_IN_ALL)
+            if is_long and (hindrance or not self._must_cross()) and seen.is_stalled(times):
                 break
+            reached = seen.mean[-1]
             idle = events - before < 0.1 * self._model.sites  # then time costs nothing
             leap, before = min(leap * _GROWTH**2, _LEAP) if idle else _GROWTH, events
             early, end = bracket[0], end * max(seen.growth(), leap)
-        raise NeverCrosses(
-            "at protocol.T1 the simulated energy does not reach its target; raise T1, or give "
-            f"protocol.waiting_time{f'. {hindrance}' * bool(hindrance)}"
-        )
+        raise self._never_reached(reached, hindrance)
 
     def forks(self, guess: float = 0.0) -> Array:
         """Waiting times that hold t_w between them, by four errors. A `guess` saves some steps."""
@@ -255,26 +241,32 @@ class Pilot:
             if last - first <= 4 or self._narrow(early, late, seen.mean[[first, last]]):
                 return 1
             # On a plateau of the energy, no number of samples would do.
-            return max(seen.progress((first + last) // 2, 0.002 * self._room), work / _WORK)
+            return max(seen.progress((first + last) // 2, 0.002 * self._room), work / PILOT_WORK)
 
         return rule
 
-    def _look_at_the_hump(self, forks: Array, span: Range, most: float = _WORK) -> _Glimpse:
+    def _look_at_the_hump(self, forks: Array, span: Range, most: float = PILOT_WORK) -> _Glimpse:
         """Until its height is roughly known, or is seen to be far from the ceiling."""
         s = log_times(span.first, span.last)
         history = self._jumps.history(forks[-1], s[-1])
-        task = Task(self._model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
+        is_level = len(forks) > 1 and not self._aging
+        task = Task(self._model, history, (forks, s), is_level, forks=tuple(forks))
 
         def look(tally: Tally) -> tuple[Crossing, Top]:
             samples = self._samples(tally)
             starts = samples[: len(forks)]
             crossing = cross(forks, starts, samples[len(forks) :])
-            given_start = starts if len(forks) == 1 else None
-            return crossing, find_peak(s, crossing.curve, crossing, given_start).top
+            if self._aging and len(forks) == 1:  # the wait's own end is the baseline
+                curve = crossing.curve.holding(crossing.curve.sums - starts.sums)
+                crossing = crossing._replace(curve=curve)
+            given_start = starts if len(forks) == 1 and not self._aging else None
+            return crossing, find_peak(s, crossing.curve, crossing, given_start, 0, self._aging).top
 
         def rule(tally: Tally, work: float) -> float:
             _, top = look(tally)
             wanted = max(abs(abs(top.value) - span.ceiling), abs(top.value) / 2, 4 * _FAINT) / 8
+            if self._aging:  # it may be far lower than _FAINT, and only its own fall ends it
+                wanted = abs(top.value) / 8
             return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / most)
 
         tally = self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
@@ -289,7 +281,7 @@ class Pilot:
         """The part of the range after which the hump stays below that share of its height."""
         seen = self._glimpse
         if seen is None or seen.s[-1] < span.last:
-            seen = self._look_at_the_hump(forks, span, _WORK / 8)
+            seen = self._look_at_the_hump(forks, span, PILOT_WORK / 8)
         size = np.abs(seen.curve.mean)
         high = np.flatnonzero(size + seen.curve.error >= share * size.max())
         return span._replace(last=float(seen.s[min(high[-1] + 1, len(seen.s) - 1)]))
@@ -300,11 +292,35 @@ class Pilot:
 
         def rule(seen: _Seen, work: float) -> float:
             left = abs(seen.mean[-1])
-            enough = min(work / _WORK, seen.progress(-1, max(left / _CLEAR, 10 * _FAINT)))
+            enough = min(work / PILOT_WORK, seen.progress(-1, max(left / _CLEAR, 10 * _FAINT)))
             wanted = max(max(left, least_height) / (2 * _CLEAR), _FAINT)
             return max(seen.progress(-1, wanted), enough)
 
-        return self._relax("finding the range of s", self._jumps.T, np.array([s]), rule, _FAINT)
+        # An observable may pass through its final value on its way, so it is read over a decade.
+        times = np.array([s]) if self._followed.follows_energy else s * np.array([0.1, 0.3, 1])
+        return self._relax("finding the range of s", self._jumps.T, times, rule, _FAINT)
+
+    def _range_of_aging(self, forks: Array, first: float, quickest: float, asked: float) -> Range:
+        """With a baseline nothing bounds the hump, so it is followed until it has fallen."""
+        wait, sites = max(float(forks[-1]), quickest), self._model.sites
+        cheap = cheap_events(sites, 0) / (
+            self._model.expected_rate(self._jumps.T, self._jumps.history(wait, wait)) or 1
+        )
+        span = Range(first, min(max(wait / _GROWTH, 100 * first, min(cheap, wait)), asked), 0.0)
+        while True:
+            s, curve, *_ = self._look_at_the_hump(forks, span)
+            fall = curve.holding(curve.sums[:, [curve.mean.argmax()]] - curve.sums)
+            top = max(curve.mean.max(), 0)
+            has_fallen = fall.mean > np.maximum(_CLEAR * fall.error, (1 - _PAST) * top)
+            has_fallen[: curve.mean.argmax()] = False
+            if has_fallen[-1]:  # show it pass through zero, if that is near
+                beyond = np.append(s[has_fallen & (curve.mean < -top / 2)], _GROWTH * s[-1])
+                return span._replace(last=float(max(beyond[0], 100 * first)))
+            if span.last >= min(asked, _LONGEST_RISE * wait, LONGEST):
+                return span
+            if not self._probe.affords(_GROWTH):
+                return span._replace(cut_short=True)
+            span = span._replace(last=min(span.last * _GROWTH, LONGEST))
 
     def range(self, forks: Array) -> Range:
         """A mode that has not relaxed by s adds no more to K* than to the relaxation from T0
@@ -312,12 +328,14 @@ class Pilot:
         output, (soonest, end) = self._study.output, self._quickest(self._jumps.T)
         first = min(soonest / 20, output.s_min or math.inf)
         asked = output.s_max or max(output.times or [0]) or math.inf
+        if self._aging:
+            return self._range_of_aging(forks, first, end, asked)
         cheap = cheap_events(self._model.sites, self._wait_events / len(forks))
         span, growth, height, least_height = Range(first, end, math.inf), _GROWTH, 0.0, 0.0
         while True:
             end = min(end * growth, LONGEST)
             left, events = self._left_at(end, least_height)
-            size, error = abs(left.mean[0]), math.hypot(left.error[0], left.floor)
+            size, error = np.abs(left.mean).max(), math.hypot(left.error.max(), left.floor)
             span, growth = span._replace(last=end, ceiling=size + 2 * error), left.growth()
             if size <= _FAINT or (size <= 2 * error and not height):
                 # See a little of the tail, or more if it is cheap.

@@ -13,18 +13,20 @@ from collections.abc import Callable
 from analysis.experiment.journal import Journal, Pace
 from analysis.experiment.machine import Machine, duration
 from analysis.inputs.study import Study
+from analysis.log import rough_count
 from analysis.records.provenance import Provenance
 from analysis.records.results import Pilots
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
-from kmc.ensemble.trial import Aim, Trial, choose
+from kmc.ensemble.trial import WORK_PER_SECOND, Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.settings import as_given
 
 _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
+PILOT_WORK = 2**29  # after which a pilot makes do with what it has, if that is enough to go on
 _STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
 PILOTS_SHARE, _MOST_SHARE = 0.5, 0.75  # of max_seconds: what they aim at, and where they are ended
 _OPTIMISM = 4  # estimates of time are good to about this factor
@@ -59,6 +61,11 @@ class Probe:
         """Since the kernels were ready."""
         return 0.0 if self._began is None else time.monotonic() - self._began
 
+    @property
+    def work(self) -> float:
+        """Of the pilots so far."""
+        return WORK_PER_SECOND * sum(self._efforts)
+
     def affords(self, growth: float) -> bool:
         """Whether a pilot that can be done without, and is so many times the dearest so far, fits
         in their share. It goes by work and not by the clock, so that every seed gets one plan."""
@@ -81,9 +88,9 @@ class Probe:
         return InputError(
             f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "
             f"may take {_MOST_SHARE:.0%} of it and are still {aim}. A result takes at least about "
-            f"{duration(self._machine.seconds(trial, samples))} more ({samples:.2g} trajectories "
-            f"of {trial.events:.1g} events), and far longer if the relaxation goes on. Raise the "
-            f"limit, or use a smaller model or a milder quench.{kept}"
+            f"{duration(self._machine.seconds(trial, samples))} more ({rough_count(samples)} "
+            f"trajectories of {rough_count(trial.events)} events), and far longer if the "
+            f"relaxation goes on. Raise the limit, or use a smaller model or a milder quench.{kept}"
         )
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
@@ -110,6 +117,8 @@ class Probe:
             times,
             type(job.estimator).__name__,
             task.burn_in,
+            task.reference,
+            task.recorded.names,
             stream,
             size,
         )

@@ -10,16 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.experiment.footing import prepared_start
 from analysis.experiment.growing import Budget, Growing, cost
-from analysis.experiment.pilot import prepared_start, settling
-from analysis.experiment.planning.outline import NUDGE
+from analysis.experiment.pilot import settling
+from analysis.experiment.planning.outline import NUDGE, can_be_nudged
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.levels import Levelled, levelled
 
 _STEPS = np.array([1, -1, 2, -2])  # of 1/T0, in units of the step
 _FINE, _ROUGH = np.array([8, -8, -1, 1]), np.array([1, -1, 0, 0])  # two stencils for a derivative
@@ -36,26 +36,27 @@ class Response:
         self._step, self._streams = min(0.2 * math.sqrt(tolerance / 0.1), 0.25), iter(range(100))
         self._nudge = 0.0  # its energy, if that is the method
         self._parts: list[Growing] = []
-        if (model := levelled(study.model)) and (nudged := self._nudge_if_cheaper(model)):
-            self._nudge = model.energy_shift(study.jumps.T * NUDGE, study.jumps.T)
+        if can_be_nudged(study) and (nudged := self._nudge_if_cheaper()):
+            self._nudge = study.followed.shift(study.jumps.T * NUDGE, study.jumps.T)
             self._parts = [Growing(budget, nudged, next(self._streams))]
         else:
             self._jump()
 
-    def _nudge_if_cheaper(self, model: Levelled) -> Trial | None:
-        T = self._study.jumps.T
+    def _nudge_if_cheaper(self) -> Trial | None:
+        model, followed, T = self._study.model, self._study.followed, self._study.jumps.T
         nudged = self._budget.trial(self._task(T * NUDGE), "reweighted")
         try:
             model.require_equilibrium(T / (1 + 2 * self._step))
         except InputError:
             return nudged
         jumped = self._budget.trial(self._task(start := T / (1 + self._step)))
-        gain = (model.energy_shift(start, T) / model.energy_shift(T * NUDGE, T)) ** 2
+        gain = (followed.shift(start, T) / followed.shift(T * NUDGE, T)) ** 2
         # The nudge has no bias, which is worth a factor of two.
         return nudged if cost(nudged) * gain < 2 * _STENCIL_COST * cost(jumped) else None
 
     def _task(self, T0: float) -> Task:
-        return Task(self._study.model, *settling(T0, self._study.jumps.T, np.append(0, self.times)))
+        jump = settling(T0, self._study.jumps.T, np.append(0, self.times))
+        return Task(self._study.model, *jump, chosen=self._study.followed)
 
     def _jump(self) -> None:
         study, starts = self._study, self._study.jumps.T / (1 + self._step * _STEPS)

@@ -7,6 +7,7 @@ from analysis.experiment.planning.alone import with_tested_equilibria
 from analysis.experiment.probe import Probe
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
+from analysis.experiment.snapshots import with_snapshots
 from analysis.inputs.study import Study
 from analysis.records.results import Run
 from kmc.errors import InputError
@@ -31,4 +32,9 @@ def execute(study: Study, machine: Machine, journal: Journal) -> Run:
             }
         require_resumable(settings, plan.fingerprint, study, journal.name)
         plan = with_tested_equilibria(plan, study, probe)
-    return sample(plan, earlier, study, machine, journal, notes, probe.seconds)
+    run = sample(plan, earlier, study, machine, journal, notes, probe.seconds)
+    try:
+        return with_snapshots(run, study, machine)
+    except KeyboardInterrupt:  # the samples are whole, and a resumed run takes the snapshots
+        journal.keep(run)
+        raise

@@ -95,7 +95,7 @@ def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, 
     second, companion = _companion(plan, study, trial, seed)
     stride = companion.stride if companion else 1
     job = Job(trial.estimator, seed, size, companion=second, stride=stride)
-    grain = task.model.event_size if task.model.event_size < math.inf else None
+    grain = task.recorded.grain if task.recorded.grain < math.inf else None
     name, kernel = trial.estimator.name, trial.estimator.kernel
     return job, trial, Sampler(name, size, grain, companion, kernel, trial.estimator.rare_events())
 
@@ -124,7 +124,7 @@ def sample(
         "seed": job.seed,
         "estimator": sampler.estimator,
     }
-    if study.model.replica_bundles():  # only spins have a choice
+    if study.model.replica_bundles():  # only lattices have a choice
         table["kernel"] = sampler.kernel
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
 

@@ -1,14 +1,28 @@
 """The [protocol], [ensemble] and [output] tables of a run file."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from numbers import Real
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from kmc.errors import InputError
-from kmc.protocol import MAX_STAGES, History, Jumps, Stage, Time, checked_temperature
-from kmc.settings import ANY_CASE, Positive, Settings, Temperature, Whole
+from kmc.models.network import MAX_OBSERVABLES
+from kmc.protocol import (
+    MAX_STAGES,
+    History,
+    Jumps,
+    Stage,
+    Time,
+    checked_baseline,
+    checked_temperature,
+)
+from kmc.settings import ANY_CASE, Number, Positive, Settings, Temperature, Whole
 
 MAX_POINTS = 10_000
+MAX_SNAPSHOTS = 16
+KOVACS_KEYS = ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time", "baseline", "observable")
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
 
 class Protocol(Settings):
@@ -31,6 +45,16 @@ class Protocol(Settings):
         description="default: until the energy is that of equilibrium at T",
         examples=[50],
     )
+    baseline: Number | Literal["wait"] | None = Field(
+        default=None,
+        description='K* = 0 at this number, or at the end of the "wait"; default: equilibrium',
+        examples=["wait"],
+    )
+    observable: Name | None = Field(
+        default=None,
+        description="what the wait and K* are about; default: the energy",
+        examples=["volume"],
+    )
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = Field(
         default=None,
         description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
@@ -40,10 +64,20 @@ class Protocol(Settings):
         default=None, description="with stages, a state in place of T0", examples=["state name"]
     )
 
+    @field_validator("baseline", mode="before")
+    @classmethod
+    def _a_baseline(cls, given: Any) -> Any:
+        return checked_baseline(given)
+
+    @field_validator("observable")
+    @classmethod
+    def _other_than_the_energy(cls, name: str | None) -> str | None:
+        return None if name is None or name.lower() == "energy" else name
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.stages is not None:
-            for key in ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"):
+            for key in KOVACS_KEYS:
                 if getattr(self, key) is not None:
                     raise InputError(f"protocol.stages replaces protocol.{key}; remove one of them")
             self.history()
@@ -55,7 +89,7 @@ class Protocol(Settings):
         for key in ("T0", "T1"):
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
-        self.jumps()
+        self.jumps().with_baseline(self.baseline)
         return self
 
     @property
@@ -102,7 +136,7 @@ class Sampling(Settings):
         default="auto", description="or direct, reweighted, conditional"
     )
     kernel: Annotated[Literal["auto", "multispin", "rejection_free"], ANY_CASE] = Field(
-        default="auto", description="for spins: or multispin, rejection_free"
+        default="auto", description="for lattices: or multispin, rejection_free"
     )
     seed: Whole | None = Field(default=None, description="default: fresh, and stored", examples=[1])
     theory: bool = Field(default=True, description="false runs the simulation alone")
@@ -115,7 +149,7 @@ class Sampling(Settings):
 
 
 class Output(Settings):
-    """When to record."""
+    """What to record, and when."""
 
     table: ClassVar[str] = "output"
     s_min: Time | None = Field(
@@ -128,6 +162,20 @@ class Output(Settings):
     times: Annotated[tuple[Time, ...], Field(min_length=1, max_length=MAX_POINTS)] | None = Field(
         default=None, description="a list of s (with stages, of t) instead", examples=[[0, 10, 100]]
     )
+
+    observables: Annotated[tuple[Name, ...], Field(max_length=MAX_OBSERVABLES)] | None = Field(
+        default=None,
+        description="beside the energy; default: none of a lattice's, and all of a table's",
+        examples=[["magnetisation", "autocorrelation", "length"]],
+    )
+    snapshots: Annotated[tuple[Time, ...], Field(max_length=MAX_SNAPSHOTS)] | None = Field(
+        default=None, description="of a lattice, at these s (with stages, t)", examples=[[0, 10]]
+    )
+
+    @field_validator("observables", "snapshots", mode="before")
+    @classmethod
+    def _as_a_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str | Real) else given
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -15,7 +15,7 @@ from analysis.inputs.defects import DefectFiles
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.nested import split_key, with_entry
-from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.sections import KOVACS_KEYS, Output, Protocol, Sampling
 from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
 from kmc.errors import InputError
@@ -24,6 +24,7 @@ from kmc.models.spins.glass import SpinGlass
 from kmc.models.two_level.defects import REPLACED_KEYS
 from kmc.models.two_level.listed import TLS
 from kmc.protocol import Jumps, scaled
+from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
 
 MAX_RUN_FILE_BYTES = 4_000_000
@@ -36,7 +37,7 @@ _REPLACES = {
     "model.bonds": LATTICE_KEYS,
     "model.defects": REPLACED_KEYS,
     "model.energies": ("size", "density", "width", "seed"),
-    "protocol.stages": ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time"),
+    "protocol.stages": KOVACS_KEYS,
     "protocol.start": ("T0",),
     "protocol.t0": ("T0_ratio", "start"),
     "protocol.t1": ("T1_ratio",),
@@ -234,7 +235,17 @@ class Study:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the model's physics, also where that comes from files or a function."""
-        return self.model.fingerprint(self.temperatures)
+        return self.model.fingerprint(self.temperatures) + self.quantities.digest
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        """What a run records. Refuses one that the model does not have."""
+        return Quantities.of(self.model, self.protocol.observable, self.output.observables)
+
+    @property
+    def followed(self) -> Quantities:
+        """Only the one that the Kovacs condition and K* are about."""
+        return self.quantities.only_followed
 
     @property
     def jumps(self) -> Jumps:

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from analysis.presentation.page import Picture
 from analysis.presentation.style import PALETTE
@@ -78,10 +79,25 @@ def _name_the_power(axes: Axes) -> None:
         axes.set_ylabel(f"{name} ({factor} {unit}" if bracket else f"{name} / {factor}")
 
 
+def _spread_the_ticks(axes: Axes) -> None:
+    """Long numbers along a linear axis would run together."""
+    largest = max(map(abs, axes.get_xlim()))
+    is_automatic = isinstance(axes.xaxis.get_major_locator(), AutoLocator)
+    if axes.get_xscale() == "linear" and is_automatic and not 1e-2 < largest < 5e3:
+        axes.locator_params("x", nbins=3)
+        axes.xaxis.set_major_formatter(lambda x, _: _compact(x))
+
+
+def _compact(x: float) -> str:
+    mantissa, _, power = f"{x:.4g}".partition("e")
+    return rf"${mantissa} \times 10^{{{int(power)}}}$" if power else mantissa
+
+
 def drawn(picture: Picture) -> StyledFigure:
     with _styled():
         figure = StyledFigure((picture.width, picture.height), layout="constrained")
         picture.draw(figure)
         for axes in figure.get_axes():
             _name_the_power(axes)
+            _spread_the_ticks(axes)
     return figure

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from analysis.presentation.labels import TIME
-from analysis.presentation.page import Trace
+from analysis.presentation.labels import TIME, quantity_label, with_unit
 from analysis.presentation.style import (
     DIRECT,
     DIRECT_NAME,
@@ -20,33 +20,92 @@ from analysis.presentation.style import (
     method_key,
     points,
     shared_legend,
+    time_axis,
     tinted,
+    zoom_on_humps,
 )
+from analysis.records.plan import Quench, SimulatedQuench
+from kmc.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 # Sweeps of these leave the direct quench as it is.
-FAMILY_SETTINGS = {"protocol.T1", "protocol.T1_ratio", "protocol.waiting_time"}
+FAMILY_SETTINGS = {"protocol.T1", "protocol.T1_ratio", "protocol.waiting_time", "protocol.baseline"}
+_BEFORE = 300  # the axis begins this factor before the shortest wait
 
 
-def family_figure(traces: Sequence[Trace], figure: FigureBase) -> None:
-    axes, direct = figure.subplots(), []
-    for trace, colour in zip(traces, colours(len(traces)), strict=True):
-        assert trace.quench and trace.exact is not None
-        after, wait, during, approach = trace.quench
-        t = wait[-1] + trace.times
-        axes.plot(wait, approach, color=colour, linewidth=0.6, alpha=0.5)
-        whole = np.append(wait[-1], t), np.append(approach[-1], trace.exact)
-        line(axes, *whole, label=trace.label, **tinted(EXACT, colour))
-        points(axes, t, trace.kmc, trace.kmc_error, 40, color=colour, markersize=2.4)
-        direct += [(wait, during), (t, after)]
-    t, energy = np.hstack(direct)
-    order = t.argsort()
-    axes.plot(t[order], energy[order], label=DIRECT_NAME, **DIRECT)
-    hump_axes(axes, t[np.isfinite(t)])
-    waits = [trace.quench.wait_t[-1] for trace in traces if trace.quench]
-    earliest = max(min(filter(None, waits), default=0) / 300, np.nanmin(t))
+class Member(NamedTuple):
+    """One hump, against the total time and on the scale of its own K*."""
+
+    label: str
+    baseline: float
+    unit: float  # of the quantity, for one of K*
+    wait: tuple[Array, Array]
+    t: Array
+    exact: Array
+    kmc: Array
+    kmc_error: Array
+    direct: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, cut: xr.Dataset, label: str) -> Member | None:
+        """From one point of a sweep, if it has a hump to draw."""
+        quench, simulated = Quench.within(cut), SimulatedQuench.within(cut)
+        by = "exact" if quench and known(quench.wait_t) else "kmc"
+        baseline, unit = 0.0, 1.0
+        if "height" in cut and (K_max := cut.K_max.sel(by=by).item()):
+            baseline, unit = cut.baseline.sel(by=by).item(), cut.height.sel(by=by).item() / K_max
+        t = cut.t_w.sel(by=by).item() + cut.s.values
+        if quench and by == "exact":
+            wait = quench.wait_t, quench.wait_exact
+            direct = (
+                np.append(wait[0], t),
+                np.append(quench.wait_direct_quench, quench.direct_quench),
+            )
+        elif cut.resolved and "approach_t" in cut:
+            wait, direct = (cut.approach_t.values, cut.approach_kmc.values), (t[:0], t[:0])
+            wait = wait[0], (wait[1] - baseline) / unit
+            if simulated:
+                direct = simulated.quench_t, (simulated.quench_kmc - baseline) / unit
+        else:
+            return None
+        kmc = cut.kmc.values if cut.resolved else np.nan * t
+        return cls(
+            label, baseline, unit, wait, t, cut.exact.values, kmc, cut.kmc_error.values, direct
+        )
+
+
+def family_figure(
+    members: Sequence[Member], own_unit: bool, quantity: str, energy: str, figure: FigureBase
+) -> None:
+    """Humps from different baselines are drawn in the quantity's `own_unit`."""
+    axes, directs, humps = figure.subplots(), [], list[Array]()
+    for member, colour in zip(members, colours(len(members)), strict=True):
+        zero, unit = (member.baseline, member.unit) if own_unit else (0.0, 1.0)
+        (before, approach), t = member.wait, member.t
+        exact, kmc = zero + unit * member.exact, zero + unit * member.kmc
+        axes.plot(before, zero + unit * approach, color=colour, linewidth=0.6, alpha=0.5)
+        axes.plot([], [], label=member.label, **tinted(EXACT, colour))
+        if known(exact):
+            joined = np.append(before[-1], t), np.append(zero + unit * approach[-1], exact)
+            line(axes, *joined, **tinted(EXACT, colour))
+        points(axes, t, kmc, abs(unit) * member.kmc_error, 40, color=colour, markersize=2.4)
+        directs.append((member.direct[0], zero + unit * member.direct[1]))
+        humps += [np.array([zero]), exact, kmc]
+    # The exact ones all lie on one curve. Of simulated ones, the longest is drawn.
+    solved = [each for each, member in zip(directs, members, strict=True) if known(member.exact)]
+    t, direct = np.hstack(solved) if solved else max(directs, key=lambda d: np.nanmax([0, *d[0]]))
+    line(axes, t[t.argsort()], direct[t.argsort()], label=DIRECT_NAME, **DIRECT)
+
+    times = np.concatenate([t, *(member.t for member in members)])
+    (time_axis if own_unit else hump_axes)(axes, times[np.isfinite(times)])
+    if own_unit:
+        axes.set_ylabel(with_unit(quantity_label(quantity), "exact", energy))
+    start = members[0].baseline + members[0].unit if own_unit else 1.0
+    zoom_on_humps(axes, np.concatenate(humps), start)
+    waits = [np.nanmax(member.wait[0]) for member in members]
+    earliest = max(min(filter(None, waits), default=0) / _BEFORE, np.nanmin(times))
     axes.set(xlabel=f"total {TIME}", xlim=(earliest or None, None))
-    method_key(axes, False, False, any(known(trace.kmc) for trace in traces))
+    method_key(axes, False, False, any(known(member.kmc) for member in members))
     shared_legend(figure, loc="outside right center")

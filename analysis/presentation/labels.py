@@ -43,6 +43,7 @@ _MODELS = {
     "fa": "Fredrickson–Andersen",
     "spin_glass": "spin glass",
     "trap": "traps",
+    "potts": "Potts",
 }
 _MOST_DIFFERENCES = 3
 _OF_STAGE = re.compile(r"protocol\.stages[.\[](\d+)\]?\.(\w+)")
@@ -52,6 +53,11 @@ def literal(text: str) -> str:
     """A user's text as a label: never mathematics, never hidden from the legend, never endless."""
     text = text if len(text) <= 40 else text[:19] + "…" + text[-20:]
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def quantity_label(name: str) -> str:
+    words = {"energy": ENERGY, "magnetisation_squared": "magnetisation²"}
+    return words.get(name, name)
 
 
 def setting_name(key: str, *, drawn: bool = False) -> str:
@@ -119,6 +125,8 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
     sampling = [
         f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")
     ]
+    # Whoever compares humps wants to see the temperatures that differ, needed or not.
+    protocol = [f"protocol.{key}" for key in ("T0", "T1", "T", "waiting_time")]
     chosen: list[str] = []
 
     def kinds(keys: list[str]) -> int:
@@ -128,6 +136,8 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
         readable = all(len(setting_value(key, each.get(key))) <= 24 for each in flat)
         if readable and kinds([*chosen, key]) > kinds(chosen):
             chosen.append(key)
-    picked = [{key: each[key] for key in chosen if key in each} for each in flat]
     told_apart = kinds(chosen) == len(flat) and len(chosen) <= _MOST_DIFFERENCES
+    if all("protocol.T" in each for each in flat):
+        chosen += [key for key in protocol if key not in chosen and kinds([key]) > 1]
+    picked = [{key: each[key] for key in chosen if key in each} for each in flat]
     return picked if told_apart and all(picked) else None

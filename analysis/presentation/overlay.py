@@ -70,7 +70,7 @@ def overlay(
     if all(trace.thermogram for trace in traces):
         return ramps_figure(traces, figure)
     panels = windows(traces)
-    row: list[Axes] = list(figure.subplots(1, len(panels), sharey=True, squeeze=False)[0])
+    row: list[Axes] = list(figure.subplots(1, len(panels), squeeze=False)[0])
     row[0].set_yscale(yscale)
     for axes, (stage, parts) in zip(row, panels.items(), strict=True):
         for trace, window, colour in zip(traces, parts, colours(len(traces)), strict=True):

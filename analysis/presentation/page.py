@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from analysis.records.findings import Figures, Simulated
-from analysis.records.plan import Quench
 from analysis.records.results import Result, Thermogram
 from kmc.arrays import Array
 
@@ -68,7 +67,6 @@ class Trace:
     kmc_error: Array | None = None
     stages: tuple[Array, Array] | None = None  # each point's stage, and its time within that
     thermogram: Thermogram | None = None
-    quench: Quench | None = None
     unit: str = ""  # of energy
 
 
@@ -110,9 +108,9 @@ def measured(value: float | None, error: float | None) -> str:
 
 
 def method_table(
-    exact: Figures | None, linear: Figures | None, kmc: Figures | None = None
+    exact: Figures | None, linear: Figures | None, kmc: Figures | None = None, height: str = ""
 ) -> Table:
-    """t_w, s_k and K_max by method."""
+    """t_w, s_k and K_max by method, and under the heading `height` that in its own unit."""
 
     def cells(figures: Figures) -> list[str]:
         return list(map(measured, figures.values, figures.errors))
@@ -129,11 +127,19 @@ def method_table(
         rows.append(["simulation" + " (unresolved)" * (not kmc.resolved), t_w, s_k, K_max])
     elif kmc:
         rows.append(["simulation", *cells(kmc)])
+    headings = ["method", "t_w", "s_k", "K_max"]
+    if height and any(each and each.height for each in (exact, kmc)):
+        headings.append(height)
+        for row, figures in zip(rows, filter(None, (exact, linear, kmc)), strict=True):
+            has_error = figures.height_error
+            row.append(
+                measured(figures.height, has_error) if has_error else number(figures.height, 4)
+            )
     uncertain = any("±" in cell for row in rows for cell in row)
     note = "± is one standard error" + (
         "; [ ] is a 95% interval." if any("[" in row[2] for row in rows) else "."
     )
-    return Table("The hump", ["method", "t_w", "s_k", "K_max"], rows, note * uncertain, True)
+    return Table("The hump", headings, rows, note * uncertain, True)
 
 
 def chief_warnings(result: Result) -> list[str]:

@@ -46,6 +46,7 @@ def _section(title: str, result: Result, page: Page) -> dict[str, Any]:
         "title": title,
         "page": page,
         "warnings": chief_warnings(result),
+        "notes": result.summary.notes,
         "settings": tomli_w.dumps(plain(result.repeating_settings)),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }

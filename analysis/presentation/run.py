@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.presentation import run_figures
 from analysis.presentation.labels import with_unit
+from analysis.presentation.lattices import observables_picture, with_snapshots
 from analysis.presentation.page import (
     Page,
     Picture,
@@ -22,6 +23,9 @@ from analysis.presentation.style import known
 from analysis.records.findings import Comparison, Simulated
 from analysis.records.results import Run
 from analysis.statistics.agreement import SIGNIFICANCE
+from kmc.arrays import Array
+
+_GROUPS_TO_CONVERGE = 16  # with fewer, there are no nested subsets to compare
 
 _WORDING = {
     "agrees": "agrees with",
@@ -83,7 +87,7 @@ def _statistics(kmc: Simulated) -> list[Table]:
     note = ""
     if kmc.gain:
         rows.append(["gain over direct sampling", f"a factor of {kmc.gain:.2g} in variance"])
-        note = "Direct sampling's variance is taken as that of the energy in equilibrium at T."
+        note = "Direct sampling's variance is taken as that in equilibrium at T."
     return [*tables, Table("Sampling", [], rows, note)]
 
 
@@ -94,19 +98,26 @@ def _curves(run: Run) -> list[Table | Picture]:
     if found.kmc and found.exact:
         caption += "Residuals from the exact curve share trajectories, so they wander together."
     if run.plan.hump:
+        name, baseline = run.plan.followed, run.plan.baseline
+        zero = {None: "equilibrium at T", "wait": "its value at the end of the wait"}.get(baseline)  # type: ignore[arg-type]
         caption = (
-            "(a) The protocol and the energy. (b) The hump: K* is the energy above equilibrium at "
-            f"T, in units of E_eq(T0) − E_eq(T). {caption}"
+            f"(a) The protocol and the {name}. (b) The hump: K* is 0 at "
+            f"{zero or f'the baseline of {baseline:g}'}, and 1 in equilibrium at T0. {caption}"
         )
         picture = Picture("kovacs.png", "Curves", caption, partial(run_figures.kovacs_figure, run))
         if not any(found.by_method):
             return [picture]
-        return [method_table(found.exact, found.linear, found.kmc), picture]
+        height = run_figures.quantity_heading(run, f"height in {name}")
+        return [
+            method_table(found.exact, found.linear, found.kmc, height),
+            with_snapshots(picture, run),
+        ]
     t, kmc, error, exact = (float(curve[-1]) for curve in (run.plan.times, *curves))
     row = [number(t), number(exact), measured(kmc, error)]
     headings = [with_unit(name, "exact", run.provenance.unit) for name in ("exact", "simulation")]
     end = Table("The mean energy at the end", ["t", *headings], [row], headline=True)
     history = Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run))
+    history = with_snapshots(history, run)
     if not run.thermogram:
         return [end, history]
     return [end, *_ramps(run), replace(history, file="history.png", title="Against time")]
@@ -132,12 +143,29 @@ def _ramps(run: Run) -> list[Table | Picture]:
     return [Table("The overshoot", headings, rows, headline=True), picture] if rows else [picture]
 
 
+def _heights(run: Run) -> dict[str, Array]:
+    """A hump's curves in the quantity's own unit, from its baseline."""
+    if not run.plan.hump:
+        return {}
+    (_, simulated), (_, exact) = map(run.own_unit, (run.summary.kmc, run.summary.exact))
+    return {
+        "kmc_height": simulated * run.curves.kmc,
+        "kmc_height_error": abs(simulated) * run.curves.kmc_error,
+        "exact_height": exact * run.curves.exact,
+    }
+
+
 def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
     columns |= run.thermogram._asdict() if run.thermogram else {}
     units = unit_columns("" if plan.hump else run.provenance.unit, len(plan.times))
-    spreadsheets: dict[str, dict[str, Any]] = {"curves.csv": columns | units}
+    spreadsheets: dict[str, dict[str, Any]] = {"curves.csv": columns | units | _heights(run)}
+    if simulated := plan.simulated_quench:
+        names = "t", "direct_quench_kmc", "direct_quench_kmc_error"
+        (baseline, unit), (t, mean, error) = run.own_unit(run.summary.kmc), simulated
+        values = t, (mean - baseline) / unit, error / abs(unit)
+        spreadsheets["direct.csv"] = dict(zip(names, values, strict=True))
     if quench := plan.quench:
         spreadsheets["direct.csv"] = {
             "t": np.append(quench.wait_t, quench.wait_t[-1] + plan.times),
@@ -145,14 +173,7 @@ def run_page(run: Run) -> Page:
             "exact": np.append(quench.wait_exact, run.curves.exact),
         }
     if plan.observables:
-        rows, across = run_figures.observables_shape(run)
-        draw, size = (
-            partial(run_figures.observables_figure, run),
-            (2.2 * rows + 0.3, min(3.5 * across, 7)),
-        )
-        parts.append(
-            Picture("observables.png", "Observables", "The ensemble's mean of each.", draw, *size)
-        )
+        parts.append(observables_picture(run, run_figures.trace_of(run)))
         spreadsheets["observables.csv"] = times | {
             f"{name} {column}": curves[index]
             for index, name in enumerate(plan.observables)
@@ -160,7 +181,8 @@ def run_page(run: Run) -> Page:
         }
     if kmc := run.summary.kmc:
         parts += _statistics(kmc)
-        if kmc.trajectories > 8 and (
+        groups = np.count_nonzero(run.ensemble.tally.group_counts) if run.ensemble else 0
+        if groups >= _GROUPS_TO_CONVERGE and (
             kmc.K_max_error if plan.hump else np.nan_to_num(run.curves.kmc_error[-1])
         ):
             caption = "Nested subsets of the same trajectories, so the points are correlated."

@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.presentation.labels import ENERGY, TIME, literal, settings_label, with_unit
+from analysis.presentation.labels import (
+    ENERGY,
+    TIME,
+    literal,
+    quantity_label,
+    settings_label,
+    with_unit,
+)
 from analysis.presentation.overlay import stage_axis, windows
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
+    BAND,
     DIRECT,
     DIRECT_NAME,
     DOTS,
@@ -32,6 +40,8 @@ from analysis.presentation.style import (
     points,
     shared_legend,
     time_axis,
+    tinted,
+    zoom_on_humps,
 )
 from analysis.records.plan import Located
 from analysis.records.results import Curves, Run
@@ -88,35 +98,55 @@ def _fine(run: Run) -> Marks | None:
     return run.plan.hump.fine if isinstance(run.plan.hump, Located) else None
 
 
-def _energy(axes: Axes, run: Run, t_w: float, end: float) -> None:
-    plan, origin, kmc = run.plan, run.plan.origin[0], run.summary.kmc
-    if (fine := _fine(run)) and plan.exact and plan.exact.fine is not None:
-        t, energy = plan.history.clock(fine), origin + plan.scale * plan.exact.fine
-        axes.plot(np.append(-_LEAD * end, t), np.append(energy[0], energy), **EXACT)
+def _direct_quench(axes: Axes, run: Run, t_w: float) -> None:
+    plan = run.plan
     if quench := plan.quench:
         t = np.append(quench.wait_t, t_w + plan.times)
-        energy = origin + plan.scale * np.append(quench.wait_direct_quench, quench.direct_quench)
-        axes.plot(t, energy, label=DIRECT_NAME, **DIRECT)
-        corner = "upper right" if plan.scale > 0 else "lower right"
-        legend(axes, loc=corner, frameon=True, framealpha=1, edgecolor="none", borderpad=0.2)
-    if run.ensemble and kmc and (kmc.K_max_error or np.inf) < 1:
-        tally, waiting = run.ensemble.tally, np.flatnonzero(plan.marks[0] <= t_w)
-        t = np.append(plan.marks[0][waiting], t_w + plan.times)
-        energy = origin + np.append(tally.mean[0, waiting], plan.scale * run.curves.kmc)
-        error = np.append(tally.error[0, waiting], abs(plan.scale) * run.curves.kmc_error)
+        shares = np.append(quench.wait_direct_quench, quench.direct_quench)
+        axes.plot(t, plan.origin[0] + plan.scale * shares, label=DIRECT_NAME, **DIRECT)
+    elif simulated := plan.simulated_quench:
+        t, mean, error = simulated
+        axes.plot(t, mean, label=DIRECT_NAME, **DIRECT)
+        axes.fill_between(t, mean - error, mean + error, **tinted(BAND, GREY))
+    corner = "upper right" if plan.scale > 0 else "lower right"
+    legend(axes, loc=corner, frameon=True, framealpha=1, edgecolor="none", borderpad=0.2)
+
+
+def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
+    """In its own unit, against the total time."""
+    plan, kmc, after = run.plan, run.summary.kmc, t_w + run.plan.times <= end
+    baseline, unit = run.own_unit(run.summary.exact or kmc)
+    humps = [np.zeros(1), run.curves.exact[after]]
+    if (fine := _fine(run)) and plan.exact and plan.exact.fine is not None:
+        t, exact = plan.history.clock(fine), baseline + unit * plan.exact.fine
+        axes.plot(np.append(-_LEAD * end, t), np.append(exact[0], exact), **EXACT)
+    _direct_quench(axes, run, t_w)
+    if (wait := run.simulated_wait) and kmc and (kmc.K_max_error or np.inf) < 1:
+        zero, step = run.own_unit(kmc)
+        t, mean = (
+            np.append(wait[0], t_w + plan.times),
+            np.append(wait[1], zero + step * run.curves.kmc),
+        )
+        error = np.append(wait[2], abs(step) * run.curves.kmc_error)
         # One point for each stretch of the axis: the marks crowd just after t_w.
         shown = np.unique(np.floor(np.minimum(t / end, 2) * _ENERGY_POINTS), return_index=True)[1]
         shown = shown[t[shown] <= end]
-        points(axes, t[shown], energy[shown], error[shown])
-    axes.axhline(origin, **GUIDE)
+        points(axes, t[shown], mean[shown], error[shown])
+        humps += [run.curves.kmc[after]] * kmc.resolved
+    if not plan.exact or plan.baseline is not None or plan.history.T0 == INFINITE:
+        zoom_on_humps(axes, baseline + unit * np.concatenate(humps), baseline + unit)
+    axes.axhline(baseline, **GUIDE)
     axes.axvline(t_w, **GUIDE)
     place = ("data", "axes fraction")
     axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.5), xycoords=place, color=GREY)
-    axes.set(
-        xlim=(-_LEAD * end, end),
-        xlabel=TIME,
-        ylabel=with_unit(ENERGY, "exact", plan.provenance.unit),
-    )
+    axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=quantity_heading(run, drawn=True))
+
+
+def quantity_heading(run: Run, name: str = "", *, drawn: bool = False) -> str:
+    """The followed quantity, or that name for it, with its unit."""
+    followed = run.plan.followed
+    name = name or (literal if drawn else str)(quantity_label(followed))
+    return with_unit(name, "exact", run.provenance.unit if followed == "energy" else "")
 
 
 def _scores(curves: Curves) -> Array:
@@ -164,7 +194,7 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     _temperatures(
         panels["a"], plan.history.model_copy(update={"stages": stages}), end, run.provenance.unit
     )
-    _energy(panels["b"], run, t_w, end)
+    _quantity(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
     panels["c"].set_title("(b)")
@@ -184,7 +214,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
     graphed = None in panels and (len(history.stages) > 1 or history.has_ramps)
     heights = [1] * graphed + [3] + [1] * known(scores)
     grid = figure.subplots(
-        len(heights), len(panels), sharex="col", sharey="row", squeeze=False, height_ratios=heights
+        len(heights), len(panels), sharex="col", squeeze=False, height_ratios=heights
     )
     for column, (stage, [(shown, x)]) in zip(grid.T, panels.items(), strict=True):
         main = column[int(graphed)]
@@ -192,6 +222,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
         points(main, x, curves.kmc[shown], curves.kmc_error[shown], label=KMC_NAME)
         if known(scores):
             _residuals(column[-1], x, scores[shown])
+            column[-1].sharey(grid[-1, 0])
         if graphed:
             _temperatures(column[0], history, float(x[-1]), run.provenance.unit)
             column[-1].set_xlabel(TIME)
@@ -211,30 +242,6 @@ def _scales(history: History, t: Array) -> Array:
     durations = [stage.duration for stage in history.stages if stage.duration]
     growing = not history.has_ramps and len(durations) > 1 and durations[-1] > 30 * durations[0]
     return t[t > 0] if growing else t[:0]
-
-
-def observables_shape(run: Run) -> tuple[int, int]:
-    """Rows and columns: for a history with several panels, each observable gets a row."""
-    count, panels = len(run.plan.observables), len(windows([trace_of(run)]))
-    return (count, panels) if panels > 1 else (-(-count // 3), min(count, 3))
-
-
-def observables_figure(run: Run, figure: FigureBase) -> None:
-    panels, cells = windows([trace_of(run)]), figure.add_gridspec(*observables_shape(run))
-    for index, name in enumerate(run.plan.observables):
-        kmc, error, exact = (curve[index] for curve in run.observed)
-        first = None
-        for column, (stage, [(shown, x)]) in enumerate(panels.items()):
-            axes = figure.add_subplot(cells[index * len(panels) + column], sharey=first)
-            line(axes, x, exact[shown], label=EXACT_NAME, **EXACT)
-            points(axes, x, kmc[shown], error[shown], 40, label=KMC_NAME)
-            if run.plan.hump:
-                time_axis(axes, x)
-            else:
-                stage_axis(axes, stage, x)
-            first = first or axes
-            first.set_ylabel(literal(name))
-    shared_legend(figure, loc="outside upper right", ncols=2)
 
 
 def convergence_figure(run: Run, figure: FigureBase) -> None:

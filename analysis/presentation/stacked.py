@@ -3,7 +3,6 @@
 import xarray as xr
 
 from analysis.presentation.page import Trace
-from analysis.records.plan import Quench
 from analysis.records.results import Thermogram
 from kmc.arrays import Array
 
@@ -25,6 +24,5 @@ def stacked_trace(cut: xr.Dataset, label: str, unit: str = "") -> Trace:
         curve("kmc_error"),
         (cut.stage.values, cut.stage_time.values) if "stage" in cut else None,
         Thermogram.within(cut),
-        Quench.within(cut),
         unit,
     )

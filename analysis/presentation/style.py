@@ -26,6 +26,8 @@ GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "zorder": 0}
 
 EXACT_NAME, LINEAR_NAME, KMC_NAME = "exact", "linear response", "simulation"
 DIRECT_NAME = "direct quench"
+# In heights of a hump: a start that is so far away flattens it, and so much is shown instead.
+_FLATTENED, _HEADROOM = 6, 2.5
 
 
 def tinted(style: dict[str, Any], colour: Any) -> dict[str, Any]:
@@ -133,3 +135,14 @@ def hump_axes(axes: Axes, s: Array) -> None:
     axes.set_ylabel("$K^*$")
     if axes.get_yscale() == "linear":
         axes.axhline(0, **GUIDE)
+
+
+def zoom_on_humps(axes: Axes, humps: Array, start: float) -> None:
+    """Where the way down from the `start` would flatten them, most of it is left out."""
+    if not len(humps := humps[np.isfinite(humps)]) or not (span := np.ptp(humps)):
+        return
+    low, high = humps.min(), humps.max()
+    if start > high + _FLATTENED * span:
+        axes.set_ylim(low - span / 4, high + _HEADROOM * span)
+    elif start < low - _FLATTENED * span:
+        axes.set_ylim(low - _HEADROOM * span, high + span / 4)

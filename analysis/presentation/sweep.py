@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from analysis.presentation.family import FAMILY_SETTINGS, family_figure
+from analysis.presentation.family import FAMILY_SETTINGS, Member, family_figure
 from analysis.presentation.labels import (
     FIGURE_LABELS,
     distinct_labels,
@@ -112,7 +113,7 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
             (exact, linear, _), (kmc, bars) = cut[name].values.T, _simulated(cut, name)
             colour: dict[str, Any] = {"color": f"C{index}"} if len(cuts) > 1 else {}
             named = [""] * 3 if colour else [EXACT_NAME, LINEAR_NAME, KMC_NAME]
-            if colour:
+            if colour and any(map(known, (exact, linear, kmc))):
                 axes.plot([], [], label=label, **EXACT | colour)
             dash = {"marker": "_", "markersize": 9, "linestyle": ""} if names or len(x) < 2 else {}
             line(axes, x, exact, label=named[0], **EXACT | colour | dash)
@@ -160,7 +161,12 @@ def _columns(sweep: Sweep) -> dict[str, Any]:
         columns["kmc_s_k_low"], columns["kmc_s_k_high"] = arrays.s_k_interval.values.reshape(
             -1, 2
         ).T
-    return columns | unit_columns(sweep.provenance.unit, status.size)
+    columns |= unit_columns(sweep.provenance.unit, status.size)
+    if "height" in arrays:
+        for name, by in product(("baseline", "height"), ("exact", "kmc")):
+            columns[f"{by}_{name}"] = arrays[name].sel(by=by).values.ravel()
+        columns["kmc_height_error"] = arrays.height_error.values.ravel()
+    return columns
 
 
 def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
@@ -185,6 +191,17 @@ def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
         "status",
     ]
     return Table("Points", headings, rows, "sweep.csv holds every point and every column.")
+
+
+def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
+    members = list(filter(None, (Member.of(cut, label) for label, cut in cuts.items())))
+    protocol = sweep.provenance.settings["protocol"]
+    own_unit = "baseline" in protocol or "protocol.baseline" in sweep.summary.settings
+    quantity = protocol.get("observable", "energy")
+    unit = sweep.provenance.unit if quantity == "energy" else ""
+    caption = "Each hump rises to meet the direct quench from T0 to T. Thin lines are the waits."
+    draw = partial(family_figure, members, own_unit, literal(quantity), unit)
+    return [Picture("family.png", "The family", caption, draw)] * bool(members)
 
 
 def sweep_page(sweep: Sweep) -> Page:
@@ -213,20 +230,16 @@ def sweep_page(sweep: Sweep) -> Page:
                 "sweep.png", "Along the sweep", caption, partial(figures_along, {"": sweep}), 2.7
             )
         )
-    traces = []
+    traces, cuts = [], {}
     if "exact" in arrays:
         cuts = _cuts(sweep, list(map(str, arrays.status.dims)), found.settings)
         traces = [stacked_trace(cut, label, sweep.provenance.unit) for label, cut in cuts.items()]
-        traces = [trace for trace in traces if known(trace.times)]
+        traces = [
+            trace for trace in traces if any(map(known, (trace.exact, trace.linear, trace.kmc)))
+        ]
     if traces:
         caption = f"Up to {_MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
-    solved = [trace for trace in traces if trace.quench and known(trace.quench.wait_t)]
-    if solved and set(found.settings) <= FAMILY_SETTINGS:
-        caption = (
-            "Each hump rises to meet the direct quench from T0 to T. Thin lines are the waits."
-        )
-        parts.insert(
-            0, Picture("family.png", "The family", caption, partial(family_figure, solved))
-        )
+    if "s" in arrays and set(found.settings) <= FAMILY_SETTINGS:
+        parts[:0] = _family(sweep, cuts)
     return Page(finding, [*parts, _points_table(sweep, columns)], {"sweep.csv": columns}, traces)

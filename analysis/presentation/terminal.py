@@ -34,3 +34,5 @@ def show(result: Result, as_json: bool) -> None:
         work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
         how = kmc.estimator + ", multispin" * (kmc.kernel == "multispin")
         console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
+    for note in result.summary.notes:
+        console.print(f"Note: {note}", style="dim", soft_wrap=True)

@@ -21,6 +21,7 @@ class Summary(Record):
     """What `--json` prints."""
 
     warnings: list[str]
+    notes: list[str] = []  # what is normal for the model
     partial: bool = False
     units: dict[str, str] | None = None
 
@@ -38,6 +39,10 @@ class Figures(Record):
     t_w_error: float | None = None
     s_k_error: float | None = None
     K_max_error: float | None = None
+    # In the quantity's own unit: where K* is 0, and how far the hump goes from there.
+    baseline: float | None = None
+    height: float | None = None
+    height_error: float | None = None
 
     @property
     def values(self) -> tuple[float | None, ...]:

@@ -12,7 +12,7 @@ from analysis.records.findings import Predicted
 from analysis.records.provenance import Provenance
 from kmc.arrays import Array, Indices
 from kmc.estimators.rare import RareEvents
-from kmc.protocol import History, Marks
+from kmc.protocol import Baseline, History, Marks, checked_baseline
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,6 +41,19 @@ class Quench(NamedTuple):
     @classmethod
     def within(cls, arrays: "xr.Dataset") -> Self | None:
         return cls(*(arrays[name].values for name in cls._fields)) if "wait_t" in arrays else None
+
+
+class SimulatedQuench(NamedTuple):
+    """The followed quantity in its own unit, after a single jump from T0 to T. Each field is a
+    variable of the dataset."""
+
+    quench_t: Array
+    quench_kmc: Array
+    quench_kmc_error: Array
+
+    @classmethod
+    def within(cls, arrays: "xr.Dataset") -> Self | None:
+        return cls(*(arrays[name].values for name in cls._fields)) if "quench_t" in arrays else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +150,18 @@ class Plan:
     equilibrium: Array | None = None  # [mark], with ramps: its energy; NaN where it is not known
     quench: Quench | None = None
     sampler: Sampler | None = None  # chosen when sampling begins
+    notes: tuple[str, ...] = ()
+    sampled_start: bool = False  # whether the samples' first mark says where K* is 1
+    simulated_quench: SimulatedQuench | None = None
+
+    @property
+    def baseline(self) -> Baseline:
+        return checked_baseline(self.provenance.settings["protocol"].get("baseline"))
+
+    @property
+    def followed(self) -> str:
+        """The quantity of the curves."""
+        return str(self.provenance.settings["protocol"].get("observable", "energy"))
 
     @property
     def axis(self) -> Literal["s", "t"]:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
-from analysis.records.findings import RunSummary, Summary
+from analysis.records.findings import Figures, RunSummary, Summary
 from analysis.records.plan import Plan
 from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array
@@ -42,6 +43,14 @@ class Thermogram(NamedTuple):
         return cls(*(arrays[name].values for name in cls._fields))
 
 
+class Snapshots(NamedTuple):
+    """Of one trajectory."""
+
+    times: Array  # s, or t
+    lattices: NDArray[np.uint8]  # [snapshot, x, y, z], with as many axes as it has: indices of
+    values: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """A plan with its sums, and what they say. A checkpoint is a partial one."""
@@ -55,10 +64,26 @@ class Run:
     observed: Curves  # [observable, time]
     summary: RunSummary
     thermogram: Thermogram | None = None
+    snapshots: Snapshots | None = None
 
     @property
     def provenance(self) -> Provenance:
         return self.plan.provenance
+
+    def own_unit(self, figures: Figures | None) -> tuple[float, float]:
+        """By those figures, the quantity where K* is 0, and its change from there to K* = 1."""
+        if figures and figures.baseline is not None and figures.height and figures.K_max:
+            return figures.baseline, figures.height / figures.K_max
+        return float(self.plan.origin[0]), self.plan.scale
+
+    @property
+    def simulated_wait(self) -> tuple[Array, Array, Array] | None:
+        """Of a hump: times up to t_w, and the quantity there with its error."""
+        if not (self.ensemble and self.summary.kmc and self.plan.hump):
+            return None
+        tally, times = self.ensemble.tally, self.plan.marks[0]
+        marks = np.flatnonzero(times <= (self.summary.kmc.t_w or self.plan.hump.t_w))
+        return times[marks], self.plan.origin[0] + tally.mean[0, marks], tally.error[0, marks]
 
     @property
     def repeating_settings(self) -> Tables:

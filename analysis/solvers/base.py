@@ -27,6 +27,10 @@ class OutOfReach(Exception):
     """This solver cannot handle the problem. Another may."""
 
 
+class TooLarge(OutOfReach):
+    """No solver can, as is normal for a model of its size."""
+
+
 class Relaxation(ABC):
     """One vector, evolving at one temperature. Times are arrays."""
 
@@ -155,10 +159,11 @@ class Solver(ABC, Generic[Prepared]):
 class ChainSolver(Solver[Prepared]):
     """Works in float64 on the probabilities of a chain's states."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, values: Array | None = None) -> None:
+        """With `values` for the states, it follows those in place of the energy."""
         super().__init__()
-        self.chain = chain
-        self.energies = chain.level_energies - chain.level_energies.min()
+        values = chain.level_energies if values is None else values
+        self.chain, self.energies = chain, values - values.min()
 
     def generator(self, T: float) -> Sparse:
         rates = self.chain.rates(T)

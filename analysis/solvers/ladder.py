@@ -1,25 +1,29 @@
 """Which solvers suit a model, cheapest first."""
 
+import math
 from typing import Any
 
-from analysis.solvers.base import ChainSolver, OutOfReach, Solver
+from analysis.solvers.base import ChainSolver, OutOfReach, Solver, TooLarge
 from analysis.solvers.krylov import KrylovSolver
 from analysis.solvers.products import ProductSolver
 from analysis.solvers.reducible import Reducible
 from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
+from kmc.arrays import Array
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.continuous.density import RULES
-from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
+from kmc.models.solvable import ClosedForm, Continuous, closed_form_of, master_equation_of
 from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS
 from kmc.protocol import LONGEST, History, Stage
+from kmc.recording.quantities import Quantities
 
 MAX_PRECISE_STATES = 48
 MAX_DENSE_STATES = 2500
 MAX_SPARSE_STATES = 250_000
 _LONG = 1e15
+_BRIEF = 1e6  # jumps, up to which products with the generator are quicker than squaring it
 _PROPAGATORS = (ProductSolver, KrylovSolver, SquaringSolver)
 _SPARSE = 10  # transitions for each state, up to which sparse LU is quicker than eigenvectors
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
@@ -28,9 +32,9 @@ _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 def chain_of(model: Model) -> Chain:
     chain = master_equation_of(model)
     if chain is None and isinstance(model, Coupled) and model.sites <= MAX_SOLVABLE_SPINS:
-        raise OutOfReach("it is an average over disorder, where model.seed would fix one sample")
+        raise TooLarge("it is an average over disorder, where model.seed would fix one sample")
     if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
-        raise OutOfReach("it has too many states")
+        raise TooLarge("it has too many states")
     return chain
 
 
@@ -41,11 +45,14 @@ def quadratures(model: Continuous, history: History) -> list[Any]:
     return found
 
 
-def _by_quadrature(model: Continuous, temperatures: list[float]) -> list[Solver[Any]]:
-    """The first and the last temperature are reached in equilibrium, and any between for long."""
+def _by_quadrature(
+    model: Continuous, temperatures: list[float], history: History | None
+) -> list[Solver[Any]]:
+    """By default, the first and the last temperature are reached in equilibrium, and any between
+    for long."""
     waits = (Stage(T=T, duration=_LONG) for T in temperatures[1:-1])
     stages = (*waits, Stage(T=temperatures[-1], duration=LONGEST))
-    fine, coarse = quadratures(model, History(T0=temperatures[0], stages=stages))
+    fine, coarse = quadratures(model, history or History(T0=temperatures[0], stages=stages))
     kinds: list[Any] = (
         [EigenSolver, SquaringSolver] if isinstance(fine, Chain) else [ClosedFormSolver]
     )
@@ -55,41 +62,60 @@ def _by_quadrature(model: Continuous, temperatures: list[float]) -> list[Solver[
     return solvers
 
 
-def propagator(chain: Chain, T: float) -> ChainSolver[Any]:
-    """The solver that takes any vector, and needs no equilibrium. T is the hottest it will see."""
-    if len(chain.level_energies) <= MAX_DENSE_STATES:
+def propagator(chain: Chain, T: float, longest: float = math.inf) -> ChainSolver[Any]:
+    """The solver that takes any vector, and needs no equilibrium. T is the hottest that it will
+    see, and `longest` the longest time."""
+    size = len(chain.level_energies)
+    by_products = chain.fills_in and chain.log_weights is not None and size > _KRYLOV_FROM
+    is_brief = by_products and 2 * chain.exit_rates(T).max() * longest < _BRIEF
+    if size <= MAX_DENSE_STATES and not is_brief:
         return SquaringSolver(chain)
     krylov = KrylovSolver(chain)
     solver: ChainSolver[Any] = krylov if krylov.factorises(T) else ProductSolver(chain)
     return solver if chain.components is None else Reducible(solver)
 
 
-def ladder(model: Model, temperatures: list[float]) -> list[Solver[Any]]:
-    """Try these in order until one is accurate enough."""
+def _values_in(form: ClosedForm, followed: Quantities | None) -> Array | None:
+    """The followed quantity's, for each coordinate, if the form has it."""
+    if followed is None or followed.follows_energy:
+        return form.energy
+    return form.quantities[followed.rows[0]] if hasattr(form, "quantities") else None
+
+
+def ladder(
+    model: Model,
+    temperatures: list[float],
+    followed: Quantities | None = None,
+    aging: History | None = None,
+) -> list[Solver[Any]]:
+    """Try these in order until one is accurate enough. By default they follow the energy. With
+    `aging`, only the start needs an equilibrium, and they hold through that history."""
     model.validate_at(temperatures)
-    for T in temperatures:
+    for T in temperatures[: 1 if aging else None]:
         model.require_equilibrium(T)
     if isinstance(model, Continuous):
-        return _by_quadrature(model, temperatures)
-    if form := closed_form_of(model):
-        return [ClosedFormSolver(form)]
-    chain = chain_of(model)
+        return _by_quadrature(model, temperatures, aging)
+    if (form := closed_form_of(model)) and (values := _values_in(form, followed)) is not None:
+        return [ClosedFormSolver(form, values)]
+    chain, values = chain_of(model), None
+    if followed and followed.listed and not followed.follows_energy:
+        values = followed.listed.values
     size = len(chain.level_energies)
-    solvers: list[Solver[Any]] = [EigenSolver(chain)] if size <= MAX_DENSE_STATES else []
+    solvers: list[Solver[Any]] = [EigenSolver(chain, values)] if size <= MAX_DENSE_STATES else []
     if size > _KRYLOV_FROM:
-        krylov, hottest = KrylovSolver(chain), max(temperatures)
+        krylov, hottest = KrylovSolver(chain, values), max(temperatures)
         if not krylov.factorises(hottest):
-            solvers = [ProductSolver(chain), *solvers, krylov]
+            solvers = [ProductSolver(chain, values), *solvers, krylov]
         elif chain.rates(hottest).nnz < _SPARSE * size:
             solvers.insert(0, krylov)
         else:
             solvers.append(krylov)
     if size <= MAX_DENSE_STATES:
-        solvers.append(SquaringSolver(chain))
+        solvers.append(SquaringSolver(chain, values))
     if size <= MAX_PRECISE_STATES:
         from analysis.solvers.precise import PreciseSolver
 
-        solvers.append(PreciseSolver(chain, temperatures))
+        solvers.append(PreciseSolver(chain, temperatures, values))
     if chain.components is None:
         return solvers
     # The others look for a single mode that does not decay.

@@ -35,10 +35,17 @@ class PreciseSolver(Solver[_Eigensystem]):
     method = "extended precision"
     gives_modes = True
 
-    def __init__(self, chain: Chain, temperatures: list[float], jitter: float = 0.0) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        temperatures: list[float],
+        values: Array | None = None,
+        jitter: float = 0.0,
+    ) -> None:
         super().__init__()
+        self._values = chain.level_energies if values is None else values
         self._chain, self._temperatures, self._jitter = chain, temperatures, jitter
-        self._energies = _column(chain.level_energies.tolist()).transpose()
+        self._energies = _column(self._values.tolist()).transpose()
         self._stiffness_bits = min(max(map(self._bits_at, temperatures)), _MAX_STIFFNESS_BITS)
 
     def _bits_at(self, T: float) -> int:
@@ -51,7 +58,7 @@ class PreciseSolver(Solver[_Eigensystem]):
             yield
 
     def perturbed(self) -> "PreciseSolver":
-        return PreciseSolver(self._chain, self._temperatures, 16 * EPSILON)
+        return PreciseSolver(self._chain, self._temperatures, self._values, 16 * EPSILON)
 
     def _rounded(self, values: Array) -> Array:
         """exp(−a/T) inherits the rounding of a/T, and a subnormal number has few digits. Equal
@@ -130,11 +137,7 @@ class PreciseSolver(Solver[_Eigensystem]):
             [list(map(complex, x)) for x in (rates, amplitudes)]
         )
         size = self.magnitude(vector) * len(rates)
-        floor = (
-            size
-            * float(np.ptp(self._chain.level_energies))
-            * 2.0 ** (-100 - 3 * self._stiffness_bits)
-        )
+        floor = size * float(np.ptp(self._values)) * 2.0 ** (-100 - 3 * self._stiffness_bits)
         # Stationary modes carry nothing but rounding.
         moving = np.abs(float_rates) > np.abs(float_rates).max() * 2.0 ** (
             -100 - 3 * self._stiffness_bits

@@ -47,16 +47,17 @@ class _WithLasting(Relaxation):
 
 class Reducible(ChainSolver[Array]):
     def __init__(self, solver: ChainSolver[Any]) -> None:
-        super().__init__(solver.chain)
+        super().__init__(solver.chain, solver.energies)
         assert self.chain.components is not None
         self._solver, self._group = solver, self.chain.components
         self.method = solver.method  # type: ignore[misc]
 
     def prepare(self, T: float) -> Array:
         """The probability of each state within its group."""
-        lowest = np.full(self._group.max() + 1, np.inf)
-        np.minimum.at(lowest, self._group, self.energies)
-        heights = (self.energies - lowest[self._group]) * self.chain.sites
+        lowest, energies = np.full(self._group.max() + 1, np.inf), self.chain.level_energies
+        np.minimum.at(lowest, self._group, energies)
+        heights = (energies - lowest[self._group]) * self.chain.sites
+        assert self.chain.log_weights is not None
         weights = np.exp(self.chain.log_weights - heights / stand_in(T))
         return np.asarray(weights / np.bincount(self._group, weights)[self._group])
 

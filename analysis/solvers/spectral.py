@@ -121,9 +121,10 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
     method = "closed form"
     gives_modes = True
 
-    def __init__(self, form: ClosedForm) -> None:
+    def __init__(self, form: ClosedForm, values: Array | None = None) -> None:
+        """With `values` for the coordinates, it follows those in place of the energy."""
         super().__init__()
-        self._form = form
+        self._form, self._values = form, form.energy if values is None else values
 
     def prepare(self, T: float) -> tuple[Array, Any]:
         return self._form.modes(T)
@@ -131,13 +132,11 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
     def relax(self, T: float, vector: Array) -> Exponentials:
         rates, modes = self.at(T)
         if modes is None:  # vectors are then sums of like terms, which round
-            amplitudes = self._form.energy * vector
+            amplitudes = self._values * vector
             error = 4 * EPSILON * float(np.abs(amplitudes).sum())
             return Exponentials(rates, amplitudes, _expand(rates, None, vector), error)
         weights = vector @ modes
-        return Exponentials(
-            rates, self._form.energy @ modes * weights, _expand(rates, modes, weights)
-        )
+        return Exponentials(rates, self._values @ modes * weights, _expand(rates, modes, weights))
 
     def generator(self, T: float) -> Sparse:
         rates, modes = self._form.modes(T)
@@ -159,7 +158,7 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
         return self._form.slope(T)
 
     def energy(self, vector: Array) -> float:
-        return float(self._form.energy @ vector)
+        return float(self._values @ vector)
 
 
 class _Eigensystem(NamedTuple):

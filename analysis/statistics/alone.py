@@ -19,6 +19,7 @@ from kmc.ensemble.tally import Tally
 
 _METHOD = "simulated φ"
 _FORKS = 4
+_RISEN = 2  # errors
 
 
 class Found(NamedTuple):
@@ -33,10 +34,16 @@ class Found(NamedTuple):
 
 
 def find_peak(
-    s: Array, curve: Samples, crossing: Crossing, start: Samples | None, ceiling: float = 0
+    s: Array,
+    curve: Samples,
+    crossing: Crossing,
+    start: Samples | None,
+    ceiling: float = 0,
+    aging: bool = False,
 ) -> Found:
     """`s` is evenly spaced in its logarithm. `start` is K*(0), where that need not be zero.
-    `ceiling` bounds |K*| after the last s."""
+    `ceiling` bounds |K*| after the last s. In an `aging` system the hump is the highest point above
+    zero, however far below it the curve goes."""
     if len(curve.counts) < 2:
         index = int(np.abs(curve.mean).argmax())
         obstacle = doubt(curve[index], np.nan, 0)
@@ -44,16 +51,16 @@ def find_peak(
     if start is not None:
         curve = curve.holding(np.column_stack([start.sums, curve.sums[:, 1:]]), curve.rare_steps)
     step = math.log(s[1] / s[0])
-    place = locate(curve, step)
+    place = locate(curve, step, 1 if aging else None)
     height = read_height(curve, place)
-    size = abs(height.samples.mean[0])
+    size = max(height.samples.mean[0], 0) if aging else abs(height.samples.mean[0])
     error = math.hypot(height.samples.error[0], height.shortfall, crossing.bias * size)
 
     open_ends = place.low == -np.inf and start is None, place.high == np.inf
 
     def unproven() -> Obstacle | None:
         """Why the highest point need not be the peak."""
-        if not height.one_sign:
+        if not (height.one_sign or aging):
             return Obstacle("a lobe of the other sign may be as high")
         low_ends = (place.sign * curve.mean[[0, -1]] < size / 2) | [start is not None, False]
         if low_ends.all() and size >= ceiling and any(open_ends):
@@ -98,19 +105,6 @@ def linear_curve(
     return cross(forks, hump(np.zeros(1)), hump(s))
 
 
-def _against_own_equilibrium(samples: Samples, tail: int) -> tuple[Samples, float]:
-    """K* from the energies that the samples themselves have at their first mark and from the mark
-    `tail` on, with the noise of both in it. Also by how much the latter may be off."""
-    settled = late_and_drift(samples[tail:])
-    raw = samples.holding(samples.sums - settled.sums[:, :1])
-    height, heights = raw.mean[0], raw.sums[:, :1]
-    excess = (heights - raw.counts[:, None] * height) * raw.mean / height
-    # What has all but died out leaves less to come than its last drift.
-    drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) / abs(height)
-    steps = samples.rare_steps / abs(height)
-    return raw.holding((raw.sums - excess) / height, steps), float(np.nan_to_num(drift))
-
-
 class BracketedReading(HumpReading):
     """Each fork's marks hold the curve that was interpolated between them all."""
 
@@ -122,7 +116,11 @@ class BracketedReading(HumpReading):
         self._s = plan.marks[1][: (len(plan.marks[1]) - self.hump.tail) // len(forks)]
         self._end, self.drift = self._waiting + len(forks) * len(self._s), 0.0
         if self.hump.tail:
-            self.samples, self.drift = _against_own_equilibrium(self.samples, self._end)
+            settled = late_and_drift(self.samples[self._end :])
+            self._measure_from(settled.sums[:, :1])
+            # What has all but died out leaves less to come than its last drift.
+            drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) * plan.scale / self.unit
+            self.drift = float(np.nan_to_num(drift))
         # By how much the zero of K* may be off.
         self.offset = math.hypot(self.drift, plan.equilibrium_error / plan.scale)
         self._starts = self.samples[waiting.searchsorted(forks)]
@@ -158,11 +156,18 @@ class BracketedReading(HumpReading):
 
     @cached_property
     def found(self) -> Found:
-        search, start = self.hump.search, self._starts if self._given else None
-        curve = self.crossing.curve[search]
-        found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling)
-        top = found.top._replace(error=math.hypot(found.top.error, self.offset))
-        if self.drift > max(found.top.error, top.expected / 20):
+        search, aging = self.hump.search, self.plan.baseline is not None
+        curve, start = (
+            self.crossing.curve[search],
+            self._starts if self._given and not aging else None,
+        )
+        found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling, aging)
+        error = math.hypot(found.top.error, self.offset)
+        top = found.top._replace(error=error, obstacle=found.top.obstacle or self.scale_obstacle)
+        if aging and (curve.mean < _RISEN * curve.error).all() and curve.trusted.any():
+            cause = "K* is not seen to rise above zero, so there may be none"
+            top = top._replace(obstacle=Obstacle(cause, "take more samples, or a longer wait"))
+        elif self.drift > max(found.top.error, top.expected / 20):
             cause = "the energy at T is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
         elif not top.samples.trusted[0] and self._is_thinned_from(found.interval[0]):

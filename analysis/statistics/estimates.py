@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from analysis.log import rough_count
 from analysis.records.findings import Agreement, RunSummary, Simulated
 from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
@@ -69,15 +70,16 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
         advice = f"; {obstacle.remedy}." if obstacle.remedy else "."
         if kmc.trajectories_needed:
             advice += (
-                f" About {kmc.trajectories_needed:.1e} trajectories would measure it to "
+                f" About {rough_count(kmc.trajectories_needed)} trajectories would measure it to "
                 f"{WANTED_ERROR:.0%} with the {kmc.estimator} estimator."
             )
         warnings.append(f"The simulation does not resolve a hump: {obstacle.cause}{advice}")
     headline = kmc.K_max_error or float(np.median(error) if len(error) else 0)
     if uncertain := plan.equilibrium_error / abs(plan.scale) > _MOSTLY * headline > 0:
         warnings.append(
-            f"The simulated equilibrium is known to {plan.equilibrium_error:.1e} in the energy, "
-            "which is most of the error. A lower ensemble.equilibrium_error tests it more closely."
+            f"The simulated equilibrium is known to {plan.equilibrium_error:.1e} in the "
+            f"{plan.followed}, which is most of the error. A lower ensemble.equilibrium_error "
+            "tests it more closely."
         )
     target = plan.provenance.settings["ensemble"].get("target_error")
     if target and kmc.stopped_by in ("trajectories", "max_seconds"):
@@ -131,6 +133,8 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         partial=partial,
         warnings=warnings,
     ).in_units(plan.provenance.unit)
+    if plan.notes:
+        summary = summary.model_copy(update={"notes": list(plan.notes)})
 
     shown, origin = plan.shown, plan.origin[:, None]
     nothing = np.full(plan.origin.shape + shown.shape, np.nan)

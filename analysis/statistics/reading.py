@@ -20,6 +20,7 @@ from kmc.estimators.rare import RARE_EVENTS
 from kmc.protocol import stage_of
 
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
+_CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the samples give
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
 _NEGLIGIBLE = 0.02  # of K_max. Further out, rare paths carry the mean and error bars fail.
 
@@ -145,6 +146,29 @@ class Reading:
 class HumpReading(Reading):
     """What humps share, however their peak is found."""
 
+    def __init__(self, plan: Plan, tally: Tally) -> None:
+        super().__init__(plan, tally)
+        # In the quantity's own unit: where K* is 0, and its change from there to 1.
+        self.baseline, self.unit = float(plan.origin[0]), plan.scale
+        self.scale_obstacle: Obstacle | None = None
+        if plan.baseline == "wait":
+            self._measure_from(self.samples[len(plan.marks[0]) - 1].sums)
+        elif plan.baseline is not None and plan.sampled_start:
+            self._measure_from(0.0 * self.samples[0].sums)
+
+    def _measure_from(self, zero: Array) -> None:
+        """K* between the samples' own values at their first mark and in the sums `zero`, with the
+        noise of both in it."""
+        raw = self.samples.holding(self.samples.sums - zero, self.samples.rare_steps)
+        self.baseline += self.plan.scale * float(zero.sum()) / raw.count
+        height, heights = raw.mean[0], raw.sums[:, :1]
+        if len(raw.counts) < 2 or not height > _CLEAR_SCALE * raw.observed_error[0]:
+            self.samples, self.scale_obstacle = raw, Obstacle("noise hides the scale of K*")
+            return
+        excess = (heights - raw.counts[:, None] * height) * raw.mean / height
+        self.samples = raw.holding((raw.sums - excess) / height, raw.rare_steps / height)
+        self.unit *= float(height)
+
     @property
     def top(self) -> Top:
         raise NotImplementedError
@@ -159,12 +183,8 @@ class HumpReading(Reading):
         top, count, direct = self.top, self.tally.count, self.plan.hump.direct_variance
         trusted, variance = top.samples.trusted[0], top.error**2 * count
         # One plain trajectory scatters as the energy does in equilibrium.
-        if (
-            not trusted
-            and self.plan.sampler
-            and self.plan.sampler.estimator == "direct"
-            and direct > variance
-        ):
+        is_direct = self.plan.sampler and self.plan.sampler.estimator == "direct"
+        if not trusted and is_direct and direct > variance:
             variance = direct
         needed = None
         if top.obstacle and not top.obstacle.remedy and top.expected and variance > 0:
@@ -178,7 +198,10 @@ class HumpReading(Reading):
             s_k_interval=None,
             s_read=None,
             trajectories_needed=needed,
-            gain=direct / variance if trusted and math.isfinite(direct) else None,
+            gain=direct / variance if trusted and math.isfinite(direct) and not is_direct else None,
+            baseline=self.baseline,
+            height=top.value * self.unit,
+            height_error=top.error * abs(self.unit) if top.error > 0 else None,
         )
 
 
@@ -189,6 +212,15 @@ class LocatedReading(HumpReading):
         super().__init__(plan, tally)
         assert isinstance(plan.hump, Located)
         self.hump, self._at_t_w = plan.hump, len(plan.marks[0]) - 1
+
+    @cached_property
+    def deviations(self) -> tuple[Array, Array]:
+        means, errors = super().deviations
+        if self.plan.baseline == "wait":
+            own, varies = slice(self.plan.sampled), self.samples.observed_error > 0
+            means[0, own] = self.samples.mean * self.plan.scale
+            errors[0, own] = self.samples.error * abs(self.plan.scale) * varies
+        return means, errors
 
     @property
     def error(self) -> Array:
@@ -203,7 +235,7 @@ class LocatedReading(HumpReading):
         mark, exact = self.hump.peak_mark, self.plan.exact_K_max
         samples, error, height = self.samples[mark], float(self.error[mark]), abs(self.mean[mark])
         expected = height if exact is None else abs(exact)
-        obstacle = doubt(samples, error, min(height, expected))
+        obstacle = doubt(samples, error, min(height, expected)) or self.scale_obstacle
         if self.hump.piloted and not obstacle:
             later = self.samples[self._at_t_w + 1 :]
             excess = later.holding(

@@ -25,7 +25,7 @@ _TARGET_ERROR = 0.003
 
 # The figure that a curve belongs to, its label, gamma and the temperatures. The paper gives T/T1,
 # its larger gammas and its values of T only inside its figures, so those are chosen here.
-_CURVES: list[tuple[str, str, float, dict[str, float]]] = [
+_CURVES: list[tuple[str, str, float, dict[str, Any]]] = [
     *(("humps", f"T/T₁ = {r:g}", 0.1, setting(ratio=r)) for r in (1.001, 1.005, 1.01, 1.02, 1.05)),
     *(("large-gamma", f"γ = {gamma:g}", gamma, setting()) for gamma in (1.0, 10.0)),
     *(("small-gamma", f"γ = {gamma:g}", gamma, setting()) for gamma in (1e-2, 1e-3, 1e-4, 0.0)),

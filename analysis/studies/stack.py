@@ -12,6 +12,7 @@ from analysis.records.results import Run
 from kmc.arrays import Array
 from kmc.protocol import stage_of
 
+_WITH_OWN_TIMES = ("wait_", "quench_", "approach_")
 _NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])
 
 
@@ -34,6 +35,9 @@ class Digest:
             curves["stage_time"] = np.concatenate(run.plan.marks)[run.plan.shown]
         curves |= run.thermogram._asdict() if run.thermogram else {}
         curves |= run.plan.quench._asdict() if run.plan.quench else {}
+        curves |= run.plan.simulated_quench._asdict() if run.plan.simulated_quench else {}
+        if run.plan.hump and not run.plan.exact and (wait := run.simulated_wait):
+            curves |= {"approach_t": wait[0], "approach_kmc": wait[1]}
         return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
 
 
@@ -51,7 +55,11 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
     variables = {name: shaped(figures[..., index], "by") for index, name in enumerate(FIGURES)}
     simulated = [run.summary.kmc for run in runs]
     intervals = [(kmc and kmc.s_k_interval) or (None, None) for kmc in simulated]
+    for name in ("baseline", "height"):
+        values = [[each and getattr(each, name) for each in run.summary.by_method] for run in runs]
+        variables[name] = shaped(np.array(values, float), "by")
     variables |= {
+        "height_error": shaped(np.array([kmc and kmc.height_error for kmc in simulated], float)),
         "K_max_error": shaped(np.array([kmc and kmc.K_max_error for kmc in simulated], float)),
         "t_w_error": shaped(np.array([kmc and kmc.t_w_error for kmc in simulated], float)),
         "s_k_interval": shaped(np.array(intervals, float), "end"),
@@ -61,10 +69,10 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
         "seed": shaped([str(kmc.seed) if kmc else "" for kmc in simulated]),
     }
     for name in dict.fromkeys(name for run in runs for name in run.curves):
-        waits = name.startswith("wait_")
-        length = max(len(run.curves.get(name if waits else "exact", ())) for run in runs)
+        own = name.partition("_")[0] if name.startswith(_WITH_OWN_TIMES) else None
+        length = max(len(run.curves.get(name if own else "exact", ())) for run in runs)
         padded = np.full((len(runs), length), np.nan)
         for row, run in zip(padded, runs, strict=True):
             row[: len(run.curves.get(name, ()))] = run.curves.get(name, ())
-        variables[name] = shaped(padded, "wait" if waits else "index")
+        variables[name] = shaped(padded, own or "index")
     return xr.Dataset(variables, {"by": list(METHODS)})

@@ -22,7 +22,7 @@ class Statement(Record):
     holds: bool
 
 
-def setting(T: float = _T, ratio: float = 1.001) -> dict[str, float]:
+def setting(T: float = _T, ratio: float = 1.001) -> dict[str, Any]:
     """The paper's jumps: T = 0.999 T0 = ratio·T1."""
     return {"T0": T / 0.999, "T1": T / ratio, "T": T}
 
@@ -33,7 +33,7 @@ def resonance() -> tuple[float, float]:
     return float(top.x), float(-top.fun)
 
 
-def _error(temperatures: dict[str, float]) -> float:
+def _error(temperatures: dict[str, Any]) -> float:
     model = TLS(gamma=0.1)
     return linear_error(exact_hump(model, **temperatures), linear_hump(model, **temperatures))
 

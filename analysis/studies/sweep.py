@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning.outline import fresh_seed
+from analysis.experiment.planning.outline import fresh_seed, theory_of
 from analysis.experiment.run import execute
 from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes, spelled
@@ -109,9 +109,7 @@ def _peak(
 
     def K_max(value: float) -> float:
         point = study.replace({key: float(value)})
-        temperatures = point.jumps.temperatures
-        theory = Theory(point.model, temperatures)
-        return solve(theory, *temperatures, point.protocol.waiting_time).K_max
+        return solve(theory_of(point), *point.jumps.temperatures, point.protocol.waiting_time).K_max
 
     low, high = sorted((values[best - 1], values[best + 1]))
     if high == math.inf:
@@ -162,6 +160,7 @@ def _result(study: Study, axes: Axes, runs: list[Digest], notes: list[str]) -> S
             linear=_peak(study, axes, [run.summary.linear for run in finished], Theory.linear),
         ),
         seed=study.ensemble.seed,
+        notes=list(dict.fromkeys(note for run in runs for note in run.summary.notes)),
         partial=partial,
         warnings=warnings,
     )

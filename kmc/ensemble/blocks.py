@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     SWEEP = 3
     PATHS = 4
     COMPANION = 5
+    SNAPSHOTS = 6
 
 
 def seed_sequence(seed: int, purpose: Purpose, index: int) -> np.random.SeedSequence:
@@ -92,7 +93,9 @@ class Job:
 
     def group_counts(self, index: int, count: int) -> Indices:
         """Samples are dealt round the groups."""
-        sizes = self._sizes(count)
+        return self._dealt(index, self._sizes(count))
+
+    def _dealt(self, index: int, sizes: Indices) -> Indices:
         rounds = np.pad(sizes, (0, -len(sizes) % GROUPS)).reshape(-1, GROUPS)
         return np.asarray(np.roll(rounds.sum(axis=0), self._first_group(index)))
 
@@ -103,16 +106,17 @@ class Job:
         task = self.estimator.task
         sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
         group_sums = rows(GROUPS, task.points)
-        reach = rows(task.quantities * (task.reach is not None), task.points)
-        reach[:, : task.points] = task.reach_of_points
+        reach, sizes = rows(0, task.points), self._sizes(count)
+        if task.reach is not None:
+            reach = rows(task.quantities, task.points)
+            reach[:, : task.points] = task.reach_of_points
         control = np.empty(0) if task.control is None else np.array(task.control)
         end_of_wait, first = max(len(task.marks[0]) - 1, 0), np.array([self._first_group(index)])
-        events = self.estimator.add(
-            self._sizes(count),
-            chance,
-            Sums(sample, first, group_sums, sums, squares, control, end_of_wait, reach),
-        )
-        tally = Tally(self.group_counts(index, count), group_sums, sums, squares, events)
+        room = Sums(sample, first, group_sums, sums, squares, control, end_of_wait, reach)
+        events = self.estimator.add(sizes, chance, room)
+        bundles = len(sizes) if self.estimator.bundle > 1 and task.quantities > 1 else 0
+        counts = self._dealt(index, sizes)
+        tally = Tally(counts, group_sums, sums, squares, events, bundles=bundles)
         tally = tally.at(slice(task.points))
         if self.companion is None or (index + 1) % self.stride:
             return tally

@@ -49,11 +49,12 @@ def trustworthy(scatter: Array, count: int, grain: float, samples: int = 0) -> N
 @dataclass(frozen=True, eq=False)
 class Tally:
     group_counts: Indices  # [group]
-    group_sums: Array  # [group, mark], of the energy
+    group_sums: Array  # [group, mark], of the first quantity
     sums: Array  # [quantity, mark]
-    squares: Array  # [quantity, mark]; NaN for trajectories that are independent only in bundles
+    squares: Array  # [quantity, mark]; for bundles, of their means, and NaN for the first quantity
     events: int
     companion: "Tally | None" = None  # of a second job that runs beside this one
+    bundles: int = 0  # counted only where there are several quantities
 
     @classmethod
     def empty(cls, quantities: int, points: int) -> Self:
@@ -69,13 +70,16 @@ class Tally:
             self.squares + other.squares,
             self.events + other.events,
             ours + theirs if ours and theirs else ours or theirs,
+            self.bundles + other.bundles,
         )
 
     def at(self, marks: list[int] | slice) -> "Tally":
         """The same samples at some of their marks."""
         parts = (self.group_sums, self.sums, self.squares)
         group_sums, sums, squares = (part[:, marks] for part in parts)
-        return Tally(self.group_counts, group_sums, sums, squares, self.events)
+        return Tally(
+            self.group_counts, group_sums, sums, squares, self.events, bundles=self.bundles
+        )
 
     @property
     def count(self) -> int:
@@ -83,7 +87,7 @@ class Tally:
 
     @property
     def bundled(self) -> bool:
-        return bool(np.isnan(self.squares).any())
+        return bool(np.isnan(self.squares[0]).any())
 
     @property
     def independent(self) -> int:
@@ -99,11 +103,12 @@ class Tally:
         """The standard error of the mean; NaN for a single sample."""
         if self.independent < 2:
             return np.full_like(self.sums, np.nan)
-        if self.bundled:
-            return np.asarray(np.linalg.norm(self.scatter, axis=0)[None])
         spread = self.squares - self.sums * self.mean
         spread[spread < 1e-11 * self.squares] = 0  # equal samples leave only rounding
-        return np.asarray(np.sqrt(spread / (self.count - 1.0) / self.count))
+        if not self.bundled:
+            return np.asarray(np.sqrt(spread / (self.count - 1.0) / self.count))
+        others = np.sqrt(spread[1:] / max(self.bundles - 1, 1) / self.count)
+        return np.vstack([np.linalg.norm(self.scatter, axis=0), others])
 
     @cached_property
     def scatter(self) -> Array:

@@ -88,7 +88,7 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
         return Trial(estimator, max(guess, limit[0] / first_count))
     in_the_tail = 0 if tried is estimator else guess - tried.expected_events()
     events = tally.events / tally.count + in_the_tail
-    return Trial(estimator, events, _variance(tally, marks, model.event_size))
+    return Trial(estimator, events, _variance(tally, marks, estimator.task.recorded.grain))
 
 
 class Aim(NamedTuple):

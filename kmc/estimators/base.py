@@ -15,6 +15,7 @@ from kmc.kernels.leg import STOPPED
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Chance, Model
 from kmc.protocol import History, Marks
+from kmc.recording.quantities import Quantities
 from kmc.settings import INFINITE, ZERO
 
 LEAST_BUNDLES = 16  # for an error bar that is worth having
@@ -44,11 +45,18 @@ class Task:
     tail: tuple[float, ...] = ()
     # Where no formula gives the equilibrium at T0: the time spent there before the first stage.
     burn_in: float = 0.0
-    reference: float | None = None  # the energy to take as the origin, in place of the model's
+    reference: float | None = None  # the origin of the followed quantity, in place of the model's
     first: NDArray[Any] | None = None  # a configuration, in place of the history's beginning
     # For each mark of the last stage: the samples of only so many groups go on to it. It never
     # rises. By default they all do.
     reach: Indices | None = None
+    chosen: Quantities | None = (
+        None  # what to record, if not the energy and the model's observables
+    )
+
+    @cached_property
+    def recorded(self) -> Quantities:
+        return self.chosen or Quantities.of(self.model)
 
     @property
     def last_reach(self) -> Indices:
@@ -79,17 +87,14 @@ class Task:
 
     @property
     def quantities(self) -> int:
-        """The energy, then each observable."""
-        return 1 + len(self.model.observable_names)
+        """The followed one, then each other."""
+        return len(self.recorded.rows)
 
     @cached_property
     def origin(self) -> Array:
         """[quantity]: samples are deviations from these values."""
-        return (
-            self.model.origin_of(self.history)
-            if self.reference is None
-            else np.array([self.reference])
-        )
+        origin = self.recorded.origin_of(self.history)
+        return origin if self.reference is None else np.append(self.reference, origin[1:])
 
     @property
     def opening(self) -> History:

@@ -2,18 +2,21 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Estimator, Task, completed
+from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
-from kmc.estimators.route import along, expected_events, route
+from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Bundles, Chance, Model
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
+_PASS_WORK = 4.0  # of a measure, for each site of a bundle
 _SLIGHT_WORK = 2**25  # about a tenth of a second
 _RECENT_STAGES = 4  # whose strays are counted
 _FEWEST_BUNDLES = 8  # that give an error bar
@@ -50,24 +53,39 @@ class Bundled(Estimator):
             for motion, span in {span.motion: span for span in self._route}.items()
         }
 
-    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
-        """Each bundle goes to one group. There are no squares: errors come from the groups."""
-        task, events, T0 = self.task, 0, self.task.opening.T0
+    def _follow(self, spans: list[Span], replicas: int, chance: Chance) -> tuple[int, Array]:
+        """One bundle's events, and its means as [quantity, mark]."""
+        task, bundles, T0 = self.task, self._bundles, self.task.opening.T0
         assert T0 is not None
-        origin, reach = T0 if task.first is None else task.first, task.reach_of_points
-        record = np.zeros((1, task.points))
+        state = bundles.start(T0 if task.first is None else task.first, replicas, chance)
+        energies, events = np.zeros((1, task.points)), list[int]()
+
+        def carry(span: Span, state: Any) -> None:
+            leg = Leg(span.duration, span.marks, energies, span.column, chance.stream, chance.limit)
+            events.append(completed(self._dynamics[span.motion](state, leg, chance.source)))
+
+        if not task.recorded.measures:
+            for step in along(spans, state):
+                carry(*step)
+            return sum(events), energies
+        both = Replicas(state, bundles.sibling(state, T0, chance) if needs_sibling(task) else None)
+        found = dict(observed(task, spans, both, carry, bundles.batch))
+        measured = np.transpose([found[column].mean(axis=1) for column in range(task.points)])
+        return sum(events), task.recorded.picked(energies, measured)
+
+    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+        """Each bundle goes to one group, and the first quantity's errors come from the groups. The
+        others' come from the squares of whole bundles."""
+        task, events, reach = self.task, 0, self.task.reach_of_points
         for number, replicas in enumerate(sizes.tolist()):
             group = (sums.next_group[0] + number) % GROUPS
             spans = [span for span in self._route if group < span.groups]
-            for span, state in along(spans, self._bundles.start(origin, replicas, chance)):
-                leg = Leg(
-                    span.duration, span.marks, record, span.column, chance.stream, chance.limit
-                )
-                events += completed(self._dynamics[span.motion](state, leg, chance.source))
-            added = replicas * (record[0] - task.origin[0]) * (group < reach)
-            sums.group_sums[group, : task.points] += added
-            sums.sums[0, : task.points] += added
-        sums.squares[:] = np.nan
+            made, means = self._follow(spans, replicas, chance)
+            events, deviations = events + made, (means - task.origin[:, None]) * (group < reach)
+            sums.group_sums[group, : task.points] += replicas * deviations[0]
+            sums.sums[:, : task.points] += replicas * deviations
+            sums.squares[:, : task.points] += replicas * deviations**2
+        sums.squares[0] = np.nan
         return events
 
     @cached_property
@@ -91,7 +109,9 @@ class Bundled(Estimator):
         coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / site_rate)
         shares = 1 + np.exp(-site_rate * np.concatenate(task.marks))
         steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
-        return self._at_every_mark(steps, 0)[None]
+        of_the_energy = self._at_every_mark(steps, 0)
+        others = np.outer(task.recorded.grains, np.ones(task.points))  # they may move at any time
+        return np.where(np.equal(task.recorded.rows, 0)[:, None], of_the_energy, others)
 
     def rare_events(self) -> RareEvents:
         """Soon after a stage begins, few sites have had an attempt. Later, the strays are the sites
@@ -105,7 +125,7 @@ class Bundled(Estimator):
         return RareEvents(self._tick_steps(), ticks, np.array(strays), self.bundle)
 
     def expected_events(self) -> float:
-        return expected_events(self.task, self._route)
+        return expected_events(self.task, self._route) * (1 + needs_sibling(self.task))
 
     def work(self, events: float) -> float:
         """Whatever the events. Counting at a mark costs a tenth of an attempt at each site."""
@@ -114,7 +134,9 @@ class Bundled(Estimator):
         attempts = bundles.attempt_rate * time + self.task.model.sites * self.task.points / 10
         legs = sum(span.groups for span in spans) / GROUPS
         overhead = bundles.start_work + (1 + legs) * _OVERHEAD_WORK
-        return (attempts * bundles.attempt_work + overhead) / self.bundle
+        moving = (attempts * bundles.attempt_work + overhead) * (1 + needs_sibling(self.task))
+        measuring = passes(self.task) * (_PASS_WORK * self.task.model.sites + _OVERHEAD_WORK / 10)
+        return (moving + measuring) / self.bundle
 
     def variance_guess(self) -> float:
         """While a site has had only n attempts, the shared clock leaves a bundle worth about 10 n
@@ -123,4 +145,4 @@ class Bundled(Estimator):
         typical_time = float(np.median(np.concatenate(task.marks)[task.later_points]))
         tries = self._bundles.site_rate * typical_time
         worth = min(max(10 * tries, 1), self.bundle)
-        return task.model.expected_variance(task.opening) * self.bundle / worth
+        return task.recorded.expected_variance(task.opening) * self.bundle / worth

@@ -68,6 +68,8 @@ class Conditional(Estimator):
             return 'needs barriers that ignore the level, which only kind = "tls" has'
         if history.T0 is None or history.has_ramps:
             return "needs jumps after an equilibrium at T0, with no ramps"
+        if task.reference is not None:
+            return "measures from equilibrium, and takes no other baseline"
         if len(disorder.gaps) * len(history.stages) > _MOST_KINDS_BY_STAGES:
             return "would need too large a table for so many stages"
         if not _has_one_jump_to_start_from(task):
@@ -109,7 +111,9 @@ class Conditional(Estimator):
             Shape.listed(disorder.gaps if own is None else own, disorder.weights),
             own is not None,
             _in_stages(disorder, task.history),
-            np.column_stack([disorder.gaps, *disorder.observables.values()]),
+            task.recorded.picked(
+                np.array([disorder.gaps, *disorder.observables.values()])
+            ).T.copy(),
             np.concatenate(marks),
             np.cumsum([0, *map(len, marks)]),
             forks,

@@ -32,19 +32,20 @@ class _Levels:
         return records, self._table
 
 
-class _Energies:
+class _Values:
     """Without levels, each record is its own entry."""
 
     record_type: Any = np.float64
 
-    def __init__(self, origin: float, weights: Array) -> None:
-        self._origin, self._weights = origin, weights[:, None, None]
+    def __init__(self, origin: Array, weights: Array) -> None:
+        self._origin, self._weights = origin[:, None], weights[:, None, None]
 
     def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        walkers, samples, marks = records.shape
+        """With several quantities, the records are [walker, quantity, sample, mark]."""
+        walkers, (samples, marks) = len(records), records.shape[-2:]
         entries = np.tile(np.arange(samples * marks, dtype=np.uint32), walkers)
-        table = self._weights * (records.reshape(walkers, 1, samples * marks) - self._origin)
-        return entries.reshape(records.shape), table
+        table = self._weights * (records.reshape(walkers, -1, samples * marks) - self._origin)
+        return entries.reshape(walkers, samples, marks), table
 
 
 def readout(task: Task, weights: Array) -> Readout:
@@ -55,8 +56,9 @@ def readout(task: Task, weights: Array) -> Readout:
                 f"the kernels of a {task.model.kind} model record only its energy; remove its "
                 "observables, or write it as a kmc.Chain"
             )
-        return _Energies(task.origin[0], weights)
-    values, temperatures = task.model.level_values, {stage.T for stage in task.history.stages}
+        return _Values(task.origin, weights)
+    values = task.recorded.picked(task.model.level_values)
+    temperatures = {stage.T for stage in task.history.stages}
     if isinstance(task.model, Chain) and len(temperatures) * values.size > _MAX_TABLE_ROWS:
         raise InputError(
             f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "

@@ -26,6 +26,8 @@ class Reweighted(WalkerEstimator):
     def objection(cls, task: Task) -> str | None:
         if not levelled(task.model):
             return "needs a model whose equilibrium is known"
+        if task.recorded.measures:
+            return "knows only the energy's equilibrium on a lattice, and no observable's"
         if task.history.T0 is None or task.first is not None:
             return "needs a start in equilibrium at T0, not in one state"
         if task.history.has_ramps:
@@ -43,7 +45,8 @@ class Reweighted(WalkerEstimator):
         task, model, stages = self.task, self.task.model, self.task.history.stages
         assert isinstance(model, Levelled) and task.history.T0 is not None
         before = [task.history.T0, *(stage.T for stage in stages)]
-        deviations = model.level_values - task.origin[:, None]
+        settled = task.recorded.origin_of(task.history)  # the equilibrium of the last stage
+        deviations = task.recorded.picked(model.level_values) - settled[:, None]
         walkers, known = [], []
         for index, stage in enumerate(stages):
             jump = model.equilibrium_shift(before[index], stage.T)
@@ -52,6 +55,7 @@ class Reweighted(WalkerEstimator):
                 walkers += [
                     Walker(index, model.starts_among(sign * jump), sign * mass) for sign in (1, -1)
                 ]
-            known.append(deviations @ model.equilibrium_shift(stage.T, stages[-1].T))
+            above = deviations @ model.equilibrium_shift(stage.T, stages[-1].T)
+            known.append(above + (settled - task.origin))
         lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]
         return walkers, np.repeat(np.transpose(known), lengths, axis=1)

@@ -1,6 +1,7 @@
 """The way of one walker through a task."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from statistics import fmean
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +22,7 @@ class Span(NamedTuple):
     fork: int | None = None  # if a copy of the walker takes it, while the walker stays behind
     groups: int = GROUPS  # only the samples of so many take it
     seeks_equilibrium: bool = False  # then any dynamics will do that gets there
+    begins_last_stage: bool = False
 
     @classmethod
     def of(
@@ -50,13 +52,13 @@ class Span(NamedTuple):
 def _thinned(span: Span, reach: Indices | None) -> Iterator[Span]:
     """The last stage, cut wherever fewer groups go on."""
     if reach is None:
-        yield span
+        yield span._replace(begins_last_stage=True)
         return
     begun, done = 0.0, 0
     for due in [*np.flatnonzero(np.diff(reach)) + 1, len(reach)]:
         end, marks = span.marks[due - 1], span.marks[done:due] - begun
         part = Span.of(span.course.end, end - begun, marks, span.column + done, span.fork)
-        yield part._replace(groups=int(reach[done]))
+        yield part._replace(groups=int(reach[done]), begins_last_stage=not done)
         begun, done = end, due
 
 
@@ -86,9 +88,26 @@ def _unforked(task: Task, first: int) -> list[Span]:
     return [*earlier, *_thinned(last, task.reach)]
 
 
+def cut_at_marks(span: Span) -> Iterator[Span]:
+    """Parts that each end at a mark, and the rest."""
+    times = np.minimum(span.marks[:-1], span.duration).tolist()
+    ends = times + [span.duration] * (not times or times[-1] < span.duration)
+    for number, (begun, end) in enumerate(pairwise([0.0, *ends])):
+        course = span.course.part(begun, end) if span.course.ramps else span.course
+        yield span._replace(
+            course=course if end > begun else Course.held(course.end),
+            duration=end - begun,
+            marks=np.array([end - begun] * (number < len(times)) + [np.inf]),
+            column=span.column + number,
+            begins_last_stage=span.begins_last_stage and not number,
+        )
+
+
 def route(task: Task, first: int = 0) -> list[Span]:
-    """For a walker that is launched at the start of a stage."""
+    """For a walker that is launched at the start of a stage. Measures fall between spans."""
     spans = (_forked if task.forks else _unforked)(task, first)
+    if task.recorded.measures:
+        spans = [part for span in spans for part in cut_at_marks(span)]
     if task.burn_in and task.history.T0 is not None:
         burn_in = Span.of(task.history.T0, task.burn_in, np.empty(0), 0)
         return [burn_in._replace(seeks_equilibrium=True), *spans]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Estimator, Task, completed
+from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
 from kmc.estimators.readout import readout
 from kmc.estimators.route import Span, along, expected_events, route
@@ -16,10 +17,12 @@ from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
 from kmc.models.base import Chance, Dynamics, Model, Starts
 from kmc.protocol import Course
+from kmc.recording.batches import Plain
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
 _BATCH_SITES = 2**20
 _RAMP_LEGS, _THINNING_WORK = 12, 10.0
+_PASS_WORK = 0.5  # of a measure, for each site
 
 
 class Walker(NamedTuple):
@@ -52,7 +55,8 @@ class WalkerEstimator(Estimator):
 
     def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
         model, points, count = self.task.model, self.task.points, len(sizes)
-        batch = max(_BATCH_MARKS // points // LANES, 1) * LANES
+        measured = self.task.quantities if self.task.recorded.measures else 1
+        batch = max(_BATCH_MARKS // (points * measured) // LANES, 1) * LANES
         batch = max(min(batch, _BATCH_SITES // model.sites), 1)
         first_marks = self._columns[[walker.stage for walker in self._walkers]]
         events, records = 0, np.empty((0, 0, 0))
@@ -60,11 +64,14 @@ class WalkerEstimator(Estimator):
             if (size := min(batch, count - done)) != records.shape[1]:
                 records = np.zeros((len(self._walkers), size, points), self._readout.record_type)
             groups = (sums.next_group[0] + np.arange(size)) % GROUPS
-            for walker, spans, record in zip(self._walkers, self._routes, records, strict=True):
-                events += self._walk(walker, spans, record, groups, chance)
+            if self.task.recorded.measures:
+                made, found = self._walk_and_measure(records[0], chance)
+            else:
+                walks = zip(self._walkers, self._routes, records, strict=True)
+                made, found = sum(self._walk(*walk, groups, chance) for walk in walks), records
             if self.task.reach is not None:  # they were walked in the order of their groups
-                records = records.take(groups.argsort(kind="stable").argsort(), axis=1)
-            entries, values = self._readout(records)
+                found = found.take(groups.argsort(kind="stable").argsort(), axis=1)
+            events, (entries, values) = events + made, self._readout(found)
             add_walkers(sums, entries, first_marks, values, self._known)
         return events
 
@@ -79,38 +86,59 @@ class WalkerEstimator(Estimator):
         events = 0
         for span, states in along(spans, walker.starts(chance.source, len(record))):
             if going := np.count_nonzero(groups < span.groups):
-                leg = Leg(
-                    span.duration,
-                    span.marks,
-                    record[:going],
-                    span.column,
-                    chance.stream,
-                    chance.limit,
-                )
-                events += completed(self._dynamics[span.motion](states[:going], leg))
+                events += self._carry(span, states[:going], record[:going], chance)
         return events
 
+    def _carry(self, span: Span, states: NDArray[Any], record: NDArray[Any], chance: Chance) -> int:
+        leg = Leg(span.duration, span.marks, record, span.column, chance.stream, chance.limit)
+        return completed(self._dynamics[span.motion](states, leg))
+
+    def _walk_and_measure(self, energies: Array, chance: Chance) -> tuple[int, Array]:
+        """For the one walker of `direct`. Returns the events, and [1, quantity, sample, mark]."""
+        task, (walker,), events = self.task, self._walkers, list[int]()
+        own, sibling, sites = walker.starts(chance.source, len(energies)), None, task.model.sites
+        if needs_sibling(task):
+            sibling = walker.starts(chance.source, len(energies))
+            sibling[:, sites:] = own[:, sites:]  # the couplings
+        names = sum(len(measure.names) for measure in task.recorded.measures)
+        measured = np.empty((names, *energies.shape))
+        for column, values in observed(
+            task,
+            self._routes[0],
+            Replicas(own, sibling),
+            lambda span, states: events.append(self._carry(span, states, energies, chance)),
+            lambda states: Plain(states[:, :sites]),
+        ):
+            measured[..., column] = values
+        return sum(events), task.recorded.picked(energies[None], measured)[None]
+
     def rare_events(self) -> RareEvents:
-        steps, heaviest = self.task.model.rare_steps(self.task.opening), np.zeros(self.task.points)
+        steps, heaviest = (
+            self.task.recorded.rare_steps(self.task.opening),
+            np.zeros(self.task.points),
+        )
         for walker in self._walkers:
             recorded = heaviest[self._columns[walker.stage] :]
             np.maximum(recorded, abs(walker.weight), out=recorded)
         return RareEvents.at_unknown_rates(np.outer(steps, heaviest))
 
     def expected_events(self) -> float:
-        return expected_events(self.task, [span for spans in self._routes for span in spans])
+        spans = [span for spans in self._routes for span in spans]
+        return expected_events(self.task, spans) * (1 + needs_sibling(self.task))
 
     def work(self, events: float) -> float:
         task = self.task
         ramps = [s.course.ramps for spans in self._routes for s in spans if s.groups == GROUPS]
         legs, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
         recording = max(len(self._walkers), 1) * task.points * task.quantities
+        measuring = _PASS_WORK * task.model.sites * passes(task)
         return (
             events * (task.model.event_cost + thinning)
             + legs * (20 + task.model.event_cost / 3 * task.model.sites)
             + recording
+            + measuring
         )
 
     def variance_guess(self) -> float:
-        spread = self.task.model.expected_variance(self.task.opening)
+        spread = self.task.recorded.expected_variance(self.task.opening)
         return spread * sum(walker.weight**2 for walker in self._walkers)

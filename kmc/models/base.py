@@ -20,6 +20,7 @@ from kmc.errors import InputError
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import Stream
 from kmc.protocol import Course, History
+from kmc.recording.batches import Batch
 
 # Products of two rates must stay finite.
 MAX_RATE = 1e150
@@ -76,6 +77,12 @@ class Bundles(Protocol):
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> Any:
         """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
 
+    def sibling(self, state: Any, origin: float, chance: Chance) -> Any:
+        """As `start`, with the couplings of that state."""
+
+    def batch(self, state: Any) -> Batch:
+        """Its replicas, to be measured."""
+
     def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
         """It records the mean energy of the replicas."""
 
@@ -107,6 +114,11 @@ class Model(ABC):
     def event_size(self) -> float:
         """The most that one event can change the energy as it is reported."""
         return np.inf
+
+    @property
+    def most_changed(self) -> int:
+        """The most sites that one event changes."""
+        return 1
 
     def rare_steps(self, history: History) -> Array:
         """[quantity]: how much a rare event may change one trajectory; 0 where nothing rare stands

@@ -15,10 +15,16 @@ from kmc.protocol import History
 from kmc.settings import stand_in
 
 _NEGLIGIBLE = 1e-6
-SAME_ENERGY = (
-    "the equilibrium energy is the same at protocol.T0 and protocol.T as far as float64 can tell, "
-    "so K* has no scale; move them apart, or use protocol.stages"
-)
+
+
+def same_in_both(quantity: str) -> str:
+    return (
+        f"the equilibrium {quantity} is the same at protocol.T0 and protocol.T as far as float64 "
+        "can tell, so K* has no scale; move them apart, or use protocol.stages"
+    )
+
+
+SAME_ENERGY = same_in_both("energy")
 
 
 class Levelled(Model):

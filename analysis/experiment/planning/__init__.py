@@ -7,16 +7,15 @@ import numpy as np
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning.alone import plan_alone
-from analysis.experiment.planning.outline import (
-    without_theory,
-)
+from analysis.experiment.planning.outline import remarking, without_theory
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.planning.stages import plan_stages
 from analysis.experiment.probe import Probe
+from analysis.experiment.snapshots import require_snapshots_fit, require_snapshots_in_reach
 from analysis.experiment.unused import unused_by_a_run
 from analysis.inputs.study import Study
 from analysis.records.plan import Plan
-from analysis.solvers.base import OutOfReach
+from analysis.solvers.base import OutOfReach, TooLarge
 from kmc.estimators import candidates
 from kmc.estimators.base import Task
 
@@ -27,19 +26,23 @@ def _plan_kovacs(study: Study, probe: Probe) -> Plan:
     try:
         return plan_solved(study)
     except OutOfReach as reason:
-        warning = without_theory(study, reason) + " It is simulated alone."
-    plan = plan_alone(study, probe)
-    return replace(plan, warnings=(warning, *plan.warnings))
+        remark, is_normal = without_theory(study, reason), isinstance(reason, TooLarge)
+    return remarking(
+        plan_alone(study, probe), f"{remark} It is simulated alone.", is_normal=is_normal
+    )
 
 
 def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
     model.validate_at(study.temperatures)
+    require_snapshots_fit(study)
     if (sampling := study.ensemble).trajectories != 0:
         # An unfit estimator is refused before the theory's work.
         history = protocol.history().scaled(study.units.k_B)
-        task = Task(model, history, tuple(np.array([stage.duration]) for stage in history.stages))
+        marks = tuple(np.array([stage.duration]) for stage in history.stages)
+        reference = None if protocol.baseline is None else 0.0
+        task = Task(model, history, marks, reference=reference, chosen=study.quantities)
         candidates(task, sampling.estimator, sampling.kernel)
     machine.progress("Solving the master equation", None)
     plan = (
@@ -47,4 +50,5 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
         if protocol.stages is None
         else plan_stages(study, machine, probe)
     )
+    require_snapshots_in_reach(study, plan)
     return replace(plan, warnings=(*plan.warnings, *cautions(study), *unused_by_a_run(study, plan)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.experiment.equilibrium import allowance_after
+from analysis.experiment.footing import Footing
 from analysis.experiment.grid import (
     log_times,
     mixed,
@@ -14,33 +15,42 @@ from analysis.experiment.grid import (
     thinned_reach,
     waiting_marks,
 )
-from analysis.experiment.pilot import Footing, Pilot, Range
+from analysis.experiment.pilot import Pilot, Range
 from analysis.experiment.planning.outline import (
     NUDGE,
+    can_be_nudged,
+    direct_variance,
+    may_be_thinned,
+    measured_from,
     outline,
-    scale_and_variance,
+    remarking,
     with_reach,
 )
 from analysis.experiment.probe import Probe
+from analysis.experiment.quench import simulated_quench
 from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
-from analysis.theory.hump import NO_LINEAR
+from analysis.theory.hump import NO_LINEAR, NO_LINEAR_FROM_A_BASELINE
 from kmc.arrays import Array
-from kmc.models.levels import levelled
 from kmc.protocol import LONGEST
 
+_EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
+
+
+def _why_never_linear(study: Study) -> str | None:
+    if study.protocol.baseline is not None:
+        return NO_LINEAR_FROM_A_BASELINE
+    if not study.jumps.finite:
+        return NO_LINEAR
+    return None if can_be_nudged(study) else "φ is simulated only where the equilibrium is known"
 
 
 def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
-    jumps, model = study.jumps, levelled(study.model)
-    if not jumps.finite:
-        return None, NO_LINEAR
-    if model is None:
-        return None, "φ is simulated only where the equilibrium can be drawn directly"
-    scale = model.energy_shift(jumps.T * NUDGE, jumps.T)
+    jumps = study.jumps
+    scale = study.followed.shift(jumps.T * NUDGE, jumps.T)
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
     reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
@@ -52,7 +62,12 @@ def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None,
 def plan_alone(study: Study, probe: Probe) -> Plan:
     pilot = Pilot(study, probe)
     forks = pilot.forks()
-    return forked_plan(study, pilot.footing, forks, pilot.range(forks))
+    span = pilot.range(forks)
+    plan = forked_plan(study, pilot.footing, forks, span)
+    t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
+    first = max(span.first, _EARLIEST * t_w) if t_w else span.first
+    quench = simulated_quench(study, probe, pilot.footing, first, max(t_w + last, 10 * first))
+    return replace(plan, simulated_quench=quench)
 
 
 def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Plan:
@@ -61,8 +76,10 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
     s = output_times(study.output, span.first, span.last)
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
     waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
+    if footing.sampled_start:
+        waiting = np.union1d(0, waiting)
     if footing.simulated:
-        waiting, settling = np.union1d(0, waiting), 2 * footing.simulated.time
+        settling = 2 * footing.simulated.time
         if study.model.equilibrating(study.jumps.T) is study.model:
             tail = windows(max(settling, 4 * after[-1]))
         else:  # a quicker dynamics takes over
@@ -70,22 +87,26 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
     plan = outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
-    if not footing.simulated:  # or every sample goes on beyond the last s anyway
+    if (
+        may_be_thinned(study) and not footing.simulated
+    ):  # or every sample goes on beyond the last s anyway
         reach = thinned_reach(after, span.peak_ends, study.output, study.model, span.tail_samples)
         plan = with_reach(plan, reach, len(forks))
 
-    phi, absence = _autocorrelation(study, span)
+    never = _why_never_linear(study)
+    phi, absence = (None, never) if never else _autocorrelation(study, span)
+    if not phi:
+        plan = remarking(plan, f"There is no linear prediction: {absence}.", is_normal=bool(never))
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
-    variance = scale_and_variance(study)[1] if levelled(study.model) else math.nan
-    warnings = [] if phi else [f"There is no linear prediction: {absence}."]
+    variance, warnings = direct_variance(study, footing.height), list(plan.warnings)
     if span.cut_short:
         warnings.append(
             f"The pilots' share of ensemble.max_seconds ran out at s = {span.last:.3g}, before the "
             "hump was seen to be over. Run afresh with a higher limit, or give output.s_max."
         )
     return replace(
-        plan,
-        origin=plan.origin if footing.reference is None else np.array([footing.reference]),
+        measured_from(plan, footing.reference),
+        sampled_start=footing.sampled_start,
         scale=footing.height,
         burn_in=footing.burn_in,
         equilibrium_error=footing.allowance,

@@ -1,5 +1,6 @@
 """What every plan begins with, and the tasks that a plan stands for."""
 
+import math
 import secrets
 from dataclasses import replace
 
@@ -10,12 +11,12 @@ from analysis.inputs.study import Study
 from analysis.records.plan import Bracketed, Plan
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
+from analysis.theory.hump import Theory
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
-from kmc.models.levels import Levelled, levelled
-from kmc.models.solvable import master_equation_of
+from kmc.models.levels import levelled
 from kmc.protocol import History, Marks
 
 NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
@@ -25,44 +26,56 @@ def fresh_seed() -> int:
     return secrets.randbits(53)  # every JSON reader keeps that many bits
 
 
+def theory_of(study: Study) -> Theory:
+    jumps, baseline = study.jumps, study.protocol.baseline
+    return Theory(study.model, jumps.temperatures, study.followed, baseline, jumps.waiting_time)
+
+
 def task_of(plan: Plan, study: Study) -> Task:
-    history = plan.history.scaled(study.units.k_B)
-    hump, task = plan.hump, Task(study.model, history, plan.marks, burn_in=plan.burn_in)
+    history, hump = plan.history.scaled(study.units.k_B), plan.hump
+    task = Task(study.model, history, plan.marks, burn_in=plan.burn_in, chosen=study.quantities)
     if hump is None:
         return task
     waiting, after = plan.marks
+    if plan.baseline is not None or not study.followed.listed:
+        task = replace(task, reference=float(plan.origin[0]))
     if plan.reach is not None:
         forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
         task = replace(task, reach=np.split(plan.reach[len(waiting) :], forks)[0])
     if isinstance(hump, Bracketed):
         forked, tail = np.split(after, [len(after) - hump.tail])
-        if not levelled(study.model):
-            task = replace(task, tail=tuple(tail), reference=float(plan.origin[0]))
-        marks = waiting, forked[: len(forked) // len(hump.forks)]
         return replace(
-            task, marks=marks, kovacs_condition=len(hump.forks) > 1, forks=tuple(hump.forks)
+            task,
+            marks=(waiting, forked[: len(forked) // len(hump.forks)]),
+            kovacs_condition=len(hump.forks) > 1 and plan.baseline is None,
+            forks=tuple(hump.forks),
+            tail=tuple(tail),
         )
     return replace(
         task,
         marks=(waiting, after[: len(after) - plan.unsampled]),
-        kovacs_condition=hump.kovacs_condition,
+        kovacs_condition=hump.kovacs_condition and plan.baseline is None,
         control=hump.correction.control if hump.correction else None,
     )
 
 
+def can_be_nudged(study: Study) -> bool:
+    """Whether the reweighted estimator can follow the quantity after a vanishing jump."""
+    return levelled(study.model) is not None and not study.followed.measures
+
+
 def companion_task(plan: Plan, study: Study) -> Task | None:
-    """After a vanishing jump, the energy relaxes as φ."""
+    """After a vanishing jump, the quantity relaxes as φ."""
     if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
         return None
     T = study.jumps.T
-    return Task(study.model, *settling(T * NUDGE, T, plan.hump.phi.times))
+    chosen = study.followed if study.quantities.measures else study.quantities
+    return Task(study.model, *settling(T * NUDGE, T, plan.hump.phi.times), chosen=chosen)
 
 
-def levels_of(study: Study) -> Levelled:
-    """Of a model that is solved."""
-    model = levelled(study.model) or master_equation_of(study.model)
-    assert model is not None
-    return model
+def may_be_thinned(study: Study) -> bool:
+    """Not where every sample's values are needed together."""
+    return study.protocol.baseline is None and not study.quantities.measures
 
 
 def outline(study: Study, history: History, marks: Marks, times: Array, shown: Indices) -> Plan:
@@ -78,8 +91,8 @@ def outline(study: Study, history: History, marks: Marks, times: Array, shown: I
         marks,
         times,
         shown,
-        study.model.origin_of(history.scaled(study.units.k_B)),
-        study.model.observable_names,
+        study.quantities.origin_of(history.scaled(study.units.k_B)),
+        study.quantities.names[1:],
     )
 
 
@@ -91,11 +104,22 @@ def with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
     )
 
 
-def scale_and_variance(study: Study) -> tuple[float, float]:
-    """The energy at K* = 1, and the variance of K* in one plain trajectory."""
-    jumps, model = study.jumps, levels_of(study)
-    scale = model.energy_shift(jumps.T0, jumps.T)
-    return scale, model.energy_variance(jumps.T) / scale / scale
+def direct_variance(study: Study, scale: float) -> float:
+    """Of K* in one plain trajectory, if it scatters as in a known equilibrium at T; or NaN."""
+    if study.protocol.baseline is not None or not study.followed.listed:
+        return math.nan
+    return study.followed.variance(study.jumps.T) / scale / scale
+
+
+def measured_from(plan: Plan, baseline: float | None) -> Plan:
+    return plan if baseline is None else replace(plan, origin=np.append(baseline, plan.origin[1:]))
+
+
+def remarking(plan: Plan, remark: str, *, is_normal: bool) -> Plan:
+    """What is normal for a model is a note, and all else a warning."""
+    if is_normal:
+        return replace(plan, notes=(remark, *plan.notes))
+    return replace(plan, warnings=(remark, *plan.warnings))
 
 
 def without_theory(study: Study, reason: OutOfReach) -> str:

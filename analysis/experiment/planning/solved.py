@@ -13,8 +13,12 @@ from analysis.experiment.grid import (
     waiting_marks,
 )
 from analysis.experiment.planning.outline import (
+    direct_variance,
+    may_be_thinned,
+    measured_from,
     outline,
-    scale_and_variance,
+    remarking,
+    theory_of,
     with_reach,
 )
 from analysis.inputs.study import Study
@@ -22,7 +26,7 @@ from analysis.records.plan import Expectation, Located, Plan, Quench
 from analysis.solvers.base import OutOfReach
 from analysis.statistics.peak import WINDOW
 from analysis.theory.history import solve_history
-from analysis.theory.hump import Hump, Theory
+from analysis.theory.hump import Hump
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Task
@@ -39,8 +43,10 @@ def _cheap_until(study: Study, t_w: float) -> float:
     return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
 
 
-def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
+def _outline_solved(study: Study, scales: Scales, scale: float) -> tuple[Plan, Located]:
     output, waiting = study.output, waiting_marks(scales.t_w)
+    if study.protocol.baseline == "wait":  # the samples measure from their own start and baseline
+        waiting = np.append(0.0, waiting)
     s = output_times(output, scales.onset, scales.faded)
     after, shown, window = mixed(s, scales.s_k * np.exp(WINDOW))
     sampled = len(after)
@@ -50,11 +56,12 @@ def _outline_solved(study: Study, scales: Scales) -> tuple[Plan, Located]:
     history = study.protocol.history(scales.t_w, after[sampled - 1])
     plan = outline(study, history, (waiting, after), s, shown + len(waiting))
     core = max(after[window[-1]], scales.halved / 4, _cheap_until(study, _SLIGHT * scales.t_w))
-    plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
+    if may_be_thinned(study):
+        plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
     if not output.times and sampled == len(after) and plan.reach is None:
         # Only then, since a given s_max would be simulated in full.
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
-    (scale, variance), window = scale_and_variance(study), window + len(waiting)
+    variance, window = direct_variance(study, scale), window + len(waiting)
     peak = int(window[len(window) // 2])
     hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)
     return replace(plan, scale=scale, unsampled=len(after) - int(sampled)), hump
@@ -77,12 +84,25 @@ def _quench(exact: Hump, s: Array) -> Quench:
     return Quench(after, t, during, exact.approach(t))
 
 
+def _baseline_and_scale(study: Study, exact: Hump) -> tuple[float | None, float]:
+    """Where K* is 0, unless that is the equilibrium at T; and the change from there to K* = 1."""
+    jumps, baseline = study.jumps, study.protocol.baseline
+    if baseline is None:
+        return None, study.followed.shift(jumps.T0, jumps.T)
+    if baseline == "wait":
+        return (study.followed.known(jumps.T0) or 0.0) - exact.unit, exact.unit
+    return baseline, exact.unit
+
+
 def plan_solved(study: Study) -> Plan:
     protocol = study.jumps
     T0, T1, T = protocol.temperatures
-    theory = Theory(study.model, [T0, T1, T])
+    theory = theory_of(study)
     exact = theory.exact(T0, T1, T, protocol.waiting_time)
-    plan, hump = _outline_solved(study, Scales.of(exact))
+    baseline, scale = _baseline_and_scale(study, exact)
+    plan, hump = _outline_solved(study, Scales.of(exact), scale)
+    plan = measured_from(plan, baseline)
+    own_unit = {"baseline": float(plan.origin[0]), "height": exact.K_max * scale}
     waiting, after = plan.marks
     fine = (
         exact.t_w * np.linspace(0, 1, _FINE_POINTS) ** 2,
@@ -91,20 +111,22 @@ def plan_solved(study: Study) -> Plan:
     deviations = _energy_row(plan, exact.approach(waiting), exact(after))
     if plan.observables:
         whole = protocol.history(exact.t_w, after[-1])
-        deviations[1:] = solve_history(Task(study.model, whole, plan.marks)).deviations[1:]
+        deviations[1:] = solve_history(
+            Task(study.model, whole, plan.marks, chosen=study.quantities)
+        ).deviations[1:]
     smooth = np.append(exact.approach(fine[0]), exact(fine[1]))
     plan = replace(
         plan,
         hump=replace(hump, fine=fine, kovacs_condition=protocol.waiting_time is None),
-        exact=Expectation(exact.figures, deviations, smooth),
+        exact=Expectation(exact.figures.model_copy(update=own_unit), deviations, smooth),
         quench=_quench(exact, plan.times),
     )
     try:
         linear = theory.linear(T0, T1, T, protocol.waiting_time)
     except (OutOfReach, InputError) as reason:
-        return replace(
-            plan, warnings=(*exact.warnings, f"There is no linear prediction: {reason}.")
-        )
+        remark, is_normal = f"There is no linear prediction: {reason}.", not protocol.finite
+        plan = replace(plan, warnings=exact.warnings)
+        return remarking(plan, remark, is_normal=is_normal or baseline is not None)
     deviations = _energy_row(plan, waiting * np.nan, linear(after))
     smooth = np.append(fine[0] * np.nan, linear(fine[1]))
     return replace(

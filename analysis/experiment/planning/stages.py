@@ -5,17 +5,17 @@ from functools import cache, partial
 
 import numpy as np
 
+from analysis.experiment.footing import prepared_start
 from analysis.experiment.grid import (
     stage_marks,
 )
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilot import prepared_start
-from analysis.experiment.planning.outline import levels_of, outline, task_of, without_theory
+from analysis.experiment.planning.outline import outline, remarking, task_of, without_theory
 from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Overshoot, Predicted
 from analysis.records.plan import Expectation, Plan
-from analysis.solvers.base import OutOfReach
+from analysis.solvers.base import OutOfReach, TooLarge
 from analysis.theory.history import solve_history
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -57,7 +57,9 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
             task_of(plan, study), partial(machine.progress, "Solving the stages")
         )
     except OutOfReach as reason:
-        return replace(plan, warnings=(without_theory(study, reason),))
+        return remarking(
+            plan, without_theory(study, reason), is_normal=isinstance(reason, TooLarge)
+        )
     figures = Predicted(
         t_w=None, s_k=None, K_max=None, method=solution.method, curve_error=solution.error
     )
@@ -70,7 +72,8 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
         figures = figures.model_copy(update={"overshoots": tops})
         exact = replace(exact, figures=figures, capacity=solution.capacity * k_B)
     plan = replace(plan, exact=exact)
-    signal, span = np.abs(solution.deviations[0]).max(), np.ptp(levels_of(study).level_energies)
+    assert study.followed.listed
+    signal, span = np.abs(solution.deviations[0]).max(), np.ptp(study.followed.listed.values)
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (
             f"The exact energies are unreliable beyond {solution.error:.0e}, because the problem "

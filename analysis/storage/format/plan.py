@@ -17,6 +17,7 @@ from analysis.records.plan import (
     Plan,
     Quench,
     Sampler,
+    SimulatedQuench,
 )
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
@@ -184,6 +185,12 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.add("equilibrium", plan.axis, plan.equilibrium)
     for name, values in plan.quench._asdict().items() if plan.quench else ():
         draft.add(name, "wait" if name.startswith("wait_") else "s", values)
+    for name, values in plan.simulated_quench._asdict().items() if plan.simulated_quench else ():
+        draft.add(name, "quench", values)
+    if plan.notes:
+        draft.attrs["plan_notes"] = to_json(plan.notes)
+    if plan.sampled_start:
+        draft.attrs["sampled_start"] = 1
     draft.add("origin", "quantity", plan.origin)
     draft.add("observable", "observable", list(plan.observables) or None)
     for method, theory in theories.items():
@@ -244,4 +251,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         equilibrium=optional(stored, "equilibrium"),
         quench=Quench.within(stored),
         sampler=_read_sampler(stored) if "estimator" in attrs else None,
+        notes=tuple(parsed(stored, "plan_notes")) if "plan_notes" in attrs else (),
+        sampled_start="sampled_start" in attrs,
+        simulated_quench=SimulatedQuench.within(stored),
     )

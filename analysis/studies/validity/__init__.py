@@ -9,7 +9,7 @@ from analysis.solvers.base import OutOfReach
 from analysis.studies.validity.exact import linear_error, solve_validity
 from analysis.studies.validity.result import Validity
 from analysis.studies.validity.simulated import simulate_validity
-from analysis.theory.hump import NO_LINEAR
+from analysis.theory.hump import NO_LINEAR, NO_LINEAR_FROM_A_BASELINE
 from kmc.errors import InputError
 
 __all__ = ["Validity", "find_validity", "linear_error"]
@@ -30,6 +30,8 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
         raise InputError(
             "validity is about the Kovacs protocol; give protocol.T1 and T, not stages"
         )
+    if study.protocol.baseline is not None:
+        raise InputError(f"{NO_LINEAR_FROM_A_BASELINE}; remove it")
     if not study.jumps.finite:
         raise InputError(f"{NO_LINEAR}; give a finite one")
     study.model.validate_at(study.temperatures)

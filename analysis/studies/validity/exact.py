@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Show
+from analysis.experiment.planning.outline import theory_of
 from analysis.inputs.study import Study
 from analysis.log import LOGGER
 from analysis.records.findings import Figures
@@ -147,7 +148,7 @@ def _map(plane: Callable[[float, float], float], jumps: Array, show: Show) -> tu
 def solve_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
     show("Solving the master equation", None)
     model, (T0, T1, T), began = study.model, study.jumps.temperatures, time.monotonic()
-    theory = Theory(model, [T0, T1, T])
+    theory = theory_of(study)
     exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
     linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
     points, sign = points or _default_points(model, exact), math.copysign(1, T0 - T)

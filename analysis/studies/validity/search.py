@@ -51,11 +51,11 @@ class _Point:
         self.whole: Range = first.whole if first else pilot.range(forks)
         self.span: Range = first.span if first else pilot.core(forks, self.whole, _TAIL)
         self.s = log_times(self.span.first, self.span.last)
-        study = study.replace({"output.times": self.s.tolist()})
+        study = study.replace({"output.times": self.s.tolist(), "output.observables": []})
         plan = forked_plan(study, pilot.footing, forks, self.span)
         task = task_of(plan, study)
         trial = budget.trial(task)
-        sampler = Sampler("", 0, study.model.event_size, rare=trial.estimator.rare_events())
+        sampler = Sampler("", 0, study.followed.grain, rare=trial.estimator.rare_events())
         self._plan = replace(plan, sampler=sampler)
         self.growing = Growing(budget, trial, stream, study.ensemble.trajectories)
 

@@ -95,8 +95,8 @@ class EndlessTraps(TrapSettings, Levelled):
         if self._ages_at(self._checked(T)):
             raise InputError(
                 f"exponential traps have no equilibrium at k_B·T = {as_given(T):g}: up to "
-                f"model.width = {self.width:g} they age for ever. Stay above that, or follow the "
-                "aging with protocol.stages, from a higher T0"
+                f"model.width = {self.width:g} they age for ever. Stay above that; or from a "
+                "higher T0, measure the hump from a protocol.baseline, or use protocol.stages"
             )
 
     def equilibrium(self, T: float) -> Array:

@@ -9,11 +9,12 @@ from itertools import starmap, zip_longest
 
 import numpy as np
 
-from kmc.arrays import Indices
+from kmc.arrays import Array, Indices
 from kmc.kernels.circuits import FALSE, Circuit, Gate
 from kmc.models.rules.tables import Offset, Table
 
 MAX_GATES = 4000  # in all the circuits of a rule, which then take about a second to compile
+_MAX_LEVELS = 256  # of a quantity; each is counted at every mark
 EITHER = -1  # an output that makes no difference
 
 
@@ -63,3 +64,16 @@ def circuit_of(
         made = [[gates.choose(numbers[offset], each) for each in node] for node in choices]
         signals = np.array(made, np.int64).reshape(len(branches), -1)
     return Circuit(tuple(gates.numbers), tuple(np.maximum(signals[nodes], FALSE).tolist()))
+
+
+def circuit_of_levels(
+    table: Table, numbers: dict[Offset, int], most: int = MAX_GATES
+) -> tuple[Array, Circuit]:
+    """The values in a table of numbers, and a circuit with an output for each but the first."""
+    levels, which = np.unique(table.entries, return_inverse=True)
+    if len(levels) > _MAX_LEVELS:
+        raise TooManyGates
+    indexed, is_level = table.holding(which.reshape(table.entries.shape)), np.eye(len(levels))
+    return levels, circuit_of(
+        indexed, is_level[:, 1:].astype(np.int64), table.offsets, numbers, most
+    )

@@ -19,7 +19,7 @@ from kmc.models.rules.moves import MoveTable, tie_of
 from kmc.models.rules.tables import Torus, with_ties
 from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
-from kmc.models.spins.enumeration import Classes, Jumps
+from kmc.models.spins.enumeration import Jumps
 from kmc.models.spins.family import Spins, SpinSystem
 from kmc.protocol import Course
 
@@ -81,6 +81,18 @@ class TableDynamics(SpinSystem):
         return float(next(filter(None, sizes))) / self.sites
 
     @property
+    def most_changed(self) -> int:
+        return int(self._table.after.shape[1])
+
+    @property
+    def favours_no_value(self) -> bool:
+        """As far as the mean energy shows, when one site has each value and the rest are random."""
+        shares, by_value = self._table.energy.entries, np.zeros(self.value_count)
+        for axis in range(shares.ndim):
+            by_value += np.moveaxis(shares, axis, 0).reshape(self.value_count, -1).mean(axis=1)
+        return bool(np.ptp(by_value) <= tie_of(self._table.energy)) and self.is_balanced
+
+    @property
     def energy_unit(self) -> float:
         return max(self.event_size * self.sites, float(self._table.barriers.max()))
 
@@ -102,13 +114,6 @@ class TableDynamics(SpinSystem):
             found.append((source, steps, move))
         source, steps, move = map(np.concatenate, zip(*found, strict=True))
         return Jumps(source, steps, partial(_rates_of, self._kinetics, move))
-
-    @cached_property
-    def _classes(self) -> Classes:
-        return Classes(self)
-
-    def master_equation(self) -> Classes | None:
-        return self._classes if self.is_enumerable else None
 
     # The kernels.
 

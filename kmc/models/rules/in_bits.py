@@ -13,12 +13,11 @@ from kmc.kernels.digits import FAMILY, in_whole_families
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_bits import Rules
-from kmc.models.rules.diagrams import EITHER, MAX_GATES, TooManyGates, circuit_of
+from kmc.models.rules.diagrams import EITHER, MAX_GATES, TooManyGates, circuit_of, circuit_of_levels
 from kmc.models.rules.moves import Channel, MoveTable
 from kmc.models.rules.tables import Offset, Torus, with_ties
 
 _MAX_CLASSES = 64  # of chances; every random digit is compared with them all
-_MAX_LEVELS = 256  # of a site's energy; each is counted at every mark
 _MAX_LAYERS = 8
 _EQUAL = 1e-13  # of the highest rate
 
@@ -117,13 +116,7 @@ class RuleInBits:
                 toggles.append((table.neighbours[site], digit * LANES, output * LANES))
             first_toggle.append(len(toggles))
 
-        energy = table.energy
-        levels, which = np.unique(energy.entries, return_inverse=True)
-        if len(levels) > _MAX_LEVELS:
-            raise TooManyGates
-        is_level = np.eye(len(levels), dtype=np.int64)[:, 1:]
-        indexed = energy.holding(which.reshape(energy.entries.shape))
-        circuits.append(circuit_of(indexed, is_level, energy.offsets, table.neighbours, most))
+        levels, energy = circuit_of_levels(table.energy, table.neighbours, most)
 
         site_words = digits_for(len(table.names)) * LANES
         zone, steps = torus.steps(list(table.neighbours))
@@ -140,7 +133,7 @@ class RuleInBits:
             levels[1:] - levels[0],
             *[nothing] * 3,
         )
-        return cls(chances, Circuits(circuits), rules, float(levels[0]))
+        return cls(chances, Circuits([*circuits, energy]), rules, float(levels[0]))
 
     @property
     def gates(self) -> Array:

@@ -1,16 +1,21 @@
 """The base of a user's own lattice model."""
 
 import hashlib
+import inspect
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
+import numpy as np
+
+from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.base import Model
-from kmc.models.rules.answers import Move
+from kmc.models.rules.answers import Move, tabulated_quantity
 from kmc.models.rules.equilibrium import TableLattice
 from kmc.models.rules.questions import Surroundings
-from kmc.models.rules.tables import Offset
+from kmc.models.rules.tables import Offset, Table
 from kmc.models.rules.tabulated import Tabulated, checked_values, tabulate
 
 RULE = ("values", "energy", "proposals")  # the members that make one
@@ -22,7 +27,8 @@ class Lattice(TableLattice):
 
     A subclass gives `energy` and `proposals`, and `values` unless they are 0 and 1. Its fields are
     the keys of [model], beside `size`, `dimension`, `rule` and `alpha`. The rule is called only to
-    tabulate it, so it may be slow, but it must always give the same answer.
+    tabulate it, so it may be slow, but it must always give the same answer. Any further method
+    that takes `at` is a quantity, which a run can record by its name.
     """
 
     values: ClassVar[Sequence[Any]] = (0, 1)
@@ -61,6 +67,32 @@ class Lattice(TableLattice):
                 raise InputError(f"{name} has no {missing}; add def {missing}(self, at)")
         values = checked_values(self.values, name)
         return tabulate(values, self.energy, self.proposals, self._torus, self.alpha)
+
+    @property
+    def spin_values(self) -> Array | None:
+        are_numbers = all(isinstance(value, Real) for value in self.values)
+        return np.array(self.values, float) if are_numbers else None
+
+    @property
+    def own_quantity_names(self) -> list[str]:
+        """A subclass's further methods that take `at` and nothing else."""
+        methods = dict(inspect.getmembers_static(type(self), inspect.isfunction))
+        return [
+            name
+            for name in self.redefined(*(name for name in methods if name[0] != "_"))
+            if name not in RULE and list(inspect.signature(methods[name]).parameters)[1:] == ["at"]
+        ]
+
+    @cached_property
+    def _own_quantities(self) -> dict[str, Table]:
+        return {}
+
+    def own_quantity(self, name: str) -> Table | None:
+        for own in self.own_quantity_names:
+            if own.lower() == name.lower() and name not in self._own_quantities:
+                values, function = tuple(self.values), getattr(self, own)
+                self._own_quantities[name] = tabulated_quantity(function, values, self._torus)
+        return self._own_quantities.get(name)
 
     def validate_at(self, temperatures: list[float]) -> None:
         ours = (base for base in Lattice.__mro__ if base.__module__.startswith("kmc."))

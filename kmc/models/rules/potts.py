@@ -25,6 +25,10 @@ class Potts(Lattice):
     def values(self) -> Sequence[int]:  # type: ignore[override]
         return range(self.q)
 
+    @property
+    def spin_values(self) -> None:
+        return None
+
     def energy(self, at: Surroundings) -> float:
         return -self.J * sum(1 for ahead in self._along_axes(1) if at[ahead] == at[self._here])
 

@@ -17,6 +17,7 @@ from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
 from kmc.models.base import Chance
 from kmc.protocol import Course
+from kmc.recording.batches import Batch, InBits
 
 MAX_BUNDLE_ROWS = 2**18  # digits of sites, and bonds, of 128 bytes each
 _MOST_ATTEMPTS = 1e18  # between two marks; a kernel is stopped long before
@@ -110,6 +111,14 @@ class BitBundles:
         else:
             spins = self.spins(origin, chance).ravel()
         return BundleState(Bundle(spins, self.negative(chance).ravel(), used), replicas)
+
+    def sibling(self, state: BundleState, origin: float, chance: Chance) -> BundleState:
+        spins = self.spins(origin, chance).ravel()
+        return BundleState(state.bundle._replace(spins=spins), state.replicas)
+
+    def batch(self, state: BundleState) -> Batch:
+        words = state.bundle.spins.reshape(self.sites, self.digits, LANES)
+        return InBits(words, state.bundle.used, state.replicas)
 
     def dynamics(self, course: Course) -> Callable[[BundleState, Leg, np.random.Generator], int]:
         return partial(self._carry, course, digits_of(self.chances.at(course.end)))

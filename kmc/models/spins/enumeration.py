@@ -57,12 +57,14 @@ class Classes(Chain):
     kind: ClassVar[str] = "classes"
     fills_in: ClassVar[bool] = True
 
-    def __init__(self, system: Enumerable) -> None:
+    def __init__(self, system: Enumerable, *, merged: bool = True) -> None:
+        """Unless they are `merged`, each configuration is a class of its own."""
         self._sites, self._balanced = system.sites, system.is_balanced
         every = all_configurations(system.sites, system.value_count)
-        images = every @ system.value_count**system.translations.T
+        translations = system.translations if merged else np.arange(system.sites)[None]
+        images = every @ system.value_count**translations.T
         first = images.min(axis=1)  # the code of the configuration's class
-        if system.flips_freely:
+        if system.flips_freely and merged:
             first = np.minimum(first, len(every) - 1 - images.max(axis=1))
         codes, self._members = np.unique(first[system.allowed(every)], return_counts=True)
 

@@ -16,6 +16,7 @@ from kmc.kernels.leg import Leg
 from kmc.kernels.streams import new_stream
 from kmc.models.base import MAX_RATE, Dynamics, Starts
 from kmc.models.levels import Levelled
+from kmc.models.rules.tables import Table
 from kmc.models.spins.enumeration import Classes, Jumps
 from kmc.models.windows import in_windows
 from kmc.protocol import Course, History
@@ -120,6 +121,39 @@ class SpinSystem(Settings, Levelled):
         """How many values a site can have."""
         return 2
 
+    # What can be measured on it.
+
+    @property
+    def is_lattice(self) -> bool:
+        return True
+
+    @property
+    def spin_values(self) -> Array | None:
+        """The number that each value stands for; None if they are only labels."""
+        return np.array([-1.0, 1.0])
+
+    @property
+    def favours_no_value(self) -> bool:
+        return True
+
+    @property
+    def alternates(self) -> bool:
+        """Whether its order has opposite neighbours."""
+        return False
+
+    @property
+    def is_disordered(self) -> bool:
+        """Then its order shows only in the overlap of two replicas."""
+        return False
+
+    @property
+    def own_quantity_names(self) -> list[str]:
+        return []
+
+    def own_quantity(self, name: str) -> Table | None:
+        """A site's share of one that the model defines."""
+        return None
+
     # The definition, for the master equation.
 
     @abstractmethod
@@ -156,8 +190,12 @@ class SpinSystem(Settings, Levelled):
         few = self.sites <= MAX_SOLVABLE_SPINS
         return few and self.value_count**self.sites <= _MAX_SOLVABLE_CONFIGURATIONS
 
+    @cached_property
+    def _classes(self) -> Classes:
+        return Classes(self)
+
     def master_equation(self) -> Classes | None:
-        return Classes(self) if self.is_enumerable else None
+        return self._classes if self.is_enumerable else None
 
     # The rejection-free kernel.
 

@@ -59,6 +59,10 @@ class SpinGlass(Coupled):
         return np.arange(self.sites)[None]
 
     @property
+    def is_disordered(self) -> bool:
+        return True
+
+    @property
     def strength(self) -> float | None:
         return 1.0 if self.couplings == "bimodal" else None
 
@@ -116,6 +120,10 @@ class _OnGraph(SpinGlass):
     @property
     def sites(self) -> int:
         return self.geometry.sites
+
+    @property
+    def is_lattice(self) -> bool:
+        return False
 
     @cached_property
     def fixed_couplings(self) -> Array:

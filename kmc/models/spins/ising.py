@@ -42,6 +42,10 @@ class Ising(Coupled):
         chequered = np.indices(self.geometry.shape).sum(axis=0).ravel() % 2
         return np.asarray(chequered * (self.J < 0), np.uint8)
 
+    @property
+    def alternates(self) -> bool:
+        return self.J < 0
+
     def finite_size(self) -> FiniteSize | None:
         if self.dimension > 1:
             return None

@@ -15,6 +15,7 @@ from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_i
 from kmc.models.base import Chance, Starts
 from kmc.models.spins.geometry import Geometry
 from kmc.protocol import Course
+from kmc.recording.batches import Batch, Plain
 
 MAX_DRAWN_BONDS = 2**20  # of 64 bytes each
 
@@ -65,14 +66,15 @@ class LaneBundles:
         felt, bond = self.geometry.neighbours
         return (np.stack([bond, felt], axis=-1) * LANES).reshape(self.geometry.sites, -1, 4)
 
+    def _signs(self, origin: float | NDArray[Any], chance: Chance) -> NDArray[np.float32]:
+        if isinstance(origin, np.ndarray):
+            spins = np.tile(origin, (LANES, 1))
+        else:
+            spins = self.spins_at(origin)(chance.source, LANES)
+        return aligned_copy(2 * spins.T.astype(np.float32) - 1)
+
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> _State:
-        given = isinstance(origin, np.ndarray)
-        spins = (
-            np.tile(origin, (LANES, 1))
-            if given
-            else self.spins_at(float(origin))(chance.source, LANES)
-        )
-        signs = aligned_copy(2 * spins.T.astype(np.float32) - 1)
+        signs = self._signs(origin, chance)
         if self.fixed is not None:
             return _State(
                 Replicas(signs, self.fixed, np.empty(0, np.float32), self._places, replicas)
@@ -80,6 +82,12 @@ class LaneBundles:
         couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
         drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
         return _State(Replicas(signs, np.empty(0), drawn, self._places, replicas))
+
+    def sibling(self, state: _State, origin: float, chance: Chance) -> _State:
+        return _State(state.replicas._replace(spins=self._signs(origin, chance)))
+
+    def batch(self, state: _State) -> Batch:
+        return Plain(state.replicas.spins.reshape(-1, LANES).T[: state.replicas.used] > 0)
 
     def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:
         attempts = Attempts(self.attempt_rate, course, self.metropolis, self.tie)

@@ -1,0 +1,141 @@
+"""Carries a solver's vector through jumps and ramps, and reads quantities off it."""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from analysis.solvers.base import ChainSolver, Solver
+from analysis.solvers.ladder import propagator
+from analysis.solvers.ramps import Passage, through_ramp
+from analysis.solvers.spectral import ClosedFormSolver
+from analysis.theory.search import Curve
+from kmc.arrays import Array
+from kmc.models.chain import Chain
+from kmc.protocol import Course, History
+
+_FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
+
+Progress = Callable[[float], None]
+
+
+class Capacity(NamedTuple):
+    """dE/dT, as a function of the share of a ramp that is done."""
+
+    curve: Curve
+    steps: Array  # the shares that the solver stepped to, which show every transient
+    error: Curve
+
+
+class Follower:
+    """The deviation from the equilibrium of the moment, or else the state itself."""
+
+    def __init__(self, system: Any, history: History, quantities: Array, offset: Any) -> None:
+        """`system` is a chain or a closed form, and `quantities` has rows like its energies. In the
+        last stage's equilibrium they are at `offset`."""
+        self.solver: Solver[Any]
+        self._offset, self._quantities = offset, quantities
+        if isinstance(system, Chain):
+            hottest = max(max(course.start, course.end) for course in history.courses)
+            longest = max(math.inf if each.ramps else each.duration for each in history.courses)
+            self.solver = propagator(system, hottest, longest)
+        else:
+            self.solver = ClosedFormSolver(system)
+        self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
+        if isinstance(system, Chain) and not system.starts_stationary:
+            self._T = None
+        self._vector: Any = system.beginning_of(history) if self._T is None else 0.0
+
+    @classmethod
+    def of_values(cls, chain: Chain, history: History, values: Array) -> "Follower":
+        """It gives the means of values[quantity, state] themselves."""
+        last = history.stages[-1].T
+        offset = values @ chain.equilibrium(last) if chain.starts_stationary else 0.0
+        return cls(chain, history, values, offset)
+
+    def weighted_by(self, values: Array) -> "Follower":
+        """It goes on from the present distribution times those values of a chain's states, and
+        gives their mean: their correlation between now and then."""
+        assert isinstance(self.solver, ChainSolver)
+        now = self._vector + (0 if self._T is None else self.solver.chain.equilibrium(self._T))
+        twin = copy.copy(self)
+        twin._vector, twin._quantities, twin._T = now * values, values[None], None
+        return twin
+
+    def through(self, course: Course, times: Array) -> Array:
+        """[quantity, time]"""
+        if course.ramps and course.duration:
+            return self.ramp(course, np.minimum(times / course.duration, 1), lambda share: None)[0]
+        return self.hold(course, times)
+
+    def _settled(self, T: float) -> Array:
+        """[quantity]: what the vector deviates from."""
+        if self._T is None:
+            return np.zeros(len(self._quantities))
+        return np.asarray(self._quantities @ self.solver.shift(T, self._last) + self._offset)
+
+    def _jump(self, T: float) -> None:
+        if self._T is not None:
+            self._vector, self._T = self._vector + self.solver.shift(self._T, T), T
+
+    def hold(self, course: Course, times: Array) -> Array:
+        self._jump(course.end)
+        relaxation = self.solver.relax(course.end, self._vector)
+        values = relaxation.measure(self._quantities, times) if len(times) else 0.0 * times
+        self._vector = relaxation.vector(course.duration)
+        self.error += relaxation.noise(course.duration)
+        return np.asarray(self._settled(course.end)[:, None] + values)
+
+    def _follow(
+        self, course: Course, vector: Array, shares: Array, deviation: bool, progress: Progress
+    ) -> tuple[Passage, Passage]:
+        """At the fine tolerance, and at the coarse one."""
+        moved = self.solver.shift(course.start, course.end) if deviation else vector
+        size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
+        follow = partial(through_ramp, self.solver, course, vector, self._quantities, shares)
+        coarse, fine = (
+            follow(
+                deviation=deviation,
+                tolerance=(tolerance, tolerance * size / 10),
+                progress=lambda share, first=first, part=part: progress(first + part * share),  # type: ignore[misc]
+            )
+            for tolerance, first, part in ((_COARSE, 0.0, 0.3), (_FINE, 0.3, 0.7))
+        )
+        checked = np.union1d(shares, fine.energy.x)
+        self.error += float(np.abs(fine.energy(checked) - coarse.energy(checked)).max())
+        return fine, coarse
+
+    def ramp(self, course: Course, shares: Array, progress: Progress) -> tuple[Array, Capacity]:
+        """The quantities when those shares of the ramp are done."""
+        self._jump(course.start)
+        solver, unit = self.solver, course._replace(duration=1.0)
+        chain = solver.chain if isinstance(solver, ChainSolver) else None
+        deviation = False
+        if self._T is None:
+            fine, coarse = self._follow(course, self._vector, shares, False, progress)
+            self._vector = fine.vector
+        elif chain and (chain.log_weights is None or solver.mixing):
+            # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
+            start = self._vector + chain.equilibrium(course.start)
+            fine, coarse = self._follow(course, start, shares, False, progress)
+            self._vector, self._T = fine.vector - chain.equilibrium(course.end), course.end
+        else:
+            fine, coarse = self._follow(course, self._vector, shares, True, progress)
+            deviation, self._vector, self._T = True, fine.vector, course.end
+            for column, T in zip(fine.values.T, unit.T(shares), strict=True):
+                column += self._settled(T)
+
+        def capacity(shares: Array) -> Array:
+            slopes = fine.energy(shares, 1) / (course.end - course.start)
+            if deviation:
+                slopes += [self._quantities[0] @ solver.slope(T) for T in unit.T(shares)]
+            return np.asarray(slopes)
+
+        def error(shares: Array) -> Array:
+            difference = fine.energy(shares, 1) - coarse.energy(shares, 1)
+            return np.asarray(np.abs(difference / (course.end - course.start)))
+
+        return fine.values, Capacity(capacity, fine.energy.x, error)

@@ -1,0 +1,75 @@
+"""Exact values of what is measured on a small lattice."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from analysis.solvers.base import OutOfReach
+from analysis.solvers.ladder import MAX_SPARSE_STATES
+from analysis.theory.follower import Follower
+from kmc.arrays import Array
+from kmc.estimators.base import Task
+from kmc.models.spins.enumeration import Classes
+from kmc.models.spins.family import SpinSystem
+from kmc.recording.measures import Measure, Sites, with_length
+from kmc.recording.quantities import values_in
+
+
+def _means(task: Task, classes: Classes, values: Array) -> Array:
+    """[row, mark], of values[row, class]."""
+    follower = Follower.of_values(classes, task.history, values)
+    stages = zip(task.history.courses, task.marks, strict=True)
+    return np.hstack([follower.through(*stage) for stage in stages])
+
+
+def _of_each_state(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
+    return _means(task, classes, values_in(classes, measure, model.flips_freely))
+
+
+def _overlaps(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
+    """Two replicas are independent, so ⟨q_i q_j⟩ = ⟨s_i s_j⟩²."""
+    sites, spins = Sites.of(model), 2.0 * classes.representatives.T - 1
+    products = (spins * spins[sites.partners]).reshape(-1, spins.shape[1])
+    squares = _means(task, classes, products) ** 2
+    return with_length(sites, squares.reshape(len(sites.partners), -1, task.points).mean(axis=1))
+
+
+def _autocorrelation(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
+    """The distribution at the start of the last stage, weighted by one site's value, is carried
+    through that stage. That singles out the site, so no configurations can be merged."""
+    found = np.full((1, task.points), np.nan)
+    if model.value_count**model.sites > MAX_SPARSE_STATES:
+        return found
+    every, (*earlier, last) = Classes(model, merged=False), task.history.courses
+    follower = Follower.of_values(every, task.history, every.level_energies[None])
+    for course in earlier:
+        follower.through(course, np.empty(0))
+    # Marks at the very end of the stage before belong to it too.
+    ends = [np.count_nonzero(task.marks[-2] >= earlier[-1].duration)] if earlier else [0]
+    times = np.append(np.zeros(ends[0]), task.marks[-1])
+    sites = range(1 if len(model.translations) > 1 else model.sites)
+    factors = [each[every.representatives[:, i]] for i in sites for each in Sites.of(model).factors]
+    parts = (follower.weighted_by(factor).through(last, times)[0] for factor in factors)
+    found[0, task.points - len(times) :] = sum(parts) / len(sites)
+    return found
+
+
+_METHODS: dict[str, Callable[..., Array]] = {
+    "now": _of_each_state,
+    "sibling": _overlaps,
+    "earlier": _autocorrelation,
+}
+
+
+def exact_measures(task: Task) -> Array:
+    """[name, mark] for all the task's measures; NaN where they are out of reach."""
+    model, found = task.model, [np.empty((0, task.points))]
+    for measure in task.recorded.measures:
+        assert isinstance(model, SpinSystem)
+        try:
+            if (classes := model.master_equation()) is None:
+                raise OutOfReach("only its energy has a closed form")
+            found.append(_METHODS[measure.needs](task, model, classes, measure))
+        except OutOfReach:
+            found.append(np.full((len(measure.names), task.points), np.nan))
+    return np.vstack(found)

@@ -1,0 +1,1 @@
+"""What is recorded, apart from what moves."""
