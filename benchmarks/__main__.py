@@ -103,6 +103,18 @@ def glass() -> Iterator[str]:
         yield _in_new_process(call, TARGETS["AVX2 alone"])
 
 
+def recording() -> Iterator[str]:
+    """What observables add to the time of the glass."""
+    yield "| recorded at 20 points | time, over that with the energy alone |\n|---|---|"
+    for names in (["magnetisation", "autocorrelation"], ["magnetisation_squared"], ["length"]):
+        ratios = [
+            workloads.our_glass(observables=names).seconds / workloads.our_glass().seconds
+            for _ in range(3)
+        ]
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        yield f"| {', '.join(names)} | {np.median(ratios):.2f} ({spread}) |"
+
+
 def rule_row(name: str, label: str = "", **options: str) -> str:
     pair = PAIRS[name]
     return _ratio_row(f"{name}{label}", pair.ours(**options), pair.plain())
@@ -212,7 +224,19 @@ def scale() -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (answers, counts, start, glass, rules, speed, threads, models, estimators, scale)
+    for section in (
+        answers,
+        counts,
+        start,
+        glass,
+        recording,
+        rules,
+        speed,
+        threads,
+        models,
+        estimators,
+        scale,
+    )
 }
 
 if __name__ == "__main__":

@@ -106,13 +106,17 @@ class Glass(NamedTuple):
 
 
 def our_glass(
-    kernel: str = "multispin", systems: int = 8192, seed: int = 1, couplings: str = "bimodal"
+    kernel: str = "multispin",
+    systems: int = 8192,
+    seed: int = 1,
+    couplings: str = "bimodal",
+    observables=None,
 ) -> Glass:
     study = analysis.Study(
         model=kmc.SpinGlass(size=GLASS_SIDE, rule="metropolis", couplings=couplings),
         protocol={"T0": np.inf, "stages": [{"T": GLASS_T, "duration": GLASS_SWEEPS}]},
         ensemble={"trajectories": systems, "seed": seed, "kernel": kernel, "theory": False},
-        output={"points": 20},
+        output={"points": 20, "observables": observables},
     )
     result = analysis.run(study, threads=1)
     seconds = analysis.summary(result)["kmc"]["seconds"]

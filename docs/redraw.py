@@ -25,15 +25,20 @@ SHOWN = {
         "facilitated",
         "lattice-gas",
         "aging",
+        "aging-glass",
+        "coarsening",
         "ramps",
         "kelvin",
     )
 } | {
     "family": (analysis.sweep, "family", "family"),
+    "aging-traps": (analysis.sweep, "aging-traps", "curves"),
     "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),
     "validity": (analysis.validity, "paper-hump", "validity"),
     "east-validity": (partial(analysis.validity, tolerance=0.1), "east-validity", "validity"),
 }
+
+WITH_A_LENGTH = ("aging-glass", "coarsening")
 
 INTRODUCTION = """\
 # The paper
@@ -64,6 +69,8 @@ def main() -> None:
         for figure, (function, name, file) in SHOWN.items():
             function(analysis.Study.load(RUNS / f"{name}.toml"), out=out / figure, progress=True)
             shutil.copy(out / figure / f"{file}.png", figures / f"{figure}.png")
+            if figure in WITH_A_LENGTH:
+                shutil.copy(out / figure / "observables.png", figures / f"{figure}-length.png")
 
         temperatures = {"T0": "40C", "T1": "20C", "T": "30C"}
         clock = {"activation": 70_000, "nonlinearity": 0.35}

@@ -27,6 +27,13 @@ ROOT = Path(__file__).parent.parent
 RUNS = ROOT / "runs"
 
 SMALLER = {
+    "aging-glass": [
+        "model.size=3",
+        "model.dimension=2",
+        "model.seed=1",
+        "protocol.waiting_time=10",
+    ],
+    "coarsening": ["model.size=3", "output.snapshots=[0, 3]"],
     "east": ["model.size=8"],
     "east-validity": ["model.size=8"],
     "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],

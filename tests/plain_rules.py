@@ -87,6 +87,13 @@ class Listed:
         source, target, self._rates, self._barriers = np.transpose(rows)
         self._ends = source.astype(int), target.astype(int)
 
+    def means_of(self, quantity):
+        """[configuration]"""
+        size = self.model.size
+        return np.array(
+            [np.mean([quantity(View(each, size, s)) for s in each]) for each in self.lattices]
+        )
+
     def _flows(self, T):
         rises = self.totals[self._ends[1]] - self.totals[self._ends[0]]
         return rates_of(self.model, self._rates, self._barriers, rises, T)
@@ -141,6 +148,10 @@ class RandomRule(kmc.Lattice):
     def energy(self, at):
         luck = self._luck(*(at[site] for site in self.felt))
         return self.unit * (luck.uniform(-1, 1) if self.smooth else luck.choice([0, 0.1, 0.2, 1]))
+
+    def lumps(self, at):
+        """A quantity of its own."""
+        return self._luck("lumps", *(at[site] for site in self.felt[::-1])).choice([-1, 0, 2.5])
 
     def proposals(self, at):
         for number, (changed, watched) in enumerate(self.templates):

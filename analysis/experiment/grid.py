@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,17 @@ from kmc.protocol import LONGEST, Course, History, Marks, Stage, marks_at
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
 _LONG_TAIL = 2  # times the core of a hump; a shorter one is not thinned
+
+
+class Range(NamedTuple):
+    """The times s that a hump needs, as pilots find them."""
+
+    first: float
+    last: float
+    ceiling: float  # the most that |K*| can reach later
+    peak_ends: float = math.inf  # by then the hump is falling, and its tail may be thinned
+    tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
+    cut_short: bool = False  # by the time limit
 
 
 @dataclass(frozen=True)

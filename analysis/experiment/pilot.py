@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analysis.experiment.aging import range_of_aging
 from analysis.experiment.footing import footing_of, on_footing
-from analysis.experiment.grid import cheap_events, log_times
+from analysis.experiment.grid import Range, cheap_events, log_times
 from analysis.experiment.probe import PILOT_WORK, Probe, Rule
 from analysis.inputs.study import Study
 from analysis.statistics.alone import find_peak
@@ -33,19 +34,11 @@ _COSTLY = 16  # times the events that are cheap: beyond that, a hump need only b
 _STUCK = 1e4  # a wait so many times as long as equilibration at T is taken to be endless
 # A wait that need not end is judged by its trend, after so many events of each site and in all.
 _JUDGED_EVENTS, _JUDGED_EVENTS_IN_ALL = 100, 3e4
+_PATIENCE = 100  # times as many, after which it is given up whatever its trend
+_CLEAR_TREND = 40  # errors, that what is left of its way should measure
 _HOPELESS = 3  # decades of time
-_LONGEST_RISE = 1e3  # times the wait: a curve that is still rising then has no hump to wait for
 _SETTLING = 100  # attempts of each site, the least that equilibration is taken to need
 _DEAR = 300  # times the events that are cheap
-
-
-class Range(NamedTuple):
-    first: float
-    last: float
-    ceiling: float  # the most that |K*| can reach later
-    peak_ends: float = math.inf  # by then the hump is falling, and its tail may be thinned
-    tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
-    cut_short: bool = False  # by the time limit
 
 
 def settling(
@@ -182,15 +175,21 @@ class Pilot:
     def _overshoot(self, guess: float) -> tuple[float, float]:
         """A time before the energy reaches its target, and one after."""
 
+        hindrance = self._model.hindrance(min(self._jumps.T0, self._jumps.T))
+        may_stall = bool(hindrance) or not self._must_cross()
+        judged = max(_JUDGED_EVENTS * self._model.sites, _JUDGED_EVENTS_IN_ALL)
+
         def rule(seen: _Seen, work: float) -> float:
-            return seen.progress(-1, max(abs(seen.mean[-1]) / _CLEAR, 0.03 * self._room))
+            is_judged = may_stall and _GROWTH * before > judged  # then its trend must be seen too
+            wanted = abs(seen.mean[-1]) / (_CLEAR_TREND if is_judged else _CLEAR)
+            found = seen.progress(-1, max(wanted, 0.03 * self._room))
+            return max(found, work / PILOT_WORK) if is_judged else found
 
         _, end = self._quickest(self._jumps.T1)
         endless = LONGEST
         if not self._followed.listed:
             settled = self.footing.simulated.time if self.footing.simulated else 0.0
             endless = _STUCK * max(settled, _SETTLING * end)
-        hindrance = self._model.hindrance(min(self._jumps.T0, self._jumps.T))
         early, end, leap, before = 1e-12 * end, max(end, 2 * guess), _GROWTH, 0.0
         reached = 1.0
         while end < endless:
@@ -200,13 +199,15 @@ class Pilot:
             )
             if (bracket := seen.bracket(times, early))[1] < math.inf:
                 return bracket
-            is_long = events > max(_JUDGED_EVENTS * self._model.sites, _JUDGED_EVENTS_IN_ALL)
-            if is_long and (hindrance or not self._must_cross()) and seen.is_stalled(times):
-                break
             reached = seen.mean[-1]
+            if may_stall and events > judged * (1 if seen.is_stalled(times) else _PATIENCE):
+                break
             idle = events - before < 0.1 * self._model.sites  # then time costs nothing
             leap, before = min(leap * _GROWTH**2, _LEAP) if idle else _GROWTH, events
-            early, end = bracket[0], end * max(seen.growth(), leap)
+            growth = max(seen.growth(), leap)
+            if may_stall:  # a leap must not carry it far past where it would be judged
+                growth = min(growth, max(judged / (events or 1), _GROWTH))
+            early, end = bracket[0], end * growth
         raise self._never_reached(reached, hindrance)
 
     def forks(self, guess: float = 0.0) -> Array:
@@ -249,24 +250,18 @@ class Pilot:
         """Until its height is roughly known, or is seen to be far from the ceiling."""
         s = log_times(span.first, span.last)
         history = self._jumps.history(forks[-1], s[-1])
-        is_level = len(forks) > 1 and not self._aging
-        task = Task(self._model, history, (forks, s), is_level, forks=tuple(forks))
+        task = Task(self._model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
 
         def look(tally: Tally) -> tuple[Crossing, Top]:
             samples = self._samples(tally)
             starts = samples[: len(forks)]
             crossing = cross(forks, starts, samples[len(forks) :])
-            if self._aging and len(forks) == 1:  # the wait's own end is the baseline
-                curve = crossing.curve.holding(crossing.curve.sums - starts.sums)
-                crossing = crossing._replace(curve=curve)
-            given_start = starts if len(forks) == 1 and not self._aging else None
-            return crossing, find_peak(s, crossing.curve, crossing, given_start, 0, self._aging).top
+            given_start = starts if len(forks) == 1 else None
+            return crossing, find_peak(s, crossing.curve, crossing, given_start).top
 
         def rule(tally: Tally, work: float) -> float:
             _, top = look(tally)
             wanted = max(abs(abs(top.value) - span.ceiling), abs(top.value) / 2, 4 * _FAINT) / 8
-            if self._aging:  # it may be far lower than _FAINT, and only its own fall ends it
-                wanted = abs(top.value) / 8
             return max((wanted / top.error) ** 2 if top.samples.trusted[0] else 0, work / most)
 
         tally = self._measure("looking at the hump", task, rule, len(forks) + len(s) // 2, _FAINT)
@@ -300,28 +295,6 @@ class Pilot:
         times = np.array([s]) if self._followed.follows_energy else s * np.array([0.1, 0.3, 1])
         return self._relax("finding the range of s", self._jumps.T, times, rule, _FAINT)
 
-    def _range_of_aging(self, forks: Array, first: float, quickest: float, asked: float) -> Range:
-        """With a baseline nothing bounds the hump, so it is followed until it has fallen."""
-        wait, sites = max(float(forks[-1]), quickest), self._model.sites
-        cheap = cheap_events(sites, 0) / (
-            self._model.expected_rate(self._jumps.T, self._jumps.history(wait, wait)) or 1
-        )
-        span = Range(first, min(max(wait / _GROWTH, 100 * first, min(cheap, wait)), asked), 0.0)
-        while True:
-            s, curve, *_ = self._look_at_the_hump(forks, span)
-            fall = curve.holding(curve.sums[:, [curve.mean.argmax()]] - curve.sums)
-            top = max(curve.mean.max(), 0)
-            has_fallen = fall.mean > np.maximum(_CLEAR * fall.error, (1 - _PAST) * top)
-            has_fallen[: curve.mean.argmax()] = False
-            if has_fallen[-1]:  # show it pass through zero, if that is near
-                beyond = np.append(s[has_fallen & (curve.mean < -top / 2)], _GROWTH * s[-1])
-                return span._replace(last=float(max(beyond[0], 100 * first)))
-            if span.last >= min(asked, _LONGEST_RISE * wait, LONGEST):
-                return span
-            if not self._probe.affords(_GROWTH):
-                return span._replace(cut_short=True)
-            span = span._replace(last=min(span.last * _GROWTH, LONGEST))
-
     def range(self, forks: Array) -> Range:
         """A mode that has not relaxed by s adds no more to K* than to the relaxation from T0
         straight to T. So the hump is over when that is, and cannot later rise above it."""
@@ -329,7 +302,8 @@ class Pilot:
         first = min(soonest / 20, output.s_min or math.inf)
         asked = output.s_max or max(output.times or [0]) or math.inf
         if self._aging:
-            return self._range_of_aging(forks, first, end, asked)
+            span = Range(first, end, 0.0)
+            return range_of_aging(self._study, self._probe, self.footing, forks, span, asked)
         cheap = cheap_events(self._model.sites, self._wait_events / len(forks))
         span, growth, height, least_height = Range(first, end, math.inf), _GROWTH, 0.0, 0.0
         while True:

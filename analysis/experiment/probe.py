@@ -103,11 +103,25 @@ class Probe:
             raise self._refusal(aim, trial, samples)
         return limit - self.seconds
 
-    def measure(self, aim: str, task: Task, rule: Rule, marks: list[int], error: float) -> Tally:
-        """Sample until the rule is met, with what soonest gives about that error at the marks."""
+    def measure(
+        self,
+        aim: str,
+        task: Task,
+        rule: Rule,
+        marks: list[int],
+        error: float,
+        work: float = math.inf,
+    ) -> Tally:
+        """Sample until the rule is met, with what soonest gives about that error at the marks. No
+        kernel is chosen that needs far more than that `work` for an error bar."""
         label, stream = f"Pilots: {aim}", next(self._streams)
         self._machine.progress(label, 0)
-        trial = choose(task, marks, aim=Aim(error), budget=_TRIAL_WORK)
+        trial = choose(
+            task,
+            marks,
+            aim=Aim(error, seconds=_OPTIMISM * work / WORK_PER_SECOND),
+            budget=_TRIAL_WORK,
+        )
         size = min(max(trial.block_size // 4, trial.estimator.lanes), _MAX_BLOCK)
         job = Job(trial.estimator, stream, size, Purpose.PILOT)
         times = [marks.tolist() for marks in task.marks]

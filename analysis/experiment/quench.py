@@ -13,7 +13,7 @@ from kmc.estimators.base import Task
 
 _POINTS = 48
 _ERROR = 0.002  # in K*
-_SHARE, _LEAST_WORK = 0.25, 2**24  # of the other pilots' work, and what it may take anyway
+_SHARE, _LEAST_WORK = 0.4, 2**24  # of the other pilots' work, and what it may take anyway
 
 
 def simulated_quench(
@@ -30,6 +30,6 @@ def simulated_quench(
         error = float(tally.error[0].max())
         return max((wanted / error) ** 2 if error else 0, work / most)
 
-    tally = probe.measure("following the direct quench", task, rule, [_POINTS - 1], 10 * wanted)
+    tally = probe.measure("following the direct quench", task, rule, [_POINTS - 1], wanted, most)
     found = Samples.of(tally, 1.0, study.followed.grain)
     return SimulatedQuench(times, task.origin[0] + found.mean, found.error)

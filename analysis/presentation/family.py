@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 # Sweeps of these leave the direct quench as it is.
 FAMILY_SETTINGS = {"protocol.T1", "protocol.T1_ratio", "protocol.waiting_time", "protocol.baseline"}
-_BEFORE = 300  # the axis begins this factor before the shortest wait
+# The axis begins this factor before the shortest wait: for K*, and for a quantity's own unit.
+_BEFORE = {False: 300, True: 10}
 
 
 class Member(NamedTuple):
@@ -81,11 +82,16 @@ def family_figure(
 ) -> None:
     """Humps from different baselines are drawn in the quantity's `own_unit`."""
     axes, directs, humps = figure.subplots(), [], list[Array]()
+    waits = [np.nanmax(member.wait[0]) for member in members]
+    earliest = min(filter(None, waits), default=0) / _BEFORE[own_unit]
     for member, colour in zip(members, colours(len(members)), strict=True):
         zero, unit = (member.baseline, member.unit) if own_unit else (0.0, 1.0)
         (before, approach), t = member.wait, member.t
         exact, kmc = zero + unit * member.exact, zero + unit * member.kmc
-        axes.plot(before, zero + unit * approach, color=colour, linewidth=0.6, alpha=0.5)
+        shown = np.append(before[1:] >= earliest, True)
+        axes.plot(
+            before[shown], zero + unit * approach[shown], color=colour, linewidth=0.6, alpha=0.5
+        )
         axes.plot([], [], label=member.label, **tinted(EXACT, colour))
         if known(exact):
             joined = np.append(before[-1], t), np.append(zero + unit * approach[-1], exact)
@@ -96,7 +102,8 @@ def family_figure(
     # The exact ones all lie on one curve. Of simulated ones, the longest is drawn.
     solved = [each for each, member in zip(directs, members, strict=True) if known(member.exact)]
     t, direct = np.hstack(solved) if solved else max(directs, key=lambda d: np.nanmax([0, *d[0]]))
-    line(axes, t[t.argsort()], direct[t.argsort()], label=DIRECT_NAME, **DIRECT)
+    order = t.argsort()[max(np.count_nonzero(t < earliest) - 1, 0) :]
+    line(axes, t[order], direct[order], label=DIRECT_NAME, **DIRECT)
 
     times = np.concatenate([t, *(member.t for member in members)])
     (time_axis if own_unit else hump_axes)(axes, times[np.isfinite(times)])
@@ -104,8 +111,6 @@ def family_figure(
         axes.set_ylabel(with_unit(quantity_label(quantity), "exact", energy))
     start = members[0].baseline + members[0].unit if own_unit else 1.0
     zoom_on_humps(axes, np.concatenate(humps), start)
-    waits = [np.nanmax(member.wait[0]) for member in members]
-    earliest = max(min(filter(None, waits), default=0) / _BEFORE, np.nanmin(times))
-    axes.set(xlabel=f"total {TIME}", xlim=(earliest or None, None))
+    axes.set(xlabel=f"total {TIME}", xlim=(max(earliest, np.nanmin(times)) or None, None))
     method_key(axes, False, False, any(known(member.kmc) for member in members))
     shared_legend(figure, loc="outside right center")

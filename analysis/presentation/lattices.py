@@ -109,7 +109,7 @@ def _profiles(axes: Axes, run: Run, spatial: list[int], shown: np.ndarray, x: np
         handles += axes.plot(distances, joined, color=colour, linewidth=0.8)
         points(axes, distances, kmc[:, column], error[:, column], color=colour)
     name = r"$t - t_\mathrm{w}$" if run.plan.hump else "time"
-    labels = [f"{time:.3g}" for time in x[has_values[picks]]] if handles else []
+    labels = [f"{float(f'{time:.2g}'):g}" for time in x[has_values[picks]]] if handles else []
     axes.legend(handles, labels, title=name, fontsize=7, title_fontsize=7, labelspacing=0.2)
     axes.axhline(0, **GUIDE)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

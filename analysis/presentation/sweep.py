@@ -199,7 +199,7 @@ def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
     own_unit = "baseline" in protocol or "protocol.baseline" in sweep.summary.settings
     quantity = protocol.get("observable", "energy")
     unit = sweep.provenance.unit if quantity == "energy" else ""
-    caption = "Each hump rises to meet the direct quench from T0 to T. Thin lines are the waits."
+    caption = "The humps, beside the direct quench from T0 to T. Thin lines are the waits."
     draw = partial(family_figure, members, own_unit, literal(quantity), unit)
     return [Picture("family.png", "The family", caption, draw)] * bool(members)
 

@@ -82,6 +82,13 @@ class PreciseSolver(Solver[_Eigensystem]):
             left = right.solve(matrix**0, algorithm="approx")
         except (ValueError, ZeroDivisionError):
             raise OutOfReach("its modes do not form a basis") from None
+        # At T = 0 equal rates may follow each other, and then have too few eigenvectors.
+        scaled = acb_mat(
+            [[x * rate for x, rate in zip(row, rates, strict=True)] for row in right.tolist()]
+        )
+        miss = self.magnitude((scaled.mid() * left.mid()).mid() - matrix)
+        if not miss <= self.magnitude(matrix) * 2.0 ** -min(60 + self._stiffness_bits, 1000):
+            raise OutOfReach("its modes do not form a basis")
         return _Eigensystem([rate.mid() for rate in rates], left.mid(), right.mid())
 
     def _equilibrium(self, T: Any) -> Any:

@@ -109,9 +109,11 @@ class Bundled(Estimator):
         coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / site_rate)
         shares = 1 + np.exp(-site_rate * np.concatenate(task.marks))
         steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
-        of_the_energy = self._at_every_mark(steps, 0)
-        others = np.outer(task.recorded.grains, np.ones(task.points))  # they may move at any time
-        return np.where(np.equal(task.recorded.rows, 0)[:, None], of_the_energy, others)
+        # Another quantity moves by the same share of the most that one event can change it. Only
+        # the autocorrelation falls at any temperature.
+        shares, recorded = self._at_every_mark(steps, 0) / task.model.event_size, task.recorded
+        always = np.array([name == "autocorrelation" for name in recorded.names])[:, None]
+        return np.asarray(recorded.grains[:, None] * np.where(always, 1 / 4, shares))
 
     def rare_events(self) -> RareEvents:
         """Soon after a stage begins, few sites have had an attempt. Later, the strays are the sites

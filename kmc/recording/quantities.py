@@ -33,7 +33,9 @@ class Listed(NamedTuple):
 def values_in(classes: Classes, measure: Measure, flips_freely: bool) -> Array:
     """[name, class]. A class may hold each configuration with its opposite."""
     members = [classes.representatives, *[1 - classes.representatives] * flips_freely]
-    return np.atleast_2d(np.mean([measure.function(Look(Plain(each))) for each in members], axis=0))
+    values = np.array([np.atleast_2d(measure.function(Look(Plain(each)))) for each in members])
+    means = values.mean(axis=0)
+    return np.where(np.abs(means) > _ROUNDING * np.abs(values).max(), means, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +70,9 @@ class Quantities:
     def _with(self, name: str, key: str) -> tuple[Self, list[int]]:
         """With whatever measures that quantity, and the rows that come with it."""
         known, model = self._available, self.model
-        for spelling in (known, [each.lower() for each in known]):
-            if name in spelling:
-                return self, [spelling.index(name)]
+        for spell in (str, str.lower):
+            if spell(name) in (spelled := list(map(spell, known))):
+                return self, [spelled.index(spell(name))]
         name = name.lower().replace("magnetization", "magnetisation")
         if isinstance(model, SpinSystem):
             if measure := measure_named(model, name):

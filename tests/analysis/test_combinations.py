@@ -15,7 +15,13 @@ from tests.combinations.kinds import KINDS
 
 MOST_REFUSED, MOST_BLIND = 0.08, 0.04
 FEATURES = {*KINDS, *HISTORIES, "T = 0", "T = inf", "equal temperatures", "units", "named start"}
-FEATURES |= {"two states"}
+FEATURES |= {
+    "two states",
+    "baseline of a wait",
+    "baseline of a number",
+    "another quantity",
+    "measures",
+}
 OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free", "multispin"}
 OF_SIMULATION |= {"thinned tail", "few replicas"}
 
@@ -72,7 +78,7 @@ def test_a_few_combinations(seeds, simulated):
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
 def test_rare_cases_of_the_longest_survey(seed):
     """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
-    verdict = judge(seed, False, without=["rule"])
+    verdict = judge(seed, False, without=["rule", "further"])
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 

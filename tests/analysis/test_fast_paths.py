@@ -218,6 +218,11 @@ CYCLE = {"T0": 2, "stages": [{"T": 0.5, "rate": 0.02}, {"T": 2, "rate": 0.02}]}
 DENSITY = {"gamma": 0.01, "barriers": BARRIERS, "epsilon": GAPS}
 DEFECTS = {"defects": random_defects(300)}
 BUNDLES, ALONE = {"kernel": "multispin"}, {"theory": False}
+TRAPS, AGING = (
+    {"kind": "trap", "size": inf, "density": "exponential"},
+    {"T0": inf, "T1": 0.5, "T": 0.7},
+)
+FROM_THE_WAIT = {"waiting_time": 1000, "baseline": "wait"}
 PATHS = {
     "twins of a density": (DENSITY, BUILT_IN, {"trajectories": 4000}),
     "twins of defects": (DEFECTS, BUILT_IN, {"trajectories": 4000}),
@@ -238,6 +243,14 @@ PATHS = {
         kmc.Ising(size=100),
         WARM,
         {"trajectories": 2**15} | BUNDLES,
+    ),
+    "from the wait": (TRAPS, AGING | FROM_THE_WAIT, {"trajectories": 6000}),
+    "from the wait, alone": (TRAPS, AGING | FROM_THE_WAIT, {"trajectories": 6000} | ALONE),
+    "from a number, alone": (TRAPS, AGING | {"baseline": -3.8}, {"trajectories": 6000} | ALONE),
+    "in the volume, alone": (
+        DEFECTS,
+        BUILT_IN | {"observable": "volume"},
+        {"trajectories": 4000} | ALONE,
     ),
     "thinned tail, alone": (kmc.East(size=8), COLD, {"trajectories": 3000} | SINGLY | ALONE),
 }

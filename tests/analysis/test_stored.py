@@ -17,7 +17,7 @@ from tests.helpers import BUILT_IN, ROOT, consistent
 
 DATA = ROOT / "tests/data"
 FILES = sorted(file.relative_to(DATA).as_posix() for file in DATA.rglob("*.nc"))
-FORMATS = sorted(folder.name for folder in DATA.glob("format-*"))
+FORMATS = sorted(folder.parent.name for folder in DATA.glob("format-*/stages"))
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -118,6 +118,17 @@ def test_a_thinned_tail_resumes(kovacs, no_figures):
     sampled = result.isel(s=np.isfinite(result.kmc.values))
     assert consistent(sampled.kmc, sampled.kmc_error, sampled.exact.values)
     assert not consistent(sampled.kmc, sampled.kmc_error, 1.5 * sampled.exact.values)
+
+
+@pytest.mark.parametrize("name", ["aging", "volume"])
+def test_humps_of_format_4_resume(name, kovacs, no_figures):
+    before, after = (
+        analysis.load(DATA / "format-4" / name),
+        resumed(kovacs, DATA / "format-4" / name),
+    )
+    old, new = (result.height.sel(by="kmc") for result in (before, after))
+    assert consistent(new, before.height_error, old)
+    assert not consistent(new, before.height_error, 2 * old)
 
 
 def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):

@@ -5,7 +5,7 @@ afforded is decided by the oracle alone, before the product has seen it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ BOLTZMANN = {
 HISTORIES = {"kovacs": 0.36, "given wait": 0.2, "stages": 0.34, "ramps": 0.1}
 SIMULATED_HISTORIES = {"kovacs": 0.3, "given wait": 0.15, "stages": 0.3, "ramps": 0.25}
 MOST_EVENTS = 300  # in one simulated trajectory, at the fastest rate
+LEAST_JUMP = 0.05  # of the range of a quantity
 LEAST_OVERSHOOT = 0.03  # of K* in an endless wait; pilots cost its inverse square
 
 
@@ -37,6 +38,8 @@ class Case:
     ensemble: dict
     output: dict
     unit: str | None = None
+    baseline: float | str | None = None
+    observable: str | None = None
 
     @property
     def k_B(self):
@@ -51,6 +54,7 @@ class Case:
         protocol = in_kelvin(self.protocol)
         if "stages" in protocol:
             protocol["stages"] = list(map(in_kelvin, protocol["stages"]))
+        protocol |= {"baseline": self.baseline, "observable": self.observable}
         return analysis.Study(
             model=self.drawn.model,
             protocol=protocol,
@@ -60,12 +64,27 @@ class Case:
         )
 
     @cached_property
+    def values(self):
+        """Of each quantity that has one in each state."""
+        system, spins = self.drawn.system, self.drawn.spins
+        return {"energy": system.totals / system.sites} | (
+            spins.of_each_state() if spins else system.observables
+        )
+
+    @cached_property
+    def followed(self):
+        system = self.drawn.system
+        return system.following(self.values[self.observable]) if self.observable else system
+
+    @cached_property
     def hump(self):
-        return oracle.Hump(self.drawn.system, **self.protocol)
+        if self.baseline is not None:
+            return oracle.AgingHump(self.followed, **self.protocol, baseline=self.baseline)
+        return oracle.Hump(self.followed, **self.protocol)
 
     @cached_property
     def linear_hump(self):
-        return oracle.Hump(self.drawn.system, **self.protocol, linear=True)
+        return oracle.Hump(self.followed, **self.protocol, linear=True)
 
     @cached_property
     def legs(self):
@@ -154,6 +173,32 @@ def sampling(source, drawn, history, protocol):
     }
 
 
+def looking_further(source, case):
+    """With a baseline, another quantity to follow, or more to record."""
+    drawn, protocol, ensemble = case.drawn, case.protocol, case.ensemble
+    if drawn.spins and source.random() < 0.5:
+        asked = [name for name in drawn.spins.offered if source.random() < 0.6]
+        case = replace(case, output=case.output | {"observables": asked})
+    others = sorted(case.values.keys() - {"energy"})
+    if "stages" not in protocol and others and source.random() < 0.3:
+        case = replace(case, observable=str(source.choice(others)))
+    if protocol.get("waiting_time") and source.random() < 0.4:
+        case = replace(case, baseline="wait")
+    elif case.history == "kovacs" and source.random() < 0.25:
+        system = case.followed
+        start, end = (float(system.mean(system.equilibrium(protocol[T]))) for T in ("T0", "T1"))
+        case = replace(
+            case, baseline=system.ground + start + source.uniform(0.2, 1.05) * (end - start)
+        )
+    is_measured = drawn.spins and (case.observable or case.output.get("observables"))
+    unfit = ["reweighted"] * bool(is_measured) + ["conditional"] * (case.baseline is not None)
+    if ensemble.get("estimator") in unfit:
+        ensemble = ensemble | {"estimator": "auto"}
+    if is_measured and case.kind == "bonds":  # its bundles may hold only 16, and each is measured
+        ensemble = ensemble | {"trajectories": min(ensemble["trajectories"], 1000)}
+    return replace(case, ensemble=ensemble)
+
+
 def affordable(case):
     """Whether a trajectory makes few jumps, however the product chooses its times."""
     system, protocol = case.drawn.system, case.protocol
@@ -163,7 +208,15 @@ def affordable(case):
     if case.hump.t_w is None:
         return False
     alone = not (case.ensemble["theory"] and case.drawn.solvable)
-    if alone and abs(case.hump.during_wait(oracle.LONGEST)[0]) < LEAST_OVERSHOOT:
+    if (
+        alone
+        and case.baseline != "wait"
+        and abs(case.hump.during_wait(oracle.LONGEST)[0]) < LEAST_OVERSHOOT
+    ):
+        return False
+    # Only the energy's equilibrium can be reweighted, so other jumps must stand out of the noise.
+    is_plain = case.baseline is not None or (case.drawn.spins and case.observable)
+    if alone and is_plain and abs(case.hump.unit) < LEAST_JUMP * case.followed.followed.max():
         return False
     waiting, after = (system.fastest(protocol[key]) for key in ("T1", "T"))
     return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
@@ -189,6 +242,8 @@ def draw(seed, simulated, without=()):
         case = Case(
             kind, history, drawn, protocol, ensemble, {"points": source.integers(5, 25)}, unit
         )
+        if "further" not in without:
+            case = looking_further(np.random.default_rng([17, simulated, seed, attempt]), case)
         if not simulated or affordable(case):
             return case
     raise AssertionError(f"no case for the seed {seed}")

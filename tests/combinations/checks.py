@@ -10,6 +10,7 @@ import traceback
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -80,9 +81,11 @@ class Sampled:
         wrong = sampled & ~trusted & ~(np.abs(result.kmc.values - truth) <= noise)
         self.warns(wrong.any(), "Some error bars", "every sample was the same")
         for name, values in observed.items():
+            late = slice(len(trusted) - len(values), None)
             found = result.sel(observable=name)
-            errors = found.observable_kmc_error
-            self.close("observable", found.observable_kmc, errors, values, DIGITS, trusted)
+            means, errors = found.observable_kmc[late], found.observable_kmc_error[late]
+            noise = DIGITS * (1 + np.abs(values))
+            self.close("observable", means, errors, values, noise, trusted[late])
 
 
 def predicted_hump(verdict, method, figures, truth, curve):
@@ -90,9 +93,14 @@ def predicted_hump(verdict, method, figures, truth, curve):
     if truth.t_w is None:
         verdict.blind = True
         return
+    if 0 < getattr(truth, "prominence", 0) < 1e3 * truth.noise + ESTIMATE * figures["curve_error"]:
+        verdict.blind = True  # rounding decides whether the curve turns back
+        return
     size, relative = abs(truth.K_max), ESTIMATE * figures["relative_error"] + DIGITS
     noise = 3 * truth.noise + truth.t_w_noise * size
     allowed = ESTIMATE * figures["curve_error"] + DIGITS * size + noise
+    if hasattr(truth, "prominence"):  # its curve may go far beyond its hump
+        allowed += (DIGITS + truth.t_w_noise) * np.abs(truth(curve.s)).max()
     verdict.blind |= noise > BLIND * size > 0 and figures["s_k"] is not None
     verdict.close(
         f"{method} t_w", figures["t_w"], truth.t_w, (relative + truth.t_w_noise) * truth.t_w
@@ -111,12 +119,28 @@ def measured_hump(sampled, method, figures, truth):
     if figures.get("resolved", figures["s_k"] is not None):
         error = figures["K_max_error"]
         sampled.close(f"{method} K_max", figures["K_max"], error, truth.K_max, truth.noise)
+        if figures.get("height_error"):
+            height, noise = np.array([truth.K_max, truth.noise]) * truth.unit
+            sampled.close("height", figures["height"], figures["height_error"], height, abs(noise))
         if figures["s_k"] is not None:
             sampled.close(
                 f"{method} K*(s_k)", truth(figures["s_k"]), error, truth.K_max, truth.noise
             )
     else:
         sampled.warns(True, "does not resolve")
+
+
+def observed_in(case, result, states, at_last_jump, later):
+    """Every observable of the result. The autocorrelation is only that of the last stage, through
+    which `later` carries a state."""
+    system, spins = case.drawn.system, case.drawn.spins
+    found = {name: system.mean(states, values) for name, values in case.values.items()}
+    names = [str(name) for name in result.get("observable", np.empty(0)).data]
+    if "autocorrelation" in names:
+        found["autocorrelation"] = spins.autocorrelation(system, at_last_jump, later)
+    if spins and spins.disordered:
+        found |= spins.overlaps(system, states)
+    return {name: found[name] for name in names}
 
 
 def check_hump(verdict, case, result):
@@ -129,7 +153,9 @@ def check_hump(verdict, case, result):
         return
     s = result.s.values
     states = truth.deviations(s) + system.equilibrium(case.protocol["T"])[..., None]
-    observed = {name: system.mean(states, values) for name, values in system.observables.items()}
+    at_t_w = truth.deviations([0])[..., 0] + system.equilibrium(case.protocol["T"])
+    later = partial(system.propagator(case.protocol["T"]), times=s)
+    observed = observed_in(case, result, states, at_t_w, later)
     if found["exact"]:
         allowed = ESTIMATE * found["exact"]["relative_error"] + DIGITS + 3 * truth.noise
         for name, right in (
@@ -140,7 +166,8 @@ def check_hump(verdict, case, result):
             verdict.close(name, result[name], right, allowed * max(np.abs(right).max(), 1))
         for name, values in observed.items():
             exact = result.observable_exact.sel(observable=name)
-            verdict.close(name, exact, values, 10 * (allowed + truth.t_w_noise))
+            size = np.abs(case.values.get(name, 1)).max() + 1
+            verdict.close(name, exact, values, 10 * size * (allowed + truth.t_w_noise))
     if found["kmc"]:
         sampled = Sampled(verdict, result)
         if found["kmc"]["t_w"] is not None:
@@ -215,14 +242,24 @@ def check_stages(verdict, case, result):
     energies, ramps = heights + system.ground, any(leg.ramps for leg in case.legs)
     noise = DIGITS * np.ptp(heights) + 1e-13 * (np.abs(energies).max() + system.span)
     noise += system.accuracy + ramps * (RAMP_DIGITS * np.ptp(heights) + 1e-10 * system.span)
-    observed = {name: system.mean(states, values) for name, values in system.observables.items()}
+    ends = [[leg.duration] for leg in case.legs[:-1]]
+    before = [
+        case.start[..., None],
+        *(p for p, _ in oracle.follow(system, case.start, case.legs[:-1], ends)),
+    ]
+
+    def later(state):
+        return next(oracle.follow(system, state, case.legs[-1:], marks[-1:]))[0]
+
+    observed = observed_in(case, result, states, before[-1][..., 0], later)
     if found["exact"]:
         allowed = ESTIMATE * found["exact"]["curve_error"] + noise
         verdict.close("exact", result.exact, energies, allowed)
         doubted = ESTIMATE * found["exact"]["curve_error"] > BLIND * system.span
         verdict.require(not doubted, f"the exact curve is too rough: {found['warnings']}")
         for name, values in observed.items():
-            verdict.close(name, result.observable_exact.sel(observable=name), values, 1e-6)
+            exact = result.observable_exact.sel(observable=name)[len(energies) - len(values) :]
+            verdict.close(name, exact, values, 1e-6)
     if found["kmc"]:
         Sampled(verdict, result).curves(result, energies, noise, observed)
     if ramps:
@@ -248,6 +285,10 @@ def features_of(case):
         "units": case.unit,
         "named start": "start" in protocol,
         "two states": case.drawn.system.totals.size == 2,
+        "baseline of a wait": case.baseline == "wait",
+        "baseline of a number": isinstance(case.baseline, float),
+        "another quantity": case.observable,
+        "measures": case.output.get("observables"),
         "alone": case.ensemble.get("theory") is False,
     }
     return {case.kind, case.history, *(name for name, present in flags.items() if present)}

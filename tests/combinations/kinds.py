@@ -4,7 +4,7 @@ To add a kind, write a function from a random generator to a `Drawn`, and decora
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ import numpy as np
 import kmc
 from kmc.models.landscape import Landscape
 from tests import plain_rules
+from tests.combinations.lattices import Spins
 from tests.combinations.oracle import System, factor, glauber, metropolis
 from tests.oracles import lattice_bonds
 
@@ -31,6 +32,7 @@ class Drawn:
     estimators: tuple[str, ...] = ("direct", "reweighted")
     kernels: tuple[str, ...] = ("rejection_free",)
     solvable: bool = True
+    spins: Spins | None = None
 
 
 def kind(weight):
@@ -349,6 +351,10 @@ def configurations(size):
     return states >> np.arange(size) & 1, states ^ 1 << np.arange(size)
 
 
+def signs(size):
+    return 2 * configurations(size)[0] - 1
+
+
 def ising_spins(pairs, samples, shares, rule, alpha):
     """`samples` holds the couplings of each part."""
     bits, flipped = configurations(np.max(pairs) + 1)
@@ -380,7 +386,8 @@ def ising(source):
         dynamics(source),
     )
     system = ising_spins(lattice_bonds(size, 1), [np.full(size, J)], [1], **how)
-    return Drawn(kmc.Ising(size=size, J=J, **how), system, 1.5 * abs(J), kernels=BOTH_KERNELS)
+    model, spins = kmc.Ising(size=size, J=J, **how), Spins(signs(size), sign=np.sign(J))
+    return Drawn(model, system, 1.5 * abs(J), kernels=BOTH_KERNELS, spins=spins)
 
 
 @kind(2)
@@ -391,7 +398,8 @@ def bonds(source):
     sizes = source.choice([np.ones(len(pairs)), decades(source, -1, 0.3, len(pairs))])
     J = unit * sizes * source.choice([-1, 1], len(pairs))
     model = kmc.SpinGlass.from_bonds(pairs, J, **how)
-    return Drawn(model, ising_spins(pairs, [J], [1], **how), 1.5 * unit, kernels=BOTH_KERNELS)
+    system, spins = ising_spins(pairs, [J], [1], **how), Spins(signs(size), ring=False)
+    return Drawn(model, system, 1.5 * unit, kernels=BOTH_KERNELS, spins=spins)
 
 
 @kind(0.5)
@@ -403,7 +411,8 @@ def average_over_disorder(source):
     samples = [np.ones(size), np.append(-1, np.ones(size - 1))]
     system = ising_spins(lattice_bonds(size, 1), samples, [1 - frustrated, frustrated], **how)
     model = kmc.SpinGlass(size=size, dimension=1, negative_fraction=negative, **how)
-    return Drawn(model, system, 1.5, estimators=("direct",), kernels=BOTH_KERNELS, solvable=False)
+    drawn = Drawn(model, system, 1.5, estimators=("direct",), kernels=BOTH_KERNELS, solvable=False)
+    return replace(drawn, spins=Spins(signs(size), disordered=True))
 
 
 @kind(2)
@@ -420,7 +429,7 @@ def constrained(source):
 
     system = System(bits.sum(axis=1)[1:], rates, sites=size)
     model = (kmc.East if east else kmc.FredricksonAndersen)(size=size)
-    return Drawn(model, system, kernels=BOTH_KERNELS)
+    return Drawn(model, system, kernels=BOTH_KERNELS, spins=Spins(bits[1:], sign=None))
 
 
 @kind(4)
@@ -433,4 +442,6 @@ def rule(source):
     model = type(model)(**dict(model) | dynamics(source))
     listed = plain_rules.Listed(model)
     system = System(listed.totals, listed.dense_rates, sites=size)
-    return Drawn(model, system, 1.5 * model.unit, kernels=BOTH_KERNELS)
+    values = np.array([list(lattice.values()) for lattice in listed.lattices])
+    spins = Spins(values, sign=None, own={"lumps": listed.means_of(model.lumps)})
+    return Drawn(model, system, 1.5 * model.unit, kernels=BOTH_KERNELS, spins=spins)

@@ -4,6 +4,7 @@ A system is a mixture of independent parts, such as the samples of a disorder, s
 the part as its first axis. Temperatures are k_B·T, and may be 0 or inf.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -47,6 +48,7 @@ class System:
         # Counting from each part's lowest state keeps the digits of a rare excitation.
         lowest = self.totals.min(axis=1, keepdims=True)
         self.heights = (self.totals - lowest).astype(self.real) / sites
+        self.followed = self.heights  # what a hump is about
         self.ground = float((self.shares * lowest).sum()) / sites
         self.span = float(self.heights.max())
         self.propagator = cache(lambda T: Propagator(self.generator(T)))
@@ -68,8 +70,14 @@ class System:
         return p * (energies - (p * energies).sum(axis=1, keepdims=True)) / T / T
 
     def mean(self, states, values=None):
-        """Of states[part, state, ...]; by default of the energy above `ground`."""
-        return np.tensordot(self.shares * (self.heights if values is None else values), states, 2)
+        """Of states[part, state, ...]; by default of what is followed."""
+        return np.tensordot(self.shares * (self.followed if values is None else values), states, 2)
+
+    def following(self, values):
+        """The same system, with values[state] in place of its energy above `ground`."""
+        other, values = copy.copy(self), np.broadcast_to(values, self.heights.shape)
+        other.followed, other.ground = (values - values.min()).astype(self.real), values.min()
+        return other
 
     def fastest(self, T):
         return float(-self.generator(T).min())
@@ -152,6 +160,10 @@ class Hump:
         self.s_k = self._peak()
         self.K_max = float(self(self.s_k)[0])
 
+    @property
+    def unit(self):
+        return float(self._height)
+
     def _scaled(self, states):
         return np.array(self.system.mean(states) / self._height, float)
 
@@ -200,6 +212,57 @@ class Hump:
         """A time after which the direct quench has less than 1% of its way to go."""
         times = self._after.scan()
         return float(times[np.abs(self.direct_quench(times)) > 0.01].max())
+
+
+class AgingHump(Hump):
+    """From a baseline: a number, or "wait". Without a highest point that the curve then falls
+    from, `K_max` is 0. `prominence` is that fall."""
+
+    def __init__(self, system, T0, T1, T, baseline, waiting_time=None):
+        self.system, self._waiting, self._after = system, *map(system.propagator, (T1, T))
+        self._above, self._below = system.equilibrium(T0), 0 * system.equilibrium(T0)
+        self._settled, self.t_w = system.equilibrium(T)[..., None], None
+        if baseline == "wait":
+            self._zero = system.mean(self._wait([waiting_time]))[0]
+        else:
+            self._zero = baseline - system.ground
+        self._height = system.mean(self._above) - self._zero
+        rounding = 8 * max(system.rounding, np.finfo(float).eps) * system.followed.max()
+        rounding += system.accuracy + 1e-15 * abs(system.ground)
+        if abs(self._height) <= rounding:
+            return
+        self.noise, self.t_w_noise = float(rounding / abs(self._height)), 0.0
+        self.t_w = waiting_time or self._first_crossing()
+        if self.t_w is None:
+            return
+        if waiting_time is None:
+            fall = np.ptp(self.during_wait(self.t_w * np.array([0.9995, 1.0005]))) / 0.001
+            self.t_w_noise = self.noise / max(fall, 1e-300)
+        self._state = self._wait([self.t_w])[..., 0]
+        times = self._after.scan()
+        values = self(times)
+        lobe = np.append(np.flatnonzero(values < -3 * self.noise), len(times) - 1)[0]
+        top = values[: lobe + 1].argmax()
+        self.prominence, self.s_k, self.K_max = values[top] - max(values[lobe], 0), None, 0.0
+        if self.prominence > 10 * self.noise:
+            ends = times[max(top - 1, 0)], times[top + 1]
+            options = {"xatol": 1e-7 * ends[1]}
+            self.s_k = minimize_scalar(lambda s: -self(s)[0], bounds=ends, options=options).x
+            self.K_max = float(self(self.s_k)[0])
+
+    def _scaled(self, states):
+        return np.array((self.system.mean(states) - self._zero) / self._height, float)
+
+    def deviations(self, s):
+        return self._after(self._state, s) - self._settled
+
+    def __call__(self, s):
+        return self._scaled(self._after(self._state, s))
+
+    def settles_by(self):
+        times = self._after.scan()
+        left = np.abs(self(times) - self(times[-1]))
+        return float(max(times[left >= 0.01 * left.max()].max(), 30 * self.t_w * (not self.s_k)))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """python tests/data/make_samples.py FOLDER writes a small result of every kind.
 
-Run it once for each format, with the release that introduces it. It uses only public names.
+Run it once for each format, with the release that introduces it. Keep the kinds whose
+files have changed. It uses only public names.
 """
 
 import multiprocessing
@@ -24,6 +25,10 @@ KELVIN = {"units": {"energy": "K"}}
 DENSITY = {"model": {"barriers": {"density": "uniform", "low": 3, "high": 7}}}
 DEFECTS = {"barrier": [3, 5, 7], "gap": [0.5, 1, 1.2], "volume": [0.1, -0.2, 0.4]}
 THINNED = {"model": {"kind": "east", "size": 8}, "protocol": {"T0": "inf", "T1": 0.35, "T": 0.5}}
+AGING = {
+    "model": {"kind": "potts", "size": 6},
+    "protocol": {"T0": "inf", "T1": 0.3, "T": 0.7, "waiting_time": 5, "baseline": "wait"},
+}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
 
@@ -64,6 +69,10 @@ def main(target):
         analysis.sweep(study(sweep={"protocol.T1": [0.6, 0.8]}, **DENSITY), out=out / "family")
         analysis.run(study(model={"defects": DEFECTS}), out=out / "defects")
         analysis.run(study(300, **THINNED), out=out / "thinned")
+        inside = {"output.observables": ["autocorrelation", "length"], "output.snapshots": [0, 2]}
+        analysis.run(study(8192, **AGING).replace(inside), out=out / "aging")
+        volume = {"model": {"defects": DEFECTS}, "protocol": JUMPS | {"observable": "volume"}}
+        analysis.run(study(theory=False, **volume), out=out / "volume")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
         analysis.predict(**JUMPS, data=(t, 5 + curve), activation=2, out=out / "prediction-reduced")

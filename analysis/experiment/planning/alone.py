@@ -8,6 +8,7 @@ import numpy as np
 from analysis.experiment.equilibrium import allowance_after
 from analysis.experiment.footing import Footing
 from analysis.experiment.grid import (
+    Range,
     log_times,
     mixed,
     output_times,
@@ -15,7 +16,7 @@ from analysis.experiment.grid import (
     thinned_reach,
     waiting_marks,
 )
-from analysis.experiment.pilot import Pilot, Range
+from analysis.experiment.pilot import Pilot
 from analysis.experiment.planning.outline import (
     NUDGE,
     can_be_nudged,

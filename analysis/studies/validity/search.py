@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.grid import log_times
+from analysis.experiment.grid import Range, log_times
 from analysis.experiment.growing import Budget, Growing
-from analysis.experiment.pilot import Pilot, Range
+from analysis.experiment.pilot import Pilot
 from analysis.experiment.planning.alone import forked_plan
 from analysis.experiment.planning.outline import task_of
 from analysis.experiment.response import Response
