@@ -35,7 +35,8 @@ _CLEAR = 3  # errors, by which a difference must stand out
 _TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
 _GLANCE = 1 / 32  # of that, which is enough to see most differences
 _COOLING_STAGES = 8
-_WITHOUT_IT = (
+_WITHOUT_A_START = "start from T0 = inf, with protocol.stages if it is to age first"
+_WITHOUT_AN_END = (
     'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
     "protocol.stages can follow the aging too"
 )
@@ -183,7 +184,7 @@ def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: boo
 
     message = (
         f"equilibrium at protocol.{key} = {probe.shown(T)} is out of this model's reach{seen}. "
-        f"Raise that temperature, or {'start from T0 = inf' if as_start else _WITHOUT_IT}"
+        f"Raise that temperature, or {_WITHOUT_A_START if as_start else _WITHOUT_AN_END}"
     )
     if seen and not patient:
         message += (

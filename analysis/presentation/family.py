@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 FAMILY_SETTINGS = {"protocol.T1", "protocol.T1_ratio", "protocol.waiting_time", "protocol.baseline"}
 # The axis begins this factor before the shortest wait: for K*, and for a quantity's own unit.
 _BEFORE = {False: 300, True: 10}
+_BEFORE_IF_ZOOMED = 3
 
 
 class Member(NamedTuple):
@@ -57,7 +58,8 @@ class Member(NamedTuple):
         baseline, unit = 0.0, 1.0
         if "height" in cut and (K_max := cut.K_max.sel(by=by).item()):
             baseline, unit = cut.baseline.sel(by=by).item(), cut.height.sel(by=by).item() / K_max
-        t = cut.t_w.sel(by=by).item() + cut.s.values
+        t_w = cut.t_w.sel(by=by).item()
+        t = t_w + cut.s.values
         if quench and by == "exact":
             wait = quench.wait_t, quench.wait_exact
             direct = (
@@ -66,7 +68,11 @@ class Member(NamedTuple):
             )
         elif cut.resolved and "approach_t" in cut:
             wait, direct = (cut.approach_t.values, cut.approach_kmc.values), (t[:0], t[:0])
-            wait = wait[0], (wait[1] - baseline) / unit
+            sampled, ends_at = np.isfinite(wait[0]), 0.0 if cut.t_w_error.notnull() else np.nan
+            wait = (
+                np.append(wait[0][sampled], t_w),
+                np.append((wait[1][sampled] - baseline) / unit, ends_at),
+            )
             if simulated:
                 direct = simulated.quench_t, (simulated.quench_kmc - baseline) / unit
         else:
@@ -92,10 +98,9 @@ def family_figure(
         axes.plot(
             before[shown], zero + unit * approach[shown], color=colour, linewidth=0.6, alpha=0.5
         )
-        axes.plot([], [], label=member.label, **tinted(EXACT, colour))
-        if known(exact):
-            joined = np.append(before[-1], t), np.append(zero + unit * approach[-1], exact)
-            line(axes, *joined, **tinted(EXACT, colour))
+        # An empty line still gives simulated points their entry in the legend.
+        x, y = np.append(before[-1], t), np.append(zero + unit * approach[-1], exact)
+        axes.plot(x, y if known(exact) else np.nan * y, label=member.label, **tinted(EXACT, colour))
         points(axes, t, kmc, abs(unit) * member.kmc_error, 40, color=colour, markersize=2.4)
         directs.append((member.direct[0], zero + unit * member.direct[1]))
         humps += [np.array([zero]), exact, kmc]
@@ -111,6 +116,8 @@ def family_figure(
         axes.set_ylabel(with_unit(quantity_label(quantity), "exact", energy))
     start = members[0].baseline + members[0].unit if own_unit else 1.0
     zoom_on_humps(axes, np.concatenate(humps), start)
+    if not axes.get_autoscaley_on():  # the early part of the waits is then out of sight
+        earliest = min(filter(None, waits), default=0) / _BEFORE_IF_ZOOMED
     axes.set(xlabel=f"total {TIME}", xlim=(max(earliest, np.nanmin(times)) or None, None))
     method_key(axes, False, False, any(known(member.kmc) for member in members))
     shared_legend(figure, loc="outside right center")

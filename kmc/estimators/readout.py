@@ -44,7 +44,8 @@ class _Values:
         """With several quantities, the records are [walker, quantity, sample, mark]."""
         walkers, (samples, marks) = len(records), records.shape[-2:]
         entries = np.tile(np.arange(samples * marks, dtype=np.uint32), walkers)
-        table = self._weights * (records.reshape(walkers, -1, samples * marks) - self._origin)
+        values = records.reshape(walkers, len(self._origin), samples * marks)
+        table = self._weights * (values - self._origin)
         return entries.reshape(walkers, samples, marks), table
 
 

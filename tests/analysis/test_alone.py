@@ -197,6 +197,7 @@ def test_few_samples_count_only_where_each_is_large():
     assert "40 samples are too few" in warnings(kmc.Ising(size=6), 40)[1]
 
 
+@pytest.mark.survey
 def test_resuming_and_merging():
     def east(count, seed=1):  # left to itself, a longer run would choose another kernel
         ensemble = {"trajectories": count, "seed": seed, "kernel": "rejection_free"}

@@ -178,6 +178,7 @@ def test_nearly_equal_lobes_of_opposite_sign_are_not_taken_for_one():
     assert abs(simulated["K_max"] - on_the_curve) < 4.5 * simulated["K_max_error"] < 0.1
 
 
+@pytest.mark.survey
 def test_a_few_settings():
     found = columns([outcome(seed) for seed in range(len(MODELS))])
     assert max(np.abs(found[name]).max() for name in ("K_max", "t_w")) < 4.5

@@ -32,7 +32,10 @@ def agrees(found, name, truth, wrong=1.5):
 @pytest.mark.parametrize("theory", [True, False])
 @pytest.mark.parametrize(
     "how",
-    [{"waiting_time": 1000, "baseline": "wait"}, {"baseline": BASELINE}],
+    [
+        {"waiting_time": 1000, "baseline": "wait"},
+        pytest.param({"baseline": BASELINE}, marks=pytest.mark.survey),
+    ],
     ids=["wait", "number"],
 )
 def test_aging_traps(how, theory):
@@ -79,6 +82,7 @@ def test_linear_response_in_an_observable_comes_from_its_correlation_with_the_en
     np.testing.assert_allclose(hump(s), (late - x * early) / (1 - x), rtol=1e-7)
 
 
+@pytest.mark.survey
 def test_validity_follows_the_observable():
     study = analysis.Study.load(RUNS / "defects.toml", {"protocol.T0": 305, "protocol.T1": 295})
     exact = analysis.summary(analysis.validity(study, points=2))
@@ -92,6 +96,7 @@ def test_validity_follows_the_observable():
     assert found["error_interval"][0] <= exact["error"] <= (found["error_interval"][1] or inf)
 
 
+@pytest.mark.survey
 def test_a_sweep_of_simulated_humps_has_a_family_and_heights():
     study = analysis.Study(
         model=TRAPS,

@@ -126,6 +126,7 @@ def test_a_worker_that_joins_late_is_checked_too(dask, monkeypatch):
             analysis.run(study(10**6), scheduler=client)
 
 
+@pytest.mark.survey
 def test_a_scheduler_that_dies_gets_one_message(kovacs, dask, monkeypatch):
     scheduler, _ = dask("scheduler"), dask("worker")
     after_some_tasks(monkeypatch, scheduler.kill)
@@ -207,9 +208,8 @@ print(analysis.summary(analysis.run(study, scheduler="local", threads=1))["kmc"]
 """
 
 
-@pytest.mark.parametrize(
-    "how", [["script.py"], pytest.param(["-m", "script"], marks=pytest.mark.survey)]
-)
+@pytest.mark.parametrize("how", [["script.py"], ["-m", "script"]])
+@pytest.mark.survey
 def test_a_script_needs_no_main_guard(how):
     Path("script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, *how], capture_output=True, text=True, timeout=200)

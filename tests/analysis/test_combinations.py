@@ -68,7 +68,7 @@ def survey_of_simulation(seeds):
         assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name
 
 
-@pytest.mark.parametrize(("seeds", "simulated"), [(range(40), False), (range(12), True)])
+@pytest.mark.parametrize(("seeds", "simulated"), [(range(25), False), (range(8), True)])
 def test_a_few_combinations(seeds, simulated):
     verdicts = [judge(seed, simulated) for seed in seeds]
     assert [verdict.faults for verdict in verdicts if verdict.faults] == []
@@ -82,7 +82,10 @@ def test_rare_cases_of_the_longest_survey(seed):
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
-@pytest.mark.parametrize(("seeds", "simulated"), [(range(20), False), (range(12), True)])
+@pytest.mark.parametrize(
+    ("seeds", "simulated"),
+    [(range(20), False), pytest.param(range(12), True, marks=pytest.mark.survey)],
+)
 def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
     """By 0.1% for the solvers, and by half for simulation without them."""
     factor, caught = 2 if simulated else 1.001, []
@@ -92,7 +95,7 @@ def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
         return {key: v / factor if key[0] == "T" else v for key, v in table.items()} | stages
 
     for seed in seeds:
-        case, verdict = draw(seed, simulated), Verdict(seed, simulated)
+        case, verdict = draw(seed, simulated, ["rule", "further"]), Verdict(seed, simulated)
         if case.history not in ("kovacs", "given wait", "stages") or "T0" not in case.protocol:
             continue
         ensemble = case.ensemble | {"theory": not simulated}

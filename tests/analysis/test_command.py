@@ -33,8 +33,11 @@ def test_a_run_writes_its_folder(kovacs):
 
     result = xr.load_dataset(folder / "result.nc", engine="h5netcdf")
     header, *rows = csv.reader((folder / "curves.csv").read_text().splitlines())
-    assert header == ["s", "kmc", "kmc_error", "exact", "linear"]
-    assert np.array_equal(np.array(rows, float).T, [result[name] for name in header])
+    columns, scale = np.array(rows, float).T, 1 / (1 + np.exp(1 / 2)) - 1 / (1 + np.exp(1 / 1.2))
+    assert header[:5] == ["s", "kmc", "kmc_error", "exact", "linear"]
+    assert np.array_equal(columns[:5], [result[name] for name in header[:5]])
+    assert header[5:] == ["kmc_height", "kmc_height_error", "exact_height"]
+    np.testing.assert_allclose(columns[5:], columns[1:4] * scale)
     assert len(rows) == 80
 
     page = (folder / "report.html").read_text(encoding="utf-8")

@@ -93,6 +93,7 @@ def test_a_large_square_has_onsagers_energy(T):
         assert energy == pytest.approx(-3 * bracket / np.tanh(2 * K), rel=1e-9)
 
 
+@pytest.mark.survey
 def test_an_energy_that_stays_above_its_target_is_refused_for_that():
     """At T = 0 the excitations of the FA model end alone, and then never move."""
     model, jumps = kmc.FredricksonAndersen(size=6, dimension=2), {"T0": inf, "T1": 0, "T": 0.5}

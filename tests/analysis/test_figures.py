@@ -68,7 +68,10 @@ def test_comparisons_are_labelled_by_what_differs():
     ]
     assert legend(analysis.plot({"_mine": runs[0], "$5": runs[1]}))[:2] == [" _mine", r"\$5"]
     models = [run(trajectories=0), run("fa", 0)]
-    assert legend(analysis.plot(models))[:2] == ["two-level system", "Fredrickson–Andersen"]
+    assert legend(analysis.plot(models))[:2] == [
+        "two-level system, $T_1$ = 0.7, $T$ = 1.2",
+        "Fredrickson–Andersen, $T_1$ = 0.4, $T$ = 0.7",
+    ]
     mixed = [runs[0], analysis.predict(**BUILT_IN, kww=(30, 0.6)), run("stages")]
     assert analysis.plot(mixed, out="mixed.png").subfigs
 

@@ -191,7 +191,7 @@ def test_infinity_survives_json_storage_and_replay(kovacs):
         "run", *(f"--set={setting}" for setting in settings), "--out", "a", "--json"
     ).json
     assert found["linear"] is None
-    assert "needs finite jumps" in " ".join(found["warnings"])
+    assert "needs finite jumps" in " ".join(found["notes"])
     stored = analysis.load("a")
     assert (stored.attrs["T0"], stored.stage_T[0]) == (inf, 0)
     assert json.loads(stored.attrs["settings"])["protocol"] == jumps("inf", 0, 1.5)
@@ -245,6 +245,7 @@ def scores_without_formulas(seeds, forget):
     return np.array(scores)
 
 
+@pytest.mark.survey
 def test_simulated_equilibria_give_the_exact_hump(without_formulas):
     (scores,) = scores_without_formulas([0], without_formulas)
     assert np.abs(scores).max() < 4

@@ -171,6 +171,7 @@ def test_a_run_says_what_keeps_a_rule_from_equilibrium(model, said):
     assert not said or said in warnings[0]
 
 
+@pytest.mark.survey
 def test_an_energy_that_is_blocked_from_its_target_is_refused():
     for model in two_spin(8, 3), Exchange(size=40):
         with pytest.raises(kmc.InputError, match=r"does not reach its target.*The rule"):
@@ -186,6 +187,7 @@ def test_an_energy_that_is_blocked_from_its_target_is_refused():
     ],
     ids=["blocked", "driven", "driven from a random start"],
 )
+@pytest.mark.survey
 def test_the_hump_of_a_rule_that_misses_boltzmann(model, T0):
     listed, T1, T = Listed(model), 0.3, 1.5
     settled = listed.boltzmann if listed.is_balanced(1) else listed.stationary
@@ -206,9 +208,8 @@ def test_the_hump_of_a_rule_that_misses_boltzmann(model, T0):
     assert not consistent(found["K_max"], found["K_max_error"], 0)
 
 
-@pytest.mark.parametrize(
-    "kernel", [pytest.param("rejection_free", marks=pytest.mark.survey), "multispin"]
-)
+@pytest.mark.parametrize("kernel", ["rejection_free", "multispin"])
+@pytest.mark.survey
 def test_a_simulated_equilibrium_is_found_by_free_flips(monkeypatch, kernel):
     model, jumps = Exchange(size=12, flips=1), {"T0": 2, "T1": 0.2, "T": 0.5}
     truth = exact_hump(model, **jumps)
@@ -219,6 +220,7 @@ def test_a_simulated_equilibrium_is_found_by_free_flips(monkeypatch, kernel):
         assert not consistent(found[name], found[f"{name}_error"], 2 * getattr(truth, name))
 
 
+@pytest.mark.survey
 def test_a_rule_with_too_large_a_diagram_runs_on_lists():
     class Tangled(kmc.Lattice):
         def energy(self, at):

@@ -54,6 +54,7 @@ def test_prediction_from_a_file(kovacs):
     assert Path("a/kovacs.png").exists()
 
 
+@pytest.mark.survey
 def test_noisy_predictions_know_their_uncertainty():
     scores = []
     for seed in range(12):

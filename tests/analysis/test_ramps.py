@@ -201,6 +201,7 @@ def test_a_history_catches_a_hump_long_before_its_end():
     assert [chosen.mark_time.values[chosen.mark_stage == k][1 - k] for k in (0, 1)] == [1e-3] * 2
 
 
+@pytest.mark.survey
 def test_a_narrow_overshoot_in_a_long_ramp_is_found():
     def top(hot):
         stages = [{"T": 0.1, "rate": 1e-6}, {"T": hot, "rate": 1e-6}]

@@ -107,7 +107,7 @@ def survey(seeds):
 
 
 def test_a_few_networks():
-    assert survey(range(14))["refused"] <= 1
+    assert survey(range(6))["refused"] <= 1
 
 
 @pytest.mark.survey

@@ -10,8 +10,7 @@ import analysis
 import kmc
 from analysis.statistics.agreement import weighted_chi_square_tail
 from analysis.statistics.stopping import Target
-from analysis.theory import exact_hump
-from analysis.theory import hump as hump_module
+from analysis.theory import exact_hump, solution
 from kmc.ensemble.driver import Goal
 from kmc.estimators import ESTIMATORS
 from tests import oracles
@@ -56,6 +55,7 @@ def assert_calibrated(humps, K_max):
 @pytest.mark.parametrize(
     ("estimator", "count"), [("direct", 16384), ("reweighted", 8192), ("conditional", 2048)]
 )
+@pytest.mark.survey
 def test_calibration_at_a_fixed_count(estimator, count):
     _, s_k, K_max = oracles.precise_tls(GAMMA, **STRONG)["exact"]
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
@@ -78,6 +78,7 @@ def test_calibration_at_a_fixed_count(estimator, count):
 @pytest.mark.parametrize(
     ("estimator", "block_size"), [("direct", 4096), ("reweighted", 1024), ("conditional", 256)]
 )
+@pytest.mark.survey
 def test_calibration_when_stopping_at_a_target(estimator, block_size):
     plan, task = planned(kmc.TLS(gamma=GAMMA), STRONG)
     goal = Goal(precise_enough=Target(plan, 0.08))
@@ -138,8 +139,8 @@ def test_the_verdict_tests_t_w(estimator, monkeypatch):
         return analysis.summary(result)["kmc"]["agreement"]["exact"]
 
     assert verdict()["p_value"] > 1e-3
-    real = hump_module._first_crossing
-    monkeypatch.setattr(hump_module, "_first_crossing", lambda *given: (1.2 * real(*given)[0], ()))
+    real = solution._first_crossing
+    monkeypatch.setattr(solution, "_first_crossing", lambda *given: (1.2 * real(*given)[0], ()))
     assert verdict()["p_value"] < 1e-5
 
 

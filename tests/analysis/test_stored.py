@@ -101,6 +101,7 @@ def test_humps_resume(format, name, kovacs, no_figures):
 
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("name", ["sweep", "sweep-killed"])
+@pytest.mark.survey
 def test_sweeps_resume(format, name, no_figures):
     shutil.copytree(DATA / format / name, "a")
     count = int(analysis.load("a/points/00001").group_counts.sum()) + 50_000
@@ -120,15 +121,14 @@ def test_a_thinned_tail_resumes(kovacs, no_figures):
     assert not consistent(sampled.kmc, sampled.kmc_error, 1.5 * sampled.exact.values)
 
 
-@pytest.mark.parametrize("name", ["aging", "volume"])
+@pytest.mark.parametrize("name", ["aging", "length"])
 def test_humps_of_format_4_resume(name, kovacs, no_figures):
     before, after = (
         analysis.load(DATA / "format-4" / name),
         resumed(kovacs, DATA / "format-4" / name),
     )
-    old, new = (result.height.sel(by="kmc") for result in (before, after))
-    assert consistent(new, before.height_error, old)
-    assert not consistent(new, before.height_error, 2 * old)
+    assert consistent(after.kmc, before.kmc_error, before.kmc)
+    assert not consistent(after.kmc, before.kmc_error, before.kmc + 0.2)
 
 
 def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):

@@ -43,6 +43,7 @@ def test_no_trust_where_the_ticks_are_few_and_make_the_error():
     ("trajectories", "least_known"),
     [(2**15, 0), pytest.param(2**19, 0.45, marks=pytest.mark.survey)],
 )
+@pytest.mark.survey
 def test_heat_capacities_cover_or_have_no_error_bar(trajectories, least_known):
     """Half of the points are in the second ramp, where the clock hardly ticks."""
     stages = [{"T": 1, "rate": 0.5}, {"T": 0.2, "rate": 3}]

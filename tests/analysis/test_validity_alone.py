@@ -37,6 +37,7 @@ def holds(interval, value):
     return interval[0] <= value <= interval[1]
 
 
+@pytest.mark.survey
 def test_both_orders_of_jumps_are_bracketed(no_figures):
     heating = {"T0": 0.7, "T1": 2, "T": 1.2}
     truth = found(study({}, heating), points=2)
@@ -108,6 +109,7 @@ def test_no_line_is_drawn_across_a_leap():
     assert safe_jump(bands(0.06, 0.08), 0.05, 0.9)[::2] == (0, 0.2)
 
 
+@pytest.mark.survey
 def test_a_bump_in_the_error_is_not_passed_over():
     """The built-in model's error peaks near jumps of 12%, and falls again up to 30%."""
     truth = found(study({}, BUILT_IN), tolerance=0.04, points=2)["max_jump"]

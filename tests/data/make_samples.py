@@ -27,8 +27,13 @@ DEFECTS = {"barrier": [3, 5, 7], "gap": [0.5, 1, 1.2], "volume": [0.1, -0.2, 0.4
 THINNED = {"model": {"kind": "east", "size": 8}, "protocol": {"T0": "inf", "T1": 0.35, "T": 0.5}}
 AGING = {
     "model": {"kind": "potts", "size": 6},
-    "protocol": {"T0": "inf", "T1": 0.3, "T": 0.7, "waiting_time": 5, "baseline": "wait"},
+    "protocol": {"T0": "inf", "T1": 0.3, "T": 0.9, "waiting_time": 20, "baseline": "wait"},
 }
+IN_THE_LENGTH = {
+    "model": {"kind": "ising", "size": 8},
+    "protocol": {"T0": "inf", "T1": 0.5, "T": 1.5, "observable": "length"},
+}
+SINGLY = {"ensemble.kernel": "rejection_free"}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
 
@@ -71,8 +76,7 @@ def main(target):
         analysis.run(study(300, **THINNED), out=out / "thinned")
         inside = {"output.observables": ["autocorrelation", "length"], "output.snapshots": [0, 2]}
         analysis.run(study(8192, **AGING).replace(inside), out=out / "aging")
-        volume = {"model": {"defects": DEFECTS}, "protocol": JUMPS | {"observable": "volume"}}
-        analysis.run(study(theory=False, **volume), out=out / "volume")
+        analysis.run(study(theory=False, **IN_THE_LENGTH).replace(SINGLY), out=out / "length")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
         analysis.predict(**JUMPS, data=(t, 5 + curve), activation=2, out=out / "prediction-reduced")

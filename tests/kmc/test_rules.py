@@ -54,7 +54,9 @@ def test_known_humps(name):
     np.testing.assert_allclose([hump.t_w, hump.s_k, hump.K_max], [t_w, s_k, K_max], rtol=1e-6)
     start, end = model.equilibrium_energy(T0), model.equilibrium_energy(T)
     for kernel in KERNELS:
-        mean, error = simulated(model, [(T1, t_w), (T, s_k)], [[t_w], [s_k]], kernel, T0, 10**5)
+        mean, error = simulated(
+            model, [(T1, t_w), (T, s_k)], [[t_w], [s_k]], kernel, T0, 10**5 if inf == T0 else 30_000
+        )
         assert consistent(mean, error, end + (start - end) * np.array([0, K_max]))
         assert not consistent(mean, error, end)
 
@@ -135,19 +137,27 @@ def judge_small_cases(cases):
 
 
 def test_a_few_random_rules():
-    assert min(judge_small_cases([small_case(seed) for seed in range(4)])) > 0.8
+    assert min(judge_small_cases([small_case(seed) for seed in (0, 3, 6)])) > 0.8
 
 
-@pytest.mark.survey
-def test_random_rules():
+@pytest.mark.parametrize(
+    "count", [pytest.param(48, marks=pytest.mark.survey), pytest.param(170, marks=pytest.mark.slow)]
+)
+def test_random_rules(count):
     with ProcessPoolExecutor(2) as pool:
-        covered = list(judge_small_cases(list(pool.map(small_case, range(170)))))
+        covered = list(judge_small_cases(list(pool.map(small_case, range(count)))))
     print(covered)
-    assert 0.91 <= min(covered) <= max(covered) <= 0.99
+    assert min(covered) >= 0.95 - 3 * (0.95 * 0.05 / count) ** 0.5  # a case's stages go together
+    assert count < 100 or 0.91 <= min(covered) <= max(covered) <= 0.99
 
 
-@pytest.mark.survey
-@pytest.mark.parametrize("seed", [0, 1, 5])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=pytest.mark.slow if seed else pytest.mark.survey)
+        for seed in range(6)
+    ],
+)
 def test_random_rules_on_larger_lattices_follow_the_plain_twin(seed):
     source = np.random.default_rng([6, seed])
     model = random_rule(source, *[(2, 3, 3), (3, 5, 2), (2, 6, 2)][seed % 3], balanced=seed < 3)

@@ -192,6 +192,7 @@ def test_a_flip_of_chance_1e_minus_7_is_taken_at_its_rate(kernel, rule):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.survey
 def test_intervals_cover_where_replicas_are_most_alike(kernel):
     t, size = np.array([1.0, 10]), 12 * (1024 if kernel == "multispin" else 1)
     truth, scores = ive(0, 2 * t) + ive(1, 2 * t) - 1, []
