@@ -27,6 +27,7 @@ from analysis.presentation.style import (
     time_axis,
 )
 from analysis.records.results import Run, Snapshots
+from kmc.arrays import Array, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +85,7 @@ def _split(run: Run) -> tuple[list[int], list[int]]:
     """The observables that get a panel each, and the correlation at each distance."""
     names = run.plan.observables
     spatial = [index for index, name in enumerate(names) if _CORRELATION.fullmatch(name)]
-    spatial = spatial if "output" in run.provenance.settings and len(spatial) > 1 else []
+    spatial = spatial if len(spatial) > 1 else []
     return [index for index in range(len(names)) if index not in spatial], spatial
 
 
@@ -96,7 +97,7 @@ def _shape(run: Run, trace: Trace) -> tuple[int, int]:
     return (count, panels) if panels > 1 else (math.ceil(count / across), across)
 
 
-def _profiles(axes: Axes, run: Run, spatial: list[int], shown: np.ndarray, x: np.ndarray) -> None:
+def _profiles(axes: Axes, run: Run, spatial: list[int], shown: Indices, x: Array) -> None:
     """The correlation against the distance, at a few of those times."""
     distances = np.array([int(run.plan.observables[row].rpartition("_")[2]) for row in spatial])
     kmc, error, exact = (curves[spatial] for curves in run.observed)

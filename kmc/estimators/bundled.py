@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kmc.arrays import Array, Indices
+from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
@@ -19,7 +20,6 @@ _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
 _SLIGHT_WORK = 2**25  # about a tenth of a second
 _RECENT_STAGES = 4  # whose strays are counted
-_FEWEST_BUNDLES = 8  # that give an error bar
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
@@ -92,7 +92,7 @@ class Bundled(Estimator):
     def spread(self) -> int:
         """More clocks give a smaller error, so it takes as many as cost next to nothing."""
         cheap = 2 ** math.floor(math.log2(max(_SLIGHT_WORK / (self.work(0) * self.bundle), 1)))
-        return int(min(max(cheap, _FEWEST_BUNDLES), GROUPS))
+        return int(min(max(cheap, MIN_SAMPLES), GROUPS))
 
     def _at_every_mark(self, values: Array, in_tail: float) -> Array:
         """From values at the marks of one copy."""

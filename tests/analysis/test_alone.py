@@ -187,6 +187,7 @@ def test_sixty_three_large_rings_resolve_their_hump():
     assert simulated["resolved"]
 
 
+@pytest.mark.survey
 def test_few_samples_count_only_where_each_is_large():
     def warnings(model, count):
         summary = found(model, {"T0": 40, "T1": 0.5, "T": 1.2}, trajectories=count, theory=True)

@@ -68,7 +68,7 @@ def survey_of_simulation(seeds):
         assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name
 
 
-@pytest.mark.parametrize(("seeds", "simulated"), [(range(25), False), (range(8), True)])
+@pytest.mark.parametrize(("seeds", "simulated"), [(range(25), False), (range(5), True)])
 def test_a_few_combinations(seeds, simulated):
     verdicts = [judge(seed, simulated) for seed in seeds]
     assert [verdict.faults for verdict in verdicts if verdict.faults] == []

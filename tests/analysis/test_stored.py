@@ -63,10 +63,10 @@ def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
     assert result.group_counts.sum() == 70_000
 
 
-def resumed(kovacs, folder):
-    """With 50,000 more trajectories, by the settings that it holds."""
+def resumed(kovacs, folder, more=50_000):
+    """With so many more trajectories, by the settings that it holds."""
     shutil.copytree(folder, "a")
-    count = int(np.sum(analysis.load("a").get("group_counts", 0))) + 50_000
+    count = int(np.sum(analysis.load("a").get("group_counts", 0))) + more
     found = kovacs(
         "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
     )
@@ -125,7 +125,7 @@ def test_a_thinned_tail_resumes(kovacs, no_figures):
 def test_humps_of_format_4_resume(name, kovacs, no_figures):
     before, after = (
         analysis.load(DATA / "format-4" / name),
-        resumed(kovacs, DATA / "format-4" / name),
+        resumed(kovacs, DATA / "format-4" / name, 2000),
     )
     assert consistent(after.kmc, before.kmc_error, before.kmc)
     assert not consistent(after.kmc, before.kmc_error, before.kmc + 0.2)

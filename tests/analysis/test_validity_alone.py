@@ -73,6 +73,7 @@ def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures
 
 
 @pytest.mark.parametrize("stencil", [False, True])
+@pytest.mark.survey
 def test_both_ways_to_phi(stencil, monkeypatch):
     monkeypatch.setattr(response, "_STENCIL_COST", 0 if stencil else np.inf)
     own, times = study(*RINGS["east"][:2], trajectories=1e6), np.geomspace(0.3, 100, 10)

@@ -1,11 +1,12 @@
 """Where linear response holds: from the exact solution if there is one, and else by simulation."""
 
 import math
+from dataclasses import replace
 
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import without_theory
 from analysis.inputs.study import Study
-from analysis.solvers.base import OutOfReach
+from analysis.solvers.base import OutOfReach, TooLarge
 from analysis.studies.validity.exact import linear_error, solve_validity
 from analysis.studies.validity.result import Validity
 from analysis.studies.validity.simulated import simulate_validity
@@ -35,10 +36,13 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
     if not study.jumps.finite:
         raise InputError(f"{NO_LINEAR}; give a finite one")
     study.model.validate_at(study.temperatures)
-    notes = ["Simulation draws no map, so points has no effect."] * (points is not None)
+    warnings = ["Simulation draws no map, so points has no effect."] * (points is not None)
+    normal: list[str] = []
     if study.ensemble.theory:
         try:
             return solve_validity(study, tolerance, points, machine.progress)
         except OutOfReach as reason:
-            notes.insert(0, f"{without_theory(study, reason)} It is simulated.")
-    return simulate_validity(study, tolerance, machine, notes)
+            remark = f"{without_theory(study, reason)} It is simulated."
+            (normal if isinstance(reason, TooLarge) else warnings).insert(0, remark)
+    found = simulate_validity(study, tolerance, machine, warnings)
+    return replace(found, summary=found.summary.model_copy(update={"notes": normal}))
