@@ -138,7 +138,7 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
     axes.axhline(baseline, **GUIDE)
     axes.axvline(t_w, **GUIDE)
     place = ("data", "axes fraction")
-    axes.annotate(r" $t_\mathrm{w}$", (t_w, 0.5), xycoords=place, color=GREY)
+    axes.annotate(r"$t_\mathrm{w}$", (t_w, 1), xycoords=place, color=GREY, ha="center", va="bottom")
     axes.set(xlim=(-_LEAD * end, end), xlabel=TIME, ylabel=quantity_heading(run, drawn=True))
 
 
