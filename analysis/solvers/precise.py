@@ -82,13 +82,15 @@ class PreciseSolver(Solver[_Eigensystem]):
             left = right.solve(matrix**0, algorithm="approx")
         except (ValueError, ZeroDivisionError):
             raise OutOfReach("its modes do not form a basis") from None
-        # At T = 0 equal rates may follow each other, and then have too few eigenvectors.
+        # At T = 0 a rate may be repeated, and its eigenvectors then come out all but parallel.
+        identity, allowed = matrix**0, 2.0 ** -min(60 + self._stiffness_bits, 1000)
         scaled = acb_mat(
             [[x * rate for x, rate in zip(row, rates, strict=True)] for row in right.tolist()]
         )
-        miss = self.magnitude((scaled.mid() * left.mid()).mid() - matrix)
-        if not miss <= self.magnitude(matrix) * 2.0 ** -min(60 + self._stiffness_bits, 1000):
-            raise OutOfReach("its modes do not form a basis")
+        for modes, whole in ((right, identity), (scaled, matrix)):
+            miss = self.magnitude((modes.mid() * left.mid()).mid() - whole)
+            if not miss <= allowed * self.magnitude(whole):
+                raise OutOfReach("its modes do not form a basis")
         return _Eigensystem([rate.mid() for rate in rates], left.mid(), right.mid())
 
     def _equilibrium(self, T: Any) -> Any:

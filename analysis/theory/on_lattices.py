@@ -11,7 +11,7 @@ from kmc.arrays import Array
 from kmc.estimators.base import Task
 from kmc.models.spins.enumeration import Classes
 from kmc.models.spins.family import SpinSystem
-from kmc.recording.measures import Measure, Sites, with_length
+from kmc.recording.measures import Measure, Sites, length_of
 from kmc.recording.quantities import values_in
 
 
@@ -31,7 +31,8 @@ def _overlaps(task: Task, model: SpinSystem, classes: Classes, measure: Measure)
     sites, spins = Sites.of(model), 2.0 * classes.representatives.T - 1
     products = (spins * spins[sites.partners]).reshape(-1, spins.shape[1])
     squares = _means(task, classes, products) ** 2
-    return with_length(sites, squares.reshape(len(sites.partners), -1, task.points).mean(axis=1))
+    correlations = squares.reshape(len(sites.partners), -1, task.points).mean(axis=1)
+    return np.vstack([length_of(sites, correlations), correlations])
 
 
 def _autocorrelation(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:

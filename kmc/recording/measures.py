@@ -2,7 +2,7 @@
 `measure_named`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
@@ -136,17 +136,24 @@ def overlap_correlation(sites: Sites, look: Look) -> Array:
     return np.asarray(1 - 4 * (look.now.share(opposite) - np.mean(both, axis=1)))
 
 
-def with_length(sites: Sites, correlations: Array) -> Array:
-    """Puts first the integral of the correlation over the distance, by the trapezoid rule. It is
-    scaled to be 1 at a distance of 0, and 0 between random sites."""
-    itself, at_random = sites.products.diagonal().mean(), sites.products.mean()
+def length_of(sites: Sites, correlations: Array) -> Array:
+    """The integral over the distance, by the trapezoid rule, of a correlation that is 1 at a
+    distance of 0, and 0 between random sites."""
     signs = np.where(sites.alternates, -1.0, 1.0) ** np.arange(1, len(correlations) + 1)
-    length = 1 / 2 + signs @ (correlations - at_random) / (itself - at_random)
-    return np.vstack([length, correlations])
+    return np.asarray(1 / 2 + signs @ correlations)
 
 
-def _correlation_and_length(function: Callable[..., Array], sites: Sites, look: Look) -> Array:
-    return with_length(sites, function(sites, look))
+def _length_and_correlation(
+    function: Callable[[Sites, Look], Array], sites: Sites, look: Look
+) -> Array:
+    """The length comes from the chance that two sites are equal. For spins of ±1 that, scaled, is
+    the correlation itself."""
+    scaled = correlations = function(sites, look)
+    if sites.numbers is None or set(sites.numbers) != {-1, 1}:
+        as_labels = replace(sites, numbers=None)
+        equal = correlations if sites.numbers is None else function(as_labels, look)
+        scaled = (sites.values * equal - 1) / (sites.values - 1)
+    return np.vstack([length_of(sites, scaled), correlations])
 
 
 def _own(table: Table, torus: Torus, look: Look) -> Array:
@@ -166,7 +173,7 @@ def _spatial(model: SpinSystem, sites: Sites, name: str) -> Measure:
     if model.favours_no_value and (sites.values == 2 or sites.numbers is None):
         return measure._replace(
             names=("length", *names),
-            function=partial(_correlation_and_length, function, sites),
+            function=partial(_length_and_correlation, function, sites),
             steps=np.append(4.0 * distances, steps),
         )
     if name == "length":

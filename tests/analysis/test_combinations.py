@@ -82,6 +82,13 @@ def test_rare_cases_of_the_longest_survey(seed):
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
+@pytest.mark.parametrize("seed", [143, 795])
+def test_rare_rules(seed):
+    """Two states that absorb at T = 0, and the length of a rule whose values are 0 and 1."""
+    verdict = judge(seed, False)
+    assert (verdict.faults, verdict.figures > 0) == ([], True)
+
+
 @pytest.mark.parametrize(
     ("seeds", "simulated"),
     [(range(20), False), pytest.param(range(12), True, marks=pytest.mark.survey)],

@@ -93,7 +93,8 @@ def predicted_hump(verdict, method, figures, truth, curve):
     if truth.t_w is None:
         verdict.blind = True
         return
-    if 0 < getattr(truth, "prominence", 0) < 1e3 * truth.noise + ESTIMATE * figures["curve_error"]:
+    hidden = 1e3 * truth.noise + ESTIMATE * figures["curve_error"]
+    if truth.noise < getattr(truth, "prominence", 0) < hidden:
         verdict.blind = True  # rounding decides whether the curve turns back
         return
     size, relative = abs(truth.K_max), ESTIMATE * figures["relative_error"] + DIGITS
@@ -136,6 +137,8 @@ def observed_in(case, result, states, at_last_jump, later):
     system, spins = case.drawn.system, case.drawn.spins
     found = {name: system.mean(states, values) for name, values in case.values.items()}
     names = [str(name) for name in result.get("observable", np.empty(0)).data]
+    if "length" in names and spins.sign is None:
+        found["length"] = system.mean(states, spins.length_by_equality())
     if "autocorrelation" in names:
         found["autocorrelation"] = spins.autocorrelation(system, at_last_jump, later)
     if spins and spins.disordered:

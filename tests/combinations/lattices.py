@@ -53,6 +53,12 @@ class Spins:
         spatial = self._with_length(self._pairs().mean(axis=2)) if self.ring else {}
         return {"magnetisation": mean, "magnetisation_squared": squared} | spatial | self.own
 
+    def length_by_equality(self):
+        """[state], for a rule that happens to favour none of its values."""
+        count, distances = len(np.unique(self.values)), range(1, self.values.shape[1] // 2 + 1)
+        equal = np.array([(self.values == np.roll(self.values, r, 1)).mean(1) for r in distances])
+        return 0.5 + ((count * equal - 1) / (count - 1)).sum(axis=0)
+
     def overlaps(self, system, states):
         """For states[part, state, time]. Two replicas of one part are independent."""
         means = np.einsum("rsi,pst->prit", self._pairs(), np.array(states, float))
