@@ -24,6 +24,7 @@ from kmc.models.levels import same_in_both
 from kmc.serial import one_blas_thread
 
 _TINY = 1e-306
+_LEAST_FALL = 1e-6  # of its height: a curve that falls by less has risen to a plateau
 _BENDING = 2e-3  # what a scan may miss of a curve, as a share of its size
 
 
@@ -236,7 +237,8 @@ def _tops(after: Relaxation, sign: float, goal: Goal) -> tuple[Array, list[float
     scan, count = first_lobe(after, sign, floor, goal.longest)
     times, values = refined(scan[: max(count + 1, 8)])
     heights = np.where(times <= scan[count - 1], np.maximum(sign * values, 0), 0)
-    if not heights.max() - sign * values[-1] > 10 * after.noise(times[-1]) or heights.max() < floor:
+    least_fall = max(10 * after.noise(times[-1]), _LEAST_FALL * heights.max())
+    if not heights.max() - sign * values[-1] > least_fall or heights.max() < floor:
         return scan, []
     return np.union1d(times, scan), peaks(times, sign * heights, after.energy, after.log_slope)
 

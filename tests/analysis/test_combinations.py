@@ -82,9 +82,10 @@ def test_rare_cases_of_the_longest_survey(seed):
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
-@pytest.mark.parametrize("seed", [143, 795])
-def test_rare_rules(seed):
-    """Two states that absorb at T = 0, and the length of a rule whose values are 0 and 1."""
+@pytest.mark.parametrize("seed", [143, 795, 1444])
+def test_rare_cases_of_the_survey(seed):
+    """Two states that absorb at T = 0, the length of a rule whose values are 0 and 1, and traps
+    that rise to a plateau."""
     verdict = judge(seed, False)
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 

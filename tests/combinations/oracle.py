@@ -244,7 +244,7 @@ class AgingHump(Hump):
         lobe = np.append(np.flatnonzero(values < -3 * self.noise), len(times) - 1)[0]
         top = values[: lobe + 1].argmax()
         self.prominence, self.s_k, self.K_max = values[top] - max(values[lobe], 0), None, 0.0
-        if self.prominence > 10 * self.noise:
+        if self.prominence > max(10 * self.noise, 1e-6 * values[top]):
             ends = times[max(top - 1, 0)], times[top + 1]
             options = {"xatol": 1e-7 * ends[1]}
             self.s_k = minimize_scalar(lambda s: -self(s)[0], bounds=ends, options=options).x
