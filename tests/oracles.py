@@ -268,10 +268,11 @@ def lattice_bonds(side, dimension):
 
 
 def ising_graph(bonds, J, rule="glauber"):
+    """A bond from a spin to itself is its field."""
     size = np.max(bonds) + 1
     states = np.array(list(itertools.product((-1, 1), repeat=size)))
     energies = -sum(
-        j * states[:, a] * states[:, b]
+        j * states[:, a] * (1 if a == b else states[:, b])
         for (a, b), j in zip(bonds, np.broadcast_to(J, len(bonds)), strict=True)
     )
     one_flip, rise = states @ states.T == size - 2, (energies - energies[:, None]).round(12)

@@ -32,7 +32,8 @@ def _overlaps(task: Task, model: SpinSystem, classes: Classes, measure: Measure)
     products = (spins * spins[sites.partners]).reshape(-1, spins.shape[1])
     squares = _means(task, classes, products) ** 2
     correlations = squares.reshape(len(sites.partners), -1, task.points).mean(axis=1)
-    return np.vstack([length_of(sites, correlations), correlations])
+    with_length = np.vstack([length_of(sites, correlations), correlations])
+    return with_length[-len(measure.names) :]  # in a field there is no length
 
 
 def _autocorrelation(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:

@@ -27,7 +27,7 @@ class Kinds(NamedTuple):
     list_of: NDArray[np.uint8]  # [kind]
     share: NDArray[np.float64]  # [kind]: of the energy
     change: NDArray[np.float64]  # [kind]: in the energy, if it flips
-    unit: float  # the reported energy per unit of those, which are whole or half numbers
+    unit: float  # the reported energy per unit of those; without a field, they are exact
 
 
 class Law(NamedTuple):

@@ -56,6 +56,7 @@ class Replicas(NamedTuple):
     # then the same for one more bond.
     places: NDArray[np.uint32]
     used: int  # the lanes that count
+    fields: NDArray[np.float64]  # [site]; empty if all are 0
 
 
 class _Room(NamedTuple):
@@ -82,7 +83,7 @@ def _pull(replicas: Replicas, site: Any, axis: int) -> Any:
 
 @inline
 def _rise(graph: Graph, replicas: Replicas, site: Any, tie: float) -> Floats:
-    """What a flip would add to the energy: 2 σ_i Σ J_ij σ_j."""
+    """What a flip would add to the energy: 2 σ_i (h_i + Σ J_ij σ_j)."""
     own = load(replicas.spins, np.int64(site) * LANES)
     axes = replicas.places.shape[1]
     if axes:
@@ -91,8 +92,10 @@ def _rise(graph: Graph, replicas: Replicas, site: Any, tie: float) -> Floats:
             exact_field += _pull(replicas, site, 1)
         if axes > 2:
             exact_field += _pull(replicas, site, 2)
+        if len(replicas.fields):
+            return (as_doubles(exact_field) + replicas.fields[site]) * as_doubles(own + own)
         return as_doubles(exact_field * (own + own))
-    field = fill(0.0)
+    field = fill(replicas.fields[site] if len(replicas.fields) else 0.0)
     for link in range(graph.first[site], graph.first[site + np.uint64(1)]):
         felt = as_doubles(load(replicas.spins, np.int64(graph.feeler[link]) * LANES))
         field += felt * replicas.fixed[graph.bond[link]]
@@ -145,6 +148,8 @@ def _attempt(graph: Graph, attempts: Attempts, replicas: Replicas, leg: Leg, roo
     energy, flips = fill(0.0), fill(0)
     for each in range(size):
         energy -= 0.25 * _rise(graph, replicas, np.uint64(each), 0.0)
+    for each in range(len(replicas.fields)):  # that counted half of each bond, and of each field
+        energy -= as_doubles(load(replicas.spins, each * LANES)) * (0.5 * replicas.fields[each])
 
     pace = (course.end - course.start) / course.duration if course.start != course.end else 0.0
     time, mark, made, mean_wait = 0.0, 0, 0, 1 / attempts.rate

@@ -31,16 +31,23 @@ class Rule(NamedTuple):
 
 
 def flip_by_tree(
-    graph: Graph, rule: Rule, couplings: Reals, states: Reals, leg: Leg, log: Log = NO_LOG
+    graph: Graph,
+    rule: Rule,
+    couplings: Reals,
+    external: Reals,
+    states: Reals,
+    leg: Leg,
+    log: Log = NO_LOG,
 ) -> int:
     """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
 
-    A state is the spins as 0 or 1, followed by its own `couplings` if it has any.
+    A state is the spins as 0 or 1, followed by its own `couplings` if it has any. Each site
+    feels its `external` field.
     """
     size = len(graph.first) - 1
     tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
     uniforms = uniform_pool(1 + rule.course.ramps)
-    return _flip(graph, rule, couplings, states, leg, log, np.empty(size), tree, uniforms)
+    return _flip(graph, rule, couplings, external, states, leg, log, np.empty(size), tree, uniforms)
 
 
 @inline
@@ -59,16 +66,22 @@ def _rate(rule: Rule, spin: float, field: float) -> float:
 
 @inline
 def _plant(
-    graph: Graph, rule: Rule, spins: Reals, couplings: Reals, fields: Reals, tree: Reals
+    graph: Graph,
+    rule: Rule,
+    spins: Reals,
+    couplings: Reals,
+    external: Reals,
+    fields: Reals,
+    tree: Reals,
 ) -> float:
     """Fill the fields and the tree, and return the energy."""
     leaves, energy = len(tree) // 2, 0.0
     for site in range(len(fields)):
-        field = 0.0
+        field = external[site]
         for link in range(graph.first[site], graph.first[site + 1]):
             field += couplings[graph.bond[link]] * (2 * spins[graph.feeler[link]] - 1)
         fields[site], tree[leaves + site] = field, _rate(rule, spins[site], field)
-        energy -= (spins[site] - 0.5) * field
+        energy -= (spins[site] - 0.5) * (field + external[site])
     for node in range(leaves - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
     return energy
@@ -100,6 +113,7 @@ def _flip(
     graph: Graph,
     rule: Rule,
     fixed: Reals,
+    external: Reals,
     states: Reals,
     leg: Leg,
     log: Log,
@@ -111,7 +125,8 @@ def _flip(
     for walker in range(len(states)):
         spins = states[walker]
         couplings = spins[size:] if len(spins) > size else fixed
-        energy, time, mark = _plant(graph, rule, spins, couplings, fields, tree), 0.0, 0
+        energy = _plant(graph, rule, spins, couplings, external, fields, tree)
+        time, mark = 0.0, 0
         while True:
             if used == POOL:
                 if events > peek(leg.limit):

@@ -78,7 +78,7 @@ def test_a_few_combinations(seeds, simulated):
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
 def test_rare_cases_of_the_longest_survey(seed):
     """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
-    verdict = judge(seed, False, without=["rule", "further"])
+    verdict = judge(seed, False, without=["rule", "further", "in_a_field"])
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
@@ -86,7 +86,7 @@ def test_rare_cases_of_the_longest_survey(seed):
 def test_rare_cases_of_the_survey(seed):
     """Two states that absorb at T = 0, the length of a rule whose values are 0 and 1, and traps
     that rise to a plateau."""
-    verdict = judge(seed, False)
+    verdict = judge(seed, False, without=["in_a_field"])
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
@@ -103,7 +103,10 @@ def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
         return {key: v / factor if key[0] == "T" else v for key, v in table.items()} | stages
 
     for seed in seeds:
-        case, verdict = draw(seed, simulated, ["rule", "further"]), Verdict(seed, simulated)
+        case, verdict = (
+            draw(seed, simulated, ["rule", "further", "in_a_field"]),
+            Verdict(seed, simulated),
+        )
         if case.history not in ("kovacs", "given wait", "stages") or "T0" not in case.protocol:
             continue
         ensemble = case.ensemble | {"theory": not simulated}

@@ -194,7 +194,7 @@ def looking_further(source, case):
     unfit = ["reweighted"] * bool(is_measured) + ["conditional"] * (case.baseline is not None)
     if ensemble.get("estimator") in unfit:
         ensemble = ensemble | {"estimator": "auto"}
-    if is_measured and case.kind == "bonds":  # its bundles may hold only 16, and each is measured
+    if is_measured and case.kind in ("bonds", "in_a_field"):  # their bundles may hold only 16
         ensemble = ensemble | {"trajectories": min(ensemble["trajectories"], 1000)}
     return replace(case, ensemble=ensemble)
 

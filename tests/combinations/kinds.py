@@ -356,10 +356,10 @@ def signs(size):
 
 
 def ising_spins(pairs, samples, shares, rule, alpha):
-    """`samples` holds the couplings of each part."""
+    """`samples` holds the couplings of each part. That of a pair (i, i) is a field."""
     bits, flipped = configurations(np.max(pairs) + 1)
     spins, (i, j) = 2 * bits - 1, np.transpose(pairs)
-    products = spins[:, i] * spins[:, j]
+    products = spins[:, i] * np.where(i == j, 1, spins[:, j])
     energies = np.array([[-math.fsum(J * row) for row in products] for J in samples])
     rises = energies[:, flipped] - energies[..., None]
 
@@ -399,6 +399,27 @@ def bonds(source):
     J = unit * sizes * source.choice([-1, 1], len(pairs))
     model = kmc.SpinGlass.from_bonds(pairs, J, **how)
     system, spins = ising_spins(pairs, [J], [1], **how), Spins(signs(size), ring=False)
+    return Drawn(model, system, 1.5 * unit, kernels=BOTH_KERNELS, spins=spins)
+
+
+@kind(2)
+def in_a_field(source):
+    """A ring in a uniform field, which may tie with its bonds; or a graph whose spins have fields
+    of their own, and whose last spin has no bond."""
+    size, unit, how = source.integers(3, 6), energy_unit(source), dynamics(source)
+    field = unit * source.choice([-1, 1]) * source.choice([2, 1, decades(source, -1.5, 0.5)])
+    selves = [(site, site) for site in range(size)]
+    if source.random() < 0.5:
+        J = unit * source.choice([-1, 1])
+        model, spins = kmc.Ising(size=size, J=J, field=field, **how), Spins(signs(size), sign=None)
+        pairs, values = [*lattice_bonds(size, 1), *selves], np.repeat([J, field], size)
+    else:
+        pairs = [*((site, site + 1) for site in range(size - 2)), *selves]
+        values = unit * source.normal(size=len(pairs))
+        model = kmc.SpinGlass.from_bonds(pairs, values, field=field, **how)
+        values[-size:] += field
+        spins = Spins(signs(size), ring=False)
+    system = ising_spins(pairs, [values], [1], **how)
     return Drawn(model, system, 1.5 * unit, kernels=BOTH_KERNELS, spins=spins)
 
 

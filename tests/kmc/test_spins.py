@@ -20,6 +20,7 @@ SQUARE = oracles.lattice_bonds(3, 2)
 SIGNS = np.random.default_rng(1).choice((-1.0, 1.0), 21)
 COMPLETE = list(itertools.combinations(range(7), 2))  # six bonds at each spin, as in a cube
 UNEVEN = [(0, 1), (0, 2), (0, 3), (1, 2), (3, 4), (4, 5), (0, 5), (5, 6)]
+SELVES = [(site, site) for site in range(6)]
 
 
 def on_graph(bonds, J, rule="glauber"):
@@ -53,6 +54,13 @@ SYSTEMS = {
         UNEVEN, [0.1, 0.2, -0.3, 1, 0.7, -0.7, 0.6, 0.25], "metropolis"
     ),
     "real couplings, glauber": lambda: on_graph(COMPLETE, np.random.default_rng(2).normal(size=21)),
+    "ring in a field": lambda: (
+        kmc.Ising(size=5, J=-1, field=2),
+        oracles.ising_graph([*oracles.lattice_bonds(5, 1), *SELVES[:5]], [-1] * 5 + [2] * 5),
+    ),
+    "own fields": lambda: on_graph(
+        [*UNEVEN[:5], *SELVES], np.random.default_rng(3).normal(size=11), "metropolis"
+    ),
 }
 FITTING = [
     (name, kernel)

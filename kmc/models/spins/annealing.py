@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.special import expit
 
 from kmc.arrays import Array
 from kmc.models.spins.family import Spins
@@ -22,7 +23,12 @@ _MOST_REPLICAS, _REPLICAS_SITES = 64, 2**14
 
 
 def _flip_clusters(
-    geometry: Geometry, couplings: Array, spins: Spins, T: float, source: np.random.Generator
+    geometry: Geometry,
+    couplings: Array,
+    fields: Array,
+    spins: Spins,
+    T: float,
+    source: np.random.Generator,
 ) -> None:
     """In place, for spins[replica, site]."""
     alike = spins[:, geometry.tails] == spins[:, geometry.heads]
@@ -32,13 +38,15 @@ def _flip_clusters(
     ends = [replica * geometry.sites + end[bond] for end in (geometry.tails, geometry.heads)]
     links = sparse.coo_array((np.ones(len(bond)), ends), (spins.size, spins.size))
     count, cluster = csgraph.connected_components(links, directed=False)
-    turned = source.integers(2, size=count)[cluster].reshape(spins.shape)
-    spins[:] = spins != turned
+    rises = np.bincount(cluster, ((4.0 * spins - 2) * fields).ravel())  # if a cluster turns
+    turned = source.random(count) < expit(-rises / T)
+    spins[:] = spins != turned[cluster].reshape(spins.shape)
 
 
 def annealed(
     geometry: Geometry,
     couplings: Array,
+    fields: Array,
     draw: Callable[[np.random.Generator, int], Spins],
     relax: Callable[[Spins, float, np.random.Generator], object],
 ) -> Spins:
@@ -48,10 +56,11 @@ def annealed(
     """
     source, sizes = np.random.default_rng(0), np.abs(couplings)
     _, site, bond = geometry.links
-    hot, cold = np.bincount(site, sizes[bond]).max(), _FROZEN * sizes.min()
+    hot = (np.bincount(site, sizes[bond], geometry.sites) + np.abs(fields)).max()
+    cold = _FROZEN * np.abs(fields[fields != 0]).min(initial=sizes.min())
     steps = min(math.ceil(math.log(hot / cold, _COOLING)), _MOST_STEPS)
     spins = draw(source, min(math.ceil(_REPLICAS_SITES / geometry.sites), _MOST_REPLICAS))
     for T in np.geomspace(hot, cold, steps).tolist():
-        _flip_clusters(geometry, couplings, spins, T, source)
+        _flip_clusters(geometry, couplings, fields, spins, T, source)
         relax(spins, T, source)
     return spins

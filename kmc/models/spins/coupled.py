@@ -1,11 +1,12 @@
-"""Ising spins with the energy −Σ J_ij σ_i σ_j, whatever their couplings."""
+"""Ising spins with the energy −Σ J_ij σ_i σ_j − Σ h_i σ_i, whatever their couplings."""
 
 import math
 from abc import abstractmethod
 from functools import cached_property, partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, Field
 from scipy import sparse
 
 from kmc.arrays import Array, Indices
@@ -31,15 +32,33 @@ from kmc.models.spins.family import Spins, SpinSystem
 from kmc.models.spins.geometry import Geometry
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.protocol import Course, History
-from kmc.settings import INFINITE, ZERO
+from kmc.settings import INFINITE, ZERO, Number
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _TIE = 1e-11  # of the largest coupling
 _ANNEALING_ATTEMPTS = 20.0  # of each site, at each temperature
 
+# None is no field, so that a model without one is described as it was before there were fields.
+UniformField = Annotated[
+    Annotated[Number, Field(ge=-1e90, le=1e90)] | None, AfterValidator(lambda h: h or None)
+]
+
 
 class Coupled(SpinSystem):
     """Equilibrium is known for a few spins, by listing them all. A subclass may know more."""
+
+    field: UniformField = Field(
+        default=None, description="adds −field · s to each spin's energy", examples=[0.1]
+    )
+
+    @cached_property
+    def fields(self) -> Array:
+        """[site]"""
+        return np.full(self.sites, self.field or 0.0)
+
+    @cached_property
+    def has_fields(self) -> bool:
+        return bool(self.fields.any())
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -67,21 +86,27 @@ class Coupled(SpinSystem):
 
     @property
     def ground_state(self) -> Spins | None:
-        """One of the two, if every bond can be satisfied."""
+        """One that satisfies every bond and field, if there is one."""
         return None
 
     @property
     def flips_freely(self) -> bool:
-        return True
+        return not self.has_fields
+
+    @property
+    def favours_no_value(self) -> bool:
+        return not self.has_fields
 
     @cached_property
     def _listed(self) -> bool:
         """Whether the rates take few enough values for the n-fold way."""
-        return self.strength is not None and self.geometry.degrees.max() <= _MAX_LISTED_DEGREE
+        is_even = self.strength is not None and np.ptp(self.fields) == 0
+        return bool(is_even and self.geometry.degrees.max() <= _MAX_LISTED_DEGREE)
 
     @cached_property
     def _largest(self) -> float:
-        return 3.0 if self.fixed_couplings is None else float(np.abs(self.fixed_couplings).max())
+        J = 3.0 if self.fixed_couplings is None else np.abs(self.fixed_couplings).max()
+        return float(max(J, np.abs(self.fields).max()))
 
     @property
     def event_cost(self) -> float:
@@ -90,14 +115,15 @@ class Coupled(SpinSystem):
 
     @cached_property
     def event_size(self) -> float:
-        return 2 * (self.strength or self._largest) * int(self.geometry.degrees.max()) / self.sites
+        bonds = (self.strength or self._largest) * int(self.geometry.degrees.max())
+        return 2 * float(bonds + np.abs(self.fields).max()) / self.sites
 
     @cached_property
     def energy_unit(self) -> float:
         """The typical field on a spin: the temperature above which nothing is slow."""
         couplings = self.fixed_couplings
         squares = self.geometry.bonds if couplings is None else (couplings**2).sum()
-        return math.sqrt(2 * squares / self.sites)
+        return math.sqrt((2 * squares + self.fields @ self.fields) / self.sites)
 
     # The definition.
 
@@ -111,10 +137,14 @@ class Coupled(SpinSystem):
         alike = configurations[..., self.geometry.tails] == configurations[..., self.geometry.heads]
         return np.asarray(np.where(alike, -1.0, 1.0) * self._couplings_of(configurations))
 
+    def _field_energies(self, configurations: Spins) -> Array:
+        return np.asarray((1 - 2.0 * configurations[..., : self.sites]) * self.fields)
+
     def energies(self, configurations: Spins) -> Array:
         """Rounded, so that equal energies are equal, which matters at T = 0."""
         step = 2.0 ** math.floor(math.log2(1e-13 * self._largest))
         exact = self._bond_energies(configurations).sum(axis=-1)
+        exact += self._field_energies(configurations).sum(axis=-1)
         return np.asarray(np.round(exact / step) * step / self.sites)
 
     def _rates(self, rises: Array, T: float) -> Array:
@@ -130,7 +160,8 @@ class Coupled(SpinSystem):
         )
 
     def flip_rates(self, configurations: Spins, T: float) -> Array:
-        return self._rates(-2 * self._bond_energies(configurations) @ self._ends, T)
+        bonds = self._bond_energies(configurations) @ self._ends
+        return self._rates(-2 * (bonds + self._field_energies(configurations)), T)
 
     def jumps_from(self, configurations: Spins) -> Jumps:
         source, site = np.indices(configurations.shape).reshape(2, -1)
@@ -194,7 +225,9 @@ class Coupled(SpinSystem):
         spins = source.integers(
             2, size=(count, self.sites if T0 == INFINITE else 1), dtype=np.uint8
         )
-        return spins if T0 == INFINITE else spins ^ np.asarray(self.ground_state)
+        if T0 == INFINITE:
+            return spins
+        return np.asarray((spins & self.flips_freely) ^ np.asarray(self.ground_state))
 
     def draw_starts(self, T0: float, source: np.random.Generator, count: int) -> Spins:
         spins = self._extreme_spins(T0, source, count)
@@ -222,6 +255,7 @@ class Coupled(SpinSystem):
         replicas = annealed(
             self.geometry,
             self.fixed_couplings,
+            self.fields,
             partial(self.draw_starts, INFINITE),
             partial(self.relax, attempts=_ANNEALING_ATTEMPTS),
         )
@@ -254,16 +288,19 @@ class Coupled(SpinSystem):
         couplings = np.empty(0) if couplings is None else couplings
         if not self._listed:
             rule = Rule(self.alpha, course, 1 / hot, 1 / cold, metropolis, _TIE * self._largest)
-            return partial(flip_by_tree, graph, rule, np.array(couplings))
+            return partial(flip_by_tree, graph, rule, np.array(couplings), self.fields)
         degrees, which = np.unique(self.geometry.degrees, return_inverse=True)
         lengths, J = 2 * degrees + 2, self.strength or 0.0
         blanks = lengths.cumsum() - lengths
         count, spin = np.divmod(np.arange(lengths.sum()) - np.repeat(blanks, lengths), 2)
-        rises = 2.0 * (2 * spin - 1) * (2 * count - np.repeat(degrees, lengths))  # in units of J
+        # In units of J. A bond's energy is shared between its two ends, and a field's is not.
+        of_bonds = -(2 * spin - 1.0) * (2 * count - np.repeat(degrees, lengths))
+        of_field = -(2 * spin - 1.0) * self.fields[0] / J
+        rises = -2 * (of_bonds + of_field)
         table = kinds(
             blanks[which].astype(np.uint8),
             np.maximum(self._rates(J * rises, cold), self._rates(J * rises, hot)),
-            -rises / 4,
+            of_bonds / 2 + of_field,
             rises,
             J / self.sites,
         )
@@ -283,12 +320,14 @@ class Coupled(SpinSystem):
 
     @cached_property
     def _strongest_bonds(self) -> Array:
-        """|J| at the site that is held most strongly, or at a typical one if they are drawn."""
+        """|J| at the site that is held most strongly, or at a typical one if they are drawn. A
+        field counts as two bonds, since no other site shares its energy."""
+        field = np.repeat(np.abs(self.fields).max(), 2 * self.has_fields)
         if (couplings := self.fixed_couplings) is None:
-            return np.ones(self.geometry.degrees[0])
+            return np.append(np.ones(self.geometry.degrees[0]), field)
         _, site, bond = self.geometry.links
         sizes = np.abs(couplings)[bond]
-        return np.asarray(sizes[site == np.bincount(site, sizes).argmax()])
+        return np.append(sizes[site == np.bincount(site, sizes).argmax()], field)
 
     def _change_without_loops(self, cold: Array, hot: Array) -> Array:
         """In the energy of that site."""
@@ -307,6 +346,7 @@ class Coupled(SpinSystem):
             self.rule == "metropolis",
             _TIE * self._largest,
             self.fixed_couplings,
+            self.fields if self.has_fields else np.empty(0),
             self.draw_couplings,
             self._spins_at,
             self._change_without_loops,
@@ -316,7 +356,7 @@ class Coupled(SpinSystem):
         geometry, couplings, J = self.geometry, self.fixed_couplings, self.strength
         degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
         regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
-        if J is None or not regular or words > MAX_BUNDLE_ROWS:
+        if J is None or self.has_fields or not regular or words > MAX_BUNDLE_ROWS:
             return None
         felt, bond = geometry.neighbours
         rows = bond if couplings is None else (couplings < 0)[bond].astype(np.uint32)

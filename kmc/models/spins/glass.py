@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from numbers import Integral
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -46,12 +47,18 @@ class SpinGlass(Coupled):
         pairs: ArrayLike,
         J: ArrayLike,
         *,
+        size: int | None = None,
+        field: float | None = None,
         rule: Literal["glauber", "metropolis"] = "glauber",
         alpha: float = 1.0,
     ) -> "SpinGlass":
-        """Spins 0, 1, 2, ... on any graph, with a coupling for each pair of them."""
-        model = _OnGraph(rule=rule, alpha=alpha)
-        model._geometry, model._J = _checked_bonds(np.array(pairs), J)
+        """Spins 0, 1, 2, ... on any graph, with a coupling for each pair of them.
+
+        A pair (i, i) gives the spin i a field of its own, and `field` is added to every spin's.
+        `size` counts the spins, if the last ones are in no pair.
+        """
+        model = _OnGraph(field=field, rule=rule, alpha=alpha)
+        model._geometry, model._J, model._own_fields = _checked_bonds(np.array(pairs), J, size)
         return model
 
     @property
@@ -87,7 +94,8 @@ class SpinGlass(Coupled):
         return random_words(self.geometry.bonds, self.negative_fraction, chance.stream)
 
 
-def _checked_bonds(pairs: Any, J: ArrayLike) -> tuple[Geometry, Array]:
+def _checked_bonds(pairs: Any, J: ArrayLike, size: int | None) -> tuple[Geometry, Array, Array]:
+    """The graph, the coupling of each of its bonds, and the field of each of its spins."""
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu" or not len(pairs):
         raise InputError("pairs must be a list of (i, j), each the index of a spin")
     if not 0 <= pairs.min() <= pairs.max() < MAX_SPINS:
@@ -96,22 +104,30 @@ def _checked_bonds(pairs: Any, J: ArrayLike) -> tuple[Geometry, Array]:
         couplings = np.array(np.broadcast_to(np.array(J, float), len(pairs)))
     except (TypeError, ValueError):
         raise InputError(f"J must be one number or {len(pairs)} numbers") from None
-    if not (np.abs(couplings) <= 1e90).all() or not couplings.any():
-        raise InputError("the couplings J must be finite, at most 1e90, and not all 0")
+    size = int(pairs.max()) + 1 if size is None else size
+    if not (isinstance(size, Integral) and pairs.max() < size <= MAX_SPINS):
+        raise InputError(f"size must be a whole number from {pairs.max() + 1:,} to {MAX_SPINS:,}")
     low, high = np.sort(pairs.astype(np.int64)).T
+    is_bond = (low != high) & (couplings != 0)
+    if not (np.abs(couplings) <= 1e90).all() or not is_bond.any():
+        raise InputError("the couplings J must be finite, at most 1e90, and not all 0")
     _, firsts = np.unique(low * MAX_SPINS + high, return_index=True)
-    for bad in np.union1d(np.flatnonzero(low == high), np.setdiff1d(np.arange(len(low)), firsts))[
-        :1
-    ]:
-        cause = "joins a spin to itself" if low[bad] == high[bad] else "repeats an earlier bond"
-        raise InputError(f"pairs[{bad}] = ({low[bad]}, {high[bad]}) {cause}; remove it")
-    real = couplings != 0
-    return Geometry(int(high.max()) + 1, low[real], high[real]), couplings[real]
+    for bad in np.setdiff1d(np.arange(len(low)), firsts)[:1]:
+        raise InputError(
+            f"pairs[{bad}] = ({low[bad]}, {high[bad]}) repeats an earlier bond; remove it"
+        )
+    fields = np.bincount(low, couplings * (low == high), size)
+    return Geometry(int(size), low[is_bond], high[is_bond]), couplings[is_bond], fields
 
 
 class _OnGraph(SpinGlass):
     _geometry: Geometry = PrivateAttr()
     _J: Array = PrivateAttr()
+    _own_fields: Array = PrivateAttr()
+
+    @cached_property
+    def fields(self) -> Array:
+        return self._own_fields + (self.field or 0.0)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -143,10 +159,10 @@ class _OnGraph(SpinGlass):
             "size": self.sites,
             "rule": self.rule,
             "alpha": self.alpha,
-        }
+        } | ({"field": self.field} if self.field else {})
 
     def fingerprint(self, temperatures: list[float]) -> str:
         bonds = np.array([self.geometry.tails, self.geometry.heads, self._J], "<f8")
-        return hashlib.sha256(
-            super().fingerprint(temperatures).encode() + bonds.tobytes()
-        ).hexdigest()
+        fields = self.fields.astype("<f8").tobytes() * self.has_fields
+        described = super().fingerprint(temperatures).encode()
+        return hashlib.sha256(described + bonds.tobytes() + fields).hexdigest()

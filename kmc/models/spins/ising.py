@@ -25,7 +25,8 @@ _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
 class Ising(Coupled):
     """The Ising model: energy −J Σ σ_i σ_j over nearest neighbours.
 
-    A ring's equilibrium is known at any size: level k holds the rings with k domain walls.
+    Without a field, a ring's equilibrium is known at any size: level k holds the rings with k
+    domain walls.
     """
 
     kind: ClassVar[str] = "ising"
@@ -37,17 +38,23 @@ class Ising(Coupled):
 
     @property
     def ground_state(self) -> Spins | None:
-        if self.J < 0 and self.size % 2:
+        if self.J < 0 and (self.size % 2 or self.field):
             return None
+        if self.field:
+            return np.full(self.sites, self.field > 0, np.uint8)
         chequered = np.indices(self.geometry.shape).sum(axis=0).ravel() % 2
         return np.asarray(chequered * (self.J < 0), np.uint8)
+
+    @property
+    def _is_plain_ring(self) -> bool:
+        return self.dimension == 1 and not self.field
 
     @property
     def alternates(self) -> bool:
         return self.J < 0
 
     def finite_size(self) -> FiniteSize | None:
-        if self.dimension > 1:
+        if not self._is_plain_ring:
             return None
         T = abs(self.J) / math.atanh(FELT_SIZE ** (1 / self.size))
         return FiniteSize(T, f"Correlations reach round a ring of {self.size:,} spins")
@@ -58,7 +65,8 @@ class Ising(Coupled):
     @property
     def _is_square_ferromagnet(self) -> bool:
         """Or becomes one when every other spin is turned over. Small ones are enumerated."""
-        return self.dimension == 2 and not self.has_levels and (self.J > 0 or self.size % 2 == 0)
+        is_square = self.dimension == 2 and not self.field and not self.has_levels
+        return is_square and (self.J > 0 or self.size % 2 == 0)
 
     def known_energy(self, T: float) -> float | None:
         if self._is_square_ferromagnet:
@@ -72,22 +80,22 @@ class Ising(Coupled):
 
     @property
     def has_levels(self) -> bool:
-        return self.dimension == 1 or super().has_levels
+        return self._is_plain_ring or super().has_levels
 
     @cached_property
     def level_energies(self) -> Array:
-        if self.dimension > 1:
+        if not self._is_plain_ring:
             return super().level_energies
         return self.J * (2 * np.arange(self.size + 1) / self.size - 1)
 
     @cached_property
     def log_weights(self) -> Array:
-        if self.dimension > 1:
+        if not self._is_plain_ring:
             return super().log_weights
         return np.where(np.arange(self.size + 1) % 2, -np.inf, ways(self.size))
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
-        if self.dimension > 1:
+        if not self._is_plain_ring:
             return super().configurations(levels, source)
         walls = excite(levels, self.size, source)
         first = source.integers(2, size=(len(levels), 1), dtype=np.uint8)
@@ -95,7 +103,7 @@ class Ising(Coupled):
 
     def exit_rates(self, T: float) -> Array:
         """On a ring, as if walls were independent."""
-        if self.dimension > 1:
+        if not self._is_plain_ring:
             return super().exit_rates(T)
         density = np.arange(self.size + 1) / self.size
         beside = np.array([(1 - density) ** 2, 2 * density * (1 - density), density**2])
@@ -103,7 +111,7 @@ class Ising(Coupled):
 
     def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
         wall = expit(-2 * self.J / T)
-        if self.dimension > 1 or (1 - 2 * wall) ** self.size < -0.5:  # most draws would be odd
+        if not self._is_plain_ring or (1 - 2 * wall) ** self.size < -0.5:  # most draws would be odd
             return super()._equilibrium_words(T, chance)
         walls = until_allowed(
             partial(random_words, self.size, wall, chance.stream), np.bitwise_xor.reduce
@@ -113,7 +121,7 @@ class Ising(Coupled):
         return walls
 
     def closed_form(self) -> ClosedForm | None:
-        return _Correlations(self) if (self.dimension, self.rule) == (1, "glauber") else None
+        return _Correlations(self) if self._is_plain_ring and self.rule == "glauber" else None
 
 
 @dataclass(frozen=True)

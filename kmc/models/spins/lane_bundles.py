@@ -39,6 +39,7 @@ class LaneBundles:
     metropolis: bool
     tie: float
     fixed: Array | None
+    fields: Array  # empty if all are 0
     draw_couplings: Callable[[np.random.Generator, int], Array]
     spins_at: Callable[[float], Starts]  # in equilibrium at a temperature
     rough_change: Callable[[Array, Array], Array]
@@ -74,14 +75,12 @@ class LaneBundles:
         return aligned_copy(2 * spins.T.astype(np.float32) - 1)
 
     def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> _State:
-        signs = self._signs(origin, chance)
-        if self.fixed is not None:
-            return _State(
-                Replicas(signs, self.fixed, np.empty(0, np.float32), self._places, replicas)
-            )
-        couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
-        drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
-        return _State(Replicas(signs, np.empty(0), drawn, self._places, replicas))
+        signs, fixed, drawn = self._signs(origin, chance), self.fixed, np.empty(0, np.float32)
+        if fixed is None:
+            couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
+            drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
+            fixed = np.empty(0)
+        return _State(Replicas(signs, fixed, drawn, self._places, replicas, self.fields))
 
     def sibling(self, state: _State, origin: float, chance: Chance) -> _State:
         return _State(state.replicas._replace(spins=self._signs(origin, chance)))
