@@ -245,6 +245,13 @@ def paper(
     _produce(compute, out, "paper", json)
 
 
+def _number_or_text(given: str) -> float | str:
+    try:
+        return float(given)
+    except ValueError:
+        return given
+
+
 @app.command()
 def predict(
     T0: Annotated[str, Option("--T0", help="The first temperature: 1.1, 313.15K or 40C.")],
@@ -260,8 +267,12 @@ def predict(
         str | None, Option(metavar="COLUMN", help="A heading, or a number from 1.")
     ] = None,
     value: Annotated[str | None, Option(metavar="COLUMN", help="Likewise.")] = None,
+    lines: Annotated[
+        str | None, Option(metavar="FIRST:LAST", help="The file's lines that hold one decay.")
+    ] = None,
     activation: Annotated[
-        float | None, Option(metavar="H", help="In kelvin; adds the reduced-time prediction.")
+        str | None,
+        Option(metavar="H", help="582kJ/mol, 6eV, or in kelvin; adds the reduced-time prediction."),
     ] = None,
     nonlinearity: Annotated[
         float | None, Option(metavar="X", help="From 0 to 1; default: 1.")
@@ -282,7 +293,8 @@ def predict(
         final=final,
         time=time,
         value=value,
-        activation=activation,
+        lines=lines,
+        activation=None if activation is None else _number_or_text(activation),
         nonlinearity=nonlinearity,
         overwrite=overwrite,
     )

@@ -68,7 +68,8 @@ def predict(
     final: float | None = None,
     time: str | int | None = None,
     value: str | int | None = None,
-    activation: float | None = None,
+    lines: str | None = None,
+    activation: float | str | None = None,
     nonlinearity: float | None = None,
     out: Location | None = None,
     overwrite: bool = False,
@@ -76,9 +77,10 @@ def predict(
     """The hump for φ = exp(−(t/tau)^beta), given `kww` = (tau, beta), or for a measured curve.
 
     `data` is a table, or two arrays of times and values. `time` and `value` choose its columns, by
-    name or from 1. `initial` and `final` are its values at time 0 and in equilibrium, if known.
-    `activation` (in kelvin) and `nonlinearity` add the prediction in reduced time. Temperatures
-    may carry their unit, as in "313.15K" or "-10C".
+    name or from 1, and `lines` a part of it, as in "40:69". `initial` and `final` are its values at
+    time 0 and in equilibrium, if known. `activation` and `nonlinearity` add the prediction in
+    reduced time. Temperatures may carry their unit, as in "313.15K" or "-10C", and so may the
+    activation, as in "582kJ/mol"; otherwise it is in kelvin.
     """
     temperatures = Temperatures.of(T0=T0, T1=T1, T=T)
     options = Options(
@@ -87,6 +89,7 @@ def predict(
         final=final,
         time=time,
         value=value,
+        lines=lines,
         activation=activation,
         nonlinearity=nonlinearity,
     )

@@ -1,93 +1,277 @@
-"""Ising spins on any graph, from a table of bonds."""
+"""Ising spins on any graph, from a list of bonds as it was published."""
 
+import io
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from analysis.inputs.files import ModelFiles, ignored, read_energies
-from analysis.inputs.layout import NoHeader, column_key
-from analysis.inputs.numbers import decimal_mark
-from analysis.inputs.table import Table, read_table
+from analysis.inputs.files import ModelFiles, Reading, ignored, read_energies
+from analysis.inputs.layout import COMMENT, NoHeader, column_key, is_number
+from analysis.inputs.table import MAX_ROWS, Table, Text, read_lines, table_in
 from analysis.inputs.units import Units
-from kmc.arrays import Indices
+from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE, Model
+from kmc.models.base import MAX_RATE
+from kmc.models.spins.coupled import UniformField
 from kmc.models.spins.family import MAX_SPINS
 from kmc.models.spins.glass import SpinGlass
 from kmc.settings import ANY_CASE, Positive
 
 LATTICE_KEYS = ("size", "dimension", "couplings", "negative_fraction", "seed")
-_COUPLING_HEADINGS = ("coupling", "j_ij", "jij")
+_COUPLING_HEADINGS = ("coupling", "j_ij", "jij", "weight", "w")
+_END_HEADINGS = (("i", "j"), ("source", "target"), ("from", "to"), ("u", "v"))
+_COUNTS = re.compile(r'\s*(max-?cut\s+)?"?\d[\d\s,;|".+-]*', re.IGNORECASE)
 
 
-def _read(path: Path) -> tuple[Table, list[int]]:
-    """The table, and its columns i, j and J. Three columns without a header are taken as those."""
-    try:
-        table = read_table(path, ("i", "j"), twins="j")
-    except NoHeader as missing:
-        try:
-            table = read_table(path)
-        except InputError:
-            raise missing from None
-        if table.headings != [""] * 3:
-            raise InputError(f"{path}: the header needs the columns i, j and J") from None
-        return table, [0, 1, 2]
+class _Entries(NamedTuple):
+    """The rows of a file. One whose ends are the same spin is that spin's field."""
+
+    pairs: Indices  # [entry, end], from 0
+    values: Array
+    spins: int
+    warnings: list[str]
+
+
+def _require_within_limits(where: str, spins: int, entries: int) -> None:
+    for count, limit, what in ((spins, MAX_SPINS, "spins"), (entries, MAX_ROWS, "bonds")):
+        if count > limit:
+            raise InputError(f"{where}: {count:,} {what} are more than the limit of {limit:,}")
+
+
+def _require_once(pairs: Indices, refusal: Callable[[int, int], InputError]) -> None:
+    """`refusal` is given the row that repeats, and the earlier one."""
+    _, first, which = np.unique(pairs @ [MAX_SPINS, 1], return_index=True, return_inverse=True)
+    for row in np.flatnonzero(first[which] != np.arange(len(pairs)))[:1]:
+        raise refusal(row, first[which[row]])
+
+
+# Lists of bonds.
+
+
+class _Counts(NamedTuple):
+    line: int
+    spins: int
+    entries: int | None
+
+
+def _counts(text: Text) -> _Counts | None:
+    """From a first line of numbers that is no bond: the spins, and usually the bonds after them."""
+    lines = [line for line in text.lines if not COMMENT.match(line[1])]
+    numeric = (index for index, (_, line) in enumerate(lines) if re.search(r"\d", line))
+    first = next((index for index in numeric if _COUNTS.fullmatch(lines[index][1])), None)
+    if first is None:
+        return None
+    (number, line), below = lines[first], lines[first + 1 :]
+    for _, above in lines[:first]:
+        words = set(map(column_key, re.split(r'[\s,;|"]+', above)))
+        if any(words >= set(ends) for ends in _END_HEADINGS):
+            return None  # it is the first row below a header
+    cells = re.findall(r"[-+\d.]+", re.sub(r"(?i)max-?cut", "", line))
+    if not all(cell.isdigit() and len(cell) < 30 for cell in cells[:2]):
+        return None
+    if len(cells) < 3:
+        return _Counts(number, int(cells[0]), int(cells[1]) if cells[1:] else None)
+    # Three numbers are a bond, unless they count the rows as no bond would: as the sizes of a
+    # square matrix and its entries, or as the spins, the bonds and a known energy.
+    spins, rows = int(cells[0]), str(len(below))
+    is_size = cells[1:] == [cells[0], rows]
+    if not (is_size or (cells[1:-1] == [rows] and len(below) > spins + 1)):
+        return None
+    ends = (cell for _, row in below for cell in re.split(r"[\s,;|]+", row.strip())[:2])
+    fit = all(cell.isdigit() and len(cell) < 30 and int(cell) <= spins for cell in ends)
+    return _Counts(number, spins, len(below)) if fit else None
+
+
+def _headed_columns(table: Table, ends: tuple[str, str]) -> list[int]:
     keys = list(map(column_key, table.headings))
     # Beside a small i, the capital J is the coupling. Otherwise the coupling comes second.
-    twins = [column for column, key in enumerate(keys) if key == "j"]
-    if table.headings[keys.index("i")].lstrip().startswith("i"):
+    twins = [column for column, key in enumerate(keys) if key == ends[1]]
+    if table.headings[keys.index(ends[0])].lstrip().startswith("i"):
         twins.sort(key=lambda column: "J" in table.headings[column])
-    columns = [
-        keys.index("i"),
-        *twins,
-        *(c for c, key in enumerate(keys) if key in _COUPLING_HEADINGS),
-    ]
+    couplings = (*_COUPLING_HEADINGS, *("j",) * (ends[1] != "j"))
+    columns = [keys.index(ends[0]), *twins, *(c for c, key in enumerate(keys) if key in couplings)]
     if len(columns) < 3:
-        raise InputError(f"{path}: the header needs the columns i, j and J; add the couplings")
-    return table, columns[:3]
+        raise InputError(
+            f"{table.path}: the header needs the columns i, j and J; add the couplings"
+        )
+    return columns[:3]
 
 
-def _ends(table: Table, columns: list[int]) -> Indices:
-    """Spins have numbers from any start, or names."""
-    labels: Any = np.array([table.text(column) for column in columns])
-    for row in np.flatnonzero((labels == "").any(axis=0))[:1]:
+def _table(text: Text) -> tuple[Table, list[int], list[str]]:
+    """The table, its columns i, j and J, and warnings. Three unheaded columns are those."""
+    for ends in _END_HEADINGS:
+        try:
+            table = table_in(text, ends, twins="j")
+        except NoHeader:
+            continue
+        columns = _headed_columns(table, ends)
+        others = [c for c, heading in enumerate(table.headings) if heading and c not in columns]
+        return table, columns, [ignored(table, column) for column in others]
+    table = table_in(text)
+    number, above = max((line for line in text.lines if line[0] < table.lines[0]), default=(0, ""))
+    # Words that only spaces divide are as likely a title as they are headings.
+    is_header = any(table.headings) and re.search(r"[,;|\t]", above) and not COMMENT.match(above)
+    if len(table.headings) != 3 or is_header:
+        raise InputError(f"{text.path}: the header needs the columns i, j and J; add or mend it")
+    title = (
+        f"{text.path.name}, line {number}: {above.strip()[:40]!r} was taken for a title, and the "
+        "columns for i, j and J in that order."
+    )
+    return table, [0, 1, 2], [title] * (any(table.headings) and not COMMENT.match(above))
+
+
+def _labels(table: Table, columns: list[int]) -> Any:
+    """[entry, end]: whole numbers, or names."""
+    labels: Any = np.array([table.text(column) for column in columns]).T
+    for row in np.flatnonzero((labels == "").any(axis=1))[:1]:
         raise table.error(row, "a bond needs two spins")
-    if decimal_mark(labels[0, 0]) is not None:
-        labels = np.array([table.numbers(column) for column in columns])
-        for row in np.flatnonzero((labels % 1 != 0).any(axis=0))[:1]:
+    if is_number(labels[0, 0]):
+        labels = np.array([table.numbers(column) for column in columns]).T
+        for row in np.flatnonzero((labels % 1 != 0).any(axis=1))[:1]:
             raise table.error(row, "a spin's number should be whole; are the columns i, j and J?")
-    return np.unique(labels, return_inverse=True)[1].reshape(2, -1).T
+    return labels
+
+
+def _counted(table: Table, labels: Any, counts: _Counts) -> Indices:
+    """Spins count from 1, or from 0 if there is a spin 0."""
+    said = f"line {counts.line} counts {counts.spins:,} spins"
+    if counts.entries not in (None, len(labels)):
+        raise InputError(
+            f"{table.path}: {said} and {counts.entries:,} bonds, but {len(labels):,} follow. Is "
+            "the file cut off? If not, mend that line"
+        )
+    if labels.dtype.kind != "f":
+        raise table.error(0, f"{said}, so they need numbers and not names")
+    first = int(labels.min() > 0)
+    last = first + counts.spins - 1
+    for row in np.flatnonzero(((labels < 0) | (labels > last)).any(axis=1))[:1]:
+        raise table.error(row, f"{said}, so their numbers should run from {first} to {last}")
+    return np.asarray(labels - first, np.int64)
+
+
+def _as_they_occur(table: Table, labels: Any) -> tuple[Indices, list[str]]:
+    """Without a count, the spins are those that the rows name. Also a warning of any gaps."""
+    names, pairs = np.unique(labels, return_inverse=True)
+    _require_within_limits(str(table.path), len(names), 0)
+    gaps = np.flatnonzero(np.diff(names) > 1) if names.dtype.kind == "f" else np.empty(0)
+    return pairs.reshape(-1, 2), [
+        f"No row of {table.path.name} names the spin {names[gap] + 1:.0f}, so such spins are left "
+        f"out, and energies are for each of the {len(names):,} others. To keep them, begin the "
+        "file with a line that counts its spins and its bonds."
+        for gap in gaps[:1]
+    ]
+
+
+def _from_a_list(text: Text, units: Units) -> _Entries:
+    if counts := _counts(text):
+        where = f"{text.path}, line {counts.line}"
+        _require_within_limits(where, counts.spins, counts.entries or 0)
+        text = text._replace(lines=[line for line in text.lines if line[0] != counts.line])
+        if not text.lines:
+            raise InputError(f"{where}: no bonds follow these counts")
+    table, columns, warnings = _table(text)
+    (values,), about_units = read_energies(units, (table, columns[2]))
+    labels = _labels(table, columns[:2])
+    pairs, gaps = (_counted(table, labels, counts), []) if counts else _as_they_occur(table, labels)
+    pairs = np.sort(pairs)
+    _require_once(
+        pairs,
+        lambda row, earlier: table.error(
+            row, f"this bond is also on line {table.lines[earlier]}; list each bond once"
+        ),
+    )
+    spins = counts.spins if counts else int(pairs.max()) + 1
+    return _Entries(pairs, values, spins, table.warnings + about_units + warnings + gaps)
+
+
+# Matrix Market.
+
+
+def _from_a_matrix(text: Text) -> _Entries:
+    """A matrix may hold each bond in one of its triangles, or in both alike."""
+    from scipy import sparse
+    from scipy.io import mminfo, mmread
+
+    lines = dict(text.lines)  # blank lines stay, so that SciPy names the right line
+    banner = text.lines[0][0]
+    content = "".join(lines.get(n, "").strip() + "\n" for n in range(banner, max(lines) + 1))
+    try:
+        rows, columns, count, _, kind, symmetry = mminfo(io.StringIO(content))
+        _require_within_limits(str(text.path), max(rows, columns), count)
+        if rows != columns or kind == "complex" or symmetry not in ("general", "symmetric"):
+            raise InputError(
+                f"{text.path} is a {kind} {symmetry} matrix of {rows:,} × {columns:,}; couplings "
+                "need a square one that is real, and symmetric or triangular"
+            )
+        matrix = sparse.coo_array(mmread(io.StringIO(content)))
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as cause:
+        raise InputError(f"{text.path} is not valid Matrix Market. {cause}") from None
+
+    def refusal(entry: int, cause: str) -> InputError:
+        return InputError(f"{text.path}: the entry {tuple((ends[entry] + 1).tolist())} {cause}")
+
+    ends, values = np.column_stack([matrix.row, matrix.col]).astype(np.int64), matrix.data
+    _require_once(ends, lambda entry, _: refusal(entry, "is given twice; list each bond once"))
+    pairs, first, which = np.unique(np.sort(ends), axis=0, return_index=True, return_inverse=True)
+    for entry in np.flatnonzero(np.abs(values - values[first[which.ravel()]]) > 0)[:1]:
+        raise refusal(entry, "differs from its mirror image; a bond has one coupling")
+    return _Entries(pairs, values[first].astype(float), rows, text.warnings)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 class BondFiles(ModelFiles):
     """Ising spins on any graph."""
 
     kind: ClassVar[str] = "spin_glass"
-    bonds: str = Field(description="columns i,j,J", examples=["bonds.csv"])
+    bonds: str = Field(description="columns i,j,J, or Matrix Market", examples=["bonds.csv"])
+    convention: Annotated[Literal["ising", "max-cut"] | None, ANY_CASE] = Field(
+        default=None, description="max-cut turns every sign in the file", examples=["max-cut"]
+    )
+    field: UniformField = None
     rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = "glauber"
     alpha: Positive = Field(default=1.0, le=MAX_RATE)
 
-    def read(self, units: Units) -> tuple[Model, list[str]]:
-        table, columns = _read(Path(self.bonds))
-        (J,), warnings = read_energies(units, (table, columns[2]))
-        pairs = np.sort(_ends(table, columns[:2]))
-        if pairs.max() >= MAX_SPINS:
-            raise InputError(f"{table.path} has more than the limit of {MAX_SPINS:,} spins")
-        for row in np.flatnonzero(pairs[:, 0] == pairs[:, 1])[:1]:
-            raise table.error(
-                row, "the bond joins a spin to itself; remove it, since there are no fields"
-            )
-        _, first, which = np.unique(pairs @ [MAX_SPINS, 1], return_index=True, return_inverse=True)
-        for row in np.flatnonzero(first[which] != np.arange(len(pairs)))[:1]:
-            raise table.error(
-                row,
-                f"this bond is also on line {table.lines[first[which[row]]]}; list each bond once",
-            )
+    @field_validator("convention")
+    @classmethod
+    def _unless_usual(cls, given: str | None) -> str | None:
+        return None if given == "ising" else given
+
+    def read(self, units: Units) -> Reading:
+        text = read_lines(Path(self.bonds))
+        is_matrix = text.lines[0][1].lstrip().lower().startswith("%%matrixmarket")
+        entries = _from_a_matrix(text) if is_matrix else _from_a_list(text, units)
         try:
-            model = SpinGlass.from_bonds(pairs, J, rule=self.rule, alpha=self.alpha)
+            model = SpinGlass.from_bonds(
+                entries.pairs,
+                -entries.values if self.convention else entries.values,
+                size=entries.spins,
+                field=self.field,
+                rule=self.rule,
+                alpha=self.alpha,
+            )
         except InputError as error:
-            raise InputError(f"{table.path}: {error}") from None
-        others = [c for c, heading in enumerate(table.headings) if heading and c not in columns]
-        return model, table.warnings + warnings + [ignored(table, column) for column in others]
+            raise InputError(f"{text.path}: {error}") from None
+        return Reading(model, entries.warnings, [self._what_was_read(text.path, entries, model)])
+
+    def _what_was_read(self, path: Path, entries: _Entries, model: SpinGlass) -> str:
+        on_diagonal = entries.pairs[:, 0] == entries.pairs[:, 1]
+        fields = int(np.count_nonzero(entries.values[on_diagonal]))
+        alone = np.count_nonzero(model.geometry.degrees == 0)
+        spins = _count(model.sites, "spin") + f" ({alone:,} without a bond)" * bool(alone)
+        sign, favoured = ("+", "opposite") if self.convention else ("−", "equal")
+        energy = f"{sign}Σ J s s" + f" {sign} Σ h s" * bool(fields)
+        other = '; model.convention = "max-cut" turns the signs' * (not self.convention)
+        return (
+            f"Read {spins}, {_count(model.geometry.bonds, 'bond')} and {_count(fields, 'field')} "
+            f"from {path.name}. Its energy is {energy}, so a positive J favours {favoured} "
+            f"spins{other}."
+        )

@@ -5,10 +5,9 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from analysis.inputs.files import ModelFiles, observables_in, read_energies
+from analysis.inputs.files import ModelFiles, Reading, observables_in, read_energies
 from analysis.inputs.table import read_table
 from analysis.inputs.units import Units
-from kmc.models.base import Model
 from kmc.models.two_level.defects import COLUMNS, MAX_DEFECTS, Defects, DefectSettings
 
 
@@ -20,11 +19,12 @@ class DefectFiles(DefectSettings, ModelFiles):
         description="barrier,gap[,prefactor][,weight][,observables...]", examples=["defects.csv"]
     )
 
-    def read(self, units: Units) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> Reading:
         energies, factors = COLUMNS[:2], COLUMNS[2:]
         table = read_table(Path(self.defects), energies, MAX_DEFECTS)
         values, warnings = read_energies(units, *((table, table.find(n) or 0) for n in energies))
         observables, unused = observables_in(table, COLUMNS)
         columns = dict(zip(energies, values, strict=True))
         columns |= {name: table.numbers(name, default=1) for name in factors} | observables
-        return Defects(columns, self.alpha, table.error), table.warnings + warnings + unused
+        model = Defects(columns, self.alpha, table.error)
+        return Reading(model, table.warnings + warnings + unused)

@@ -3,8 +3,9 @@
 import difflib
 import glob
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,14 @@ from kmc.models.network import Network
 from kmc.settings import Settings, suggest
 
 
+class Reading(NamedTuple):
+    """A model, and what there is to say of its files."""
+
+    model: Model
+    warnings: list[str]
+    notes: Sequence[str] = ()
+
+
 class ModelFiles(Settings, ABC):
     """Settings that name a model's files."""
 
@@ -30,8 +39,7 @@ class ModelFiles(Settings, ABC):
     table: ClassVar[str] = "model"
 
     @abstractmethod
-    def read(self, units: Units) -> tuple[Model, list[str]]:
-        """The model, and warnings about the files."""
+    def read(self, units: Units) -> Reading: ...
 
 
 def read_energies(units: Units, *columns: tuple[Table, int]) -> tuple[list[Array], list[str]]:
@@ -86,7 +94,7 @@ class NetworkFiles(ModelFiles):
         examples=["transitions.csv"],
     )
 
-    def read(self, units: Units) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> Reading:
         states = read_table(Path(self.states), ("state", "energy"), MAX_STATES)
         jumps = read_table(Path(self.transitions), ("from", "to"))
         kinds = [c for name in ("saddle", "activation") if (c := jumps.find(name)) is not None]
@@ -120,12 +128,11 @@ class NetworkFiles(ModelFiles):
         if jumps.find("saddle") is None:
             if (degeneracies != 1).any():
                 warnings.append("One-way transitions set their own rates, so degeneracy is unused.")
-            return Network.from_activations(energies, pairs, heights, **common), warnings
+            return Reading(Network.from_activations(energies, pairs, heights, **common), warnings)
         above = heights >= energies[pairs].max(axis=1)
         _require(jumps, above, heights, "the saddle {} lies below one of its states; raise it")
-        return Network.from_saddles(
-            energies, pairs, heights, degeneracies=degeneracies, **common
-        ), warnings
+        model = Network.from_saddles(energies, pairs, heights, degeneracies=degeneracies, **common)
+        return Reading(model, warnings)
 
 
 def _pairs(states: Table, jumps: Table) -> Indices:
@@ -172,7 +179,7 @@ class LandscapeFiles(ModelFiles):
             )
         return found[0] if found else folder / name
 
-    def read(self, units: Units) -> tuple[Model, list[str]]:
+    def read(self, units: Units) -> Reading:
         minima = read_table(self._file("min.data"), max_rows=MAX_STATES)
         saddles = read_table(self._file("ts.data"))
         low = _points(minima, ("energy", "fvib", "order"))
@@ -189,7 +196,7 @@ class LandscapeFiles(ModelFiles):
                 f"{saddles.lines[sunk[0]]} of ts.data. They were kept as they are."
             )
         landscape = Landscape(low, high[:, :3], ends)
-        return landscape, [*warnings, *landscape.notes]
+        return Reading(landscape, [*warnings, *landscape.notes])
 
 
 def _points(table: Table, columns: tuple[str, ...]) -> Array:

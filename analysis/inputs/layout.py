@@ -1,9 +1,10 @@
 """Where in a text a table begins and ends, what separates its cells, and what heads them."""
 
 import csv
+import math
 import re
-from collections.abc import Sequence
-from itertools import groupby
+from collections.abc import Iterator, Sequence
+from itertools import compress, groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ _UNITS = re.compile(
     r"[fpnuµμmck]?(s|sec|min|hrs?|h|Pa|W|V|A|m|g|L|N)|[MG]Pa|(second|minute|hour|day)s?|[°º]\s?[CF]"
     r"|deg\s?C|%|a\.\s?u\.|arb\..*|\w{1,4}[²³]?/\w{1,4}[²³]?"
 )
+_ROW_LABEL = re.compile(r"|.*:")  # such as "Data:", before the headings proper
+_DIVIDER = re.compile(r"[/\\|]")
+_HEADING_LINES = 4  # above the first row, in which headings are sought
 
 Line = tuple[int, str]  # its number, and its text
 
@@ -34,6 +38,7 @@ class Layout(NamedTuple):
     separator: str
     headings: list[str]  # as written; empty strings where there is none
     units: list[str]  # likewise, from a row of them
+    numeric: tuple[bool, ...] = ()  # which columns hold numbers, if it was found by those
 
 
 def column_key(name: str) -> str:
@@ -117,34 +122,64 @@ def _below(head: list[Line], header: int, separator: str, headings: list[str]) -
     return Layout(header + 1, separator, headings, nothing)
 
 
-def _width(cells: list[str]) -> int:
-    """Of a row of numbers, and 0 for any other line."""
-    if sum(map(is_number, cells)) < max(2, sum(map(bool, cells)) / 2):
+def row_width(cells: list[str]) -> int:
+    """The number of cells, if at least two are numbers, and 0 for any other line."""
+    if sum(map(is_number, cells)) < 2:
         return 0
     return max(index for index, cell in enumerate(cells) if cell) + 1
 
 
-def could_be_row(cells: list[str], width: int) -> bool:
-    """It may have bad values, but it is no title."""
-    numbers = list(map(is_number, cells))
-    gaps = all(number or _MISSING.fullmatch(c) for number, c in zip(numbers, cells, strict=True))
-    return any(numbers) and (numbers[0] or gaps) and width <= len(cells) and not any(cells[width:])
+def could_be_row(cells: list[str], numeric: Sequence[bool]) -> bool:
+    """Whether a line is a row of a table with numbers in those columns. It may have bad values."""
+    if len(cells) < len(numeric) or any(cells[len(numeric) :]):
+        return False
+    values = list(compress(cells, numeric))
+    only_gaps = all(is_number(cell) or _MISSING.fullmatch(cell) for cell in values)
+    return any(map(is_number, values)) and (is_number(values[0]) or only_gaps)
 
 
-def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], list[str]]:
-    """And units, from the last few lines before the rows."""
-    found = []
-    for line in lines[-4:]:
-        ways = [_words(line, mark) for mark in (separator, *_SEPARATORS[:-1])]
-        ways.append(re.split(r"\s{2,}", line.strip("#% ")))
-        ways += [_words(line, " ")] * bool(separator.isspace() or COMMENT.match(line))
-        for cells in ways:
-            worded = re.search(r"[^\W\d_]", line) and not any(
-                is_number(c) for c in cells if c != "1"
-            )
-            if worded and len(cells) >= width and not any(cells[width:]):
-                found.append(cells[:width])
-                break
+def _stands_above(line: str, words: list[str], row: str) -> bool:
+    """Whether each word is over its own column, or at least not over another."""
+    spans, end = [match.span() for match in re.finditer(r"\S+", row)], 0
+    lefts, rights = [0, *(span[1] for span in spans)], [*(span[0] for span in spans[1:]), math.inf]
+    for word, left, right in zip(words, lefts, rights, strict=False):
+        start = line.index(word, end)
+        end = start + len(word)
+        if end <= left or start >= right:
+            return False
+    return True
+
+
+def _readings(line: str, separator: str, row: str) -> Iterator[list[str]]:
+    """The ways in which a line might divide into the headings of that row, likeliest first."""
+    by_spaces, by_gaps = _words(line, " "), re.split(r"\s{2,}", line.strip("#% "))
+    # Among wide gaps, a single space may lie inside a heading.
+    is_mixed = 1 < len(by_gaps) < len(by_spaces) and "  " in row.strip() and '"' not in line
+    spaces_will_do = not is_mixed or _stands_above(line, by_spaces, row)
+    if separator != " " or spaces_will_do:
+        yield _words(line, separator)
+    yield from (_words(line, mark) for mark in _SEPARATORS[:-1])
+    yield by_gaps
+    if (separator.isspace() or COMMENT.match(line)) and spaces_will_do:
+        yield by_spaces
+
+
+def _one_for_each_column(line: str, separator: str, row: str, width: int) -> list[str] | None:
+    for cells in _readings(line, separator, row) if re.search(r"[^\W\d_]", line) else ():
+        if len(cells) > width and any(cells[width:]) and _ROW_LABEL.fullmatch(cells[0]):
+            cells = cells[1:]
+        fits = len(cells) >= width and not any(cells[width:])
+        if fits and not any(_DIVIDER.fullmatch(c) or (is_number(c) and c != "1") for c in cells):
+            return cells[:width]
+    return None
+
+
+def _headings(
+    lines: list[str], separator: str, row: str, width: int
+) -> tuple[list[str], list[str]]:
+    """Headings and units, from the last few lines before the first row."""
+    each = (_one_for_each_column(line, separator, row, width) for line in lines[-_HEADING_LINES:])
+    found = list(filter(None, each))
     if len(found) > 1 and _are_units(found[-1]):
         names, units = found[-2:]
         if not any(map(is_number, names)) and not any(re.match(r"\w.*[(\[]", c) for c in units):
@@ -152,35 +187,43 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
     return (found[-1] if found else [""] * width), [""] * width
 
 
+def separator_of(head: list[Line]) -> str:
+    """The one that gives the most, and the purest, rows of numbers."""
+
+    def evidence(separator: str) -> float:
+        rows = (split(text, separator) for _, text in head if not COMMENT.match(text))
+        return sum(sum(map(is_number, row)) / sum(map(bool, row)) for row in rows if row_width(row))
+
+    return max(_SEPARATORS, key=evidence)
+
+
 def numeric_layout(path: Path, head: list[Line]) -> Layout:
     """The table is the longest run of rows of numbers. An instrument's preamble may hold some
     others, but fewer than it has lines of text."""
     places = [index for index, (_, text) in enumerate(head) if not COMMENT.match(text)]
-
-    def evidence(separator: str) -> float:
-        rows = (split(head[index][1], separator) for index in places)
-        return sum(sum(map(is_number, row)) / sum(map(bool, row)) for row in rows if _width(row))
-
-    separator = max(_SEPARATORS, key=evidence)
+    separator = separator_of(head)
     rows = [split(head[index][1], separator) for index in places]
-    widths = list(map(_width, rows))
+    widths = list(map(row_width, rows))
     runs = [list(run) for width, run in groupby(range(len(rows)), widths.__getitem__) if width]
     if not runs:
         raise InputError(
             f"{path}, line {head[0][0]}: found no row with two or more columns of numbers"
         )
-    first = max(runs, key=len)[0]
-    width = widths[first]
-    while first and could_be_row(rows[first - 1], width):
-        first -= 1
+
+    def beginning(sure: int) -> tuple[int, tuple[bool, ...]]:
+        """The first row of the table that holds this one, and which columns have numbers."""
+        first, numeric = sure, tuple(map(is_number, rows[sure][: widths[sure]]))
+        while first and could_be_row(rows[first - 1], numeric):
+            first -= 1
+        return first, numeric
+
+    first, numeric = beginning(max(runs, key=len)[0])
     earlier = [index for index in range(first) if widths[index]]
     if len(earlier) > max(first - len(earlier), 1):
-        first = earlier[0]
-        while first and could_be_row(rows[first - 1], widths[earlier[0]]):
-            first -= 1
-        width = widths[earlier[0]]
-    before = [text for _, text in head[: places[first]] if not _width(split(text, separator))]
-    headings, units = _headings(before, separator, len(rows[first]))  # a last column may be empty
-    if not headings[-1]:
-        headings, units = _headings(before, separator, width)
-    return Layout(places[first], separator, headings, units)
+        first, numeric = beginning(earlier[0])
+    row = head[places[first]][1]
+    before = [text for _, text in head[: places[first]] if not row_width(split(text, separator))]
+    headings, units = _headings(before, separator, row, len(rows[first]))
+    if not headings[-1]:  # a last column may be empty
+        headings, units = _headings(before, separator, row, len(numeric))
+    return Layout(places[first], separator, headings, units, numeric)

@@ -4,7 +4,7 @@ import copy
 import re
 import tomllib
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -12,10 +12,11 @@ from typing import Any, Self
 from analysis.inputs.axes import Axes, spelled
 from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
 from analysis.inputs.defects import DefectFiles
-from analysis.inputs.files import ModelFiles
+from analysis.inputs.files import ModelFiles, Reading
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.sections import KOVACS_KEYS, Output, Protocol, Sampling
+from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
 from kmc.errors import InputError
@@ -91,12 +92,13 @@ class Study:
         name: str = "kovacs",
     ) -> None:
         self.name, self.units = name, Units(**_keys(units, "units"))
-        self.protocol = Protocol(**_keys(protocol, "protocol"))
+        converted = partial(with_kelvin, has_units=bool(self.units.energy))
+        self.protocol = Protocol(**converted(_keys(protocol, "protocol"), "protocol"))
         self.ensemble = Sampling(**_keys(ensemble, "ensemble"))
         self.output = Output(**_keys(output, "output"))
-        self.sweep = copy.deepcopy(_keys(sweep, "sweep"))
+        self.sweep = converted(copy.deepcopy(_keys(sweep, "sweep")), "sweep")
         self._folder = Path()
-        self._notes: list[str] = []  # on settings that a change has dropped
+        self._dropped: list[str] = []  # warnings, of settings that a change has dropped
         self._source = model if isinstance(model, Model) else _model_settings(_keys(model, "model"))
         if self.protocol.stages is not None:
             unfit = {
@@ -127,7 +129,8 @@ class Study:
             ) from None
         tables = _folded(tables, path.name)
         if tables.get("sweep"):  # a setting that is swept need not be given twice
-            for dotted, value in next(iter(Axes.of(_keys(tables["sweep"], "sweep")))).items():
+            swept = with_kelvin(_keys(tables["sweep"], "sweep"), "sweep", has_units=True)
+            for dotted, value in next(iter(Axes.of(swept))).items():
                 table, key, *within = *split_key(dotted.lower()), ""
                 present = _folded(tables.get(table, {}), table)
                 replaced = {name.lower() for name in _REPLACES.get(dotted.lower(), ())}
@@ -160,7 +163,7 @@ class Study:
             else None
         )
         study = self._changed(tables, changes, self._folder, self.name, own)
-        study._notes = self._notes + study._notes
+        study._dropped = self._dropped + study._dropped
         if not changes_model:
             study._source = self._source
         if not changes_model and study.units == self.units:  # so that its files are read once
@@ -207,25 +210,30 @@ class Study:
         if own and issubclass(own, Model) and not own.__module__.startswith("kmc."):
             final["model"] = own(**{k: v for k, v in final["model"].items() if k.lower() != "kind"})
         study = cls(name=name, **final)
-        study._folder, study._notes = folder, notes
+        study._folder, study._dropped = folder, notes
         return study
 
     @cached_property
-    def _read(self) -> tuple[Model, list[str]]:
+    def _read(self) -> Reading:
         return (
             self._source.read(self.units)
             if isinstance(self._source, ModelFiles)
-            else (self._source, self._source.cautions())
+            else Reading(self._source, self._source.cautions())
         )
 
     @property
     def model(self) -> Model:
-        return self._read[0]
+        return self._read.model
 
     @property
     def warnings(self) -> list[str]:
         """What reading the settings and the model's files brought up."""
-        return self._notes + self._read[1]
+        return self._dropped + self._read.warnings
+
+    @property
+    def notes(self) -> list[str]:
+        """What was read from the model's files."""
+        return list(self._read.notes)
 
     @property
     def temperatures(self) -> list[float]:
@@ -272,7 +280,7 @@ class Study:
 
     def _model_table(self) -> dict[str, Any]:
         if isinstance(self._source, ModelFiles):
-            return {"kind": self._source.kind, **self._source.model_dump()}
+            return {"kind": self._source.kind, **self._source.model_dump(exclude_none=True)}
         return self._source.describe()
 
     def settings(self) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,9 +34,15 @@ MAX_BYTES = 200_000_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 64
 _MAX_LINE = 10_000
-_HEAD = 1000  # lines that show the layout
+HEAD = 1000  # lines that show the layout
 _BLANK = re.compile(r'[\s,;|"]*')
 _NO_UNIT = re.compile(r"[-–1]?")
+
+
+class Text(NamedTuple):
+    path: Path
+    lines: list[Line]  # those that are not blank
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,7 @@ def _trimmed(
         if COMMENT.match(line[1]) or (END_MARK.fullmatch(line[1]) and len(cells(line)) < width):
             return True
         begun = re.match(r'\s*"?[-+−.,]?\d', line[1])
-        return remarks and not begun and not could_be_row(cells(line), width)
+        return remarks and not begun and not could_be_row(cells(line), layout.numeric)
 
     while end > layout.start and follows(lines[end - 1]):
         end -= 1
@@ -182,8 +188,25 @@ def _add_row(table: Table, line: Line, separator: str) -> None:
         raise table.error(-1, f"{len(cells)} values where {width} belong{hint}")
 
 
-def read_table(
-    path: Path,
+def read_lines(path: Path) -> Text:
+    content, warnings = read_text(path, MAX_BYTES)
+    if content.count("\n") > 2 * MAX_ROWS:
+        raise InputError(f"{path}, line {2 * MAX_ROWS + 1}: {_too_many(MAX_ROWS)}")
+    if not (lines := list(_lines(path, content))):
+        raise InputError(f"{path} is empty")
+    return Text(path, lines, warnings)
+
+
+def _too_many(limit: int) -> str:
+    return f"more than the limit of {limit:,} rows"
+
+
+def read_table(path: Path, required: Sequence[str] = (), max_rows: int = MAX_ROWS) -> Table:
+    return table_in(read_lines(path), required, max_rows)
+
+
+def table_in(
+    text: Text,
     required: Sequence[str] = (),
     max_rows: int = MAX_ROWS,
     *,
@@ -195,18 +218,10 @@ def read_table(
 
     Two columns may share the heading `twins`, as j and J do.
     """
-    text, warnings = read_text(path, MAX_BYTES)
-    too_many = f"more than the limit of {max_rows:,} rows"
-    if text.count("\n") > 2 * MAX_ROWS:
-        raise InputError(f"{path}, line {2 * MAX_ROWS + 1}: {too_many}")
-    if not (lines := list(islice(_lines(path, text), max_rows + _HEAD))):
-        raise InputError(f"{path} is empty")
-    head = lines[:_HEAD]
+    (path, lines, warnings), head = text, text.lines[:HEAD]
     layout = named_layout(path, head, required) if required else numeric_layout(path, head)
-    if len(lines) == max_rows + _HEAD:
-        raise InputError(
-            f"{path}, line {lines[min(layout.start + max_rows, len(lines) - 1)][0]}: {too_many}"
-        )
+    if len(lines) > max_rows + HEAD:
+        raise InputError(f"{path}, line {lines[layout.start + max_rows][0]}: {_too_many(max_rows)}")
     if not (required or remarks):
         _refuse_skipped(path, head[: layout.start], layout.separator)
     headings, keys = layout.headings, list(map(column_key, layout.headings))
@@ -230,5 +245,5 @@ def read_table(
     if not table.rows:
         raise InputError(f"{where}: there are no rows below the header")
     if len(table.rows) > max_rows:
-        raise table.error(max_rows, too_many)
+        raise table.error(max_rows, _too_many(max_rows))
     return table

@@ -12,7 +12,8 @@ from kmc.settings import Settings
 
 _TABLES = {
     "spin_glass": [
-        '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings'
+        '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings',
+        '# convention = "max-cut"       # with bonds: turn every sign in the file',
     ],
     "tls": [
         '# defects = "defects.csv"      # columns barrier,gap[,prefactor][,weight]; keep only alpha'

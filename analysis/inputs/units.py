@@ -36,6 +36,11 @@ def energy_unit(text: str) -> str | None:
     return _SPELLINGS.get(re.sub(r"(mol|cm)e?-1$", r"/\1", tidy).replace("mole", "mol"))
 
 
+def over_k_B(energy: float, unit: str) -> float:
+    """In kelvin."""
+    return float(energy * (_JOULES[unit] / constants.k))
+
+
 class Units(Settings):
     """Without them k_B = 1. Models always see k_B·T, in the unit of their energies."""
 

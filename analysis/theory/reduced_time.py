@@ -4,7 +4,6 @@ Linear response holds in a reduced time ξ, whose clock runs at
 dξ/dt = exp(−H(X/T_bath + (1 − X)/T_f − 1/T)). So the heights stay, and only the times change.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,11 +25,6 @@ class ReducedTime:
     nonlinearity: float  # X
 
     def __post_init__(self) -> None:
-        if not 0 <= self.activation < math.inf:
-            raise InputError(
-                f"--activation {self.activation:g} is not allowed: it should be an activation "
-                "energy over k_B, in kelvin, from 0 up"
-            )
         if not 0 <= self.nonlinearity <= 1:
             raise InputError(
                 f"--nonlinearity {self.nonlinearity:g} is not allowed: it should be from 0 to 1"
@@ -38,8 +32,8 @@ class ReducedTime:
         T0, T1, T = self.jumps.temperatures
         if self.activation * max(abs(1 / T0 - 1 / T), abs(1 / T1 - 1 / T)) > _MAX_EXPONENT:
             raise InputError(
-                f"with --activation {self.activation:g}, these jumps change the rates by more than "
-                f"e^{_MAX_EXPONENT}; give it in kelvin, and check the temperatures' unit"
+                f"with an activation of {self.activation:g} K, these jumps change the rates by "
+                f"more than e^{_MAX_EXPONENT}; check the temperatures and their unit"
             )
 
     def _elapsed(self, bath: float, fictive: Curve, reduced: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kmc
-from analysis.inputs.curve import read_curve
+from analysis.inputs.curves import read_curve
 
 SOURCE = np.random.default_rng(1)
 TIMES = np.geomspace(0.01, 100, 30)
@@ -147,3 +147,129 @@ def test_an_unreadable_value_is_not_replaced_by_the_temperature(cell, cause):
     Path("curve.csv").write_text("Time,Temperature,Heat flow\n" + rows)
     with pytest.raises(kmc.InputError, match=cause):
         read_curve(Path("curve.csv"))
+
+
+def saved(*parts):
+    """Each part is a line, or a list of rows."""
+    lines = ([p] if isinstance(p, str) else [",".join(map(str, r)) for r in p] for p in parts)
+    Path("curve.csv").write_text("\n".join(line for part in lines for line in part), "utf-8")
+    return Path("curve.csv")
+
+
+def decay(tau, *labels, t=TIMES):
+    return [(*labels, each, np.exp(-np.sqrt(each / tau))) for each in t.tolist()]
+
+
+@pytest.mark.parametrize("header", ["sample,who,where,time,volume", "# no header"])
+def test_columns_of_text(header):
+    curve = read_curve(saved(header, decay(1, "A", "someone", "lab 2"), "Mean,0.4"))
+    np.testing.assert_array_equal(curve[:2], [TIMES, COLUMNS["y"]])
+
+
+def test_a_label_before_the_headings():
+    curve = read("Data:\tTime\tStrain\tModulus\n\t[s]\t[%]\t[Pa]", "tzy", "", "\t", value="Modulus")
+    assert curve.labels == ((1, "Time", "s"), (3, "Modulus", "Pa"))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "          Time - Temperature  /  Relative length  /  Length difference",
+        "              Time    Relative length     Length difference",
+    ],
+)
+def test_headings_that_do_not_match_the_columns_are_not_guessed(header):
+    rows = np.transpose([COLUMNS[key] for key in "itWyz"])
+    path = saved(header, *("".join(f"{cell:16.8f}" for cell in row) for row in rows))
+    for name in ("Relative length", "Relative"):
+        with pytest.raises(kmc.InputError, match=r"one heading for each column.*--value a number"):
+            read_curve(path, time=2, value=name)
+    np.testing.assert_allclose(read_curve(path, time=2, value=4).values, COLUMNS["y"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("heading", "base", "unit"),
+    [
+        ("log10(t/s)", 10, "s"),
+        ("log(t)", 10, ""),
+        ("lg t", 10, ""),
+        ("Log Time (min)", 10, "min"),
+        ("log (time [h])", 10, "h"),
+        ("logt", 10, ""),
+        ("ln_t", np.e, ""),
+        ("log2(t)", 2, ""),
+    ],
+)
+def test_logarithmic_times(heading, base, unit):
+    rows = zip(COLUMNS["y"], np.log(TIMES) / np.log(base), strict=True)
+    curve = read_curve(saved(f"delta,{heading}", rows))
+    np.testing.assert_allclose(curve[:2], [TIMES, COLUMNS["y"]])
+    assert curve.labels[0].unit == unit
+    assert ["logarithms" in warning for warning in curve.warnings] == [True]
+
+
+def test_a_loggers_clock_is_no_logarithm():
+    assert read_curve(saved("Log time,y", decay(100, t=100 * TIMES))).t[-1] == 1e4
+
+
+@pytest.mark.parametrize(
+    ("parts", "listed", "second"),
+    [
+        (["T (C),t,y", decay(1, 35), decay(10, 30)], r"2:31 \(T \(C\) = 35\), lines 32:61", "32:"),
+        (["t,y", decay(1), "t,y", decay(10)], "2 runs: lines 2:31, lines 33:62", "33:62"),
+        ([decay(1), "", "# again", decay(10)], "2 runs: lines 1:30, lines 33:62", "31:99"),
+        (
+            ["[step]", "one", "t,y", "s,Pa", decay(1), "[step]", "two", "t,y", "s,Pa", decay(10)],
+            "2 tables: lines 5:34.*lines 39:68",
+            "39:68",
+        ),
+        (["t,T,y", [(t, 20, y) for t, y in decay(1)], "t,y", decay(10)], "2 tables", "33-62"),
+    ],
+)
+def test_several_runs_are_listed_and_one_can_be_picked(parts, listed, second):
+    with pytest.raises(kmc.InputError, match=f"{listed}.*Pick one, as with --lines"):
+        read_curve(saved(*parts))
+    curve = read_curve(saved(*parts), lines=second)
+    np.testing.assert_array_equal(curve[:2], np.transpose(decay(10)))
+    assert not curve.warnings
+
+
+def test_runs_in_alternate_rows_are_refused():
+    rows = [row for pair in zip(decay(1, "A"), decay(10, "B"), strict=True) for row in pair]
+    with pytest.raises(kmc.InputError, match="alternate rows, which column 1 tells apart"):
+        read_curve(saved("sample,t,y", rows))
+
+
+def test_runs_that_repeat_one_curve_are_pooled():
+    noise = np.random.default_rng(2).normal(0, 0.01, (60, 2)) * [0, 1]
+    curve = read_curve(saved("t,y", decay(1) * 2 + noise))
+    assert len(curve.t) == 60
+    assert "2 runs that agree" in curve.warnings[0]
+
+
+@pytest.mark.parametrize(("final", "scale"), [(0, 1), (0.6, 0.4), (0, -3)])
+def test_a_loading_is_refused_and_the_remedy_counts_time_from_its_end(final, scale):
+    t, values = np.array(decay(100, t=np.arange(0.0, 900, 2))).T
+    values = final + scale * (values + np.random.default_rng(3).normal(0, 0.003, len(t)))
+    path = saved("t,y", [(0, 0), (2, values[0] / 2)], np.transpose([t + 4, values]))
+    with pytest.raises(kmc.InputError, match=r"line 4: .*decay starts, give --lines 4:453"):
+        read_curve(path)
+    for lines, skipped in (("4:453", 0), ("10:", 6)):
+        curve = read_curve(path, lines=lines)
+        np.testing.assert_array_equal(curve[:2], [t[skipped:], values[skipped:]])
+        assert "from line 4" in curve.warnings[0]
+
+
+def test_a_stray_reading_is_no_loading():
+    rows = np.array(decay(100))
+    rows[3, 1] += 0.2
+    assert len(read_curve(saved("t,y", rows)).t) == 30
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [("7", "FIRST:LAST"), ("9:2", "FIRST:LAST"), ("50:60", "last line is 31"), ("2:5", "4 rows")],
+)
+def test_bad_lines(lines, cause):
+    with pytest.raises(kmc.InputError, match=cause):
+        read_curve(saved("t,y", decay(1)), lines=lines)

@@ -2,7 +2,6 @@
 
 import json
 from math import inf
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -321,50 +320,6 @@ def test_bundles_resume_merge_and_run_on_any_threads():
     assert analysis.merge(["a", analysis.run(glass(50_000, 2))]).group_counts.sum() == 100_000
     with pytest.raises(kmc.InputError, match="kernel"):
         analysis.merge(["a", analysis.run(glass(100, 2, kernel="rejection_free"))])
-
-
-def bonds(text, **model):
-    Path("bonds.csv").write_text(text)
-    return analysis.Study(
-        model={"kind": "spin_glass", "bonds": "bonds.csv"} | model, protocol=BUILT_IN
-    ).model
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "i,j,J\n0,1,2\n1,2,-0.5\n",
-        "J;i;j\n2;1;2\n-0,5;3;2\n",
-        "I,J,j\n0,1,2\n1,2,-0.5\n",
-        "I,j,J\n0,1,2\n1,2,-0.5\n",
-        "I,J,J\n10,20,2\n20,30,-0.5\n",
-        "i\tj\tCoupling (K)\na\tb\t2\nb\tc\t-0.5\n",
-        "# made up\n1 2 2\n2 3 -0.5\n",
-    ],
-)
-def test_bonds_however_they_are_written(text):
-    oracle = oracles.ising_graph([(0, 1), (1, 2)], [2, -0.5])
-    assert bonds(text).equilibrium_energy(1) == pytest.approx(
-        oracle.equilibrium(1) @ oracle.energies
-    )
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("i,j,J\n0,1,1\n2,2,1\n", "line 3: the bond joins a spin to itself"),
-        ("i,j,J\n0,1,1\n1,0,1\n", "line 3: this bond is also on line 2"),
-        ("i,j,J\n0,1,1\n1,2,x\n", "line 3: .*not a number"),
-        ("i,j,J\n0,1,1\n1,2.5,1\n", "line 3: .*whole"),
-        ("i,j,J\n0,1,1\n1,,1\n", "line 3: a bond needs two spins"),
-        ("i,j\n0,1\n", "add the couplings"),
-        ("a,b,c\n0,1,1\n", "needs the columns i, j and J"),
-        ("i,j,J\n0,1,0\n", "not all 0"),
-    ],
-)
-def test_bad_bonds(text, cause):
-    with pytest.raises(kmc.InputError, match=cause):
-        bonds(text)
 
 
 @pytest.mark.parametrize(

@@ -187,6 +187,21 @@ def test_the_reference_times_in_reduced_time(temperatures):
     assert any("taken as kelvin" in each for each in found["warnings"]) == (temperatures is POLYMER)
 
 
+@pytest.mark.parametrize(
+    "activation", ["582.0124kJ/mol", "582012.4 J mol-1", "139.1043kcal/mol", "6.032133eV", "7e4K"]
+)
+def test_an_activation_with_its_unit(kovacs, no_figures, activation):
+    options = "--kww 3600 0.57 --T0 40C --T1 20C --T 30C --nonlinearity 0.35 --json"
+    found = kovacs("predict", *options.split(), "--activation", activation).json
+    assert found["nonlinear"]["t_w"] == pytest.approx(10755.335, rel=1e-5)
+    assert not found["warnings"]
+
+
+def test_a_small_plain_activation_may_have_lost_its_unit():
+    found = analysis.predict(T0="40C", T1="20C", T="30C", kww=(1, 0.5), activation=582)
+    assert "as in 582kJ/mol" in analysis.summary(found)["warnings"][0]
+
+
 @pytest.mark.parametrize("source", [{"kww": (1, 0.3)}, {"data": (TIMES, PHI)}])
 def test_no_activation_is_linear_response(source):
     result = analysis.predict(**HALF, **source, activation=0, nonlinearity=0.2)
@@ -232,7 +247,13 @@ def test_heating_first_below_zero_against_the_clocks_own_equation():
         ("--T0 3 --T1 1 --T 2 --activation -1", "from 0 up"),
         ("--T0 3 --T1 1 --T 2 --activation 1 --nonlinearity 2", "from 0 to 1"),
         ("--T0 40K --T1 20K --T 30K --activation 70000", "check the temperatures"),
+        ("--T0 40C --T1 20C --T 30C --activation 582000", "write 582kJ/mol"),
+        ("--T0 313 --T1 293 --T 303 --activation 582000", "write 582kJ/mol"),
+        ("--T0 40 --T1 20 --T 30 --activation 582kJ/mol", "C for Celsius"),
+        ("--T0 40C --T1 20C --T 30C --activation 582eV", "Check its unit"),
+        ("--T0 40C --T1 20C --T 30C --activation 582kJ", "written as 582kJ/mol"),
         ("--T0 3 --T1 1 --T 2 --time 1", "columns of a file"),
+        ("--T0 3 --T1 1 --T 2 --lines 1:9", "columns of a file"),
     ],
 )
 def test_bad_options(kovacs, options, words):

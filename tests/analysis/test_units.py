@@ -161,3 +161,27 @@ def test_a_landscape_with_a_name_and_units(folder):
     shutil.copy("db/lj.min.data", "db/other.min.data")
     with pytest.raises(kmc.InputError, match="several landscapes"):
         analysis.run(study.replace({"model.folder": "db"}))
+
+
+def test_temperatures_may_be_typed_with_their_unit():
+    tables = {"units": {"energy": "eV"}, "model": {"barriers": [0.7, 0.8], "epsilon": 0.03}}
+    study = analysis.Study(protocol={"T0": "40C", "T1": "-20 °C", "T": "300K"}, **tables)
+    assert study.settings()["protocol"] == {"T0": 313.15, "T1": 253.15, "T": 300}
+    assert study.replace({"protocol.T": "30C"}).protocol.T == 303.15
+    staged = {"T0": "inf", "stages": [{"T": "0C", "duration": 1}]}
+    assert analysis.Study(protocol=staged, **tables).protocol.stages[0].T == 273.15
+    Path("swept.toml").write_text(
+        'units.energy = "eV"\nprotocol = { T0 = "40C", T = "30C" }\n'
+        '[sweep]\n"protocol.T1" = { from = "0C", to = "20C", points = 3, scale = "linear" }\n'
+    )
+    swept = analysis.Study.load("swept.toml")
+    assert (swept.protocol.T1, swept.sweep["protocol.T1"]["to"]) == (273.15, 293.15)
+
+
+@pytest.mark.parametrize(
+    ("T1", "units", "cause"),
+    [("20C", {}, r'protocol.T1 = "20C" .*add \[units\]'), ("-300C", {"energy": "eV"}, "absolute")],
+)
+def test_a_temperatures_unit_needs_the_energys(T1, units, cause):
+    with pytest.raises(kmc.InputError, match=cause):
+        analysis.Study(protocol={"T0": 320, "T1": T1, "T": 300}, units=units)

@@ -51,4 +51,5 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
         else plan_stages(study, machine, probe)
     )
     require_snapshots_in_reach(study, plan)
-    return replace(plan, warnings=(*plan.warnings, *cautions(study), *unused_by_a_run(study, plan)))
+    warnings = (*plan.warnings, *cautions(study), *unused_by_a_run(study, plan))
+    return replace(plan, warnings=warnings, notes=(*study.notes, *plan.notes))

@@ -1,20 +1,19 @@
-"""A measured curve from a table: which column is the time, and which the value."""
+"""Which column of a measured curve is the time, and which the value."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from analysis.inputs.layout import column_key
-from analysis.inputs.table import Table, read_table
+from analysis.inputs.curves.runs import run_starts
+from analysis.inputs.layout import bracketed, column_key
+from analysis.inputs.table import Table
 from kmc.arrays import Array
 from kmc.errors import InputError
-
-MIN_ROWS, MAX_ROWS = 8, 100_000
 
 _TIME_UNIT = re.compile(r"[fpnuµμmk]?s|secs?|mins?|h|hrs?|d|(second|minute|hour|day|year)s?")
 _TIME = re.compile(r"(elapsed|test|step|lag)?(times?|zeit|temps|tiempo|tempo)|elapsed|delay|lag")
@@ -26,6 +25,14 @@ _ASIDE = re.compile(
 # Also numbers in forms that are refused, so that no other column is read in their place.
 _NUMERIC = re.compile(r"\W?[-+−–]?[.,]?\d[\d.,'’\s]*([ed][-+−]?\d+)?[^\d:/]{0,8}", re.IGNORECASE)
 _FUNCTION = re.compile(r"\w\([tτ]\)|\b(phi|φ)\b")
+# As in log10(t/s), lg t, ln_time and Log (Time) [s].
+_LOGARITHM = re.compile(
+    r"(?P<kind>log[_ ]?(?:10|₁₀|2|e(?![a-z]))?|lg|ln)[ _]*"
+    r"(?:[(\[](?P<bracketed>(?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*)[)\]]|(?<=[ _\d₀])|(?=t))"
+    r"(?P<rest>.*)",
+    re.IGNORECASE,
+)
+_MOST_DECADES = 40  # larger numbers are no logarithms: "Log time" may be a logger's clock
 
 
 class Label(NamedTuple):
@@ -34,15 +41,8 @@ class Label(NamedTuple):
     unit: str
 
 
-class Curve(NamedTuple):
-    t: Array
-    values: Array
-    labels: tuple[Label, Label] | None = None  # of the time and the value, if from a file
-    warnings: tuple[str, ...] = ()
-
-
 @dataclass(frozen=True, eq=False)
-class _Column:
+class Column:
     table: Table
     index: int
 
@@ -54,9 +54,26 @@ class _Column:
         return self.table.headings[self.index]
 
     @cached_property
+    def _logarithm(self) -> re.Match[str] | None:
+        is_small = np.abs(self._known).max(initial=0) < _MOST_DECADES * math.log(10)
+        return _LOGARITHM.fullmatch(self.heading) if is_small else None
+
+    @property
+    def base(self) -> float | None:
+        """Of the logarithm that its heading says it holds. A plain "log" is to base 10."""
+        if not self._logarithm:
+            return None
+        kind = self._logarithm["kind"].lower()
+        return math.e if kind == "ln" or kind[-1] == "e" else 2 if kind[-1] == "2" else 10
+
+    @cached_property
     def label(self) -> Label:
-        """Besides brackets, headings give units as in Time/min and time_s."""
+        """Besides brackets, headings give units as in Time/min and time_s. A logarithm's label is
+        that of its argument."""
         name, unit = self.heading, self.table.units[self.index]
+        if parts := self._logarithm:
+            name = ((parts["bracketed"] or "") + parts["rest"]).strip()
+            unit = bracketed(name) or ("" if unit in self.heading else unit)
         if unit:
             name = re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", name) if unit in name else name
         elif parts := re.fullmatch(r"(.+?) ?/ ?(.+)", name):
@@ -76,6 +93,11 @@ class _Column:
         name, unit = self.label.name, self.label.unit
         named = self._says(_TIME) or name == "t" or (name != "S" and _TIME_UNIT.fullmatch(name))
         return bool((named or _TIME_UNIT.fullmatch(unit.lower())) and not self._in_degrees)
+
+    @property
+    def is_function(self) -> bool:
+        """Whether it is headed like G(t) or φ."""
+        return bool(_FUNCTION.search(self.label.name if self.base else self.heading))
 
     @property
     def _in_degrees(self) -> bool:
@@ -110,7 +132,8 @@ class _Column:
 
     @property
     def rises(self) -> bool:
-        steps = np.diff(self._known)
+        """Within each run, if it has several."""
+        steps = np.delete(np.diff(self._known), run_starts(self._known)[1:] - 1)
         return bool(len(steps) and (steps >= 0).all() and (steps > 0).mean() > 0.25)
 
     @cached_property
@@ -123,17 +146,17 @@ class _Column:
                 return True
         return False
 
-    def _along(self, time: "_Column") -> tuple[Array, Array]:
+    def _along(self, time: "Column") -> tuple[Array, Array]:
         order = np.flatnonzero(np.isfinite(time.numbers + self.numbers))
         order = order[time.numbers[order].argsort()]
         return time.numbers[order], self.numbers[order]
 
-    def changes_with(self, time: "_Column") -> bool:
+    def changes_with(self, time: "Column") -> bool:
         """By more than it scatters, or for all that can be read of it."""
         _, values = self._along(time)
         return len(values) < 3 or bool(np.var(values - values[0]) > np.var(np.diff(values)))
 
-    def slows_with(self, time: "_Column") -> bool:
+    def slows_with(self, time: "Column") -> bool:
         t, values = self._along(time)
         if not len(t):
             return False
@@ -141,16 +164,16 @@ class _Column:
         return bool(abs(middle - values[0]) > 1.1 * abs(values[-1] - middle))
 
 
-def _undecided(table: Table, columns: list[_Column], what: str, cause: str) -> InputError:
+def _undecided(table: Table, columns: list[Column], what: str, cause: str) -> InputError:
     return InputError(
         f"{table.path}: {cause}. Its columns of numbers are {', '.join(map(str, columns))}; give "
-        f"--{what} a name or a number"
+        f"--{what} {'a name or ' * any(table.headings)}a number"
     )
 
 
-def _named(table: Table, columns: list[_Column], what: str, asked: str | int) -> _Column:
+def _named(table: Table, columns: list[Column], what: str, asked: str | int) -> Column:
     every, text = (
-        [_Column(table, index) for index in range(len(table.headings))],
+        [Column(table, index) for index in range(len(table.headings))],
         str(asked).strip(),
     )
     for matches in (
@@ -165,26 +188,27 @@ def _named(table: Table, columns: list[_Column], what: str, asked: str | int) ->
     ):
         if text and len(matches) == 1:
             return matches[0]
-    raise _undecided(table, columns, what, f"--{what} {text} names no single column")
+    cause = f"--{what} {text} names no single column"
+    if not any(table.headings):
+        cause += f", since no line above line {table.lines[0]} has one heading for each column"
+    raise _undecided(table, columns, what, cause)
 
 
-def _narrowed(columns: list[_Column], *tests: Callable[[_Column], object]) -> list[_Column]:
+def _narrowed(columns: list[Column], *tests: Callable[[Column], object]) -> list[Column]:
     """By each test in turn that leaves any."""
     for test in tests:
         columns = list(filter(test, columns)) or columns
     return columns
 
 
-def _proportional(a: _Column, b: _Column) -> bool:
+def _proportional(a: Column, b: Column) -> bool:
     ours, theirs = (each.numbers / np.nanmax(np.abs(each.numbers)) for each in (a, b))
     return bool(np.nanmax(np.abs(ours - theirs)) < 1e-3)
 
 
-def _times(columns: list[_Column]) -> list[_Column]:
+def _times(columns: list[Column]) -> list[Column]:
     """Those that could be the time."""
-    columns = _narrowed(
-        columns, lambda c: not c.is_aside, lambda c: not _FUNCTION.search(c.heading)
-    )
+    columns = _narrowed(columns, lambda c: not c.is_aside, lambda c: not c.is_function)
     steady = [column for column in columns if column.rises or column.is_regular]
     if headed := [column for column in columns if column.names_time]:
         if found := [column for column in headed if column in steady]:
@@ -200,15 +224,12 @@ def _times(columns: list[_Column]) -> list[_Column]:
     return _narrowed(steady, lambda c: c.rises and c.is_regular, lambda c: c.rises)
 
 
-def read_curve(path: Path, time: str | int | None = None, value: str | int | None = None) -> Curve:
+def time_and_value(
+    table: Table, time: str | int | None, value: str | int | None
+) -> tuple[Column, Column]:
     """`time` and `value` name columns, or count them from 1. Otherwise the evidence chooses."""
-    table = read_table(path, max_rows=MAX_ROWS, remarks=True)
-    if len(table.rows) < MIN_ROWS:
-        raise InputError(
-            f"a fit needs {MIN_ROWS} different times, and {path} has {len(table.rows)} rows"
-        )
     columns = [
-        _Column(table, index)
+        Column(table, index)
         for index in range(len(table.headings))
         if sum(bool(_NUMERIC.fullmatch(cell)) for cell in table.text(index)) > len(table.rows) / 2
     ]
@@ -227,7 +248,7 @@ def read_curve(path: Path, time: str | int | None = None, value: str | int | Non
             lambda c: not (c.names_time and (c.rises or c.is_regular)),
             lambda c: not c.is_aside,
             lambda c: c.changes_with(t),
-            lambda c: _FUNCTION.search(c.heading),
+            lambda c: c.is_function,
         )
         if len(table.headings) > 2:  # then a temperature is not the value for want of another
             found = [column for column in found if not column.is_aside]
@@ -241,11 +262,4 @@ def read_curve(path: Path, time: str | int | None = None, value: str | int | Non
         (y,) = found
     if y.index == t.index:
         raise _undecided(table, columns, "value", "the time and the value are one column")
-
-    times = table.numbers(t.index)
-    for row in np.flatnonzero(times < 0)[:1]:
-        raise table.error(row, f"the time {times[row]:g} is negative; count time from the jump")
-    warnings = list(table.warnings)
-    if time is None and not t.names_time and t.index > y.index:
-        warnings.append(f"Column {t} was taken for the time by its numbers alone; --time chooses.")
-    return Curve(times, table.numbers(y.index), (t.label, y.label), tuple(warnings))
+    return t, y

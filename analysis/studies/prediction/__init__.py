@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.inputs.curve import Curve, read_curve
+from analysis.inputs.activation import activation_in_kelvin
+from analysis.inputs.curves import curve_of, read_curve
 from analysis.inputs.temperatures import Temperatures
 from analysis.records.provenance import Provenance
 from analysis.statistics.ends import spread
@@ -17,6 +18,7 @@ from analysis.studies.prediction.stretched import from_stretched
 from analysis.theory.reduced_time import ReducedTime
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.protocol import Jumps
 
 __all__ = ["Options", "Prediction", "predict_hump"]
 
@@ -33,20 +35,24 @@ class Options:
     final: float | None = None
     time: str | int | None = None
     value: str | int | None = None
-    activation: float | None = None
+    lines: str | None = None
+    activation: float | str | None = None
     nonlinearity: float | None = None
 
 
-def _clock(temperatures: Temperatures, options: Options) -> ReducedTime | None:
+def _clock(temperatures: Temperatures, options: Options) -> tuple[ReducedTime | None, list[str]]:
+    """The reduced time that was asked for, and warnings about its units."""
     if options.activation is None:
         if options.nonlinearity is not None:
             raise InputError("--nonlinearity needs --activation; give that too")
-        return None
+        return None, []
+    H, warnings = activation_in_kelvin(options.activation, temperatures)
+    jumps = Jumps(T0=temperatures.T0, T1=temperatures.T1, T=temperatures.T)
     X = 1.0 if options.nonlinearity is None else options.nonlinearity
-    return ReducedTime(temperatures.in_kelvin(options.activation), options.activation, X)
+    return ReducedTime(jumps, H, X), warnings
 
 
-def _in_real_time(found: Found, clock: ReducedTime, has_unit: bool) -> Found:
+def _in_real_time(found: Found, clock: ReducedTime, warnings: list[str]) -> Found:
     """The errors grow from the linear ones as the scatter of the replicas does."""
 
     def times(each: Linear) -> Array:
@@ -64,11 +70,10 @@ def _in_real_time(found: Found, clock: ReducedTime, has_unit: bool) -> Found:
         f"The reduced time assumes H = {clock.activation:g} K and X = {clock.nonlinearity:g}, and "
         f"that φ is the response to a small jump to T = {clock.jumps.T:g} K."
     )
-    plain = "The temperatures were taken as kelvin. End each in K to say so, or in C for Celsius."
     summary = {
         "nonlinear": linear.model_copy(update=changes),
         "assumption": assumption,
-        "warnings": found.summary.warnings + [plain] * bool(clock.activation and not has_unit),
+        "warnings": found.summary.warnings + warnings,
     }
     arrays = found.arrays.assign(
         nonlinear_s=("s", clock.after(found.best.hump, found.arrays.s.values))
@@ -83,21 +88,24 @@ def predict_hump(
 ) -> Prediction:
     if (options.kww is None) == (data is None):
         raise InputError("give either --kww TAU BETA or --data FILE")
-    if not isinstance(data, str | PathLike) and (options.time, options.value) != (None, None):
-        raise InputError("--time and --value choose the columns of a file; remove them")
-    clock, name = _clock(temperatures, options), "measured relaxation"
+    part = options.time, options.value, options.lines
+    if not isinstance(data, str | PathLike) and part != (None, None, None):
+        raise InputError(
+            "--time, --value and --lines choose the lines and columns of a file; remove them"
+        )
+    (clock, warnings), name = _clock(temperatures, options), "measured relaxation"
     if options.kww is not None:
         name, found = "stretched exponential", from_stretched(*options.kww, temperatures.x)
     else:
         if isinstance(data, str | PathLike):
-            name, curve = Path(data).name, read_curve(Path(data), options.time, options.value)
+            name, curve = Path(data).name, read_curve(Path(data), *part)
         else:
             assert data is not None
-            curve = Curve(np.asarray(data[0], float), np.asarray(data[1], float))
+            curve = curve_of(np.asarray(data[0], float), np.asarray(data[1], float))
         found = from_measured(curve, temperatures.x, options.initial, options.final)
     found = found._replace(summary=found.summary.model_copy(update={"assumption": _LINEAR}))
     if clock:
-        found = _in_real_time(found, clock, temperatures.has_unit)
+        found = _in_real_time(found, clock, warnings)
 
     protocol = {key: getattr(temperatures, key) for key in ("T0", "T1", "T")}
     given = {"data": str(data) if isinstance(data, str | PathLike) else None} | asdict(options)

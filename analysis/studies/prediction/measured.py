@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from analysis.inputs.curve import Curve
+from analysis.inputs.curves import Curve
 from analysis.records.findings import FIGURES, Predicted
 from analysis.statistics.annealing import resampled
 from analysis.statistics.ends import DRAWS, correlation_factor, spread

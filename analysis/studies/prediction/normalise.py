@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from analysis.inputs.curve import MAX_ROWS, MIN_ROWS
+from analysis.inputs.curves import MAX_ROWS, MIN_ROWS
 from analysis.statistics.ends import Ends, Record, infer_ends, spread
 from analysis.statistics.relaxation import thinned
 from analysis.studies.prediction.result import Normalisation

@@ -37,12 +37,12 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
         raise InputError(f"{NO_LINEAR}; give a finite one")
     study.model.validate_at(study.temperatures)
     warnings = ["Simulation draws no map, so points has no effect."] * (points is not None)
-    normal: list[str] = []
+    notes, found = study.notes, None
     if study.ensemble.theory:
         try:
-            return solve_validity(study, tolerance, points, machine.progress)
+            found = solve_validity(study, tolerance, points, machine.progress)
         except OutOfReach as reason:
             remark = f"{without_theory(study, reason)} It is simulated."
-            (normal if isinstance(reason, TooLarge) else warnings).insert(0, remark)
-    found = simulate_validity(study, tolerance, machine, warnings)
-    return replace(found, summary=found.summary.model_copy(update={"notes": normal}))
+            (notes if isinstance(reason, TooLarge) else warnings).insert(0, remark)
+    found = found or simulate_validity(study, tolerance, machine, warnings)
+    return replace(found, summary=found.summary.model_copy(update={"notes": notes}))

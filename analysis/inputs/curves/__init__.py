@@ -1,0 +1,137 @@
+"""A measured curve, from a table as an instrument or a person wrote it."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.inputs.curves.columns import Column, Label, time_and_value
+from analysis.inputs.curves.runs import (
+    MIN_ROWS,
+    Lines,
+    require_one_run,
+    require_one_table,
+    run_starts,
+    turning_row,
+    within,
+)
+from analysis.inputs.table import HEAD, Text, read_lines, table_in
+from kmc.arrays import Array
+from kmc.errors import InputError
+
+__all__ = ["MAX_ROWS", "MIN_ROWS", "Curve", "curve_of", "read_curve"]
+
+MAX_ROWS = 100_000
+_LATE_START = 20  # first steps: a stretch that starts later than this may not count from its jump
+
+
+class Curve(NamedTuple):
+    t: Array
+    values: Array
+    labels: tuple[Label, Label] | None = None  # of the time and the value, if from a file
+    warnings: tuple[str, ...] = ()
+
+
+def curve_of(t: Array, values: Array) -> Curve:
+    """From arrays, which are checked as a file's columns are."""
+    if t.shape != values.shape or t.ndim != 1 or not np.isfinite([t, values]).all() or any(t < 0):
+        raise InputError(
+            "times and values must be equally many finite numbers, with no time below 0"
+        )
+    if len(t) >= MIN_ROWS and (turn := turning_row(t, values)) is not None:
+        raise InputError(
+            f"the values turn back at t = {t[turn]:g}, and a relaxation does not. If the decay "
+            "starts there, drop the earlier points and count time from it"
+        )
+    return Curve(t, values)
+
+
+def _times(column: Column) -> tuple[Array, list[str]]:
+    """And a warning if they were logarithms."""
+    table, numbers = column.table, column.table.numbers(column.index)
+    if column.base:
+        power = "e" if column.base == math.e else f"{column.base:g}"
+        said = f"Column {column} holds logarithms, so each time is {power} to that power."
+        return column.base**numbers, [said]
+    for row in np.flatnonzero(numbers < 0)[:1]:
+        raise table.error(
+            row,
+            f"the time {numbers[row]:g} is negative; count time from the jump, skip the rows "
+            "before it with --lines, or head a column of logarithms log10(t)",
+        )
+    return numbers, []
+
+
+def _end_of_loading(text: Text, lines: Lines, t: Column, y: Column) -> tuple[int, float] | None:
+    """The line and the time at which the decay starts, if `lines` leave out a loading before it."""
+    with suppress(InputError):
+        earlier = within(text, Lines(max(lines.first - MAX_ROWS // 2, 1), lines.last))
+        table = table_in(earlier, remarks=True)
+        if table.headings == t.table.headings:
+            times, values = _times(Column(table, t.index))[0], table.numbers(y.index)
+            begins = run_starts(times)[-1]
+            turn = turning_row(times[begins:], values[begins:])
+            if turn is not None and table.lines[begins + turn] <= t.table.lines[0]:
+                return table.lines[begins + turn], float(times[begins + turn])
+    return None
+
+
+def _from_the_jump(
+    times: Array, loading: tuple[int, float] | None, first_line: int
+) -> tuple[Array, list[str]]:
+    """The times of a stretch that was picked, and a warning about their zero."""
+    if loading:
+        line, start = loading
+        return times - start, [
+            f"Time is counted from line {line}, where the loading ends at t = {start:g}. The "
+            "loading was no sudden jump, so the curve is blurred for some times as long as it took."
+        ]
+    first, second = np.sort(times)[:2]
+    late = (
+        f"Line {first_line} is at t = {first:g}, and time is counted from 0. If the jump came "
+        "later than 0, subtract its time from the file's."
+    )
+    return times, [late] * bool(first > _LATE_START * (second - first) > 0)
+
+
+def read_curve(
+    path: Path,
+    time: str | int | None = None,
+    value: str | int | None = None,
+    lines: str | None = None,
+) -> Curve:
+    """`time` and `value` name columns, or count them from 1. `lines` picks a part of the file."""
+    picked, whole = None if lines is None else Lines.of(lines), read_lines(path)
+    text = within(whole, picked) if picked else whole
+    require_one_table(text._replace(lines=text.lines[: MAX_ROWS + HEAD]))
+    table = table_in(text, max_rows=MAX_ROWS, remarks=True)
+    if len(table.rows) < MIN_ROWS:
+        where = f"--lines {picked} of {path}" if picked else path
+        raise InputError(
+            f"a fit needs {MIN_ROWS} different times, and {where} has {len(table.rows)} rows"
+        )
+    t, y = time_and_value(table, time, value)
+    (times, warnings), values = _times(t), table.numbers(y.index)
+    warnings = table.warnings + warnings + require_one_run(table, times, values)
+    if (turn := turning_row(times, values)) is not None:
+        raise table.error(
+            turn,
+            "the values turn back here, and a relaxation does not. If this is where the decay "
+            f"starts, give --lines {Lines(table.lines[turn], table.lines[times.argmax()])}",
+        )
+    if picked:
+        loading = _end_of_loading(whole, picked, t, y)
+        times, said = _from_the_jump(times, loading, table.lines[0])
+        warnings += said
+    if time is None and not t.names_time and t.index > y.index:
+        warnings.append(f"Column {t} was taken for the time by its numbers alone; --time chooses.")
+    label = y.label
+    if y.base:
+        label = Label(y.index + 1, y.heading, "")
+        warnings.append(
+            f"Column {y} seems to hold logarithms, and was fitted as it is. The prediction needs "
+            "the quantity that responds linearly."
+        )
+    return Curve(times, values, (t.label, label), tuple(warnings))
