@@ -4,18 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.signal import lfilter
+
+KINDS = ("stretched", "power law", "two steps", "discrete", "slow tail")
+NOISES = ("even", "proportional", "correlated")
 
 
 class Case(NamedTuple):
-    kind: str
     t: np.ndarray
     values: np.ndarray
     initial: float
     final: float
     x: float
     shown: float  # of the fall
-    hidden: bool  # whether they show less than a quarter of one of its steps
-    noise: float
+    hidden: float  # of the fall: in steps of which the data show less than a quarter
+    groups: tuple[str, ...]
     t_w: float
     K_max: float
 
@@ -30,51 +33,68 @@ def true_hump(phi, x):
     return t_w, ((phi(s + t_w) - x * phi(s)) / (1 - x)).max()
 
 
-def _relaxation(source):
-    kind = source.choice(["stretched", "power law", "two steps"])
+def _stretched(tau, beta):
+    return lambda t: np.exp(-((t / tau) ** beta))
+
+
+def _relaxation(source, kind):
+    """Its steps, and the share of each."""
     if kind == "stretched":
-        beta = source.uniform(0.3, 1)
-        return kind, [lambda t: np.exp(-(t**beta))], [1]
+        return [_stretched(1, source.uniform(0.3, 1))], [1]
     if kind == "power law":
         alpha = np.exp(source.uniform(np.log(0.4), np.log(3)))
-        return kind, [lambda t: (1 + t) ** -alpha], [1]
-    share, slow = source.uniform(0.2, 0.8), 10 ** source.uniform(0.7, 3)
-    first, second = np.minimum(source.uniform(0.5, 1.4, 2), 1)
-    steps = [lambda t: np.exp(-(t**first)), lambda t: np.exp(-((t / slow) ** second))]
-    return kind, steps, [share, 1 - share]
+        return [lambda t: (1 + t) ** -alpha], [1]
+    if kind == "two steps":
+        share, slow = source.uniform(0.2, 0.8), 10 ** source.uniform(0.7, 3)
+        first, second = np.minimum(source.uniform(0.5, 1.4, 2), 1)
+        return [_stretched(1, first), _stretched(slow, second)], [share, 1 - share]
+    if kind == "discrete":
+        count = source.integers(2, 9)
+        taus = 10 ** source.uniform(0, source.uniform(1, 5), count)
+        return [_stretched(tau, 1) for tau in taus], source.dirichlet(np.ones(count))
+    share, slow = 10 ** source.uniform(-2, -0.8), 10 ** source.uniform(1, 3)
+    main, tail = source.uniform(0.5, 1), source.uniform(0.4, 1)
+    return [_stretched(1, main), _stretched(slow, tail)], [1 - share, share]
+
+
+def _noise(source, kind, phi):
+    noise = source.standard_normal(len(phi))
+    if kind == "proportional":
+        return noise * (0.2 + 1.5 * phi)
+    if kind == "correlated":
+        return lfilter([0.75**0.5], [1, -0.5], noise)
+    return noise
 
 
 def random_case(seed):
-    source = np.random.default_rng([13, seed])
-    (kind, steps, shares), count = _relaxation(source), int(10 ** source.uniform(1.4, 2.4))
+    """Each end is nearly whole, or has up to 35% of the fall cut off, with any steps that lie
+    there."""
+    source, kind = np.random.default_rng([20, seed]), KINDS[seed % len(KINDS)]
+    steps, shares = _relaxation(source, kind)
 
     def phi(t):
         return sum(share * step(t) for share, step in zip(shares, steps, strict=True))
 
-    # Each end is nearly whole, or has up to 35% of the fall cut off.
-    whole, cut = (
-        source.random(2) < 0.6,
-        source.uniform([[0.002], [0.025]], [[0.025], [0.35]], (2, 2)),
-    )
-    early, late = np.where(whole, *cut)
-    first, last = time_of(phi, 1 - early), time_of(phi, late)
-    hidden = min(step(first) - step(last) for step in steps) < 0.25
-    t = (np.geomspace if source.random() < 0.65 else np.linspace)(first, last, count)
-    noise, x = 10 ** source.uniform(-3.3, np.log10(0.02)), source.uniform(0.3, 0.7)
+    few = source.random() < 0.35
+    count = source.integers(10, 21) if few else int(10 ** source.uniform(1.4, 2.4))
+    whole, cut = source.uniform([[0.002], [0.025]], [[0.025], [0.35]], (2, 2))
+    early, late = np.where(source.random(2) < 0.65, whole, cut)
+    spacing = "logarithmic" if source.random() < 0.7 else "linear"
+    spaced = np.geomspace if spacing == "logarithmic" else np.linspace
+    t = spaced(time_of(phi, 1 - early), time_of(phi, late), count)
+    noise_kind = str(source.choice(NOISES, p=[0.6, 0.2, 0.2]))
+    noise = 10 ** source.uniform(-3.3, np.log10(0.02)) * _noise(source, noise_kind, phi(t))
     scale, unit = source.choice([-1, 1]) * 10 ** source.uniform(-4, 4), 10 ** source.uniform(-6, 6)
-    final = scale * source.choice([0, 1, 1000]) * source.normal()
-    values = final + scale * (phi(t) + source.normal(0, noise, count))
+    final, x = scale * source.choice([0, 1, 1000]) * source.normal(), source.uniform(0.3, 0.7)
     t_w, K_max = true_hump(phi, x)
-    return Case(
+    shown = 1 - early - late
+    hidden = np.dot(shares, [step(t[0]) - step(t[-1]) < 0.25 for step in steps])
+    groups = (
         kind,
-        unit * t,
-        values,
-        final + scale,
-        final,
-        x,
-        1 - early - late,
-        hidden,
-        noise,
-        unit * t_w,
-        K_max,
+        "10 to 20 points" if few else "25 to 250 points",
+        f"{spacing} times",
+        f"{noise_kind} noise",
+        "95% shown" if shown >= 0.95 else "less shown",
     )
+    values = final + scale * (phi(t) + noise)
+    return Case(unit * t, values, final + scale, final, x, shown, hidden, groups, unit * t_w, K_max)

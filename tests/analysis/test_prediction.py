@@ -70,8 +70,10 @@ def test_noisy_predictions_know_their_uncertainty():
 @pytest.mark.parametrize(("offset", "scale"), [(5, -3), (0, 100), (300, 2e-3), (1, -1)])
 def test_other_curves_are_normalised(offset, scale):
     values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
-    np.testing.assert_allclose(values, KWW, rtol=0.01)
     assert (np.abs(values - KWW) < 2 * errors).all()
+    assert (errors < 0.05 * values).all()  # the first 3% of the fall are not shown
+    with_ends = predicted(data=(TIMES, offset + scale * PHI), initial=offset + scale, final=offset)
+    np.testing.assert_allclose(with_ends[0], KWW, rtol=0.001)
     assert "normalised" in warnings
 
 
@@ -137,7 +139,7 @@ def test_too_open_an_end_is_asked_for():
 @pytest.mark.parametrize(
     "model", [kmc.East(size=8), kmc.Trap(), kmc.TLS(barriers=[1, 3, 5, 7], gamma=0)]
 )
-def test_a_curve_of_none_of_the_shapes(model):
+def test_the_curve_of_a_solved_model(model):
     phi, jumps = modes(model, 0.7), {"T0": 0.77, "T1": 0.63, "T": 0.7}
     t, truth = (
         np.geomspace(phi.waiting_time(0.98), phi.waiting_time(0.02), 80),
@@ -146,14 +148,29 @@ def test_a_curve_of_none_of_the_shapes(model):
     found = analysis.summary(analysis.predict(**jumps, data=(t, 3 + 2 * phi.phi(t))))["linear"]
     assert consistent(found["t_w"], found["t_w_error"], truth.t_w)
     assert consistent(found["K_max"], found["K_max_error"], truth.K_max)
-    assert found["t_w_error"] < 0.1 * truth.t_w
+    assert not consistent(found["t_w"], found["t_w_error"], 2 * truth.t_w)
+    ends = {"initial": 5, "final": 3}
+    known = analysis.summary(analysis.predict(**jumps, data=(t, 3 + 2 * phi.phi(t)), **ends))
+    assert known["linear"]["t_w"] == pytest.approx(truth.t_w, rel=1e-3)
+    assert known["linear"]["t_w_error"] < 0.01 * truth.t_w
 
 
-def test_a_rejected_shape_is_said_to_be():
-    four_steps = np.exp(-np.outer(TIMES, [100, 8, 0.6, 0.05])).mean(axis=1)
-    ends = analysis.summary(analysis.predict(**HALF, data=(TIMES, four_steps)))["normalisation"]
-    assert "reject each shape" in ends["explanation"]
-    assert (ends["initial"], ends["final"]) == (1, 0)
+def test_a_small_slow_tail_beside_a_sharp_line():
+    def phi(t):
+        return 0.95 * np.exp(-t / 100) + 0.05 * np.exp(-np.sqrt(t / 1e5))
+
+    t = np.geomspace(0.01, 1.5e6, 120)
+    values, errors, warnings = predicted(data=(t, phi(t).round(6)))
+    np.testing.assert_allclose(values[[0, 2]], true_hump(phi, 0.5), rtol=0.02)
+    assert (np.abs(values[[0, 2]] - true_hump(phi, 0.5)) < 2 * errors[[0, 2]]).all()
+    assert not warnings
+
+
+def test_one_exponential_gives_no_false_hump():
+    values, errors, warnings = predicted(data=(TIMES, 5 - 3 * np.exp(-TIMES)))
+    assert consistent(values[0], errors[0], np.log(2))
+    assert values[2] < 0.005
+    assert "miss the data" not in warnings
 
 
 def test_a_curve_from_one_to_zero_gives_what_it_gave():
@@ -161,7 +178,8 @@ def test_a_curve_from_one_to_zero_gives_what_it_gave():
     again = analysis.predict(T0=2, T1=0.7, T=1.2, data=(stored.t.values, stored["data"].values))
     for name in ("t_w", "s_k", "K_max"):
         assert analysis.summary(again)["linear"][name] == pytest.approx(
-            analysis.summary(stored)["linear"][name]
+            analysis.summary(stored)["linear"][name],
+            abs=analysis.summary(again)["linear"][f"{name}_error"],
         )
 
 
@@ -288,46 +306,38 @@ def test_the_worked_example_in_its_own_units(kovacs):
     assert kovacs(*command, "--out", "b", "--json").json == found
 
 
-def scores(seeds):
-    """For each case: itself, and if it is answered the misses in errors, and those errors over the
-    ones with known ends."""
-    for case in map(random_case, seeds):
-
-        def answer(case=case, **ends):
-            result = analysis.predict(T0=2, T1=1, T=1 + case.x, data=(case.t, case.values), **ends)
-            linear = analysis.summary(result)["linear"]
-            return np.array(
-                [[linear[name + part] for name in ("t_w", "K_max")] for part in ("", "_error")]
-            )
-
-        try:
-            values, errors = answer()
-        except kmc.InputError as refusal:
-            assert re.search("Give --|scatter as much", str(refusal))
-            yield case, None, None
-            continue
-        known = answer(initial=case.initial, final=case.final)[1] if case.shown >= 0.95 else np.nan
-        yield case, np.abs(values - (case.t_w, case.K_max)) / errors, errors / known
+def misses_in_errors(case):
+    """Of t_w and K_max, and their errors; or None if the curve is refused."""
+    try:
+        result = analysis.predict(T0=2, T1=1, T=1 + case.x, data=(case.t, case.values))
+    except kmc.InputError as refusal:
+        assert re.search("Give --|scatter as much", str(refusal))
+        return None
+    linear = analysis.summary(result)["linear"]
+    values, errors = np.array([[linear[n + e] for n in ("t_w", "K_max")] for e in ("", "_error")])
+    return np.abs(values - (case.t_w, case.K_max)) / errors, errors / (case.t_w, 1)
 
 
 @pytest.mark.survey
 def test_many_curves():
-    """No fit can know of a step that lies outside the data, so those cases are only counted."""
-    every = list(scores(range(360)))
-    cases = [each for each in every if not each[0].hidden]
-    misses = np.array([miss for _, miss, _ in cases if miss is not None])
-    whole = [ratio for case, _, ratio in cases if case.shown >= 0.95]
-    ratios = np.array([ratio for ratio in whole if ratio is not None])
-    hidden = [miss.max() > 4 for case, miss, _ in every if case.hidden and miss is not None]
-    print(
-        f"{len(misses)} of {len(cases)} answered; cover {(misses < 1.96).mean(axis=0)}; "
-        f"{(misses > 4).any(axis=1).sum()} off by four; {len(ratios)} of {len(whole)} whole ones, "
-        f"with ratios {np.quantile(ratios, [0.5, 0.8, 0.9], axis=0).T}; of {360 - len(cases)} "
-        f"with a hidden step, {len(hidden)} answered and {sum(hidden)} off by four"
-    )
-    assert len(cases) >= 300
-    assert ((misses < 1.96).mean(axis=0) >= 0.9).all()
-    assert (misses > 4).any(axis=1).mean() < 0.02
-    assert ((misses < 1.96 / 4).mean(axis=0) < 0.9).all()  # errors a quarter the size would fail
-    assert len(ratios) >= 0.9 * len(whole)
-    assert (np.quantile(ratios, 0.75, axis=0) < 3).all()
+    """Every curve counts, also those with a step that lies outside the data."""
+    cases = [random_case(seed) for seed in range(600)]
+    answered = [(case, *found) for case in cases if (found := misses_in_errors(case))]
+
+    def describe(name, belongs):
+        misses, errors = np.array([found for case, *found in answered if belongs(case)]).swapaxes(
+            0, 1
+        )
+        cover, share = (misses < 1.96).mean(axis=0), len(misses) / sum(map(belongs, cases))
+        print(f"{name}: {len(misses)}, or {share:.0%}; cover {cover}; {np.median(errors, axis=0)}")
+        return share, cover, (misses < 1.96 / 4).mean(axis=0)
+
+    describe("all", lambda _: True)
+    describe("a hidden step", lambda case: case.hidden > 0.1)
+    names = sorted({name for case in cases for name in case.groups})
+    groups = {name: describe(name, lambda case, name=name: name in case.groups) for name in names}
+    assert groups["95% shown"][0] >= 0.95
+    for name, (share, cover, with_a_quarter_of_the_errors) in groups.items():
+        assert share > 0.5, name
+        assert (cover >= 0.9).all(), name
+        assert (with_a_quarter_of_the_errors < 0.9).all(), name

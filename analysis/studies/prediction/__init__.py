@@ -11,9 +11,9 @@ from analysis.inputs.activation import activation_in_kelvin
 from analysis.inputs.curves import curve_of, read_curve
 from analysis.inputs.temperatures import Temperatures
 from analysis.records.provenance import Provenance
-from analysis.statistics.ends import spread
 from analysis.studies.prediction.measured import from_measured
-from analysis.studies.prediction.result import Found, Linear, Prediction
+from analysis.studies.prediction.result import Linear, PredictedHump, Prediction
+from analysis.studies.prediction.spectrum import spread
 from analysis.studies.prediction.stretched import from_stretched
 from analysis.theory.reduced_time import ReducedTime
 from kmc.arrays import Array
@@ -52,7 +52,7 @@ def _clock(temperatures: Temperatures, options: Options) -> tuple[ReducedTime | 
     return ReducedTime(jumps, H, X), warnings
 
 
-def _in_real_time(found: Found, clock: ReducedTime, warnings: list[str]) -> Found:
+def _in_real_time(found: PredictedHump, clock: ReducedTime, warnings: list[str]) -> PredictedHump:
     """The errors grow from the linear ones as the scatter of the replicas does."""
 
     def times(each: Linear) -> Array:

@@ -1,153 +1,156 @@
-"""The linear-response hump of a measured curve, with its errors."""
+"""The linear-response hump of a measured curve. Each draw of its spectrum gives one hump; their
+median is the prediction, and their scatter its error."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from analysis.inputs.curves import Curve
 from analysis.records.findings import FIGURES, Predicted
-from analysis.statistics.annealing import resampled
-from analysis.statistics.ends import DRAWS, correlation_factor, spread
-from analysis.statistics.relaxation import FittedHump, fit_exponentials, humps_of
-from analysis.studies.prediction.normalise import Normalised, normalise
+from analysis.studies.prediction.normalise import SHAPE, normalise
+from analysis.studies.prediction.readings import Readings
 from analysis.studies.prediction.result import (
     POINTS,
     Column,
     Columns,
-    Found,
     Height,
     Linear,
+    PredictedHump,
     PredictionSummary,
 )
+from analysis.studies.prediction.spectrum import Spectra, spread
+from analysis.theory.search import Curve as Function
 from kmc.arrays import Array
+from kmc.serial import one_blas_thread
 
-_REPLICAS = 100
-_RESOLUTION = 5e-3  # a single rate between two of the fit's own can fake a hump this high
-_BEYOND = np.geomspace(1.3, 1e3, 24)  # factors in time, at which a shape continues the data
+_RESOLUTION = 0.005  # the smooth prior broadens a single rate, which can fake a hump this high
+_HALVINGS = 50
 
 
-class _Fit:
-    """Exponentials through the data. Only where the hump needs other times does a shape add any."""
+class _Humps(NamedTuple):
+    """One for each draw."""
 
-    def __init__(self, curve: Normalised, x: float) -> None:
-        self._curve, self._x, self.t = curve, x, curve.record.t
-        self._more = np.empty(0)
-        self.first, self.last = self.t[self.t > 0][0], self.t[-1]
-        self.hump = self._through(curve.phi, np.empty(0))
-        self._continued = np.empty((DRAWS, 0))
-        early, late = self.needs[0] < self.first, self.needs[1] > self.last
-        if (early or late) and curve.ends.passed:
-            sides = (early, self.first / _BEYOND), (late, self.last * _BEYOND)
-            self._more = np.concatenate([times for needed, times in sides if needed])
-            self._continued = curve.ends.phi(self._more)
-            self.hump = self._through(curve.phi, np.median(self._continued, axis=0))
-        self.fitted = self.hump.phi.phi(self.t)
-        self.residuals = curve.phi - self.fitted
-        self.rms = float(np.sqrt(np.mean(self.residuals**2)))
+    rates: Array  # [mode]
+    weights: Array  # [draw, mode] of φ
+    x: float
+    t_w: Array
 
-    def _through(self, phi: Array, more: Array) -> FittedHump:
-        t, phi = np.append(self.t, self._more), np.append(phi, more)
-        return FittedHump.of(fit_exponentials(t, phi, starts_at_one=True), self._x)
+    @classmethod
+    def of(cls, spectra: Spectra, x: float) -> Self:
+        """t_w comes from bisection in ln t."""
+        rates, weights = spectra.rates, spectra.weights / spectra.weights.sum(axis=1)[:, None]
+        early = np.full(len(weights), -math.log(x) / rates.max())
+        late = np.full(len(weights), -math.log(x) / rates.min())
+        for _ in range(_HALVINGS):
+            middle = np.sqrt(early * late)
+            is_past = (weights * np.exp(-np.outer(middle, rates))).sum(axis=1) < x
+            early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
+        return cls(rates, weights, x, late)
 
     @property
-    def needs(self) -> tuple[float, float]:
-        return min(self.hump.t_w, self.hump.s_k), self.hump.t_w + self.hump.s_k
+    def _amplitudes(self) -> Array:
+        left = np.exp(-np.outer(self.t_w, self.rates))
+        return np.asarray(self.weights * (left - self.x) / (1 - self.x))
 
-    def replicas(self) -> Iterator[FittedHump]:
-        """A wild bootstrap: each point keeps the size of its own residual. The ends are drawn too,
-        evenly from their range."""
-        curve, size, source = self._curve, len(self.t), np.random.default_rng(0)
-        tops, bottoms = (
-            (draws - curve.found.final) / curve.span
-            for draws in (curve.ends.initial, curve.ends.final)
-        )
-        inflation = math.sqrt(size / max(size - 2 * len(self.hump.phi.rates), size / 2))
-        noise = self.residuals * inflation * correlation_factor(self.residuals)
-        for draw in (tops + bottoms).argsort()[resampled(np.full(DRAWS, 1 / DRAWS), _REPLICAS)]:
-            noisy = self.fitted + noise * source.choice((-1, 1), size)
-            phi = (noisy - bottoms[draw]) / max(tops[draw] - bottoms[draw], 0.1)
-            yield self._through(phi, self._continued[draw])
+    def curves(self, s: Array) -> Array:
+        """K*[draw, time]"""
+        return np.asarray(self._amplitudes @ np.exp(-np.outer(self.rates, s)))
 
+    def figures(self) -> Array:
+        """[draw, (t_w, s_k, K_max)]. A parabola in ln s gives the top between scanned times."""
+        step = 0.02
+        s = np.exp(np.arange(-math.log(self.rates.max()), -math.log(self.rates.min()), step))
+        curves = self.curves(s)
+        top = curves.argmax(axis=1).clip(1, len(s) - 2)
+        left, middle, right = np.take_along_axis(curves, top[:, None] + [-1, 0, 1], axis=1).T
+        shift = ((right - left) / np.maximum(4 * middle - 2 * (left + right), 1e-300)).clip(-1, 1)
+        K_max = middle + shift * (right - left) / 4
+        return np.column_stack([self.t_w, s[top] * np.exp(step * shift), K_max])
 
-def _figures(hump: FittedHump, replicas: list[FittedHump], curve: Normalised) -> Predicted:
-    """Each error is the larger scatter about the value: of the bootstrap, or of the fitted shapes.
-    The latter knows what exponentials make of noise, and what lies between and beyond the data."""
-    own, *others = np.array([(each.t_w, each.s_k, each.K_max) for each in (hump, *replicas)])
-    rivals = [np.array(others)]
-    if curve.ends.passed:
-        rivals.append(humps_of(curve.ends.phi, hump.x, hump.t_w))
-    errors = np.max([spread(each - own) for each in rivals], axis=0)
-    names = (*FIGURES, *(f"{name}_error" for name in FIGURES))
-    return Predicted.model_validate(dict(zip(names, [*own, *errors], strict=True)))
+    def each(self) -> Iterator[Linear]:
+        for weights, amplitudes, (t_w, s_k, _) in zip(
+            self.weights, self._amplitudes, self.figures(), strict=True
+        ):
+            yield Linear(self._sum_of(weights), self._sum_of(amplitudes), t_w, s_k)
+
+    def _sum_of(self, terms: Array) -> Function:
+        return lambda t: np.exp(-np.outer(t, self.rates)) @ terms
 
 
-def _doubts(fit: _Fit, figures: Predicted, curve: Normalised) -> Iterator[str]:
-    earliest, latest = fit.needs
-    if earliest < fit.first or latest > fit.last:
+def _doubts(readings: Readings, residuals: Array, t_w: float, s_k: float) -> Iterator[str]:
+    """`residuals` are on the scale of φ."""
+    earliest, latest = min(t_w, s_k), t_w + s_k
+    first, last = readings.t[readings.t > 0][[0, -1]]
+    if earliest < first or latest > last:
         yield (
             f"The prediction needs φ from t = {earliest:.3g} to {latest:.3g}, outside the data, "
-            f"which run from {fit.first:.3g} to {fit.last:.3g}. It rests on extrapolation"
-            + (
-                f" by {curve.ends.shape}."
-                if curve.ends.passed
-                else ", and its errors may be too small."
-            )
+            f"which run from {first:.3g} to {last:.3g}. It rests on extrapolation by {SHAPE}."
         )
-    misfit, noise = fit.rms, np.std(np.diff(fit.residuals)) / math.sqrt(2)
+    misfit, noise = np.sqrt(np.mean(residuals**2)), np.std(np.diff(residuals)) / math.sqrt(2)
     if misfit > 2 * noise + 1e-3:
         yield (
             f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The "
             "curve may oscillate, be compressed or be normalised wrongly, and the prediction is "
             "then unreliable."
         )
-    if fit.hump.K_max < max(3 * (figures.K_max_error or 0), _RESOLUTION):
-        yield "The data are compatible with a single exponential, which gives no hump."
 
 
-def _height(figures: Predicted, curve: Normalised, unit: str) -> Height:
-    """A longer fall also raises K_max, so the two errors add in full."""
-    K_max, span = figures.K_max or 0, curve.span
-    span_error = float(spread(curve.ends.initial - curve.ends.final - span))
-    error = abs(span) * (figures.K_max_error or 0) + K_max * span_error
-    return Height(value=K_max * span, error=error, unit=unit)
+@one_blas_thread()
+def from_measured(
+    curve: Curve, x: float, initial: float | None, final: float | None
+) -> PredictedHump:
+    readings = Readings.of(curve, initial, final)
+    spectra, best, ends, warnings = normalise(readings)
+    humps, middle, span = _Humps.of(spectra, x), _Humps.of(best, x), ends.initial - ends.final
+    drawn, values = humps.figures(), np.median(middle.figures(), axis=0)
+    errors, (t_w, s_k, K_max) = spread(drawn - values), values.tolist()
+    names = (*FIGURES, *(f"{name}_error" for name in FIGURES))
+    figures = Predicted.model_validate(dict(zip(names, [*values, *errors], strict=True)))
 
+    def phi(t: Array) -> Array:
+        return np.asarray(np.median(middle.weights @ np.exp(-np.outer(best.rates, t)), axis=0))
 
-def from_measured(given: Curve, x: float, initial: float | None, final: float | None) -> Found:
-    curve = normalise(given.t, given.values, initial, final)
-    fit = _Fit(curve, x)
-    hump, replicas = fit.hump, list(fit.replicas())
-    figures = _figures(hump, replicas, curve)
+    def hump(s: Array) -> Array:
+        return np.asarray(np.median(middle.curves(s), axis=0))
 
-    centre = hump.s_k or hump.t_w
-    s = np.geomspace(centre / 1000, max(fit.last - hump.t_w, 10 * centre), POINTS)
-    band = spread(np.array([replica(s) for replica in replicas]) - hump(s))
+    s = np.geomspace(s_k / 1000, max(readings.t[-1] - t_w, 10 * s_k), POINTS)
+    data = (readings.values - ends.final) / span
+    fit = (np.median(best.values(readings.t), axis=0) - ends.final) / span
     arrays = xr.Dataset(
         {
             "linear": ("s", hump(s)),
-            "linear_error": ("s", band),
-            "data": ("t", curve.phi),
-            "fit": ("t", fit.fitted),
-            "weight": ("rate", hump.phi.weights),
+            "linear_error": ("s", spread(humps.curves(s) - hump(s))),
+            "data": ("t", data),
+            "fit": ("t", fit),
+            "weight": ("rate", middle.weights.mean(axis=0)[::-1]),
         },
-        {"s": s, "t": fit.t, "rate": hump.phi.rates},
+        {"s": s, "t": readings.t, "rate": best.rates[::-1]},
     )
+    warnings = [*curve.warnings, *warnings, *_doubts(readings, data - fit, t_w, s_k)]
+    if K_max < max(3 * errors[-1], _RESOLUTION):
+        warnings.append(
+            "The hump cannot be told from none, which is what a single exponential gives."
+        )
     more: dict[str, object] = {}
-    if given.labels:
-        time, value = (Column(**label._asdict()) for label in given.labels)
+    if curve.labels:
+        time, value = (Column(**label._asdict()) for label in curve.labels)
         more["columns"] = Columns(time=time, value=value)
-    if (curve.found.initial, curve.found.final) != (1, 0):
-        more["height"] = _height(figures, curve, given.labels[1].unit if given.labels else "")
-        arrays["value"] = curve.found.final + curve.span * arrays.linear
+    if (ends.initial, ends.final) != (1, 0):
+        error = spread(drawn[:, -1] * spectra.weights.sum(axis=1) - K_max * span)
+        unit = curve.labels[1].unit if curve.labels else ""
+        more["height"] = Height(value=K_max * span, error=float(error), unit=unit)
+        arrays["value"] = ends.final + span * arrays.linear
     summary = PredictionSummary(
         exact=None,
         linear=figures,
         kmc=None,
         x=x,
-        normalisation=curve.found,
-        fit_rms=fit.rms,
-        warnings=[*given.warnings, *curve.warnings, *_doubts(fit, figures, curve)],
+        normalisation=ends,
+        fit_rms=float(np.sqrt(np.mean((data - fit) ** 2))),
+        warnings=warnings,
     )
-    best, *others = (Linear(each.phi.phi, each, each.t_w, each.s_k) for each in (hump, *replicas))
-    return Found(arrays, summary.model_copy(update=more), best, tuple(others))
+    central = Linear(phi, hump, t_w, s_k)
+    return PredictedHump(arrays, summary.model_copy(update=more), central, tuple(humps.each()))

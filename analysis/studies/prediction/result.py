@@ -68,7 +68,7 @@ class Linear(NamedTuple):
     s_k: float | None
 
 
-class Found(NamedTuple):
+class PredictedHump(NamedTuple):
     arrays: xr.Dataset
     summary: PredictionSummary
     best: Linear

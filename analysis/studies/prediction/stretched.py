@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from analysis.records.findings import Predicted
-from analysis.studies.prediction.result import POINTS, Found, Linear, PredictionSummary
+from analysis.studies.prediction.result import POINTS, Linear, PredictedHump, PredictionSummary
 from analysis.theory.search import at, peaks, scan_times
 from kmc.arrays import Array
 from kmc.errors import InputError
 
 
-def from_stretched(tau: float, beta: float, x: float) -> Found:
+def from_stretched(tau: float, beta: float, x: float) -> PredictedHump:
     if not 1e-100 <= tau <= 1e100:
         raise InputError(f"--kww: TAU = {tau:g} is not allowed: it should be a positive time")
     if not 0.05 <= beta <= 1:
@@ -49,4 +49,4 @@ def from_stretched(tau: float, beta: float, x: float) -> Found:
         tau * wait,
         figures.s_k,
     )
-    return Found(curves, summary, best)
+    return PredictedHump(curves, summary, best)

@@ -1,0 +1,106 @@
+"""The spectrum of relaxation times behind a measured curve, as draws from its posterior.
+
+    value(t) = final + Σ w(τ) exp(−t/τ),   with every w(τ) positive.
+
+Detailed balance gives every relaxation this form. The data fix the spectrum only coarsely, and only
+where they have times, so a prior supplies the rest: w is a smooth random function of ln τ, which
+falls off as a power of τ beyond the data. How smooth, and by what powers, is inferred too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from analysis.studies.prediction.gauss_newton import Prior, draw_around, most_probable
+from analysis.studies.prediction.readings import Readings
+from kmc.arrays import Array
+
+# The prior. Distances are in ln τ. Its constants were chosen on seeds of the survey that its test
+# does not use, so that intervals cover in every subgroup.
+_TYPICAL_SUM = 0.3  # of the fall: what w adds up to if it has its typical value everywhere
+_SCATTER = 4.0  # of ln w about that value, while it stays near it
+_EDGE_DIP, _EDGE_WIDTH = 1.5, 2.5  # ln w is typically so much lower, so near to the data's ends
+# These are inferred, each between a least and a most.
+_SMOOTHNESS = 0.15, 1.5  # the distance over which w is correlated
+_EARLY_POWER, _LATE_POWER = (0.3, 4.0), (0.5, 3.0)  # of τ, by which w falls beyond the data
+_LATE_REACH = 3.5  # from 0: how far past the last time w goes on before that fall begins
+
+_STEP, _MOST_STEPS = 0.4, 100  # between relaxation times within the data
+_OUTER_STEPS = 1.25 ** np.arange(1, 13)  # beyond them, in those steps
+_OUTER_WIDTH = 3  # about how much the two tails add to the spectrum's width
+_PRIORS, DRAWS = 64, 200
+# Priors are weighted by this power of their evidence. Laplace's approximation of it is rough, and
+# at its full weight would stake everything on a few of them.
+_TEMPERING = 0.5
+
+
+class Spectra(NamedTuple):
+    """Draws, in the unit of the values."""
+
+    rates: Array  # [mode]
+    weights: Array  # [draw, mode]; all have the sign of the fall
+    final: Array  # [draw]
+
+    @property
+    def initial(self) -> Array:
+        return np.asarray(self.final + self.weights.sum(axis=1))
+
+    def values(self, t: Array) -> Array:
+        """[draw, time]"""
+        return np.asarray(self.final[:, None] + self.weights @ np.exp(-np.outer(self.rates, t)))
+
+
+def spread(deviations: Array) -> Array:
+    """The standard error whose 95% interval holds 95% of the draws, along the first axis."""
+    return np.asarray(np.nanquantile(np.abs(deviations), 0.95, axis=0) / 1.96)
+
+
+def _log_times(first: float, last: float, lines: Array) -> Array:
+    """A regular grid would blur a sharp line into a false hump, so the likely ones are added."""
+    inner = np.linspace(first, last, min(math.ceil((last - first) / _STEP), _MOST_STEPS) + 1)
+    outer = np.cumsum(_STEP * _OUTER_STEPS)
+    lines = lines[(first < lines) & (lines < last)]
+    return np.unique(np.concatenate([first - outer, inner, lines, last + outer]))
+
+
+def _between(limits: tuple[float, float], share: Array) -> Array:
+    """Evenly in the logarithm."""
+    return np.asarray(limits[0] * (limits[1] / limits[0]) ** share)
+
+
+def _priors(log_tau: Array, first: float, last: float, readings: Readings) -> Prior:
+    """One for each of some evenly scattered choices of the smoothness, the powers and the reach."""
+    from scipy.stats import qmc
+
+    choices = qmc.Sobol(4, seed=0).random(_PRIORS).T[..., None]
+    smoothness = _between(_SMOOTHNESS, choices[0])
+    early_fall = _between(_EARLY_POWER, choices[1]) * np.maximum(first - log_tau, 0)
+    reach = _LATE_REACH * choices[3] ** 2  # mostly short
+    late_fall = _between(_LATE_POWER, choices[2]) * np.maximum(log_tau - last - reach, 0)
+    depth = np.maximum(np.minimum(log_tau - first, last - log_tau), 0)
+    dip = _EDGE_DIP * np.exp(-depth / _EDGE_WIDTH)
+    even_share = _TYPICAL_SUM * np.gradient(log_tau) / (last - first + _OUTER_WIDTH)
+    typical = even_share * np.exp(-dip - early_fall - late_fall)
+
+    # Beyond the data, w keeps the level that it has at their end. If the value at that end is
+    # given, the weight out there is known, and is free to be whatever it must.
+    place = log_tau.clip(
+        first if readings.initial is None else None, last if readings.final is None else math.inf
+    )
+    distance = math.sqrt(3) * np.abs(place[:, None] - place) / smoothness[..., None]
+    return Prior(typical, _SCATTER**2 * (1 + distance) * np.exp(-distance))  # Matérn's, ν = 3/2
+
+
+def infer_spectra(readings: Readings) -> Spectra:
+    first, last = np.log(readings.t[readings.t > 0][[0, -1]])
+    log_tau = _log_times(first, last, -np.log(readings.likely_rates))
+    source = np.random.default_rng(0)
+    rates, priors = np.exp(-log_tau), _priors(log_tau, first, last, readings)
+    problem = readings.whitened(rates)
+    best = most_probable(problem, priors)
+    shares = softmax(_TEMPERING * best.log_evidence)
+    chosen = shares.cumsum()[:-1].searchsorted((np.arange(DRAWS) + 0.5) / DRAWS)
+    weights, final = draw_around(problem, priors.taken(chosen), best.taken(chosen), source)
+    return Spectra(rates, readings.span * weights, readings.end + readings.span * final)
