@@ -10,9 +10,9 @@ from scipy.stats import norm
 import analysis
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.planning.outline import task_of
-from analysis.experiment.probe import Probe
 from analysis.records.plan import Sampler
 from analysis.statistics.estimates import read
 from analysis.statistics.samples import widening
@@ -106,7 +106,7 @@ def same_numbers(first, second):
 
 def plan_and_task(model, protocol, output=None, **ensemble):
     study = analysis.Study(model=model, protocol=protocol, ensemble=ensemble, output=output)
-    plan = make_plan(study, Machine(), Probe(study, Machine(), Journal()))
+    plan = make_plan(study, Machine(), PilotRunner(study, Machine(), Journal()))
     return plan, task_of(plan, study)
 
 

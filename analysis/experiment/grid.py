@@ -12,7 +12,7 @@ from analysis.statistics.peak import MAX_STEP
 from analysis.statistics.tails import ENOUGH_GROUPS
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
-from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES
+from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
 from kmc.protocol import LONGEST, Course, History, Marks, Stage, marks_at
@@ -34,7 +34,7 @@ class Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scales:
+class HumpTimes:
     """The times of an exact hump."""
 
     t_w: float
@@ -45,7 +45,7 @@ class Scales:
     faded: float  # when it is over
 
     @classmethod
-    def of(cls, hump: Hump) -> "Scales":
+    def of(cls, hump: Hump) -> "HumpTimes":
         s = hump.scan
         if hump.s_k is None:
             typical = hump.t_w or float(s[1]) * 64
@@ -73,8 +73,8 @@ def thinned_reach(
     """For times s after the second jump: how many groups of samples go on to each. Beyond the core
     they fall as 1/s², in steps, towards the `wanted` number. None if that saves little, or those
     times were asked for."""
-    # A large lattice's energy is a sum of many small pieces, so a few samples give its error.
-    is_large = model.sites >= MIN_PIECES
+    # A large lattice's energy is a sum of many small terms, so a few samples give its error.
+    is_large = model.sites >= MIN_TERMS
     if output.times or (output.s_max and not is_large) or after[-1] <= _LONG_TAIL * core:
         return None
     doublings = np.ceil(np.log2(np.maximum(after, core)) - math.log2(core))

@@ -8,9 +8,10 @@ from operator import add
 import numpy as np
 
 from analysis.experiment.sameness import require_same
-from analysis.records.plan import Located, Plan
+from analysis.records.plan import Plan
 from analysis.records.results import Result, Run, Snapshots
 from analysis.statistics.estimates import evaluate
+from analysis.statistics.format_one import control_of
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
@@ -57,9 +58,8 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
 
 
 def _recording(plan: Plan) -> Array:
-    correction = plan.hump.correction if isinstance(plan.hump, Located) else None
     reach = np.empty(0) if plan.reach is None else plan.reach
-    return np.concatenate([*plan.marks, correction.control if correction else [], reach])
+    return np.concatenate([*plan.marks, control_of(plan), reach])
 
 
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:

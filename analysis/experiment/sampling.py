@@ -5,14 +5,15 @@ from dataclasses import replace
 
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.machine import Machine, duration
+from analysis.experiment.pilots.runner import PILOTS_SHARE
 from analysis.experiment.planning.outline import companion_task, task_of
-from analysis.experiment.probe import PILOTS_SHARE
+from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
 from analysis.records.plan import Bracketed, Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
-from analysis.statistics.stopping import Target
+from analysis.statistics.format_one import corrected
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Aim, Trial, choose
@@ -94,10 +95,14 @@ def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, 
     size = stored.block_size if stored else trial.block_size
     second, companion = _companion(plan, study, trial, seed)
     stride = companion.stride if companion else 1
-    job = Job(trial.estimator, seed, size, companion=second, stride=stride)
-    grain = task.recorded.grain if task.recorded.grain < math.inf else None
+    job = corrected(Job(trial.estimator, seed, size, companion=second, stride=stride), plan)
+    event_size = task.recorded.event_size if task.recorded.event_size < math.inf else None
     name, kernel = trial.estimator.name, trial.estimator.kernel
-    return job, trial, Sampler(name, size, grain, companion, kernel, trial.estimator.rare_events())
+    return (
+        job,
+        trial,
+        Sampler(name, size, event_size, companion, kernel, trial.estimator.rare_events()),
+    )
 
 
 def sample(

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field, field_validator
 
-from analysis.inputs.files import ModelFiles, Reading, ignored, read_energies
+from analysis.inputs.files import LoadedModel, ModelFiles, ignored, read_energies
 from analysis.inputs.layout import COMMENT, NoHeader, column_key, is_number
 from analysis.inputs.table import MAX_ROWS, Table, Text, read_lines, table_in
 from analysis.inputs.units import Units
@@ -245,7 +245,7 @@ class BondFiles(ModelFiles):
     def _unless_usual(cls, given: str | None) -> str | None:
         return None if given == "ising" else given
 
-    def read(self, units: Units) -> Reading:
+    def read(self, units: Units) -> LoadedModel:
         text = read_lines(Path(self.bonds))
         is_matrix = text.lines[0][1].lstrip().lower().startswith("%%matrixmarket")
         entries = _from_a_matrix(text) if is_matrix else _from_a_list(text, units)
@@ -260,7 +260,9 @@ class BondFiles(ModelFiles):
             )
         except InputError as error:
             raise InputError(f"{text.path}: {error}") from None
-        return Reading(model, entries.warnings, [self._what_was_read(text.path, entries, model)])
+        return LoadedModel(
+            model, entries.warnings, [self._what_was_read(text.path, entries, model)]
+        )
 
     def _what_was_read(self, path: Path, entries: _Entries, model: SpinGlass) -> str:
         on_diagonal = entries.pairs[:, 0] == entries.pairs[:, 1]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from analysis.inputs.files import ModelFiles, Reading, observables_in, read_energies
+from analysis.inputs.files import LoadedModel, ModelFiles, observables_in, read_energies
 from analysis.inputs.table import read_table
 from analysis.inputs.units import Units
 from kmc.models.two_level.defects import COLUMNS, MAX_DEFECTS, Defects, DefectSettings
@@ -19,7 +19,7 @@ class DefectFiles(DefectSettings, ModelFiles):
         description="barrier,gap[,prefactor][,weight][,observables...]", examples=["defects.csv"]
     )
 
-    def read(self, units: Units) -> Reading:
+    def read(self, units: Units) -> LoadedModel:
         energies, factors = COLUMNS[:2], COLUMNS[2:]
         table = read_table(Path(self.defects), energies, MAX_DEFECTS)
         values, warnings = read_energies(units, *((table, table.find(n) or 0) for n in energies))
@@ -27,4 +27,4 @@ class DefectFiles(DefectSettings, ModelFiles):
         columns = dict(zip(energies, values, strict=True))
         columns |= {name: table.numbers(name, default=1) for name in factors} | observables
         model = Defects(columns, self.alpha, table.error)
-        return Reading(model, table.warnings + warnings + unused)
+        return LoadedModel(model, table.warnings + warnings + unused)

@@ -24,7 +24,7 @@ from kmc.models.network import Network
 from kmc.settings import Settings, suggest
 
 
-class Reading(NamedTuple):
+class LoadedModel(NamedTuple):
     """A model, and what there is to say of its files."""
 
     model: Model
@@ -39,7 +39,7 @@ class ModelFiles(Settings, ABC):
     table: ClassVar[str] = "model"
 
     @abstractmethod
-    def read(self, units: Units) -> Reading: ...
+    def read(self, units: Units) -> LoadedModel: ...
 
 
 def read_energies(units: Units, *columns: tuple[Table, int]) -> tuple[list[Array], list[str]]:
@@ -94,7 +94,7 @@ class NetworkFiles(ModelFiles):
         examples=["transitions.csv"],
     )
 
-    def read(self, units: Units) -> Reading:
+    def read(self, units: Units) -> LoadedModel:
         states = read_table(Path(self.states), ("state", "energy"), MAX_STATES)
         jumps = read_table(Path(self.transitions), ("from", "to"))
         kinds = [c for name in ("saddle", "activation") if (c := jumps.find(name)) is not None]
@@ -128,11 +128,13 @@ class NetworkFiles(ModelFiles):
         if jumps.find("saddle") is None:
             if (degeneracies != 1).any():
                 warnings.append("One-way transitions set their own rates, so degeneracy is unused.")
-            return Reading(Network.from_activations(energies, pairs, heights, **common), warnings)
+            return LoadedModel(
+                Network.from_activations(energies, pairs, heights, **common), warnings
+            )
         above = heights >= energies[pairs].max(axis=1)
         _require(jumps, above, heights, "the saddle {} lies below one of its states; raise it")
         model = Network.from_saddles(energies, pairs, heights, degeneracies=degeneracies, **common)
-        return Reading(model, warnings)
+        return LoadedModel(model, warnings)
 
 
 def _pairs(states: Table, jumps: Table) -> Indices:
@@ -179,7 +181,7 @@ class LandscapeFiles(ModelFiles):
             )
         return found[0] if found else folder / name
 
-    def read(self, units: Units) -> Reading:
+    def read(self, units: Units) -> LoadedModel:
         minima = read_table(self._file("min.data"), max_rows=MAX_STATES)
         saddles = read_table(self._file("ts.data"))
         low = _points(minima, ("energy", "fvib", "order"))
@@ -196,7 +198,7 @@ class LandscapeFiles(ModelFiles):
                 f"{saddles.lines[sunk[0]]} of ts.data. They were kept as they are."
             )
         landscape = Landscape(low, high[:, :3], ends)
-        return Reading(landscape, [*warnings, *landscape.notes])
+        return LoadedModel(landscape, [*warnings, *landscape.notes])
 
 
 def _points(table: Table, columns: tuple[str, ...]) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, Self
 from analysis.inputs.axes import Axes, spelled
 from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
 from analysis.inputs.defects import DefectFiles
-from analysis.inputs.files import ModelFiles, Reading
+from analysis.inputs.files import LoadedModel, ModelFiles
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.sections import KOVACS_KEYS, Output, Protocol, Sampling
@@ -214,11 +214,11 @@ class Study:
         return study
 
     @cached_property
-    def _read(self) -> Reading:
+    def _read(self) -> LoadedModel:
         return (
             self._source.read(self.units)
             if isinstance(self._source, ModelFiles)
-            else Reading(self._source, self._source.cautions())
+            else LoadedModel(self._source, self._source.cautions())
         )
 
     @property

@@ -120,7 +120,7 @@ class Companion:
 class Sampler:
     estimator: str
     block_size: int
-    grain: float | None = None  # the most that one event changes a sample
+    event_size: float | None = None  # the most that one event changes a sample
     companion: Companion | None = None
     kernel: str = "rejection_free"
     rare: RareEvents | None = None
@@ -172,9 +172,9 @@ class Plan:
         return sum(map(len, self.marks)) - self.unsampled
 
     @property
-    def grain(self) -> float:
+    def event_size(self) -> float:
         """In the units of the curves."""
-        return ((self.sampler and self.sampler.grain) or np.inf) / abs(self.scale)
+        return ((self.sampler and self.sampler.event_size) or np.inf) / abs(self.scale)
 
     @property
     def rare(self) -> RareEvents:

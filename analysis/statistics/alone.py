@@ -22,7 +22,7 @@ _FORKS = 4
 _RISEN = 2  # errors
 
 
-class Found(NamedTuple):
+class PeakEstimate(NamedTuple):
     top: Top
     s: float  # where the samples put the peak
     interval: tuple[float, float]
@@ -40,14 +40,14 @@ def find_peak(
     start: Samples | None,
     ceiling: float = 0,
     aging: bool = False,
-) -> Found:
+) -> PeakEstimate:
     """`s` is evenly spaced in its logarithm. `start` is K*(0), where that need not be zero.
     `ceiling` bounds |K*| after the last s. In an `aging` system the hump is the highest point above
     zero, however far below it the curve goes."""
     if len(curve.counts) < 2:
         index = int(np.abs(curve.mean).argmax())
         obstacle = doubt(curve[index], np.nan, 0)
-        return Found(Top(curve[index], np.nan, 0.0, obstacle), s[index], (0, np.inf))
+        return PeakEstimate(Top(curve[index], np.nan, 0.0, obstacle), s[index], (0, np.inf))
     if start is not None:
         curve = curve.holding(np.column_stack([start.sums, curve.sums[:, 1:]]), curve.rare_steps)
     step = math.log(s[1] / s[0])
@@ -76,7 +76,7 @@ def find_peak(
     obstacle = doubt(height.samples, error, size) or crossing.obstacle or unproven()
     best, low, high = s[0] * np.exp(step * np.array(place[:3]))
     best = 0.0 if start is not None and place.best == 0 else best
-    return Found(Top(height.samples, error, size, obstacle), best, (low, high))
+    return PeakEstimate(Top(height.samples, error, size, obstacle), best, (low, high))
 
 
 def linear_curve(
@@ -155,7 +155,7 @@ class BracketedReading(HumpReading):
         return bool(self._shares[self._waiting + self._s[:-1].searchsorted(s)] < 1)
 
     @cached_property
-    def found(self) -> Found:
+    def found(self) -> PeakEstimate:
         search, aging = self.hump.search, self.plan.baseline is not None
         curve, start = (
             self.crossing.curve[search],

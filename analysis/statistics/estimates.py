@@ -10,6 +10,7 @@ from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.alone import BracketedReading
 from analysis.statistics.capacity import thermogram
+from analysis.statistics.format_one import PilotedReading, is_piloted
 from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReading, Reading
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
@@ -21,7 +22,9 @@ _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
 
 
 def read_hump(plan: Plan, tally: Tally) -> HumpReading:
-    return (BracketedReading if isinstance(plan.hump, Bracketed) else LocatedReading)(plan, tally)
+    if isinstance(plan.hump, Bracketed):
+        return BracketedReading(plan, tally)
+    return (PilotedReading if is_piloted(plan) else LocatedReading)(plan, tally)
 
 
 def read(plan: Plan, tally: Tally) -> Reading:

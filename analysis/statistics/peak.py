@@ -17,7 +17,7 @@ MAX_STEP = 0.3  # in ln s. A quintic spline then follows any sum of exponentials
 _REFINEMENT = 24
 # In errors. Both are above 1.96, since a place has several ways to be beaten.
 _SLOPING, _BEATEN = 2.7, 2.1
-_UNSEEN = 3  # what has not occurred in n pieces may still occur with the chance 3/n
+_UNSEEN = 3  # what has not occurred in n terms may still occur with the chance 3/n
 
 
 class Place(NamedTuple):
@@ -30,7 +30,7 @@ class Place(NamedTuple):
     smoothing: float
 
 
-class Height(NamedTuple):
+class PeakHeight(NamedTuple):
     samples: Samples  # at one point
     shortfall: float  # by how much reading beside the true peak may lower it
     one_sign: bool  # whether no lobe of the other sign may be as high
@@ -116,7 +116,7 @@ def locate(curve: Samples, step: float, sign: float | None = None) -> Place:
     )
 
 
-def read_height(curve: Samples, place: Place) -> Height:
+def read_height(curve: Samples, place: Place) -> PeakHeight:
     """The largest of noisy values is too large. So each half of the groups is read where the other
     half has its peak."""
     sums, points = np.empty(len(curve.counts)), len(curve.mean)
@@ -132,4 +132,4 @@ def read_height(curve: Samples, place: Place) -> Height:
     one_sign = lead.mean[0] > min(4 * lead.error[0], 0.6 * abs(height.mean[0]))
     # Reading at the joint peak errs upwards, and the halves downwards, by about twice as much.
     joint = (curve @ interpolation(len(curve.mean), np.array([place.best]))).mean[0]
-    return Height(height, max(place.sign * (joint - height.mean[0]), 0) / 2, bool(one_sign))
+    return PeakHeight(height, max(place.sign * (joint - height.mean[0]), 0) / 2, bool(one_sign))

@@ -15,7 +15,7 @@ from analysis.statistics.agreement import p_value, verdict
 from analysis.statistics.peak import WINDOW, locate
 from analysis.statistics.samples import Obstacle, Samples, widening
 from kmc.arrays import Array
-from kmc.ensemble.tally import MIN_PIECES, MIN_SAMPLES, Tally
+from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS, Tally
 from kmc.estimators.rare import RARE_EVENTS
 from kmc.protocol import stage_of
 
@@ -42,7 +42,7 @@ def doubt(samples: Samples, error: float, height: float) -> Obstacle | None:
     """Why one value cannot be called resolved, if it cannot."""
     if len(samples.counts) < min(MIN_SAMPLES, samples.count / 2):
         return Obstacle(f"error bars need {MIN_SAMPLES} whole bundles of replicas")
-    if samples.count < MIN_SAMPLES or samples.pieces[0] < MIN_PIECES:
+    if samples.count < MIN_SAMPLES or samples.independent_terms[0] < MIN_TERMS:
         return Obstacle(f"{samples.count} samples are too few for an error bar")
     if not (error > 0 and samples.observed_error[0] > 0):
         return Obstacle("every sample was the same")
@@ -62,7 +62,7 @@ class Reading:
         )
         independent = plan.rare.samples_in(tally.count, int(np.count_nonzero(tally.group_counts)))
         self._rare_steps = plan.rare.effects(independent * self._shares) * tally.count
-        self.samples = Samples.of(self.tally, plan.scale, plan.grain, self._rare_steps[0])
+        self.samples = Samples.of(self.tally, plan.scale, plan.event_size, self._rare_steps[0])
 
     def _padded(self, values: Array) -> Array:
         nothing = np.full((*values.shape[:-1], self.plan.unsampled), np.nan)
@@ -95,7 +95,9 @@ class Reading:
     def trusted(self) -> NDArray[np.bool_]:
         trusted, plan = self.samples.trusted, self.plan
         if plan.reach is not None:
-            late = tails.trusted_marks(self._as_sampled, plan.reach, plan.grain * abs(plan.scale))
+            late = tails.trusted_marks(
+                self._as_sampled, plan.reach, plan.event_size * abs(plan.scale)
+            )
             trusted = np.where(self._shares < 1, late, trusted)
         trusted = trusted & self.samples.shows_rare_events
         return np.asarray(np.pad(trusted, (0, self.plan.unsampled)) & (self.error > 0))
@@ -222,32 +224,12 @@ class LocatedReading(HumpReading):
             errors[0, own] = self.samples.error * abs(self.plan.scale) * varies
         return means, errors
 
-    @property
-    def error(self) -> Array:
-        if (correction := self.hump.correction) is None:
-            return super().error
-        # What the pilot's own noise leaves of the miss in t_w.
-        left = correction.control_error * self.mean[self._at_t_w]
-        return np.asarray(np.hypot(super().error, left))
-
     @cached_property
     def top(self) -> Top:
         mark, exact = self.hump.peak_mark, self.plan.exact_K_max
         samples, error, height = self.samples[mark], float(self.error[mark]), abs(self.mean[mark])
         expected = height if exact is None else abs(exact)
         obstacle = doubt(samples, error, min(height, expected)) or self.scale_obstacle
-        if self.hump.piloted and not obstacle:
-            later = self.samples[self._at_t_w + 1 :]
-            excess = later.holding(
-                later.sums * np.sign(later.mean) - samples.sums * np.sign(samples.mean)
-            )
-            shortfall = (excess.mean - 4 * excess.error).max()
-            if shortfall > 3 * error:
-                obstacle = Obstacle(
-                    "the curve is higher elsewhere than where an earlier release chose to read it",
-                    "run it afresh, without --resume",
-                )
-            error = math.hypot(error, max(shortfall, 0))
         return Top(samples, error, expected, obstacle)
 
     def _tested(self) -> NDArray[np.bool_]:
@@ -278,8 +260,4 @@ class LocatedReading(HumpReading):
                 times |= {"s_k": s_k, "s_k_interval": tuple(interval)}
         elif found.resolved:
             times["s_k"] = 0.0
-        if hump.correction:
-            t_w = hump.t_w * math.exp(-self.mean[self._at_t_w] / hump.correction.slope)
-            relative_error = self.error[self._at_t_w] / abs(hump.correction.slope)
-            times |= {"t_w": t_w, "t_w_error": t_w * relative_error}
         return found.model_copy(update=times)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
 from kmc.arrays import Array, Indices
-from kmc.ensemble.tally import Tally, pieces, scatter_of, trustworthy
+from kmc.ensemble.tally import Tally, independent_terms, scatter_of, trustworthy
 from kmc.estimators.rare import RARE_EVENTS
 
 
@@ -31,15 +31,17 @@ class Samples:
 
     counts: Indices  # [group], none empty
     sums: Array  # [group, point]
-    grain: float  # the most that one event changes a sample
+    event_size: float  # the most that one event changes a sample
     rare_steps: Array | float = 0.0  # [point]: how much one rare event may change the whole sum
 
     @classmethod
-    def of(cls, tally: Tally, scale: float, grain: float, rare_steps: Array | float = 0.0) -> Self:
-        """`grain` is in units of `scale`, and `rare_steps` in those of the tally."""
+    def of(
+        cls, tally: Tally, scale: float, event_size: float, rare_steps: Array | float = 0.0
+    ) -> Self:
+        """`event_size` is in units of `scale`, and `rare_steps` in those of the tally."""
         used = tally.group_counts > 0
         sums = tally.group_sums[used] / scale
-        return cls(tally.group_counts[used], sums, grain, rare_steps / abs(scale))
+        return cls(tally.group_counts[used], sums, event_size, rare_steps / abs(scale))
 
     @classmethod
     def like(cls, mean: Array, scatter: Array) -> Self:
@@ -92,7 +94,7 @@ class Samples:
 
     @cached_property
     def trusted(self) -> NDArray[np.bool_]:
-        return trustworthy(scatter_of(self.counts, self.sums), self.count, self.grain)
+        return trustworthy(scatter_of(self.counts, self.sums), self.count, self.event_size)
 
     @property
     def shows_rare_events(self) -> NDArray[np.bool_]:
@@ -100,8 +102,8 @@ class Samples:
         return np.asarray(self.observed_error >= RARE_EVENTS / 2 * self._rare_event)
 
     @property
-    def pieces(self) -> Array:
-        return pieces(scatter_of(self.counts, self.sums), self.count, self.grain)
+    def independent_terms(self) -> Array:
+        return independent_terms(scatter_of(self.counts, self.sums), self.count, self.event_size)
 
     def growth(self) -> tuple[Array, Array, Array]:
         """Count, mean and error of the first point, from ever more of the groups."""

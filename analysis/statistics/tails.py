@@ -46,10 +46,12 @@ def filled(tally: Tally, reach: Indices) -> Tally:
     return replace(tally, group_sums=group_sums, sums=sums, squares=squares)
 
 
-def trusted_marks(tally: Tally, reach: Indices, grain: float) -> NDArray[np.bool_]:
-    """Each by the samples that went on to it. `grain` is an energy."""
+def trusted_marks(tally: Tally, reach: Indices, event_size: float) -> NDArray[np.bool_]:
+    """Each by the samples that went on to it. `event_size` is an energy."""
     trusted = np.zeros(len(reach), bool)
     for each in np.unique(reach):
         late = _late(tally, each)
-        trusted |= (reach == each) & trustworthy(late.scatter, late.count, grain, late.independent)
+        trusted |= (reach == each) & trustworthy(
+            late.scatter, late.count, event_size, late.independent
+        )
     return trusted

@@ -10,8 +10,8 @@ from analysis.solvers.base import OutOfReach, Solver
 from analysis.solvers.ladder import ladder
 from analysis.theory.baseline import longest_history
 from analysis.theory.solution import (
-    Goal,
     Hump,
+    KovacsCondition,
     Steps,
     exact_steps,
     linear_steps,
@@ -98,8 +98,8 @@ class Theory:
         elif isinstance(self._model, Levelled) and self._model.log_weights is None:
             self._model.kovacs_scale(T0, T)
 
-    def _goal(self, T0: float, waiting_time: float | None) -> Goal:
-        goal = Goal(self._followed.names[0], waiting_time, longest=self._longest)
+    def _goal(self, T0: float, waiting_time: float | None) -> KovacsCondition:
+        goal = KovacsCondition(self._followed.names[0], waiting_time, longest=self._longest)
         if self._baseline is None or self._baseline == "wait":
             return goal._replace(from_the_wait=self._baseline == "wait")
         start = self._followed.known(T0)
@@ -122,7 +122,7 @@ class Theory:
         return _judged(self._best(lambda s: linear_steps(s, T0, T1, T), goal), "linear")
 
     @one_blas_thread()
-    def _best(self, jumps: Callable[[Solver[Any]], Steps], goal: Goal) -> Hump:
+    def _best(self, jumps: Callable[[Solver[Any]], Steps], goal: KovacsCondition) -> Hump:
         found: list[Hump] = []
         failures: list[Exception] = []
         for solver in self._solvers:

@@ -91,7 +91,7 @@ class Steps(NamedTuple):
     error: float  # in the energy of each
 
 
-class Goal(NamedTuple):
+class KovacsCondition(NamedTuple):
     """What ends the wait, and where K* is 0."""
 
     name: str  # of the quantity
@@ -147,7 +147,7 @@ def _with_dips(
 
 
 def _first_crossing(
-    gap: Curve, slope: Curve, times: Array, noise: float, room: float, goal: Goal
+    gap: Curve, slope: Curve, times: Array, noise: float, room: float, goal: KovacsCondition
 ) -> tuple[float, tuple[str, ...]]:
     times, values, dips = _with_dips(gap, slope, times, noise, room)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
@@ -174,7 +174,7 @@ class _Wait(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _wait(solver: Solver[Any], jumps: Steps, goal: Goal) -> _Wait:
+def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
     waiting_time = goal.waiting_time
     if not (goal.has_baseline or abs(height) > max(3 * jumps.error, 1e-290)):
@@ -221,7 +221,7 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: Goal) -> _Wait:
     return _Wait(t_w, t_w_error, height, state, slack, gap, warnings)
 
 
-def _tops(after: Relaxation, sign: float, goal: Goal) -> tuple[Array, list[float]]:
+def _tops(after: Relaxation, sign: float, goal: KovacsCondition) -> tuple[Array, list[float]]:
     """Times that cover the curve, and those of the tops that may be its hump, highest first."""
 
     def refined(times: Array) -> tuple[Array, Array]:
@@ -243,7 +243,7 @@ def _tops(after: Relaxation, sign: float, goal: Goal) -> tuple[Array, list[float
     return np.union1d(times, scan), peaks(times, sign * heights, after.energy, after.log_slope)
 
 
-def solve_hump(solver: Solver[Any], jumps: Steps, goal: Goal) -> Hump:
+def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump:
     t_w, t_w_error, height, state, inherited, gap, warnings = _wait(solver, jumps, goal)
     # The state is scaled to order 1, since products of its components could underflow.
     unit = max(solver.magnitude(state), _TINY)

@@ -14,7 +14,7 @@ from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Estimator, Stopped
 from kmc.kernels.streams import new_stream
 from kmc.kernels.sums import GROUPS, Sums, rows
-from kmc.models.base import Chance
+from kmc.models.base import Randomness
 
 Share = tuple[int, int]  # a block's index, and how many of its samples are wanted
 
@@ -102,7 +102,9 @@ class Job:
     def block(self, index: int, count: int, limit: Indices | None = None) -> Tally:
         """Simulate `count` samples of a block, which is all of it except at the end of a run."""
         source = np.random.Generator(np.random.PCG64(seed_sequence(self.seed, self.purpose, index)))
-        chance = Chance(source, new_stream(source), event_limit() if limit is None else limit)
+        randomness = Randomness(
+            source, new_stream(source), event_limit() if limit is None else limit
+        )
         task = self.estimator.task
         sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
         group_sums = rows(GROUPS, task.points)
@@ -110,10 +112,9 @@ class Job:
         if task.reach is not None:
             reach = rows(task.quantities, task.points)
             reach[:, : task.points] = task.reach_of_points
-        control = np.empty(0) if task.control is None else np.array(task.control)
-        end_of_wait, first = max(len(task.marks[0]) - 1, 0), np.array([self._first_group(index)])
-        room = Sums(sample, first, group_sums, sums, squares, control, end_of_wait, reach)
-        events = self.estimator.add(sizes, chance, room)
+        first = np.array([self._first_group(index)])
+        room = Sums(sample, first, group_sums, sums, squares, reach)
+        events = self.estimator.add(sizes, randomness, room)
         bundles = len(sizes) if self.estimator.bundle > 1 and task.quantities > 1 else 0
         counts = self._dealt(index, sizes)
         tally = Tally(counts, group_sums, sums, squares, events, bundles=bundles)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from kmc.arrays import Array, Indices
 from kmc.kernels.sums import GROUPS
 
-# An error bar needs this many independent pieces, in at least this many samples.
-MIN_PIECES, MIN_SAMPLES = 100, 8
+# An error bar needs this many independent terms, in at least this many samples.
+MIN_TERMS, MIN_SAMPLES = 100, 8
 _MIN_CARRIERS = 15
 
 
@@ -25,23 +25,25 @@ def scatter_of(counts: Indices, sums: Array) -> Array:
     return np.asarray(residuals / np.sqrt(sizes * sizes.sum() * max(len(sizes) - 1, 1)))
 
 
-def pieces(scatter: Array, count: int, grain: float, samples: int = 0) -> Array:
-    """How many independent pieces each mean consists of, at least. If no event changes a sample by
-    more than `grain`, a sample that scatters by k grains is a sum of k² pieces or more. Unless
+def independent_terms(scatter: Array, count: int, event_size: float, samples: int = 0) -> Array:
+    """How many independent terms each mean consists of, at least. If no event changes a sample by
+    more than `event_size`, one that scatters by k times that is a sum of k² terms or more. Unless
     told, it takes each group for one independent sample while some groups are empty."""
     samples = samples or (len(scatter) if len(scatter) < GROUPS else count)
-    return np.asarray(np.maximum((scatter**2).sum(axis=0) * (count / grain) ** 2, samples))
+    return np.asarray(np.maximum((scatter**2).sum(axis=0) * (count / event_size) ** 2, samples))
 
 
-def trustworthy(scatter: Array, count: int, grain: float, samples: int = 0) -> NDArray[np.bool_]:
-    """Which error bars rest on enough pieces, and not on a few rare ones."""
+def trustworthy(
+    scatter: Array, count: int, event_size: float, samples: int = 0
+) -> NDArray[np.bool_]:
+    """Which error bars rest on enough terms, and not on a few rare ones."""
     shares = (scatter / np.maximum(np.abs(scatter).max(axis=0), 1e-300)) ** 2
     # (Σx²)²/Σx⁴ counts the groups that carry the variance: a third of them if it is Gaussian.
     carriers = min(_MIN_CARRIERS, len(scatter) / 7)
     spread = shares.sum(axis=0) ** 2 > carriers * (shares**2).sum(axis=0)
     return np.asarray(
         spread
-        & (pieces(scatter, count, grain, samples) >= MIN_PIECES)
+        & (independent_terms(scatter, count, event_size, samples) >= MIN_TERMS)
         & (len(scatter) >= MIN_SAMPLES)
     )
 
@@ -115,6 +117,8 @@ class Tally:
         """Of the mean energy: [group, mark]."""
         return scatter_of(self.group_counts, self.group_sums)
 
-    def trusted(self, grain: float = np.inf) -> Indices:
+    def trusted(self, event_size: float = np.inf) -> Indices:
         """The marks whose error bars are."""
-        return np.flatnonzero(trustworthy(self.scatter, self.count, grain) & (self.error[0] > 0))
+        return np.flatnonzero(
+            trustworthy(self.scatter, self.count, event_size) & (self.error[0] > 0)
+        )

@@ -55,9 +55,9 @@ class Trial:
         )
 
 
-def _variance(tally: Tally, marks: list[int], grain: float) -> float | None:
+def _variance(tally: Tally, marks: list[int], event_size: float) -> float | None:
     """Of one sample, at a typical one of the marks."""
-    if not len((tally := tally.at(marks)).trusted(grain)):
+    if not len((tally := tally.at(marks)).trusted(event_size)):
         return None
     return float(np.median(tally.error[0] ** 2)) * tally.count
 
@@ -88,7 +88,7 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
         return Trial(estimator, max(guess, limit[0] / first_count))
     in_the_tail = 0 if tried is estimator else guess - tried.expected_events()
     events = tally.events / tally.count + in_the_tail
-    return Trial(estimator, events, _variance(tally, marks, estimator.task.recorded.grain))
+    return Trial(estimator, events, _variance(tally, marks, estimator.task.recorded.event_size))
 
 
 class Aim(NamedTuple):

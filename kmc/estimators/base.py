@@ -13,7 +13,7 @@ from kmc.errors import InputError
 from kmc.estimators.rare import RareEvents
 from kmc.kernels.leg import STOPPED
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Chance, Model
+from kmc.models.base import Model, Randomness
 from kmc.protocol import History, Marks
 from kmc.recording.quantities import Quantities
 from kmc.settings import INFINITE, ZERO
@@ -36,8 +36,6 @@ class Task:
     # equilibrium value, or will be made so by interpolating between forks. An estimator may use
     # this to cancel noise.
     kovacs_condition: bool = False
-    # [mark]: subtract this multiple of each sample's energy at the first stage's last mark.
-    control: Array | None = None
     # Marks of the first of two stages, the last at its end. A copy of each trajectory sets out from
     # each of them through the second stage, whose marks are then recorded once for every fork.
     forks: tuple[float, ...] = ()
@@ -50,9 +48,8 @@ class Task:
     # For each mark of the last stage: the samples of only so many groups go on to it. It never
     # rises. By default they all do.
     reach: Indices | None = None
-    chosen: Quantities | None = (
-        None  # what to record, if not the energy and the model's observables
-    )
+    # What to record, if not the energy and the model's observables.
+    chosen: Quantities | None = None
 
     @cached_property
     def recorded(self) -> Quantities:
@@ -150,7 +147,7 @@ class Estimator(ABC):
         return float(spans @ np.minimum(reach / samples, 1) / (spans @ reach / GROUPS))
 
     @abstractmethod
-    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+    def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         """Add independent samples to the sums, each of so many trajectories, and return the number
         of real jumps behind them. Unless they are bundles, every size is 1."""
 

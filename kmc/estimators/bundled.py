@@ -14,7 +14,7 @@ from kmc.estimators.rare import RareEvents
 from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Bundles, Chance, Model
+from kmc.models.base import Bundles, Model, Randomness
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
@@ -53,34 +53,45 @@ class Bundled(Estimator):
             for motion, span in {span.motion: span for span in self._route}.items()
         }
 
-    def _follow(self, spans: list[Span], replicas: int, chance: Chance) -> tuple[int, Array]:
+    def _follow(
+        self, spans: list[Span], replicas: int, randomness: Randomness
+    ) -> tuple[int, Array]:
         """One bundle's events, and its means as [quantity, mark]."""
         task, bundles, T0 = self.task, self._bundles, self.task.opening.T0
         assert T0 is not None
-        state = bundles.start(T0 if task.first is None else task.first, replicas, chance)
+        state = bundles.start(T0 if task.first is None else task.first, replicas, randomness)
         energies, events = np.zeros((1, task.points)), list[int]()
 
         def carry(span: Span, state: Any) -> None:
-            leg = Leg(span.duration, span.marks, energies, span.column, chance.stream, chance.limit)
-            events.append(completed(self._dynamics[span.motion](state, leg, chance.source)))
+            leg = Leg(
+                span.duration,
+                span.marks,
+                energies,
+                span.column,
+                randomness.stream,
+                randomness.limit,
+            )
+            events.append(completed(self._dynamics[span.motion](state, leg, randomness.source)))
 
         if not task.recorded.measures:
             for step in along(spans, state):
                 carry(*step)
             return sum(events), energies
-        both = Replicas(state, bundles.sibling(state, T0, chance) if needs_sibling(task) else None)
+        both = Replicas(
+            state, bundles.sibling(state, T0, randomness) if needs_sibling(task) else None
+        )
         found = dict(observed(task, spans, both, carry, bundles.batch))
         measured = np.transpose([found[column].mean(axis=1) for column in range(task.points)])
         return sum(events), task.recorded.picked(energies, measured)
 
-    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+    def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         """Each bundle goes to one group, and the first quantity's errors come from the groups. The
         others' come from the squares of whole bundles."""
         task, events, reach = self.task, 0, self.task.reach_of_points
         for number, replicas in enumerate(sizes.tolist()):
             group = (sums.next_group[0] + number) % GROUPS
             spans = [span for span in self._route if group < span.groups]
-            made, means = self._follow(spans, replicas, chance)
+            made, means = self._follow(spans, replicas, randomness)
             events, deviations = events + made, (means - task.origin[:, None]) * (group < reach)
             sums.group_sums[group, : task.points] += replicas * deviations[0]
             sums.sums[:, : task.points] += replicas * deviations

@@ -25,7 +25,7 @@ from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.kernels.twins import Twins, add_twins
-from kmc.models.base import Chance
+from kmc.models.base import Randomness
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
 from kmc.protocol import History
 
@@ -128,8 +128,10 @@ class Conditional(Estimator):
             later = later[:-1] * task.last_reach / GROUPS * (self._differing if cancel else 1)
         self._draws = float(sum(between.sum() for between in (*earlier, later)))
 
-    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
-        return completed(add_twins(self._twins, len(sizes), chance.stream, chance.limit, sums))
+    def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
+        return completed(
+            add_twins(self._twins, len(sizes), randomness.stream, randomness.limit, sums)
+        )
 
     def expected_events(self) -> float:
         return self._draws * self._differing

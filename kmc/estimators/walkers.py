@@ -15,7 +15,7 @@ from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
-from kmc.models.base import Chance, Dynamics, Model, Starts
+from kmc.models.base import Dynamics, Model, Randomness, Starts
 from kmc.protocol import Course
 from kmc.recording.batches import Plain
 
@@ -53,7 +53,7 @@ class WalkerEstimator(Estimator):
     def plan(self) -> tuple[list[Walker], Array]:
         """The walkers of one sample, and the part of it that is known: [quantity, mark]."""
 
-    def add(self, sizes: Indices, chance: Chance, sums: Sums) -> int:
+    def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         model, points, count = self.task.model, self.task.points, len(sizes)
         measured = self.task.quantities if self.task.recorded.measures else 1
         batch = max(_BATCH_MARKS // (points * measured) // LANES, 1) * LANES
@@ -65,10 +65,10 @@ class WalkerEstimator(Estimator):
                 records = np.zeros((len(self._walkers), size, points), self._readout.record_type)
             groups = (sums.next_group[0] + np.arange(size)) % GROUPS
             if self.task.recorded.measures:
-                made, found = self._walk_and_measure(records[0], chance)
+                made, found = self._walk_and_measure(records[0], randomness)
             else:
                 walks = zip(self._walkers, self._routes, records, strict=True)
-                made, found = sum(self._walk(*walk, groups, chance) for walk in walks), records
+                made, found = sum(self._walk(*walk, groups, randomness) for walk in walks), records
             if self.task.reach is not None:  # they were walked in the order of their groups
                 found = found.take(groups.argsort(kind="stable").argsort(), axis=1)
             events, (entries, values) = events + made, self._readout(found)
@@ -81,24 +81,32 @@ class WalkerEstimator(Estimator):
         spans: list[Span],
         record: NDArray[Any],
         groups: Indices,
-        chance: Chance,
+        randomness: Randomness,
     ) -> int:
         events = 0
-        for span, states in along(spans, walker.starts(chance.source, len(record))):
+        for span, states in along(spans, walker.starts(randomness.source, len(record))):
             if going := np.count_nonzero(groups < span.groups):
-                events += self._carry(span, states[:going], record[:going], chance)
+                events += self._carry(span, states[:going], record[:going], randomness)
         return events
 
-    def _carry(self, span: Span, states: NDArray[Any], record: NDArray[Any], chance: Chance) -> int:
-        leg = Leg(span.duration, span.marks, record, span.column, chance.stream, chance.limit)
+    def _carry(
+        self, span: Span, states: NDArray[Any], record: NDArray[Any], randomness: Randomness
+    ) -> int:
+        leg = Leg(
+            span.duration, span.marks, record, span.column, randomness.stream, randomness.limit
+        )
         return completed(self._dynamics[span.motion](states, leg))
 
-    def _walk_and_measure(self, energies: Array, chance: Chance) -> tuple[int, Array]:
+    def _walk_and_measure(self, energies: Array, randomness: Randomness) -> tuple[int, Array]:
         """For the one walker of `direct`. Returns the events, and [1, quantity, sample, mark]."""
         task, (walker,), events = self.task, self._walkers, list[int]()
-        own, sibling, sites = walker.starts(chance.source, len(energies)), None, task.model.sites
+        own, sibling, sites = (
+            walker.starts(randomness.source, len(energies)),
+            None,
+            task.model.sites,
+        )
         if needs_sibling(task):
-            sibling = walker.starts(chance.source, len(energies))
+            sibling = walker.starts(randomness.source, len(energies))
             sibling[:, sites:] = own[:, sites:]  # the couplings
         names = sum(len(measure.names) for measure in task.recorded.measures)
         measured = np.empty((names, *energies.shape))
@@ -106,7 +114,7 @@ class WalkerEstimator(Estimator):
             task,
             self._routes[0],
             Replicas(own, sibling),
-            lambda span, states: events.append(self._carry(span, states, energies, chance)),
+            lambda span, states: events.append(self._carry(span, states, energies, randomness)),
             lambda states: Plain(states[:, :sites]),
         ):
             measured[..., column] = values

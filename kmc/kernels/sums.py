@@ -22,9 +22,6 @@ class Sums(NamedTuple):
     group_sums: NDArray[np.float64]  # [group, mark], of the first quantity
     sums: NDArray[np.float64]  # [quantity, mark]
     squares: NDArray[np.float64]
-    # [mark], or empty: subtract this multiple of the first quantity's value at `control_mark`.
-    control: NDArray[np.float64]
-    control_mark: int
     # Shaped as `sample`, or empty: only the groups below this count at a mark.
     reach: NDArray[np.float64]
 
@@ -42,9 +39,6 @@ def add_sample(sums: Sums) -> None:
     sums.next_group[0] = group + 1 if group + 1 < len(sums.group_sums) else 0
     for start in range(0, sums.reach.size, LANES):
         store(sample, start, where(load(sums.reach, start) > group, load(sample, start), 0.0))
-    miss = sample[0, sums.control_mark]
-    for mark in range(len(sums.control)):
-        sample[0, mark] -= sums.control[mark] * miss
     group_sum = sums.group_sums[group]
     for start in range(0, len(group_sum), LANES):
         store(group_sum, start, load(group_sum, start) + load(sample, start))

@@ -21,7 +21,7 @@ from kmc.protocol import Course
 Reals = NDArray[np.float64]
 
 
-class Rule(NamedTuple):
+class FlipRates(NamedTuple):
     alpha: float
     course: Course
     beta_up: float  # where a flip uphill is fastest
@@ -32,7 +32,7 @@ class Rule(NamedTuple):
 
 def flip_by_tree(
     graph: Graph,
-    rule: Rule,
+    rule: FlipRates,
     couplings: Reals,
     external: Reals,
     states: Reals,
@@ -51,13 +51,13 @@ def flip_by_tree(
 
 
 @inline
-def _rise(rule: Rule, spin: float, field: float) -> float:
+def _rise(rule: FlipRates, spin: float, field: float) -> float:
     rise = (4 * spin - 2) * field
     return rise if abs(rise) > rule.tie else 0.0
 
 
 @inline
-def _rate(rule: Rule, spin: float, field: float) -> float:
+def _rate(rule: FlipRates, spin: float, field: float) -> float:
     """In a ramp, its bound."""
     rise = _rise(rule, spin, field)
     beta = rule.beta_up if rise > 0 else rule.beta_down
@@ -67,7 +67,7 @@ def _rate(rule: Rule, spin: float, field: float) -> float:
 @inline
 def _plant(
     graph: Graph,
-    rule: Rule,
+    rule: FlipRates,
     spins: Reals,
     couplings: Reals,
     external: Reals,
@@ -111,7 +111,7 @@ def _pick(tree: Reals, choice: float) -> int:
 @kernel
 def _flip(
     graph: Graph,
-    rule: Rule,
+    rule: FlipRates,
     fixed: Reals,
     external: Reals,
     states: Reals,

@@ -32,7 +32,7 @@ Dynamics: TypeAlias = Callable[[NDArray[Any], Leg], int]
 
 
 @dataclass(frozen=True)
-class Chance:
+class Randomness:
     """The randomness of one block, and the switch that stops its kernels."""
 
     source: np.random.Generator
@@ -74,10 +74,10 @@ class Bundles(Protocol):
     def rough_change(self, cold: Array, hot: Array) -> Array:
         """How far the energy has to go between those temperatures; an estimate will do."""
 
-    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> Any:
+    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> Any:
         """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
 
-    def sibling(self, state: Any, origin: float, chance: Chance) -> Any:
+    def sibling(self, state: Any, origin: float, randomness: Randomness) -> Any:
         """As `start`, with the couplings of that state."""
 
     def batch(self, state: Any) -> Batch:

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 from kmc.arrays import Array
 from kmc.models.base import Model
 from kmc.models.chain import Chain
-from kmc.models.continuous.density import Rule
+from kmc.models.continuous.density import GaussLegendre
 from kmc.protocol import History
 
 
@@ -33,7 +33,7 @@ class ClosedForm(Protocol):
 class Continuous(Protocol):
     """A model with a density."""
 
-    def quadrature(self, history: History, rule: Rule) -> Any:
+    def quadrature(self, history: History, rule: GaussLegendre) -> Any:
         """A chain or a closed form that stands for it through the history, and has an
         `equilibrium_energy`. None if it would need too many nodes."""
 

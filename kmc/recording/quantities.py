@@ -147,7 +147,7 @@ class Quantities:
         return self.picked(np.append(self.model.event_size, unknown), self._measured_steps)
 
     @property
-    def grain(self) -> float:
+    def event_size(self) -> float:
         return float(self.grains[0]) or np.inf
 
     def origin_of(self, history: History) -> Array:
@@ -163,7 +163,7 @@ class Quantities:
             return self.model.expected_variance(history)
         if self.listed:
             return float(np.ptp(self.listed.values)) ** 2 / 4 / self.model.sites
-        return self.grain**2 * self.model.sites / 4
+        return self.event_size**2 * self.model.sites / 4
 
     # The followed quantity in equilibrium.
 

@@ -8,8 +8,11 @@ import pytest
 
 import analysis
 import kmc
-from analysis.experiment import pilot, probe
+from analysis.experiment.grid import Range
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import runner
+from analysis.experiment.pilots.waiting_time import Wait
+from analysis.experiment.planning import alone as planning
 from analysis.statistics.crossing import cross
 from analysis.statistics.samples import Samples
 from analysis.theory import exact_hump, linear_hump
@@ -107,14 +110,14 @@ def test_every_error_shrinks_with_the_run():
     [(0.1, 8, "may yet be higher after"), (60, 2000, "may be higher before")],
 )
 def test_a_curve_that_is_highest_at_an_end_is_not_resolved(first, last, reason, monkeypatch):
-    monkeypatch.setattr(pilot.Pilot, "range", lambda *_: pilot.Range(first, last, 0.0))
+    monkeypatch.setattr(planning, "find_range", lambda *_: Range(first, last, 0.0))
     summary = found(kmc.TLS(), BUILT_IN, trajectories=1e5, target_error=0.05)
     assert (summary["kmc"]["resolved"], summary["kmc"]["s_k"]) == (False, None)
     assert reason in " ".join(summary["warnings"])
 
 
 def test_a_bracket_that_misses_t_w_is_not_resolved(monkeypatch):
-    monkeypatch.setattr(pilot.Pilot, "forks", lambda _: np.geomspace(30, 50, 4))
+    monkeypatch.setattr(planning, "find_wait", lambda _: Wait(np.geomspace(30, 50, 4)))
     summary = found(kmc.TLS(), BUILT_IN, trajectories=2e4)
     assert (summary["kmc"]["resolved"], summary["kmc"]["t_w"]) == (False, None)
     assert "outside the pilots' bracket" in " ".join(summary["warnings"])
@@ -248,7 +251,7 @@ def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
         return real(machine, job, replace(goal, max_seconds=None), *arguments)
 
     monkeypatch.setattr(Machine, "simulate", simulate)
-    monkeypatch.setattr(probe.Probe, "seconds", property(lambda _: len(limits)))
+    monkeypatch.setattr(runner.PilotRunner, "seconds", property(lambda _: len(limits)))
     settings = ["--set=ensemble.theory=false", "--set=ensemble.trajectories=3000"]
     refused = kovacs("run", *settings, "--set=ensemble.max_seconds=4", "--out", "a")
     assert (refused.status, limits) == (2, [3, 2, 1])

@@ -11,8 +11,8 @@ import analysis
 import kmc
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
-from analysis.experiment.probe import Probe
 from analysis.experiment.sampling import sample
 from kmc.ensemble.driver import Goal, simulate
 from kmc.ensemble.trial import Aim, choose
@@ -185,7 +185,7 @@ def test_a_thinned_run_is_not_merged_with_a_whole_one(monkeypatch):
 
 
 def test_pilots_that_run_out_of_their_share_say_so(monkeypatch):
-    monkeypatch.setattr("analysis.experiment.probe.PILOTS_SHARE", 1e-9)
+    monkeypatch.setattr("analysis.experiment.pilots.runner.PILOTS_SHARE", 1e-9)
     short = study(kmc.East(size=6), BUILT_IN, theory=False, trajectories=2000, max_seconds=1e4)
     found = analysis.summary(analysis.run(short))
     assert "share of ensemble.max_seconds ran out" in " ".join(found["warnings"])
@@ -269,7 +269,7 @@ def scores_of(name):
         ),
         Machine(1),
     )
-    plan = make_plan(own, machine, Probe(own, machine, Journal()))
+    plan = make_plan(own, machine, PilotRunner(own, machine, Journal()))
     exact = analysis.run(
         own.replace(
             {

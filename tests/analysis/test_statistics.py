@@ -8,8 +8,8 @@ from scipy import stats
 
 import analysis
 import kmc
+from analysis.experiment.stopping import Target
 from analysis.statistics.agreement import weighted_chi_square_tail
-from analysis.statistics.stopping import Target
 from analysis.theory import exact_hump, solution
 from kmc.ensemble.driver import Goal
 from kmc.estimators import ESTIMATORS

@@ -8,12 +8,11 @@ import pytest
 
 import analysis
 import kmc
-from analysis.experiment import growing, response
 from analysis.experiment.machine import Machine
 from analysis.statistics import alone
-from analysis.statistics.departure import Band, departure, safe_jump
 from analysis.statistics.samples import Samples
-from analysis.studies.validity import exact
+from analysis.studies.validity import exact, growing, response
+from analysis.studies.validity.departure import Band, departure, safe_jump
 from analysis.theory import modes
 from tests.helpers import BUILT_IN, consistent
 
@@ -151,13 +150,13 @@ def test_the_finding_comes_before_a_slow_map_and_outlasts_it(monkeypatch, caplog
 
 
 @pytest.mark.survey
-@pytest.mark.parametrize(("ring", "count"), [("east", 1e5), ("ising", 3e5)])
+@pytest.mark.parametrize(("ring", "count"), [("east", 2e5), ("ising", 3e5)])
 def test_intervals_over_forty_seeds(ring, count, monkeypatch):
-    """The Ising ring's hump is low, and with fewer trajectories its intervals exclude nothing."""
+    """With fewer trajectories the intervals still cover, but exclude too little to show it."""
     model, protocol, tolerance = RINGS[ring]
     truth = found(study(model, protocol), tolerance=tolerance, points=2)
-    pilots, make = {}, growing.Probe  # they do not depend on the seed
-    monkeypatch.setattr(growing, "Probe", lambda *given: make(*given[:3], pilots))
+    pilots, make = {}, growing.PilotRunner  # they do not depend on the seed
+    monkeypatch.setattr(growing, "PilotRunner", lambda *given: make(*given[:3], pilots))
     runs = [
         found(study(model, protocol, trajectories=count, seed=seed), tolerance=tolerance, threads=1)
         for seed in range(40)

@@ -6,11 +6,11 @@ import numpy as np
 
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.alone import plan_alone
 from analysis.experiment.planning.outline import remarking, without_theory
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.planning.stages import plan_stages
-from analysis.experiment.probe import Probe
 from analysis.experiment.snapshots import require_snapshots_fit, require_snapshots_in_reach
 from analysis.experiment.unused import unused_by_a_run
 from analysis.inputs.study import Study
@@ -20,19 +20,19 @@ from kmc.estimators import candidates
 from kmc.estimators.base import Task
 
 
-def _plan_kovacs(study: Study, probe: Probe) -> Plan:
+def _plan_kovacs(study: Study, runner: PilotRunner) -> Plan:
     if not study.ensemble.theory:
-        return plan_alone(study, probe)
+        return plan_alone(study, runner)
     try:
         return plan_solved(study)
     except OutOfReach as reason:
         remark, is_normal = without_theory(study, reason), isinstance(reason, TooLarge)
     return remarking(
-        plan_alone(study, probe), f"{remark} It is simulated alone.", is_normal=is_normal
+        plan_alone(study, runner), f"{remark} It is simulated alone.", is_normal=is_normal
     )
 
 
-def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
+def make_plan(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
     model, protocol = study.model, study.protocol
     model.validate_at(study.temperatures)
@@ -46,9 +46,9 @@ def make_plan(study: Study, machine: Machine, probe: Probe) -> Plan:
         candidates(task, sampling.estimator, sampling.kernel)
     machine.progress("Solving the master equation", None)
     plan = (
-        _plan_kovacs(study, probe)
+        _plan_kovacs(study, runner)
         if protocol.stages is None
-        else plan_stages(study, machine, probe)
+        else plan_stages(study, machine, runner)
     )
     require_snapshots_in_reach(study, plan)
     warnings = (*plan.warnings, *cautions(study), *unused_by_a_run(study, plan))

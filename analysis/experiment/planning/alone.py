@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.equilibrium import allowance_after
-from analysis.experiment.footing import Footing
 from analysis.experiment.grid import (
     Range,
     log_times,
@@ -16,7 +14,13 @@ from analysis.experiment.grid import (
     thinned_reach,
     waiting_marks,
 )
-from analysis.experiment.pilot import Pilot
+from analysis.experiment.pilots.equilibrium import allowance_after
+from analysis.experiment.pilots.pilot import Pilot
+from analysis.experiment.pilots.quench import simulated_quench
+from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots.scale import Scale
+from analysis.experiment.pilots.time_range import find_range
+from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
     NUDGE,
     can_be_nudged,
@@ -27,8 +31,6 @@ from analysis.experiment.planning.outline import (
     remarking,
     with_reach,
 )
-from analysis.experiment.probe import Probe
-from analysis.experiment.quench import simulated_quench
 from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
@@ -60,27 +62,27 @@ def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None,
     ), ""
 
 
-def plan_alone(study: Study, probe: Probe) -> Plan:
-    pilot = Pilot(study, probe)
-    forks = pilot.forks()
-    span = pilot.range(forks)
-    plan = forked_plan(study, pilot.footing, forks, span)
+def plan_alone(study: Study, runner: PilotRunner) -> Plan:
+    pilot = Pilot(study, runner)
+    wait = find_wait(pilot)
+    forks, span = wait.forks, find_range(pilot, wait)
+    plan = forked_plan(study, pilot.scale, forks, span)
     t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
     first = max(span.first, _EARLIEST * t_w) if t_w else span.first
-    quench = simulated_quench(study, probe, pilot.footing, first, max(t_w + last, 10 * first))
+    quench = simulated_quench(pilot, first, max(t_w + last, 10 * first))
     return replace(plan, simulated_quench=quench)
 
 
-def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Plan:
+def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
     """Simulation alone, from what its pilots found."""
     jumps = study.protocol.jumps()
     s = output_times(study.output, span.first, span.last)
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
     waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
-    if footing.sampled_start:
+    if scale.sampled_start:
         waiting = np.union1d(0, waiting)
-    if footing.simulated:
-        settling = 2 * footing.simulated.time
+    if scale.simulated:
+        settling = 2 * scale.simulated.time
         if study.model.equilibrating(study.jumps.T) is study.model:
             tail = windows(max(settling, 4 * after[-1]))
         else:  # a quicker dynamics takes over
@@ -88,9 +90,8 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
     plan = outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
-    if (
-        may_be_thinned(study) and not footing.simulated
-    ):  # or every sample goes on beyond the last s anyway
+    # To measure an equilibrium, every sample goes on beyond the last s anyway.
+    if may_be_thinned(study) and not scale.simulated:
         reach = thinned_reach(after, span.peak_ends, study.output, study.model, span.tail_samples)
         plan = with_reach(plan, reach, len(forks))
 
@@ -99,32 +100,32 @@ def forked_plan(study: Study, footing: Footing, forks: Array, span: Range) -> Pl
     if not phi:
         plan = remarking(plan, f"There is no linear prediction: {absence}.", is_normal=bool(never))
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
-    variance, warnings = direct_variance(study, footing.height), list(plan.warnings)
+    variance, warnings = direct_variance(study, scale.height), list(plan.warnings)
     if span.cut_short:
         warnings.append(
             f"The pilots' share of ensemble.max_seconds ran out at s = {span.last:.3g}, before the "
             "hump was seen to be over. Run afresh with a higher limit, or give output.s_max."
         )
     return replace(
-        measured_from(plan, footing.reference),
-        sampled_start=footing.sampled_start,
-        scale=footing.height,
-        burn_in=footing.burn_in,
-        equilibrium_error=footing.allowance,
+        measured_from(plan, scale.reference),
+        sampled_start=scale.sampled_start,
+        scale=scale.height,
+        burn_in=scale.burn_in,
+        equilibrium_error=scale.allowance,
         hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
         warnings=tuple(warnings),
     )
 
 
-def with_tested_equilibria(plan: Plan, study: Study, probe: Probe) -> Plan:
+def with_tested_equilibria(plan: Plan, study: Study, runner: PilotRunner) -> Plan:
     """A plan of format 2 holds times for its simulated equilibria, but no error for them."""
     has_tail = isinstance(plan.hump, Bracketed) and plan.hump.tail
     if plan.equilibrium_error or not (plan.burn_in or has_tail):
         return plan
     history, errors = plan.history.scaled(study.units.k_B), []
     if plan.burn_in and history.T0 is not None:
-        errors.append(allowance_after(study, probe, history.T0, plan.burn_in, as_start=True))
+        errors.append(allowance_after(study, runner, history.T0, plan.burn_in, as_start=True))
     if has_tail:
         last = history.stages[-1]
-        errors.append(allowance_after(study, probe, last.T, last.duration, as_start=False))
+        errors.append(allowance_after(study, runner, last.T, last.duration, as_start=False))
     return replace(plan, equilibrium_error=math.hypot(*errors))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.pilot import settling
+from analysis.experiment.pilots.pilot import single_jump
 from analysis.inputs.study import Study
 from analysis.records.plan import Bracketed, Plan
 from analysis.records.provenance import Provenance
@@ -55,7 +55,6 @@ def task_of(plan: Plan, study: Study) -> Task:
         task,
         marks=(waiting, after[: len(after) - plan.unsampled]),
         kovacs_condition=hump.kovacs_condition and plan.baseline is None,
-        control=hump.correction.control if hump.correction else None,
     )
 
 
@@ -70,7 +69,7 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
         return None
     T = study.jumps.T
     chosen = study.followed if study.quantities.measures else study.quantities
-    return Task(study.model, *settling(T * NUDGE, T, plan.hump.phi.times), chosen=chosen)
+    return Task(study.model, *single_jump(T * NUDGE, T, plan.hump.phi.times), chosen=chosen)
 
 
 def may_be_thinned(study: Study) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.experiment.grid import (
-    Scales,
+    HumpTimes,
     cheap_events,
     mixed,
     output_times,
@@ -43,19 +43,19 @@ def _cheap_until(study: Study, t_w: float) -> float:
     return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
 
 
-def _outline_solved(study: Study, scales: Scales, scale: float) -> tuple[Plan, Located]:
-    output, waiting = study.output, waiting_marks(scales.t_w)
+def _outline_solved(study: Study, times: HumpTimes, scale: float) -> tuple[Plan, Located]:
+    output, waiting = study.output, waiting_marks(times.t_w)
     if study.protocol.baseline == "wait":  # the samples measure from their own start and baseline
         waiting = np.append(0.0, waiting)
-    s = output_times(output, scales.onset, scales.faded)
-    after, shown, window = mixed(s, scales.s_k * np.exp(WINDOW))
+    s = output_times(output, times.onset, times.faded)
+    after, shown, window = mixed(s, times.s_k * np.exp(WINDOW))
     sampled = len(after)
     if not (output.times or output.s_max):
-        end = scales.worth_simulating(_cheap_until(study, scales.t_w))
+        end = times.worth_simulating(_cheap_until(study, times.t_w))
         sampled = max(int(after.searchsorted(end, "right")), window[-1] + 1)
-    history = study.protocol.history(scales.t_w, after[sampled - 1])
+    history = study.protocol.history(times.t_w, after[sampled - 1])
     plan = outline(study, history, (waiting, after), s, shown + len(waiting))
-    core = max(after[window[-1]], scales.halved / 4, _cheap_until(study, _SLIGHT * scales.t_w))
+    core = max(after[window[-1]], times.halved / 4, _cheap_until(study, _SLIGHT * times.t_w))
     if may_be_thinned(study):
         plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
     if not output.times and sampled == len(after) and plan.reach is None:
@@ -63,7 +63,7 @@ def _outline_solved(study: Study, scales: Scales, scale: float) -> tuple[Plan, L
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
     variance, window = direct_variance(study, scale), window + len(waiting)
     peak = int(window[len(window) // 2])
-    hump = Located(scales.t_w, scales.s_k, peak, window if scales.s_k else None, variance)
+    hump = Located(times.t_w, times.s_k, peak, window if times.s_k else None, variance)
     return replace(plan, scale=scale, unsampled=len(after) - int(sampled)), hump
 
 
@@ -100,7 +100,7 @@ def plan_solved(study: Study) -> Plan:
     theory = theory_of(study)
     exact = theory.exact(T0, T1, T, protocol.waiting_time)
     baseline, scale = _baseline_and_scale(study, exact)
-    plan, hump = _outline_solved(study, Scales.of(exact), scale)
+    plan, hump = _outline_solved(study, HumpTimes.of(exact), scale)
     plan = measured_from(plan, baseline)
     own_unit = {"baseline": float(plan.origin[0]), "height": exact.K_max * scale}
     waiting, after = plan.marks

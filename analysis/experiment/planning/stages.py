@@ -5,13 +5,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from analysis.experiment.footing import prepared_start
 from analysis.experiment.grid import (
     stage_marks,
 )
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots.scale import prepared_start
 from analysis.experiment.planning.outline import outline, remarking, task_of, without_theory
-from analysis.experiment.probe import Probe
 from analysis.inputs.study import Study
 from analysis.records.findings import Overshoot, Predicted
 from analysis.records.plan import Expectation, Plan
@@ -23,9 +23,9 @@ from kmc.errors import InputError
 _CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the largest, and in k_B
 
 
-def plan_stages(study: Study, machine: Machine, probe: Probe) -> Plan:
+def plan_stages(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     plan = _solve_stages(study, machine)
-    start = prepared_start(task_of(plan, study).history.T0, study, probe)
+    start = prepared_start(task_of(plan, study).history.T0, study, runner)
     return replace(plan, burn_in=start.time, equilibrium_error=start.allowance)
 
 

@@ -135,8 +135,8 @@ def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
     if sampler.kernel != Sampler.kernel:
         draft.attrs["kernel"] = sampler.kernel
-    if sampler.grain:
-        draft.attrs["grain"] = sampler.grain
+    if sampler.event_size:
+        draft.attrs["grain"] = sampler.event_size
     if sampler.companion:
         draft.attrs["companion"] = to_json(dataclasses.asdict(sampler.companion))
 

@@ -1,4 +1,9 @@
-"""The search for the largest safe jump: which humps to simulate next, and for how long."""
+"""The search for the largest safe jump: which humps to simulate next, and for how long.
+
+Humps are simulated on a ladder of equal jumps. Each round guesses the limit, taking the error of
+linear response to grow in proportion to the jump, and gives more samples to the rungs near that
+guess and to the two that bracket the limit. It ends when the bracket is narrow.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,29 +14,35 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.experiment.grid import Range, log_times
-from analysis.experiment.growing import Budget, Growing
-from analysis.experiment.pilot import Pilot
+from analysis.experiment.pilots.pilot import Pilot
+from analysis.experiment.pilots.time_range import core_of, find_range
+from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.alone import forked_plan
 from analysis.experiment.planning.outline import task_of
-from analysis.experiment.response import Response
 from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Sampler
 from analysis.statistics.alone import BracketedReading, linear_curve
 from analysis.statistics.crossing import Crossing
-from analysis.statistics.departure import Band, bumps, departure, is_steep, safe_jump
 from analysis.statistics.samples import Samples
-from analysis.studies.validity.result import (
-    LARGEST_JUMP,
-)
+from analysis.studies.validity.departure import Band, bumps, departure, is_steep, safe_jump
+from analysis.studies.validity.growing import Budget, Growing
+from analysis.studies.validity.response import Response
+from analysis.studies.validity.result import LARGEST_JUMP
 from kmc.arrays import Array
 from kmc.errors import InputError
 
 _RATIO = math.sqrt(2)  # of neighbouring jumps
-_RUNGS, _FINEST = 40, 0.25  # where the error leaps, rungs are added between the others
-_NEAR = 1.45  # the factor around the limit within which jumps are simulated further
-_FIRST_EFFORT, _GROWTH = 0.05, 1.5  # in seconds of one core
+_RUNGS = 40  # down to a jump of 1e-6
+_FINEST = 0.25  # of a step: where the error leaps, rungs are added between the others
+# The first jump is so many times the tolerance, since most models' error is about their jump.
+_FIRST_JUMP, _LARGEST_FIRST_JUMP = 1.5, 0.2
+_NEAR = 1.45  # the factor around the guess within which rungs get samples: one to either side
+_FARTHEST = 4  # rungs, by which a guess may lie below the last error that was clear
+CLOSE = 1.15  # a bracket whose ends are within this factor is narrow
+_FIRST_EFFORT, _GROWTH = 0.05, 1.5  # a rung's seconds of one core, and their growth in a round
+_USUAL_PHI, _PHI_RANGE = 2.0, (0.5, 20)  # φ's effort over a rung's: at first, and later
+_MOST_BIAS = 1 / 8  # of the tolerance: if φ's bias is larger, its own jumps are halved
 _TAIL = 0.2  # of its height: a hump is followed until it stays below that
-CLOSE = 1.15  # an interval whose ends are within this factor is good enough
 
 
 class _Linear(NamedTuple):
@@ -45,17 +56,18 @@ class _Point:
 
     def __init__(self, study: Study, budget: Budget, stream: int, first: "_Point | None") -> None:
         """The `first` point finds the range of s for all."""
-        pilot = Pilot(study, budget.probe(study, needed=first is None))
-        forks = pilot.forks(first.t_w if first else 0.0)
+        pilot = Pilot(study, budget.runner(study, needed=first is None))
+        wait = find_wait(pilot, first.t_w if first else 0.0)
+        forks = wait.forks
         self.t_w: float = float(np.median(forks))
-        self.whole: Range = first.whole if first else pilot.range(forks)
-        self.span: Range = first.span if first else pilot.core(forks, self.whole, _TAIL)
+        self.whole: Range = first.whole if first else find_range(pilot, wait)
+        self.span: Range = first.span if first else core_of(pilot, forks, self.whole, _TAIL)
         self.s = log_times(self.span.first, self.span.last)
         study = study.replace({"output.times": self.s.tolist(), "output.observables": []})
-        plan = forked_plan(study, pilot.footing, forks, self.span)
+        plan = forked_plan(study, pilot.scale, forks, self.span)
         task = task_of(plan, study)
         trial = budget.trial(task)
-        sampler = Sampler("", 0, study.followed.grain, rare=trial.estimator.rare_events())
+        sampler = Sampler("", 0, study.followed.event_size, rare=trial.estimator.rare_events())
         self._plan = replace(plan, sampler=sampler)
         self.growing = Growing(budget, trial, stream, study.ensemble.trajectories)
 
@@ -125,46 +137,57 @@ class _Ladder:
         return safe_jump(self._by_jump, self._search.tolerance, LARGEST_JUMP)
 
     def wanted(self) -> set[float]:
-        doubtful = bumps(self._by_jump, self._search.tolerance)
-        near, deciding = self._near_the_limit(), self._deciding()
-        if not near:  # the limit is known, unless it rests on a thin rung
-            most = max(point.growing.effort for point in self.points.values())
-            deciding = [rung for rung in deciding if self.points[rung].growing.is_thin(most)]
-        return {*near, *deciding, *(r for r in self.bands if jump_at(r) in doubtful)}
-
-    def _deciding(self) -> list[float]:
-        """The smallest jump that is not safe, and the largest one below it that is."""
-        tolerance = self._search.tolerance
-        unsafe = sorted(rung for rung, band in self.bands.items() if band.low > tolerance)[-1:]
-        safe = sorted(rung for rung, band in self.bands.items() if band.high < tolerance)
-        return unsafe + [rung for rung in safe if [rung] > unsafe][:1]
-
-    def _near_the_limit(self) -> list[float]:
-        """Noise looks like an error, and is larger at small jumps. So the search climbs until an
-        error is clear, and goes by the clear ones."""
-        tolerance, limit = self._search.tolerance, self.limit
+        """The rungs that the next round is to give samples; none if the search is over."""
         if not self.bands:
-            return [self._search.first_rung]
-        if limit.high < CLOSE * limit.low:
-            return []
+            return {self._search.first_rung}
+        doubtful = bumps(self._by_jump, self._search.tolerance)
+        rungs = {rung for rung in self.bands if jump_at(rung) in doubtful}
+        if self.limit.high >= CLOSE * self.limit.low:
+            return rungs | {*self._bracket(), *(self._inside_a_leap() or self._near_the_limit())}
+        # The limit is known, unless it rests on a rung that has had few samples.
+        most = max(point.growing.effort for point in self.points.values())
+        return rungs | {rung for rung in self._bracket() if self.points[rung].growing.is_thin(most)}
+
+    def _bracket(self) -> list[float]:
+        """The smallest jump that is not safe, and the largest one below it that is."""
+        tolerance, bands = self._search.tolerance, self.bands.items()
+        unsafe = max((rung for rung, band in bands if band.low > tolerance), default=-math.inf)
+        below = (rung for rung, band in bands if rung > unsafe and band.high < tolerance)
+        return [rung for rung in (unsafe, min(below, default=math.inf)) if math.isfinite(rung)]
+
+    def _inside_a_leap(self) -> list[float]:
+        """A new rung, where the error passes the tolerance too steeply to be interpolated."""
         for larger, smaller in pairwise(sorted(self.bands)):
-            around = self.bands[smaller].high < tolerance < self.bands[larger].low
-            leaps = around and is_steep(self._by_jump, jump_at(smaller), jump_at(larger))
+            passes = self.bands[smaller].high < self._search.tolerance < self.bands[larger].low
+            leaps = passes and is_steep(self._by_jump, jump_at(smaller), jump_at(larger))
             if leaps and smaller - larger > _FINEST:
                 return [(larger + smaller) / 2]
-        clear = {r: band.value for r, band in self.bands.items() if band.is_clear}
-        top, bottom = min(self.bands), max(self.bands)
-        climb = [top - 1] * (
-            limit.high == LARGEST_JUMP and top >= 1 and top - 1 not in self.failures
-        )
-        if not (above := [rung for rung, value in clear.items() if value > tolerance]):
-            return [top, *(climb or [top + 1])]
-        guess = jump_at(rung := max(above)) * tolerance / clear[rung]
-        guess = min(max(guess, limit.low, jump_at(rung + 4)), limit.high)
-        guess = limit.value if math.isfinite(limit.value) else guess
-        near = [r for r in {*range(_RUNGS), *self.bands} if 1 / _NEAR < jump_at(r) / guess < _NEAR]
-        descend = not limit.low and bottom in clear and bottom + 1 < _RUNGS
-        return sorted({*near, *climb, *[bottom + 1] * descend})
+        return []
+
+    def _guess(self) -> float | None:
+        """Of the limit. Noise looks like an error, so it takes one that is clearly too large."""
+        tolerance, (low, value, high) = self._search.tolerance, self.limit
+        clear = [r for r, band in self.bands.items() if band.is_clear and band.value > tolerance]
+        if not clear:
+            return None
+        if math.isfinite(value):
+            return value
+        in_proportion = jump_at(max(clear)) * tolerance / self.bands[max(clear)].value
+        return min(max(in_proportion, low, jump_at(max(clear) + _FARTHEST)), high)
+
+    def _near_the_limit(self) -> list[float]:
+        """Also the next rung beyond either end of the ladder, while the limit may lie there."""
+        top, bottom, limit = min(self.bands), max(self.bands), self.limit
+        can_climb = limit.high == LARGEST_JUMP and top >= 1 and top - 1 not in self.failures
+        if (guess := self._guess()) is None:
+            return [top, top - 1 if can_climb else top + 1]
+        every = {*range(_RUNGS), *self.bands}
+        rungs = [rung for rung in every if 1 / _NEAR < jump_at(rung) / guess < _NEAR]
+        if can_climb:
+            rungs.append(top - 1)
+        if not limit.low and self.bands[bottom].is_clear and bottom + 1 < _RUNGS:
+            rungs.append(bottom + 1)
+        return rungs
 
 
 class Search:
@@ -172,7 +195,10 @@ class Search:
         self.study, self.tolerance, self.budget = study, tolerance, budget
         own_sign = 1 if study.jumps.T0 > study.jumps.T else -1
         self.ladders = {sign: _Ladder(self, sign) for sign in (own_sign, 1)}
-        ladder, self.first_rung = self.ladders[own_sign], _nearest_rung(min(1.5 * tolerance, 0.2))
+        ladder, self.first_rung = (
+            self.ladders[own_sign],
+            _nearest_rung(min(_FIRST_JUMP * tolerance, _LARGEST_FIRST_JUMP)),
+        )
         while not (first := ladder.point(self.first_rung, None)):
             if self.first_rung + 3 >= _RUNGS or len(ladder.failures) > 2 or not budget.left:
                 raise InputError(next(iter(ladder.failures.values())))
@@ -224,17 +250,17 @@ class Search:
             return False
         curve = self.equal.crossing.curve
         excess = (self.equal.allowance - curve.error / 2).max()
-        return bool(excess > self.tolerance / 8 * np.abs(curve.mean).max())
+        return bool(excess > _MOST_BIAS * self.tolerance * np.abs(curve.mean).max())
 
     def _share_of_phi(self, points: list[_Point]) -> float:
         """Its effort over that of one hump, such that their variances have the least sum."""
         if not (self.equal and (reading := points[-1].reading())):
-            return 2.0
+            return _USUAL_PHI
         linear, hump = self.equal.crossing.curve, points[-1].curve(reading)
         top = int(np.abs(linear.mean).argmax())
         efforts = len(points) * self.response.effort / points[-1].growing.effort
         noises = linear.error[top] / (hump.error[top] or 1)
-        return float(np.clip(noises * math.sqrt(efforts), 0.5, 20))
+        return float(np.clip(noises * math.sqrt(efforts), *_PHI_RANGE))
 
     def run(self) -> None:
         effort = _FIRST_EFFORT

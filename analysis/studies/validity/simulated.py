@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from analysis.experiment.cautions import cautions
-from analysis.experiment.growing import Budget
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.unused import unused_by_simulated_validity
 from analysis.inputs.study import Study
 from analysis.records.findings import Figures
 from analysis.statistics.alone import find_peak
+from analysis.studies.validity.growing import Budget
 from analysis.studies.validity.result import (
     LARGEST_JUMP,
     Validity,

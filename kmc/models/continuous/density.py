@@ -19,7 +19,7 @@ _CELLS = 2**15
 Energy = Annotated[Number, Field(le=1e90)]
 
 
-class Rule(NamedTuple):
+class GaussLegendre(NamedTuple):
     """Gauss and Legendre's rule on panels. A rate exp(−E/T) is smooth on the scale of T, so that
     sets their width."""
 
@@ -37,7 +37,7 @@ class Rule(NamedTuple):
 
 
 # The difference between the two is taken as the error of the first.
-RULES = Rule(10, 7.5), Rule(8, 6.5)
+RULES = GaussLegendre(10, 7.5), GaussLegendre(8, 6.5)
 
 
 def coldest(history: History) -> float:
@@ -61,7 +61,7 @@ class Spread(Protocol):
     def cells(self) -> tuple[Array, Array]:
         """Narrow ones: their centres and weights."""
 
-    def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
+    def nodes(self, rule: GaussLegendre, T: float, most: int) -> tuple[Array, Array] | None:
         """With weights that sum to 1, for temperatures from T upwards."""
 
 
@@ -82,7 +82,7 @@ class Listed(NamedTuple):
     def cells(self) -> tuple[Array, Array]:
         return self.values, self.chances
 
-    def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
+    def nodes(self, rule: GaussLegendre, T: float, most: int) -> tuple[Array, Array] | None:
         return self.values, self.chances
 
 
@@ -148,6 +148,6 @@ class Density(Settings):
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         return centres, self._weighted(centres, widths)
 
-    def nodes(self, rule: Rule, T: float, most: int) -> tuple[Array, Array] | None:
+    def nodes(self, rule: GaussLegendre, T: float, most: int) -> tuple[Array, Array] | None:
         found = rule.over(*self._support(rule.reach, T), 2 * min(T, self.width or T), most)
         return found and (found[0], self._weighted(*found))

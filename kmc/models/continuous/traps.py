@@ -15,7 +15,7 @@ from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
 from kmc.kernels.lanes import LANES
 from kmc.models.base import MAX_RATE, Dynamics
 from kmc.models.chain import Chain
-from kmc.models.continuous.density import Rule, coldest
+from kmc.models.continuous.density import GaussLegendre, coldest
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.levels import Levelled
 from kmc.protocol import Course, History
@@ -159,7 +159,7 @@ class EndlessTraps(TrapSettings, Levelled):
             return min(aged, width * (width / T + tail))
         return aged if self._ages_at(T) else min(aged, tail / (1 / width - 1 / T))
 
-    def quadrature(self, history: History, rule: Rule) -> Chain | None:
+    def quadrature(self, history: History, rule: GaussLegendre) -> Chain | None:
         assert history.T0 is not None
         self.require_equilibrium(history.T0)
         self._checked(min(stage.T for stage in history.stages))

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Chance, FiniteSize, Model
+from kmc.models.base import FiniteSize, Model, Randomness
 from kmc.models.rules.answers import Move
 from kmc.models.rules.independent import occupations
 from kmc.models.rules.lattice import RULE, Lattice
@@ -56,12 +56,12 @@ class _Constrained(Lattice):
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.asarray(configurations.any(axis=-1) | (not self._is_never_empty))
 
-    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
-        draw = partial(super()._equilibrium_words, T, chance)
+    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
+        draw = partial(super()._equilibrium_words, T, randomness)
         if not self._is_never_empty:
             return draw()
         if occupations(np.arange(2.0), T)[1] * self.sites < 1:  # most draws would be empty
-            return self._packed_words(T, chance)
+            return self._packed_words(T, randomness)
         return until_allowed(draw, lambda words: ~np.bitwise_or.reduce(words))
 
     def finite_size(self) -> FiniteSize | None:

@@ -11,7 +11,7 @@ from kmc.kernels.digits import FAMILY
 from kmc.kernels.multispin import Flat
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Tables, move_by_lists
-from kmc.models.base import Bundles, Chance, Dynamics
+from kmc.models.base import Bundles, Dynamics, Randomness
 from kmc.models.rules.diagrams import TooManyGates
 from kmc.models.rules.in_bits import RuleInBits, digits_for
 from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
@@ -19,7 +19,7 @@ from kmc.models.rules.moves import MoveTable, tie_of
 from kmc.models.rules.tables import Torus, with_ties
 from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
-from kmc.models.spins.enumeration import Jumps
+from kmc.models.spins.enumeration import Transitions
 from kmc.models.spins.family import Spins, SpinSystem
 from kmc.protocol import Course
 
@@ -36,7 +36,7 @@ class TableDynamics(SpinSystem):
     def tabulated(self) -> Tabulated: ...
 
     @abstractmethod
-    def _equilibrium_words(self, T: float, chance: Chance) -> Flat: ...
+    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat: ...
 
     @property
     def _table(self) -> MoveTable:
@@ -102,7 +102,7 @@ class TableDynamics(SpinSystem):
         shares = self._table.energy.everywhere(configurations, self._torus)
         return with_ties(shares.mean(axis=-1), tie_of(self._table.energy))
 
-    def jumps_from(self, configurations: Spins) -> Jumps:
+    def jumps_from(self, configurations: Spins) -> Transitions:
         table, found = self._table, []
         for channel in table.channels:
             moves = channel.moves.everywhere(configurations, self._torus)
@@ -113,7 +113,7 @@ class TableDynamics(SpinSystem):
                 steps += (table.after[move, column] - table.before[move, column]) * digit
             found.append((source, steps, move))
         source, steps, move = map(np.concatenate, zip(*found, strict=True))
-        return Jumps(source, steps, partial(_rates_of, self._kinetics, move))
+        return Transitions(source, steps, partial(_rates_of, self._kinetics, move))
 
     # The kernels.
 

@@ -10,7 +10,7 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.base import MAX_RATE, Chance
+from kmc.models.base import MAX_RATE, Randomness
 from kmc.models.rules.balance import conserved
 from kmc.models.rules.blocking import MELTED_SITES, cut_off_share, failure_to_melt
 from kmc.models.rules.dynamics import TableDynamics
@@ -137,14 +137,14 @@ class TableLattice(TableDynamics):
             return self.starts_among(self.equilibrium(T0))(source, count)
         return random_values(chances, (count, self.sites), source)
 
-    def _packed_words(self, T: float, chance: Chance) -> Flat:
-        draw = partial(self.starts_among(self.equilibrium(T)), chance.source)
+    def _packed_words(self, T: float, randomness: Randomness) -> Flat:
+        draw = partial(self.starts_among(self.equilibrium(T)), randomness.source)
         return packed(draw, self.sites, digits_for(self.value_count))
 
-    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
+    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
         if (chances := self._occupations(T)) is None:
-            return self._packed_words(T, chance)
-        return random_value_words(chances, self.sites, chance.stream)
+            return self._packed_words(T, randomness)
+        return random_value_words(chances, self.sites, randomness.stream)
 
     def origin_of(self, history: History) -> Array:
         if self.has_levels:

@@ -15,7 +15,7 @@ from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
-from kmc.models.base import Chance
+from kmc.models.base import Randomness
 from kmc.protocol import Course
 from kmc.recording.batches import Batch, InBits
 
@@ -57,7 +57,7 @@ def _digits_of_values(values: NDArray[np.uint8], digits: int) -> NDArray[np.uint
     return each.reshape(-1, *values.shape[1:])
 
 
-def without_bonds(chance: Chance) -> Flat:
+def without_bonds(randomness: Randomness) -> Flat:
     """The two rows that the bonds of a fixed sample point to."""
     return np.repeat([0, -1], LANES)
 
@@ -91,8 +91,8 @@ class BitBundles:
     attempt_work: float
     offset: float
     unit: float
-    spins: Callable[[float, Chance], Flat]  # in equilibrium at a temperature
-    negative: Callable[[Chance], Flat] = without_bonds
+    spins: Callable[[float, Randomness], Flat]  # in equilibrium at a temperature
+    negative: Callable[[Randomness], Flat] = without_bonds
     rough_change: Callable[[Array, Array], Array]
 
     @property
@@ -103,17 +103,19 @@ class BitBundles:
     def start_work(self) -> float:
         return 10 * self.sites * self.attempt_work
 
-    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> BundleState:
+    def start(
+        self, origin: float | NDArray[Any], replicas: int, randomness: Randomness
+    ) -> BundleState:
         used = np.packbits(np.arange(BUNDLE) < replicas, bitorder="little").view(np.int64)
         if isinstance(origin, np.ndarray):
             bits = _digits_of_values(origin.astype(np.uint8), self.digits)
             spins = aligned_copy(-np.repeat(bits.astype(np.int64), LANES))
         else:
-            spins = self.spins(origin, chance).ravel()
-        return BundleState(Bundle(spins, self.negative(chance).ravel(), used), replicas)
+            spins = self.spins(origin, randomness).ravel()
+        return BundleState(Bundle(spins, self.negative(randomness).ravel(), used), replicas)
 
-    def sibling(self, state: BundleState, origin: float, chance: Chance) -> BundleState:
-        spins = self.spins(origin, chance).ravel()
+    def sibling(self, state: BundleState, origin: float, randomness: Randomness) -> BundleState:
+        spins = self.spins(origin, randomness).ravel()
         return BundleState(state.bundle._replace(spins=spins), state.replicas)
 
     def batch(self, state: BundleState) -> Batch:

@@ -16,8 +16,8 @@ from kmc.kernels.lanes import LANES
 from kmc.kernels.multispin import Flat
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics, flip_chance
-from kmc.kernels.tree import Rule, flip_by_tree
-from kmc.models.base import Bundles, Chance, Dynamics, Starts
+from kmc.kernels.tree import FlipRates, flip_by_tree
+from kmc.models.base import Bundles, Dynamics, Randomness, Starts
 from kmc.models.spins.annealing import annealed
 from kmc.models.spins.bundles import (
     MAX_BUNDLE_ROWS,
@@ -27,7 +27,7 @@ from kmc.models.spins.bundles import (
     with_cache_misses,
     without_bonds,
 )
-from kmc.models.spins.enumeration import Jumps, all_configurations
+from kmc.models.spins.enumeration import Transitions, all_configurations
 from kmc.models.spins.family import Spins, SpinSystem
 from kmc.models.spins.geometry import Geometry
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
@@ -80,9 +80,9 @@ class Coupled(SpinSystem):
         """[trajectory, bond], where they are not fixed."""
         raise NotImplementedError
 
-    def _negative_words(self, chance: Chance) -> Flat:
+    def _negative_words(self, randomness: Randomness) -> Flat:
         """The rows that a bundle's bonds point to."""
-        return without_bonds(chance)
+        return without_bonds(randomness)
 
     @property
     def ground_state(self) -> Spins | None:
@@ -163,10 +163,10 @@ class Coupled(SpinSystem):
         bonds = self._bond_energies(configurations) @ self._ends
         return self._rates(-2 * (bonds + self._field_energies(configurations)), T)
 
-    def jumps_from(self, configurations: Spins) -> Jumps:
+    def jumps_from(self, configurations: Spins) -> Transitions:
         source, site = np.indices(configurations.shape).reshape(2, -1)
         steps = (1 - 2 * configurations.ravel().astype(np.int64)) << site
-        return Jumps(source, steps, lambda T: self.flip_rates(configurations, T).ravel())
+        return Transitions(source, steps, lambda T: self.flip_rates(configurations, T).ravel())
 
     def moves(self, configuration: Spins, T: float) -> tuple[Indices, Array]:
         return np.arange(self.sites), self.flip_rates(configuration, T)
@@ -287,7 +287,9 @@ class Coupled(SpinSystem):
         graph, couplings = self.geometry.graph, self.fixed_couplings
         couplings = np.empty(0) if couplings is None else couplings
         if not self._listed:
-            rule = Rule(self.alpha, course, 1 / hot, 1 / cold, metropolis, _TIE * self._largest)
+            rule = FlipRates(
+                self.alpha, course, 1 / hot, 1 / cold, metropolis, _TIE * self._largest
+            )
             return partial(flip_by_tree, graph, rule, np.array(couplings), self.fields)
         degrees, which = np.unique(self.geometry.degrees, return_inverse=True)
         lengths, J = 2 * degrees + 2, self.strength or 0.0
@@ -313,10 +315,10 @@ class Coupled(SpinSystem):
             return self.starts_among(self.equilibrium(T))
         return partial(self._extreme_spins, T)
 
-    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
+    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
         if T == INFINITE:
-            return random_words(self.sites, 0.5, chance.stream)
-        return packed(partial(self._spins_at(T), chance.source), self.sites)
+            return random_words(self.sites, 0.5, randomness.stream)
+        return packed(partial(self._spins_at(T), randomness.source), self.sites)
 
     @cached_property
     def _strongest_bonds(self) -> Array:

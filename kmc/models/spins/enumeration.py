@@ -15,7 +15,7 @@ from kmc.models.chain import Chain
 from kmc.settings import INFINITE, as_given, stand_in
 
 
-class Jumps(NamedTuple):
+class Transitions(NamedTuple):
     """Out of some configurations. A configuration's code has the value of site i as its digit i."""
 
     source: Indices  # the configuration that each leaves
@@ -39,7 +39,7 @@ class Enumerable(Protocol):
     @property
     def is_balanced(self) -> bool: ...
 
-    def jumps_from(self, configurations: NDArray[Any]) -> Jumps: ...
+    def jumps_from(self, configurations: NDArray[Any]) -> Transitions: ...
 
     def energies(self, configurations: NDArray[Any]) -> Array: ...
 

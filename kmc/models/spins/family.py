@@ -17,7 +17,7 @@ from kmc.kernels.streams import new_stream
 from kmc.models.base import MAX_RATE, Dynamics, Starts
 from kmc.models.levels import Levelled
 from kmc.models.rules.tables import Table
-from kmc.models.spins.enumeration import Classes, Jumps
+from kmc.models.spins.enumeration import Classes, Transitions
 from kmc.models.windows import in_windows
 from kmc.protocol import Course, History
 from kmc.settings import ANY_CASE, INFINITE, Number, Positive, Settings, Whole, as_given
@@ -160,7 +160,7 @@ class SpinSystem(Settings, Levelled):
     def energies(self, configurations: Spins) -> Array: ...
 
     @abstractmethod
-    def jumps_from(self, configurations: Spins) -> Jumps: ...
+    def jumps_from(self, configurations: Spins) -> Transitions: ...
 
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.ones(configurations.shape[:-1], bool)
@@ -201,7 +201,7 @@ class SpinSystem(Settings, Levelled):
 
     @abstractmethod
     def attempts_at(self, T: float) -> float:
-        """Jumps per unit time that one site does not exceed, at T or below."""
+        """Transitions per unit time that one site does not exceed, at T or below."""
 
     @abstractmethod
     def _thinned(self, course: Course) -> Dynamics:
@@ -258,7 +258,7 @@ class SpinSystem(Settings, Levelled):
         return {}
 
     def quenched_rate(self, T: float) -> float:
-        """Jumps per unit time, some time after a quench from infinite temperature."""
+        """Transitions per unit time, some time after a quench from infinite temperature."""
         if T not in self._activity:
             source = np.random.default_rng(0)
             states = self.draw_starts(INFINITE, source, math.ceil(_QUENCHED_SITES / self.sites))

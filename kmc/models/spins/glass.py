@@ -12,7 +12,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Chance
+from kmc.models.base import Randomness
 from kmc.models.spins.bundles import random_words
 from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import MAX_SPINS
@@ -88,10 +88,10 @@ class SpinGlass(Coupled):
             self.draw_couplings(np.random.RandomState(np.random.MT19937(self.seed)), 1)[0]
         )
 
-    def _negative_words(self, chance: Chance) -> Flat:
+    def _negative_words(self, randomness: Randomness) -> Flat:
         if self.fixed_couplings is not None:
-            return super()._negative_words(chance)
-        return random_words(self.geometry.bonds, self.negative_fraction, chance.stream)
+            return super()._negative_words(randomness)
+        return random_words(self.geometry.bonds, self.negative_fraction, randomness.stream)
 
 
 def _checked_bonds(pairs: Any, J: ArrayLike, size: int | None) -> tuple[Geometry, Array, Array]:

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Chance, FiniteSize
+from kmc.models.base import FiniteSize, Randomness
 from kmc.models.solvable import ClosedForm
 from kmc.models.spins.bundles import random_words, until_allowed
 from kmc.models.spins.coupled import Coupled
@@ -109,15 +109,15 @@ class Ising(Coupled):
         beside = np.array([(1 - density) ** 2, 2 * density * (1 - density), density**2])
         return np.asarray(self.size * self._rates(self.J * np.array([4.0, 0, -4]), T) @ beside)
 
-    def _equilibrium_words(self, T: float, chance: Chance) -> Flat:
+    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
         wall = expit(-2 * self.J / T)
         if not self._is_plain_ring or (1 - 2 * wall) ** self.size < -0.5:  # most draws would be odd
-            return super()._equilibrium_words(T, chance)
+            return super()._equilibrium_words(T, randomness)
         walls = until_allowed(
-            partial(random_words, self.size, wall, chance.stream), np.bitwise_xor.reduce
+            partial(random_words, self.size, wall, randomness.stream), np.bitwise_xor.reduce
         )
         np.bitwise_xor.accumulate(walls, out=walls)
-        walls ^= random_words(1, 0.5, chance.stream)
+        walls ^= random_words(1, 0.5, randomness.stream)
         return walls
 
     def closed_form(self) -> ClosedForm | None:

@@ -12,7 +12,7 @@ from kmc.arrays import Array
 from kmc.kernels.lanes import LANES, aligned_copy
 from kmc.kernels.leg import Leg
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
-from kmc.models.base import Chance, Starts
+from kmc.models.base import Randomness, Starts
 from kmc.models.spins.geometry import Geometry
 from kmc.protocol import Course
 from kmc.recording.batches import Batch, Plain
@@ -67,23 +67,23 @@ class LaneBundles:
         felt, bond = self.geometry.neighbours
         return (np.stack([bond, felt], axis=-1) * LANES).reshape(self.geometry.sites, -1, 4)
 
-    def _signs(self, origin: float | NDArray[Any], chance: Chance) -> NDArray[np.float32]:
+    def _signs(self, origin: float | NDArray[Any], randomness: Randomness) -> NDArray[np.float32]:
         if isinstance(origin, np.ndarray):
             spins = np.tile(origin, (LANES, 1))
         else:
-            spins = self.spins_at(origin)(chance.source, LANES)
+            spins = self.spins_at(origin)(randomness.source, LANES)
         return aligned_copy(2 * spins.T.astype(np.float32) - 1)
 
-    def start(self, origin: float | NDArray[Any], replicas: int, chance: Chance) -> _State:
-        signs, fixed, drawn = self._signs(origin, chance), self.fixed, np.empty(0, np.float32)
+    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> _State:
+        signs, fixed, drawn = self._signs(origin, randomness), self.fixed, np.empty(0, np.float32)
         if fixed is None:
-            couplings = self.draw_couplings(chance.source, LANES).ravel()  # in any order
+            couplings = self.draw_couplings(randomness.source, LANES).ravel()  # in any order
             drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
             fixed = np.empty(0)
         return _State(Replicas(signs, fixed, drawn, self._places, replicas, self.fields))
 
-    def sibling(self, state: _State, origin: float, chance: Chance) -> _State:
-        return _State(state.replicas._replace(spins=self._signs(origin, chance)))
+    def sibling(self, state: _State, origin: float, randomness: Randomness) -> _State:
+        return _State(state.replicas._replace(spins=self._signs(origin, randomness)))
 
     def batch(self, state: _State) -> Batch:
         return Plain(state.replicas.spins.reshape(-1, LANES).T[: state.replicas.used] > 0)

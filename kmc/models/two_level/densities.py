@@ -9,7 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.models.continuous.density import Density, Listed, Rule, Spread, coldest
+from kmc.models.continuous.density import Density, GaussLegendre, Listed, Spread, coldest
 from kmc.models.two_level.continuum import RateEquations, TwoLevelContinuum
 from kmc.models.two_level.family import Disorder, TwoLevelSettings
 from kmc.protocol import History
@@ -69,7 +69,7 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
             if spread.lost > _NOTICEABLE
         ]
 
-    def quadrature(self, history: History, rule: Rule) -> RateEquations | None:
+    def quadrature(self, history: History, rule: GaussLegendre) -> RateEquations | None:
         barriers, gaps = (
             spread.nodes(rule, coldest(history), _MAX_NODES)
             for spread in (self._barriers, self._gaps)

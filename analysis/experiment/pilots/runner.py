@@ -26,16 +26,15 @@ from kmc.settings import as_given
 
 _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
-PILOT_WORK = 2**29  # after which a pilot makes do with what it has, if that is enough to go on
 _STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
 PILOTS_SHARE, _MOST_SHARE = 0.5, 0.75  # of max_seconds: what they aim at, and where they are ended
 _OPTIMISM = 4  # estimates of time are good to about this factor
 
 # From the samples so far and the work that they took: how far the pilot has got, 1 being done.
-Rule = Callable[[Tally, float], float]
+Progress = Callable[[Tally, float], float]
 
 
-class Probe:
+class PilotRunner:
     def __init__(
         self,
         study: Study,
@@ -43,7 +42,7 @@ class Probe:
         journal: Journal,
         shared: dict[str, Ensemble] | None = None,
     ) -> None:
-        """Probes with one `shared` dictionary do not repeat each other's pilots."""
+        """Runners with one `shared` dictionary do not repeat each other's pilots."""
         self._study, self._machine, self._journal = study, machine, journal
         self._streams, self._pace = itertools.count(), Pace()
         self._ensembles = {} if shared is None else shared
@@ -107,7 +106,7 @@ class Probe:
         self,
         aim: str,
         task: Task,
-        rule: Rule,
+        progress: Progress,
         marks: list[int],
         error: float,
         work: float = math.inf,
@@ -144,7 +143,9 @@ class Probe:
         def met(tally: Tally) -> bool:
             nonlocal done
             if tally.independent >= MIN_SAMPLES:
-                done = rule(tally, tally.count * trial.estimator.work(tally.events / tally.count))
+                done = progress(
+                    tally, tally.count * trial.estimator.work(tally.events / tally.count)
+                )
             return done >= 1
 
         def wanted(ensemble: Ensemble | None) -> float:

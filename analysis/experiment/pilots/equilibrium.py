@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from analysis.experiment.probe import Probe
+from analysis.experiment.pilots.constants import GROWTH
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.statistics.settling import late_and_drift, windows
@@ -25,16 +26,19 @@ from kmc.estimators.base import Task
 from kmc.protocol import History, Stage
 from kmc.settings import INFINITE, ZERO
 
-# Times are in attempts of one site.
-_FIRST, _GROWTH = 10.0, 3
-_LONGEST, _LONGEST_WITH_PATIENCE = 3e4, 1e7
-_PATIENT_SECONDS = 600
+# The search triples the time until the two sides agree. Times are in attempts of one site.
+_FIRST = 10.0
+_LONGEST = 3e4  # some seconds for a lattice of a thousand spins
+_LONGEST_WITH_PATIENCE, _PATIENT_SECONDS = 1e7, 600  # where ensemble.max_seconds allows so many
 _JUDGED = 1 / 40  # of the longest time: from here on, a trend that will not arrive ends the search
-_CLEAR = 3  # errors, by which a difference must stand out
+_CLEAR = 3  # standard errors, by which a difference must stand out
 # A full look ends at so many trajectories in so many independent samples, or after so much work.
 _TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
 _GLANCE = 1 / 32  # of that, which is enough to see most differences
-_COOLING_STAGES = 8
+# A trajectory with its own couplings is melted at so many times the typical field on a spin, and
+# then cooled in so many stages to this share of T.
+_MELTED, _COOLING_STAGES, _UNDERCOOLED = 1.5, 8, 0.7
+
 _WITHOUT_A_START = "start from T0 = inf, with protocol.stages if it is to age first"
 _WITHOUT_AN_END = (
     'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
@@ -77,9 +81,9 @@ class _Look(NamedTuple):
 
 
 class _Bracket:
-    def __init__(self, study: Study, probe: Probe, T: float, as_start: bool) -> None:
+    def __init__(self, study: Study, runner: PilotRunner, T: float, as_start: bool) -> None:
         """A start may be prepared from order, where that is quicker."""
-        self._model, self._probe, self._T = study.model.equilibrating(T), probe, T
+        self._model, self._runner, self._T = study.model.equilibrating(T), runner, T
         self._asked, self._followed = study.followed, replace(study.followed, model=self._model)
         self._wanted_error = study.ensemble.equilibrium_error
         self._ordered = as_start and self._model.orders_at(T)
@@ -89,22 +93,22 @@ class _Bracket:
         """The late energy and its drift, for each stage that has marks."""
 
         def read(tally: Tally) -> Samples:
-            samples = Samples.of(tally, 1.0, self._followed.grain)
+            samples = Samples.of(tally, 1.0, self._followed.event_size)
             stages = np.split(np.arange(task.points), sum(len(marks) > 0 for marks in task.marks))
             return samples.holding(np.hstack([late_and_drift(samples[s]).sums for s in stages]))
 
         wanted = self._wanted_error if effort == 1 else None
 
-        def rule(tally: Tally, work: float) -> float:
+        def progress(tally: Tally, work: float) -> float:
             if wanted:  # the errors of two ensembles and their difference make the allowance
-                error = math.hypot(read(tally).error.max(), self._followed.grain / tally.count)
+                error = math.hypot(read(tally).error.max(), self._followed.event_size / tally.count)
                 return (wanted / 2 / error) ** 2
             sampled = min(tally.count / _TRAJECTORIES, tally.independent / _SAMPLES)
             return max(sampled, work / _WORK) / effort
 
         usual = math.sqrt(self._followed.expected_variance(task.history) / _TRAJECTORIES / effort)
-        aim = f"seeking equilibrium at T = {self._probe.shown(self._T)}"
-        tally = self._probe.measure(aim, task, rule, [task.points - 1], wanted or usual)
+        aim = f"seeking equilibrium at T = {self._runner.shown(self._T)}"
+        tally = self._runner.measure(aim, task, progress, [task.points - 1], wanted or usual)
         self._fewest = min(self._fewest, tally.count)
         return read(tally)
 
@@ -119,7 +123,7 @@ class _Bracket:
         """Where each trajectory has its own couplings, it makes its own state of low energy: after
         its quench it is melted, and cooled slowly to below T."""
         ladder = np.geomspace(
-            max(1.5 * self._model.energy_unit, self._T), 0.7 * self._T, _COOLING_STAGES
+            max(_MELTED * self._model.energy_unit, self._T), _UNDERCOOLED * self._T, _COOLING_STAGES
         )
         cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder.clip(1e-100, 1e100)]
         history = History(T0=INFINITE, stages=(self._stay(time), *cooling, self._stay(time)))
@@ -149,44 +153,55 @@ class _Bracket:
             middle = found @ np.array([0.5, 0, 0.5, 0])
             energy, error = middle.mean[0], middle.error[0]
             differences = found @ np.transpose([[0, 1, 0, 0], [0, 0, 0, 1], [1, 0, -1, 0]])
-        unseen = self._followed.grain / self._fewest
+        unseen = self._followed.event_size / self._fewest
         return _Look(float(energy), float(error), differences, unseen)
 
 
-def allowance_after(study: Study, probe: Probe, T: float, time: float, *, as_start: bool) -> float:
+def allowance_after(
+    study: Study, runner: PilotRunner, T: float, time: float, *, as_start: bool
+) -> float:
     """How far from equilibrium the energy may be after a time that was chosen before."""
-    return _Bracket(study, probe, T, as_start).look(time, 1).allowance
+    return _Bracket(study, runner, T, as_start).look(time, 1).allowance
 
 
-def equilibrate(study: Study, probe: Probe, T: float, key: str, *, as_start: bool) -> Equilibrium:
-    """`key` names the temperature."""
-    bracket, jump = _Bracket(study, probe, T, as_start), (Stage(T=T, duration=0),)
-    unit = 1 / study.model.equilibrating(T).fastest_rates(T, History(T0=INFINITE, stages=jump))[0]
-    patient = (probe.max_seconds or 0) >= _PATIENT_SECONDS
-    longest = _LONGEST_WITH_PATIENCE if patient else _LONGEST
-    time, before, seen = _FIRST, math.inf, ""
+def _may_yet_arrive(look: _Look, before: float, steps_left: float) -> bool:
+    """Whether its difference would vanish in the noise, were it to fall at each step by the factor
+    that it has just fallen by."""
+    factor = min(look.clear_difference / before, 1)
+    return bool(look.clear_difference * factor**steps_left <= _CLEAR * look.resolution)
+
+
+def equilibrate(
+    study: Study, runner: PilotRunner, T: float, key: str, *, as_start: bool
+) -> Equilibrium:
+    """The equilibrium at T, or a refusal that calls that temperature `key`."""
+    bracket = _Bracket(study, runner, T, as_start)
+    quench = History(T0=INFINITE, stages=(Stage(T=T, duration=0),))
+    attempt = 1 / study.model.equilibrating(T).fastest_rates(T, quench)[0]
+    is_patient = (runner.max_seconds or 0) >= _PATIENT_SECONDS
+    longest = attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
+    time, difference, evidence = _FIRST * attempt, math.inf, ""
     while T != ZERO and time <= longest:
-        look = bracket.look(time * unit, _GLANCE)
+        look = bracket.look(time, _GLANCE)
         if not look.clear_difference:
-            look = bracket.look(time * unit, 1)
-        if not (difference := look.clear_difference):
-            return Equilibrium(time * unit, look.energy, look.error, look.allowance)
-
-        seen = (
-            f": after a time of {time * unit:.3g}, its {study.followed.names[0]} depends on its "
-            f"past by {difference:.1e}"
+            look = bracket.look(time, 1)
+        if not look.clear_difference:
+            return Equilibrium(time, look.energy, look.error, look.allowance)
+        evidence = (
+            f": after a time of {time:.3g}, its {study.followed.names[0]} depends on its past by "
+            f"{look.clear_difference:.1e}"
         )
-        # Were it to go on falling by the same factor at each step.
-        at_the_end = difference * min(difference / before, 1) ** math.log(longest / time, _GROWTH)
-        if time >= _JUDGED * longest and at_the_end > _CLEAR * look.resolution:
+        steps_left = math.log(longest / time, GROWTH)
+        if time >= _JUDGED * longest and not _may_yet_arrive(look, difference, steps_left):
             break
-        time, before = time * _GROWTH, difference
+        time, difference = time * GROWTH, look.clear_difference
 
     message = (
-        f"equilibrium at protocol.{key} = {probe.shown(T)} is out of this model's reach{seen}. "
-        f"Raise that temperature, or {_WITHOUT_A_START if as_start else _WITHOUT_AN_END}"
+        f"equilibrium at protocol.{key} = {runner.shown(T)} is out of this model's reach"
+        f"{evidence}. Raise that temperature, or "
+        f"{_WITHOUT_A_START if as_start else _WITHOUT_AN_END}"
     )
-    if seen and not patient:
+    if evidence and not is_patient:
         message += (
             f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
         )

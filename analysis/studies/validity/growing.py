@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.probe import Probe
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
@@ -39,12 +39,12 @@ class Budget:
     def show(self, *_: object) -> None:
         self.machine.show("Simulating a ladder of jumps", 1 - self.left / self.seconds)
 
-    def probe(self, study: Study, *, needed: bool) -> Probe:
+    def runner(self, study: Study, *, needed: bool) -> PilotRunner:
         """Pilots that are not `needed` get only a part of the time."""
         timed = study.replace({"ensemble.max_seconds": self.seconds})
-        probe = Probe(timed, replace(self.machine, show=self.show), Journal(), self._pilots)
-        probe.limit = self.left if needed else min(self.left, _PILOT_SHARE * self.seconds)
-        return probe
+        runner = PilotRunner(timed, replace(self.machine, show=self.show), Journal(), self._pilots)
+        runner.limit = self.left if needed else min(self.left, _PILOT_SHARE * self.seconds)
+        return runner
 
     def trial(self, task: Task, estimator: str = "") -> Trial:
         """What is most precise in the later half of the last curve."""

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.footing import prepared_start
-from analysis.experiment.growing import Budget, Growing, cost
-from analysis.experiment.pilot import settling
+from analysis.experiment.pilots.pilot import single_jump
+from analysis.experiment.pilots.scale import prepared_start
 from analysis.experiment.planning.outline import NUDGE, can_be_nudged
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
+from analysis.studies.validity.growing import Budget, Growing, cost
 from kmc.arrays import Array
 from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
@@ -55,14 +55,14 @@ class Response:
         return nudged if cost(nudged) * gain < 2 * _STENCIL_COST * cost(jumped) else None
 
     def _task(self, T0: float) -> Task:
-        jump = settling(T0, self._study.jumps.T, np.append(0, self.times))
+        jump = single_jump(T0, self._study.jumps.T, np.append(0, self.times))
         return Task(self._study.model, *jump, chosen=self._study.followed)
 
     def _jump(self) -> None:
         study, starts = self._study, self._study.jumps.T / (1 + self._step * _STEPS)
         try:
-            probe = self._budget.probe(study, needed=True)
-            burn_in = prepared_start(float(starts.min()), study, probe).time
+            runner = self._budget.runner(study, needed=True)
+            burn_in = prepared_start(float(starts.min()), study, runner).time
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.equilibrium import Equilibrium, equilibrate
-from analysis.experiment.probe import PILOT_WORK, Probe
+from analysis.experiment.pilots.constants import PILOT_WORK
+from analysis.experiment.pilots.equilibrium import Equilibrium, equilibrate
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.ensemble.tally import Tally
@@ -20,7 +21,7 @@ _ROUGHLY = 0.02  # the relative error to which a pilot measures their difference
 _AGING_ROOM = 0.05  # of K*: about what an aging system relaxes in a decade or two
 
 
-class Footing(NamedTuple):
+class Scale(NamedTuple):
     height: float  # the change of the followed quantity from K* = 0 to 1
     room: float  # how far K*(0) can go to either side of zero
     burn_in: float = 0.0
@@ -30,18 +31,18 @@ class Footing(NamedTuple):
     sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
 
 
-def prepared_start(T0: float | None, study: Study, probe: Probe) -> Equilibrium:
+def prepared_start(T0: float | None, study: Study, runner: PilotRunner) -> Equilibrium:
     """Its time is 0 if the start can be drawn directly, and its value then may be NaN."""
     if T0 is None:
         return Equilibrium(0.0, math.nan, 0.0, 0.0)
     if study.model.draws_equilibrium(T0):
         value = study.followed.known(T0)
         return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
-    return equilibrate(study, probe, T0, "T0", as_start=True)
+    return equilibrate(study, runner, T0, "T0", as_start=True)
 
 
 def _sampled_ends(
-    study: Study, probe: Probe, burn_in: float, zero: float | None
+    study: Study, runner: PilotRunner, burn_in: float, zero: float | None
 ) -> tuple[float, float, float]:
     """The start's height above `zero` or else the end of the wait, its error, and that zero."""
     wait = (study.jumps.waiting_time or 0.0) * (zero is None)
@@ -49,15 +50,15 @@ def _sampled_ends(
     task = Task(study.model, history, marks, burn_in=burn_in, reference=zero, chosen=study.followed)
 
     def heights(tally: Tally) -> Samples:
-        return Samples.of(tally, 1.0, study.followed.grain) @ np.array([1.0, -(zero is None)])
+        return Samples.of(tally, 1.0, study.followed.event_size) @ np.array([1.0, -(zero is None)])
 
-    def rule(tally: Tally, work: float) -> float:
+    def progress(tally: Tally, work: float) -> float:
         found = heights(tally)
         seen = (_ROUGHLY * found.mean[0] / found.error[0]) ** 2 if found.error[0] else 0
         return float(max(seen, work / PILOT_WORK))
 
     error = _ROUGHLY * math.sqrt(study.followed.expected_variance(task.opening))
-    tally = probe.measure("finding the scale of K*", task, rule, [1], error)
+    tally = runner.measure("finding the scale of K*", task, progress, [1], error)
     end = float(task.origin[0] + tally.mean[0, 1])
     return heights(tally).mean[0], heights(tally).error[0], end if zero is None else zero
 
@@ -78,55 +79,53 @@ def _require_apart(study: Study, height: float, error: float) -> None:
     )
 
 
-def _from_a_baseline(study: Study, probe: Probe) -> Footing:
-    baseline, start = study.protocol.baseline, prepared_start(study.jumps.T0, study, probe)
+def _from_a_baseline(study: Study, runner: PilotRunner) -> Scale:
+    baseline, start = study.protocol.baseline, prepared_start(study.jumps.T0, study, runner)
     zero = None if isinstance(baseline, str) else baseline
     sampled = zero is None or bool(start.time) or math.isnan(start.value)
     if zero is None or sampled:
-        height, error, zero = _sampled_ends(study, probe, start.time, zero)
+        height, error, zero = _sampled_ends(study, runner, start.time, zero)
     else:
         height, error = start.value - zero, 0.0
     _require_apart(study, height, error)
-    return Footing(height, _AGING_ROOM, start.time, None, zero, start.allowance, sampled)
+    return Scale(height, _AGING_ROOM, start.time, None, zero, start.allowance, sampled)
 
 
-def footing_of(study: Study, probe: Probe) -> Footing:
+def scale_of(study: Study, runner: PilotRunner) -> Scale:
     jumps, followed = study.jumps, study.followed
     if study.protocol.baseline is not None:
-        return _from_a_baseline(study, probe)
+        return _from_a_baseline(study, runner)
     for T in jumps.temperatures:
         study.model.require_equilibrium(T)
     if followed.listed:
         height = followed.scale(jumps.T0, jumps.T)
         room = min(abs(followed.shift(jumps.T1, jumps.T) / height), 1.0)
         # An observable need not be monotonic in T, so it may end the wait where T1 has no room.
-        return Footing(height, room if followed.follows_energy else max(room, _AGING_ROOM))
+        return Scale(height, room if followed.follows_energy else max(room, _AGING_ROOM))
     if not isinstance(study.model, Levelled):
         raise InputError(
             f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
             "condition; give protocol.baseline, or protocol.stages"
         )
     if (formula := followed.known(jumps.T)) is None:
-        end = equilibrate(study, probe, jumps.T, "T", as_start=False)
+        end = equilibrate(study, runner, jumps.T, "T", as_start=False)
     else:
         end = Equilibrium(0.0, formula, 0.0, 0.0)
-    start = prepared_start(jumps.T0, study, probe)
+    start = prepared_start(jumps.T0, study, runner)
     height, error = start.value - end.value, start.error
     if math.isnan(start.value):
-        height, error, _ = _sampled_ends(study, probe, 0.0, end.value)
+        height, error, _ = _sampled_ends(study, runner, 0.0, end.value)
     _require_apart(study, height, math.hypot(error, end.error))
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in 1/T, or flatter.
     room = abs((1 / jumps.T1 - 1 / jumps.T) / (1 / jumps.T0 - 1 / jumps.T))
-    footing = Footing(height, min(room, 1.0) / 2, start.time, None, end.value)
-    return footing._replace(
+    scale = Scale(height, min(room, 1.0) / 2, start.time, None, end.value)
+    return scale._replace(
         simulated=end if formula is None else None,
         allowance=math.hypot(start.allowance, end.allowance),
         sampled_start=formula is None,
     )
 
 
-def on_footing(task: Task, study: Study, footing: Footing) -> Task:
+def as_pilot(task: Task, study: Study, scale: Scale) -> Task:
     """As a pilot runs it."""
-    return replace(
-        task, burn_in=footing.burn_in, reference=footing.reference, chosen=study.followed
-    )
+    return replace(task, burn_in=scale.burn_in, reference=scale.reference, chosen=study.followed)

@@ -8,7 +8,7 @@ from analysis.statistics.reading import RESOLVED_ERRORS
 from kmc.ensemble.tally import Tally
 
 # Stopping favours moments when the error happens to look small, unless it is well known.
-_MIN_PIECES, _MIN_SAMPLES = 1000, 16
+_MIN_TERMS, _MIN_SAMPLES = 1000, 16
 _LOOKS_PER_OCTAVE = 16
 
 
@@ -34,7 +34,7 @@ class Target:
         if tally.independent < _MIN_SAMPLES or not self._is_due(tally.count):
             return False
         top = read_hump(self._plan, tally).top
-        if not top.samples.trusted[0] or top.samples.pieces[0] < _MIN_PIECES:
+        if not top.samples.trusted[0] or top.samples.independent_terms[0] < _MIN_TERMS:
             return False
         wanted, noise = self._target * min(abs(top.value), top.expected), top.samples.error[0]
         self.fraction = (wanted / top.error) ** 2

@@ -1,0 +1,116 @@
+"""What the pilots of one hump share: its scale, and a way to follow a single jump."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.experiment.pilots.constants import CLEAR, GROWTH, LEAP
+from analysis.experiment.pilots.runner import PilotRunner, Progress
+from analysis.experiment.pilots.scale import as_pilot, scale_of
+from analysis.inputs.study import Study
+from analysis.statistics.samples import Samples
+from kmc.arrays import Array
+from kmc.ensemble.tally import Tally
+from kmc.estimators.base import Task
+from kmc.estimators.reweighted import Reweighted
+from kmc.protocol import LONGEST, History, Stage
+
+_UNSEEN_EVENTS = 3  # so many may be expected where none has occurred, one time in twenty
+
+
+def single_jump(
+    T0: float, T: float, times: Array, then: float | None = None
+) -> tuple[History, tuple[Array, Array]]:
+    """The history and its marks. An empty second stage, at `then`, names the equilibrium that
+    counts as zero."""
+    stages = Stage(T=T, duration=times[-1]), Stage(T=then or T, duration=0)
+    return History(T0=T0, stages=stages), (times, np.empty(0))
+
+
+class Decay(NamedTuple):
+    """A relaxation on the scale of K*, with errors that hold even where events are rare."""
+
+    times: Array
+    mean: Array
+    error: Array
+    zero_error: float  # of the equilibrium that it is measured from
+    events: float  # in one sample
+
+    def progress(self, index: int, wanted: float) -> float:
+        """How far the samples have got towards that error at one time, 1 being there."""
+        return float(wanted / self.error[index]) ** 2
+
+    def growth(self) -> float:
+        """By what factor the time must grow for the relaxation to get anywhere. Relaxation slows
+        down, so what has gone a share δ of its way needs at least 1/δ times as long."""
+        gone = abs(1 - self.mean[-1]) + CLEAR * self.error[-1]
+        return float(np.clip(1 / gone, GROWTH, LEAP))
+
+    def bracket(self, early: float, late: float = math.inf) -> tuple[float, float]:
+        """Closes in on the first crossing of zero: the first time that is clearly past it, and the
+        last one before that which is clearly not."""
+        margin = CLEAR * np.hypot(self.error, self.zero_error)
+        late = float(self.times[self.mean < -margin].min(initial=late))
+        before = self.times[(self.mean > margin) & (self.times < late)]
+        return float(before.max(initial=early)), late
+
+
+class Pilot:
+    """Making one finds the scale of K*, which may take simulations of equilibrium."""
+
+    def __init__(self, study: Study, runner: PilotRunner) -> None:
+        self.study, self.runner, self.scale = study, runner, scale_of(study, runner)
+        self._unit = abs(self.scale.height)
+
+    def measure(self, aim: str, task: Task, progress: Progress, mark: int, error: float) -> Tally:
+        """By the method that soonest gives about that error in K* at the mark."""
+        task = as_pilot(task, self.study, self.scale)
+        return self.runner.measure(aim, task, progress, [mark], error * self._unit)
+
+    def samples(self, tally: Tally) -> Samples:
+        """On the scale of K*."""
+        return Samples.of(tally, self.scale.height, self.study.followed.event_size / self._unit)
+
+    def quickest(self, T: float) -> tuple[float, float]:
+        """The times before which nothing happens at T, and nothing to the energy."""
+        any_jump, energetic = self.study.model.fastest_rates(T, self.study.jumps.history(0, 0))
+        return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
+
+    def _one_event(self, task: Task, T: float) -> float:
+        """The most that one event adds to a sample, in K*. A reweighted sample carries only the
+        probability that the jump displaces."""
+        followed = self.study.followed
+        if not (listed := followed.listed):
+            return followed.event_size / self._unit
+        size = min(float(np.ptp(listed.values)), followed.event_size)
+        if Reweighted.objection(task) is None:
+            size *= np.abs(listed.levels.equilibrium_shift(self.study.jumps.T0, T)).sum() / 2
+        return size / self._unit
+
+    def follow_jump(
+        self,
+        aim: str,
+        T: float,
+        times: Array,
+        progress: Callable[[Decay, float], float],
+        error: float,
+    ) -> Decay:
+        """From T0 to T, until `progress` gives 1 for the decay so far and the work behind it."""
+        study, equilibrium = self.study, self.scale.simulated
+        jump = single_jump(study.jumps.T0, T, times, study.jumps.T)
+        task = Task(study.model, *jump, chosen=study.followed)
+        unseen = _UNSEEN_EVENTS * self._one_event(task, T)
+        zero_error = equilibrium.error / self._unit if equilibrium else 0.0
+
+        def decay(tally: Tally) -> Decay:
+            samples = self.samples(tally)
+            cautious = np.hypot(2 * samples.error, unseen / tally.count)
+            errors = np.where(samples.trusted, samples.error, cautious)
+            return Decay(times, samples.mean, errors, zero_error, tally.events / tally.count)
+
+        def so_far(tally: Tally, work: float) -> float:
+            return progress(decay(tally), work)
+
+        return decay(self.measure(aim, task, so_far, len(times) - 1, error))

@@ -1,0 +1,33 @@
+"""The direct quench from T0 to T, by simulation, to be drawn beside a hump."""
+
+import numpy as np
+
+from analysis.experiment.pilots.constants import QUENCH_ERROR, QUENCH_SHARE, QUENCH_WORK
+from analysis.experiment.pilots.pilot import Pilot, single_jump
+from analysis.experiment.pilots.scale import as_pilot
+from analysis.records.plan import SimulatedQuench
+from analysis.statistics.samples import Samples
+from kmc.ensemble.tally import Tally
+from kmc.estimators.base import Task
+
+_POINTS = 48
+
+
+def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench | None:
+    """It is a pilot, so it does not grow with the run. None if the time limit leaves no room."""
+    study, runner, scale = pilot.study, pilot.runner, pilot.scale
+    if not runner.affords(1):
+        return None
+    times, most = np.geomspace(first, last, _POINTS), max(QUENCH_SHARE * runner.work, QUENCH_WORK)
+    task = Task(study.model, *single_jump(study.jumps.T0, study.jumps.T, times))
+    task, wanted = as_pilot(task, study, scale), QUENCH_ERROR * abs(scale.height)
+
+    def progress(tally: Tally, work: float) -> float:
+        error = float(tally.error[0].max())
+        return max((wanted / error) ** 2 if error else 0, work / most)
+
+    tally = runner.measure(
+        "following the direct quench", task, progress, [_POINTS - 1], wanted, most
+    )
+    found = Samples.of(tally, 1.0, study.followed.event_size)
+    return SimulatedQuench(times, task.origin[0] + found.mean, found.error)

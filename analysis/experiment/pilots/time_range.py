@@ -1,0 +1,136 @@
+"""The search for the range of s.
+
+A mode that has not relaxed by s adds no more to K* than to the direct quench from T0 to T. So what
+that quench has left is a ceiling on the hump from then on. Pilots lengthen s until the quench is
+over, or its ceiling is well below the hump.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.experiment.grid import Range, cheap_events, log_times
+from analysis.experiment.pilots.aging import range_of_aging
+from analysis.experiment.pilots.constants import (
+    CLEAR,
+    DEAR,
+    FAINT,
+    FALLING,
+    GROWTH,
+    PAST,
+    PILOT_WORK,
+    TAIL_ERROR,
+)
+from analysis.experiment.pilots.pilot import Decay, Pilot
+from analysis.experiment.pilots.waiting_time import Wait
+from analysis.statistics.alone import find_peak
+from analysis.statistics.crossing import Crossing, cross
+from analysis.statistics.reading import Top
+from analysis.statistics.samples import Samples
+from kmc.arrays import Array
+from kmc.ensemble.tally import Tally
+from kmc.estimators.base import Task
+from kmc.protocol import LONGEST
+
+_FIRST = 1 / 20  # of the time of the fastest jump: where the range begins
+_MORE_TAIL = 1.5, 10  # the least and the most by which it goes on once the quench is over
+
+
+class _Glimpse(NamedTuple):
+    """A first look at the hump."""
+
+    s: Array
+    curve: Samples
+    least_height: float  # that it surely has; 0 if it is not yet seen
+
+    def noted_in(self, span: Range) -> Range:
+        """With where the hump leaves its peak, and how many samples its tail needs."""
+        size = np.abs(self.curve.mean)
+        after = np.flatnonzero(size >= FALLING * size.max())[-1] + 1
+        if not self.least_height or after == len(self.s):
+            return span
+        variance = self.curve.count * self.curve.error[-1] ** 2
+        tail_samples = float(variance / (TAIL_ERROR * size.max()) ** 2)
+        return span._replace(peak_ends=float(self.s[after]), tail_samples=tail_samples)
+
+
+def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float = PILOT_WORK) -> _Glimpse:
+    """Until the hump's height is roughly known, or is seen to be far from the ceiling."""
+    s, study = log_times(span.first, span.last), pilot.study
+    history = study.jumps.history(forks[-1], s[-1])
+    task = Task(study.model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
+
+    def read(tally: Tally) -> tuple[Crossing, Top]:
+        samples = pilot.samples(tally)
+        starts = samples[: len(forks)]
+        crossing = cross(forks, starts, samples[len(forks) :])
+        given_start = starts if len(forks) == 1 else None
+        return crossing, find_peak(s, crossing.curve, crossing, given_start).top
+
+    def progress(tally: Tally, work: float) -> float:
+        _, top = read(tally)
+        difference = max(abs(abs(top.value) - span.ceiling), abs(top.value) / 2, CLEAR * FAINT)
+        seen = (difference / (2 * CLEAR) / top.error) ** 2 if top.samples.trusted[0] else 0
+        return max(seen, work / most_work)
+
+    middle = len(forks) + len(s) // 2
+    crossing, top = read(pilot.measure("looking at the hump", task, progress, middle, FAINT))
+    # While t_w is not located, the curve starts away from zero, and may be off by as much.
+    offset = abs(crossing.curve.mean[0]) if crossing.obstacle else 0.0
+    least = abs(top.value) - offset - CLEAR * top.error if top.samples.trusted[0] else 0.0
+    return _Glimpse(s, crossing.curve, max(least, 0.0))
+
+
+def core_of(pilot: Pilot, forks: Array, span: Range, share: float) -> Range:
+    """The part of the range after which the hump stays below that share of its height."""
+    s, curve, _ = _glimpse(pilot, forks, span, PILOT_WORK / 8)
+    size = np.abs(curve.mean)
+    high = np.flatnonzero(size + curve.error >= share * size.max())
+    return span._replace(last=float(s[min(high[-1] + 1, len(s) - 1)]))
+
+
+def _ceiling_is_seen(least_height: float, quench: Decay, work: float) -> float:
+    """Progress towards knowing what the quench has left. Beside a high hump a rough value will do,
+    and so it will once the pilot has had its work."""
+    left = abs(quench.mean[-1])
+    closely = quench.progress(-1, max(max(left, least_height) / (2 * CLEAR), FAINT))
+    roughly = quench.progress(-1, max(left / CLEAR, 10 * FAINT))
+    return max(closely, min(roughly, work / PILOT_WORK))
+
+
+def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
+    # An observable may pass through its final value on its way, so it is read over a decade.
+    times = s * np.array([1.0] if pilot.study.followed.follows_energy else [0.1, 0.3, 1])
+    progress = partial(_ceiling_is_seen, least_height)
+    return pilot.follow_jump("finding the range of s", pilot.study.jumps.T, times, progress, FAINT)
+
+
+def find_range(pilot: Pilot, wait: Wait) -> Range:
+    study, (soonest, end) = pilot.study, pilot.quickest(pilot.study.jumps.T)
+    span = Range(min(_FIRST * soonest, study.output.s_min or math.inf), end, 0.0)
+    asked = study.output.s_max or max(study.output.times or [0]) or math.inf
+    if study.protocol.baseline is not None:
+        return range_of_aging(pilot, wait.forks, span, asked)
+    cheap = cheap_events(study.model.sites, wait.events / len(wait.forks))
+    growth, least_height = GROWTH, 0.0
+    while True:
+        end = min(end * growth, LONGEST)
+        quench = _direct_quench(pilot, end, least_height)
+        left, error = np.abs(quench.mean).max(), math.hypot(quench.error.max(), quench.zero_error)
+        span, growth = span._replace(last=end, ceiling=left + 2 * error), quench.growth()
+        if left <= FAINT or (left <= 2 * error and not least_height):
+            longer = float(np.clip(cheap / (quench.events or 1), *_MORE_TAIL))
+            return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
+        if end == LONGEST:
+            return span
+        if not pilot.runner.affords(growth):
+            return span._replace(cut_short=end < asked and span.ceiling >= least_height)
+        if quench.events <= cheap:
+            continue
+        if span.peak_ends == math.inf:
+            glimpse = _glimpse(pilot, wait.forks, span)
+            span, least_height = glimpse.noted_in(span), glimpse.least_height
+        if span.ceiling < PAST * least_height or end >= asked or quench.events > DEAR * cheap:
+            return span

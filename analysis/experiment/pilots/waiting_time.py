@@ -1,0 +1,153 @@
+"""The search for t_w: lengthen the wait until the mean is clearly past its target, and then narrow
+the bracket around the crossing."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.experiment.pilots.constants import (
+    BRACKET_ERROR,
+    CLEAR,
+    ENDLESS,
+    GROWTH,
+    HALF_WIDTH,
+    HOPELESS,
+    IDLE,
+    JUDGED_EVENTS,
+    JUDGED_EVENTS_IN_ALL,
+    LEAP,
+    LEAST_EQUILIBRATION,
+    PATIENCE,
+    PILOT_WORK,
+    SEARCH_ERROR,
+)
+from analysis.experiment.pilots.pilot import Decay, Pilot
+from kmc.arrays import Array
+from kmc.errors import InputError, NeverCrosses
+from kmc.protocol import LONGEST
+
+_FORKS = np.array([-1, -1 / 3, 1 / 3, 1])  # in half-widths of the bracket
+_SEARCH_TIMES, _BRACKET_TIMES = 25, 33  # at which a pilot records
+
+
+class Wait(NamedTuple):
+    forks: Array  # waiting times that hold t_w between them, or only the one that was given
+    events: float = 0.0  # that a trajectory makes in the wait
+
+
+def _must_cross(pilot: Pilot) -> bool:
+    """Whether the equilibrium at T1 lies beyond the target. The energy's always does, unless there
+    is another baseline."""
+    study, has_baseline = pilot.study, pilot.study.protocol.baseline is not None
+    if study.followed.follows_energy and not has_baseline:
+        return True
+    try:
+        final = study.followed.known(study.jumps.T1)
+        zero = pilot.scale.reference if has_baseline else study.followed.known(study.jumps.T)
+    except InputError:
+        return False
+    return final is not None and zero is not None and (final - zero) / pilot.scale.height < 0
+
+
+def _is_hopeless(decay: Decay) -> bool:
+    """Whether, at its pace of the last decade, it would need too many more to reach zero."""
+    times, mean = decay.times, decay.mean
+    before = min(int(times.searchsorted(times[-1] / 10)), len(times) - 2)
+    fall = mean[before] - mean[-1] + 2 * math.hypot(*decay.error[[before, -1]])
+    return bool(mean[-1] > HOPELESS * fall / math.log10(times[-1] / times[before]))
+
+
+def _never_reached(pilot: Pilot, left: float, hindrance: str | None) -> NeverCrosses:
+    """`left` is the last K* that was seen."""
+    name, cause = pilot.study.followed.names[0], f". {hindrance}" if hindrance else ""
+    if pilot.study.protocol.baseline is None:
+        return NeverCrosses(
+            f"at protocol.T1 the simulated {name} does not reach its target; raise T1, give "
+            f"protocol.waiting_time, or measure from a protocol.baseline{cause}"
+        )
+    reached = (pilot.scale.reference or 0) + left * pilot.scale.height
+    return NeverCrosses(
+        f"at protocol.T1 the simulated {name} does not reach protocol.baseline: it stalls near "
+        f'{reached:.4g}. Give a baseline that it passes, or use baseline = "wait" with a '
+        f"protocol.waiting_time{cause}"
+    )
+
+
+def _longest_wait(pilot: Pilot, attempt: float) -> float:
+    if pilot.study.followed.listed:
+        return LONGEST
+    equilibration = pilot.scale.simulated.time if pilot.scale.simulated else 0.0
+    return ENDLESS * max(equilibration, LEAST_EQUILIBRATION * attempt)
+
+
+def _sign_is_seen(room: float, needs_trend: bool, decay: Decay, work: float) -> float:
+    """Progress towards knowing on which side of its target the mean ends. A trend over a decade
+    takes ten times the precision."""
+    wanted = abs(decay.mean[-1]) / (10 * CLEAR if needs_trend else CLEAR)
+    progress = decay.progress(-1, max(wanted, SEARCH_ERROR * room))
+    return max(progress, work / PILOT_WORK) if needs_trend else progress
+
+
+def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
+    """A time before the mean reaches its target, and one after."""
+    model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
+    hindrance, (_, attempt) = model.hindrance(min(T0, T)), pilot.quickest(T1)
+    may_stall = hindrance or not _must_cross(pilot)
+    judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
+    early, end = 1e-12 * attempt, max(attempt, 2 * guess)
+    leap, events, left = GROWTH, 0.0, 1.0
+    while end < _longest_wait(pilot, attempt):
+        times = np.geomspace(max(early, end / LEAP), end, _SEARCH_TIMES)
+        progress = partial(_sign_is_seen, room, GROWTH * events > judged)
+        decay = pilot.follow_jump("looking for t_w", T1, times, progress, room / 10)
+        (early, late), left = decay.bracket(early), decay.mean[-1]
+        if late < math.inf:
+            return early, late
+        if decay.events > judged * (1 if _is_hopeless(decay) else PATIENCE):
+            break
+        was_free = decay.events - events < IDLE * model.sites
+        leap, events = min(leap * GROWTH**2, LEAP) if was_free else GROWTH, decay.events
+        until_judged = max(judged / (events or 1), GROWTH)
+        end *= min(max(decay.growth(), leap), until_judged)
+    raise _never_reached(pilot, left, hindrance)
+
+
+def _fall_across(decay: Decay, early: float, late: float) -> float:
+    first, last = decay.mean[decay.times.searchsorted([early, late])]
+    return float(first - last)
+
+
+def _is_narrow(room: float, decay: Decay, early: float, late: float) -> bool:
+    return max(math.log(late / early), _fall_across(decay, early, late) / room) <= 2 * HALF_WIDTH
+
+
+def _bracket_is_seen(room: float, decay: Decay, work: float) -> float:
+    """Progress towards a narrow bracket, or one of an eighth of the recorded times. On a plateau
+    of the mean no number of samples would give that, so work ends it too."""
+    early, late = decay.bracket(decay.times[0], decay.times[-1])
+    first, last = decay.times.searchsorted([early, late])
+    if last - first <= _BRACKET_TIMES // 8 or _is_narrow(room, decay, early, late):
+        return 1
+    return max(decay.progress((first + last) // 2, BRACKET_ERROR * room), work / PILOT_WORK)
+
+
+def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
+    """A `guess` of t_w saves some steps."""
+    jumps, room = pilot.study.jumps, pilot.scale.room
+    if jumps.waiting_time is not None:
+        return Wait(np.array([jumps.waiting_time]))
+    early, late = _overshoot(pilot, guess)
+    while True:
+        times, width = np.geomspace(early, late, _BRACKET_TIMES), math.log(late / early)
+        progress = partial(_bracket_is_seen, room)
+        decay = pilot.follow_jump("bracketing t_w", jumps.T1, times, progress, room / 100)
+        early, late = decay.bracket(early, late)
+        noise_prevails = math.log(late / early) > width / 5
+        if noise_prevails or _is_narrow(room, decay, early, late) or late < (1 + 1e-9) * early:
+            break
+    # Forks that lie too close would differ by less than their noise, so the bracket may be widened.
+    slope = max(_fall_across(decay, early, late), 1e-300) / math.log(late / early)
+    half_width = max(math.log(late / early) / 2, HALF_WIDTH * min(room / slope, 1))
+    return Wait(math.sqrt(early) * math.sqrt(late) * np.exp(half_width * _FORKS), decay.events)
