@@ -15,8 +15,8 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
-from kmc.kernels.graph import Log
 from kmc.kernels.leg import Leg
+from kmc.kernels.single_walker import Log
 from kmc.kernels.streams import new_stream
 from kmc.models.base import Model
 from kmc.models.spins.family import SpinSystem

@@ -9,11 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import NO_LOG, Graph, Log, fills, refill_pools, uniform_pool
+from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
+from kmc.kernels.single_walker import (
+    BEFORE_THE_FIRST,
+    NO_LOG,
+    Log,
+    fills,
+    next_turn,
+    record_until,
+    uniform_pool,
+)
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import flip_is_kept
 from kmc.protocol import Course
@@ -102,23 +110,18 @@ def _flip(
     kind: Bits,
     uniforms: NDArray[np.float64],
 ) -> int:
-    size, events, used = len(kind), 0, POOL
+    size, events, turn = len(kind), 0, BEFORE_THE_FIRST
     for walker in range(len(states)):
         spins = states[walker]
         negative = spins[size:] if len(spins) > size else fixed
         energy, time, mark = _file_all(graph, table, lists, kind, spins, negative), 0.0, 0
         while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            slot, rate = np.uint32(used), total_rate(lists, table.rates)
-            used += 1
+            turn = next_turn(leg, uniforms, turn, events)
+            if turn == STOPPED:
+                return STOPPED
+            slot, rate = np.uint32(turn), total_rate(lists, table.rates)
             time += leg.stream.waits[slot] / rate
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = energy * table.unit
-                mark += 1
+            mark = record_until(leg, walker, mark, time, energy * table.unit)
             if time > leg.duration:
                 break
 

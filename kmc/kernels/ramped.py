@@ -7,10 +7,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.kernels.alias import AliasTables, alias_tables, draw_one
-from kmc.kernels.graph import refill_pools, uniform_pool
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg, require_rows
+from kmc.kernels.single_walker import (
+    BEFORE_THE_FIRST,
+    next_turn,
+    record_until,
+    uniform_pool,
+)
 from kmc.kernels.streams import POOL
 
 
@@ -47,21 +51,16 @@ def _share(powers: NDArray[np.float64], x: float) -> float:
 def _walk_ramp(
     tables: RampTables, states: NDArray[np.int64], leg: Leg, uniforms: NDArray[np.float64]
 ) -> int:
-    events, used, pace = 0, POOL, 2 / leg.duration
+    events, turn, pace = 0, BEFORE_THE_FIRST, 2 / leg.duration
     for walker in range(len(states)):
         state, time, mark = states[walker], 0.0, 0
         while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            time += tables.bounds.lifetime[state] * leg.stream.waits[used]
-            choice, luck = uniforms[used], uniforms[POOL + used]
-            used += 1
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = state
-                mark += 1
+            turn = next_turn(leg, uniforms, turn, events)
+            if turn == STOPPED:
+                return STOPPED
+            time += tables.bounds.lifetime[state] * leg.stream.waits[turn]
+            choice, luck = uniforms[turn], uniforms[POOL + turn]
+            mark = record_until(leg, walker, mark, time, state)
             if time > leg.duration:
                 break
 

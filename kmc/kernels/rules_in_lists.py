@@ -9,12 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import NO_LOG, Log, fills, refill_pools, uniform_pool
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
 from kmc.kernels.rates import Kinetics, rate_at
+from kmc.kernels.single_walker import (
+    BEFORE_THE_FIRST,
+    NO_LOG,
+    Log,
+    fills,
+    next_turn,
+    record_until,
+    uniform_pool,
+)
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import beta_at
 from kmc.protocol import Course
@@ -107,31 +114,26 @@ def _move(
     codes: NDArray[np.uint32],
     uniforms: NDArray[np.float64],
 ) -> int:
-    size, events, used = len(tables.zone), 0, POOL
+    size, events, turn = len(tables.zone), 0, BEFORE_THE_FIRST
     for walker in range(len(states)):
         values = states[walker]
         _file_all(tables, rates, lists, codes, values)
         energy, time, mark = _energy(tables, values), 0.0, 0
         while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            turn, rate = np.uint32(used), total_rate(lists, rates.bounds)
-            used += 1
-            time += leg.stream.waits[turn] / rate
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = energy / size
-                mark += 1
+            turn = next_turn(leg, uniforms, turn, events)
+            if turn == STOPPED:
+                return STOPPED
+            draw, rate = np.uint32(turn), total_rate(lists, rates.bounds)
+            time += leg.stream.waits[draw] / rate
+            mark = record_until(leg, walker, mark, time, energy / size)
             if time > leg.duration:
                 break
 
-            which, slot = pick(lists, uniforms[turn] * rate, uniforms[POOL + turn])
+            which, slot = pick(lists, uniforms[draw] * rate, uniforms[POOL + draw])
             move, site = tables.move_of[codes[slot]], np.uint32(np.int64(slot) >> tables.shift)
             if rates.thinned:
                 now = rate_at(rates.kinetics, move, beta_at(rates.course, time))
-                if uniforms[2 * POOL + turn] * rates.bounds[which] >= now:
+                if uniforms[2 * POOL + draw] * rates.bounds[which] >= now:
                     continue
             _change(tables, rates, lists, codes, values, site, tables.own_change[move])
             for other in range(np.uint64(tables.others.shape[1])):

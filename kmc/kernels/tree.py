@@ -9,11 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.graph import NO_LOG, Graph, Log, fills, refill_pools, uniform_pool
+from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lanes import peek
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.rates import flip_chance
+from kmc.kernels.single_walker import (
+    BEFORE_THE_FIRST,
+    NO_LOG,
+    Log,
+    fills,
+    next_turn,
+    record_until,
+    uniform_pool,
+)
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import flip_is_kept
 from kmc.protocol import Course
@@ -121,30 +129,25 @@ def _flip(
     tree: Reals,
     uniforms: Reals,
 ) -> int:
-    size, events, used = len(fields), 0, POOL
+    size, events, turn = len(fields), 0, BEFORE_THE_FIRST
     for walker in range(len(states)):
         spins = states[walker]
         couplings = spins[size:] if len(spins) > size else fixed
         energy = _plant(graph, rule, spins, couplings, external, fields, tree)
         time, mark = 0.0, 0
         while True:
-            if used == POOL:
-                if events > peek(leg.limit):
-                    return STOPPED
-                refill_pools(leg.stream, uniforms)
-                used = 0
-            time += leg.stream.waits[used] / tree[1]
-            choice = uniforms[used] * tree[1]
-            used += 1
-            while leg.marks[mark] < time:
-                leg.record[walker, leg.column + mark] = energy / size
-                mark += 1
+            turn = next_turn(leg, uniforms, turn, events)
+            if turn == STOPPED:
+                return STOPPED
+            time += leg.stream.waits[turn] / tree[1]
+            choice = uniforms[turn] * tree[1]
+            mark = record_until(leg, walker, mark, time, energy / size)
             if time > leg.duration:
                 break
 
             site = _pick(tree, choice)
             if rule.course.start != rule.course.end:
-                rise, luck = _rise(rule, spins[site], fields[site]), uniforms[POOL + used - 1]
+                rise, luck = _rise(rule, spins[site], fields[site]), uniforms[POOL + turn]
                 if not flip_is_kept(rule.course, rule.metropolis, rise, time, luck):
                     continue
             step = 2 - 4 * spins[site]  # of σ
