@@ -73,7 +73,7 @@ def main() -> None:
                 shutil.copy(out / figure / "observables.png", figures / f"{figure}-length.png")
 
         temperatures = {"T0": "40C", "T1": "20C", "T": "30C"}
-        clock = {"activation": 70_000, "nonlinearity": 0.35}
+        clock = {"activation": "582kJ/mol", "nonlinearity": 0.35}
         analysis.predict(data=RUNS / "dilatometer.csv", **temperatures, **clock, out=out / "curve")
         shutil.copy(out / "curve/kovacs.png", figures / "dilatometer.png")
 

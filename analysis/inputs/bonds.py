@@ -136,6 +136,20 @@ def _labels(table: Table, columns: list[int]) -> Any:
     return labels
 
 
+def _stray_name(table: Table, labels: Any) -> list[str]:
+    """A warning of one name among numbers, which may be a damaged cell."""
+    if labels.dtype.kind == "f":
+        return []
+    names = [name for name in np.unique(labels).tolist() if not is_number(name)]
+    if len(names) > 1:
+        return []
+    line = table.lines[int((labels == names[0]).any(axis=1).argmax())]
+    return [
+        f"{table.path.name}, line {line}: {names[0]!r} was taken for the name of a spin, though "
+        "all the others have numbers."
+    ]
+
+
 def _counted(table: Table, labels: Any, counts: _Counts) -> Indices:
     """Spins count from 1, or from 0 if there is a spin 0."""
     said = f"line {counts.line} counts {counts.spins:,} spins"
@@ -177,6 +191,7 @@ def _from_a_list(text: Text, units: Units) -> _Entries:
     (values,), about_units = read_energies(units, (table, columns[2]))
     labels = _labels(table, columns[:2])
     pairs, gaps = (_counted(table, labels, counts), []) if counts else _as_they_occur(table, labels)
+    warnings += _stray_name(table, labels)
     pairs = np.sort(pairs)
     _require_once(
         pairs,
@@ -198,7 +213,9 @@ def _from_a_matrix(text: Text) -> _Entries:
 
     lines = dict(text.lines)  # blank lines stay, so that SciPy names the right line
     banner = text.lines[0][0]
-    content = "".join(lines.get(n, "").strip() + "\n" for n in range(banner, max(lines) + 1))
+    content = "".join(
+        " ".join(lines.get(n, "").split()) + "\n" for n in range(banner, max(lines) + 1)
+    )
     try:
         rows, columns, count, _, kind, symmetry = mminfo(io.StringIO(content))
         _require_within_limits(str(text.path), max(rows, columns), count)

@@ -104,6 +104,15 @@ def test_spins_without_bonds_count_only_if_a_line_says_so():
     assert "6 spins (2 without a bond), 2 bonds and 0 fields" in study(counted).notes[0]
 
 
+def test_a_damaged_first_cell_is_not_silently_a_name():
+    assert "line 2: 'n/a' was taken for the name" in study("i,j,J\nn/a,2,1\n2,3,1\n").warnings[0]
+
+
+def test_a_matrix_with_no_break_spaces():
+    text = f"{BANNER} real symmetric\n3 3 2\n2 1 2\n3 2 -0.5\n".replace(" ", "\N{NO-BREAK SPACE}")
+    assert bonds(text).equilibrium_energy(1) == bonds("0 1 2\n1 2 -0.5\n").equilibrium_energy(1)
+
+
 def test_a_first_bond_that_could_be_counts_stays_a_bond():
     ring = [(3, 2), (0, 1), (1, 2), (3, 0)]
     assert bonds("4 3 1\n1 2 1\n2 3 -1\n4 1 1\n").equilibrium_energy(1) == energy_at_one(
