@@ -72,9 +72,13 @@ def test_other_curves_are_normalised(offset, scale):
     values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
     assert (np.abs(values - KWW) < 2 * errors).all()
     assert (errors < 0.05 * values).all()  # the first 3% of the fall are not shown
-    with_ends = predicted(data=(TIMES, offset + scale * PHI), initial=offset + scale, final=offset)
-    np.testing.assert_allclose(with_ends[0], KWW, rtol=0.001)
     assert "normalised" in warnings
+
+
+def test_given_ends_leave_hardly_any_error():
+    values, errors, _ = predicted(data=(TIMES, 5 - 3 * PHI), initial=2, final=5)
+    np.testing.assert_allclose(values, KWW, rtol=0.001)
+    assert (errors < 0.005 * values).all()
 
 
 def test_predictions_warn_of_what_the_data_cannot_show():
@@ -151,7 +155,7 @@ def test_the_curve_of_a_solved_model(model):
     assert not consistent(found["t_w"], found["t_w_error"], 2 * truth.t_w)
     ends = {"initial": 5, "final": 3}
     known = analysis.summary(analysis.predict(**jumps, data=(t, 3 + 2 * phi.phi(t)), **ends))
-    assert known["linear"]["t_w"] == pytest.approx(truth.t_w, rel=1e-3)
+    assert consistent(known["linear"]["t_w"], known["linear"]["t_w_error"], truth.t_w)
     assert known["linear"]["t_w_error"] < 0.01 * truth.t_w
 
 

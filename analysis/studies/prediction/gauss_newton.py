@@ -17,7 +17,7 @@ LEAST_NOISE = 1e-5  # of the data's span, which is 1: no fit is held to them mor
 _FIRST_NOISE = 0.2  # a fit begins with loose data and tightens them, so as not to get stuck
 _FIT_STEPS, _DRAW_STEPS = 25, 50
 _TIGHTENING = 0.4  # the least factor by which a step of a fit may lower that noise
-_SETTLING = 1.6  # a draw takes so many times the steps that bring it to its own noise
+_LEAD = 0.15  # of its present misfit: the noise to which a draw is held in its next step
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.01, 0])[:, None, None]  # the best one is taken
 _PROBE = 0.1  # of a step: where the curvature is measured
 _CONSTANT_VARIANCE = 4.0  # so wide that the data alone decide the constant
@@ -161,7 +161,9 @@ def draw_around(
     centre = _times(root, source.standard_normal(fits.z.shape))
     data = problem.data + noise[:, None] * source.standard_normal((len(noise), len(problem.data)))
     descent = _Descent(problem.design, data, prior, centre, fits.z)
-    for tightness in np.linspace(0, _SETTLING, _DRAW_STEPS).clip(max=1):
-        descent.step(_FIRST_NOISE * (noise / _FIRST_NOISE) ** tightness)
+    held = np.full(len(noise), _FIRST_NOISE)
+    for _ in range(_DRAW_STEPS):
+        misfit, _, _ = descent.step(held)
+        held = np.clip(_LEAD * np.sqrt(misfit / len(problem.data)), noise, held)
     unknowns, _ = prior.unknowns(descent.z)
     return unknowns[:, :-1], unknowns[:, -1]
