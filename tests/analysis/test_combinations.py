@@ -128,7 +128,8 @@ def test_combinations_with_theory():
 
 @pytest.mark.survey
 def test_combinations_with_simulation():
-    survey_of_simulation(range(300))
+    """Cases are drawn to be cheap, so few have a thinned tail. These are the first three."""
+    survey_of_simulation([*range(300), 541, 559, 1043])
 
 
 @pytest.mark.slow

@@ -34,6 +34,9 @@ _PRIORS, DRAWS = 64, 200
 # Priors are weighted by this power of their evidence. Laplace's approximation of it is rough, and
 # at its full weight would stake everything on a few of them.
 _TEMPERING = 0.5
+# The share of the draws that an interval holds. With 0.95, it covers as often on average, but only
+# nine times in ten for the shapes that the prior finds unusual, such as two steps.
+_HELD = 0.97
 
 
 class Spectra(NamedTuple):
@@ -53,8 +56,8 @@ class Spectra(NamedTuple):
 
 
 def spread(deviations: Array) -> Array:
-    """The standard error whose 95% interval holds 95% of the draws, along the first axis."""
-    return np.asarray(np.nanquantile(np.abs(deviations), 0.95, axis=0) / 1.96)
+    """The standard error whose 95% interval holds the draws, along the first axis."""
+    return np.asarray(np.nanquantile(np.abs(deviations), _HELD, axis=0) / 1.96)
 
 
 def _log_times(first: float, last: float, lines: Array) -> Array:
