@@ -149,8 +149,13 @@ def test_the_finding_comes_before_a_slow_map_and_outlasts_it(monkeypatch, caplog
     assert np.isfinite(stopped.arrays.error).sum() == 9
 
 
-@pytest.mark.survey
-@pytest.mark.parametrize(("ring", "count"), [("east", 2e5), ("ising", 3e5)])
+@pytest.mark.parametrize(
+    ("ring", "count"),
+    [
+        pytest.param("east", 2e5, marks=pytest.mark.survey),
+        pytest.param("ising", 3e5, marks=[pytest.mark.slow, pytest.mark.timeout(2400)]),
+    ],
+)
 def test_intervals_over_forty_seeds(ring, count, monkeypatch):
     """With fewer trajectories the intervals still cover, but exclude too little to show it."""
     model, protocol, tolerance = RINGS[ring]

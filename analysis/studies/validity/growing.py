@@ -74,12 +74,16 @@ class Growing:
         """The effort at its cap."""
         return self.trial.seconds(self._cap)
 
+    @property
+    def has_room(self) -> bool:
+        return self.ensemble.count < self._cap
+
     def is_thin(self, effort: float) -> bool:
         """Whether it holds less than half of that effort, and could hold more."""
-        return self.effort < effort / 2 and self.ensemble.count < self._cap
+        return self.effort < effort / 2 and self.has_room
 
-    def grow(self, effort: float) -> bool:
-        """Until it holds about so many seconds of one core's work. Whether it could hold more."""
+    def grow(self, effort: float) -> None:
+        """Until it holds about so many seconds of one core's work."""
         budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle
         wanted = effort / self.trial.seconds(1e9) * 1e9
         least = max(_LEAST_SAMPLES, LEAST_BUNDLES * bundle)
@@ -91,4 +95,3 @@ class Growing:
             )
             if self.ensemble.stopped_by == "interrupt":
                 raise KeyboardInterrupt
-        return self.ensemble.count < self._cap

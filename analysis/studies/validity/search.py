@@ -2,7 +2,8 @@
 
 Humps are simulated on a ladder of equal jumps. Each round guesses the limit, taking the error of
 linear response to grow in proportion to the jump, and gives more samples to the rungs near that
-guess and to the two that bracket the limit. It ends when the bracket is narrow.
+guess and to the two that bracket the limit. Once those have all the samples that they may, the other
+undecided rungs get theirs. It ends when the bracket is narrow.
 """
 
 import math
@@ -143,10 +144,20 @@ class _Ladder:
         doubtful = bumps(self._by_jump, self._search.tolerance)
         rungs = {rung for rung in self.bands if jump_at(rung) in doubtful}
         if self.limit.high >= CLOSE * self.limit.low:
-            return rungs | {*self._bracket(), *(self._inside_a_leap() or self._near_the_limit())}
+            rungs |= {*self._bracket(), *(self._inside_a_leap() or self._near_the_limit())}
+            return rungs if any(map(self._has_room, rungs)) else rungs | self._undecided()
         # The limit is known, unless it rests on a rung that has had few samples.
         most = max(point.growing.effort for point in self.points.values())
         return rungs | {rung for rung in self._bracket() if self.points[rung].growing.is_thin(most)}
+
+    def _has_room(self, rung: float) -> bool:
+        if rung in self.points:
+            return self.points[rung].growing.has_room
+        return rung not in self.failures
+
+    def _undecided(self) -> set[float]:
+        tolerance = self._search.tolerance
+        return {rung for rung, band in self.bands.items() if band.low <= tolerance <= band.high}
 
     def _bracket(self) -> list[float]:
         """The smallest jump that is not safe, and the largest one below it that is."""
@@ -269,11 +280,12 @@ class Search:
             self.response.grow(
                 min(effort, max(p.growing.most for p in points)) * self._share_of_phi(points)
             )
-            room = [point.growing.grow(effort) for point in points]
+            for point in points:
+                point.growing.grow(effort)
             self.read()
             if self._too_biased() and self.budget.left > self.budget.seconds / 2:
                 self.response.shorten()
             elif known == sum(len(ladder.bands) for ladder in self.ladders.values()):
-                if not any(room):
+                if not any(point.growing.has_room for point in self._wanted() if point):
                     return
                 effort *= _GROWTH
