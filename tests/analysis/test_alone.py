@@ -42,6 +42,7 @@ def found(*arguments, **options):
         (kmc.TLS(gamma=0.2), (2, 0.7, 1.2), {"target_error": 0.003}, 0.00286295),
     ],
 )
+@pytest.mark.survey
 def test_humps_far_from_t_w_or_far_below_its_noise(model, temperatures, ensemble, K_max):
     jumps = dict(zip(("T0", "T1", "T"), temperatures, strict=True))
     simulated, exact = found(model, jumps, **ensemble)["kmc"], exact_hump(model, **jumps)

@@ -263,7 +263,11 @@ def test_simulated_equilibria_on_random_glasses(first, without_formulas):
 
 
 @pytest.mark.parametrize(
-    ("T0", "energy"), [pytest.param(3, -0.8173096, marks=pytest.mark.survey), (1.5, -1.9511166)]
+    ("T0", "energy"),
+    [
+        pytest.param(3, -0.8173096, marks=[pytest.mark.slow, pytest.mark.timeout(1200)]),
+        (1.5, -1.9511166),
+    ],
 )
 def test_a_simulated_start_has_onsagers_energy(T0, energy):
     protocol = {"T0": T0, "stages": [{"T": 1, "duration": 1}]}

@@ -111,7 +111,10 @@ def default_signals():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(200, marks=pytest.mark.survey)])
+@pytest.mark.parametrize(
+    "count",
+    [4, pytest.param(50, marks=pytest.mark.survey), pytest.param(200, marks=pytest.mark.slow)],
+)
 def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch, default_signals):
     """Each lands at a seeded call inside xarray or h5py; every other one is inside a finaliser."""
     source, real = random.Random(1), RunFolder.keep

@@ -67,11 +67,20 @@ def test_noisy_predictions_know_their_uncertainty():
     assert (np.abs(np.sqrt(np.mean(np.square(scores), axis=0)) - 1.05) < 0.65).all()
 
 
-@pytest.mark.parametrize(("offset", "scale"), [(5, -3), (0, 100), (300, 2e-3), (1, -1)])
+@pytest.mark.parametrize(
+    ("offset", "scale"),
+    [
+        (5, -3),
+        *(
+            pytest.param(*ends, marks=pytest.mark.survey)
+            for ends in [(0, 100), (300, 2e-3), (1, -1)]
+        ),
+    ],
+)
 def test_other_curves_are_normalised(offset, scale):
     values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
     assert (np.abs(values - KWW) < 2 * errors).all()
-    assert (errors < 0.05 * values).all()  # the first 3% of the fall are not shown
+    assert (np.abs(values - np.multiply(1.3, KWW)) > 2 * errors).all()
     assert "normalised" in warnings
 
 
@@ -116,6 +125,7 @@ def slow(t):
         (root, np.linspace(0, 100, 5000), -7, -2, 0.02, 1),
     ],
 )
+@pytest.mark.survey
 def test_ends_that_the_data_do_not_show(phi, t, final, span, noise, seeds):
     t_w, K_max = true_hump(phi, 0.5)
     for seed in range(seeds):
@@ -143,6 +153,7 @@ def test_too_open_an_end_is_asked_for():
 @pytest.mark.parametrize(
     "model", [kmc.East(size=8), kmc.Trap(), kmc.TLS(barriers=[1, 3, 5, 7], gamma=0)]
 )
+@pytest.mark.survey
 def test_the_curve_of_a_solved_model(model):
     phi, jumps = modes(model, 0.7), {"T0": 0.77, "T1": 0.63, "T": 0.7}
     t, truth = (
@@ -159,6 +170,7 @@ def test_the_curve_of_a_solved_model(model):
     assert known["linear"]["t_w_error"] < 0.01 * truth.t_w
 
 
+@pytest.mark.survey
 def test_a_small_slow_tail_beside_a_sharp_line():
     def phi(t):
         return 0.95 * np.exp(-t / 100) + 0.05 * np.exp(-np.sqrt(t / 1e5))

@@ -238,6 +238,7 @@ def test_any_count_of_replicas_is_simulated_exactly(count):
     ],
     ids=["bimodal", "gaussian", "east", "fa"],
 )
+@pytest.mark.survey
 def test_plain_paths_agree_with_the_kernels_in_three_dimensions(model):
     paths = kmc.sample_paths(
         model, kmc.History(T0=inf, stages=[{"T": 0.6, "duration": 3}]), count=300, seed=1

@@ -13,7 +13,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 
 SHAPE = "a smooth spectrum of relaxation times"
-_MOST_OPEN = 0.25  # of the whole fall: an end with a larger error is asked for
+_MOST_OPEN = 0.2  # of the whole fall: an end with a larger error is asked for
 _STRAIGHT = 0.8  # a curve is straight if no quarter falls by less than this share of another's fall
 _REMARKABLE = 0.05  # of the whole fall: so long an extrapolation gets a warning
 _USUAL = 2.5  # errors, within which ends of 1 and 0 are taken to be just that

@@ -2,8 +2,8 @@
 
 Humps are simulated on a ladder of equal jumps. Each round guesses the limit, taking the error of
 linear response to grow in proportion to the jump, and gives more samples to the rungs near that
-guess and to the two that bracket the limit. Once those have all the samples that they may, the other
-undecided rungs get theirs. It ends when the bracket is narrow.
+guess and to the two that bracket the limit. Once those have all the samples that they may, the
+other undecided rungs get theirs. It ends when the bracket is narrow.
 """
 
 import math
