@@ -28,6 +28,7 @@ ENDLESS, LEAST_EQUILIBRATION = 1e4, 100
 FAINT = 0.004  # in K*: a relaxation that has less left is over
 FALLING = 0.85  # of its height: a hump that stays below this has left its peak
 PAST = 0.5  # of its height: a hump is followed until it can no longer reach this
+COSTLY = 1e5  # events of one trajectory: from there on, until it can no longer reach its height
 TAIL_ERROR = 1 / 6  # of the height: the largest error that leaves a tail clearly lower
 DEAR = 300  # times the events that are cheap: no hump is followed further
 

@@ -15,6 +15,7 @@ from analysis.experiment.grid import Range, cheap_events, log_times
 from analysis.experiment.pilots.aging import range_of_aging
 from analysis.experiment.pilots.constants import (
     CLEAR,
+    COSTLY,
     DEAR,
     FAINT,
     FALLING,
@@ -132,5 +133,6 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
         if span.peak_ends == math.inf:
             glimpse = _glimpse(pilot, wait.forks, span)
             span, least_height = glimpse.noted_in(span), glimpse.least_height
-        if span.ceiling < PAST * least_height or end >= asked or quench.events > DEAR * cheap:
+        low_enough = least_height * (1 if quench.events > COSTLY else PAST)
+        if span.ceiling < low_enough or end >= asked or quench.events > DEAR * cheap:
             return span
