@@ -146,6 +146,7 @@ def test_odd_runs_are_drawn(kovacs, settings):
 
 
 @pytest.mark.parametrize("file", sorted(RUNS.glob("*.toml")), ids=lambda file: file.stem)
+@pytest.mark.survey
 def test_shipped_run_files(kovacs, no_figures, file):
     smaller = sets(*SMALLER.get(file.stem, ()))  # so that they can be solved
     printed = kovacs("run", file, *SMALL, *smaller, "--models", RUNS / "lattice_gas.py", "--json")

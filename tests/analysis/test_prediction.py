@@ -237,6 +237,7 @@ def test_a_small_plain_activation_may_have_lost_its_unit():
 
 
 @pytest.mark.parametrize("source", [{"kww": (1, 0.3)}, {"data": (TIMES, PHI)}])
+@pytest.mark.survey
 def test_no_activation_is_linear_response(source):
     result = analysis.predict(**HALF, **source, activation=0, nonlinearity=0.2)
     found = analysis.summary(result)
