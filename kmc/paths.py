@@ -15,6 +15,7 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
+from kmc.fields import as_it_stands
 from kmc.kernels.leg import Leg
 from kmc.kernels.single_walker import Log
 from kmc.kernels.streams import new_stream
@@ -64,6 +65,7 @@ def sample_paths(
     if count < 1 or (seed is not None and seed < 0):
         raise InputError("count must be at least 1, and seed at least 0")
     source = np.random.default_rng(None if seed is None else seed_sequence(seed, Purpose.PATHS, 0))
+    model = as_it_stands(model)
     starts = model.starts_of(history)(source, count)
     if isinstance(model, SpinSystem) and not isinstance(model, Stepwise):
         model.validate_at([])  # only its kernel can follow it

@@ -3,8 +3,8 @@
 import difflib
 import math
 import reprlib
-from collections.abc import Iterable
-from typing import Annotated, Any, ClassVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -14,8 +14,10 @@ from pydantic import (
     Field,
     PlainSerializer,
     ValidationError,
+    model_validator,
 )
 
+from kmc import fields
 from kmc.errors import InputError
 
 
@@ -65,33 +67,78 @@ Temperature = Annotated[
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for an unknown word: its nearest match, or the choices."""
-    known = {choice.lower(): choice for choice in choices}
+    listed = list(dict.fromkeys(choices))
+    known = {choice.lower(): choice for choice in listed}
     if close := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {known[close[0]]}?"
-    listed = list(known.values())
     return "use one of " + ", ".join(listed[:12]) + (", ..." if len(listed) > 12 else "")
 
 
 class Settings(BaseModel):
-    """One table of a run file. Keys may be in any letter case."""
+    """One table of a run file. Keys may be in any letter case, unless that tells two apart."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
     table: ClassVar[str]
+    kind: ClassVar[str]  # of a model
+    # Setting a key on the left removes those that it stands in for.
+    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # A subclass that defines one of these members anew gives the fields a meaning of its own.
+    _fields_read_by: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        fields.require_free_names(cls)
 
     def __init__(self, /, **given: Any) -> None:
-        fields = {name.lower(): name for name in type(self).model_fields}
-        values: dict[str, Any] = {}
+        cls, values = type(self), dict[str, Any]()
         for key, value in given.items():
-            name = fields.get(key.strip().lower())
+            name = fields.field_named(cls, key)
             if name is None:
-                raise InputError(f"{self.table}.{key} is unknown; {suggest(key, fields.values())}")
+                raise InputError(f"{cls.table}.{key} is unknown; {suggest(key, cls.model_fields)}")
             if name in values:
-                raise InputError(f"{self.table}.{name} is given twice; keep one")
+                raise InputError(f"{cls.table}.{name} is given twice; keep one")
             values[name] = value
         try:
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(self._explain(error.errors()[0])) from None
+
+    @model_validator(mode="after")
+    def _with_inherited_checks(self) -> Self:
+        """Pydantic forgets the checks of a field that a subclass declares again, and it checks no
+        default. The built-in code that reads the field relies on them all the same."""
+        for name, check in fields.inherited_checks(type(self)):
+            try:
+                checked = check.validate_python(getattr(self, name))
+            except ValidationError as error:
+                problem = error.errors()[0]
+                where = {"loc": (name, *problem["loc"])}
+                raise InputError(self._explain({**problem, **where})) from None
+            if not fields.are_equal(checked, getattr(self, name)):
+                vars(self)[name] = checked
+        return self
+
+    # Pydantic takes what a `cached_property` has stored for a field, in all of these.
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy without what was cached. A model with changes is built and checked afresh."""
+        copied = fields.without_caches(self, deep=deep)
+        if update and type(self).table == "model":
+            return fields.rebuilt(copied, update)
+        return BaseModel.model_copy(copied, update=update)
+
+    def copy(self, *, update: Any = None, deep: bool = False) -> Self:  # type: ignore[override]
+        """Pydantic's older name for `model_copy`."""
+        return self.model_copy(update=update, deep=deep)
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
+        return ((name, getattr(self, name)) for name in type(self).model_fields)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Settings):
+            return NotImplemented
+        return BaseModel.__eq__(fields.without_caches(self), fields.without_caches(other))
 
     @classmethod
     def _explain(cls, problem: Any) -> str:

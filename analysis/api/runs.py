@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from analysis import storage
 from analysis.api.frame import IGNORED_SWEEP, framed
+from analysis.experiment.grid import stage_marks
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
 from analysis.experiment.run import execute
+from analysis.inputs.kinds import BUILT_IN, kind_named
 from analysis.inputs.study import Study
 from analysis.log import warn
+from analysis.records.fingerprint import Fingerprint
+from analysis.records.plan import Plan
 from analysis.records.provenance import Tables
 from analysis.records.results import Run
 from analysis.storage.folder import Location
 from analysis.storage.journal import RunFolder
 from kmc.errors import InputError
+from kmc.fields import is_built_in
+from kmc.models.spins.family import SpinSystem
+from kmc.written import takes_none
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,12 +72,56 @@ def merge(
         return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
 
 
-def _study_of(name: str, settings: Tables) -> Study:
-    if settings["model"].get("from_python"):
+def _as_it_was_built(table: dict[str, Any]) -> dict[str, Any]:
+    """A user's fields, from a table before format 5. That left out None and the base's defaults,
+    and held None for infinity."""
+    cls = kind_named(table["kind"])
+    unsaid: dict[str, Any] = {name: None for name in cls.model_fields if takes_none(cls, name)}
+    if issubclass(cls, SpinSystem):
+        unsaid |= {"dimension": 1, "rule": "glauber", "alpha": 1.0}
+    return unsaid | {key: math.inf if value is None else value for key, value in table.items()}
+
+
+def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> Study:
+    """The study that stored settings describe."""
+    table = settings["model"]
+    if table.get("from_python") and table["kind"] in BUILT_IN:
         raise InputError(
             "this model was made in Python, so its settings do not hold it; make it again"
         )
-    return Study(**settings, name=name)
+    if fingerprint is None:
+        return Study(**settings, name=name)
+    is_own = not is_built_in(kind_named(table["kind"]))
+    if is_own and fingerprint.contents is None:
+        table = _as_it_was_built(table)
+    if not (is_own or fingerprint.contents):
+        return Study(**settings, name=name)
+    try:
+        study = Study(**settings | {"model": table}, name=name)
+    except InputError as reason:
+        raise _another_model(table["kind"], f" ({reason})") from None
+    # A subclass that changes nothing is the built-in model, whose fingerprint has no contents.
+    if fingerprint.contents != study.contents_digest and not fingerprint.matches(study.fingerprint):
+        raise _another_model(table["kind"])
+    return study
+
+
+def _another_model(kind: str, evidence: str = "") -> InputError:
+    return InputError(
+        f'kind = "{kind}" is not the class that made this result: with the stored fields, its '
+        f"values, states or rates differ{evidence}. Register that class as it was, under a kind of "
+        "its own, or build the model and its Study again"
+    )
+
+
+def _records_at(study: Study, plan: Plan) -> bool:
+    """Whether a history would be recorded at the plan's times. An earlier release chose others."""
+    try:
+        history = study.protocol.history().scaled(study.units.k_B)
+        marks = stage_marks(history, study.output, study.model)
+    except InputError:  # its files have moved
+        return False
+    return all(map(np.array_equal, marks, plan.marks))
 
 
 def replay(result: xr.Dataset) -> Study:
@@ -76,14 +129,18 @@ def replay(result: xr.Dataset) -> Study:
     stored = storage.from_dataset(result)
     if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
         raise InputError("only a single run can be replayed; replay each of those it came from")
-    study = _study_of(stored.provenance.name, stored.repeating_settings)
-    if stored.plan.hump or stored.provenance.versions.get("kovacs-kmc") == version("kovacs-kmc"):
+    plan = stored.plan
+    study = _study_of(stored.provenance.name, stored.repeating_settings, plan.fingerprint)
+    if plan.hump or _records_at(study, plan):
         return study
-    return study.replace({"output.times": stored.plan.times.tolist()})  # its grid may be another
+    return study.replace({"output.times": plan.times.tolist()})
 
 
 def unfinished_study(folder: Path) -> Study | None:
     """The study of the run in a folder, with its stopping rules."""
     journal = RunFolder(folder, resume=True)
-    stored = journal.recall()[0] or journal.recall_pilots()
-    return _study_of(stored.provenance.name, stored.provenance.settings) if stored else None
+    if run := journal.recall()[0]:
+        return _study_of(run.provenance.name, run.provenance.settings, run.plan.fingerprint)
+    if pilots := journal.recall_pilots():
+        return _study_of(pilots.provenance.name, pilots.provenance.settings, None)
+    return None

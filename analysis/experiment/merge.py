@@ -32,6 +32,8 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
         if first is None:
             first, first_label = run.plan, label
         _require_poolable(first, run.plan, f"cannot merge {label} with {first_label}: {{}}")
+        if first.fingerprint.contents is None and run.plan.fingerprint.contents is not None:
+            first = first.with_model_of(run.plan.provenance.settings, run.plan.fingerprint)
         for seed in run.plan.seeds:
             if seed in owners:
                 raise InputError(
@@ -64,7 +66,7 @@ def _recording(plan: Plan) -> Array:
 
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
     tables = first.provenance.settings, other.provenance.settings
-    require_same(*tables, first.fingerprint == other.fingerprint, refusal, ("ensemble.seed",))
+    require_same(*tables, (first.fingerprint, other.fingerprint), refusal, ("ensemble.seed",))
     if first.sampler and other.sampler and first.sampler.kernel != other.sampler.kernel:
         raise InputError(
             refusal.replace("{}", "their kernels differ; give both one ensemble.kernel")

@@ -31,6 +31,7 @@ def execute(study: Study, machine: Machine, journal: Journal) -> Run:
                 "ensemble": settings["ensemble"] | {"kernel": plan.sampler.kernel}
             }
         require_resumable(settings, plan.fingerprint, study, journal.name)
+        plan = plan.with_model_of(study.settings(), study.fingerprint)
         plan = with_tested_equilibria(plan, study, runner)
     run = sample(plan, earlier, study, machine, journal, notes, runner.seconds)
     try:

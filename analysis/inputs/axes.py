@@ -41,7 +41,7 @@ def _values(key: str, given: Any) -> list[Any]:
         given = given.tolist()
     if not isinstance(given, list | tuple | range) or not len(given):
         raise InputError(f"sweep.{key} should be a list, or {{ from = 1, to = 2, points = 5 }}")
-    return [math.inf if isinstance(value, str) and value == "inf" else value for value in given]
+    return list(given)
 
 
 def _settings(key: str, given: Any) -> dict[str, list[Any]]:
@@ -52,15 +52,6 @@ def _settings(key: str, given: Any) -> dict[str, list[Any]]:
             parts = (_settings(f"{key}.{name}", inner) for name, inner in given.items())
             return {name: values for part in parts for name, values in part.items()}
     return {key: _values(key, given)}
-
-
-def spelled(value: Any) -> Any:
-    """A copy with "inf" for infinity, which strict JSON lacks."""
-    if isinstance(value, Mapping):
-        return {key: spelled(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range | np.ndarray):
-        return [spelled(item) for item in value]
-    return "inf" if isinstance(value, float) and value == math.inf else value
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from analysis.inputs.files import LandscapeFiles, NetworkFiles
 from kmc.errors import InputError
+from kmc.models.base import kind_of
 from kmc.models.rules.constrained import East, FredricksonAndersen
 from kmc.models.rules.plaquette import Plaquette
 from kmc.models.rules.potts import Potts
@@ -23,7 +24,7 @@ EXAMPLES: dict[str, dict[str, float]] = {}
 
 def register_model(model: Kind, *, T0: float = 2.0, T1: float = 0.7, T: float = 1.2) -> Kind:
     """Let run files name a model class by its `kind`. Its fields become the keys of [model]."""
-    name = getattr(model, "kind").strip().lower()  # noqa: B009
+    name = kind_of(model).strip().lower()
     KINDS[name], EXAMPLES[name] = model, {"T0": T0, "T1": T1, "T": T}
     return model
 
@@ -33,7 +34,7 @@ def kind_named(name: Any) -> type[Settings]:
         remedy = suggest(str(name), KINDS)
         raise InputError(
             f"model.kind = {name!r} is unknown; {remedy}{'.' * (remedy[-1] != '?')} For a model of "
-            "your own, give its file with --models"
+            "your own, give its file with --models, or call analysis.register_model"
         )
     return kind
 

@@ -1,6 +1,7 @@
 """--models FILE.py: the one way in which the command runs a user's code."""
 
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from types import ModuleType
+
+from pydantic import PydanticUserError
 
 from analysis.inputs.kinds import BUILT_IN, KINDS, register_model
 from analysis.inputs.text import read_text
@@ -17,19 +20,36 @@ from kmc.settings import Settings
 
 _MAX_BYTES = 4_000_000
 _numbers = count(1)
+# In what pydantic says of an attribute that has no annotation.
+_UNTYPED = re.compile(
+    r"non-annotated attribute was detected: `(?P<new>\w+)"
+    r"|Field '(?P<inherited>\w+)' (defined on a base class was overridden|requires a type)"
+)
 
 
 @contextmanager
 def _as_if_imported(module: ModuleType, folder: Path) -> Iterator[None]:
-    """Its neighbours can be imported. Afterwards its name is unknown again, so that its classes
-    travel to Dask workers whole, and not as names."""
+    """Its neighbours can be imported, also later from inside its methods. Afterwards its own name
+    is unknown again, so that its classes travel to Dask workers whole, and not as names."""
     sys.modules[module.__name__] = module
-    sys.path.append(str(folder))
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
     try:
         yield
     finally:
-        sys.path.remove(str(folder))
         del sys.modules[module.__name__]
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, PydanticUserError) and (found := _UNTYPED.search(error.message)):
+        name = found["new"] or found["inherited"]
+        return (
+            f"the class sets {name} without a type. Give it one to make it a field, as in "
+            f"{name}: float = 1.0; a constant is written {name}: ClassVar = ..."
+        )
+    return f"it raises {error!r}"
 
 
 def _failure(path: Path, error: BaseException) -> InputError:
@@ -38,7 +58,7 @@ def _failure(path: Path, error: BaseException) -> InputError:
     else:
         frames = traceback.extract_tb(error.__traceback__)
         line = next((frame.lineno for frame in frames[::-1] if frame.filename == str(path)), None)
-        cause = str(error) if isinstance(error, InputError) else f"it raises {error!r}"
+        cause = _cause(error)
     return InputError(f"{path}{f', line {line}' * bool(line)}: {cause}")
 
 

@@ -1,5 +1,6 @@
 """The [protocol], [ensemble] and [output] tables of a run file."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -29,6 +30,14 @@ class Protocol(Settings):
     """The Kovacs protocol, or with `stages` any other history."""
 
     table: ClassVar[str] = "protocol"
+    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "stages": KOVACS_KEYS,
+        "start": ("T0",),
+        "T0": ("T0_ratio", "start"),
+        "T1": ("T1_ratio",),
+        "T0_ratio": ("T0",),
+        "T1_ratio": ("T1",),
+    }
     T0: Temperature | None = Field(
         default=None, description="start in equilibrium here; may be inf"
     )
@@ -152,6 +161,7 @@ class Output(Settings):
     """What to record, and when."""
 
     table: ClassVar[str] = "output"
+    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {"times": ("s_min", "s_max")}
     s_min: Time | None = Field(
         default=None, description="default: from the model's own time scales", examples=[0.1]
     )

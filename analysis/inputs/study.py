@@ -1,6 +1,7 @@
 """A study: everything that a run file says."""
 
 import copy
+import math
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,42 +10,31 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from analysis.inputs.axes import Axes, spelled
-from analysis.inputs.bonds import LATTICE_KEYS, BondFiles
-from analysis.inputs.defects import DefectFiles
+from analysis.inputs.axes import Axes
 from analysis.inputs.files import LoadedModel, ModelFiles
-from analysis.inputs.kinds import kind_named
+from analysis.inputs.model_table import changed_model, changed_table, new_kind, source_of
 from analysis.inputs.nested import split_key, with_entry
-from analysis.inputs.sections import KOVACS_KEYS, Output, Protocol, Sampling
+from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
+from analysis.records.fingerprint import Fingerprint
 from kmc.errors import InputError
+from kmc.fields import as_it_stands, field_named, is_built_in, replaced_by
 from kmc.models.base import Model
-from kmc.models.spins.glass import SpinGlass
-from kmc.models.two_level.defects import REPLACED_KEYS
-from kmc.models.two_level.listed import TLS
+from kmc.models.digests import digest_of_contents
 from kmc.protocol import Jumps, scaled
 from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
+from kmc.written import plainly, takes_word, written_value
 
 MAX_RUN_FILE_BYTES = 4_000_000
 TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")
-PATH_KEYS = ("states", "transitions", "folder", "bonds", "defects")
-
-# Setting the key on the left removes those that it stands in for.
-_REPLACES = {
-    "model.barriers": ("v_minus", "v_plus"),
-    "model.bonds": LATTICE_KEYS,
-    "model.defects": REPLACED_KEYS,
-    "model.energies": ("size", "density", "width", "seed"),
-    "protocol.stages": KOVACS_KEYS,
-    "protocol.start": ("T0",),
-    "protocol.t0": ("T0_ratio", "start"),
-    "protocol.t1": ("T1_ratio",),
-    "protocol.t0_ratio": ("T0",),
-    "protocol.t1_ratio": ("T1",),
-    "output.times": ("s_min", "s_max"),
+_SECTIONS: dict[str, type[Settings]] = {
+    "protocol": Protocol,
+    "ensemble": Sampling,
+    "output": Output,
+    "units": Units,
 }
 
 Table = Mapping[str, Any]
@@ -52,13 +42,11 @@ Table = Mapping[str, Any]
 
 def _folded(table: Any, name: str) -> dict[str, Any]:
     """A copy with its keys in lower case."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"{name} should be a table; write [{name}] above its keys")
     folded: dict[str, Any] = {}
-    for key, value in table.items():
-        if str(key).strip().lower() in folded:
+    for key, value in _keys(table, name).items():
+        if key.strip().lower() in folded:
             raise InputError(f"{name}.{key} is given twice; keep one")
-        folded[str(key).strip().lower()] = value
+        folded[key.strip().lower()] = value
     return folded
 
 
@@ -84,7 +72,7 @@ class Study:
         self,
         *,
         protocol: Table,
-        model: Model | Table | None = None,
+        model: Model | ModelFiles | Table | None = None,
         ensemble: Table | None = None,
         output: Table | None = None,
         sweep: Table | None = None,
@@ -99,7 +87,10 @@ class Study:
         self.sweep = converted(copy.deepcopy(_keys(sweep, "sweep")), "sweep")
         self._folder = Path()
         self._dropped: list[str] = []  # warnings, of settings that a change has dropped
-        self._source = model if isinstance(model, Model) else _model_settings(_keys(model, "model"))
+        if isinstance(model, Model | ModelFiles):
+            self._source = as_it_stands(model)
+        else:
+            self._source = source_of(_keys(model, "model"))
         if self.protocol.stages is not None:
             unfit = {
                 "ensemble.target_error": self.ensemble.target_error,
@@ -132,85 +123,59 @@ class Study:
             swept = with_kelvin(_keys(tables["sweep"], "sweep"), "sweep", has_units=True)
             for dotted, value in next(iter(Axes.of(swept))).items():
                 table, key, *within = *split_key(dotted.lower()), ""
-                present = _folded(tables.get(table, {}), table)
-                replaced = {name.lower() for name in _REPLACES.get(dotted.lower(), ())}
-                if (
-                    table == "protocol"
-                    and not any(within)
-                    and not {key, *replaced} & present.keys()
-                ):
+                if table != "protocol" or any(within):
+                    continue
+                rivals = {key, *map(str.lower, replaced_by(Protocol, key))}
+                if not rivals & _folded(tables.get(table), table).keys():
                     tables[table] = {**tables.get(table, {}), key: value}
         return cls._changed(tables, changes or {}, path.parent, path.stem)
 
     def replace(self, changes: Table) -> Self:
-        """A copy with settings changed, as in {"model.gamma": 0.1}. None removes a setting."""
-        tables: dict[str, Any] = {
-            name: getattr(self, name).model_dump(exclude_none=True)
-            for name in ("protocol", "ensemble", "output", "units")
-        }
+        """A copy with settings changed, as in {"model.gamma": 0.1}. None removes a setting, unless
+        it is a value of a field of your own class."""
+        tables = {name: getattr(self, name).model_dump(exclude_none=True) for name in _SECTIONS}
         tables["sweep"] = self.sweep
-        changes_model = any(key.strip().lower().startswith("model.") for key in changes)
-        if changes_model and isinstance(self._source, Settings):
-            tables["model"] = self._model_table()
-            if _new_kind(tables["model"], changes):  # whose defaults are its own
-                given = {"kind", *self._source.model_fields_set}
-                tables["model"] = {k: v for k, v in tables["model"].items() if k in given}
-        elif changes_model:
+        source, of_model = self._source, _changes_in("model", changes)
+        if not of_model:
+            tables["model"] = source
+        elif not isinstance(source, Settings):
             raise InputError("a model made from arrays has no settings to change; make another")
-        own = (
-            type(self._source)
-            if changes_model and not _new_kind(tables["model"], changes)
-            else None
-        )
-        study = self._changed(tables, changes, self._folder, self.name, own)
+        elif new_kind(table := self._model_table(), of_model):  # whose defaults are its own
+            given = {"kind", *source.model_fields_set}
+            tables["model"] = {key: value for key, value in table.items() if key in given}
+        elif not is_built_in(type(source)):  # it keeps its class, registered or not
+            tables["model"] = changed_model(source, of_model)
+        elif table.get("from_python"):
+            tables["model"] = source.model_copy(update=of_model)
+        else:
+            tables["model"] = table
+        study = self._changed(tables, changes, self._folder, self.name)
         study._dropped = self._dropped + study._dropped
-        if not changes_model:
-            study._source = self._source
-        if not changes_model and study.units == self.units:  # so that its files are read once
+        if not of_model:
+            study._source = source
+        if not of_model and study.units == self.units:  # so that its files are read once
             study._read = self._read
         return study
 
     @classmethod
-    def _changed(
-        cls, tables: dict[str, Any], changes: Table, folder: Path, name: str, own: Any = None
-    ) -> Self:
-        """`own` is the class that the model had. A user's stays, registered or not."""
+    def _changed(cls, tables: dict[str, Any], changes: Table, folder: Path, name: str) -> Self:
+        """A model that is given as an object has had its changes."""
         for unknown in sorted(tables.keys() - set(TABLES)):
             raise InputError(f"{unknown} is not a table of a run file; {suggest(unknown, TABLES)}")
-        given = {table: _keys(tables.get(table), table) for table in TABLES}
-        changed: dict[str, dict[str, Any]] = {table: {} for table in TABLES}
-        notes = []
-        if kind := _new_kind(given["model"], changes):
-            known = {"kind", *map(str.lower, kind_named(kind).model_fields)}
-            dropped = [key for key in given["model"] if key.strip().lower() not in known]
-            given["model"] = {k: v for k, v in given["model"].items() if k not in dropped}
-            if names := ", ".join(f"model.{key}" for key in dropped):
-                notes.append(f'Dropped {names}, which kind = "{kind}" does not have.')
-        for dotted, value in changes.items():
+        for dotted in changes:
             table, _, key = dotted.strip().partition(".")
-            if (table := table.lower()) not in TABLES or not key:
+            if table.lower() not in TABLES or not key:
                 raise InputError(f"{dotted} should read TABLE.KEY; {suggest(table, TABLES)}")
-            if table != "sweep" and len(way := split_key(key)) > 1:
-                whole = _folded(given[table] | changed[table], table).get(key := way[0].lower())
-                value = with_entry(whole, way[1:], value, dotted)
-                changed[table] = {k: v for k, v in changed[table].items() if k.lower() != key}
-            drop = {key, *(_REPLACES.get(dotted.lower(), ()) if value is not None else ())}
-            drop = {name.lower() for name in drop}
-            given[table] = {k: v for k, v in given[table].items() if k.lower() not in drop}
-            if value is not None:
-                changed[table][key] = value
-
-        for key, value in (given["model"] | changed["model"]).items():
-            if key.lower() in PATH_KEYS and isinstance(value, str | PathLike):
-                beside = folder / Path(str(value).replace("\\", "/")).expanduser()
-                # A path typed on the command line may also be meant from where one stands.
-                typed_here = key in changed["model"] and not beside.exists()
-                changed["model"][key] = str((Path(value) if typed_here else beside).resolve())
-        final: dict[str, Any] = {table: given[table] | changed[table] for table in TABLES}
-        if own and issubclass(own, Model) and not own.__module__.startswith("kmc."):
-            final["model"] = own(**{k: v for k, v in final["model"].items() if k.lower() != "kind"})
-        study = cls(name=name, **final)
-        study._folder, study._dropped = folder, notes
+        final: dict[str, Any] = {
+            table: _changed_section(table, tables.get(table), _changes_in(table, changes))
+            for table in (*_SECTIONS, "sweep")
+        }
+        model, warnings = tables.get("model"), list[str]()
+        if not isinstance(model, Model | ModelFiles):
+            of_model = _changes_in("model", changes)
+            model, warnings = changed_table(_keys(model, "model"), of_model, folder)
+        study = cls(name=name, model=model, **final)
+        study._folder, study._dropped = folder, warnings
         return study
 
     @cached_property
@@ -241,9 +206,18 @@ class Study:
         return [scaled(self.units.k_B, T) for T in self.protocol.temperatures]
 
     @cached_property
-    def fingerprint(self) -> str:
-        """Changes with the model's physics, also where that comes from files or a function."""
-        return self.model.fingerprint(self.temperatures) + self.quantities.digest
+    def fingerprint(self) -> Fingerprint:
+        """Changes with the model's physics, also where that comes from files or from code."""
+        outline = self.model.fingerprint(self.temperatures) + self.quantities.digest
+        return Fingerprint(outline, "" if is_built_in(type(self.model)) else self.contents_digest)
+
+    @cached_property
+    def contents_digest(self) -> str:
+        """Of the model's states, rates and recorded quantities, whatever its class and fields."""
+        self.model.validate_at(self.temperatures)
+        return digest_of_contents(
+            [*self.model.defining_numbers(self.temperatures), self.quantities.digest]
+        )
 
     @cached_property
     def quantities(self) -> Quantities:
@@ -262,21 +236,23 @@ class Study:
 
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
-        parts = {
-            "model": self._source,
-            "protocol": self.protocol,
-            "ensemble": self.ensemble,
-            "output": self.output,
-            "units": self.units,
-        }
-        known = ["model.kind"]
-        for table, part in parts.items():
-            known += [f"{table}.{key}" for key in getattr(type(part), "model_fields", ())]
-        dotted = dotted.strip()
-        for name in known:
-            if split_key(name.lower()) == split_key(dotted.lower())[:2]:
-                return name + re.sub(r"\.t$", ".T", dotted[len(name) :].lower())
-        raise InputError(f"{dotted} is unknown; {suggest(dotted, known)}")
+        classes: dict[str, Any] = {"model": type(self._source), **_SECTIONS}
+        classes = {table: cls for table, cls in classes.items() if issubclass(cls, Settings)}
+        table, key, *way = (*split_key(dotted), "")
+        table = table.lower()
+        if (table, key.lower()) == ("model", "kind"):
+            return "model.kind"
+        if table in classes and (name := field_named(classes[table], key)):
+            rest = dotted.strip().partition(".")[2].strip()[len(key) :]
+            if any(way) and is_built_in(classes[table]):
+                rest = re.sub(r"\.t$", ".T", rest.lower())
+            return f"{table}.{name}{rest}"
+        known = [f"{table}.{name}" for table, cls in classes.items() for name in cls.model_fields]
+        raise InputError(f"{dotted.strip()} is unknown; {suggest(dotted, ['model.kind', *known])}")
+
+    def value_of(self, table: str, name: str) -> Any:
+        """The setting of that name, as the study holds it."""
+        return getattr(self._source if table == "model" else getattr(self, table), name)
 
     def _model_table(self) -> dict[str, Any]:
         if isinstance(self._source, ModelFiles):
@@ -290,40 +266,61 @@ class Study:
             tables[name] = getattr(self, name).model_dump(mode="json", exclude_none=True)
         if self.units.energy:
             tables["units"] = self.units.model_dump()
-        return tables | ({"sweep": spelled(self.sweep)} if self.sweep else {})
+        return tables | ({"sweep": self._sweep_table()} if self.sweep else {})
+
+    def _own_field(self, dotted: str) -> tuple[type[Settings], str] | None:
+        """The user's class and the key, if TABLE.KEY is about such a model."""
+        table, _, key = dotted.strip().partition(".")
+        cls = type(self._source)
+        is_own = table.lower() == "model" and issubclass(cls, Settings) and not is_built_in(cls)
+        return (cls, key) if is_own else None  # type: ignore[return-value]
+
+    def _sweep_table(self) -> dict[str, Any]:
+        table = plainly(self.sweep)
+        for dotted, values in self.sweep.items():
+            if (own := self._own_field(dotted)) and isinstance(values, list | tuple):
+                table[dotted] = [written_value(*own, value) for value in values]
+        return table  # type: ignore[no-any-return]
+
+    def swept_values(self, dotted: str, values: list[Any]) -> list[Any]:
+        """With infinity for "inf", unless that is text which a user's field takes."""
+        if (own := self._own_field(dotted)) and takes_word(*own, "inf"):
+            return values
+        return [math.inf if isinstance(each, str) and each == "inf" else each for each in values]
 
     def __repr__(self) -> str:
         return f"Study({', '.join(f'{name}={table}' for name, table in self.settings().items())})"
 
 
-def _keys(table: Table | None, name: str) -> dict[str, Any]:
-    """A copy with its keys as written, once they are known to differ by more than case."""
-    _folded({} if table is None else table, name)
-    return dict(table or {})
+def _keys(table: Any, name: str) -> dict[str, Any]:
+    """A copy of a table, with its keys as they are written."""
+    if not isinstance(table, Mapping | None):
+        raise InputError(f"{name} should be a table; write [{name}] above its keys")
+    return {str(key): value for key, value in (table or {}).items()}
 
 
-def _new_kind(model: Table, changes: Table) -> str | None:
-    """The kind that the changes give a [model] table, if it is another one."""
-    before = str(_folded(model, "model").get("kind", "tls")).strip().lower()
-    for dotted, value in changes.items():
-        kind = str(value or "tls").strip().lower()
-        if dotted.strip().lower() == "model.kind" and kind != before:
-            return kind
-    return None
+def _changes_in(table: str, changes: Table) -> dict[str, Any]:
+    """Those to one table, by what follows its name."""
+    parts = ((dotted.strip().partition("."), value) for dotted, value in changes.items())
+    return {key: value for (name, _, key), value in parts if name.lower() == table}
 
 
-def _model_settings(table: dict[str, Any]) -> Model | ModelFiles:
-    kind = _folded(table, "model").get("kind", "tls")
-    values: dict[str, Any] = {
-        k: str(v) if isinstance(v, PathLike) else v for k, v in table.items() if k.lower() != "kind"
-    }
-    model, keys = kind_named(kind), _folded(values, "model")
-    if model is SpinGlass and "bonds" in keys:
-        for key in (key for key in LATTICE_KEYS if key in keys):
-            raise InputError(f"model.bonds replaces the lattice, so remove model.{key}")
-        return BondFiles(**values)
-    if model is TLS and isinstance(keys.get("defects"), str):
-        return DefectFiles(**values)
-    source = model(**values)
-    assert isinstance(source, Model | ModelFiles)
-    return source
+def _changed_section(name: str, table: Any, changes: Table) -> dict[str, Any]:
+    """Any table but the model's, with changes."""
+    given, changed = _keys(table, name), dict[str, Any]()
+    for key, value in changes.items():
+        drop = {key.lower()}
+        if name == "sweep":  # a user's fields may differ by their letter case alone
+            drop = {key} if key in given else {k for k in given if k.lower() == key.lower()}
+        elif len(way := split_key(key)) > 1:
+            whole = _folded(given | changed, name).get(own := way[0].lower())
+            key, value, drop = own, with_entry(whole, way[1:], value, f"{name}.{key}"), {own}
+            changed = {k: v for k, v in changed.items() if k.lower() != own}
+        elif value is not None:
+            drop.update(map(str.lower, replaced_by(_SECTIONS[name], key)))
+        given = {
+            k: v for k, v in given.items() if (k if name == "sweep" else k.lower()) not in drop
+        }
+        if value is not None:
+            changed[key] = value
+    return given | changed

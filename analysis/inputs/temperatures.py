@@ -31,6 +31,8 @@ def _in_kelvin(given: Any) -> float | None:
 
 def with_kelvin(given: Any, key: str, *, has_units: bool, is_temperature: bool = False) -> Any:
     """A copy of the run file's entry at `key`, with numbers for temperatures that have a unit."""
+    if key.lower().startswith("sweep.model"):
+        return given
     is_temperature |= key.rpartition(".")[2].strip().lower() in _KEYS
     inherited = {"has_units": has_units, "is_temperature": is_temperature}
     if isinstance(given, Mapping):

@@ -4,11 +4,14 @@ import json
 from pathlib import Path
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.units import Units
 from kmc.settings import Settings
+from kmc.written import for_toml, written_default
 
 _TABLES = {
     "spin_glass": [
@@ -29,18 +32,33 @@ _SWEEP = """\
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+        keys = (key if key.isidentifier() and key.isascii() else json.dumps(key) for key in value)
+        pairs = zip(keys, map(_toml, value.values()), strict=True)
+        return "{ " + ", ".join(f"{key} = {item}" for key, item in pairs) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
-    return f"{value:g}".replace("+0", "") if isinstance(value, float) else json.dumps(value)
+    if isinstance(value, float):
+        short = f"{value:g}".replace("+0", "")
+        return short if float(short) == value else repr(value)
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _suggested(field: FieldInfo) -> Any:
+    """The default, or an example where there is none; None if the key is best left out."""
+    if field.is_required():
+        return field.examples[0] if field.examples else None
+    return None if field.default_factory else for_toml(written_default(field))
 
 
 def _lines(settings: type[Settings], **chosen: Any) -> list[str]:
     lines = []
     for name, field in settings.model_fields.items():
-        example = field.examples[0] if field.examples else None
-        value = chosen.get(name, example if field.is_required() else field.default)
-        line = f"# {name} = {_toml(example)}" if value is None else f"{name} = {_toml(value)}"
+        value = chosen.get(name, None if field.default is None else _suggested(field))
+        key = name if name.isascii() else json.dumps(name, ensure_ascii=False)
+        if value is None:
+            line = f"# {key} = {_toml(field.examples[0]) if field.examples else '...'}"
+        else:
+            line = f"{key} = {_toml(value)}"
         lines.append(f"{line:<29}  # {field.description}" if field.description else line)
     return lines
 

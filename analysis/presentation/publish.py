@@ -16,10 +16,12 @@ from analysis.presentation.comparison import Entry, comparison_page, labels
 from analysis.presentation.page import Page, Picture, chief_warnings, column
 from analysis.presentation.views import page_of
 from analysis.records.plain import plain, to_json
+from analysis.records.provenance import Tables
 from analysis.records.results import Result
 from analysis.storage.folder import write
 from analysis.storage.spreadsheet import to_csv
 from kmc.errors import InputError
+from kmc.written import for_toml
 
 REPORT = "report.html"
 # A number, with its error or interval. Browsers would break it at a space or at its minus sign.
@@ -39,6 +41,18 @@ def _unbroken(text: str) -> Markup:
     return Markup().join(whole.format(part) if i % 2 else part for i, part in enumerate(parts))
 
 
+def _for_toml(tables: Tables) -> Tables:
+    def swept(values: Any) -> Any:
+        if isinstance(values, dict):
+            return {key: swept(each) for key, each in values.items()}
+        return list(map(for_toml, values)) if isinstance(values, list) else values
+
+    return {
+        name: {key: (swept if name == "sweep" else for_toml)(value) for key, value in table.items()}
+        for name, table in tables.items()
+    }
+
+
 def _section(title: str, result: Result, page: Page) -> dict[str, Any]:
     versions = result.provenance.versions
     return {
@@ -47,7 +61,7 @@ def _section(title: str, result: Result, page: Page) -> dict[str, Any]:
         "page": page,
         "warnings": chief_warnings(result),
         "notes": result.summary.notes,
-        "settings": tomli_w.dumps(plain(result.repeating_settings)),
+        "settings": tomli_w.dumps(_for_toml(plain(result.repeating_settings))),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }
 

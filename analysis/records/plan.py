@@ -3,13 +3,14 @@
 Resuming and merging reuse the stored plan, so they need no solver and cannot drift from it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 
 from analysis.records.findings import Predicted
-from analysis.records.provenance import Provenance
+from analysis.records.fingerprint import Fingerprint
+from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array, Indices
 from kmc.estimators.rare import RareEvents
 from kmc.protocol import Baseline, History, Marks, checked_baseline
@@ -129,7 +130,7 @@ class Sampler:
 @dataclass(frozen=True, eq=False)
 class Plan:
     provenance: Provenance
-    fingerprint: str  # of the model
+    fingerprint: Fingerprint  # of the model
     seeds: tuple[int, ...]  # several after a merge
     history: History
     marks: Marks
@@ -170,6 +171,12 @@ class Plan:
     @property
     def sampled(self) -> int:
         return sum(map(len, self.marks)) - self.unsampled
+
+    def with_model_of(self, settings: Tables, fingerprint: Fingerprint) -> Self:
+        """The same plan, with a later record of its model. An older format held less of it."""
+        tables = self.provenance.settings | {"model": settings["model"]}
+        provenance = replace(self.provenance, settings=tables)
+        return replace(self, provenance=provenance, fingerprint=fingerprint)
 
     @property
     def event_size(self) -> float:

@@ -13,10 +13,11 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import fresh_seed, theory_of
 from analysis.experiment.run import execute
 from analysis.experiment.sameness import require_resumable
-from analysis.inputs.axes import Axes, spelled
+from analysis.inputs.axes import Axes
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted, Record, Summary
+from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
 from analysis.solvers.base import OutOfReach
@@ -25,6 +26,7 @@ from analysis.theory.hump import Hump, Theory
 from kmc.ensemble.blocks import point_seed
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
+from kmc.written import plainly
 
 MAX_CURVE_POINTS = 5_000_000
 
@@ -102,7 +104,7 @@ def _peak(
     if not any(solved):
         return None
     best = int(np.abs(solved).argmax())
-    peak = Peak(at=spelled(list(axes)[best]), K_max=solved[best], refined=False)
+    peak = Peak(at=plainly(list(axes)[best]), K_max=solved[best], refined=False)
     (key, values), *others = axes.values.items()
     if others or not 0 < best < len(points) - 1 or not all(map(_is_number, values)):
         return peak
@@ -165,7 +167,8 @@ def _result(study: Study, axes: Axes, runs: list[Digest], notes: list[str]) -> S
         warnings=warnings,
     )
     provenance = Provenance(study.name, study.settings())
-    return Sweep(provenance, summary.in_units(provenance.unit), arrays, study.fingerprint, partial)
+    summary = summary.in_units(provenance.unit)
+    return Sweep(provenance, summary, arrays, str(study.fingerprint), partial)
 
 
 def _axes(study: Study) -> Axes:
@@ -177,17 +180,22 @@ def _axes(study: Study) -> Axes:
         raise InputError(
             f"sweep points × output.points may be at most {MAX_CURVE_POINTS:,}; use fewer"
         )
+    spelled: dict[str, list[Any]] = {}
     for key, values in given.values.items():
+        if study.spelling(key) in spelled:
+            raise InputError(f"sweep.{key} is given twice; keep one")
+        spelled[study.spelling(key)] = study.swept_values(key, values)
         table, name, *way = split_key(study.spelling(key))
         if way:  # an entry that is not there would fail at every point
-            with_entry(study.settings()[table].get(name), way, values[0], key)
-    return replace(given, values={study.spelling(k): v for k, v in given.values.items()})
+            with_entry(study.value_of(table, name), way, values[0], key)
+    return replace(given, values=spelled)
 
 
 def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
     axes, (stored, notes) = _axes(study), journal.recall()
     if stored is not None:
-        require_resumable(stored.provenance.settings, stored.fingerprint, study, journal.name)
+        fingerprint = Fingerprint.read(stored.fingerprint)
+        require_resumable(stored.provenance.settings, fingerprint, study, journal.name)
     if study.ensemble.seed is None:
         study = study.replace({"ensemble.seed": stored.summary.seed if stored else fresh_seed()})
     with machine.interrupts.held():

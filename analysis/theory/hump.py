@@ -19,6 +19,7 @@ from analysis.theory.solution import (
     with_spread,
 )
 from kmc.errors import InputError, NeverCrosses
+from kmc.fields import as_it_stands
 from kmc.models.base import Model
 from kmc.models.levels import Levelled
 from kmc.models.solvable import Continuous
@@ -149,6 +150,7 @@ def _hump(
     observable: str | None,
     baseline: Baseline,
 ) -> Hump:
+    model = as_it_stands(model)
     temperatures, followed = jumps.temperatures, Quantities.of(model, observable).only_followed
     try:
         theory = Theory(model, temperatures, followed, baseline, jumps.waiting_time)

@@ -14,6 +14,7 @@ from analysis.theory.hump import GOOD_ENOUGH
 from analysis.theory.search import checked_times, root
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.fields import as_it_stands
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.solvable import Continuous
@@ -83,7 +84,7 @@ def modes(model: Model, T: float) -> Modes:
     """The modes that carry energy. Warns if stiffness makes them doubtful."""
     T, found = checked_temperature(T), []
     try:
-        solvers = ladder(model, [T])
+        solvers = ladder(as_it_stands(model), [T])
     except OutOfReach:
         solvers = []
     for solver in solvers:
@@ -118,6 +119,7 @@ def modes(model: Model, T: float) -> Modes:
 
 
 def _solver(model: Model, T: float) -> ChainSolver[Any]:
+    model = as_it_stands(model)
     model.validate_at([T])
     try:
         if not isinstance(model, Continuous | TwoLevelContinuum):

@@ -3,13 +3,18 @@
 import io
 import logging
 import operator
+import os
+import pickle
+import site
 import sys
+import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any
 
 from kmc.ensemble.blocks import Job, Share
@@ -178,24 +183,63 @@ class _Task:
             self._resend_job()
             self._future, self._retries = self._submit(), self._retries + 1
             raise TimeoutError from None
+        except ImportError as error:
+            raise ClusterTrouble(
+                f"a Dask worker lacks what the model imports ({error}); install that there"
+            ) from None
         if isinstance(blocks, str):
             _require_edition("a Dask worker that joined during the run", blocks)
         assert isinstance(blocks, list)
         return blocks
 
 
-def pickled(job: Job) -> bytes:
-    """Each model travels as its `portable` one."""
-    from cloudpickle import Pickler
+def _users_modules() -> list[ModuleType]:
+    """Those that were imported from outside this Python's installation, which workers may lack."""
+    paths = [*sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages()]
+    installed = tuple(os.path.realpath(path) + os.sep for path in paths)
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(module, ModuleType)
+        and name == vars(module).get("__name__")
+        and name.partition(".")[0] not in ("kmc", "analysis", "__main__")
+        and str(file := vars(module).get("__file__")).endswith(".py")
+        and not (
+            str(file).startswith(installed) or os.path.realpath(str(file)).startswith(installed)
+        )
+    ]
 
-    class Packer(Pickler):  # type: ignore[misc]
+
+def pickled(job: Job) -> bytes:
+    """Each model travels as its `portable` one. Where that is of a user's class, it takes along
+    what it needs from the user's other files, if they can be pickled."""
+    import cloudpickle
+
+    class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, thing: Any) -> Any:
             if Model in type(thing).__mro__ and (stand_in := thing.portable()) is not thing:
                 return operator.getitem, ([stand_in], 0)
+            if type(thing) is cached_property:  # in Python 3.11 it holds a lock
+                return cached_property, (thing.func,), (None, {"attrname": thing.attrname})
             return super().reducer_override(thing)
 
-    Packer(packed := io.BytesIO()).dump(job)
-    return packed.getvalue()
+    def packed() -> bytes:
+        Packer(file := io.BytesIO()).dump(job)
+        return file.getvalue()
+
+    already = cloudpickle.list_registry_pickle_by_value()
+    with ExitStack() as stack, suppress(Exception):
+        for module in _users_modules():
+            if module.__name__ not in already:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return packed()
+    try:
+        return packed()
+    except (pickle.PicklingError, TypeError) as error:
+        raise ClusterTrouble(
+            f"this model cannot be sent to Dask workers ({error}); run it without a scheduler"
+        ) from error
 
 
 class Cluster:

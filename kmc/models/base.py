@@ -14,13 +14,16 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
+from pydantic_core import PydanticSerializationError
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.fields import is_built_in
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import Stream
 from kmc.protocol import Course, History
 from kmc.recording.batches import Batch
+from kmc.written import written_fields
 
 # Products of two rates must stay finite.
 MAX_RATE = 1e150
@@ -162,7 +165,7 @@ class Model(ABC):
         owners = {
             name: c for c in reversed(type(self).__mro__) for name in names if name in vars(c)
         }
-        return [name for name, owner in owners.items() if not owner.__module__.startswith("kmc.")]
+        return [name for name, owner in owners.items() if not is_built_in(owner)]
 
     def require_equilibrium(self, T: float) -> None:
         """Refuses a temperature at which there is none."""
@@ -216,10 +219,32 @@ class Model(ABC):
         return np.zeros(1 + len(self.observable_names))
 
     def describe(self) -> dict[str, Any]:
-        """The [model] table of a run file."""
+        """The [model] table of a run file. That of a user's class has every field."""
+        if is_built_in(type(self)) or not isinstance(self, BaseModel):
+            return self._in_brief()
+        return {"kind": kind_of(type(self)), **written_fields(self)}
+
+    def _in_brief(self) -> dict[str, Any]:
+        """The table without what a built-in kind can leave unsaid. Stored fingerprints rest on it,
+        so it must not change."""
         own = self.model_dump(mode="json", exclude_none=True) if isinstance(self, BaseModel) else {}
-        return {"kind": self.kind, **own}
+        return {"kind": kind_of(type(self)), **own}
 
     def fingerprint(self, temperatures: list[float]) -> str:
-        """Equal for two models only if they are the same physics at these temperatures."""
-        return hashlib.sha256(json.dumps(self.describe(), sort_keys=True).encode()).hexdigest()
+        """Equal for two built-in models only if they are the same physics at these temperatures.
+        It does not see all that a user's class may define; `defining_numbers` does."""
+        try:
+            table = self._in_brief()
+        except PydanticSerializationError:  # a field holds an array, or a function
+            table = self.describe()
+        return hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()
+
+    def defining_numbers(self, temperatures: list[float]) -> list[Any]:
+        """All that the kernels, the solvers and the measures take from the model at these
+        temperatures, as arrays and plain values."""
+        return [self.fingerprint(temperatures)]
+
+
+def kind_of(cls: type) -> str:
+    """Its name in run files: by default the class's, in lower case."""
+    return str(getattr(cls, "kind", cls.__name__.lower()))

@@ -84,6 +84,12 @@ class Chain(Levelled):
             for T in sorted(temperatures)[-_CHECKED_TEMPERATURES:]:
                 self._require_balance(T)
 
+    def defining_numbers(self, temperatures: list[float]) -> list[Any]:
+        found = [list(self.state_names), self.observable_names, self.level_values, self.log_weights]
+        for rates in map(self._channels, temperatures):
+            found += [rates.indptr, rates.indices, rates.data]
+        return found
+
     def _require_balance(self, T: float) -> None:
         """The flow into each state must equal the flow out, with the weights that are claimed."""
         rates, p = self.rates(T), self.equilibrium(T)

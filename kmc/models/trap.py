@@ -1,8 +1,9 @@
 """Bouchaud's trap model."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -26,6 +27,8 @@ _DRAWN = ("size", "density", "width", "seed")
 class Trap(TrapSettings, Chain):
     """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance."""
 
+    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {"energies": _DRAWN}
+    _fields_read_by: ClassVar[tuple[str, ...]] = ("level_energies",)
     size: Whole = Field(default=200, description="the number of traps, or inf", ge=2, le=MAX_STATES)
     energies: Annotated[tuple[Number, ...], Field(min_length=2, max_length=MAX_STATES)] | None = (
         Field(
@@ -49,9 +52,9 @@ class Trap(TrapSettings, Chain):
             raise InputError(f"model.energies lists the traps, so remove model.{drawn[0]}")
         return self
 
-    def describe(self) -> dict[str, Any]:
+    def _in_brief(self) -> dict[str, Any]:
         unused = _DRAWN if self.energies else ()
-        return {key: value for key, value in super().describe().items() if key not in unused}
+        return {key: value for key, value in super()._in_brief().items() if key not in unused}
 
     @cached_property
     def level_energies(self) -> Array:

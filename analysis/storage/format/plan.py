@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.records.findings import Predicted
+from analysis.records.fingerprint import Fingerprint
 from analysis.records.plain import to_json
 from analysis.records.plan import (
     Autocorrelation,
@@ -167,7 +168,7 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
 def write_plan(draft: Draft, plan: Plan) -> None:
     theories = {"exact": plan.exact, "linear": plan.linear}
     draft.attrs |= {
-        "fingerprint": plan.fingerprint,
+        "fingerprint": str(plan.fingerprint),
         "seeds": to_json(plan.seeds),
         "T0": as_given(plan.history.T0 or np.nan),
         "scale": plan.scale,
@@ -231,7 +232,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
     observed = "observable" in stored.dims
     return Plan(
         provenance=provenance,
-        fingerprint=attrs["fingerprint"],
+        fingerprint=Fingerprint.read(attrs["fingerprint"]),
         seeds=tuple(parsed(stored, "seeds")),
         history=history,
         marks=_read_marks(stored, "mark"),

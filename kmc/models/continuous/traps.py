@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 from scipy.special import softmax
 
 from kmc.arrays import Array, Indices
@@ -51,8 +51,15 @@ class EndlessTraps(TrapSettings, Levelled):
     lanes: ClassVar[int] = LANES
     alpha: Positive = Field(default=1.0, le=1e20)
 
-    def describe(self) -> dict[str, Any]:
-        table = {key: value for key, value in super().describe().items() if key != "seed"}
+    @field_validator("size")
+    @classmethod
+    def _endless(cls, size: Any) -> Any:
+        if str(size).lower() != "inf":
+            raise ValueError("this model is the density itself; build a kmc.Trap of that size")
+        return size
+
+    def _in_brief(self) -> dict[str, Any]:
+        table = {key: value for key, value in super()._in_brief().items() if key != "seed"}
         return table | {"size": "inf"}
 
     def cautions(self) -> list[str]:

@@ -78,9 +78,9 @@ class _Constrained(Lattice):
     def portable(self) -> Model:
         return self if self._is_never_empty else super().portable()
 
-    def describe(self) -> dict[str, Any]:
+    def _in_brief(self) -> dict[str, Any]:
         """As before they had an `alpha`, so that their runs resume."""
-        return {key: v for key, v in super().describe().items() if (key, v) != ("alpha", 1)}
+        return {key: v for key, v in super()._in_brief().items() if (key, v) != ("alpha", 1)}
 
     def fingerprint(self, temperatures: list[float]) -> str:
         """Likewise as before they had a table."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.fields import is_built_in
 from kmc.models.base import Model
 from kmc.models.rules.answers import Move, tabulated_quantity
 from kmc.models.rules.equilibrium import TableLattice
@@ -19,7 +20,7 @@ from kmc.models.rules.tables import Offset, Table
 from kmc.models.rules.tabulated import Tabulated, checked_values, tabulate
 
 RULE = ("values", "energy", "proposals")  # the members that make one
-_OPEN_TO_SUBCLASSES = {*RULE, "kind", "model_config", "describe", "cautions"}
+_OPEN_TO_SUBCLASSES = {*RULE, "kind", "model_config", "describe", "cautions", "model_copy", "copy"}
 
 
 class Lattice(TableLattice):
@@ -38,8 +39,6 @@ class Lattice(TableLattice):
         super().__pydantic_init_subclass__(**options)
         if "kind" not in vars(cls) and vars(cls).keys() & set(RULE):
             cls.kind = cls.__name__.lower()
-        for name in sorted(cls.model_fields.keys() & set(dir(Lattice)) - {"values"}):
-            raise InputError(f"{cls.__name__} cannot have a field named {name}; rename it")
 
     def energy(self, at: Surroundings) -> float:
         """This site's share of the energy. `at[dx, dy]` is the value of the site so far from it,
@@ -95,7 +94,7 @@ class Lattice(TableLattice):
         return self._own_quantities.get(name)
 
     def validate_at(self, temperatures: list[float]) -> None:
-        ours = (base for base in Lattice.__mro__ if base.__module__.startswith("kmc."))
+        ours = filter(is_built_in, Lattice.__mro__)
         members = {name for base in ours for name in vars(base) if name[0] != "_"}
         for name in self.redefined(*sorted(members - _OPEN_TO_SUBCLASSES))[:1]:
             raise InputError(
@@ -103,6 +102,9 @@ class Lattice(TableLattice):
                 "rename it, and give the model in energy and proposals"
             )
         super().validate_at(temperatures)
+
+    def defining_numbers(self, temperatures: list[float]) -> list[Any]:
+        return [*super().defining_numbers(temperatures), self._table.digest]
 
     def portable(self) -> Model:
         return self._like(self.tabulated)

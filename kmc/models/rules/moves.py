@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc.arrays import Array, Indices
+from kmc.models.digests import rounded_bytes
 from kmc.models.rules.answers import Proposals, Shifts
 from kmc.models.rules.tables import Offset, Table, Torus, all_offsets, with_ties
 
@@ -80,14 +81,13 @@ class MoveTable:
 
     @cached_property
     def digest(self) -> str:
-        """Of its contents. Numbers are rounded, since exp differs between CPUs in its last bit."""
+        """Of its contents."""
         tables = [self.energy, *(channel.moves for channel in self.channels)]
         sites = [table.offsets for table in tables], [channel.changed for channel in self.channels]
         digest = hashlib.sha256(repr((len(self.names), sites)).encode())
         columns = self.rates, self.barriers, self.rises, self.after
         for array in (*(table.entries for table in tables), *columns):
-            fraction, exponent = np.frexp(np.ravel(array))
-            digest.update(np.ldexp(np.rint(fraction * 2**30) + 0.0, exponent).astype("<f8"))
+            digest.update(rounded_bytes(array))
         return digest.hexdigest()
 
 

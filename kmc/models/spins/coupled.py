@@ -76,7 +76,7 @@ class Coupled(SpinSystem):
         sizes = np.abs(self.fixed_couplings)
         return float(sizes[0]) if (sizes == sizes[0]).all() else None
 
-    def draw_couplings(self, source: np.random.Generator, count: int) -> Array:
+    def draw_couplings(self, source: Any, count: int) -> Array:
         """[trajectory, bond], where they are not fixed."""
         raise NotImplementedError
 
@@ -124,6 +124,14 @@ class Coupled(SpinSystem):
         couplings = self.fixed_couplings
         squares = self.geometry.bonds if couplings is None else (couplings**2).sum()
         return math.sqrt((2 * squares + self.fields @ self.fields) / self.sites)
+
+    def defining_numbers(self, temperatures: list[float]) -> list[Any]:
+        """Couplings that each trajectory draws are known by one draw."""
+        couplings = self.fixed_couplings
+        if couplings is None:
+            couplings = self.draw_couplings(np.random.RandomState(0), 1)  # its stream is frozen
+        bonds = self.geometry.tails, self.geometry.heads, couplings
+        return [*super().defining_numbers(temperatures), *bonds, self.fields]
 
     # The definition.
 

@@ -84,8 +84,6 @@ class SpinSystem(Settings, Levelled):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        if not 1 <= self.dimension <= 3:  # a subclass may have declared the field anew
-            raise InputError(f"model.dimension = {self.dimension} is not allowed; use 1, 2 or 3")
         if self.size < 3:
             raise InputError(
                 f"model.size = {self.size} is not allowed: on a periodic lattice a side below 3 "
@@ -106,11 +104,14 @@ class SpinSystem(Settings, Levelled):
                 "spins would not follow; write the model as a kmc.Lattice, or a kmc.Chain"
             )
 
-    def describe(self) -> dict[str, Any]:
+    def _in_brief(self) -> dict[str, Any]:
         """A ring is described as it was before there were lattices, so that its runs resume."""
-        table, usual = super().describe(), {"dimension": 1, "rule": "glauber"}
+        table, usual = super()._in_brief(), {"dimension": 1, "rule": "glauber"}
         old = type(self).model_fields["dimension"].default == 1
         return {key: value for key, value in table.items() if not (old and usual.get(key) == value)}
+
+    def defining_numbers(self, temperatures: list[float]) -> list[Any]:
+        return [self.size, self.dimension, self.rule, float(self.alpha), self.spin_values]
 
     @property
     def sites(self) -> int:

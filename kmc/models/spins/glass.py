@@ -1,6 +1,7 @@
 """The Edwards–Anderson spin glass, and Ising spins on a graph of the user's."""
 
 import hashlib
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -149,10 +150,18 @@ class _OnGraph(SpinGlass):
     def strength(self) -> float | None:
         return super(SpinGlass, self).strength
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """It keeps the graph, which is no field."""
+        for key in (update or {}).keys() - {"field", "rule", "alpha"}:
+            raise InputError(f"model.{key} is not a setting of spins on a graph; make another")
+        copied = super().model_copy(update=update, deep=deep)
+        copied._geometry, copied._J, copied._own_fields = self._geometry, self._J, self._own_fields
+        return copied
+
     def __repr__(self) -> str:
         return f"<SpinGlass of {self.sites} spins and {self.geometry.bonds} bonds, {self.rule}>"
 
-    def describe(self) -> dict[str, Any]:
+    def _in_brief(self) -> dict[str, Any]:
         return {
             "kind": self.kind,
             "from_python": True,

@@ -31,6 +31,8 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
     @classmethod
     def _spread(cls, given: Any, field: ValidationInfo) -> Any:
         key = str(field.field_name)
+        if isinstance(given, Density):
+            return given
         if not isinstance(given, Mapping):
             return getattr(TwoLevelSettings(**{key: given}), key)
         try:
@@ -59,8 +61,8 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
         gaps, weights = self._gaps.cells()
         return Disorder(self.alpha, 2 * self.gamma, self._barriers, gaps, weights, 1 + 0 * gaps)
 
-    def describe(self) -> dict[str, Any]:
-        return self.without_unused(super().describe())
+    def _in_brief(self) -> dict[str, Any]:
+        return self.without_unused(super()._in_brief())
 
     def cautions(self) -> list[str]:
         return [

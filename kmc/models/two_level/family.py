@@ -27,6 +27,7 @@ def excited_shift(epsilon: Any, T_a: float, T_b: float) -> Any:
 
 class TwoLevelSettings(Settings):
     table: ClassVar[str] = "model"
+    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {"barriers": ("v_minus", "v_plus")}
     v_minus: NonNegative = Field(default=3.0, description="the low barrier")
     v_plus: NonNegative = Field(default=7.0, description="the high barrier")
     barriers: (

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
     as in {"barrier": [...], "gap": [...]}; "prefactor", "weight" and observables are optional.
     """
 
+    _fields_read_by: ClassVar[tuple[str, ...]] = ("level_energies", "transitions")
+
     def __new__(cls, /, **given: Any) -> Any:
         """With a density or with defects, the model has no list of states."""
         for key in (key for key in given if cls is TLS and key.strip().lower() == "defects"):
@@ -45,8 +47,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         """A subclass that changes the model is solved and simulated as any other chain."""
         return not self.redefined(*DEFINITION, "observables")
 
-    def describe(self) -> dict[str, Any]:
-        return self.without_unused(super().describe())
+    def _in_brief(self) -> dict[str, Any]:
+        return self.without_unused(super()._in_brief())
 
     @property
     def disorder(self) -> Disorder | None:
