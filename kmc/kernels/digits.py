@@ -52,12 +52,24 @@ def _digit(digits: Digits, place: int, column: int) -> Any:
 
 @inline
 def _compare(
-    ones: Any, open_: Integers, below: Integers, words: Words
+    digit: int, ones: Any, open_: Integers, below: Integers, words: Words
 ) -> tuple[Integers, Integers, Words]:
-    """One digit. `ones` is where the chance has a 1, and a random bit says "differs here"."""
-    differs, words = advance(words)
+    """One digit. `ones` is where the chance has a 1, and a random bit says "differs here".
+
+    After the blind digits, a lane whose bits are all decided leaves its generator alone. So its
+    stream does not depend on how many lanes the CPU takes at a time.
+    """
+    differs, after = advance(words)
+    if digit >= _BLIND:
+        is_open = 0 - ((open_ | (0 - open_)) >> 63)  # every bit, if any is set
+        after = (
+            choose(is_open, after[0], words[0]),
+            choose(is_open, after[1], words[1]),
+            choose(is_open, after[2], words[2]),
+            choose(is_open, after[3], words[3]),
+        )
     decided = open_ & differs
-    return open_ ^ decided, below | (decided & ones), words
+    return open_ ^ decided, below | (decided & ones), after
 
 
 @inline
@@ -70,7 +82,7 @@ def with_chance(digits: Digits, open_: Integers, stream: Stream, lane: int) -> I
     """Each of the `open_` bits, with the first class's chance. They fill `part()` lanes."""
     below, digit, words = open_ & 0, 0, read_part(stream, lane)
     while _goes_on(digit, open_):
-        open_, below, words = _compare(_digit(digits, digit, 0), open_, below, words)
+        open_, below, words = _compare(digit, _digit(digits, digit, 0), open_, below, words)
         digit += 1
     write_words(stream, words, lane)
     return below
@@ -91,7 +103,8 @@ def with_chances(
     """Likewise, with the chance of each bit's class, which is 2·upper + odd."""
     below, digit, words = open_ & 0, 0, read_part(stream, lane)
     while _goes_on(digit, open_):
-        open_, below, words = _compare(_ones(digits, digit, 0, odd, upper), open_, below, words)
+        ones = _ones(digits, digit, 0, odd, upper)
+        open_, below, words = _compare(digit, ones, open_, below, words)
         digit += 1
     write_words(stream, words, lane)
     return below
@@ -114,7 +127,7 @@ def with_many_chances(
         for index in range(len(later) // LANES):
             theirs = _ones(digits, digit, FAMILY * (index + 1), odd, upper)
             ones = choose(load_part(later, index * LANES + lane), theirs, ones)
-        open_, below, words = _compare(ones, open_, below, words)
+        open_, below, words = _compare(digit, ones, open_, below, words)
         digit += 1
     write_words(stream, words, lane)
     return below

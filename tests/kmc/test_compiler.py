@@ -29,16 +29,16 @@ for barriers in ([3, 7], [3, 5, 7]):  # tables in registers, and gathered from m
 """
 
 
-def has_avx2():
+def has(feature):
     from llvmlite.binding import get_host_cpu_features
 
-    return get_host_cpu_features().get("avx2", False)
+    return get_host_cpu_features().get(feature, False)
 
 
 @pytest.mark.parametrize(
     "target",
     [
-        pytest.param(AVX2, marks=pytest.mark.skipif(not has_avx2(), reason="the CPU lacks AVX2")),
+        pytest.param(AVX2, marks=pytest.mark.skipif(not has("avx2"), reason="the CPU lacks AVX2")),
         {"NUMBA_CPU_NAME": "generic"},
     ],
     ids=["avx2", "generic"],
@@ -97,3 +97,24 @@ def test_the_cache_is_not_used_after_a_change(change, tmp_path, monkeypatch):
             (tmp_path / change).write_text("ZERO = 1e-10")
         after = file_name()
     assert (file_name() != after, before != after) == (True, True)
+
+
+BUNDLES = """
+import kmc
+from tests.helpers import make_job, tally_of
+
+for model in (kmc.Ising(size=6, dimension=2), kmc.East(size=20), kmc.Ising(size=6, field=0.3)):
+    job = make_job(model, [(1.5, 5)], [[1, 5]], T0=float("inf"), estimator="multispin")
+    print(*tally_of(job, 8192).mean[0].round(10))
+"""
+
+
+@pytest.mark.survey
+@pytest.mark.skipif(not has("avx2"), reason="the CPU lacks AVX2")
+def test_bundles_give_the_same_samples_however_wide_the_cpu_is():
+    """A CPU with AVX-512 takes twice as many lanes at a time as one with AVX2."""
+    targets = AVX2, {} if has("avx512f") else {"NUMBA_CPU_NAME": "generic"}
+    command, more = [sys.executable, "-c", BUNDLES], {"PYTHONPATH": str(ROOT)}
+    narrow, other = (subprocess.check_output(command, env=os.environ | more | t) for t in targets)
+    assert len(narrow.split()) == 6
+    assert narrow == other
