@@ -66,9 +66,9 @@ def _noise(source, kind, phi):
     return noise
 
 
-def random_case(seed):
+def random_case(seed, noises=(5e-4, 0.02)):
     """Each end is nearly whole, or has up to 35% of the fall cut off, with any steps that lie
-    there."""
+    there. The noise lies between those two shares of the fall."""
     source, kind = np.random.default_rng([20, seed]), KINDS[seed % len(KINDS)]
     steps, shares = _relaxation(source, kind)
 
@@ -83,7 +83,7 @@ def random_case(seed):
     spaced = np.geomspace if spacing == "logarithmic" else np.linspace
     t = spaced(time_of(phi, 1 - early), time_of(phi, late), count)
     noise_kind = str(source.choice(NOISES, p=[0.6, 0.2, 0.2]))
-    noise = 10 ** source.uniform(-3.3, np.log10(0.02)) * _noise(source, noise_kind, phi(t))
+    noise = 10 ** source.uniform(*np.log10(noises)) * _noise(source, noise_kind, phi(t))
     scale, unit = source.choice([-1, 1]) * 10 ** source.uniform(-4, 4), 10 ** source.uniform(-6, 6)
     final, x = scale * source.choice([0, 1, 1000]) * source.normal(), source.uniform(0.3, 0.7)
     t_w, K_max = true_hump(phi, x)

@@ -174,6 +174,10 @@ def _one_for_each_column(line: str, separator: str, row: str, width: int) -> lis
     return None
 
 
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
 def _headings(
     lines: list[str], separator: str, row: str, width: int
 ) -> tuple[list[str], list[str]]:
@@ -181,7 +185,11 @@ def _headings(
     each = (_one_for_each_column(line, separator, row, width) for line in lines[-_HEADING_LINES:])
     found = list(filter(None, each))
     if len(found) > 1 and _are_units(found[-1]):
-        names, units = found[-2:]
+        # A heading may run on into a further line, whose other cells are then empty.
+        *above, units = found
+        while len(above) > 1 and _filled(above[-1]) <= _filled(above[-2]) / 2:
+            above.pop()
+        names = above[-1]
         if not any(map(is_number, names)) and not any(re.match(r"\w.*[(\[]", c) for c in units):
             return names, units
     return (found[-1] if found else [""] * width), [""] * width

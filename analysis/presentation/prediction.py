@@ -103,7 +103,8 @@ def _named(column: Column) -> str:
 def _sentences(found: PredictionSummary) -> Iterator[str]:
     best, unit = found.nonlinear or found.linear, f" {_time_unit(found)}".rstrip()
     if best.s_k is None:
-        yield "A single exponential gives no hump."
+        wait = measured(best.t_w, best.t_w_error)
+        yield f"A single exponential gives no hump, after a wait of t_w = {wait}{unit}."
     else:
         wait, place, height = map(measured, best.values, best.errors)
         method = "Reduced time" if found.nonlinear else "Linear response"
@@ -111,7 +112,7 @@ def _sentences(found: PredictionSummary) -> Iterator[str]:
             f"{method} predicts a hump of K_max = {height} at s = {place}{unit}, after a wait of "
             f"t_w = {wait}{unit}."
         )
-    if size := found.height:
+    if (size := found.height) and best.s_k is not None:
         amount = f"{measured(size.value, size.error)} {size.unit}".rstrip()
         yield f"If the curve follows a jump from T0 to T, the peak is {amount} from equilibrium."
     yield found.assumption

@@ -79,6 +79,8 @@ def test_noisy_predictions_know_their_uncertainty():
 )
 def test_other_curves_are_normalised(offset, scale):
     values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
+    np.testing.assert_allclose(values, KWW, rtol=0.01)
+    assert (errors < 0.05 * values).all()
     assert (np.abs(values - KWW) < 2 * errors).all()
     assert (np.abs(values - np.multiply(1.3, KWW)) > 2 * errors).all()
     assert "normalised" in warnings
@@ -164,9 +166,11 @@ def test_the_curve_of_a_solved_model(model):
     assert consistent(found["t_w"], found["t_w_error"], truth.t_w)
     assert consistent(found["K_max"], found["K_max_error"], truth.K_max)
     assert not consistent(found["t_w"], found["t_w_error"], 2 * truth.t_w)
+    assert found["t_w_error"] < 0.1 * truth.t_w
     ends = {"initial": 5, "final": 3}
     known = analysis.summary(analysis.predict(**jumps, data=(t, 3 + 2 * phi.phi(t)), **ends))
     assert consistent(known["linear"]["t_w"], known["linear"]["t_w_error"], truth.t_w)
+    assert known["linear"]["t_w"] == pytest.approx(truth.t_w, rel=1e-3)
     assert known["linear"]["t_w_error"] < 0.01 * truth.t_w
 
 
@@ -182,11 +186,52 @@ def test_a_small_slow_tail_beside_a_sharp_line():
     assert not warnings
 
 
-def test_one_exponential_gives_no_false_hump():
-    values, errors, warnings = predicted(data=(TIMES, 5 - 3 * np.exp(-TIMES)))
-    assert consistent(values[0], errors[0], np.log(2))
-    assert values[2] < 0.005
+@pytest.mark.parametrize("more", [{}, {"activation": 2}])
+def test_one_exponential_gives_no_false_hump(more):
+    result = analysis.predict(**HALF, data=(TIMES, 5 - 3 * np.exp(-TIMES)), **more, out="a")
+    found = analysis.summary(result)
+    linear, warnings = found["linear"], " ".join(found["warnings"])
+    assert consistent(linear["t_w"], linear["t_w_error"], np.log(2))
+    assert (linear["K_max"], linear["s_k"], result.linear.any()) == (0, None, False)
+    assert not more or found["nonlinear"]["s_k"] is None
+    assert "There is no hump" in warnings
     assert "miss the data" not in warnings
+
+
+@pytest.mark.survey
+def test_noise_seldom_makes_a_hump_and_seldom_hides_one():
+    t = np.geomspace(0.01, 10, 50)
+
+    def share_with_a_hump(beta, seeds):
+        noises = (np.random.default_rng([24, seed]).normal(0, 0.02, 50) for seed in range(seeds))
+        curves = ((t, np.exp(-(t**beta)) + noise) for noise in noises)
+        return np.mean([predicted(data=data, initial=1, final=0)[0][2] > 0 for data in curves])
+
+    print("humps in noisy exponentials:", false_alarms := share_with_a_hump(1, 100))
+    assert false_alarms <= 0.15
+    assert share_with_a_hump(0.8, 20) >= 0.9
+
+
+def relative_miss_and_error(beta, noise):
+    t = np.geomspace(1e-4, 100, 80)
+    data = t, np.exp(-(t**beta)) + np.random.default_rng(1).normal(0, noise, len(t))
+    (t_w, *_), (error, *_), _ = predicted(data=data)
+    truth = np.log(2) ** (1 / beta)
+    return abs(t_w / truth - 1), error / truth
+
+
+def test_a_whole_curve_without_noise_is_sharp():
+    miss, error = relative_miss_and_error(0.5, 0)
+    assert miss < min(0.005, 2 * error)
+    assert error < 0.01
+
+
+@pytest.mark.survey
+@pytest.mark.parametrize("beta", [0.3, 0.5, 0.8])
+def test_errors_shrink_with_the_noise(beta):
+    misses, errors = np.transpose([relative_miss_and_error(beta, size) for size in (0, 2e-4, 5e-3)])
+    assert (np.diff(errors) > 0).all()
+    assert (misses < 3 * errors).all()
 
 
 def test_a_curve_from_one_to_zero_gives_what_it_gave():
@@ -338,7 +383,7 @@ def misses_in_errors(case):
 @pytest.mark.survey
 def test_many_curves():
     """Every curve counts, also those with a step that lies outside the data."""
-    cases = [random_case(seed) for seed in range(600)]
+    cases = [random_case(seed) for seed in range(24_000, 24_600)]
     answered = [(case, *found) for case in cases if (found := misses_in_errors(case))]
 
     def describe(name, belongs):
@@ -358,3 +403,16 @@ def test_many_curves():
         assert share > 0.5, name
         assert (cover >= 0.9).all(), name
         assert (with_a_quarter_of_the_errors < 0.9).all(), name
+
+
+@pytest.mark.survey
+def test_many_precise_curves():
+    """Their errors are the smallest, so a hidden step is missed by the most."""
+    cases = [random_case(seed, noises=(1e-6, 5e-4)) for seed in range(25_000, 25_200)]
+    answered = [(case, found[0]) for case in cases if (found := misses_in_errors(case))]
+    for least_shown in (0, 0.95):
+        misses = np.array([miss for case, miss in answered if case.shown >= least_shown])
+        print(least_shown, len(misses), cover := (misses < 1.96).mean(axis=0))
+        assert len(misses) > 50
+        assert (cover >= 0.9).all()
+        assert ((misses < 1.96 / 4).mean(axis=0) < 0.9).all()

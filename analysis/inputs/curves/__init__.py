@@ -11,19 +11,22 @@ from analysis.inputs.curves.columns import Column, Label, time_and_value
 from analysis.inputs.curves.runs import (
     MIN_ROWS,
     Lines,
+    PickLines,
     require_one_run,
     require_one_table,
     run_starts,
     turning_row,
     within,
 )
-from analysis.inputs.table import HEAD, Text, read_lines, table_in
+from analysis.inputs.curves.strays import Rows, lies_on_a_decay, stray_rows
+from analysis.inputs.table import HEAD, Table, Text, read_lines, table_in
 from kmc.arrays import Array
 from kmc.errors import InputError
 
 __all__ = ["MAX_ROWS", "MIN_ROWS", "Curve", "curve_of", "read_curve"]
 
 MAX_ROWS = 100_000
+_MOST_NAMED, _MOST_OFFERS, _TRIED_STARTS = 10, 8, 40
 _LATE_START = 20  # first steps: a stretch that starts later than this may not count from its jump
 
 
@@ -34,18 +37,45 @@ class Curve(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+def _strays_and_turn(t: Array, values: Array) -> tuple[Rows, int | None]:
+    """The rows that no decay explains, and the row at which the others turn back, if they do. A
+    rise at the very start is a loading, and no stray."""
+    strays, turn = stray_rows(t, values), turning_row(t, values)
+    if turn is not None and strays[t.argmin()]:
+        return np.zeros_like(strays), turn
+    kept = np.flatnonzero(~strays)
+    turn = turning_row(t[kept], values[kept])
+    return strays, None if turn is None else int(kept[turn])
+
+
+def _left_out(places: list[str], values: Array) -> list[str]:
+    """A warning that names the strays."""
+    if not places:
+        return []
+    named = [f"{place} ({value:g})" for place, value in zip(places, values, strict=True)]
+    more = f" and {len(named) - _MOST_NAMED} more" if named[_MOST_NAMED:] else ""
+    return [
+        f"No decay that fits the other readings comes near {', '.join(named[:_MOST_NAMED])}{more}. "
+        f"{'They were' if named[1:] else 'It was'} left out."
+    ]
+
+
 def curve_of(t: Array, values: Array) -> Curve:
     """From arrays, which are checked as a file's columns are."""
     if t.shape != values.shape or t.ndim != 1 or not np.isfinite([t, values]).all() or any(t < 0):
         raise InputError(
             "times and values must be equally many finite numbers, with no time below 0"
         )
-    if len(t) >= MIN_ROWS and (turn := turning_row(t, values)) is not None:
+    if not MIN_ROWS <= len(t) <= MAX_ROWS:
+        return Curve(t, values)
+    strays, turn = _strays_and_turn(t, values)
+    if turn is not None:
         raise InputError(
             f"the values turn back at t = {t[turn]:g}, and a relaxation does not. If the decay "
             "starts there, drop the earlier points and count time from it"
         )
-    return Curve(t, values)
+    warnings = _left_out([f"index {row}" for row in np.flatnonzero(strays)], values[strays])
+    return Curve(t[~strays], values[~strays], warnings=tuple(warnings))
 
 
 def _times(column: Column) -> tuple[Array, list[str]]:
@@ -96,6 +126,25 @@ def _from_the_jump(
     return times, [late] * bool(first > _LATE_START * (second - first) > 0)
 
 
+def _start_of_the_decay(t: Array, values: Array, turn: int) -> int:
+    """The first row from a turn on, after which the values lie on a decay. A sample may ring for a
+    while after it is loaded. If there is no such row, the turn itself."""
+    order = t.argsort(kind="stable")
+    later = order[t[order] >= t[turn]]
+    skipped = np.unique(np.geomspace(1, max(len(later) - MIN_ROWS, 1), _TRIED_STARTS).astype(int))
+    for rows in (later[count - 1 :] for count in skipped):
+        if turning_row(t[rows], values[rows]) is None and lies_on_a_decay(t[rows], values[rows]):
+            return int(rows[0])
+    return turn
+
+
+def _refusal_of_a_turn(table: Table, t: Array, values: Array, turn: int) -> PickLines:
+    ends = table.lines[_start_of_the_decay(t, values, turn)], table.lines[t.argmax()]
+    cause = table.error(turn, "the values turn back here, and a relaxation does not")
+    advice = "To read from where the decay starts, give --lines {}"
+    return PickLines(str(cause), advice, Lines(min(ends), max(ends)))
+
+
 def read_curve(
     path: Path,
     time: str | int | None = None,
@@ -104,6 +153,26 @@ def read_curve(
 ) -> Curve:
     """`time` and `value` name columns, or count them from 1. `lines` picks a part of the file."""
     picked, whole = None if lines is None else Lines.of(lines), read_lines(path)
+    try:
+        return _curve_in(whole, time, value, picked)
+    except PickLines as refusal:
+        first = latest = refusal
+    for _ in range(_MOST_OFFERS):  # lines are offered only once they have been read
+        try:
+            _curve_in(whole, time, value, latest.lines)
+        except PickLines as further:
+            latest = further
+        except InputError as obstacle:
+            raise InputError(f"{first.cause}. In lines {latest.lines}: {obstacle}") from None
+        else:
+            raise InputError(f"{first.cause}. {first.advice.format(latest.lines)}")
+    raise InputError(f"{first.cause}. No stretch of it was found that only decays")
+
+
+def _curve_in(
+    whole: Text, time: str | int | None, value: str | int | None, picked: Lines | None
+) -> Curve:
+    path = whole.path
     text = within(whole, picked) if picked else whole
     require_one_table(text._replace(lines=text.lines[: MAX_ROWS + HEAD]))
     table = table_in(text, max_rows=MAX_ROWS, remarks=True)
@@ -115,12 +184,11 @@ def read_curve(
     t, y = time_and_value(table, time, value)
     (times, warnings), values = _times(t), table.numbers(y.index)
     warnings = table.warnings + warnings + require_one_run(table, times, values)
-    if (turn := turning_row(times, values)) is not None:
-        raise table.error(
-            turn,
-            "the values turn back here, and a relaxation does not. If this is where the decay "
-            f"starts, give --lines {Lines(table.lines[turn], table.lines[times.argmax()])}",
-        )
+    strays, turn = _strays_and_turn(times, values)
+    if turn is not None:
+        raise _refusal_of_a_turn(table, times, values, turn)
+    places = [f"line {table.lines[row]}" for row in np.flatnonzero(strays)]
+    warnings += _left_out(places, values[strays])
     if picked:
         loading = _end_of_loading(whole, picked, t, y)
         times, said = _from_the_jump(times, loading, table.lines[0])
@@ -134,4 +202,4 @@ def read_curve(
             f"Column {y} seems to hold logarithms, and was fitted as it is. The prediction needs "
             "the quantity that responds linearly."
         )
-    return Curve(times, values, (t.label, label), tuple(warnings))
+    return Curve(times[~strays], values[~strays], (t.label, label), tuple(warnings))

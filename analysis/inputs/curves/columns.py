@@ -147,7 +147,9 @@ class Column:
         return False
 
     def _along(self, time: "Column") -> tuple[Array, Array]:
+        """The times in order, and its values there. Of several runs, only the first."""
         order = np.flatnonzero(np.isfinite(time.numbers + self.numbers))
+        order, *_ = np.split(order, run_starts(time.numbers[order])[1:])
         order = order[time.numbers[order].argsort()]
         return time.numbers[order], self.numbers[order]
 
@@ -155,6 +157,11 @@ class Column:
         """By more than it scatters, or for all that can be read of it."""
         _, values = self._along(time)
         return len(values) < 3 or bool(np.var(values - values[0]) > np.var(np.diff(values)))
+
+    def labels_runs_of(self, time: "Column") -> bool:
+        """Whether it stays the same within each run."""
+        runs = np.split(np.array(self.table.text(self.index)), run_starts(time.numbers)[1:])
+        return all((cells == cells[0]).all() for cells in runs)
 
     def slows_with(self, time: "Column") -> bool:
         t, values = self._along(time)
@@ -247,6 +254,7 @@ def time_and_value(
             others,
             lambda c: not (c.names_time and (c.rises or c.is_regular)),
             lambda c: not c.is_aside,
+            lambda c: not c.labels_runs_of(t),
             lambda c: c.changes_with(t),
             lambda c: c.is_function,
         )

@@ -47,6 +47,14 @@ class Lines(NamedTuple):
         return f"{self.first}:{self.last}"
 
 
+class PickLines(InputError):
+    """A refusal that some lines of the file may get round. `advice` has {} where they go."""
+
+    def __init__(self, cause: str, advice: str, lines: Lines) -> None:
+        super().__init__(f"{cause}. {advice.format(lines)}")
+        self.cause, self.advice, self.lines = cause, advice, lines
+
+
 def within(text: Text, lines: Lines) -> Text:
     """Those lines, and whatever above them may be their headings."""
     chosen = [line for line in text.lines if lines.first <= line[0] <= lines.last]
@@ -65,12 +73,12 @@ def within(text: Text, lines: Lines) -> Text:
     return text._replace(lines=above[-HEAD // 10 :] + chosen)
 
 
-def _several(path: Path, what: str, parts: list[tuple[Lines, str]]) -> InputError:
+def _several(path: Path, what: str, parts: list[tuple[Lines, str]]) -> PickLines:
     listed = [f"lines {lines}{name and f' ({name})'}" for lines, name in parts[:_MOST_LISTED]]
-    return InputError(
-        f"{path} holds {len(parts)} {what}: {', '.join(listed)}"
-        f"{', ...' * (len(parts) > _MOST_LISTED)}. Pick one, as with --lines {parts[0][0]}"
-    )
+    if len(parts) > _MOST_LISTED:
+        listed.append("...")
+    cause = f"{path} holds {len(parts)} {what}: {', '.join(listed)}"
+    return PickLines(cause, "Pick one, as with --lines {}", parts[0][0])
 
 
 def require_one_table(text: Text) -> None:
@@ -80,7 +88,8 @@ def require_one_table(text: Text) -> None:
 
     def continues(row: tuple[int, list[str]]) -> bool:
         cells = row[1]
-        return bool(row_width(cells)) or could_be_row(cells, layout.numeric)
+        is_title = cells[0].endswith(":")  # which may have numbers, as "Block and rows: 2 30" does
+        return could_be_row(cells, layout.numeric) or bool(row_width(cells) and not is_title)
 
     rows = [row for row in rows if row[1] not in (layout.headings, layout.units)]
     tables, title = [], ""

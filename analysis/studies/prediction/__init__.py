@@ -63,9 +63,11 @@ def _in_real_time(found: PredictedHump, clock: ReducedTime, warnings: list[str])
     t_w, s_k = own[1].tolist()
     changes = {"t_w": t_w, "s_k": s_k if linear.s_k else linear.s_k}
     if found.replicas:
-        before, after = spread(np.array(list(map(times, found.replicas))) - own)
-        errors = np.array(linear.errors[:2], float) * after / np.where(before > 0, before, np.nan)
-        changes |= dict(zip(("t_w_error", "s_k_error"), errors.tolist(), strict=True))
+        names = ("t_w_error", "s_k_error") if linear.s_k else ("t_w_error",)
+        deviations = np.array(list(map(times, found.replicas))) - own
+        before, after = spread(deviations[..., : len(names)])
+        errors = np.array(linear.errors[: len(names)]) * after / np.where(before, before, np.nan)
+        changes |= dict(zip(names, errors.tolist(), strict=True))
     assumption = (
         f"The reduced time assumes H = {clock.activation:g} K and X = {clock.nonlinearity:g}, and "
         f"that φ is the response to a small jump to T = {clock.jumps.T:g} K."

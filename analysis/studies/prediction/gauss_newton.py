@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.optimize import nnls
 
 from kmc.arrays import Array, Indices
 
@@ -19,6 +20,9 @@ _FIT_STEPS, _DRAW_STEPS = 25, 50
 _TIGHTENING = 0.4  # the least factor by which a step of a fit may lower that noise
 _LEAD = 0.15  # of its present misfit: the noise to which a draw is held in its next step
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.01, 0])[:, None, None]  # the best one is taken
+_MOST_NOISE = 3  # times that of the free fit: a fit that finds more has stalled
+_STALLED = 10  # times the misfit that its noise accounts for: such a draw has not arrived
+_LEAST_WEIGHT = 1e-4  # of the largest: the scale on which an empty weight may then grow
 _PROBE = 0.1  # of a step: where the curvature is measured
 _CONSTANT_VARIANCE = 4.0  # so wide that the data alone decide the constant
 _JITTER = 1e-6  # keeps a covariance positive definite
@@ -32,6 +36,7 @@ class Problem(NamedTuple):
     data: Array
     size: int  # of the data, before the directions that no weight can move were dropped
     dropped: float  # the sum of squares in those
+    noise: float  # roughly
 
     @classmethod
     def reduced(cls, design: Array, data: Array, noise: float) -> Self:
@@ -39,7 +44,7 @@ class Problem(NamedTuple):
         directions, strengths, _ = np.linalg.svd(design, full_matrices=False)
         kept = directions[:, strengths > noise / 30]
         left = data - kept @ (kept.T @ data)
-        return cls(kept.T @ design, kept.T @ data, len(data), float(left @ left))
+        return cls(kept.T @ design, kept.T @ data, len(data), float(left @ left), noise)
 
 
 class Prior:
@@ -151,12 +156,22 @@ def most_probable(problem: Problem, prior: Prior) -> Fits:
     return Fits(descent.z, estimate, freedom, -(misfit / noise**2 + penalty + volume) / 2)
 
 
+def _nearest_fit(design: Array, data: Array, noise: float, unknowns: Array) -> Array:
+    """The unknowns that fit the data, with the least relative change of those given. Descent in z
+    stalls in the narrow valley that precise data leave; in the weights, the problem is convex."""
+    scales = np.append(unknowns[:-1] + _LEAST_WEIGHT * unknowns[:-1].max(), 1.0)
+    shift = np.append(np.zeros(len(unknowns) - 1), _CONSTANT_VARIANCE)  # so that it is positive too
+    rows = np.vstack([design * scales / noise, np.eye(len(unknowns))])
+    wanted = np.append((data + design @ shift) / noise, (unknowns + shift) / scales)
+    return np.asarray(nnls(rows, wanted, maxiter=100_000)[0] * scales - shift)
+
+
 def draw_around(
     problem: Problem, prior: Prior, fits: Fits, source: np.random.Generator
 ) -> tuple[Array, Array]:
     """One draw for each fit: weights[draw, weight], and constants[draw]."""
     noise = fits.noise * np.sqrt(fits.freedom / source.chisquare(fits.freedom))
-    noise = np.minimum(noise, _FIRST_NOISE)
+    noise = np.minimum(noise, min(_FIRST_NOISE, _MOST_NOISE * problem.noise))
     root: Array = np.linalg.cholesky(prior.covariance).astype(float)
     centre = _times(root, source.standard_normal(fits.z.shape))
     data = problem.data + noise[:, None] * source.standard_normal((len(noise), len(problem.data)))
@@ -166,4 +181,6 @@ def draw_around(
         misfit, _, _ = descent.step(held)
         held = np.clip(_LEAD * np.sqrt(misfit / len(problem.data)), noise, held)
     unknowns, _ = prior.unknowns(descent.z)
+    for draw in np.flatnonzero(misfit > _STALLED * len(problem.data) * noise**2):
+        unknowns[draw] = _nearest_fit(problem.design, data[draw], noise[draw], unknowns[draw])
     return unknowns[:, :-1], unknowns[:, -1]

@@ -21,12 +21,14 @@ from analysis.studies.prediction.result import (
     PredictedHump,
     PredictionSummary,
 )
+from analysis.studies.prediction.shapes import EXPONENTIAL, fitted
 from analysis.studies.prediction.spectrum import Spectra, spread
 from analysis.theory.search import Curve as Function
 from kmc.arrays import Array
 from kmc.serial import one_blas_thread
 
 _RESOLUTION = 0.005  # the smooth prior broadens a single rate, which can fake a hump this high
+_LARGE_STEP, _ABRUPT = 0.2, 10  # a first step is doubted: of the fall, and times the second
 _HALVINGS = 50
 
 
@@ -89,6 +91,12 @@ def _doubts(readings: Readings, residuals: Array, t_w: float, s_k: float) -> Ite
             f"The prediction needs φ from t = {earliest:.3g} to {latest:.3g}, outside the data, "
             f"which run from {first:.3g} to {last:.3g}. It rests on extrapolation by {SHAPE}."
         )
+    first_step, second_step = np.abs(np.diff(readings.values[:3])) / abs(readings.span)
+    if first_step > max(_ABRUPT * second_step, _LARGE_STEP):
+        yield (
+            f"{first_step:.0%} of the fall lies between the first two readings, so it rests on the "
+            "first alone. If that is an artefact of the start, leave it out with --lines."
+        )
     misfit, noise = np.sqrt(np.mean(residuals**2)), np.std(np.diff(residuals)) / math.sqrt(2)
     if misfit > 2 * noise + 1e-3:
         yield (
@@ -106,15 +114,20 @@ def from_measured(
     spectra, best, ends, warnings = normalise(readings)
     humps, middle, span = _Humps.of(spectra, x), _Humps.of(best, x), ends.initial - ends.final
     drawn, values = humps.figures(), np.median(middle.figures(), axis=0)
+    has_hump = not fitted(EXPONENTIAL, readings).holds
+    if not has_hump:  # its error is then measured from 0, and says how high one might be
+        values[-1] = 0.0
     errors, (t_w, s_k, K_max) = spread(drawn - values), values.tolist()
     names = (*FIGURES, *(f"{name}_error" for name in FIGURES))
     figures = Predicted.model_validate(dict(zip(names, [*values, *errors], strict=True)))
+    if not has_hump:
+        figures = figures.model_copy(update={"s_k": None, "s_k_error": None})
 
     def phi(t: Array) -> Array:
         return np.asarray(np.median(middle.weights @ np.exp(-np.outer(best.rates, t)), axis=0))
 
     def hump(s: Array) -> Array:
-        return np.asarray(np.median(middle.curves(s), axis=0))
+        return np.asarray(np.median(middle.curves(s), axis=0)) if has_hump else np.zeros(len(s))
 
     s = np.geomspace(s_k / 1000, max(readings.t[-1] - t_w, 10 * s_k), POINTS)
     data = (readings.values - ends.final) / span
@@ -130,7 +143,12 @@ def from_measured(
         {"s": s, "t": readings.t, "rate": best.rates[::-1]},
     )
     warnings = [*curve.warnings, *warnings, *_doubts(readings, data - fit, t_w, s_k)]
-    if K_max < max(3 * errors[-1], _RESOLUTION):
+    if not has_hump:
+        warnings.append(
+            "There is no hump: a single exponential fits the data within their noise. One of up to "
+            f"{1.96 * errors[-1]:.1g} could not be told from none."
+        )
+    elif K_max < _RESOLUTION:
         warnings.append(
             "The hump cannot be told from none, which is what a single exponential gives."
         )
@@ -152,5 +170,5 @@ def from_measured(
         fit_rms=float(np.sqrt(np.mean((data - fit) ** 2))),
         warnings=warnings,
     )
-    central = Linear(phi, hump, t_w, s_k)
+    central = Linear(phi, hump, t_w, figures.s_k)
     return PredictedHump(arrays, summary.model_copy(update=more), central, tuple(humps.each()))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -16,6 +16,7 @@ from kmc.errors import InputError
 
 _MOST_POINTS = 400  # more are averaged in so many logarithmic bins
 _FREE_RATES = 400  # that the free fit chooses from
+_UNSEEN = 1e3  # times beyond those, for what falls only before or after the readings
 _LEAST_FALL = 5  # times the scatter
 _NEIGHBOURS = 40  # points, over which the size of the noise is taken to be the same
 _QUIETEST = 0.1  # of the mean variance: no stretch counts as quieter
@@ -43,6 +44,15 @@ def _require_fit_for_use(t: Array, values: Array) -> None:
         )
     if not 1e-100 < t[t > 0].min() < t.max() < 1e100 or np.abs(values).max() > 1e100:
         raise InputError("times or values lie beyond 1e±100; give them in another unit")
+
+
+class _Noise(NamedTuple):
+    """That of a reading may change along the curve, and may follow that of the one before
+    (first-order autoregression)."""
+
+    size: float  # as a share of the span
+    loudness: Array  # [reading], over that
+    follows: float  # the correlation of neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +89,13 @@ class Readings:
         return float(self.values[:quarter].mean() - self.values[-quarter:].mean())
 
     @cached_property
+    def _free_rates(self) -> Array:
+        return 1 / np.geomspace(self.t[self.t > 0][0] / 10, 10 * self.t[-1], _FREE_RATES)
+
+    @cached_property
     def _free_fit(self) -> tuple[Array, Array]:
         """The closest sum of exponentials of one sign and a constant, and its rates."""
-        rates = 1 / np.geomspace(self.t[self.t > 0][0] / 10, 10 * self.t[-1], _FREE_RATES)
+        rates = self._free_rates
         constants = np.ones((len(self.t), 2)) * [1, -1]
         design = np.hstack([np.exp(-np.outer(self.t, rates)), constants])
         level, root = self.values.mean(), np.sqrt(self.counts)
@@ -109,14 +123,11 @@ class Readings:
         """From `end` to the initial value, or else to the first that the data show."""
         return float(self.smooth[0] if self.initial is None else self.initial) - self.end
 
-    def whitened(self, rates: Array) -> Problem:
-        """The fit of exponentials to (value − end)/span, with noise that is independent and even.
-
-        The noise of a reading may change along the curve, and may follow that of the one before
-        (first-order autoregression). Both are measured on the residuals of the free fit.
-        """
-        count, root = len(self.t), np.sqrt(self.counts)
-        residuals = root * (self.values - self.smooth) / self.span
+    @cached_property
+    def _noise(self) -> _Noise:
+        """It is measured on the residuals of the free fit."""
+        count = len(self.t)
+        residuals = np.sqrt(self.counts) * (self.values - self.smooth) / self.span
         squares = residuals**2 + LEAST_NOISE**2
         local = uniform_filter1d(squares, _NEIGHBOURS) / squares.mean()
         loudness = np.sqrt(np.maximum(local, _QUIETEST))
@@ -125,13 +136,41 @@ class Readings:
         seen = even[1:] @ even[:-1] / (even @ even + count * LEAST_NOISE**2)
         fitted = len(self.likely_rates) + 1
         follows = np.clip((count * seen + fitted) / (count + 10), 0, _MOST_CORRELATION)
+        return _Noise(math.sqrt(squares.mean()), loudness, float(follows))
 
+    @property
+    def noise(self) -> float:
+        """Roughly that of one value, as a share of the span."""
+        return self._noise.size / math.sqrt(self.counts.mean())
+
+    @property
+    def row_count(self) -> int:
+        """An end that is given counts as a further reading."""
+        return len(self.t) + (self.initial is not None) + (self.final is not None)
+
+    def even_rows(self, decays: Array) -> tuple[Array, Array]:
+        """The fit of decays[time, k] from 1 to 0, and of a constant, to (value − end)/span: its
+        design and its data, scaled so that their noise is independent and of one size."""
+        _, loudness, follows = self._noise
         scaled = (self.values - self.end) / self.span
-        rows = np.column_stack([np.exp(-np.outer(self.t, rates)), np.ones(count), scaled])
-        rows *= (root / loudness)[:, None]
+        rows = np.column_stack([decays, np.ones(len(self.t)), scaled])
+        rows *= (np.sqrt(self.counts) / loudness)[:, None]
         rows[1:] = (rows[1:] - follows * rows[:-1]) / math.sqrt(1 - follows**2)
         for given, phi in ((self.initial, 1.0), (self.final, 0.0)):
             if given is not None:
-                row = np.append(np.full(len(rates), phi), [1, phi])
+                row = np.append(np.full(decays.shape[1], phi), [1, phi])
                 rows = np.vstack([rows, _GIVEN * math.sqrt(self.counts.mean()) * row])
-        return Problem.reduced(rows[:, :-1], rows[:, -1], math.sqrt(squares.mean()))
+        return rows[:, :-1], rows[:, -1]
+
+    def whitened(self, rates: Array) -> Problem:
+        """The fit of exponentials with those rates."""
+        return Problem.reduced(*self.even_rows(np.exp(-np.outer(self.t, rates))), self._noise.size)
+
+    @cached_property
+    def closest_sum(self) -> tuple[float, int]:
+        """Of any exponentials: the least sum of squares in the even rows, and how many it takes."""
+        rates = np.append(self._free_rates, self._free_rates[[0, -1]] * [_UNSEEN, 1 / _UNSEEN])
+        design, data = self.even_rows(np.exp(-np.outer(self.t, rates)))
+        weights, misfit = nnls(np.column_stack([design, -design[:, -1]]), data, maxiter=100_000)
+        is_used = weights[: len(rates)] > 0  # neighbours stand for one rate between them
+        return float(misfit**2), int(np.count_nonzero(np.diff(is_used, prepend=False) & is_used))

@@ -5,6 +5,7 @@
 Detailed balance gives every relaxation this form. The data fix the spectrum only coarsely, and only
 where they have times, so a prior supplies the rest: w is a smooth random function of ln τ, which
 falls off as a power of τ beyond the data. How smooth, and by what powers, is inferred too.
+Precise data that follow a simple shape are taken to go on doing so; see `shapes`.
 """
 
 import math
@@ -15,6 +16,7 @@ from scipy.special import softmax
 
 from analysis.studies.prediction.gauss_newton import Prior, draw_around, most_probable
 from analysis.studies.prediction.readings import Readings
+from analysis.studies.prediction.shapes import EXPONENTIAL, POWER_LAW, STRETCHED, fitted, spectra_of
 from kmc.arrays import Array
 
 # The prior. Distances are in ln τ. Its constants were chosen on seeds of the survey that its test
@@ -37,6 +39,10 @@ _TEMPERING = 0.5
 # The share of the draws that an interval holds. With 0.95, it covers as often on average, but only
 # nine times in ten for the shapes that the prior finds unusual, such as two steps.
 _HELD = 0.97
+# Of the fall. A slow tail or a second step can pass for a simple shape in more noise than the one,
+# or if more than the other is still to come after the last reading.
+_TELLING_NOISE, _TELLING_REST = 4e-4, 0.05
+_SHAPE_DRAWS = 20
 
 
 class Spectra(NamedTuple):
@@ -96,6 +102,26 @@ def _priors(log_tau: Array, first: float, last: float, readings: Readings) -> Pr
     return Prior(typical, _SCATTER**2 * (1 + distance) * np.exp(-distance))  # Matérn's, ν = 3/2
 
 
+def _towards_a_shape(
+    rates: Array, weights: Array, final: Array, readings: Readings, source: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """If a simple shape holds, the draws keep only the share `doubt` of their distance from it.
+    Both fit the readings, and so does any mixture."""
+    fits = (fitted(shape, readings) for shape in (EXPONENTIAL, STRETCHED, POWER_LAW))
+    if (fit := next((each for each in fits if each.holds), None)) is None:
+        return rates, weights, final
+    rest = fit.phi(readings.t[-1:]).item() if readings.final is None else 0.0
+    if (doubt := max(readings.noise / _TELLING_NOISE, rest / _TELLING_REST)) >= 1:
+        return rates, weights, final
+    own_rates, own_weights, own_final = spectra_of(fit, readings, _SHAPE_DRAWS, source)
+    which = np.arange(DRAWS) % _SHAPE_DRAWS
+    both = np.hstack([doubt * weights, (1 - doubt) * own_weights[which]])
+    every = np.append(rates, own_rates)
+    used = np.flatnonzero(both.any(axis=0))
+    order = used[np.argsort(-every[used])]
+    return every[order], both[:, order], doubt * final + (1 - doubt) * own_final[which]
+
+
 def infer_spectra(readings: Readings) -> Spectra:
     first, last = np.log(readings.t[readings.t > 0][[0, -1]])
     log_tau = _log_times(first, last, -np.log(readings.likely_rates))
@@ -106,4 +132,6 @@ def infer_spectra(readings: Readings) -> Spectra:
     shares = softmax(_TEMPERING * best.log_evidence)
     chosen = shares.cumsum()[:-1].searchsorted((np.arange(DRAWS) + 0.5) / DRAWS)
     weights, final = draw_around(problem, priors.taken(chosen), best.taken(chosen), source)
+    if readings.noise < _TELLING_NOISE:
+        rates, weights, final = _towards_a_shape(rates, weights, final, readings, source)
     return Spectra(rates, readings.span * weights, readings.end + readings.span * final)
