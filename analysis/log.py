@@ -1,7 +1,7 @@
 """Warnings go to the logger `analysis`, which Python prints unless it is told otherwise."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 LOGGER = logging.getLogger("analysis")
 LOGGER.setLevel(LOGGER.level or logging.INFO)  # a finding that comes ahead of long work
@@ -19,3 +19,8 @@ def rough_count(count: float) -> str:
         if count < 1e6
         else f"{count:.1e}".replace("e+0", "e").replace("e+", "e")
     )
+
+
+def with_findings(refusal: str, findings: Sequence[str]) -> str:
+    """The refusal, followed by sentences that may explain it."""
+    return " ".join([refusal.removesuffix(".") + ".", *findings]) if findings else refusal

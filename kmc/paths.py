@@ -151,8 +151,12 @@ def _batches(
         while done < window.duration:
             rest = window.part(done, window.duration)
             if kernel := isinstance(model, SpinSystem) and model.logging_kernel(rest):
-                length = max(_KERNEL_BATCH, model.sites)
+                # A huge term would leave its rounding in the kernel's running sum of the energy.
+                recounts = model.scales_of_terms.are_far_apart
+                length = 1 if recounts else max(_KERNEL_BATCH, model.sites)
                 events, state = _by_kernel(kernel, rest.duration, state, length, source)
+                if recounts:
+                    events.energies[:] = model.energy_of(state)
             else:
                 length = _BATCH
                 events, state = _step_by_step(model, rest, state, source)

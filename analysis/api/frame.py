@@ -17,6 +17,7 @@ from analysis.presentation.page import chief_warnings
 from analysis.presentation.progress import progress_bar
 from analysis.records.results import Result
 from analysis.storage.folder import Location, claim
+from kmc.activity import shown_by
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
 from kmc.serial import one_blas_thread
@@ -90,8 +91,10 @@ def framed(
         ExitStack() as bar,
     ):
         show = bar.enter_context(progress_bar(progress))
+        machine = Machine(threads, client, show, interrupts)
+        bar.enter_context(shown_by(machine.interlude))
         try:
-            yield Frame(folder, Machine(threads, client, show, interrupts), bar.close)
+            yield Frame(folder, machine, bar.close)
         except KeyboardInterrupt:
             if folder and resume is not None and any(folder.glob("*.nc")):
                 warn([f"What is done is stored in {folder}; go on with --resume."])

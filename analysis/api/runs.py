@@ -85,7 +85,8 @@ def _as_it_was_built(table: dict[str, Any]) -> dict[str, Any]:
 def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> Study:
     """The study that stored settings describe."""
     table = settings["model"]
-    if table.get("from_python") and table["kind"] in BUILT_IN:
+    is_built_in_kind = table["kind"] in BUILT_IN and not (fingerprint and fingerprint.contents)
+    if is_built_in_kind and table.get("from_python"):
         raise InputError(
             "this model was made in Python, so its settings do not hold it; make it again"
         )
@@ -100,6 +101,8 @@ def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> S
         study = Study(**settings | {"model": table}, name=name)
     except InputError as reason:
         raise _another_model(table["kind"], f" ({reason})") from None
+    if fingerprint.contents is None and study.model.scales_of_terms.are_far_apart:
+        return study  # whose table has been corrected since
     # A subclass that changes nothing is the built-in model, whose fingerprint has no contents.
     if fingerprint.contents != study.contents_digest and not fingerprint.matches(study.fingerprint):
         raise _another_model(table["kind"])

@@ -1,7 +1,15 @@
 """What a run's settings alone show to be doubtful."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 from analysis.inputs.study import Study
+from analysis.log import with_findings
 from analysis.theory.linear import lost_theorems
+from kmc.ensemble.cluster import ClusterTrouble
+from kmc.errors import InputError
+from kmc.models.chain import rates_or_probabilities
+from kmc.models.spins.family import SpinSystem
 from kmc.protocol import scaled
 from kmc.settings import as_given
 
@@ -39,7 +47,41 @@ def _too_small(study: Study) -> str | None:
     )
 
 
+def _length_may_mislead(study: Study) -> str | None:
+    model = study.model
+    if not (isinstance(model, SpinSystem) and "length" in study.quantities.names):
+        return None
+    if not model.has_competing_couplings:
+        return None
+    return (
+        "The rule's couplings compete, so its correlation may change sign with the distance. The "
+        "length is then less than the range of its order; look at the correlation itself."
+    )
+
+
+def _findings(study: Study) -> list[str]:
+    """Of the model itself."""
+    probabilities = rates_or_probabilities(study.model, max(study.temperatures))
+    return [*study.warnings, *filter(None, [probabilities, _hindered(study)])]
+
+
 def cautions(study: Study) -> list[str]:
     kovacs = study.protocol.stages is None
     lost = lost_theorems(study.model, study.jumps.T) if kovacs else None
-    return [*study.warnings, *filter(None, [_hindered(study), _too_small(study), lost])]
+    return [*_findings(study), *filter(None, [_too_small(study), _length_may_mislead(study), lost])]
+
+
+@contextmanager
+def explained(study: Study) -> Iterator[None]:
+    """A refusal in here carries the findings that may explain it, since no result will."""
+    try:
+        yield
+    except ClusterTrouble:
+        raise
+    except InputError as refusal:
+        with suppress(InputError):
+            findings = [
+                each for each in _findings(study) if each.partition(".")[0] not in str(refusal)
+            ]
+            refusal.args = (with_findings(str(refusal), findings),)
+        raise

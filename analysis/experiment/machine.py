@@ -1,6 +1,7 @@
 """Where blocks run, and what a run may cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,6 +16,8 @@ from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
 
 REFUSED_SECONDS = 24 * 3600
+SIMULATING = "Simulating"
+WITHIN = " – "  # in a label, between a job and the phase that it is in
 
 # Shows what is going on, and how much of it is done if that is known.
 Show = Callable[[str, float | None], None]
@@ -32,17 +35,37 @@ class Machine:
     client: Any = None
     show: Show = lambda label, fraction: None
     interrupts: Interrupts = field(default_factory=Interrupts)
+    _latest: list[tuple[str, float | None]] = field(default_factory=list, init=False)
 
     def progress(self, label: str, fraction: float | None) -> None:
         """Also the place where a calculation notices an interruption that was dropped."""
         self.interrupts.check()
+        self._latest[:] = [(label, fraction)]
         self.show(label, fraction)
 
-    def for_part(self, label: str, index: int, parts: int) -> Self:
-        """The same machine, with its progress shown as one part of a longer job."""
+    @contextmanager
+    def interlude(self, label: str) -> Iterator[None]:
+        """Shows what the engine is doing, and then again what it showed before."""
+        before = self._latest[:]
+        self._latest[:] = [(label, None)]
+        self.show(label, None)
+        try:
+            yield
+        finally:
+            self._latest[:] = before
+            for shown in before:
+                self.show(*shown)
 
-        def show(_: str, fraction: float | None) -> None:
-            self.show(label, (index + (fraction or 0)) / parts)
+    def for_part(self, job: str, index: int, parts: int) -> Self:
+        """The same machine, with its progress shown as one part of a longer job. The phases of a
+        part each count from 0, so only its samples move the bar."""
+        done = 0.0
+
+        def show(label: str, fraction: float | None) -> None:
+            nonlocal done
+            if label.startswith(SIMULATING):
+                done = max(done, fraction or 0)
+            self.show(f"{job}{WITHIN}{label[0].lower()}{label[1:]}", (index + done) / parts)
 
         return replace(self, show=show)
 

@@ -1,41 +1,58 @@
 """Run a study, or pick up where an earlier run stopped."""
 
+import math
+
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
+from analysis.experiment.outdated import old_fault
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.planning.alone import with_tested_equilibria
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
-from analysis.experiment.snapshots import with_snapshots
+from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
 from analysis.inputs.study import Study
 from analysis.records.results import Run
+from kmc.activity import shown_by, working_seconds
 from kmc.errors import InputError
+
+
+def _resumed(study: Study, journal: Journal) -> tuple[Run | None, list[str]]:
+    """The stored run, if there is one that can be built on, and warnings."""
+    stored, warnings = journal.recall()
+    if stored is None:
+        return None, warnings
+    plan = stored.plan
+    if len(plan.seeds) > 1:
+        raise InputError(f"{journal.name} holds merged runs; extend one of those and merge again")
+    settings = plan.provenance.settings
+    if plan.sampler:  # "auto" has been settled
+        settings = settings | {"ensemble": settings["ensemble"] | {"kernel": plan.sampler.kernel}}
+    if fault := old_fault(plan, study):
+        # A rule's table has been corrected since, so only the settings that it stored can agree.
+        settings = settings | {"model": study.settings()["model"] | settings["model"]}
+        require_resumable(settings, study.fingerprint, study, journal.name)
+        return None, [f"The release that stored this run {fault}, so it was done again."]
+    require_resumable(settings, plan.fingerprint, study, journal.name)
+    return stored, warnings
 
 
 def execute(study: Study, machine: Machine, journal: Journal) -> Run:
     """Checkpoints go to the journal. Storing the result is left to the caller."""
-    stored, notes = journal.recall()
-    runner = PilotRunner(study, machine, journal)
-    if stored is None:
-        plan, earlier = make_plan(study, machine, runner), None
-    else:
-        plan, earlier = stored.plan, stored.ensemble
-        if len(plan.seeds) > 1:
-            raise InputError(
-                f"{journal.name} holds merged runs; extend one of those and merge again"
-            )
-        settings = plan.provenance.settings
-        if plan.sampler:  # "auto" has been settled
-            settings = settings | {
-                "ensemble": settings["ensemble"] | {"kernel": plan.sampler.kernel}
-            }
-        require_resumable(settings, plan.fingerprint, study, journal.name)
-        plan = plan.with_model_of(study.settings(), study.fingerprint)
-        plan = with_tested_equilibria(plan, study, runner)
-    run = sample(plan, earlier, study, machine, journal, notes, runner.seconds)
-    try:
-        return with_snapshots(run, study, machine)
-    except KeyboardInterrupt:  # the samples are whole, and a resumed run takes the snapshots
-        journal.keep(run)
-        raise
+    with shown_by(machine.interlude):
+        stored, notes = _resumed(study, journal)
+        runner = PilotRunner(study, machine, journal)
+        if stored is None:
+            plan, earlier = make_plan(study, machine, runner), None
+        else:
+            plan = stored.plan.with_model_of(study.settings(), study.fingerprint)
+            plan, earlier = with_tested_equilibria(plan, study, runner), stored.ensemble
+        spent, began = runner.seconds, working_seconds()
+        kept = seconds_for_snapshots(study, plan)
+        run = sample(plan, earlier, study, machine, journal, notes, spent + kept)
+        left = (study.ensemble.max_seconds or math.inf) - spent - (working_seconds() - began)
+        try:
+            return with_snapshots(run, study, machine, max(left, kept))
+        except KeyboardInterrupt:  # the samples are whole, and a resumed run takes the snapshots
+            journal.keep(run)
+            raise

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
-from analysis.experiment.machine import Machine, duration
+from analysis.experiment.machine import SIMULATING, Machine, duration
 from analysis.experiment.pilots.runner import PILOTS_SHARE
 from analysis.experiment.planning.outline import companion_task, task_of
 from analysis.experiment.stopping import Target
@@ -14,11 +14,13 @@ from analysis.records.plan import Bracketed, Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from analysis.statistics.format_one import corrected
+from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.models.spins.family import SpinSystem
 
 _LONG_BLOCK_SECONDS = 4.0
 _COMPANION_SHARE = 0.25  # of the hump's work
@@ -114,13 +116,18 @@ def sample(
     notes: list[str],
     spent: float,
 ) -> Run:
-    """The result of a plan, with the `earlier` samples kept. Pilots have `spent` some seconds."""
+    """The result of a plan, with the `earlier` samples kept. So many of ensemble.max_seconds are
+    `spent` on other things."""
     sampling = study.ensemble
     if sampling.trajectories == 0:
         return evaluate(plan, earlier, notes)
 
     machine.progress("Preparing the kernels", None)
+    began = working_seconds()
     job, trial, sampler = _prepare(plan, study, sampling)
+    if not machine.client:  # now, while Ctrl-C can still end the compiler
+        job.compile()
+    left = max((sampling.max_seconds or math.inf) - spent - (working_seconds() - began), 0)
     if not (sampling.trajectories or sampling.target_error or sampling.max_seconds):
         sampling = sampling.model_copy(update={"trajectories": _default_trajectories(trial)})
     remaining = _expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
@@ -131,6 +138,9 @@ def sample(
     }
     if study.model.replica_bundles():  # only lattices have a choice
         table["kernel"] = sampler.kernel
+    elif isinstance(study.model, SpinSystem) and sampling.kernel == "auto" and not plan.sampler:
+        lost = f"The multispin kernel {study.model.why_without_bundles()}. So it runs on "
+        plan = replace(plan, notes=(*plan.notes, f"{lost}rejection_free, which may be far slower."))
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
 
     block_seconds = trial.seconds(job.block_size)
@@ -147,9 +157,7 @@ def sample(
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 
     target = Target(plan, sampling.target_error) if sampling.target_error else None
-    goal = Goal(
-        sampling.trajectories, sampling.max_seconds and max(sampling.max_seconds - spent, 0), target
-    )
+    goal = Goal(sampling.trajectories, left if sampling.max_seconds else None, target)
     pace, before = Pace(), earlier.seconds if earlier else 0.0
 
     def watch(ensemble: Ensemble) -> None:
@@ -158,7 +166,7 @@ def sample(
             (ensemble.seconds - before) / (goal.max_seconds or math.inf),
             target.fraction if target else 0,
         )
-        machine.show(f"Simulating ({sampler.estimator})", min(max(shares), 1))
+        machine.show(f"{SIMULATING} ({sampler.estimator})", min(max(shares), 1))
         if journal.lasting and ensemble.count != goal.trajectories:
             pace.now_and_then(lambda: journal.keep(evaluate(plan, ensemble, notes)))
         if target and not goal.trajectories:  # a hump may turn out far lower than was assumed

@@ -8,6 +8,7 @@ from analysis.experiment.machine import Machine, duration
 from analysis.inputs.study import Study
 from analysis.records.plan import Plan
 from analysis.records.results import Run, Snapshots
+from kmc.activity import working_seconds
 from kmc.ensemble.snapshots import snapshots
 from kmc.ensemble.trial import WORK_PER_SECOND
 from kmc.errors import InputError
@@ -18,6 +19,9 @@ from kmc.protocol import marks_at
 
 MAX_SITES = 2**23  # in all the snapshots together
 _MAX_SECONDS = 600
+_SLOWER = 3  # than the estimate of their time, they may be
+_MOST_SHARE = 0.25  # of ensemble.max_seconds
+_GRACE = 1.0  # seconds that they get in any case, since the samples may overrun by as much
 
 
 def require_snapshots_fit(study: Study) -> None:
@@ -44,11 +48,23 @@ def _task(study: Study, plan: Plan, t_w: float) -> Task:
     return Task(study.model, history, marks_at(history, times), burn_in=plan.burn_in)
 
 
+def _estimated_seconds(study: Study, task: Task) -> float:
+    return expected_events(task, route(task)) * study.model.event_cost / WORK_PER_SECOND
+
+
+def seconds_for_snapshots(study: Study, plan: Plan) -> float:
+    """The part of ensemble.max_seconds that is kept for them."""
+    if not (study.output.snapshots and study.ensemble.max_seconds):
+        return 0.0
+    seconds = _estimated_seconds(study, _task(study, plan, plan.hump.t_w if plan.hump else 0.0))
+    return min(_SLOWER * seconds, _MOST_SHARE * study.ensemble.max_seconds)
+
+
 def require_snapshots_in_reach(study: Study, plan: Plan) -> None:
     """Those of a hump may lie beyond the run's own times."""
     if study.output.snapshots and plan.hump:
         task = _task(study, plan, plan.hump.t_w)
-        seconds = expected_events(task, route(task)) * study.model.event_cost / WORK_PER_SECOND
+        seconds = _estimated_seconds(study, task)
         if seconds > _MAX_SECONDS and task.marks[1][-1] > plan.history.stages[1].duration:
             raise InputError(
                 f"output.snapshots goes to s = {task.marks[1][-1]:g}, which one trajectory takes "
@@ -57,16 +73,31 @@ def require_snapshots_in_reach(study: Study, plan: Plan) -> None:
             )
 
 
-def with_snapshots(run: Run, study: Study, machine: Machine) -> Run:
-    """A hump's follow the waiting time that the run has found."""
+def with_snapshots(run: Run, study: Study, machine: Machine, seconds: float) -> Run:
+    """With as many as can be taken in so many seconds. A hump's follow the waiting time that the
+    run has found."""
     plan, model, kmc = run.plan, study.model, run.summary.kmc
     if not study.output.snapshots or run.summary.partial:
         return run
     assert isinstance(model, SpinSystem)
     machine.progress("Taking the snapshots", None)
+    deadline = working_seconds() + max(seconds, _GRACE)
+
+    def goes_on() -> bool:
+        machine.interrupts.check()
+        return working_seconds() < deadline
+
     task = _task(study, plan, (kmc and kmc.t_w) or (plan.hump.t_w if plan.hump else 0.0))
-    indices = snapshots(task, plan.seeds[0], machine.interrupts.check)
+    times, indices = np.unique(study.output.snapshots), snapshots(task, plan.seeds[0], goes_on)
+    if len(indices) < len(times):
+        warning = (
+            f"ensemble.max_seconds ran out before the snapshot at {plan.axis} = "
+            f"{times[len(indices)]:g}. Raise it and use --resume, or list earlier times."
+        )
+        summary = run.summary.model_copy(update={"warnings": [*run.summary.warnings, warning]})
+        run = replace(run, summary=summary)
+    if not len(indices):
+        return run
     values = np.arange(model.value_count) if model.spin_values is None else model.spin_values
     lattices = indices.reshape(-1, *[model.size] * model.dimension)
-    found = Snapshots(np.unique(study.output.snapshots), lattices, values.astype(float))
-    return replace(run, snapshots=found)
+    return replace(run, snapshots=Snapshots(times[: len(indices)], lattices, values.astype(float)))

@@ -8,7 +8,7 @@ from analysis.inputs.study import Study
 from analysis.records.plan import Plan
 from kmc.settings import Settings
 
-_OF_SIMULATION = ("target_error", "max_seconds", "estimator", "kernel", "equilibrium_error")
+_OF_SIMULATION = ("target_error", "estimator", "kernel", "equilibrium_error")
 
 
 def _unused(table: Settings, keys: tuple[str, ...], reason: str) -> Iterator[str]:
@@ -24,7 +24,8 @@ def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
     if output.times:
         yield from _unused(output, ("points",), "output.times lists the points")
     if sampling.trajectories == 0:
-        yield from _unused(sampling, _OF_SIMULATION, "ensemble.trajectories is 0")
+        limit = () if output.snapshots else ("max_seconds",)
+        yield from _unused(sampling, (*_OF_SIMULATION, *limit), "ensemble.trajectories is 0")
     elif not plan.equilibrium_error:
         yield from _unused(sampling, ("equilibrium_error",), "no equilibrium is simulated")
     if sampling.trajectories == 0 and plan.exact and np.isnan(plan.exact.deviations[1:, -1]).any():

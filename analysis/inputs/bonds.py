@@ -1,6 +1,5 @@
 """Ising spins on any graph, from a list of bonds as it was published."""
 
-import io
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,17 +10,20 @@ from pydantic import Field, field_validator
 
 from analysis.inputs.files import LoadedModel, ModelFiles, ignored, read_energies
 from analysis.inputs.layout import COMMENT, NoHeader, column_key, is_number
+from analysis.inputs.matrix_market import header_of, is_matrix_market, read_matrix
 from analysis.inputs.table import MAX_ROWS, Table, Text, read_lines, table_in
 from analysis.inputs.units import Units
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.models.base import MAX_RATE
-from kmc.models.spins.coupled import UniformField
+from kmc.models.spins.bond_energy import UniformField
 from kmc.models.spins.family import MAX_SPINS
-from kmc.models.spins.glass import SpinGlass
+from kmc.models.spins.glass import SpinGlass, from_quadratic_form
 from kmc.settings import ANY_CASE, Positive
 
 LATTICE_KEYS = ("size", "dimension", "couplings", "negative_fraction", "seed")
+_OF_THE_MODEL = {"field", "rule", "alpha"}
+_FULL_DIAGONAL = 0.5  # of the spins; a sparse 0/1 problem leaves out its zeros
 _COUPLING_HEADINGS = ("coupling", "j_ij", "jij", "weight", "w")
 _END_HEADINGS = (("i", "j"), ("source", "target"), ("from", "to"), ("u", "v"))
 _COUNTS = re.compile(r'\s*(max-?cut\s+)?"?\d[\d\s,;|".+-]*', re.IGNORECASE)
@@ -206,39 +208,28 @@ def _from_a_list(text: Text, units: Units) -> _Entries:
 # Matrix Market.
 
 
-def _from_a_matrix(text: Text) -> _Entries:
-    """A matrix may hold each bond in one of its triangles, or in both alike."""
-    from scipy import sparse
-    from scipy.io import mminfo, mmread
-
-    lines = dict(text.lines)  # blank lines stay, so that SciPy names the right line
-    banner = text.lines[0][0]
-    content = "".join(
-        " ".join(lines.get(n, "").split()) + "\n" for n in range(banner, max(lines) + 1)
-    )
-    try:
-        rows, columns, count, _, kind, symmetry = mminfo(io.StringIO(content))
-        _require_within_limits(str(text.path), max(rows, columns), count)
-        if rows != columns or kind == "complex" or symmetry not in ("general", "symmetric"):
-            raise InputError(
-                f"{text.path} is a {kind} {symmetry} matrix of {rows:,} × {columns:,}; couplings "
-                "need a square one that is real, and symmetric or triangular"
-            )
-        matrix = sparse.coo_array(mmread(io.StringIO(content)))
-    except InputError:
-        raise
-    except (ValueError, OverflowError) as cause:
-        raise InputError(f"{text.path} is not valid Matrix Market. {cause}") from None
+def _from_a_matrix(text: Text, is_quadratic_form: bool) -> _Entries:
+    """A matrix may hold each bond in one of its triangles, or in both alike. In x′Qx, a general
+    matrix is Q as it stands, so the entries returned are those of its symmetric part."""
+    header = header_of(text)
+    _require_within_limits(str(text.path), header.size, header.entries)
+    ends, values, table = read_matrix(text, header)
+    rows = np.flatnonzero(values) if header.layout == "array" else np.arange(len(values))
+    ends, values = ends[rows], values[rows]
 
     def refusal(entry: int, cause: str) -> InputError:
-        return InputError(f"{text.path}: the entry {tuple((ends[entry] + 1).tolist())} {cause}")
+        return table.error(rows[entry], f"the entry {tuple((ends[entry] + 1).tolist())} {cause}")
 
-    ends, values = np.column_stack([matrix.row, matrix.col]).astype(np.int64), matrix.data
-    _require_once(ends, lambda entry, _: refusal(entry, "is given twice; list each bond once"))
+    listed = np.sort(ends) if header.is_symmetric else ends
+    _require_once(listed, lambda entry, _: refusal(entry, "is given twice; list each bond once"))
     pairs, first, which = np.unique(np.sort(ends), axis=0, return_index=True, return_inverse=True)
-    for entry in np.flatnonzero(np.abs(values - values[first[which.ravel()]]) > 0)[:1]:
+    if is_quadratic_form and not header.is_symmetric:
+        sums = np.bincount(which.ravel(), values)
+        halved = np.where(pairs[:, 0] == pairs[:, 1], sums, sums / 2)
+        return _Entries(pairs, halved, header.size, text.warnings)
+    for entry in np.flatnonzero(values != values[first[which.ravel()]])[:1]:
         raise refusal(entry, "differs from its mirror image; a bond has one coupling")
-    return _Entries(pairs, values[first].astype(float), rows, text.warnings)
+    return _Entries(pairs, values[first], header.size, text.warnings)
 
 
 def _count(number: int, noun: str) -> str:
@@ -250,8 +241,8 @@ class BondFiles(ModelFiles):
 
     kind: ClassVar[str] = "spin_glass"
     bonds: str = Field(description="columns i,j,J, or Matrix Market", examples=["bonds.csv"])
-    convention: Annotated[Literal["ising", "max-cut"] | None, ANY_CASE] = Field(
-        default=None, description="max-cut turns every sign in the file", examples=["max-cut"]
+    convention: Annotated[Literal["ising", "max-cut", "qubo"] | None, ANY_CASE] = Field(
+        default=None, description="max-cut turns every sign; qubo is x′Qx", examples=["max-cut"]
     )
     field: UniformField = None
     rule: Annotated[Literal["glauber", "metropolis"], ANY_CASE] = "glauber"
@@ -262,19 +253,23 @@ class BondFiles(ModelFiles):
     def _unless_usual(cls, given: str | None) -> str | None:
         return None if given == "ising" else given
 
+    def _model_of(self, entries: _Entries) -> SpinGlass:
+        (pairs, values, size, _), common = entries, self.model_dump(include=_OF_THE_MODEL)
+        if self.convention == "qubo":  # Q is symmetric, and each pair is listed once
+            values = np.where(pairs[:, 0] == pairs[:, 1], values, 2 * values)
+            return from_quadratic_form(pairs, values, size, **common)
+        return SpinGlass.from_bonds(
+            pairs, -values if self.convention else values, size=size, **common
+        )
+
     def read(self, units: Units) -> LoadedModel:
         text = read_lines(Path(self.bonds))
-        is_matrix = text.lines[0][1].lstrip().lower().startswith("%%matrixmarket")
-        entries = _from_a_matrix(text) if is_matrix else _from_a_list(text, units)
+        if is_matrix_market(text):
+            entries = _from_a_matrix(text, self.convention == "qubo")
+        else:
+            entries = _from_a_list(text, units)
         try:
-            model = SpinGlass.from_bonds(
-                entries.pairs,
-                -entries.values if self.convention else entries.values,
-                size=entries.spins,
-                field=self.field,
-                rule=self.rule,
-                alpha=self.alpha,
-            )
+            model = self._model_of(entries)
         except InputError as error:
             raise InputError(f"{text.path}: {error}") from None
         return LoadedModel(
@@ -282,6 +277,11 @@ class BondFiles(ModelFiles):
         )
 
     def _what_was_read(self, path: Path, entries: _Entries, model: SpinGlass) -> str:
+        if self.convention == "qubo":
+            return (
+                f"Read {_count(model.sites, 'site')} and {_count(model.geometry.bonds, 'bond')} "
+                f"from {path.name}. Its energy is x′Qx, where each x is 0 or 1 and Q is symmetric."
+            )
         on_diagonal = entries.pairs[:, 0] == entries.pairs[:, 1]
         fields = int(np.count_nonzero(entries.values[on_diagonal]))
         alone = np.count_nonzero(model.geometry.degrees == 0)
@@ -289,6 +289,11 @@ class BondFiles(ModelFiles):
         sign, favoured = ("+", "opposite") if self.convention else ("−", "equal")
         energy = f"{sign}Σ J s s" + f" {sign} Σ h s" * bool(fields)
         other = '; model.convention = "max-cut" turns the signs' * (not self.convention)
+        if np.count_nonzero(on_diagonal) > _FULL_DIAGONAL * model.sites:
+            other += (
+                ". Most of its diagonal is given, as that of a 0/1 problem is; "
+                'model.convention = "qubo" reads it as x′Qx'
+            )
         return (
             f"Read {spins}, {_count(model.geometry.bonds, 'bond')} and {_count(fields, 'field')} "
             f"from {path.name}. Its energy is {energy}, so a positive J favours {favoured} "

@@ -5,6 +5,7 @@ import math
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
 from analysis.records.fingerprint import Fingerprint
+from kmc.activity import doing
 from kmc.errors import InputError
 from kmc.fields import as_it_stands, field_named, is_built_in, replaced_by
 from kmc.models.base import Model
@@ -180,11 +182,11 @@ class Study:
 
     @cached_property
     def _read(self) -> LoadedModel:
-        return (
-            self._source.read(self.units)
-            if isinstance(self._source, ModelFiles)
-            else LoadedModel(self._source, self._source.cautions())
-        )
+        if not isinstance(self._source, ModelFiles):
+            return LoadedModel(self._source, self._source.cautions())
+        with doing("Reading the model's files"):
+            found = self._source.read(self.units)
+        return found._replace(warnings=found.warnings + found.model.cautions())
 
     @property
     def model(self) -> Model:
@@ -222,7 +224,8 @@ class Study:
     @cached_property
     def quantities(self) -> Quantities:
         """What a run records. Refuses one that the model does not have."""
-        return Quantities.of(self.model, self.protocol.observable, self.output.observables)
+        found = Quantities.of(self.model, self.protocol.observable, self.output.observables)
+        return replace(found, hottest=max(self.temperatures))
 
     @property
     def followed(self) -> Quantities:

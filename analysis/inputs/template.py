@@ -10,13 +10,14 @@ from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.units import Units
+from kmc.fields import replaced_by
 from kmc.settings import Settings
 from kmc.written import for_toml, written_default
 
 _TABLES = {
     "spin_glass": [
         '# bonds = "bonds.csv"          # columns i,j,J, in place of the lattice and its couplings',
-        '# convention = "max-cut"       # with bonds: turn every sign in the file',
+        '# convention = "max-cut"       # with bonds: turn every sign in the file; or qubo',
     ],
     "tls": [
         '# defects = "defects.csv"      # columns barrier,gap[,prefactor][,weight]; keep only alpha'
@@ -51,9 +52,12 @@ def _suggested(field: FieldInfo) -> Any:
 
 
 def _lines(settings: type[Settings], **chosen: Any) -> list[str]:
-    lines = []
-    for name, field in settings.model_fields.items():
-        value = chosen.get(name, None if field.default is None else _suggested(field))
+    lines, fields = [], settings.model_fields
+    with_defaults = (name for name, field in fields.items() if field.default is not None)
+    replaced = {key for name in with_defaults for key in replaced_by(settings, name)}
+    for name, field in fields.items():
+        is_left_out = field.default is None or name in replaced
+        value = chosen.get(name, None if is_left_out else _suggested(field))
         key = name if name.isascii() else json.dumps(name, ensure_ascii=False)
         if value is None:
             line = f"# {key} = {_toml(field.examples[0]) if field.examples else '...'}"

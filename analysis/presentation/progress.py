@@ -10,10 +10,15 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-from analysis.experiment.machine import Show, duration
+from analysis.experiment.machine import WITHIN, Show, duration
 
 LOG_SECONDS = 30.0
 _NOTEBOOK_SECONDS = 0.2
+
+
+def _job_of(label: str) -> str:
+    """What a fraction is of."""
+    return label.partition(WITHIN)[0]
 
 
 class _Clock:
@@ -26,8 +31,8 @@ class _Clock:
 
     def update(self, label: str, fraction: float | None) -> str | None:
         now = time.monotonic()
-        if label != self._label:
-            self._label, self._began = label, (now, fraction or 0.0)
+        if _job_of(label) != self._label:
+            self._label, self._began = _job_of(label), (now, fraction or 0.0)
         if now < self._due:
             return None
         self._due = now + self._interval
@@ -50,11 +55,11 @@ def _in_terminal(console: Console) -> Iterator[Show]:
         current: dict[str, bars.TaskID] = {}
 
         def show(label: str, fraction: float | None) -> None:
-            if label not in current:
+            if (job := _job_of(label)) not in current:
                 if current:
                     bar.remove_task(current.popitem()[1])
-                current[label] = bar.add_task(label, total=None if fraction is None else 1)
-            bar.update(current[label], completed=fraction)
+                current[job] = bar.add_task(label, total=None if fraction is None else 1)
+            bar.update(current[job], completed=fraction, description=label)
 
         yield show
 

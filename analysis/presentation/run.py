@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.log import rough_count
 from analysis.presentation import run_figures
 from analysis.presentation.labels import with_unit
 from analysis.presentation.lattices import observables_picture, with_snapshots
@@ -86,7 +87,8 @@ def _statistics(kmc: Simulated) -> list[Table]:
     ]
     note = ""
     if kmc.gain:
-        rows.append(["gain over direct sampling", f"a factor of {kmc.gain:.2g} in variance"])
+        factor = rough_count(kmc.gain) if kmc.gain >= 10 else f"{kmc.gain:.2g}"
+        rows.append(["gain over direct sampling", f"a factor of {factor} in variance"])
         note = "Direct sampling's variance is taken as that in equilibrium at T."
     return [*tables, Table("Sampling", [], rows, note)]
 

@@ -42,6 +42,7 @@ from analysis.presentation.style import (
     known,
     line,
     log_if_wide,
+    log_scale,
     method_key,
     points,
     shared_legend,
@@ -78,6 +79,15 @@ def _cuts(sweep: Sweep, dimensions: list[str], keys: list[str]) -> dict[str, xr.
 def leading_setting(sweep: Sweep) -> str:
     """The one with the most values."""
     return max(sweep.summary.settings, key=lambda key: sweep.arrays[key].size)
+
+
+def _is_logarithmic(sweep: Sweep, key: str) -> bool:
+    """Whether that setting's values grow by one factor, as those of scale = "log" do."""
+    values = sweep.arrays[key].values.astype(float)
+    if len(values) < 3 or values.min() <= 0:
+        return False
+    steps = np.diff(np.log(values))
+    return bool(steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
 
 
 def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
@@ -136,6 +146,8 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
             ticks = [literal(setting_value(key, value)) for value in names]
             axes.set_xticks(range(len(names)), ticks, rotation=30, ha="right")
             axes.margins(x=0.2)
+        elif any(_is_logarithmic(sweep, key) for sweep in sweeps.values()) and settings.min() > 0:
+            log_scale(axes, "x", settings.astype(float))
         else:
             log_if_wide(axes, "x", settings.astype(float))
     if len(cuts) > 1:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
@@ -29,6 +29,16 @@ class OutOfReach(Exception):
 
 class TooLarge(OutOfReach):
     """No solver can, as is normal for a model of its size."""
+
+
+@contextmanager
+def within_float64() -> Iterator[None]:
+    """A solver whose numbers overflow has met its limit, and hands over to the next."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            yield
+    except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as failure:
+        raise OutOfReach("it is too stiff: its numbers overflow float64") from failure
 
 
 class Relaxation(ABC):
@@ -162,7 +172,7 @@ class ChainSolver(Solver[Prepared]):
     def __init__(self, chain: Chain, values: Array | None = None) -> None:
         """With `values` for the states, it follows those in place of the energy."""
         super().__init__()
-        values = chain.level_energies if values is None else values
+        values = chain.level_energies_for_differences if values is None else values
         self.chain, self.energies = chain, values - values.min()
 
     def generator(self, T: float) -> Sparse:

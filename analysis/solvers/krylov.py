@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation
+from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, within_float64
 from kmc.arrays import Array, Sparse
 from kmc.errors import InputError
 from kmc.models.stationary import factorisable
@@ -65,6 +65,7 @@ class _Windowed(Relaxation):
         self._latest, self._length, self._settled = vector, _GROWTH / self._fastest, False
         self._extend()
 
+    @within_float64()
     def _extend(self) -> None:
         windows, vector, size = self._windows, self._latest, len(self._latest)
         if len(windows) == _MAX_WINDOWS or sum(w.basis.nbytes for w in windows) > _MAX_BYTES:
@@ -93,6 +94,8 @@ class _Windowed(Relaxation):
                 new -= overlaps @ basis[:dimension]
                 hessenberg[:dimension, dimension - 1] += overlaps
             hessenberg[dimension, dimension - 1] = rest = np.linalg.norm(new)
+            if not np.isfinite(rest):  # sparse LU overflows without a word
+                raise FloatingPointError
             if rest < 1e-14 or dimension in _DIMENSIONS:
                 projection = _Projection(hessenberg[:dimension, :dimension], pole)
                 current = projection(checks)

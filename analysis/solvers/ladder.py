@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from analysis.solvers.base import ChainSolver, OutOfReach, Solver, TooLarge
 from analysis.solvers.krylov import KrylovSolver
 from analysis.solvers.products import ProductSolver
@@ -13,6 +15,7 @@ from kmc.arrays import Array
 from kmc.models.base import Model
 from kmc.models.chain import Chain
 from kmc.models.continuous.density import RULES
+from kmc.models.rounding import NEVER
 from kmc.models.solvable import ClosedForm, Continuous, closed_form_of, master_equation_of
 from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS
@@ -62,16 +65,32 @@ def _by_quadrature(
     return solvers
 
 
-def propagator(chain: Chain, T: float, longest: float = math.inf) -> ChainSolver[Any]:
+def without_forbidden(chain: Chain, hottest: float, values: Array | None = None) -> Array:
+    """The states' values, by default their energies. A state that no equilibrium up to that
+    temperature holds, as one with a hard core, gets the lowest of the others. Its own value would
+    only inflate the solvers' estimates of their errors."""
+    energies = chain.level_energies_for_differences
+    values = energies if values is None else values
+    if chain.log_weights is None or not np.isfinite(chain.log_weights).all():
+        return values
+    lowest = energies.argmin()
+    entropies = chain.log_weights - chain.log_weights[lowest]
+    is_allowed = (energies - energies[lowest]) * chain.sites / hottest - entropies < NEVER
+    return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
+
+
+def propagator(
+    chain: Chain, T: float, longest: float = math.inf, values: Array | None = None
+) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium. T is the hottest that it will
-    see, and `longest` the longest time."""
+    see, and `longest` the longest time. It measures its errors in the `values`, or the energies."""
     size = len(chain.level_energies)
     by_products = chain.fills_in and chain.log_weights is not None and size > _KRYLOV_FROM
     is_brief = by_products and 2 * chain.exit_rates(T).max() * longest < _BRIEF
     if size <= MAX_DENSE_STATES and not is_brief:
-        return SquaringSolver(chain)
-    krylov = KrylovSolver(chain)
-    solver: ChainSolver[Any] = krylov if krylov.factorises(T) else ProductSolver(chain)
+        return SquaringSolver(chain, values)
+    krylov = KrylovSolver(chain, values)
+    solver: ChainSolver[Any] = krylov if krylov.factorises(T) else ProductSolver(chain, values)
     return solver if chain.components is None else Reducible(solver)
 
 
@@ -101,6 +120,8 @@ def ladder(
     if followed and followed.listed and not followed.follows_energy:
         values = followed.listed.values
     size = len(chain.level_energies)
+    if size > MAX_PRECISE_STATES:
+        values = without_forbidden(chain, max(temperatures), values)
     solvers: list[Solver[Any]] = [EigenSolver(chain, values)] if size <= MAX_DENSE_STATES else []
     if size > _KRYLOV_FROM:
         krylov, hottest = KrylovSolver(chain, values), max(temperatures)

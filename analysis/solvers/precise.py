@@ -43,7 +43,7 @@ class PreciseSolver(Solver[_Eigensystem]):
         jitter: float = 0.0,
     ) -> None:
         super().__init__()
-        self._values = chain.level_energies if values is None else values
+        self._values = chain.level_energies_for_differences if values is None else values
         self._chain, self._temperatures, self._jitter = chain, temperatures, jitter
         self._energies = _column(self._values.tolist()).transpose()
         self._stiffness_bits = min(max(map(self._bits_at, temperatures)), _MAX_STIFFNESS_BITS)
@@ -96,8 +96,9 @@ class PreciseSolver(Solver[_Eigensystem]):
     def _equilibrium(self, T: Any) -> Any:
         chain = self._chain
         if chain.log_weights is not None:
-            lowest = float(chain.level_energies[np.isfinite(chain.log_weights)].min())
-            pairs = zip(chain.log_weights.tolist(), chain.level_energies.tolist(), strict=True)
+            energies = chain.level_energies_for_differences
+            lowest = float(energies[np.isfinite(chain.log_weights)].min())
+            pairs = zip(chain.log_weights.tolist(), energies.tolist(), strict=True)
             exponents = (log - (arb(energy) - lowest) * chain.sites / T for log, energy in pairs)
             weights = [
                 exponent.exp() if exponent > _UNDERFLOW else arb(0) for exponent in exponents
@@ -145,12 +146,18 @@ class PreciseSolver(Solver[_Eigensystem]):
         float_rates, float_amplitudes = np.array(
             [list(map(complex, x)) for x in (rates, amplitudes)]
         )
-        size = self.magnitude(vector) * len(rates)
-        floor = size * float(np.ptp(self._values)) * 2.0 ** (-100 - 3 * self._stiffness_bits)
-        # Stationary modes carry nothing but rounding.
+        size = self.magnitude(vector) * len(rates) * float(np.ptp(self._values))
+        floor = size * 2.0 ** (-100 - 3 * self._stiffness_bits)
         moving = np.abs(float_rates) > np.abs(float_rates).max() * 2.0 ** (
             -100 - 3 * self._stiffness_bits
         )
         if not moving.any():
             raise OutOfReach("every rate is zero")
-        return Exponentials(float_rates[moving], float_amplitudes[moving], rebuild, floor)
+        kept = float_rates[moving], float_amplitudes[moving]
+        # Stationary modes carry only rounding, unless rates that underflow cut some states off.
+        lasting = complex(sum(amplitudes[mode] for mode in np.flatnonzero(~moving))).real
+        if abs(lasting) > floor:
+            kept = np.append(kept[0], 0), np.append(kept[1], lasting)
+        # Modes that are all but parallel have huge amplitudes, which cancel only to float64.
+        excess = max(float(np.abs(kept[1]).sum()) - size, 0)
+        return Exponentials(*kept, rebuild, floor + EPSILON * excess)

@@ -54,7 +54,8 @@ class Reducible(ChainSolver[Array]):
 
     def prepare(self, T: float) -> Array:
         """The probability of each state within its group."""
-        lowest, energies = np.full(self._group.max() + 1, np.inf), self.chain.level_energies
+        lowest = np.full(self._group.max() + 1, np.inf)
+        energies = self.chain.level_energies_for_differences
         np.minimum.at(lowest, self._group, energies)
         heights = (energies - lowest[self._group]) * self.chain.sites
         assert self.chain.log_weights is not None

@@ -1,6 +1,7 @@
 """One tally, read in the units of one plan: K* for a hump, and otherwise energy."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from kmc.protocol import stage_of
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
 _CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the samples give
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
+_ROUNDING = 8 * float(np.finfo(float).eps)  # of a kernel's sum of the energy, over its size
+_NO_SCATTER = 1e-6  # of one event's effect: a smaller error is rounding
 _NEGLIGIBLE = 0.02  # of K_max. Further out, rare paths carry the mean and error bars fail.
 
 
@@ -61,8 +64,23 @@ class Reading:
             np.ones(plan.sampled) if reach is None else tails.shares_going_on(tally, reach)
         )
         independent = plan.rare.samples_in(tally.count, int(np.count_nonzero(tally.group_counts)))
-        self._rare_steps = plan.rare.effects(independent * self._shares) * tally.count
-        self.samples = Samples.of(self.tally, plan.scale, plan.event_size, self._rare_steps[0])
+        self._independent = independent * self._shares
+        self._rare_steps = plan.rare.effects(self._independent) * tally.count
+        samples = Samples.of(self.tally, plan.scale, plan.event_size, self._rare_steps[0])
+        self.samples = replace(samples, rounding=self._rounding / abs(plan.scale))
+
+    @cached_property
+    def _rounding(self) -> float:
+        """Of one sample of the followed quantity. Walkers that are weighted carry as little of it
+        as of an event. Those of a chain hold differences, which have all their digits."""
+        plan = self.plan
+        if plan.event_size < np.inf:
+            weight = plan.rare.steps[0].max() / (plan.event_size * abs(plan.scale))
+        else:
+            weight = 0.0
+        if plan.sampler and plan.sampler.estimator == "direct":
+            weight = 1.0
+        return float(_ROUNDING * abs(plan.origin[0]) * weight)
 
     def _padded(self, values: Array) -> Array:
         nothing = np.full((*values.shape[:-1], self.plan.unsampled), np.nan)
@@ -70,10 +88,14 @@ class Reading:
 
     def _sampling_errors(self) -> Array:
         """[quantity, sampled mark]. An energy that was the same in every sample keeps its 0, which
-        marks it as not trusted."""
+        marks it as not trusted. An observable that was the same, where the energy was not, may
+        have rarer events than that."""
         observed = self.tally.error * widening(self.tally.independent)
         errors = np.maximum(observed, RARE_EVENTS * self._rare_steps / self.tally.count)
-        errors[0, observed[0] == 0] = 0
+        unseen = RARE_EVENTS * self.plan.rare.steps / self._independent
+        is_still = (errors < _NO_SCATTER * unseen) & (observed[0] > 0)
+        errors[1:] = np.where(is_still, unseen, errors)[1:]
+        errors[0] = np.where(observed[0] == 0, 0, np.maximum(errors[0], self._rounding))
         return np.asarray(errors)
 
     @cached_property

@@ -33,6 +33,7 @@ class Samples:
     sums: Array  # [group, point]
     event_size: float  # the most that one event changes a sample
     rare_steps: Array | float = 0.0  # [point]: how much one rare event may change the whole sum
+    rounding: float = 0.0  # of one sample, which float64 holds no closer
 
     @classmethod
     def of(
@@ -90,11 +91,14 @@ class Samples:
     @cached_property
     def error(self) -> Array:
         """With room for the rare events that the samples may have missed."""
-        return np.asarray(np.maximum(self.observed_error, RARE_EVENTS * self._rare_event))
+        unseen = np.maximum(RARE_EVENTS * self._rare_event, self.rounding)
+        return np.asarray(np.maximum(self.observed_error, unseen))
 
     @cached_property
     def trusted(self) -> NDArray[np.bool_]:
-        return trustworthy(scatter_of(self.counts, self.sums), self.count, self.event_size)
+        is_scatter = self.observed_error * np.sqrt(self.count) > self.rounding
+        scatter = scatter_of(self.counts, self.sums)
+        return np.asarray(is_scatter & trustworthy(scatter, self.count, self.event_size))
 
     @property
     def shows_rare_events(self) -> NDArray[np.bool_]:

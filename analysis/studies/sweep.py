@@ -1,7 +1,9 @@
 """Run a study at many settings."""
 
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -191,6 +193,25 @@ def _axes(study: Study) -> Axes:
     return replace(given, values=spelled)
 
 
+@contextmanager
+def _collector() -> Iterator[Callable[[], None]]:
+    """Gives a function that frees what the last point has left. Models and solvers refer to
+    themselves, and Python's collector goes by the number of objects, not by their size. What
+    survives is frozen, so that each collection looks at one point's objects alone."""
+
+    def collect() -> None:
+        gc.collect()
+        gc.freeze()
+
+    was_frozen = gc.get_freeze_count()
+    gc.freeze()
+    try:
+        yield collect
+    finally:
+        if not was_frozen:
+            gc.unfreeze()
+
+
 def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
     axes, (stored, notes) = _axes(study), journal.recall()
     if stored is not None:
@@ -203,12 +224,11 @@ def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
 
     runs: list[Digest] = []
     total = math.prod(axes.shape)
-    try:
+    with suppress(KeyboardInterrupt), _collector() as collect:
         for index, changes in enumerate(axes):
             share = machine.for_part(f"Sweeping {total} points", index, total)
             runs.append(_run_point(study, changes, index, share, journal.point(index)))
             if runs[-1].status == "partial":
                 break
-    except KeyboardInterrupt:
-        pass
+            collect()
     return _result(study, axes, runs, notes)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analysis.solvers.base import ChainSolver, Solver
-from analysis.solvers.ladder import propagator
+from analysis.solvers.ladder import propagator, without_forbidden
 from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
@@ -39,9 +39,14 @@ class Follower:
         self.solver: Solver[Any]
         self._offset, self._quantities = offset, quantities
         if isinstance(system, Chain):
-            hottest = max(max(course.start, course.end) for course in history.courses)
+            hottest = max(
+                (max(each.start, each.end) for each in history.courses if each.duration),
+                default=history.courses[0].start,
+            )
             longest = max(math.inf if each.ramps else each.duration for each in history.courses)
-            self.solver = propagator(system, hottest, longest)
+            T0 = history.T0
+            values = None if T0 is None else without_forbidden(system, max(hottest, T0))
+            self.solver = propagator(system, hottest, longest, values)
         else:
             self.solver = ClosedFormSolver(system)
         self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0

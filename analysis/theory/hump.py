@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from analysis.log import warn
-from analysis.solvers.base import OutOfReach, Solver
+from analysis.log import warn, with_findings
+from analysis.solvers.base import OutOfReach, Solver, within_float64
 from analysis.solvers.ladder import ladder
 from analysis.theory.baseline import longest_history
 from analysis.theory.solution import (
@@ -21,6 +21,7 @@ from analysis.theory.solution import (
 from kmc.errors import InputError, NeverCrosses
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
+from kmc.models.chain import rates_or_probabilities
 from kmc.models.levels import Levelled
 from kmc.models.solvable import Continuous
 from kmc.protocol import Baseline, Jumps
@@ -42,7 +43,12 @@ GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 NO_LINEAR = "linear response needs finite jumps, and a temperature is infinite"
 NO_LINEAR_FROM_A_BASELINE = "linear response is about equilibrium, and protocol.baseline is not"
 _DOUBTFUL = 1e-6
+_ROUGH_TAIL = 1e-4  # of K_max: an error anywhere in the curve, at which another solver is tried
 _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
+
+
+def _has_rough_tail(hump: Hump) -> bool:
+    return hump.s_k is not None and hump.curve_error > _ROUGH_TAIL * abs(hump.K_max)
 
 
 def _judged(hump: Hump, name: str) -> Hump:
@@ -64,6 +70,11 @@ def _judged(hump: Hump, name: str) -> Hump:
             f"The {name} t_w, s_k and K_max are unreliable beyond a relative error of "
             f"{hump.relative_error:.0e}, because the problem is too stiff for its solver "
             f"({hump.method})."
+        )
+    elif _has_rough_tail(hump):
+        warnings.append(
+            f"The late part of the {name} curve is unreliable beyond {hump.curve_error:.0e} in K*, "
+            f"because the problem is too stiff for its solver ({hump.method})."
         )
     return replace(hump, warnings=tuple(warnings))
 
@@ -128,19 +139,27 @@ class Theory:
         failures: list[Exception] = []
         for solver in self._solvers:
             try:
-                with solver.arithmetic():
+                with solver.arithmetic(), within_float64():
                     hump = solve_hump(solver, jumps(solver), goal)
                     if twin := solver.perturbed():
                         hump = with_spread(hump, solve_hump(twin, jumps(twin), goal))
             except (OutOfReach, NeverCrosses) as failure:
                 failures.append(failure)
                 continue
-            if hump.s_k is not None and hump.relative_error <= self.good_enough:
+            is_sharp = hump.relative_error <= self.good_enough and not _has_rough_tail(hump)
+            if hump.s_k is not None and is_sharp:
                 return hump
             found.append(hump)
         if not found:
             raise max(reversed(failures), key=lambda failure: isinstance(failure, NeverCrosses))
         return min(found, key=lambda hump: hump.curve_error)
+
+
+def _findings(model: Model, jumps: Jumps) -> list[str]:
+    """What a run would warn of in the model itself."""
+    hindrance = model.hindrance(min(jumps.T0, jumps.T))
+    probabilities = rates_or_probabilities(model, max(jumps.temperatures))
+    return [*model.cautions(), *filter(None, [probabilities, hindrance and f"{hindrance}."])]
 
 
 def _hump(
@@ -156,8 +175,11 @@ def _hump(
         theory = Theory(model, temperatures, followed, baseline, jumps.waiting_time)
         hump = solve(theory, *temperatures, jumps.waiting_time)
     except OutOfReach as reason:
-        raise InputError(f"this model cannot be solved, since {reason}; simulate it") from None
-    warn(hump.warnings)
+        refusal = f"this model cannot be solved, since {reason}; simulate it"
+        raise InputError(with_findings(refusal, _findings(model, jumps))) from None
+    except NeverCrosses as refusal:
+        raise NeverCrosses(with_findings(str(refusal), _findings(model, jumps))) from None
+    warn([*hump.warnings, *_findings(model, jumps)])
     return hump
 
 

@@ -28,11 +28,11 @@ def _of_each_state(task: Task, model: SpinSystem, classes: Classes, measure: Mea
 
 def _overlaps(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
     """Two replicas are independent, so ⟨q_i q_j⟩ = ⟨s_i s_j⟩²."""
-    sites, spins = Sites.of(model), 2.0 * classes.representatives.T - 1
-    products = (spins * spins[sites.partners]).reshape(-1, spins.shape[1])
-    squares = _means(task, classes, products) ** 2
-    correlations = squares.reshape(len(sites.partners), -1, task.points).mean(axis=1)
-    with_length = np.vstack([length_of(sites, correlations), correlations])
+    sites, spins = Sites.of(model), 2.0 * classes.representatives - 1
+    products = np.vstack([(spins * shift.of(spins)).T for shift in sites.shifts])
+    squares = _means(task, classes, products).reshape(len(sites.shifts), model.sites, -1) ** 2
+    correlations = sites.by_distance(squares.mean(axis=1))
+    with_length = np.vstack([length_of(sites, correlations), correlations.mean(axis=1)])
     return with_length[-len(measure.names) :]  # in a field there is no length
 
 

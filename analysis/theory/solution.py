@@ -208,6 +208,8 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     else:
         t_w, warnings = waiting_time, ()
     inherited = waiting.noise(t_w) + jumps.error
+    if goal.from_the_wait:  # the scale of K* is then a change too
+        inherited += waiting.rounding(t_w, "energy_change")
     slack = inherited + waiting.rounding(t_w, "energy_change" if early else "energy")
     state = jumps.above + waiting.vector_change(t_w) if early else jumps.below + waiting.vector(t_w)
 
@@ -256,6 +258,9 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
         noise + after.rounding(s_k, "energy") + (t_w_error + jumps.error / abs(height)) * abs(top)
     )
 
+    # Errors gather with time, so the tail of a stiff curve may be far rougher than its top.
+    late_error = after.noise(times[-1]) + after.rounding(times[-1], "energy")
+
     quenched = cache(lambda: solver.relax(jumps.T, jumps.above))
 
     @one_blas_thread()
@@ -270,7 +275,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
         s_k=None,
         K_max=0.0,
         relative_error=t_w_error,
-        curve_error=abs(error * scale),
+        curve_error=abs(max(error, late_error) * scale),
         method=solver.name,
         warnings=warnings,
         _approach=lambda t: gap(t) / height,

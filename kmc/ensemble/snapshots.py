@@ -1,7 +1,7 @@
 """The configurations of one trajectory at a few moments."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,27 +15,31 @@ from kmc.kernels.streams import new_stream
 _EVENTS_IN_A_CALL = 2**22  # a fraction of a second
 
 
-def _in_short_parts(task: Task, span: Span) -> list[Span]:
+def _in_short_parts(task: Task, span: Span) -> Iterator[Span]:
+    """One at a time, since a late snapshot may need more than memory holds."""
     count = max(math.ceil(expected_events(task, [span]) / _EVENTS_IN_A_CALL), 1)
-    marks = np.append(np.linspace(0, span.duration, count + 1)[1:], np.inf)
-    return list(cut_at_marks(span._replace(marks=marks)))
+    for number in range(count):
+        begun, end = (span.duration * (each / count) for each in (number, number + 1))
+        course = span.course.part(begun, end) if span.course.ramps else span.course
+        yield span._replace(course=course, duration=end - begun)
 
 
-def snapshots(task: Task, seed: int, between: Callable[[], object]) -> NDArray[np.uint8]:
-    """[mark, site]: the index of each site's value. `between` is called now and then."""
+def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:
+    """[mark, site]: the index of each site's value, for as long as `goes_on` says so."""
     source = np.random.default_rng(seed_sequence(seed, Purpose.SNAPSHOTS, 0))
     stream, state = new_stream(source), task.model.starts_of(task.opening)(source, 1)
     found: list[NDArray[np.uint8]] = []
+    unmarked = np.array([np.inf]), np.empty((1, 0))
     for span in (part for whole in route(task) for part in cut_at_marks(whole)):
         if len(found) == task.points:
             break
         model = span.model_of(task)
         for part in _in_short_parts(task, span):
-            carry = (
-                model.ramp(part.course) if part.course.ramps else model.dynamics(part.course.end)
-            )
-            carry(state, Leg(part.duration, part.marks, np.empty((1, 1)), 0, stream, event_limit()))
-            between()
+            if not goes_on():
+                return np.array(found)
+            course = part.course
+            carry = model.ramp(course) if course.ramps else model.dynamics(course.end)
+            carry(state, Leg(part.duration, *unmarked, 0, stream, event_limit()))
         if len(span.marks) > 1:
             found.append(state[0, : task.model.sites].astype(np.uint8))
     return np.array(found)

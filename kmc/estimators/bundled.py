@@ -36,12 +36,9 @@ class Bundled(Estimator):
     @classmethod
     def objection(cls, task: Task) -> str | None:
         models = [task.model, *(span.model_of(task) for span in route(task))]
-        if task.history.T0 is None or any(model.replica_bundles() is None for model in models):
-            return (
-                "needs a lattice or a graph: at most 262,144 binary sites under a rule whose "
-                "decision diagram is small enough, or 1,048,576 drawn bonds"
-            )
-        return None
+        for model in (model for model in models if model.replica_bundles() is None):
+            return model.why_without_bundles()
+        return "needs protocol.T0" if task.history.T0 is None else None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -122,7 +119,8 @@ class Bundled(Estimator):
         steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
         # Another quantity moves by the same share of the most that one event can change it. Only
         # the autocorrelation falls at any temperature.
-        shares, recorded = self._at_every_mark(steps, 0) / task.model.event_size, task.recorded
+        recorded = task.recorded
+        shares = self._at_every_mark(steps, 0) / recorded.energy_grain
         always = np.array([name == "autocorrelation" for name in recorded.names])[:, None]
         return np.asarray(recorded.grains[:, None] * np.where(always, 1 / 4, shares))
 

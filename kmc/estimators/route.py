@@ -103,10 +103,22 @@ def cut_at_marks(span: Span) -> Iterator[Span]:
         )
 
 
+def _recounted(span: Span) -> Iterator[Span]:
+    """Kernels keep a running sum of the energy, in which a huge term leaves its rounding behind.
+    They add it up afresh when they are called, so each mark gets a call that takes no time."""
+    for part in cut_at_marks(span):
+        yield part._replace(marks=np.array([np.inf]))
+        if len(part.marks) > 1:
+            still = Span.of(part.course.end, 0.0, np.zeros(1), part.column, part.fork)
+            yield still._replace(groups=part.groups, seeks_equilibrium=part.seeks_equilibrium)
+
+
 def route(task: Task, first: int = 0) -> list[Span]:
     """For a walker that is launched at the start of a stage. Measures fall between spans."""
     spans = (_forked if task.forks else _unforked)(task, first)
-    if task.recorded.measures:
+    if task.model.scales_of_terms.are_far_apart:
+        spans = [part for span in spans for part in _recounted(span)]
+    elif task.recorded.measures:
         spans = [part for span in spans for part in cut_at_marks(span)]
     if task.burn_in and task.history.T0 is not None:
         burn_in = Span.of(task.history.T0, task.burn_in, np.empty(0), 0)

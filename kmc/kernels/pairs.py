@@ -10,10 +10,13 @@ Words = NDArray[np.int64]
 
 
 @kernel
-def count_pairs(first: Words, second: Words, partner: Words, used: Words) -> int:
-    """The bits that are set at a site in `first`, and at its partner in `second`."""
+def count_pairs(first: Words, second: Words, period: int, step: int, used: Words) -> int:
+    """The bits that are set at a site in `first`, and at its partner in `second`. That lies `step`
+    sites further on, round the stretch of `period` sites that holds them both."""
     counts = fill(0)
-    for site in range(len(partner)):
-        both = load(first, site * LANES) & load(second, partner[site] * LANES)
-        counts += count_bits(both & load(used, 0))
+    for start in range(0, len(first) // LANES, period):
+        for place in range(period):
+            partner = place + step - period if place + step >= period else place + step
+            both = load(first, (start + place) * LANES) & load(second, (start + partner) * LANES)
+            counts += count_bits(both & load(used, 0))
     return total(counts)  # type: ignore[no-any-return]

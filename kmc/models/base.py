@@ -21,6 +21,7 @@ from kmc.errors import InputError
 from kmc.fields import is_built_in
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import Stream
+from kmc.models.rounding import Scales
 from kmc.protocol import Course, History
 from kmc.recording.batches import Batch
 from kmc.written import written_fields
@@ -118,6 +119,15 @@ class Model(ABC):
         """The most that one event can change the energy as it is reported."""
         return np.inf
 
+    def event_size_up_to(self, T: float) -> float:
+        """The same, of the events that can happen at T or below."""
+        return self.event_size
+
+    @property
+    def scales_of_terms(self) -> Scales:
+        """Of the terms that a kernel adds up to the energy. By default there is only one."""
+        return Scales(1.0, 1.0)
+
     @property
     def most_changed(self) -> int:
         """The most sites that one event changes."""
@@ -141,6 +151,10 @@ class Model(ABC):
 
     def replica_bundles(self) -> Bundles | None:
         return None
+
+    def why_without_bundles(self) -> str:
+        """Where there are no `replica_bundles`: a clause whose subject is their kernel."""
+        return "needs a lattice or a graph of spins"
 
     def known_energy(self, T: float) -> float | None:
         """The equilibrium energy, if a formula gives it."""

@@ -14,7 +14,7 @@ from kmc.kernels.alias import alias_tables
 from kmc.kernels.lanes import LANES
 from kmc.kernels.ramped import walk_ramp
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, Dynamics
+from kmc.models.base import MAX_RATE, Dynamics, Model
 from kmc.models.levels import SAME_ENERGY, Levelled
 from kmc.models.stationary import coldest_state, stationary_state
 from kmc.models.windows import Windows, fitted_windows
@@ -26,6 +26,7 @@ DEFINITION = ("transitions", "rates", "level_energies", "log_weights")  # the me
 _CHECKED_TEMPERATURES = 5  # the hottest of a protocol, where most of the rates are felt
 _IMBALANCE = 1e-6  # of a state's flows, beyond which it is no matter of rounding
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
+_ROUNDED_PROBABILITIES = 5e-3  # how far a table of them may be from summing to 1
 _REMEMBERED = 1000  # temperatures; a ramp passes through any number
 
 
@@ -135,6 +136,10 @@ class Chain(Levelled):
                 "of time"
             )
         return sparse.csr_array((rate, (source, target)), shape=given.shape)
+
+    @property
+    def _has_users_matrix(self) -> bool:
+        return bool(self.redefined("transitions"))
 
     def _log_rates(self, T: float, coldest: float) -> Sparse | None:
         """As a COO array, if they are known better than from the rates."""
@@ -247,3 +252,21 @@ class Chain(Levelled):
         near = self.equilibrium_shift(T + step, T - step)
         far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
         return (8 * near - far) / (12 * step)
+
+
+def rates_or_probabilities(model: Model, T: float) -> str | None:
+    """A warning if a user's matrix looks like the probabilities of one step in time."""
+    if not isinstance(model, Chain) or not model._has_users_matrix:
+        return None
+    with np.errstate(over="ignore"):
+        given = sparse.coo_array(model.transitions(T), dtype=float)
+    if not (np.isfinite(given.data).all() and (given.data >= 0).all() and given.diagonal().any()):
+        return None
+    for axis, lines in ((1, "row"), (0, "column")):
+        if np.allclose(given.sum(axis), 1, rtol=0, atol=_ROUNDED_PROBABILITIES):
+            return (
+                f"Each {lines} of the rates sums to 1, as the probabilities P of a Markov state "
+                "model do. They were taken as rates, which is right only for a step of time that "
+                "is 1 and far shorter than every lifetime. For a lag τ, give logm(P)/τ."
+            )
+    return None

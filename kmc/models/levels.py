@@ -44,6 +44,11 @@ class Levelled(Model):
     def level_energies(self) -> Array: ...
 
     @property
+    def level_energies_for_differences(self) -> Array:
+        """The same less any constant. A large one, as of a pinned spin, would cost digits."""
+        return self.level_energies
+
+    @property
     def log_weights(self) -> Array | None:
         """ln g of each level, if equilibrium is g·exp(−E/T) with detailed balance."""
         return None
@@ -141,19 +146,19 @@ class Levelled(Model):
     def _spectrum(self) -> tuple[Array, Array]:
         if self.log_weights is None:
             raise NotImplementedError("a model needs log_weights or an equilibrium of its own")
-        return self.log_weights, self.level_energies * self.sites
+        return self.log_weights, self.level_energies_for_differences * self.sites
 
     def equilibrium_energy(self, T: float) -> float:
         return float(self.equilibrium(T) @ self.level_energies)
 
     def energy_variance(self, T: float) -> float:
         """The variance in equilibrium of the energy as it is reported."""
-        p, energies = self.equilibrium(T), self.level_energies
+        p, energies = self.equilibrium(T), self.level_energies_for_differences
         return float(p @ (energies - p @ energies) ** 2)
 
     def energy_shift(self, T_a: float, T_b: float) -> float:
         """equilibrium_energy(T_a) − equilibrium_energy(T_b), free of cancellation."""
-        energies = self.level_energies
+        energies = self.level_energies_for_differences
         origin = energies[self.equilibrium(T_b).argmax()]
         return float(self.equilibrium_shift(T_a, T_b) @ (energies - origin))
 

@@ -183,6 +183,10 @@ class Network(Chain):
     def transitions(self, T: float) -> Any:
         return self._rates(T)
 
+    @property
+    def _has_users_matrix(self) -> bool:
+        return super()._has_users_matrix or not isinstance(self._rates, Arrhenius)
+
     def _log_rates(self, T: float, coldest: float) -> Sparse | None:
         if isinstance(self._rates, Arrhenius) and not self.redefined("transitions", "rates"):
             return self._rates.logs(T, coldest)

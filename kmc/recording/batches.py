@@ -5,13 +5,13 @@ perhaps only their mean, which is all that a bundle is asked for.
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property, lru_cache, reduce
-from typing import Any, TypeAlias
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Array
 from kmc.kernels.circuits import Circuit
 from kmc.kernels.lanes import LANES
 from kmc.kernels.pairs import count_pairs
@@ -19,6 +19,22 @@ from kmc.models.rules.diagrams import TooManyGates, circuit_of_levels
 from kmc.models.rules.tables import Table, Torus
 
 Marked: TypeAlias = NDArray[Any]  # some of the sites of each lattice; & and ^ combine two
+
+
+class Shift(NamedTuple):
+    """Leads from each site to its partner: so many sites on, round a stretch of `period` sites."""
+
+    period: int
+    step: int = 0
+
+    @classmethod
+    def along(cls, torus: Torus, axis: int, distance: int) -> Self:
+        stride = torus.side ** (torus.dimension - 1 - axis)
+        return cls(stride * torus.side, stride * distance)
+
+    def of(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From values[..., site], those of the partners."""
+        return np.roll(values.reshape(-1, self.period), -self.step, axis=1).reshape(values.shape)
 
 
 class Batch(ABC):
@@ -35,7 +51,7 @@ class Batch(ABC):
         return self.share_of_each(marked)
 
     @abstractmethod
-    def share_of_pairs(self, first: Marked, second: Marked, partner: Indices) -> Array:
+    def share_of_pairs(self, first: Marked, second: Marked, shift: Shift) -> Array:
         """Of the sites that are in `first`, and whose partner is in `second`."""
 
     @abstractmethod
@@ -55,8 +71,8 @@ class Plain(Batch):
     def share_of_each(self, marked: Marked) -> Array:
         return np.asarray(marked.view(np.uint8).sum(axis=1, dtype=np.uint32) / marked.shape[1])
 
-    def share_of_pairs(self, first: Marked, second: Marked, partner: Indices) -> Array:
-        return self.share(first & second.take(partner, axis=1))
+    def share_of_pairs(self, first: Marked, second: Marked, shift: Shift) -> Array:
+        return self.share(first & shift.of(second))
 
     def mean_of(self, table: Table, torus: Torus) -> Array:
         return np.asarray(table.everywhere(self._values, torus).mean(axis=1))
@@ -76,10 +92,6 @@ class InBits(Batch):
     def __init__(self, words: NDArray[np.int64], used: NDArray[np.int64], replicas: int) -> None:
         self._digits, self._used, self._replicas = words.transpose(1, 0, 2).copy(), used, replicas
 
-    @cached_property
-    def _every_site(self) -> Indices:
-        return np.arange(self._digits.shape[1])
-
     def having(self, value: int) -> Marked:
         agree = (
             words if value >> digit & 1 else ~words for digit, words in enumerate(self._digits)
@@ -94,11 +106,11 @@ class InBits(Batch):
         return np.asarray(self._unpacked(marked).sum(axis=0, dtype=np.uint32) / len(marked))
 
     def share(self, marked: Marked) -> Array:
-        return self.share_of_pairs(marked, marked, self._every_site)
+        return self.share_of_pairs(marked, marked, Shift(len(marked)))
 
-    def share_of_pairs(self, first: Marked, second: Marked, partner: Indices) -> Array:
-        pairs = count_pairs(first.ravel(), second.ravel(), partner, self._used)
-        return np.array([pairs / (len(partner) * self._replicas)])
+    def share_of_pairs(self, first: Marked, second: Marked, shift: Shift) -> Array:
+        pairs = count_pairs(first.ravel(), second.ravel(), *shift, self._used)
+        return np.array([pairs / (len(first) * self._replicas)])
 
     def mean_of(self, table: Table, torus: Torus) -> Array:
         if (found := _as_circuit(table)) is None:

@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.rules.tables import Table, Torus
 from kmc.models.spins.family import SpinSystem
-from kmc.recording.batches import Batch
+from kmc.recording.batches import Batch, Shift
 
 BUILT_IN = ("magnetisation", "magnetisation_squared", "autocorrelation", "correlation", "length")
 FARTHEST = 64  # steps, up to which the correlation is measured
@@ -42,7 +42,7 @@ class Sites:
     values: int
     numbers: Array | None  # [value]; None where they are only labels, as Potts's are
     torus: Torus | None  # None on a graph
-    alternates: bool  # whether its order has opposite neighbours
+    alternates: tuple[bool, ...]  # [axis]: whether its order has opposite neighbours
 
     @classmethod
     def of(cls, model: SpinSystem) -> "Sites":
@@ -60,22 +60,25 @@ class Sites:
         return np.asarray(self.factors.T @ self.factors)
 
     @cached_property
-    def partners(self) -> Indices:
-        """[distance − 1, axis, site]: the site so far along."""
+    def shifts(self) -> list[Shift]:
+        """Along each axis, for each distance in turn."""
         assert self.torus
-        axes = np.eye(self.torus.dimension, dtype=np.int64)
         distances = range(1, min(self.torus.side // 2, FARTHEST) + 1)
-        along = [[self.torus.neighbours(tuple(r * axis)) for axis in axes] for r in distances]
-        return np.array(along)
+        axes = range(self.torus.dimension)
+        return [Shift.along(self.torus, axis, r) for r in distances for axis in axes]
+
+    def by_distance(self, rows: Array) -> Array:
+        """From [shift, ...] to [distance − 1, axis, ...]."""
+        return rows.reshape(-1, len(self.alternates), *rows.shape[1:])
 
 
-def _mean_products(sites: Sites, first: Batch, second: Batch, partners: Indices) -> Array:
-    """[row of partners, lattice]: of a site in `first` and its partner in `second`."""
+def _mean_products(sites: Sites, first: Batch, second: Batch, shifts: list[Shift]) -> Array:
+    """[shift, lattice]: of a site in `first` and its partner in `second`."""
     products = sites.products
     if sites.values == 2:  # the one share of pairs then gives the other three
         a, b = first.having(1), second.having(1)
         slope = products[0, 1] - products[0, 0]
-        both = np.array([first.share_of_pairs(a, b, partner) for partner in partners])
+        both = np.array([first.share_of_pairs(a, b, shift) for shift in shifts])
         singly = products[0, 0] + slope * (first.share(a) + second.share(b))
         return np.asarray(singly + (products[1, 1] - products[0, 1] - slope) * both)
     here, there = (
@@ -84,8 +87,8 @@ def _mean_products(sites: Sites, first: Batch, second: Batch, partners: Indices)
     terms = np.argwhere(products)
     return np.array(
         [
-            sum(products[i, j] * first.share_of_pairs(here[i], there[j], partner) for i, j in terms)
-            for partner in partners
+            sum(products[i, j] * first.share_of_pairs(here[i], there[j], shift) for i, j in terms)
+            for shift in shifts
         ]
     )
 
@@ -116,31 +119,32 @@ def magnetisation_squared(sites: Sites, look: Look) -> Array:
 def autocorrelation(sites: Sites, look: Look) -> Array:
     if look.earlier is None:
         return np.array([np.nan])
-    return np.asarray(
-        _mean_products(sites, look.now, look.earlier, np.arange(sites.count)[None])[0]
-    )
+    return np.asarray(_mean_products(sites, look.now, look.earlier, [Shift(sites.count)])[0])
 
 
 def correlation(sites: Sites, look: Look) -> Array:
-    """[distance − 1, lattice], averaged over the axes."""
-    distances, axes, count = sites.partners.shape
-    each = _mean_products(sites, look.now, look.now, sites.partners.reshape(-1, count))
-    return np.asarray(each.reshape(distances, axes, -1).mean(axis=1))
+    """[distance − 1, axis, lattice]"""
+    return sites.by_distance(_mean_products(sites, look.now, look.now, sites.shifts))
 
 
 def overlap_correlation(sites: Sites, look: Look) -> Array:
     """Likewise for q, the product of two replicas."""
     assert look.sibling
     opposite = look.now.having(1) ^ look.sibling.having(1)
-    both = [[look.now.share_of_pairs(opposite, opposite, p) for p in row] for row in sites.partners]
-    return np.asarray(1 - 4 * (look.now.share(opposite) - np.mean(both, axis=1)))
+    both = np.array([look.now.share_of_pairs(opposite, opposite, each) for each in sites.shifts])
+    return sites.by_distance(1 - 4 * (look.now.share(opposite) - both))
 
 
 def length_of(sites: Sites, correlations: Array) -> Array:
-    """The integral over the distance, by the trapezoid rule, of a correlation that is 1 at a
-    distance of 0, and 0 between random sites."""
-    signs = np.where(sites.alternates, -1.0, 1.0) ** np.arange(1, len(correlations) + 1)
-    return np.asarray(1 / 2 + signs @ correlations)
+    """The integral over the distance, by the trapezoid rule, of correlations[distance − 1, axis]
+    that are 1 at a distance of 0, and 0 between random sites. It is averaged over the axes."""
+    distances = np.arange(1, len(correlations) + 1)
+    signs = np.where(sites.alternates, -1.0, 1.0) ** distances[:, None]
+    return np.asarray(1 / 2 + np.tensordot(signs, correlations, 2) / len(sites.alternates))
+
+
+def _over_the_axes(function: Callable[[Sites, Look], Array], sites: Sites, look: Look) -> Array:
+    return np.asarray(function(sites, look).mean(axis=1))
 
 
 def _length_and_correlation(
@@ -153,7 +157,7 @@ def _length_and_correlation(
         as_labels = replace(sites, numbers=None)
         equal = correlations if sites.numbers is None else function(as_labels, look)
         scaled = (sites.values * equal - 1) / (sites.values - 1)
-    return np.vstack([length_of(sites, scaled), correlations])
+    return np.vstack([length_of(sites, scaled), correlations.mean(axis=1)])
 
 
 def _own(table: Table, torus: Torus, look: Look) -> Array:
@@ -163,14 +167,16 @@ def _own(table: Table, torus: Torus, look: Look) -> Array:
 def _spatial(model: SpinSystem, sites: Sites, name: str) -> Measure:
     if sites.torus is None:
         raise InputError(f"the {name} needs distances, which a list of bonds does not have")
-    distances, axes, _ = sites.partners.shape
+    distances = len(sites.shifts) // model.dimension
     names = tuple(f"correlation_{r}" for r in range(1, distances + 1))
     function = overlap_correlation if model.is_disordered else correlation
     steps = np.full(distances, 2 * np.ptp(sites.products))
-    terms = 1 if sites.values == 2 else np.count_nonzero(sites.products)
-    measure = Measure(names, partial(function, sites), steps, distances * axes * terms)
+    terms = 1 if sites.values == 2 else int(np.count_nonzero(sites.products))
+    measure = Measure(
+        names, partial(_over_the_axes, function, sites), steps, len(sites.shifts) * terms
+    )
     measure = measure._replace(needs="sibling" if model.is_disordered else "now")
-    if model.favours_no_value and (sites.values == 2 or sites.numbers is None):
+    if (sites.values == 2 or sites.numbers is None) and model.favours_no_value:
         return measure._replace(
             names=("length", *names),
             function=partial(_length_and_correlation, function, sites),

@@ -12,12 +12,13 @@ from kmc.arrays import Array
 from kmc.errors import InputError, NeverCrosses
 from kmc.models.base import Model
 from kmc.models.levels import Levelled, levelled, same_in_both
+from kmc.models.rounding import Scales
 from kmc.models.spins.enumeration import Classes
 from kmc.models.spins.family import SpinSystem
 from kmc.protocol import History
 from kmc.recording.batches import Plain
 from kmc.recording.measures import BUILT_IN, Look, Measure, measure_named
-from kmc.settings import suggest
+from kmc.settings import INFINITE, suggest
 
 ENERGY = "energy"
 _ROUNDING = 1e-12  # of an observable's spread, in the difference of two of its means
@@ -35,7 +36,8 @@ def values_in(classes: Classes, measure: Measure, flips_freely: bool) -> Array:
     members = [classes.representatives, *[1 - classes.representatives] * flips_freely]
     values = np.array([np.atleast_2d(measure.function(Look(Plain(each)))) for each in members])
     means = values.mean(axis=0)
-    return np.where(np.abs(means) > _ROUNDING * np.abs(values).max(), means, 0)
+    tie = Scales.of_sums(values).tie(_ROUNDING)
+    return np.where(np.abs(means) > tie, means, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Quantities:
     model: Model
     rows: tuple[int, ...]
     measures: tuple[Measure, ...] = ()
+    hottest: float = INFINITE  # of the temperatures at which they are recorded
 
     @classmethod
     def of(
@@ -112,9 +115,9 @@ class Quantities:
     def only_followed(self) -> "Quantities":
         """As pilots record."""
         if (measure := self._measure_of(self.rows[0])) is None:
-            return Quantities(self.model, self.rows[:1])
+            return replace(self, rows=self.rows[:1], measures=())
         row = 1 + len(self.model.observable_names) + measure.names.index(self.names[0])
-        return Quantities(self.model, (row,), (measure,))
+        return replace(self, rows=(row,), measures=(measure,))
 
     @property
     def digest(self) -> str:
@@ -138,13 +141,20 @@ class Quantities:
         return steps * self.model.most_changed / self.model.sites
 
     def rare_steps(self, history: History) -> Array:
-        return self.picked(self.model.rare_steps(history), self._measured_steps)
+        steps = self.model.rare_steps(history)
+        steps[0] = min(steps[0], self.energy_grain)
+        return self.picked(steps, self._measured_steps)
+
+    @cached_property
+    def energy_grain(self) -> float:
+        """The most that one event changes the energy."""
+        return self.model.event_size_up_to(self.hottest)
 
     @property
     def grains(self) -> Array:
         """[row]: the most that one event changes it."""
         unknown = np.full(len(self.model.observable_names), np.inf)
-        return self.picked(np.append(self.model.event_size, unknown), self._measured_steps)
+        return self.picked(np.append(self.energy_grain, unknown), self._measured_steps)
 
     @property
     def event_size(self) -> float:
@@ -160,7 +170,8 @@ class Quantities:
     def expected_variance(self, history: History) -> float:
         """Of the followed quantity in one trajectory; an estimate will do."""
         if self.follows_energy:
-            return self.model.expected_variance(history)
+            most = self.energy_grain**2 * self.model.sites
+            return min(self.model.expected_variance(history), most)
         if self.listed:
             return float(np.ptp(self.listed.values)) ** 2 / 4 / self.model.sites
         return self.event_size**2 * self.model.sites / 4
@@ -191,6 +202,8 @@ class Quantities:
         """known(T_a) − known(T_b), free of cancellation. This and what follows need a list."""
         assert self.listed
         levels, values = self.listed
+        if self.follows_energy:
+            return levels.energy_shift(T_a, T_b)
         likeliest = values[levels.equilibrium(T_b).argmax()]
         return float(levels.equilibrium_shift(T_a, T_b) @ (values - likeliest))
 
@@ -205,9 +218,9 @@ class Quantities:
         levels, values = self.listed
         if self.follows_energy:
             return levels.kovacs_scale(T0, T)
-        moved = (
-            np.abs(levels.equilibrium_shift(T0, T)).sum() if levels.log_weights is not None else 1
-        )
-        if not abs(shift := self.shift(T0, T)) > _ROUNDING * moved * np.abs(values).max() + 1e-290:
+        is_precise = levels.log_weights is not None
+        moved = np.abs(levels.equilibrium_shift(T0, T))
+        moved = moved if is_precise else levels.equilibrium(T0) + levels.equilibrium(T)
+        if not abs(shift := self.shift(T0, T)) > _ROUNDING * (moved @ np.abs(values)) + 1e-290:
             raise NeverCrosses(same_in_both(self.names[0]))
         return shift

@@ -1,5 +1,6 @@
 """Spin glasses as they are published, and fields."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -54,6 +55,8 @@ def bonds(text, **model):
         f"{BANNER} real symmetric\n% made up\n\n3 3 2\n2 1 2\n3 2 -0.5\n",
         f"{BANNER} real general\n3 3 4\n2 1 2\n1 2 2\n3 2 -0.5\n2 3 -0.5\n",
         f"{BANNER} real general\n3 3 2\n1 2 2\n2 3 -0.5\n",
+        f"{BANNER} real general\n3 3 2\n1 2 +2.0\n2 3 -5.0D-01\n",
+        f"{BANNER} real general\n3 3 2\n1 2 2,0\n2 3 -0,5\n",
         "%%MatrixMarket matrix array real symmetric\n3 3\n0\n2\n0\n0\n-0.5\n0\n",
     ],
 )
@@ -76,6 +79,9 @@ def test_bonds_however_they_are_written(text):
         (f"{BANNER} real symmetric\n1000000000 1000000000 1\n2 1 1\n", "1,000,000,000 spins"),
         (f"{BANNER} real symmetric\n3 3 9000000000\n2 1 1\n", "9,000,000,000 bonds"),
         (f"{BANNER} real symmetric\n3 3 2\n2 1 1\n", "not valid Matrix Market"),
+        (f"{BANNER} integer symmetric\n3 3 1\n2 1 -0.7\n", "line 3: -0.7 is no integer"),
+        (f"{BANNER} pattern symmetric\n3 3 1\n2 1 -0.7\n", "line 3, .*pattern has no values"),
+        ("%%MatrixMarket matrix array real symmetric\n3 3\n0\n2\n0\n0\n", "6 entries, but 4"),
         (f"{BANNER} real symmetric\n3 3 1\n2 x 1\n", "not valid Matrix Market.*3"),
         (f"{BANNER} real general\n3 3 2\n2 1 1\n1 2 -1\n", "differs from its mirror"),
         (f"{BANNER} real general\n3 3 2\n2 1 1\n2 1 1\n", "given twice"),
@@ -185,3 +191,62 @@ def test_a_long_ring_in_a_field_starts_where_its_transfer_matrix_says(J, field):
     )
     assert consistent(result.kmc, result.kmc_error, (pairs * energies).sum() / pairs.sum())
     assert not consistent(result.kmc, result.kmc_error, -math.tanh(1 / 1.2))
+
+
+# Problems in zeros and ones.
+
+Q = np.array([[0.4, 1.4, -2.9, 0], [1.4, -2.7, -0.2, 1.2], [-2.9, -0.2, 0.8, 1], [0, 1.2, 1, -1]])
+BITS = np.array(list(itertools.product((0, 1), repeat=4)))
+
+
+def entries_of(matrix):
+    return [f"{i + 1} {j + 1} {matrix[i, j]}\n" for i, j in np.argwhere(matrix)]
+
+
+QUBO = "4 9\n" + "".join(entries_of(np.triu(Q)))
+
+
+def boltzmann(values, T, field=0.0):
+    energies = np.einsum("si,ij,sj->s", BITS, Q, BITS) - field * BITS.sum(axis=1)
+    weights = np.exp(-(energies - energies.min()) / T)
+    return weights @ (energies if values is None else values) / weights.sum() / 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        QUBO,
+        f"{BANNER} real symmetric\n4 4 9\n" + "".join(entries_of(np.tril(Q))),
+        f"{BANNER} real general\n4 4 14\n" + "".join(entries_of(Q)),
+        f"{BANNER} real general\n4 4 9\n" + "".join(entries_of(np.triu(Q) + np.triu(Q, 1))),
+    ],
+)
+@pytest.mark.parametrize("field", [None, 0.7])
+def test_a_quadratic_form(text, field):
+    model = bonds(text, convention="qubo", field=field)
+    for T in (1e-3, 1):
+        assert model.equilibrium_energy(T) == pytest.approx(boltzmann(None, T, field or 0))
+
+
+@pytest.mark.parametrize("kernel", ["rejection_free", "multispin"])
+def test_a_quadratic_form_is_simulated_in_zeros_and_ones(kernel):
+    Path("bonds.csv").write_text(QUBO)
+    stages = [{"T": 2, "rate": 1}, {"T": 2, "duration": 60}]
+    result = analysis.run(
+        analysis.Study(
+            model={"kind": "spin_glass", "bonds": "bonds.csv", "convention": "qubo"},
+            protocol={"T0": 5, "stages": stages},
+            ensemble={"trajectories": 20_000, "kernel": kernel, "seed": 1},
+            output={"points": 5, "observables": ["magnetisation"]},
+        )
+    )
+    assert consistent(result.kmc, result.kmc_error, result.exact)
+    last = result.isel(t=-1)
+    assert consistent(last.kmc, last.kmc_error, boltzmann(None, 2))
+    assert not consistent(last.kmc, last.kmc_error, boltzmann(None, 2.3))
+    assert consistent(last.observable_kmc, last.observable_kmc_error, boltzmann(BITS.sum(1), 2))
+
+
+def test_a_full_diagonal_suggests_a_quadratic_form():
+    assert 'convention = "qubo"' in " ".join(study(QUBO).notes)
+    assert "qubo" not in " ".join(study("4 3\n1 1 1\n1 2 1\n3 4 1\n").notes)

@@ -36,4 +36,4 @@ def test_classes():
 @pytest.mark.slow
 @pytest.mark.timeout(7200)
 def test_many_more_classes():
-    survey(range(100_000, 102_000))
+    survey(range(200_000, 202_000))

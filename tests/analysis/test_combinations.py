@@ -24,6 +24,7 @@ FEATURES |= {
 }
 OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free", "multispin"}
 OF_SIMULATION |= {"thinned tail", "few replicas"}
+EXTREMES = ("hard_core", "pinned", "weak_field", "cold_landscape")
 
 
 def survey(seeds, simulated):
@@ -55,7 +56,7 @@ def coverage(verdicts):
 
 
 def survey_of_theory(seeds):
-    assert FEATURES - features_in(survey(seeds, False)) == {"average_over_disorder"}
+    assert FEATURES - features_in(survey(seeds, False)) == {"average_over_disorder", "weak_field"}
 
 
 def survey_of_simulation(seeds):
@@ -78,7 +79,7 @@ def test_a_few_combinations(seeds, simulated):
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
 def test_rare_cases_of_the_longest_survey(seed):
     """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
-    verdict = judge(seed, False, without=["rule", "further", "in_a_field"])
+    verdict = judge(seed, False, without=["rule", "further", "in_a_field", *EXTREMES])
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
@@ -86,7 +87,15 @@ def test_rare_cases_of_the_longest_survey(seed):
 def test_rare_cases_of_the_survey(seed):
     """Two states that absorb at T = 0, the length of a rule whose values are 0 and 1, and traps
     that rise to a plateau."""
-    verdict = judge(seed, False, without=["in_a_field"])
+    verdict = judge(seed, False, without=["in_a_field", *EXTREMES])
+    assert (verdict.faults, verdict.figures > 0) == ([], True)
+
+
+@pytest.mark.parametrize("seed", [12, 102, 167, 549, 757, 773])
+def test_rare_extremes(seed):
+    """A bond that cuts the states in two, a ramp beside a hard core, tails of cold landscapes, and
+    modes that are all but parallel."""
+    verdict = judge(seed, False, without=KINDS.keys() - EXTREMES)
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
@@ -104,7 +113,7 @@ def test_the_checks_reject_a_run_at_other_temperatures(seeds, simulated):
 
     for seed in seeds:
         case, verdict = (
-            draw(seed, simulated, ["rule", "further", "in_a_field"]),
+            draw(seed, simulated, ["rule", "further", "in_a_field", *EXTREMES]),
             Verdict(seed, simulated),
         )
         if case.history not in ("kovacs", "given wait", "stages") or "T0" not in case.protocol:
@@ -128,17 +137,17 @@ def test_combinations_with_theory():
 
 @pytest.mark.survey
 def test_combinations_with_simulation():
-    """Cases are drawn to be cheap, so few have a thinned tail. These are the first three."""
-    survey_of_simulation([*range(300), 541, 559, 1043])
+    """Cases are drawn to be cheap, so few have a thinned tail. The last three do."""
+    survey_of_simulation([*range(300), 200_178, 200_212, 200_219])
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(7200)
 def test_many_more_with_theory():
-    survey_of_theory(range(100_000, 108_400))
+    survey_of_theory(range(200_000, 208_400))
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(7200)
 def test_many_more_with_simulation():
-    survey_of_simulation(range(100_000, 101_600))
+    survey_of_simulation(range(200_000, 201_600))

@@ -139,3 +139,16 @@ def test_discrete_stochastic_model_test_suite(outside_data, case):
     np.testing.assert_allclose(result.exact, mean, rtol=0, atol=1e-5)
     np.testing.assert_allclose(spread, sd, rtol=0, atol=1e-5)
     assert failures(result) <= 2 < failures(run(1.05))
+
+
+@pytest.mark.survey
+def test_a_landscape_too_cold_for_the_krylov_solver(outside_data):
+    cold = {"T0": 1, "T1": 0.4, "T": 0.6}
+    study = analysis.Study(
+        model={"kind": "landscape", "folder": outside_data / "pygt_9state"},
+        protocol=cold,
+        ensemble={"trajectories": 0},
+    )
+    exact = analysis.summary(analysis.run(study))["exact"]
+    found = exact["t_w"], exact["s_k"], exact["K_max"]
+    np.testing.assert_allclose(found, (4.570513e24, 2.060306e12, 0.3107985), rtol=1e-6)

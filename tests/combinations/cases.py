@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 import analysis
-from tests.combinations import oracle
+from tests.combinations import extremes, oracle  # noqa: F401 (it adds its kinds)
 from tests.combinations.kinds import KINDS, Drawn, decades
 
 # k_B in each unit of energy per kelvin, from the constants that define the SI.
@@ -24,6 +24,7 @@ BOLTZMANN = {
 }
 HISTORIES = {"kovacs": 0.36, "given wait": 0.2, "stages": 0.34, "ramps": 0.1}
 SIMULATED_HISTORIES = {"kovacs": 0.3, "given wait": 0.15, "stages": 0.3, "ramps": 0.25}
+IN_LANES = ("bonds", "in_a_field", "pinned", "weak_field")
 MOST_EVENTS = 300  # in one simulated trajectory, at the fastest rate
 LEAST_JUMP = 0.05  # of the range of a quantity
 LEAST_OVERSHOOT = 0.03  # of K* in an endless wait; pilots cost its inverse square
@@ -194,7 +195,7 @@ def looking_further(source, case):
     unfit = ["reweighted"] * bool(is_measured) + ["conditional"] * (case.baseline is not None)
     if ensemble.get("estimator") in unfit:
         ensemble = ensemble | {"estimator": "auto"}
-    if is_measured and case.kind in ("bonds", "in_a_field"):  # their bundles may hold only 16
+    if is_measured and case.kind in IN_LANES:  # their bundles may hold only 16
         ensemble = ensemble | {"trajectories": min(ensemble["trajectories"], 1000)}
     return replace(case, ensemble=ensemble)
 
@@ -231,7 +232,7 @@ def draw(seed, simulated, without=()):
         if attempt % 20 == 0:  # some kinds are never cheap in some histories
             kind = pick(source, weights)
         drawn = KINDS[kind][0](source)
-        if not (simulated or drawn.solvable):
+        if not (simulated or drawn.solvable) or (history == "ramps" and not drawn.takes_ramps):
             continue
         if history in ("kovacs", "given wait"):
             protocol = jumps(source, drawn, history == "given wait", simulated)

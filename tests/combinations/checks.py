@@ -118,15 +118,15 @@ def measured_hump(sampled, method, figures, truth):
         noise = (truth.t_w_noise + DIGITS) * truth.t_w
         sampled.close(f"{method} t_w", figures["t_w"], figures["t_w_error"], truth.t_w, noise)
     if figures.get("resolved", figures["s_k"] is not None):
-        error = figures["K_max_error"]
-        sampled.close(f"{method} K_max", figures["K_max"], error, truth.K_max, truth.noise)
+        error, K_max = figures["K_max_error"], truth.K_max
+        if not K_max and getattr(truth, "prominence", 0) > truth.noise:
+            K_max = truth.highest  # it turns back, by too little for the oracle to call it a hump
+        sampled.close(f"{method} K_max", figures["K_max"], error, K_max, truth.noise)
         if figures.get("height_error"):
-            height, noise = np.array([truth.K_max, truth.noise]) * truth.unit
+            height, noise = np.array([K_max, truth.noise]) * truth.unit
             sampled.close("height", figures["height"], figures["height_error"], height, abs(noise))
         if figures["s_k"] is not None:
-            sampled.close(
-                f"{method} K*(s_k)", truth(figures["s_k"]), error, truth.K_max, truth.noise
-            )
+            sampled.close(f"{method} K*(s_k)", truth(figures["s_k"]), error, K_max, truth.noise)
     else:
         sampled.warns(True, "does not resolve")
 
@@ -138,7 +138,7 @@ def observed_in(case, result, states, at_last_jump, later):
     found = {name: system.mean(states, values) for name, values in case.values.items()}
     names = [str(name) for name in result.get("observable", np.empty(0)).data]
     if "length" in names and spins.sign is None:
-        found["length"] = system.mean(states, spins.length_by_equality())
+        found["length"] = system.mean(states, spins.length_by_equality(system.totals[0]))
     if "autocorrelation" in names:
         found["autocorrelation"] = spins.autocorrelation(system, at_last_jump, later)
     if spins and spins.disordered:
@@ -258,7 +258,7 @@ def check_stages(verdict, case, result):
     if found["exact"]:
         allowed = ESTIMATE * found["exact"]["curve_error"] + noise
         verdict.close("exact", result.exact, energies, allowed)
-        doubted = ESTIMATE * found["exact"]["curve_error"] > BLIND * system.span
+        doubted = ESTIMATE * found["exact"]["curve_error"] > BLIND * max(system.span, *heights)
         verdict.require(not doubted, f"the exact curve is too rough: {found['warnings']}")
         for name, values in observed.items():
             exact = result.observable_exact.sel(observable=name)[len(energies) - len(values) :]

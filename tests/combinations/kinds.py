@@ -33,6 +33,7 @@ class Drawn:
     kernels: tuple[str, ...] = ("rejection_free",)
     solvable: bool = True
     spins: Spins | None = None
+    takes_ramps: bool = True  # in a second or so
 
 
 def kind(weight):
@@ -237,7 +238,7 @@ class Driven(System):
     def __init__(self, energies, ends, activations, prefactors):
         super().__init__(energies, arrhenius(len(energies), ends, activations, prefactors))
         self._steps = list(zip(ends.tolist(), activations, prefactors, strict=True))
-        self.equilibrium = cache(lambda T: self._rounded(self._stationary(T or 1e-4)))
+        self.equilibrium = cache(lambda T, real=None: self._rounded(self._stationary(T or 1e-4)))
 
     def _rounded(self, values):
         high = np.array([values], float)

@@ -53,11 +53,13 @@ class Spins:
         spatial = self._with_length(self._pairs().mean(axis=2)) if self.ring else {}
         return {"magnetisation": mean, "magnetisation_squared": squared} | spatial | self.own
 
-    def length_by_equality(self):
-        """[state], for a rule that happens to favour none of its values."""
+    def length_by_equality(self, energies):
+        """[state], for a rule that happens to favour none of its values. It alternates if equal
+        neighbours cost energy."""
         count, distances = len(np.unique(self.values)), range(1, self.values.shape[1] // 2 + 1)
         equal = np.array([(self.values == np.roll(self.values, r, 1)).mean(1) for r in distances])
-        return 0.5 + ((count * equal - 1) / (count - 1)).sum(axis=0)
+        sign = -1 if np.cov(equal[0], energies)[0, 1] > 1e-12 * np.ptp(energies) else 1
+        return 0.5 + sign ** np.array(distances) @ ((count * equal - 1) / (count - 1))
 
     def overlaps(self, system, states):
         """For states[part, state, time]. Two replicas of one part are independent."""

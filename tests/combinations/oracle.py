@@ -60,8 +60,8 @@ class System:
         rates = rates if np.iscomplexobj(rates) else rates.astype(self.real)
         return np.swapaxes(rates - np.eye(size) * rates.sum(axis=2, keepdims=True), 1, 2)
 
-    def equilibrium(self, T):
-        weights = self.degeneracies * factor(self.heights * self.sites, T)
+    def equilibrium(self, T, real=None):
+        weights = self.degeneracies * factor(self.heights.astype(real or self.real) * self.sites, T)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def slope(self, T):
@@ -139,8 +139,8 @@ class Hump:
             self._above, self._below = (system.slope(T) * (each - T) for each in (T0, T1))
             sizes = np.abs(self._above) + np.abs(self._below)
         else:
-            p0, p1, p = map(system.equilibrium, (T0, T1, T))
-            self._above, self._below, sizes = p0 - p, p1 - p, p0 + p1 + p
+            p0, p1, p = (system.equilibrium(each, np.longdouble) for each in (T0, T1, T))
+            self._above, self._below, sizes = np.array([p0 - p, p1 - p, p0 + p1 + p], system.real)
         self._height, self.t_w = system.mean(self._above), None
         if abs(self._height) < 1e-280:
             return
@@ -227,8 +227,9 @@ class AgingHump(Hump):
         else:
             self._zero = baseline - system.ground
         self._height = system.mean(self._above) - self._zero
-        rounding = 8 * max(system.rounding, np.finfo(float).eps) * system.followed.max()
-        rounding += system.accuracy + 1e-15 * abs(system.ground)
+        highest = system.followed[system.equilibrium(max(T0, T1, T)) > 0].max()
+        rounding = 8 * max(system.rounding, np.finfo(float).eps) * highest
+        rounding += system.accuracy + 1e-15 * abs(system.ground) * (baseline != "wait")
         if abs(self._height) <= rounding:
             return
         self.noise, self.t_w_noise = float(rounding / abs(self._height)), 0.0
@@ -243,6 +244,7 @@ class AgingHump(Hump):
         values = self(times)
         lobe = np.append(np.flatnonzero(values < -3 * self.noise), len(times) - 1)[0]
         top = values[: lobe + 1].argmax()
+        self.highest = values[top]
         self.prominence, self.s_k, self.K_max = values[top] - max(values[lobe], 0), None, 0.0
         if self.prominence > max(10 * self.noise, 1e-6 * values[top]):
             ends = times[max(top - 1, 0)], times[top + 1]
@@ -323,7 +325,7 @@ def _through_ramp(system, leg, state, velocity, times):
     path, report = odeint(
         lambda y, time: (matrix(time) @ y.reshape(parts, -1, 1)).ravel(),
         np.hstack([state, velocity * unit]).astype(float).ravel(),
-        np.append(0, times),
+        np.append(0, times * (times > 1e-100 * leg.duration)),  # or its first step underflows
         rtol=1e-10,
         atol=np.tile(np.repeat([1e-13, 1e-8], size), parts),
         tcrit=[leg.duration],
@@ -334,6 +336,11 @@ def _through_ramp(system, leg, state, velocity, times):
     )
     assert report["message"] == "Integration successful.", f"the oracle: {report['message']}"
     path = np.moveaxis(path[1:].reshape(len(times), parts, -1), 0, 2)
+    # Where no jump ever leads, the integrator leaves rounding, which a hard core would magnify.
+    leads, is_entered = system.generator(max(leg.first, leg.last)) > 0, state != 0
+    for _ in range(size):
+        is_entered = is_entered | (leads & is_entered[:, None]).any(axis=2)
+    path *= np.tile(is_entered, 2)[..., None]
     return path[:, :size], path[:, size:] / unit
 
 

@@ -23,7 +23,9 @@ from analysis.statistics.settling import late_and_drift, windows
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.models.spins.family import SpinSystem
 from kmc.protocol import History, Stage
+from kmc.recording.quantities import Quantities
 from kmc.settings import INFINITE, ZERO
 
 # The search triples the time until the two sides agree. Times are in attempts of one site.
@@ -39,6 +41,7 @@ _GLANCE = 1 / 32  # of that, which is enough to see most differences
 # then cooled in so many stages to this share of T.
 _MELTED, _COOLING_STAGES, _UNDERCOOLED = 1.5, 8, 0.7
 
+_ORDER = "magnetisation"
 _WITHOUT_A_START = "start from T0 = inf, with protocol.stages if it is to age first"
 _WITHOUT_AN_END = (
     'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
@@ -81,11 +84,14 @@ class _Look(NamedTuple):
 
 
 class _Bracket:
-    def __init__(self, study: Study, runner: PilotRunner, T: float, as_start: bool) -> None:
+    def __init__(
+        self, study: Study, runner: PilotRunner, T: float, as_start: bool, tested: Quantities
+    ) -> None:
         """A start may be prepared from order, where that is quicker."""
         self._model, self._runner, self._T = study.model.equilibrating(T), runner, T
-        self._asked, self._followed = study.followed, replace(study.followed, model=self._model)
-        self._wanted_error = study.ensemble.equilibrium_error
+        self._asked, self._followed = tested, replace(tested, model=self._model)
+        is_followed = tested.names == study.followed.names
+        self._wanted_error = study.ensemble.equilibrium_error if is_followed else None
         self._ordered = as_start and self._model.orders_at(T)
         self._fewest = math.inf  # trajectories, in the ensembles of the latest look
 
@@ -132,7 +138,7 @@ class _Bracket:
 
     def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
         """The late energy and its drift from above, and then those from below."""
-        if (low := self._asked.model.low_state) is None:
+        if (low := self._runner.low_state()) is None:
             return measure(self._quenched_then_cooled(time))
         sides = measure(self._held(time)), measure(self._held(time, first=low))
         mean = np.concatenate([side.mean for side in sides])
@@ -161,7 +167,7 @@ def allowance_after(
     study: Study, runner: PilotRunner, T: float, time: float, *, as_start: bool
 ) -> float:
     """How far from equilibrium the energy may be after a time that was chosen before."""
-    return _Bracket(study, runner, T, as_start).look(time, 1).allowance
+    return _Bracket(study, runner, T, as_start, study.followed).look(time, 1).allowance
 
 
 def _may_yet_arrive(look: _Look, before: float, steps_left: float) -> bool:
@@ -171,16 +177,45 @@ def _may_yet_arrive(look: _Look, before: float, steps_left: float) -> bool:
     return bool(look.clear_difference * factor**steps_left <= _CLEAR * look.resolution)
 
 
+def _slow_order(study: Study, T: float) -> Quantities | None:
+    """The magnetisation, if a start at T has to be tested in that too. Two phases may have nearly
+    one energy, and then only their order shows whether each has its due weight. Where a model
+    favours no value, symmetry sees to that."""
+    model = study.model
+    if not (study.quantities.measures and isinstance(model, SpinSystem)):
+        return None
+    if model.favours_no_value or model.orders_at(T) or study.followed.names == (_ORDER,):
+        return None
+    return Quantities.of(model, _ORDER).only_followed
+
+
 def equilibrate(
     study: Study, runner: PilotRunner, T: float, key: str, *, as_start: bool
 ) -> Equilibrium:
     """The equilibrium at T, or a refusal that calls that temperature `key`."""
-    bracket = _Bracket(study, runner, T, as_start)
+    found = _search(study, runner, T, key, as_start, study.followed)
+    if as_start and (order := _slow_order(study, T)):
+        time = _search(study, runner, T, key, as_start, order, found.time).time
+        return found._replace(time=time)
+    return found
+
+
+def _search(
+    study: Study,
+    runner: PilotRunner,
+    T: float,
+    key: str,
+    as_start: bool,
+    tested: Quantities,
+    least_time: float = 0.0,
+) -> Equilibrium:
+    """Lengthens the time until the `tested` quantity no longer depends on its past."""
+    bracket = _Bracket(study, runner, T, as_start, tested)
     quench = History(T0=INFINITE, stages=(Stage(T=T, duration=0),))
     attempt = 1 / study.model.equilibrating(T).fastest_rates(T, quench)[0]
     is_patient = (runner.max_seconds or 0) >= _PATIENT_SECONDS
     longest = attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
-    time, difference, evidence = _FIRST * attempt, math.inf, ""
+    time, difference, evidence = max(_FIRST * attempt, least_time), math.inf, ""
     while T != ZERO and time <= longest:
         look = bracket.look(time, _GLANCE)
         if not look.clear_difference:
@@ -188,7 +223,7 @@ def equilibrate(
         if not look.clear_difference:
             return Equilibrium(time, look.energy, look.error, look.allowance)
         evidence = (
-            f": after a time of {time:.3g}, its {study.followed.names[0]} depends on its past by "
+            f": after a time of {time:.3g}, its {tested.names[0]} depends on its past by "
             f"{look.clear_difference:.1e}"
         )
         steps_left = math.log(longest / time, GROWTH)

@@ -7,8 +7,10 @@ with different seeds get one plan, and can be pooled.
 import hashlib
 import itertools
 import math
-import time
 from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import NDArray
 
 from analysis.experiment.journal import Journal, Pace
 from analysis.experiment.machine import Machine, duration
@@ -16,6 +18,7 @@ from analysis.inputs.study import Study
 from analysis.log import rough_count
 from analysis.records.provenance import Provenance
 from analysis.records.results import Pilots
+from kmc.activity import checked_by, working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
@@ -24,6 +27,7 @@ from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.settings import as_given
 
+_ANNEALING = "annealing a state of low energy"
 _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
 _STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
@@ -57,8 +61,24 @@ class PilotRunner:
 
     @property
     def seconds(self) -> float:
-        """Since the kernels were ready."""
-        return 0.0 if self._began is None else time.monotonic() - self._began
+        """Since the first pilot began, without the compiler's."""
+        return 0.0 if self._began is None else working_seconds() - self._began
+
+    def _start_the_clock(self) -> None:
+        if self._began is None:
+            self._began = working_seconds()
+
+    def low_state(self) -> NDArray[Any] | None:
+        """The model's, which it may have to anneal. That counts as a pilot."""
+
+        def require_time() -> None:
+            if self.limit is not None and self.seconds > self.limit:
+                raise self._too_short(_ANNEALING, "")
+
+        self._start_the_clock()
+        self._machine.progress(f"Pilots: {_ANNEALING}", None)
+        with checked_by(require_time):
+            return self._study.model.low_state
 
     @property
     def work(self) -> float:
@@ -81,15 +101,21 @@ class PilotRunner:
             with self._machine.interrupts.held():
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
-    def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
-        samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
+    def _too_short(self, aim: str, estimate: str) -> InputError:
         kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
         return InputError(
             f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "
-            f"may take {_MOST_SHARE:.0%} of it and are still {aim}. A result takes at least about "
-            f"{duration(self._machine.seconds(trial, samples))} more ({rough_count(samples)} "
-            f"trajectories of {rough_count(trial.events)} events), and far longer if the "
-            f"relaxation goes on. Raise the limit, or use a smaller model or a milder quench.{kept}"
+            f"may take {_MOST_SHARE:.0%} of it and are still {aim}.{estimate} Raise the limit, or "
+            f"use a smaller model or a milder quench.{kept}"
+        )
+
+    def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
+        samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
+        return self._too_short(
+            aim,
+            f" A result takes at least about {duration(self._machine.seconds(trial, samples))} "
+            f"more ({rough_count(samples)} trajectories of {rough_count(trial.events)} events), "
+            "and far longer if the relaxation goes on.",
         )
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
@@ -115,6 +141,7 @@ class PilotRunner:
         kernel is chosen that needs far more than that `work` for an error bar."""
         label, stream = f"Pilots: {aim}", next(self._streams)
         self._machine.progress(label, 0)
+        self._start_the_clock()
         trial = choose(
             task,
             marks,
@@ -136,9 +163,6 @@ class PilotRunner:
             size,
         )
         key, done = hashlib.sha256(repr(identity).encode()).hexdigest()[:16], 0.0
-        if self._began is None:
-            job.compile()
-            self._began = time.monotonic()
 
         def met(tally: Tally) -> bool:
             nonlocal done

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.cautions import cautions
+from analysis.experiment.cautions import cautions, explained
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.alone import plan_alone
@@ -20,13 +20,14 @@ from kmc.estimators import candidates
 from kmc.estimators.base import Task
 
 
-def _plan_kovacs(study: Study, runner: PilotRunner) -> Plan:
+def _plan_kovacs(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     if not study.ensemble.theory:
         return plan_alone(study, runner)
     try:
         return plan_solved(study)
     except OutOfReach as reason:
         remark, is_normal = without_theory(study, reason), isinstance(reason, TooLarge)
+    machine.progress("Planning the run", None)
     return remarking(
         plan_alone(study, runner), f"{remark} It is simulated alone.", is_normal=is_normal
     )
@@ -43,13 +44,14 @@ def make_plan(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
         marks = tuple(np.array([stage.duration]) for stage in history.stages)
         reference = None if protocol.baseline is None else 0.0
         task = Task(model, history, marks, reference=reference, chosen=study.quantities)
+        machine.progress("Preparing the kernels", None)
         candidates(task, sampling.estimator, sampling.kernel)
-    machine.progress("Solving the master equation", None)
-    plan = (
-        _plan_kovacs(study, runner)
-        if protocol.stages is None
-        else plan_stages(study, machine, runner)
-    )
+    machine.progress("Solving the master equation" if sampling.theory else "Planning the run", None)
+    with explained(study):
+        if protocol.stages is None:
+            plan = _plan_kovacs(study, machine, runner)
+        else:
+            plan = plan_stages(study, machine, runner)
     require_snapshots_in_reach(study, plan)
     warnings = (*plan.warnings, *cautions(study), *unused_by_a_run(study, plan))
     return replace(plan, warnings=warnings, notes=(*study.notes, *plan.notes))

@@ -25,6 +25,7 @@ _CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the
 
 def plan_stages(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     plan = _solve_stages(study, machine)
+    machine.progress("Planning the run", None)
     start = prepared_start(task_of(plan, study).history.T0, study, runner)
     return replace(plan, burn_in=start.time, equilibrium_error=start.allowance)
 
@@ -73,7 +74,8 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
         exact = replace(exact, figures=figures, capacity=solution.capacity * k_B)
     plan = replace(plan, exact=exact)
     assert study.followed.listed
-    signal, span = np.abs(solution.deviations[0]).max(), np.ptp(study.followed.listed.values)
+    span = min(np.ptp(study.followed.listed.values), study.followed.event_size * study.model.sites)
+    signal = np.abs(solution.deviations[0]).max()
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (
             f"The exact energies are unreliable beyond {solution.error:.0e}, because the problem "

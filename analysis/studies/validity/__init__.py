@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from analysis.experiment.cautions import explained
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import without_theory
 from analysis.inputs.study import Study
@@ -38,11 +39,12 @@ def find_validity(study: Study, tolerance: float, points: int | None, machine: M
     study.model.validate_at(study.temperatures)
     warnings = ["Simulation draws no map, so points has no effect."] * (points is not None)
     notes, found = study.notes, None
-    if study.ensemble.theory:
-        try:
-            found = solve_validity(study, tolerance, points, machine.progress)
-        except OutOfReach as reason:
-            remark = f"{without_theory(study, reason)} It is simulated."
-            (notes if isinstance(reason, TooLarge) else warnings).insert(0, remark)
-    found = found or simulate_validity(study, tolerance, machine, warnings)
+    with explained(study):
+        if study.ensemble.theory:
+            try:
+                found = solve_validity(study, tolerance, points, machine.progress)
+            except OutOfReach as reason:
+                remark = f"{without_theory(study, reason)} It is simulated."
+                (notes if isinstance(reason, TooLarge) else warnings).insert(0, remark)
+        found = found or simulate_validity(study, tolerance, machine, warnings)
     return replace(found, summary=found.summary.model_copy(update={"notes": notes}))

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from kmc.arrays import Array
+from kmc.models.rounding import Scales, with_ties
 from kmc.models.rules.answers import Shifts
 from kmc.models.rules.moves import MAX_ENTRIES, MoveTable, Piece, TooLarge
 from kmc.models.rules.questions import listed
 from kmc.models.rules.tables import Offset, Table, Torus, all_offsets
 
-_EQUAL = 1e-9  # rates that differ by less do so by rounding
+_EQUAL = 1e-9  # rates or barriers that differ by less than this share do so by rounding
 
 
 def _described(laws: Array, tables: list[Table], values: dict[Offset, int]) -> str:
@@ -25,14 +26,15 @@ def _described(laws: Array, tables: list[Table], values: dict[Offset, int]) -> s
 def imbalance(names: tuple[str, ...], pieces: list[Piece], laws: Array, torus: Torus) -> str | None:
     """A move whose reverse has another rate or barrier, in words.
 
-    Several sites may propose one move, so their rates are added: at infinite temperature, and at
-    one where the barriers count.
+    Several sites may propose one move, so their rates are added. No sum of rates over other
+    barriers can make up for one at every temperature, so each barrier must balance by itself.
     """
     count, proposed = len(names), defaultdict[Shifts, list[Table]](list)
     for piece in pieces:
         for view in piece.centred(torus):
             proposed[view.shifts].append(view.laws)
     rates, barriers = laws.T
+    barriers = with_ties(barriers, Scales.of_sums(barriers).tie(), _EQUAL)
     for shifts, forth in list(proposed.items()):
         reverse = tuple((site, count - shift) for site, shift in shifts)
         back = [table.after(dict(shifts)) for table in proposed[reverse]]
@@ -40,10 +42,11 @@ def imbalance(names: tuple[str, ...], pieces: list[Piece], laws: Array, torus: T
         if count ** len(offsets) > MAX_ENTRIES:
             raise TooLarge(offsets)
         nothing = np.zeros((count,) * len(offsets))
-        for flows in (rates, rates * np.exp(-barriers / (barriers.max() or 1))):
+        forth_laws, back_laws = ([table.over(offsets) for table in side] for side in (forth, back))
+        for barrier in (barriers[law] for law in forth_laws):
             ours, theirs = (
-                sum((flows[table.over(offsets)] for table in side), nothing)
-                for side in (forth, back)
+                sum((rates[law] * (barriers[law] == barrier) for law in side), nothing)
+                for side in (forth_laws, back_laws)
             )
             for place in np.argwhere(ours > (1 + _EQUAL) * theirs)[:1].tolist():
                 values = dict(zip(offsets, place, strict=True))

@@ -19,7 +19,10 @@ EITHER = -1  # an output that makes no difference
 
 
 class TooManyGates(Exception):
-    pass
+    """A table is beyond the multispin kernel. Its text says by which limit."""
+
+    def __init__(self, limit: str = f"its decision diagram needs over {MAX_GATES:,} gates") -> None:
+        super().__init__(limit)
 
 
 class _Gates:
@@ -72,7 +75,7 @@ def circuit_of_levels(
     """The values in a table of numbers, and a circuit with an output for each but the first."""
     levels, which = np.unique(table.entries, return_inverse=True)
     if len(levels) > _MAX_LEVELS:
-        raise TooManyGates
+        raise TooManyGates(f"a site's energy takes over {_MAX_LEVELS} values")
     indexed, is_level = table.holding(which.reshape(table.entries.shape)), np.eye(len(levels))
     return levels, circuit_of(
         indexed, is_level[:, 1:].astype(np.int64), table.offsets, numbers, most

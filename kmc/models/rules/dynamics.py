@@ -12,11 +12,12 @@ from kmc.kernels.multispin import Flat
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Tables, move_by_lists
 from kmc.models.base import Bundles, Dynamics, Randomness
+from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.diagrams import TooManyGates
 from kmc.models.rules.in_bits import RuleInBits, digits_for
 from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
-from kmc.models.rules.moves import MoveTable, tie_of
-from kmc.models.rules.tables import Torus, with_ties
+from kmc.models.rules.moves import MoveTable
+from kmc.models.rules.tables import Torus
 from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.enumeration import Transitions
@@ -80,17 +81,13 @@ class TableDynamics(SpinSystem):
         sizes = np.abs(self._table.rises).max(), np.ptp(self._table.energy.entries), 1.0
         return float(next(filter(None, sizes))) / self.sites
 
+    def event_size_up_to(self, T: float) -> float:
+        sizes = np.abs(self._table.rises)
+        return float(sizes[sizes < NEVER * T].max()) / self.sites or self.event_size
+
     @property
     def most_changed(self) -> int:
         return int(self._table.after.shape[1])
-
-    @property
-    def favours_no_value(self) -> bool:
-        """As far as the mean energy shows, when one site has each value and the rest are random."""
-        shares, by_value = self._table.energy.entries, np.zeros(self.value_count)
-        for axis in range(shares.ndim):
-            by_value += np.moveaxis(shares, axis, 0).reshape(self.value_count, -1).mean(axis=1)
-        return bool(np.ptp(by_value) <= tie_of(self._table.energy)) and self.is_balanced
 
     @property
     def energy_unit(self) -> float:
@@ -98,9 +95,17 @@ class TableDynamics(SpinSystem):
 
     # The master equation.
 
-    def energies(self, configurations: Spins) -> Array:
-        shares = self._table.energy.everywhere(configurations, self._torus)
-        return with_ties(shares.mean(axis=-1), tie_of(self._table.energy))
+    @property
+    def scales_of_terms(self) -> Scales:
+        return self._table.scales
+
+    @property
+    def _width_of_a_tie(self) -> float:
+        return self._table.tie
+
+    def _limbs_of_energies(self, configurations: Spins) -> list[Array]:
+        shares = (limb.everywhere(configurations, self._torus) for limb in self._table.energy_limbs)
+        return [each.sum(axis=-1) for each in shares]
 
     def jumps_from(self, configurations: Spins) -> Transitions:
         table, found = self._table, []
@@ -154,14 +159,16 @@ class TableDynamics(SpinSystem):
         return np.asarray(high - low)
 
     @cached_property
-    def _bundles(self) -> Bundles | None:
+    def _bundles(self) -> Bundles | str:
+        """Or why there are none."""
         digits = digits_for(self.value_count)
         if self.sites * digits > MAX_BUNDLE_ROWS:
-            return None
+            most = f"{MAX_BUNDLE_ROWS // digits:,} sites of {self.value_count} values"
+            return f"takes at most {most}, and this lattice has {self.sites:,}"
         try:
             bits = RuleInBits.of(self._table, self._torus, self.rule == "metropolis")
-        except TooManyGates:
-            return None
+        except TooManyGates as limit:
+            return f"cannot hold this rule of {self.value_count} values at any size: {limit}"
         families = math.ceil((len(bits.chances.rates) - 1) / FAMILY)
         work = _ATTEMPT_WORK + _GATE_WORK * bits.gates[:-1].mean() + _FAMILY_WORK * families
         return BitBundles(
@@ -179,7 +186,10 @@ class TableDynamics(SpinSystem):
         )
 
     def replica_bundles(self) -> Bundles | None:
-        return self._bundles
+        return None if isinstance(self._bundles, str) else self._bundles
+
+    def why_without_bundles(self) -> str:
+        return str(self._bundles)
 
 
 def _rates_of(kinetics: Kinetics, moves: Indices, T: float) -> Array:

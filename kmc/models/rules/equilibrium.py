@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from kmc.activity import doing
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
@@ -17,6 +18,8 @@ from kmc.models.rules.dynamics import TableDynamics
 from kmc.models.rules.in_bits import digits_for
 from kmc.models.rules.independent import Counts, occupations, random_value_words, random_values
 from kmc.models.rules.moves import free_moves
+from kmc.models.rules.symmetry import pair_couplings, treats_values_alike
+from kmc.models.rules.tables import Offset
 from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import packed
 from kmc.models.spins.enumeration import Classes
@@ -81,6 +84,10 @@ class TableLattice(TableDynamics):
     @property
     def level_energies(self) -> Array:
         return self._levels.level_energies
+
+    @property
+    def level_energies_for_differences(self) -> Array:
+        return self._levels.level_energies_for_differences
 
     @property
     def log_weights(self) -> Array | None:
@@ -185,7 +192,8 @@ class TableLattice(TableDynamics):
 
     @cached_property
     def _free(self) -> Tabulated:
-        return Tabulated(free_moves(self._table.names, self._table.energy, self._torus))
+        with doing("Tabulating the moves that seek equilibrium"):
+            return Tabulated(free_moves(self._table.names, self._table.energy, self._torus))
 
     @cached_property
     def _free_lattices(self) -> dict[float, "TableLattice"]:
@@ -201,16 +209,49 @@ class TableLattice(TableDynamics):
             self._free_lattices[alpha] = self._like(self._free, rule="metropolis", alpha=alpha)
         return self._free_lattices[alpha]
 
+    def _annealed(self, unhindered: Tabulated) -> Spins:
+        """One lattice, cooled through each scale of its energy in turn."""
+        source, free = np.random.default_rng(0), self._like(unhindered, rule="metropolis")
+        lattice, rises = self.draw_starts(INFINITE, source, 1), np.abs(free._table.rises)
+        scale = free.energy_unit
+        while scale:
+            for T in scale * _COOLING:
+                free.relax(lattice, T, source, _COOLING_ATTEMPTS)
+            scale = float(rises[rises < scale * _COOLING[-1] ** 2].max())
+        return np.asarray(lattice[0])
+
     @cached_property
     def low_state(self) -> Spins:
-        """The lowest of an annealed lattice and the uniform ones, which annealing seldom finds."""
-        source, free = np.random.default_rng(0), self._like(self._free, rule="metropolis")
-        annealed = self.draw_starts(INFINITE, source, 1)
-        for T in free.energy_unit * _COOLING:
-            free.relax(annealed, T, source, _COOLING_ATTEMPTS)
-        uniform = np.repeat(np.arange(self.value_count, dtype=np.uint8)[:, None], self.sites, 1)
-        states = np.vstack([uniform, annealed])
-        return np.array(min(states, key=self.energy_of))
+        """The lowest of the uniform lattices, which annealing seldom finds, and of one that repeats
+        an annealed miniature."""
+        small = self._small_copy
+        places = np.ix_(*[np.arange(self.size) % small.size] * self.dimension)
+        repeated = small._annealed(self._free).reshape(small._torus.shape)[places].ravel()
+        uniform = np.repeat(np.arange(self.value_count, dtype=np.uint8)[:, None], small.sites, 1)
+        _, heights = small.heights_of_energies(uniform)
+        states = np.array([np.full(self.sites, heights.argmin(), np.uint8), repeated])
+        return np.array(states[self.heights_of_energies(states)[1].argmin()])
+
+    # Its order.
+
+    @cached_property
+    def favours_no_value(self) -> bool:
+        return self.is_balanced and treats_values_alike(self._table, self._small_copy._torus)
+
+    @cached_property
+    def _couplings_of_pairs(self) -> dict[Offset, float]:
+        return pair_couplings(self._table, self._torus)
+
+    @property
+    def alternates(self) -> tuple[bool, ...]:
+        axes = np.eye(self.dimension, dtype=int).tolist()
+        return tuple(self._couplings_of_pairs.get(tuple(axis), 0) < 0 for axis in axes)
+
+    @property
+    def has_competing_couplings(self) -> bool:
+        signs = np.where(self.alternates, -1, 1)
+        pairs = self._couplings_of_pairs.items()
+        return any(coupling * np.prod(signs ** np.abs(apart)) < 0 for apart, coupling in pairs)
 
     # What keeps it from equilibrium.
 
@@ -252,5 +293,6 @@ class TableLattice(TableDynamics):
 
     def hindrance(self, T: float) -> str | None:
         if T not in self._hindrances:
-            self._hindrances[T] = self._find_hindrance(T)
+            with doing("Checking that the rule can reach equilibrium"):
+                self._hindrances[T] = self._find_hindrance(T)
         return self._hindrances[T]

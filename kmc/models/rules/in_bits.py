@@ -13,9 +13,10 @@ from kmc.kernels.digits import FAMILY, in_whole_families
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_bits import Rules
+from kmc.models.rounding import with_ties
 from kmc.models.rules.diagrams import EITHER, MAX_GATES, TooManyGates, circuit_of, circuit_of_levels
 from kmc.models.rules.moves import Channel, MoveTable
-from kmc.models.rules.tables import Offset, Torus, with_ties
+from kmc.models.rules.tables import Offset, Torus
 
 _MAX_CLASSES = 64  # of chances; every random digit is compared with them all
 _MAX_LAYERS = 8
@@ -53,7 +54,7 @@ def _chances(table: MoveTable, shares: Array, metropolis: bool) -> tuple[Kinetic
     laws = np.column_stack([shares, table.barriers, rises + 0.0])
     classes, which = np.unique(laws[drawn], axis=0, return_inverse=True)
     if len(classes) > _MAX_CLASSES:
-        raise TooManyGates
+        raise TooManyGates(f"its moves have over {_MAX_CLASSES} different chances")
     family, member = np.divmod(which.ravel(), FAMILY)
     later = range(1, in_whole_families(len(classes)) // FAMILY)
     chosen = np.full((len(laws), 2 + len(later)), EITHER)

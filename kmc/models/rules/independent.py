@@ -57,9 +57,12 @@ class Counts:
         return np.asarray(self.energies > self.energies.min(), np.int64)
 
     @cached_property
+    def level_energies_for_differences(self) -> Array:
+        return np.asarray(np.ptp(self.energies) * (np.arange(self.sites + 1) / self.sites))
+
+    @cached_property
     def level_energies(self) -> Array:
-        shares = np.arange(self.sites + 1) / self.sites
-        return np.asarray(self.energies.min() + np.ptp(self.energies) * shares)
+        return np.asarray(self.energies.min() + self.level_energies_for_differences)
 
     @cached_property
     def log_weights(self) -> Array:

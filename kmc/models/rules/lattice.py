@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kmc.activity import doing
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.fields import is_built_in
@@ -65,7 +66,8 @@ class Lattice(TableLattice):
             if getattr(type(self), missing) is getattr(Lattice, missing):
                 raise InputError(f"{name} has no {missing}; add def {missing}(self, at)")
         values = checked_values(self.values, name)
-        return tabulate(values, self.energy, self.proposals, self._torus, self.alpha)
+        with doing("Tabulating the rule"):
+            return tabulate(values, self.energy, self.proposals, self._torus, self.alpha)
 
     @property
     def spin_values(self) -> Array | None:

@@ -10,19 +10,20 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.models.digests import rounded_bytes
+from kmc.models.rounding import Scales, joined, limbs_of, with_ties
 from kmc.models.rules.answers import Proposals, Shifts
-from kmc.models.rules.tables import Offset, Table, Torus, all_offsets, with_ties
+from kmc.models.rules.tables import Offset, Table, Torus, all_offsets
 
 MAX_ENTRIES = 2**24  # in the tables of all the moves together
 _MAX_PROPOSED = 2**26  # kinds of proposal, times the configurations that `proposals` tells apart
 _SMALL_TABLE = 2**16  # sharing a channel is worth a table of this size
-_ROUNDING = 64 * np.finfo(float).eps  # of a change in the energy, over the largest share of a site
 
 
 class TooLarge(Exception):
@@ -80,6 +81,19 @@ class MoveTable:
         return {offset: number for number, offset in enumerate(offsets)}
 
     @cached_property
+    def scales(self) -> Scales:
+        return Scales.of_sums(self.energy.entries)
+
+    @property
+    def tie(self) -> float:
+        """Energies that are closer than this differ by rounding."""
+        return self.scales.tie()
+
+    @cached_property
+    def energy_limbs(self) -> list[Table]:
+        return _in_limbs(self.energy, self.tie)
+
+    @cached_property
     def digest(self) -> str:
         """Of its contents."""
         tables = [self.energy, *(channel.moves for channel in self.channels)]
@@ -91,8 +105,8 @@ class MoveTable:
         return digest.hexdigest()
 
 
-def tie_of(energy: Table) -> float:
-    return float(_ROUNDING * np.abs(energy.entries).max())
+def _in_limbs(energy: Table, tie: float) -> list[Table]:
+    return list(map(energy.holding, limbs_of(energy.entries, tie)))
 
 
 def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
@@ -114,20 +128,20 @@ def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
     return pieces, np.array(laws)
 
 
-def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus) -> Iterator[Table]:
+def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus, tie: float) -> Iterator[Table]:
     """For each site whose share of the energy reads a site that changes."""
     for site in sorted({torus.between(read, at) for read in energy.offsets for at, _ in shifts}):
         share = energy.seen_from(torus.opposite(site), torus)
         change = share.after(dict(shifts)).entries - share.entries
-        yield share.holding(change).pruned(tie_of(energy) / 8)
+        yield share.holding(change).pruned(tie / 8)
 
 
 def _distinct_moves(
-    piece: Piece, terms: list[Table], count: int, tie: float
+    piece: Piece, terms: list[list[Table]], count: int, tie: float
 ) -> tuple[Table, Array]:
     """A table that points to rows of: the law, the rise, and the values that are changed. It holds
-    −1 where the piece is not proposed."""
-    offsets = all_offsets([piece.laws, *terms], *piece.changed)
+    −1 where the piece is not proposed. `terms` are those of the rise, for each limb."""
+    offsets = all_offsets([piece.laws, *chain(*terms)], *piece.changed)
     shape = (count,) * len(offsets)
     laws = np.broadcast_to(piece.laws.over(offsets), shape)
     is_open = laws > 0
@@ -135,7 +149,8 @@ def _distinct_moves(
     def where_open(entries: Array) -> Array:
         return np.asarray(np.broadcast_to(entries, shape)[is_open])
 
-    rise = sum((term.over(offsets) for term in terms), np.zeros((1,) * len(offsets)))
+    nothing = np.zeros((1,) * len(offsets))
+    rise = joined([sum((term.over(offsets) for term in limb), nothing) for limb in terms])
     values = (Table((site,), np.arange(count)).over(offsets) for site in piece.changed)
     columns = [laws[is_open], with_ties(where_open(rise), tie), *map(where_open, values)]
     which = np.zeros(len(columns[0]), np.int64)
@@ -170,11 +185,15 @@ def _file(channels: list[Channel], new: Channel, count: int) -> int:
 def move_table(
     names: tuple[str, ...], energy: Table, pieces: list[Piece], laws: Array, torus: Torus
 ) -> MoveTable:
-    count, tie, entries = len(names), tie_of(energy), 0
-    pieces = [piece.centred(torus)[0] for piece in pieces]
-    terms = cache(lambda shifts: list(_changes_in_shares(energy, shifts, torus)))
+    count, tie, entries = len(names), Scales.of_sums(energy.entries).tie(), 0
+    pieces, limbs = [piece.centred(torus)[0] for piece in pieces], _in_limbs(energy, tie)
+
+    @cache
+    def terms(shifts: Shifts) -> list[list[Table]]:
+        return [list(_changes_in_shares(limb, shifts, torus, tie)) for limb in limbs]
+
     for piece in pieces:
-        offsets = all_offsets([piece.laws, *terms(piece.shifts)], *piece.changed)
+        offsets = all_offsets([piece.laws, *chain(*terms(piece.shifts))], *piece.changed)
         if (entries := entries + count ** len(offsets)) > MAX_ENTRIES:
             raise TooLarge(offsets)
 

@@ -1,12 +1,14 @@
 """The Potts model."""
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from kmc.errors import InputError
 from kmc.models.rules.answers import Move
 from kmc.models.rules.lattice import Lattice
+from kmc.models.rules.moves import MAX_ENTRIES
 from kmc.models.rules.questions import Surroundings
 from kmc.models.rules.tabulated import MAX_VALUES
 from kmc.models.spins.family import Coupling
@@ -20,6 +22,18 @@ class Potts(Lattice):
     dimension: Whole = Field(default=2, description="1 to 3; the lattice is periodic", ge=1, le=3)
     q: Whole = Field(default=3, description="the number of values", ge=2, le=MAX_VALUES)
     J: Coupling = Field(default=1.0, description="the coupling")
+
+    @model_validator(mode="after")
+    def _fits_its_table(self) -> Self:
+        """Each of a site's q − 1 moves depends on its own value and its neighbours'."""
+        sites = 2 * self.dimension + 1
+        most = max(q for q in range(2, MAX_VALUES + 1) if (q - 1) * q**sites <= MAX_ENTRIES)
+        if self.q > most:
+            raise InputError(
+                f"model.q = {self.q} is not allowed: with model.dimension = {self.dimension} the "
+                f"table of moves holds at most q = {most}; lower one of them"
+            )
+        return self
 
     @property
     def values(self) -> Sequence[int]:  # type: ignore[override]

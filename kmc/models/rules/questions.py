@@ -25,6 +25,7 @@ _MOST_SITES = 20  # which is so many of two values
 MAX_ANSWERS = 2**16  # that differ
 _RANDOM_QUESTIONS = 1000  # they come first, and find most faults at once
 _ASKED_TWICE = 2**16  # a function with no more cases than this is asked each of them again
+_WORDS_FOR_TEMPERATURE = ("t", "kt", "temp", "temperature", "beta")
 
 Answer = TypeVar("Answer", bound=Hashable)
 
@@ -51,6 +52,16 @@ def place_of(function: Any, line: int | None = None) -> str:
     line = line or code.co_firstlineno
     text = linecache.getline(code.co_filename, line).strip()
     return f"{Path(code.co_filename).name}, line {line}" + f": {text}" * bool(text)
+
+
+def _remedy_for(error: BaseException) -> str:
+    is_unknown_name = isinstance(error, AttributeError | NameError)
+    if is_unknown_name and str(getattr(error, "name", "")).lower() in _WORDS_FOR_TEMPERATURE:
+        return (
+            "A rule does not read the temperature, which acts through the change in the energy. "
+            "For a further factor exp(−B/T), yield kmc.Move(changes, barrier=B)"
+        )
+    return "Mend that line"
 
 
 class Surroundings:
@@ -157,7 +168,7 @@ class Interview(Generic[Answer]):
         except Fault as fault:
             raise self._refusal(fault.deed, fault.remedy, fault) from None
         except (Exception, SystemExit) as error:
-            raise self._refusal(f"raises {error!r}", "Mend that line", error) from error
+            raise self._refusal(f"raises {error!r}", _remedy_for(error), error) from error
         return self._answers.setdefault(answer, len(self._answers))
 
     def _last_line(self, error: BaseException | None) -> int | None:

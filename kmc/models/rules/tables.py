@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.arrays import Array, Indices
+from kmc.arrays import Indices
 
 Offset: TypeAlias = tuple[int, ...]
 
@@ -119,10 +119,3 @@ class Table:
 
 def all_offsets(tables: Iterable[Table], *more: Offset) -> tuple[Offset, ...]:
     return tuple(sorted({offset for table in tables for offset in table.offsets}.union(more)))
-
-
-def with_ties(values: Array, tie: float) -> Array:
-    """Values that differ only by rounding, made equal. That matters at T = 0."""
-    distinct, which = np.unique(values, return_inverse=True)
-    begins = np.diff(distinct, prepend=-np.inf) > tie
-    return np.asarray(distinct[begins][begins.cumsum() - 1][which].reshape(np.shape(values)))

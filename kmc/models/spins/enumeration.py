@@ -41,7 +41,7 @@ class Enumerable(Protocol):
 
     def jumps_from(self, configurations: NDArray[Any]) -> Transitions: ...
 
-    def energies(self, configurations: NDArray[Any]) -> Array: ...
+    def heights_of_energies(self, configurations: NDArray[Any]) -> tuple[float, Array]: ...
 
     def allowed(self, configurations: NDArray[Any]) -> NDArray[np.bool_]: ...
 
@@ -69,13 +69,17 @@ class Classes(Chain):
         codes, self._members = np.unique(first[system.allowed(every)], return_counts=True)
 
         self.representatives = every[codes]
-        self._energies = system.energies(self.representatives)
+        self._lowest, self._heights = system.heights_of_energies(self.representatives)
         self._source, steps, self._rates = system.jumps_from(self.representatives)
         self._target = np.searchsorted(codes, first[codes[self._source] + steps])
 
-    @property
+    @cached_property
     def level_energies(self) -> Array:
-        return self._energies
+        return self._lowest + self._heights
+
+    @property
+    def level_energies_for_differences(self) -> Array:
+        return self._heights
 
     @property
     def log_weights(self) -> Array | None:
@@ -86,7 +90,7 @@ class Classes(Chain):
         return self._sites
 
     def transitions(self, T: float) -> Any:
-        ends, size = (self._source, self._target), len(self._energies)
+        ends, size = (self._source, self._target), len(self._heights)
         return sparse.coo_array((self._rates(T), ends), (size, size))
 
     @cached_property

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, model_validator
 from scipy.special import gammaln
 
+from kmc.activity import pulse
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import new_stream
 from kmc.models.base import MAX_RATE, Dynamics, Starts
 from kmc.models.levels import Levelled
+from kmc.models.rounding import above_the_lowest, joined
 from kmc.models.rules.tables import Table
 from kmc.models.spins.enumeration import Classes, Transitions
 from kmc.models.windows import in_windows
@@ -28,6 +30,7 @@ FELT_SIZE = 1e-3  # a finite-size term that is large enough to change a hump by 
 _MAX_SOLVABLE_CONFIGURATIONS = 2**18
 _QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
 _QUENCHED_SITES = 500  # in all the systems of that quench together, at least
+_ATTEMPTS_IN_A_CALL = 2**21  # a fraction of a second, since compiled code ignores Ctrl-C
 _CODED_IN_KERNELS = (
     "flip_rates",
     "energies",
@@ -138,8 +141,13 @@ class SpinSystem(Settings, Levelled):
         return True
 
     @property
-    def alternates(self) -> bool:
-        """Whether its order has opposite neighbours."""
+    def alternates(self) -> tuple[bool, ...]:
+        """For each axis: whether its order has opposite neighbours there."""
+        return (False,) * self.dimension
+
+    @property
+    def has_competing_couplings(self) -> bool:
+        """Whether some pairs of sites favour another order than that."""
         return False
 
     @property
@@ -158,7 +166,22 @@ class SpinSystem(Settings, Levelled):
     # The definition, for the master equation.
 
     @abstractmethod
-    def energies(self, configurations: Spins) -> Array: ...
+    def _limbs_of_energies(self, configurations: Spins) -> list[Array]:
+        """Of the whole system's energy; see `rounding`."""
+
+    @property
+    @abstractmethod
+    def _width_of_a_tie(self) -> float:
+        """Energies of the whole system that are closer than this differ by rounding."""
+
+    def energies(self, configurations: Spins) -> Array:
+        return joined(self._limbs_of_energies(configurations)) / self.sites
+
+    def heights_of_energies(self, configurations: Spins) -> tuple[float, Array]:
+        """The lowest of their energies, and how far each lies above it."""
+        limbs = self._limbs_of_energies(configurations)
+        lowest, heights = above_the_lowest(limbs, self._width_of_a_tie)
+        return lowest / self.sites, heights / self.sites
 
     @abstractmethod
     def jumps_from(self, configurations: Spins) -> Transitions: ...
@@ -225,10 +248,15 @@ class SpinSystem(Settings, Levelled):
 
     def relax(self, states: Spins, T: float, source: np.random.Generator, attempts: float) -> int:
         """In place, for so many attempts at each site. Returns the jumps."""
-        nothing = np.array([np.inf]), np.empty((len(states), 0))
-        duration = attempts / (self.attempts_at(T) or 1)
-        leg = Leg(duration, *nothing, 0, new_stream(source), np.array([2**62]))
-        return self.dynamics(T)(states, leg)
+        nothing, carry = (np.array([np.inf]), np.empty((len(states), 0))), self.dynamics(T)
+        parts = math.ceil(min(attempts, attempts * len(states) * self.sites / _ATTEMPTS_IN_A_CALL))
+        duration, events = attempts / parts / (self.attempts_at(T) or 1), 0
+        for _ in range(parts):
+            pulse()
+            events += carry(
+                states, Leg(duration, *nothing, 0, new_stream(source), np.array([2**62]))
+            )
+        return events
 
     # Where the equilibrium is not known as a list of levels.
 

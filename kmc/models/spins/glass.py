@@ -1,8 +1,9 @@
 """The Edwards–Anderson spin glass, and Ising spins on a graph of the user's."""
 
 import hashlib
+import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -12,12 +13,15 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.kernels.leg import Leg
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Randomness
+from kmc.kernels.single_walker import NO_LOG, Log
+from kmc.models.base import Dynamics, Randomness
 from kmc.models.spins.bundles import random_words
 from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import MAX_SPINS
+from kmc.models.spins.family import MAX_SPINS, Spins
 from kmc.models.spins.geometry import Geometry
+from kmc.protocol import Course
 from kmc.settings import ANY_CASE, NonNegative, Whole
 
 
@@ -121,6 +125,30 @@ def _checked_bonds(pairs: Any, J: ArrayLike, size: int | None) -> tuple[Geometry
     return Geometry(int(size), low[is_bond], high[is_bond]), couplings[is_bond], fields
 
 
+def _with_offset(kernel: Any, offset: float, states: Spins, leg: Leg, log: Log = NO_LOG) -> int:
+    """Runs a kernel, and adds a constant to the energies that it notes."""
+    events: int = kernel(states, leg, log)
+    leg.record[: len(states), leg.column : leg.column + len(leg.marks) - 1] += offset
+    log.energies[: max(events, 0)] += offset
+    return events
+
+
+def from_quadratic_form(pairs: Indices, Q: Array, size: int, **settings: Any) -> SpinGlass:
+    """Sites of 0 or 1, with the energy Σ Q x_i x_j over the pairs, less `field` · Σ x_i.
+
+    With x = (1 + s)/2, each term is Q/4 · (1 + s_i + s_j + s_i s_j).
+    """
+    is_bond, each = pairs[:, 0] != pairs[:, 1], np.arange(size)
+    fields = -np.bincount(pairs.ravel(), np.repeat(Q / 4, 2), size)
+    terms = np.vstack([pairs[is_bond], np.column_stack([each, each])])
+    model = _OfZerosAndOnes(**settings)
+    model._geometry, model._J, model._own_fields = _checked_bonds(
+        terms, np.append(-Q[is_bond] / 4, fields), size
+    )
+    model._own_constant = math.fsum(np.where(is_bond, Q / 4, Q / 2))
+    return model
+
+
 class _OnGraph(SpinGlass):
     _geometry: Geometry = PrivateAttr()
     _J: Array = PrivateAttr()
@@ -155,7 +183,7 @@ class _OnGraph(SpinGlass):
         for key in (update or {}).keys() - {"field", "rule", "alpha"}:
             raise InputError(f"model.{key} is not a setting of spins on a graph; make another")
         copied = super().model_copy(update=update, deep=deep)
-        copied._geometry, copied._J, copied._own_fields = self._geometry, self._J, self._own_fields
+        copied.__pydantic_private__ = self.__pydantic_private__
         return copied
 
     def __repr__(self) -> str:
@@ -175,3 +203,27 @@ class _OnGraph(SpinGlass):
         fields = self.fields.astype("<f8").tobytes() * self.has_fields
         described = super().fingerprint(temperatures).encode()
         return hashlib.sha256(described + bonds.tobytes() + fields).hexdigest()
+
+
+class _OfZerosAndOnes(_OnGraph):
+    """It moves as spins do, and has their energy but for a constant."""
+
+    _own_constant: float = PrivateAttr()
+
+    @property
+    def spin_values(self) -> Array:
+        return np.array([0.0, 1.0])
+
+    @cached_property
+    def fields(self) -> Array:
+        return self._own_fields + (self.field or 0.0) / 2
+
+    @property
+    def _constant_energy(self) -> float:
+        return self._own_constant - (self.field or 0.0) / 2 * self.sites
+
+    def _thinned(self, course: Course) -> Dynamics:
+        return partial(_with_offset, super()._thinned(course), self._constant_energy / self.sites)
+
+    def _in_brief(self) -> dict[str, Any]:
+        return super()._in_brief() | {"convention": "qubo"}

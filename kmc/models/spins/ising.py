@@ -20,6 +20,7 @@ from kmc.models.spins.square import square_energy
 from kmc.settings import stand_in
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
+_DECISIVE = math.log(1e6)  # a free energy over T, which leaves a phase a weight of one in a million
 
 
 class Ising(Coupled):
@@ -50,8 +51,8 @@ class Ising(Coupled):
         return self.dimension == 1 and not self.field
 
     @property
-    def alternates(self) -> bool:
-        return self.J < 0
+    def alternates(self) -> tuple[bool, ...]:
+        return (self.J < 0,) * self.dimension
 
     def finite_size(self) -> FiniteSize | None:
         if not self._is_plain_ring:
@@ -60,7 +61,14 @@ class Ising(Coupled):
         return FiniteSize(T, f"Correlations reach round a ring of {self.size:,} spins")
 
     def orders_at(self, T: float) -> bool:
-        return self.ground_state is not None and _CRITICAL[self.dimension] * abs(self.J) > T
+        """A weak field leaves some weight to the opposite order, which lies behind a barrier."""
+        critical = _CRITICAL[self.dimension] * abs(self.J)
+        if self.ground_state is None or critical <= T:
+            return False
+        least_magnetisation = math.sqrt(1 - T / critical)
+        return (
+            not self.field or 2 * abs(self.field) * self.sites * least_magnetisation > _DECISIVE * T
+        )
 
     @property
     def _is_square_ferromagnet(self) -> bool:
@@ -87,6 +95,10 @@ class Ising(Coupled):
         if not self._is_plain_ring:
             return super().level_energies
         return self.J * (2 * np.arange(self.size + 1) / self.size - 1)
+
+    @property
+    def level_energies_for_differences(self) -> Array:
+        return self.level_energies if self._is_plain_ring else self._census.heights
 
     @cached_property
     def log_weights(self) -> Array:

@@ -43,6 +43,7 @@ class LaneBundles:
     draw_couplings: Callable[[np.random.Generator, int], Array]
     spins_at: Callable[[float], Starts]  # in equilibrium at a temperature
     rough_change: Callable[[Array, Array], Array]
+    offset: float  # of the energy, which the kernel leaves out
 
     @property
     def attempt_rate(self) -> float:
@@ -90,7 +91,9 @@ class LaneBundles:
 
     def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:
         attempts = Attempts(self.attempt_rate, course, self.metropolis, self.tie)
-        return attempt_in_lanes(self.geometry.graph, attempts, state.replicas, leg)
+        flips = attempt_in_lanes(self.geometry.graph, attempts, state.replicas, leg)
+        leg.record[0, leg.column : leg.column + len(leg.marks) - 1] += self.offset
+        return flips
 
     def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
         return partial(self._carry, course)

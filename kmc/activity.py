@@ -1,0 +1,75 @@
+"""What the engine is busy with, for whoever shows progress or keeps a time limit.
+
+Work that can take a second says what it is `doing`, and gives a `pulse` now and then.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from numba.core import event
+
+COMPILING = "Compiling a kernel, once: later runs reuse it"
+
+Value = TypeVar("Value")
+Display = Callable[[str], AbstractContextManager[Any]]  # shows a label for as long as it lasts
+
+_display: ContextVar[Display] = ContextVar("display", default=nullcontext)
+_check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
+
+
+@contextmanager
+def _setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def shown_by(display: Display) -> AbstractContextManager[None]:
+    """In here, labels go to that display."""
+    return _setting(_display, display)
+
+
+def checked_by(check: Callable[[], None]) -> AbstractContextManager[None]:
+    """In here, each pulse calls that function, which may raise to end the work."""
+    return _setting(_check, check)
+
+
+def doing(label: str) -> AbstractContextManager[Any]:
+    return _display.get()(label)
+
+
+def pulse() -> None:
+    if check := _check.get():
+        check()
+
+
+class _Compiler(event.Listener):  # type: ignore[misc]
+    """Numba compiles one function at a time, with those that it calls."""
+
+    def __init__(self) -> None:
+        self.seconds, self._began, self._depth, self._label = 0.0, 0.0, 0, ExitStack()
+
+    def on_start(self, _: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._began = time.monotonic()
+            self._label.enter_context(doing(COMPILING))
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self.seconds += time.monotonic() - self._began
+            self._label.close()
+
+
+event.register("numba:compile", _compiler := _Compiler())
+
+
+def working_seconds() -> float:
+    """A clock that stands still while kernels are compiled."""
+    return time.monotonic() - _compiler.seconds
