@@ -24,13 +24,15 @@ bench: .venv/bench.stamp
 figures: .venv/run.stamp
 	$(BIN)/python docs/redraw.py
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# An environment without a working pip is missing or half made.
+.venv/made.stamp:
+	$(BIN)/python -m pip --version > /dev/null 2>&1 || $(PYTHON) -m venv --clear .venv
+	touch $@
 
-.venv/run.stamp: pyproject.toml constraints.txt | $(BIN)/python
+.venv/run.stamp: pyproject.toml constraints.txt .venv/made.stamp
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
 
-.venv/%.stamp: pyproject.toml constraints.txt | $(BIN)/python
+.venv/%.stamp: pyproject.toml constraints.txt .venv/made.stamp
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@

@@ -114,3 +114,13 @@ def test_warnings_are_logged_and_all_stored(caplog):
     assert "does not resolve" in " ".join(warnings)
     assert json.loads(result.attrs["warnings"]) == warnings
     assert caplog.record_tuples == [("analysis", logging.WARNING, text) for text in warnings]
+
+
+@pytest.mark.survey
+def test_make_mends_a_half_made_environment():
+    shutil.copy(ROOT / "Makefile", ".")
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", ".venv"], check=True)
+    pip = [".venv/bin/python", "-m", "pip", "--version"]
+    assert subprocess.run(pip, capture_output=True).returncode
+    subprocess.run(["make", f"PYTHON={sys.executable}", ".venv/made.stamp"], check=True)
+    subprocess.run(pip, check=True)

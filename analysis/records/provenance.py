@@ -6,14 +6,17 @@ from functools import cache
 from importlib import metadata
 from typing import Any, Self, TypeAlias
 
-_PACKAGES = ("kovacs-kmc", "numpy", "numba", "scipy", "xarray")
+import kmc
+
+_PACKAGES = ("numpy", "numba", "scipy", "xarray")
 
 Tables: TypeAlias = dict[str, dict[str, Any]]  # of a run file
 
 
 @cache
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    # An editable installation goes on reporting the version that it was made with.
+    versions = {"python": platform.python_version(), "kovacs-kmc": kmc.__version__}
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

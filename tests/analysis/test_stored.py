@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import h5py
@@ -11,8 +12,9 @@ import xarray as xr
 
 import analysis
 import kmc
-from analysis.storage.format import from_dataset, to_dataset
+from analysis.storage.format import FORMAT_VERSION, from_dataset, to_dataset
 from tests import oracles
+from tests.data.make_samples import Ring
 from tests.helpers import BUILT_IN, ROOT, consistent
 
 DATA = ROOT / "tests/data"
@@ -150,6 +152,28 @@ def test_old_runs_merge_with_new_ones(format):
     np.testing.assert_allclose(
         analysis.merge([old, new]).kmc, (old.kmc.values + new.kmc.values) / 2
     )
+
+
+def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
+    analysis.register_model(Ring)
+    stored = analysis.load(DATA / "format-5/own-class")
+    assert analysis.replay(stored).model == Ring(size=4, h=None)
+    result = resumed(kovacs, DATA / "format-5/own-class")
+    assert consistent(result.kmc, result.kmc_error, stored.exact)
+    assert not consistent(result.kmc, result.kmc_error, 2 * stored.exact)
+
+
+def test_each_format_has_a_version_of_its_own():
+    """But for format 4, which shares 0.3.0 with format 3."""
+    formats = defaultdict(set)
+    formats[kmc.__version__].add(FORMAT_VERSION)
+    for name in FILES:
+        attrs = xr.load_dataset(DATA / name, engine="h5netcdf").attrs
+        formats[json.loads(attrs["versions"])["kovacs-kmc"]].add(int(attrs["format_version"]))
+    assert {version: both for version, both in formats.items() if len(both) > 1} == {
+        "0.3.0": {3, 4}
+    }
+    assert any(name.startswith(f"format-{FORMAT_VERSION}/") for name in FILES)
 
 
 def test_a_newer_format_is_refused():

@@ -4,6 +4,7 @@ Run it once for each format, with the release that introduces it. Keep the kinds
 files have changed. It uses only public names.
 """
 
+import math
 import multiprocessing
 import shutil
 import sys
@@ -35,6 +36,21 @@ IN_THE_LENGTH = {
 }
 SINGLY = {"ensemble.kernel": "rejection_free"}
 SWEEP = {"model.gamma": [0.01, 0.03]}
+
+
+class Ring(kmc.Lattice):
+    """Its fields hold what JSON and TOML do not."""
+
+    h: float | None = 1.0
+    cap: float = math.inf
+    pairs: tuple = ((0, 1),)
+
+    def energy(self, at):
+        bonds = sum(at[a] == at[b] for a, b in self.pairs)
+        return min((self.h or 0.3) * at[0] - bonds, self.cap)
+
+    def proposals(self, at):
+        yield kmc.Move({0: 1 - at[0]})
 
 
 def study(trajectories=4000, seed=1, theory=True, **tables):
@@ -77,6 +93,8 @@ def main(target):
         inside = {"output.observables": ["autocorrelation", "length"], "output.snapshots": [0, 2]}
         analysis.run(study(8192, **AGING).replace(inside), out=out / "aging")
         analysis.run(study(theory=False, **IN_THE_LENGTH).replace(SINGLY), out=out / "length")
+        analysis.run(study(model=Ring(size=4, h=None)), out=out / "own-class")
+        analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")
         analysis.predict(**JUMPS, data=(t, 5 + curve), activation=2, out=out / "prediction-reduced")
