@@ -80,9 +80,10 @@ def find_peak(
 
 
 def linear_curve(
-    phi: Autocorrelation, samples: Samples, s: Array, wait: float | None
+    phi: Autocorrelation, samples: Samples, s: Array, wait: float | None, degree: int = 5
 ) -> Crossing | None:
-    """(φ(s + t) − x φ(s))/(1 − x) at the recorded times t around φ(t) = x, taken as forks."""
+    """(φ(s + t) − x φ(s))/(1 − x) at the recorded times t around φ(t) = x, taken as forks. φ
+    is interpolated by a spline of that degree."""
     t, x = phi.times, phi.x
     if wait is None:
         first = int(np.argmax(samples.mean < x)) - _FORKS // 2
@@ -96,13 +97,26 @@ def linear_curve(
         """Before the first recorded time, φ is a straight line from 1."""
         places = np.log(np.clip(times, t[0], t[-1]) / t[0]) / math.log(t[1] / t[0])
         share = np.minimum(times / t[0], 1)
-        values = samples.sums @ interpolation(len(t), places)
+        values = samples.sums @ interpolation(len(t), places, degree)
         return np.asarray(share * values + np.outer(samples.counts, 1 - share))
 
     def hump(s: Array) -> Samples:
         return samples.holding(np.hstack([at(s + fork) - x * at(s) for fork in forks]) / (1 - x))
 
     return cross(forks, hump(np.zeros(1)), hump(s))
+
+
+def _with_spline_error(
+    found: PeakEstimate, phi: Autocorrelation, samples: Samples, t_w: float
+) -> PeakEstimate:
+    """A φ with next to no noise is known only as well as it is interpolated."""
+    around = found.s * np.array([0.9, 1, 1.1])
+    fine, rough = (linear_curve(phi, samples, around, t_w, degree) for degree in (5, 3))
+    assert fine is not None and rough is not None
+    miss, top = float(np.abs(fine.curve.mean - rough.curve.mean).max()), found.top
+    is_lost = top.expected < RESOLVED_ERRORS * miss
+    obstacle = top.obstacle or (Obstacle("it is lost in interpolating φ") if is_lost else None)
+    return found._replace(top=top._replace(error=math.hypot(top.error, miss), obstacle=obstacle))
 
 
 class BracketedReading(HumpReading):
@@ -219,6 +233,7 @@ class BracketedReading(HumpReading):
 
         start = linear_curve(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
         found = find_peak(s[search], crossing.curve[search], crossing, start and start.curve)
+        found = _with_spline_error(found, phi, samples, crossing.t_w)
         figures = Predicted(
             t_w=crossing.t_w,
             s_k=None if found.top.obstacle else found.s,

@@ -36,9 +36,9 @@ class PeakHeight(NamedTuple):
     one_sign: bool  # whether no lobe of the other sign may be as high
 
 
-def interpolation(points: int, places: Array) -> Array:
+def interpolation(points: int, places: Array, degree: int = 5) -> Array:
     """[point, place]: a curve's values at places that are counted in steps."""
-    return np.asarray(make_interp_spline(np.arange(points), np.eye(points), 5)(places).T)
+    return np.asarray(make_interp_spline(np.arange(points), np.eye(points), degree)(places).T)
 
 
 @lru_cache(maxsize=8)

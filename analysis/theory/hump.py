@@ -47,10 +47,6 @@ _ROUGH_TAIL = 1e-4  # of K_max: an error anywhere in the curve, at which another
 _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
 
 
-def _has_rough_tail(hump: Hump) -> bool:
-    return hump.s_k is not None and hump.curve_error > _ROUGH_TAIL * abs(hump.K_max)
-
-
 def _judged(hump: Hump, name: str) -> Hump:
     lost = hump.s_k is None and hump.curve_error > (_DOUBTFUL if hump.drifts else _NO_HUMP)
     if hump.relative_error > 0.1 or lost:
@@ -71,7 +67,7 @@ def _judged(hump: Hump, name: str) -> Hump:
             f"{hump.relative_error:.0e}, because the problem is too stiff for its solver "
             f"({hump.method})."
         )
-    elif _has_rough_tail(hump):
+    elif hump.s_k is not None and hump.curve_error > _ROUGH_TAIL * abs(hump.K_max):
         warnings.append(
             f"The late part of the {name} curve is unreliable beyond {hump.curve_error:.0e} in K*, "
             f"because the problem is too stiff for its solver ({hump.method})."
@@ -146,8 +142,9 @@ class Theory:
             except (OutOfReach, NeverCrosses) as failure:
                 failures.append(failure)
                 continue
-            is_sharp = hump.relative_error <= self.good_enough and not _has_rough_tail(hump)
-            if hump.s_k is not None and is_sharp:
+            # The direct quench shares the curve's solver, and is no higher than 1.
+            is_smooth = hump.curve_error <= _ROUGH_TAIL * min(abs(hump.K_max), 1)
+            if hump.s_k is not None and hump.relative_error <= self.good_enough and is_smooth:
                 return hump
             found.append(hump)
         if not found:

@@ -91,6 +91,19 @@ def test_rare_cases_of_the_survey(seed):
     assert (verdict.faults, verdict.figures > 0) == ([], True)
 
 
+@pytest.mark.survey
+@pytest.mark.parametrize(
+    ("seed", "refusal"),
+    [(200_555, "passes it by under"), (200_914, "equilibrium_error"), (200_359, ""), (200_969, "")],
+)
+def test_rare_cases_of_simulation(seed, refusal):
+    """A driven energy that only dips past its target, a target that is too roughly known, an
+    observable with rare events, and a φ without noise."""
+    verdict = judge(seed, True)
+    assert (verdict.faults, refusal in verdict.refusal) == ([], True)
+    assert bool(verdict.refusal) == bool(refusal)
+
+
 @pytest.mark.parametrize("seed", [12, 102, 167, 549, 757, 773])
 def test_rare_extremes(seed):
     """A bond that cuts the states in two, a ramp beside a hard core, tails of cold landscapes, and

@@ -24,6 +24,7 @@ DIGITS = 1e-8  # of a curve's size: no figure need be closer than this
 RAMP_DIGITS = 1e-7  # the oracle's own, in a ramp
 CAPACITY_DIGITS = 1e-4  # of the largest; a heat capacity states no error
 FALSE_ALARM = 1e-7  # for one simulated figure. The longest survey has some 30,000.
+LEAST_FALL = 1e-6  # of its height, for a top to be a hump
 BLIND = 1e-3  # an oracle that is rougher than this share of a hump has hardly checked it
 
 
@@ -88,13 +89,20 @@ class Sampled:
             self.close("observable", means, errors, values, noise, trusted[late])
 
 
+def may_turn_back(truth):
+    """Whether an aging curve falls from its top by more than rounding."""
+    if not hasattr(truth, "prominence"):
+        return False
+    return truth.prominence > min(truth.noise, LEAST_FALL * truth.highest or np.inf)
+
+
 def predicted_hump(verdict, method, figures, truth, curve):
     """From a solver."""
     if truth.t_w is None:
         verdict.blind = True
         return
     hidden = 1e3 * truth.noise + ESTIMATE * figures["curve_error"]
-    if truth.noise < getattr(truth, "prominence", 0) < hidden:
+    if may_turn_back(truth) and truth.prominence < hidden:
         verdict.blind = True  # rounding decides whether the curve turns back
         return
     size, relative = abs(truth.K_max), ESTIMATE * figures["relative_error"] + DIGITS
@@ -119,7 +127,7 @@ def measured_hump(sampled, method, figures, truth):
         sampled.close(f"{method} t_w", figures["t_w"], figures["t_w_error"], truth.t_w, noise)
     if figures.get("resolved", figures["s_k"] is not None):
         error, K_max = figures["K_max_error"], truth.K_max
-        if not K_max and getattr(truth, "prominence", 0) > truth.noise:
+        if not K_max and may_turn_back(truth):
             K_max = truth.highest  # it turns back, by too little for the oracle to call it a hump
         sampled.close(f"{method} K_max", figures["K_max"], error, K_max, truth.noise)
         if figures.get("height_error"):
@@ -161,6 +169,7 @@ def check_hump(verdict, case, result):
     observed = observed_in(case, result, states, at_t_w, later)
     if found["exact"]:
         allowed = ESTIMATE * found["exact"]["relative_error"] + DIGITS + 3 * truth.noise
+        allowed += ESTIMATE * found["exact"]["curve_error"] / max(abs(truth.K_max), 1)
         for name, right in (
             ("direct_quench", truth.direct_quench(found["exact"]["t_w"] + s)),
             ("wait_direct_quench", truth.direct_quench(result.wait_t)),
@@ -274,6 +283,9 @@ def check_refusal(verdict, case):
     if "never reaches" in verdict.refusal or "does not reach" in verdict.refusal:
         truth = case.hump
         reaches = truth.t_w is not None and truth.t_w < 1e100 and truth.t_w_noise < 1e-6
+        if reaches and (unseen := re.search(r"passes it by under (\S+)", verdict.refusal)):
+            later = truth.during_wait(truth.t_w * np.geomspace(1, 1e6, 300))
+            reaches = later.min() < -float(unseen[1])
         verdict.require(not reaches, f"refused, but t_w = {truth.t_w}")
 
 

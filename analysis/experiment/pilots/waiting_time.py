@@ -26,6 +26,7 @@ from analysis.experiment.pilots.constants import (
 from analysis.experiment.pilots.pilot import Decay, Pilot
 from kmc.arrays import Array
 from kmc.errors import InputError, NeverCrosses
+from kmc.models.chain import Chain
 from kmc.protocol import LONGEST
 
 _FORKS = np.array([-1, -1 / 3, 1 / 3, 1])  # in half-widths of the bracket
@@ -38,10 +39,11 @@ class Wait(NamedTuple):
 
 
 def _must_cross(pilot: Pilot) -> bool:
-    """Whether the equilibrium at T1 lies beyond the target. The energy's always does, unless there
-    is another baseline."""
+    """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
+    balance, unless there is another baseline."""
     study, has_baseline = pilot.study, pilot.study.protocol.baseline is not None
-    if study.followed.follows_energy and not has_baseline:
+    is_driven = isinstance(study.model, Chain) and study.model.log_weights is None
+    if study.followed.follows_energy and not (has_baseline or is_driven):
         return True
     try:
         final = study.followed.known(study.jumps.T1)
@@ -62,9 +64,19 @@ def _is_hopeless(decay: Decay) -> bool:
 def _never_reached(pilot: Pilot, left: float, hindrance: str | None) -> NeverCrosses:
     """`left` is the last K* that was seen."""
     name, cause = pilot.study.followed.names[0], f". {hindrance}" if hindrance else ""
-    if pilot.study.protocol.baseline is None:
+    simulated = pilot.scale.simulated
+    zero_error = simulated.error / abs(pilot.scale.height) if simulated else 0.0
+    if not hindrance and _must_cross(pilot) and left < 0 < zero_error:
         return NeverCrosses(
-            f"at protocol.T1 the simulated {name} does not reach its target; raise T1, give "
+            f"at protocol.T1 the simulated {name} passes its target by only {-left:.1g} in K*, and "
+            f"the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or move "
+            "T1 further from T"
+        )
+    if pilot.study.protocol.baseline is None:
+        unseen = f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.room:.1g} in K*"
+        return NeverCrosses(
+            f"at protocol.T1 the simulated {name} does not reach its target"
+            f"{'' if _must_cross(pilot) else unseen}; raise T1, give "
             f"protocol.waiting_time, or measure from a protocol.baseline{cause}"
         )
     reached = (pilot.scale.reference or 0) + left * pilot.scale.height
@@ -82,11 +94,14 @@ def _longest_wait(pilot: Pilot, attempt: float) -> float:
     return ENDLESS * max(equilibration, LEAST_EQUILIBRATION * attempt)
 
 
-def _sign_is_seen(room: float, needs_trend: bool, decay: Decay, work: float) -> float:
-    """Progress towards knowing on which side of its target the mean ends. A trend over a decade
-    takes ten times the precision."""
-    wanted = abs(decay.mean[-1]) / (10 * CLEAR if needs_trend else CLEAR)
-    progress = decay.progress(-1, max(wanted, SEARCH_ERROR * room))
+def _sign_is_seen(
+    room: float, may_dip: bool, needs_trend: bool, decay: Decay, work: float
+) -> float:
+    """Progress towards knowing on which side of its target the mean ends, and its lowest point
+    lies if it may dip. A trend over a decade takes ten times the precision."""
+    wanted = np.abs(decay.mean) / (10 * CLEAR if needs_trend else CLEAR)
+    points = (-1, int(decay.mean.argmin())) if may_dip else (-1,)
+    progress = min(decay.progress(i, max(wanted[i], SEARCH_ERROR * room)) for i in points)
     return max(progress, work / PILOT_WORK) if needs_trend else progress
 
 
@@ -94,13 +109,14 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
     model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
     hindrance, (_, attempt) = model.hindrance(min(T0, T)), pilot.quickest(T1)
+    may_dip = not _must_cross(pilot) and pilot.study.protocol.baseline is None
     may_stall = hindrance or not _must_cross(pilot)
     judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
     early, end = 1e-12 * attempt, max(attempt, 2 * guess)
     leap, events, left = GROWTH, 0.0, 1.0
     while end < _longest_wait(pilot, attempt):
         times = np.geomspace(max(early, end / LEAP), end, _SEARCH_TIMES)
-        progress = partial(_sign_is_seen, room, GROWTH * events > judged)
+        progress = partial(_sign_is_seen, room, may_dip, GROWTH * events > judged)
         decay = pilot.follow_jump("looking for t_w", T1, times, progress, room / 10)
         (early, late), left = decay.bracket(early), decay.mean[-1]
         if late < math.inf:
