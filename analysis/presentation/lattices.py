@@ -45,7 +45,12 @@ def _snapshots_figure(snapshots: Snapshots, axis: str, figure: FigureBase) -> No
 
     times, lattices, values = snapshots
     palette = ListedColormap(list(_TWO_VALUES if len(values) == 2 else colours(len(values))))
-    style = {"cmap": palette, "vmin": -0.5, "vmax": len(values) - 0.5, "interpolation": "auto"}
+    style = {
+        "cmap": palette,
+        "vmin": -0.5,
+        "vmax": len(values) - 0.5,
+        "interpolation": "antialiased",
+    }
     name = r"t - t_\mathrm{w}" if axis == "s" else "t"
     if lattices.ndim == 2:  # rings, one above another
         axes = figure.subplots()

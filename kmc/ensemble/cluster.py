@@ -23,6 +23,7 @@ from kmc.ensemble.tally import Tally
 from kmc.ensemble.threads import thread_count
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.settings import Settings
 
 # Workers may sit in a batch queue for a while, but a run must not wait for ever.
 WORKER_PATIENCE_SECONDS = 30.0
@@ -221,6 +222,9 @@ def pickled(job: Job) -> bytes:
                 return operator.getitem, ([stand_in], 0)
             if type(thing) is cached_property:  # in Python 3.11 it holds a lock
                 return cached_property, (thing.func,), (None, {"attrname": thing.attrname})
+            # A base that was never built holds stand-ins, which early pydantic cannot unpickle.
+            if isinstance(thing, type) and Settings in thing.__mro__:
+                thing.model_rebuild(raise_errors=False)  # type: ignore[attr-defined]
             return super().reducer_override(thing)
 
     def packed() -> bytes:

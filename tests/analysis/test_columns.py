@@ -263,7 +263,9 @@ def test_a_loading_is_refused_and_the_remedy_counts_time_from_its_end(final, sca
 def test_a_stray_reading_is_no_loading():
     rows = np.array(decay(100))
     rows[3, 1] += 0.2
-    assert len(read_curve(saved("t,y", rows)).t) == 30
+    curve = read_curve(saved("t,y", rows))
+    np.testing.assert_array_equal(curve.t, np.delete(rows[:, 0], 3))
+    assert "line 5" in curve.warnings[0]
 
 
 @pytest.mark.parametrize(
