@@ -140,6 +140,7 @@ def test_what_cannot_be_copied_faithfully_is_refused():
             study(model).replace({"model.alpha": 2})
 
 
+@pytest.mark.filterwarnings("ignore:Field name")
 def test_a_field_may_not_hide_a_member():
     with pytest.raises(kmc.InputError, match="cannot have a field named sites"):
 

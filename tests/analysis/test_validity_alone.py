@@ -152,7 +152,7 @@ def test_the_finding_comes_before_a_slow_map_and_outlasts_it(monkeypatch, caplog
 @pytest.mark.parametrize(
     ("ring", "count"),
     [
-        pytest.param("east", 2e5, marks=pytest.mark.survey),
+        pytest.param("east", 3e5, marks=pytest.mark.survey),
         pytest.param("ising", 3e5, marks=[pytest.mark.slow, pytest.mark.timeout(2400)]),
     ],
 )
