@@ -74,12 +74,12 @@ class Reading:
         """Of one sample of the followed quantity. Walkers that are weighted carry as little of it
         as of an event. Those of a chain hold differences, which have all their digits."""
         plan = self.plan
-        if plan.event_size < np.inf:
+        if plan.sampler and plan.sampler.estimator == "direct":
+            weight = 1.0
+        elif plan.event_size < np.inf:
             weight = plan.rare.steps[0].max() / (plan.event_size * abs(plan.scale))
         else:
             weight = 0.0
-        if plan.sampler and plan.sampler.estimator == "direct":
-            weight = 1.0
         return float(_ROUNDING * abs(plan.origin[0]) * weight)
 
     def _padded(self, values: Array) -> Array:

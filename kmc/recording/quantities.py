@@ -218,9 +218,10 @@ class Quantities:
         levels, values = self.listed
         if self.follows_energy:
             return levels.kovacs_scale(T0, T)
-        is_precise = levels.log_weights is not None
-        moved = np.abs(levels.equilibrium_shift(T0, T))
-        moved = moved if is_precise else levels.equilibrium(T0) + levels.equilibrium(T)
+        if levels.log_weights is None:  # the shift is then a difference of rounded numbers
+            moved = levels.equilibrium(T0) + levels.equilibrium(T)
+        else:
+            moved = np.abs(levels.equilibrium_shift(T0, T))
         if not abs(shift := self.shift(T0, T)) > _ROUNDING * (moved @ np.abs(values)) + 1e-290:
             raise NeverCrosses(same_in_both(self.names[0]))
         return shift

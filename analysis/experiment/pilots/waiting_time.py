@@ -61,12 +61,14 @@ def _is_hopeless(decay: Decay) -> bool:
     return bool(mean[-1] > HOPELESS * fall / math.log10(times[-1] / times[before]))
 
 
-def _never_reached(pilot: Pilot, left: float, hindrance: str | None) -> NeverCrosses:
+def _never_reached(
+    pilot: Pilot, left: float, hindrance: str | None, must_cross: bool
+) -> NeverCrosses:
     """`left` is the last K* that was seen."""
     name, cause = pilot.study.followed.names[0], f". {hindrance}" if hindrance else ""
     simulated = pilot.scale.simulated
     zero_error = simulated.error / abs(pilot.scale.height) if simulated else 0.0
-    if not hindrance and _must_cross(pilot) and left < 0 < zero_error:
+    if not hindrance and must_cross and left < 0 < zero_error:
         return NeverCrosses(
             f"at protocol.T1 the simulated {name} passes its target by only {-left:.1g} in K*, and "
             f"the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or move "
@@ -76,7 +78,7 @@ def _never_reached(pilot: Pilot, left: float, hindrance: str | None) -> NeverCro
         unseen = f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.room:.1g} in K*"
         return NeverCrosses(
             f"at protocol.T1 the simulated {name} does not reach its target"
-            f"{'' if _must_cross(pilot) else unseen}; raise T1, give "
+            f"{'' if must_cross else unseen}; raise T1, give "
             f"protocol.waiting_time, or measure from a protocol.baseline{cause}"
         )
     reached = (pilot.scale.reference or 0) + left * pilot.scale.height
@@ -109,8 +111,9 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
     model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
     hindrance, (_, attempt) = model.hindrance(min(T0, T)), pilot.quickest(T1)
-    may_dip = not _must_cross(pilot) and pilot.study.protocol.baseline is None
-    may_stall = hindrance or not _must_cross(pilot)
+    must_cross = _must_cross(pilot)
+    may_dip = not must_cross and pilot.study.protocol.baseline is None
+    may_stall = hindrance or not must_cross
     judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
     early, end = 1e-12 * attempt, max(attempt, 2 * guess)
     leap, events, left = GROWTH, 0.0, 1.0
@@ -127,7 +130,7 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
         leap, events = min(leap * GROWTH**2, LEAP) if was_free else GROWTH, decay.events
         until_judged = max(judged / (events or 1), GROWTH)
         end *= min(max(decay.growth(), leap), until_judged)
-    raise _never_reached(pilot, left, hindrance)
+    raise _never_reached(pilot, left, hindrance, must_cross)
 
 
 def _fall_across(decay: Decay, early: float, late: float) -> float:

@@ -88,6 +88,11 @@ class Readings:
         quarter = max(len(self.t) // 4, 1)
         return float(self.values[:quarter].mean() - self.values[-quarter:].mean())
 
+    @property
+    def log_range(self) -> Array:
+        """ln t of the first reading after time 0, and of the last."""
+        return np.asarray(np.log(self.t[self.t > 0][[0, -1]]))
+
     @cached_property
     def _free_rates(self) -> Array:
         return 1 / np.geomspace(self.t[self.t > 0][0] / 10, 10 * self.t[-1], _FREE_RATES)

@@ -57,7 +57,7 @@ def _height_and_level(design: Array, data: Array) -> tuple[Array, Array]:
 
 def _closest(shape: Shape, readings: Readings, noise: Array | float = 0.0) -> tuple[Array, Array]:
     """The parameters that fit best, with that added to the data, and the residuals."""
-    first, last = np.log(readings.t[readings.t > 0][[0, -1]])
+    first, last = readings.log_range
 
     def residuals(parameters: Array) -> Array:
         design, data = readings.even_rows(_phi(shape, parameters, readings.t)[:, None])
@@ -88,7 +88,7 @@ def spectra_of(
 ) -> tuple[Array, Array, Array]:
     """The shape as sums of exponentials, fitted again under so many draws of the noise: rates,
     weights[draw, rate] and constants[draw], on the scale of `Readings.even_rows`."""
-    first, last = np.log(readings.t[readings.t > 0][[0, -1]])
+    first, last = readings.log_range
     near = fit.parameters[0] + _FINE_STEP * np.arange(-10, 11)
     log_tau = np.union1d(np.arange(first - _REACH, last + _REACH, _STEP), near)
     t = np.append(0, np.exp(np.arange(first - _REACH / 2, last + _REACH / 2, _STEP / 2)))

@@ -123,7 +123,7 @@ def _towards_a_shape(
 
 
 def infer_spectra(readings: Readings) -> Spectra:
-    first, last = np.log(readings.t[readings.t > 0][[0, -1]])
+    first, last = readings.log_range
     log_tau = _log_times(first, last, -np.log(readings.likely_rates))
     source = np.random.default_rng(0)
     rates, priors = np.exp(-log_tau), _priors(log_tau, first, last, readings)
