@@ -182,10 +182,12 @@ def validity(
     points: Annotated[
         int | None, Option(help="Along each side of the map; default: up to 50.")
     ] = None,
+    sweep: Annotated[bool, Option("--sweep", help="At every point of the [sweep] table.")] = False,
     settings: Set = None,
     out: Out = None,
     threads: Threads = None,
     json: Json = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
     models: Models = None,
@@ -197,12 +199,14 @@ def validity(
         study,
         tolerance=tolerance,
         points=points,
+        sweep=sweep,
         threads=threads,
         scheduler=scheduler,
+        resume=resume,
         overwrite=overwrite,
         progress=True,
     )
-    _produce(compute, out, f"{study.name}-validity", json)
+    _produce(compute, out, f"{study.name}-validity", json, resume)
 
 
 @app.command()

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -201,11 +202,14 @@ def lattice_row() -> str:
     return f"| {name} | {time.perf_counter() - began:.1f} s | {_peak_megabytes()} |"
 
 
-def map_row() -> str:
+def map_row(drawn: bool) -> str:
     study = analysis.Study(model=kmc.TLS(gamma=0.1), protocol=workloads.PAPER)
-    validity, began = analysis.validity, time.perf_counter()
-    validity(study, points=50)
-    return f"| 50×50 validity map | {time.perf_counter() - began:.1f} s | {_peak_megabytes()} |"
+    with tempfile.TemporaryDirectory() as folder:
+        validity, began = analysis.validity, time.perf_counter()
+        validity(study, points=50, out=folder if drawn else None)
+        seconds = time.perf_counter() - began
+    name = "the same, stored and drawn" if drawn else "validity with a 50×50 map"
+    return f"| {name} | {seconds:.1f} s | {_peak_megabytes()} |"
 
 
 def scale() -> Iterator[str]:
@@ -217,7 +221,8 @@ def scale() -> Iterator[str]:
         "glass_memory_row(1e4)",
         "glass_memory_row(1e5)",
         "lattice_row()",
-        "map_row()",
+        "map_row(False)",
+        "map_row(True)",
     ):
         yield _in_new_process(call)
 

@@ -34,7 +34,8 @@ SHOWN = {
     "family": (analysis.sweep, "family", "family"),
     "aging-traps": (analysis.sweep, "aging-traps", "curves"),
     "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),
-    "validity": (analysis.validity, "paper-hump", "validity"),
+    "validity": (analysis.validity, "validity", "validity"),
+    "safe-jumps": (partial(analysis.validity, sweep=True), "safe-jumps", "limits"),
     "east-validity": (partial(analysis.validity, tolerance=0.1), "east-validity", "validity"),
 }
 

@@ -39,7 +39,7 @@ __all__ = [
     "sample_paths",
 ]
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __getattr__, __dir__ = lazy_names(
     __name__,

@@ -39,6 +39,7 @@ SMALLER = {
     "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],
     "lattice-gas": ["model.size=3"],
     "ferromagnet": ["model.size=3"],
+    "safe-jumps": ["protocol.T=1", "sweep.protocol.T=[1, 2]"],
     "spin-glass": ["model.size=3", "model.dimension=2", "model.seed=1"],
 }
 KINDS = ESTIMATORS | {"multispin": Bundled}

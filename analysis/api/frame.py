@@ -25,9 +25,6 @@ from kmc.serial import one_blas_thread
 if TYPE_CHECKING:
     import xarray as xr
 
-IGNORED_SWEEP = "this ignores [sweep]; kovacs sweep runs it."
-
-
 # The command sets this, to show a result as soon as it is known.
 ON_ANSWER: ContextVar[Callable[[Result], None] | None] = ContextVar("on_answer", default=None)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analysis import storage
-from analysis.api.frame import IGNORED_SWEEP, framed
+from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
@@ -50,7 +50,8 @@ def run(
     `out`. After Ctrl-C or SIGTERM the partial result is stored, then KeyboardInterrupt is raised.
     `progress` shows by default only in a notebook.
     """
-    warn([IGNORED_SWEEP] * bool(study.sweep))
+    if study.sweep:
+        warn(["this ignores [sweep]; kovacs sweep runs it."])
     with framed(
         out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from analysis.api.frame import IGNORED_SWEEP, framed
+from analysis.api.frame import Frame, framed
 from analysis.inputs.study import Study
 from analysis.inputs.temperatures import Temperatures
 from analysis.log import warn
@@ -13,8 +13,14 @@ from analysis.storage.folder import Location
 from analysis.storage.sweep_journal import SweepFolder
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import Options, predict_hump
-from analysis.studies.sweep import SweepJournal, run_sweep
-from analysis.studies.validity import find_validity
+from analysis.studies.sweep import run_sweep
+from analysis.studies.sweeping import SweepJournal
+from analysis.studies.validity import find_validity, sweep_validity
+from kmc.errors import InputError
+
+
+def _journal(frame: Frame, resume: bool, overwrite: bool) -> SweepJournal:
+    return SweepFolder(frame.folder, resume, overwrite) if frame.folder else SweepJournal()
 
 
 def sweep(
@@ -31,8 +37,7 @@ def sweep(
     with framed(
         out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
-        journal = SweepFolder(frame.folder, resume, overwrite) if frame.folder else SweepJournal()
-        return frame.deliver(run_sweep(study, frame.machine, journal))
+        return frame.deliver(run_sweep(study, frame.machine, _journal(frame, resume, overwrite)))
 
 
 def validity(
@@ -40,9 +45,11 @@ def validity(
     *,
     tolerance: float = 0.05,
     points: int | None = None,
+    sweep: bool = False,
     out: Location | None = None,
     threads: int | None = None,
     scheduler: Any = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -51,10 +58,25 @@ def validity(
 
     Without an exact solution, or with ensemble.theory = false, it simulates the first two, for at
     most ensemble.max_seconds (120 by default) and with at most ensemble.trajectories at each jump.
+
+    With `sweep` it does so at every point of the study's [sweep] table, and can `resume`.
     """
-    warn([IGNORED_SWEEP] * bool(study.sweep))
-    with framed(out, overwrite, threads=threads, scheduler=scheduler, progress=progress) as frame:
-        return frame.deliver(find_validity(study, tolerance, points, frame.machine))
+    if resume and not sweep:
+        raise InputError("only validity over a sweep can be resumed; add --sweep, or run it afresh")
+    if study.sweep and not sweep:
+        warn(["this ignores [sweep]; kovacs validity --sweep goes through it."])
+    with framed(
+        out,
+        overwrite,
+        resume if sweep else None,
+        threads=threads,
+        scheduler=scheduler,
+        progress=progress,
+    ) as frame:
+        if not sweep:
+            return frame.deliver(find_validity(study, tolerance, points, frame.machine))
+        journal = _journal(frame, resume, overwrite)
+        return frame.deliver(sweep_validity(study, tolerance, points, frame.machine, journal))
 
 
 def predict(

@@ -3,14 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
+from analysis.presentation.along import leading_setting
 from analysis.presentation.labels import differences, distinct_labels, literal
 from analysis.presentation.overlay import overlay
 from analysis.presentation.page import MISSING, Page, Picture, Table, common_unit, measured, number
-from analysis.presentation.sweep import figures_along, leading_setting
+from analysis.presentation.sweep import figures_along
+from analysis.presentation.validity.compared import compared_picture, compared_table
+from analysis.presentation.validity_sweep import pictures_along
 from analysis.presentation.views import page_of
 from analysis.records.results import Result, Run
 from analysis.studies.sweep import Sweep
+from analysis.studies.validity import Validity, ValiditySweep
+
+Kind = TypeVar("Kind", bound=Result)
 
 
 @dataclass(frozen=True)
@@ -56,9 +63,23 @@ def _overlaid(entries: Sequence[Entry], title: str) -> Picture:
     return Picture("", title, caption, partial(overlay, traces))
 
 
+def _of_kind(entries: Sequence[Entry], kind: type[Kind], *, drawn: bool) -> dict[str, Kind]:
+    named = zip(labels(entries, drawn=drawn), (entry.result for entry in entries), strict=True)
+    return {label: result for label, result in named if isinstance(result, kind)}
+
+
+def _of_validity(entries: Sequence[Entry]) -> list[Picture]:
+    """Sweeps share a figure if they go along the same setting."""
+    singles = _of_kind(entries, Validity, drawn=True)
+    pictures = [compared_picture(singles)] if singles else []
+    by_setting: dict[str, dict[str, ValiditySweep]] = {}
+    for label, sweep in _of_kind(entries, ValiditySweep, drawn=True).items():
+        by_setting.setdefault(leading_setting(sweep), {})[label] = sweep
+    return pictures + [each for sweeps in by_setting.values() for each in pictures_along(sweeps)]
+
+
 def _pictures(entries: Sequence[Entry]) -> list[Picture]:
-    named = zip(labels(entries, drawn=True), (entry.result for entry in entries), strict=True)
-    sweeps = {label: r for label, r in named if isinstance(r, Sweep) and "s" in r.arrays}
+    sweeps = {k: r for k, r in _of_kind(entries, Sweep, drawn=True).items() if "s" in r.arrays}
     if len(sweeps) == len(entries) and len(set(map(leading_setting, sweeps.values()))) == 1:
         return [Picture("", "Along the sweeps", "", partial(figures_along, sweeps), 2.9)]
     groups: dict[str, list[Entry]] = {}
@@ -66,7 +87,7 @@ def _pictures(entries: Sequence[Entry]) -> list[Picture]:
         for trace in page_of(entry.result).traces[:1]:
             histories = f"Histories in {trace.unit}" if trace.unit else "Histories"
             groups.setdefault("Humps" if trace.hump else histories, []).append(entry)
-    return [_overlaid(alike, title) for title, alike in groups.items()]
+    return _of_validity(entries) + [_overlaid(alike, title) for title, alike in groups.items()]
 
 
 def comparison_page(entries: Sequence[Entry]) -> Page:
@@ -76,7 +97,10 @@ def comparison_page(entries: Sequence[Entry]) -> Page:
         if isinstance(entry.result, Run)
     ]
     heights = ["exact K_max", "linear K_max", "simulated K_max"]
-    tables = [Table("Side by side", ["run", "t_w", "s_k", *heights, "against exact"], rows)]
+    tables = [
+        Table("Side by side", ["run", "t_w", "s_k", *heights, "against exact"], rows),
+        compared_table(_of_kind(entries, Validity, drawn=False)),
+    ]
     tested = [row[-1] for row in rows if row[-1] != MISSING]
     finding = f"These are {len(entries)} results."
     if tested:
@@ -84,4 +108,4 @@ def comparison_page(entries: Sequence[Entry]) -> Page:
             f" The simulation agrees with the exact curve in {tested.count('agrees')} of the "
             f"{len(tested)} that have both."
         )
-    return Page(finding, [*(tables if rows else []), *_pictures(entries)])
+    return Page(finding, [*(table for table in tables if table.rows), *_pictures(entries)])

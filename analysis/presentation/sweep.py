@@ -10,22 +10,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from analysis.presentation.along import (
+    MOST_CURVES,
+    MOST_ROWS,
+    Along,
+    cuts_of,
+    setting_columns,
+    setting_headings,
+)
 from analysis.presentation.family import FAMILY_SETTINGS, Member, family_figure
 from analysis.presentation.labels import (
     FIGURE_LABELS,
-    distinct_labels,
     literal,
-    setting_name,
     setting_value,
     settings_label,
-    with_unit,
 )
 from analysis.presentation.overlay import overlay
 from analysis.presentation.page import (
     Page,
     Picture,
     Table,
-    common_unit,
     measured,
     number,
     unit_columns,
@@ -38,11 +42,9 @@ from analysis.presentation.style import (
     KMC_NAME,
     LINEAR,
     LINEAR_NAME,
-    PALETTE,
     known,
     line,
     log_if_wide,
-    log_scale,
     method_key,
     points,
     shared_legend,
@@ -53,41 +55,6 @@ from kmc.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
-
-
-_MOST_ROWS = 300
-_MOST_CURVES = len(PALETTE)
-
-
-def _cuts(sweep: Sweep, dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
-    """Up to a legend's worth of slices across the dimensions, evenly spread, by their labels."""
-    arrays, unit = sweep.arrays, sweep.provenance.unit
-    if not dimensions:
-        return {"": arrays}
-    shape = [arrays.sizes[name] for name in dimensions]
-    total = int(np.prod(shape))
-    chosen = np.unique(np.linspace(0, total - 1, min(total, _MOST_CURVES)).round().astype(int))
-    cuts = [
-        arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
-    ]
-    labels = distinct_labels(
-        [{key: cut[key].item() for key in keys} for cut in cuts], unit, drawn=True
-    )
-    return dict(zip(labels, cuts, strict=True))
-
-
-def leading_setting(sweep: Sweep) -> str:
-    """The one with the most values."""
-    return max(sweep.summary.settings, key=lambda key: sweep.arrays[key].size)
-
-
-def _is_logarithmic(sweep: Sweep, key: str) -> bool:
-    """Whether that setting's values grow by one factor, as those of scale = "log" do."""
-    values = sweep.arrays[key].values.astype(float)
-    if len(values) < 3 or values.min() <= 0:
-        return False
-    steps = np.diff(np.log(values))
-    return bool(steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
 
 
 def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
@@ -106,26 +73,21 @@ def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
 def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
     """K_max, s_k and t_w along one setting, with a colour for each sweep and each value of the
     other settings."""
-    key, cuts = leading_setting(next(iter(sweeps.values()))), {}
-    for name, sweep in sweeps.items():
-        others = [str(d) for d in sweep.arrays.status.dims if d not in sweep.arrays[key].dims]
-        for label, cut in _cuts(sweep, others, others).items():
-            cuts[", ".join(filter(None, (name, label)))] = cut
-    settings = np.concatenate([cut[key].values for cut in cuts.values()])
-    numeric = settings.dtype.kind in "iuf" and np.isfinite(settings).all()
-    names = None if numeric else list(dict.fromkeys(settings.tolist()))
-
-    unit = common_unit(sweep.provenance.unit for sweep in sweeps.values())
-    panels, drawn = figure.subplots(1, 3), np.zeros(3, bool)
+    along = Along(sweeps)
+    cuts, panels, drawn = along.cuts, figure.subplots(1, 3), np.zeros(3, bool)
     for axes, name in zip(panels, FIGURE_LABELS, strict=True):
         for index, (label, cut) in enumerate(cuts.items()):
-            x = np.array(list(map(names.index if names else float, cut[key].values)), float)
+            x = along.places(cut)
             (exact, linear, _), (kmc, bars) = cut[name].values.T, _simulated(cut, name)
             colour: dict[str, Any] = {"color": f"C{index}"} if len(cuts) > 1 else {}
             named = [""] * 3 if colour else [EXACT_NAME, LINEAR_NAME, KMC_NAME]
             if colour and any(map(known, (exact, linear, kmc))):
                 axes.plot([], [], label=label, **EXACT | colour)
-            dash = {"marker": "_", "markersize": 9, "linestyle": ""} if names or len(x) < 2 else {}
+            dash = (
+                {"marker": "_", "markersize": 9, "linestyle": ""}
+                if along.names or len(x) < 2
+                else {}
+            )
             line(axes, x, exact, label=named[0], **EXACT | colour | dash)
             line(
                 axes,
@@ -138,31 +100,19 @@ def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
             )
             points(axes, x, kmc, bars, label=named[2], markersize=2.6, **colour)
             drawn |= list(map(known, (exact, linear, kmc)))
-        axes.set(
-            xlabel=with_unit(setting_name(key, drawn=True), key, unit), ylabel=FIGURE_LABELS[name]
-        )
+        along.label(axes)
+        axes.set_ylabel(FIGURE_LABELS[name])
         log_if_wide(axes, "y", np.concatenate([cut[name].values[:, :2] for cut in cuts.values()]))
-        if names:
-            ticks = [literal(setting_value(key, value)) for value in names]
-            axes.set_xticks(range(len(names)), ticks, rotation=30, ha="right")
-            axes.margins(x=0.2)
-        elif any(_is_logarithmic(sweep, key) for sweep in sweeps.values()) and settings.min() > 0:
-            log_scale(axes, "x", settings.astype(float))
-        else:
-            log_if_wide(axes, "x", settings.astype(float))
     if len(cuts) > 1:
         method_key(panels[0], *drawn)
-    elif (peak := sweep.summary.peak.exact) and peak.refined:
-        panels[0].axvline(peak.at[key], **GUIDE)
+    elif (peak := next(iter(sweeps.values())).summary.peak.exact) and peak.refined:
+        panels[0].axvline(peak.at[along.key], **GUIDE)
     shared_legend(figure, loc="outside lower center", ncols=5)
 
 
 def _columns(sweep: Sweep) -> dict[str, Any]:
     arrays, status = sweep.arrays, sweep.arrays.status
-    columns: dict[str, Any] = {
-        key: arrays[key].broadcast_like(status).transpose(*status.dims).values.ravel().tolist()
-        for key in sweep.summary.settings
-    }
+    columns = setting_columns(sweep)
     for method in METHODS:
         columns |= {f"{method}_{n}": arrays[n].sel(by=method).values.ravel() for n in FIGURES}
     columns["kmc_K_max_error"] = arrays.K_max_error.values.ravel()
@@ -183,7 +133,7 @@ def _columns(sweep: Sweep) -> dict[str, Any]:
 
 def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
     keys, rows = sweep.summary.settings, []
-    for i in range(min(sweep.summary.points, _MOST_ROWS)):
+    for i in range(min(sweep.summary.points, MOST_ROWS)):
         times = "exact" if np.isfinite(columns["exact_t_w"][i]) else "kmc"
         names = (f"{times}_t_w", f"{times}_s_k", "exact_K_max", "linear_K_max")
         rows.append(
@@ -196,7 +146,7 @@ def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
         )
     heights = ["exact K_max", "linear K_max", "simulated K_max"]
     headings = [
-        *(with_unit(setting_name(key), key, sweep.provenance.unit) for key in keys),
+        *setting_headings(sweep),
         "t_w",
         "s_k",
         *heights,
@@ -244,13 +194,13 @@ def sweep_page(sweep: Sweep) -> Page:
         )
     traces, cuts = [], {}
     if "exact" in arrays:
-        cuts = _cuts(sweep, list(map(str, arrays.status.dims)), found.settings)
+        cuts = cuts_of(sweep, list(map(str, arrays.status.dims)), found.settings)
         traces = [stacked_trace(cut, label, sweep.provenance.unit) for label, cut in cuts.items()]
         traces = [
             trace for trace in traces if any(map(known, (trace.exact, trace.linear, trace.kmc)))
         ]
     if traces:
-        caption = f"Up to {_MOST_CURVES} points of the sweep."
+        caption = f"Up to {MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
     if "s" in arrays and set(found.settings) <= FAMILY_SETTINGS:
         parts[:0] = _family(sweep, cuts)

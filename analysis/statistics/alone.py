@@ -106,7 +106,7 @@ def linear_curve(
     return cross(forks, hump(np.zeros(1)), hump(s))
 
 
-def _with_spline_error(
+def with_spline_error(
     found: PeakEstimate, phi: Autocorrelation, samples: Samples, t_w: float
 ) -> PeakEstimate:
     """A φ with next to no noise is known only as well as it is interpolated."""
@@ -233,7 +233,7 @@ class BracketedReading(HumpReading):
 
         start = linear_curve(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
         found = find_peak(s[search], crossing.curve[search], crossing, start and start.curve)
-        found = _with_spline_error(found, phi, samples, crossing.t_w)
+        found = with_spline_error(found, phi, samples, crossing.t_w)
         figures = Predicted(
             t_w=crossing.t_w,
             s_k=None if found.top.obstacle else found.s,

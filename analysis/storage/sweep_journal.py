@@ -5,12 +5,12 @@ from pathlib import Path
 
 from analysis import storage
 from analysis.experiment.journal import Journal
-from analysis.records.results import Run
+from analysis.records.results import Result, Run
 from analysis.storage.folder import CHECKPOINT
-from analysis.storage.journal import RunFolder, recall
-from analysis.studies.sweep import Sweep, SweepJournal
+from analysis.storage.journal import Resumable, RunFolder, recall
+from analysis.studies.sweeping import SweepJournal
 
-_POINTS = "points"
+_POINTS, _DIGITS = "points", 5
 
 
 class _PointFolder(RunFolder):
@@ -27,13 +27,26 @@ class SweepFolder(SweepJournal):
         self.name, self._folder = str(folder), folder
         self._resume, self._overwrite = resume, overwrite
 
-    def recall(self) -> tuple[Sweep | None, list[str]]:
-        return recall(self._folder, Sweep) if self._resume else (None, [])
+    def recall(self, kind: type[Resumable]) -> tuple[Resumable | None, list[str]]:
+        return recall(self._folder, kind) if self._resume else (None, [])
 
-    def begin(self, pending: Sweep) -> None:
-        if self._overwrite and (self._folder / _POINTS / "00001").exists():
+    def begin(self, pending: Result) -> None:
+        if self._overwrite and any((self._folder / _POINTS).glob("[0-9]" * _DIGITS)):
             shutil.rmtree(self._folder / _POINTS)
         storage.save(storage.to_dataset(pending), self._folder / CHECKPOINT)
 
+    def _folder_of(self, index: int) -> Path:
+        return self._folder / _POINTS / f"{index + 1:0{_DIGITS}}"
+
     def point(self, index: int) -> Journal:
-        return _PointFolder(self._folder / _POINTS / f"{index + 1:05}", resume=True)
+        return _PointFolder(self._folder_of(index), resume=True)
+
+    def recall_point(self, index: int, kind: type[Resumable]) -> Resumable | None:
+        try:
+            return recall(self._folder_of(index), kind)[0] if self._resume else None
+        except storage.Damaged:
+            return None
+
+    def keep_point(self, index: int, result: Result) -> None:
+        self._folder_of(index).mkdir(parents=True, exist_ok=True)
+        storage.save_result(storage.to_dataset(result), self._folder_of(index))

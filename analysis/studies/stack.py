@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -20,8 +20,6 @@ _NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])
 class Digest:
     """What is kept of a run: its summary and its curves, without the sums."""
 
-    status: Literal["done", "partial", "failed", "pending"]
-    reason: str = ""
     summary: RunSummary = _NOTHING
     curves: dict[str, Array] = field(default_factory=dict)
 
@@ -38,7 +36,7 @@ class Digest:
         curves |= run.plan.simulated_quench._asdict() if run.plan.simulated_quench else {}
         if run.plan.hump and not run.plan.exact and (wait := run.simulated_wait):
             curves |= {"approach_t": wait[0], "approach_kmc": wait[1]}
-        return cls("partial" if run.summary.partial else "done", "", run.summary, curves)
+        return cls(run.summary, curves)
 
 
 def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int]) -> xr.Dataset:

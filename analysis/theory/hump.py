@@ -114,6 +114,12 @@ class Theory:
         assert start is not None
         return goal._replace(drop=start - self._baseline)
 
+    def near(self, temperatures: list[float]) -> "Theory":
+        """The same model's theory at other temperatures. A quadrature needs nodes of its own."""
+        if isinstance(self._model, Continuous):
+            return Theory(self._model, temperatures, self._followed)
+        return self
+
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
         if T1 == INFINITE and not getattr(self._model, "is_balanced", True):
             raise OutOfReach("the rule breaks detailed balance, and T1 is infinite")
@@ -128,6 +134,10 @@ class Theory:
         self._require_scale(1.01 * T, T)
         goal = self._goal(T0, waiting_time)
         return _judged(self._best(lambda s: linear_steps(s, T0, T1, T), goal), "linear")
+
+    def of_steps(self, jumps: Callable[[Solver[Any]], Steps], waiting_time: float | None) -> Hump:
+        """The hump after jumps that are neither exact nor linear. Its errors are not judged."""
+        return self._best(jumps, KovacsCondition(self._followed.names[0], waiting_time))
 
     @one_blas_thread()
     def _best(self, jumps: Callable[[Solver[Any]], Steps], goal: KovacsCondition) -> Hump:

@@ -39,7 +39,7 @@ class Hump:
     t_w: float
     s_k: float | None
     K_max: float
-    relative_error: float
+    relative_errors: tuple[float, float, float]  # of each of those three
     curve_error: float
     method: str
     warnings: tuple[str, ...]
@@ -60,6 +60,10 @@ class Hump:
 
     def __repr__(self) -> str:
         return f"Hump(t_w={self.t_w}, s_k={self.s_k}, K_max={self.K_max}, method={self.method!r})"
+
+    @property
+    def relative_error(self) -> float:
+        return max(self.relative_errors)
 
     @property
     def figures(self) -> Predicted:
@@ -274,7 +278,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
         t_w=t_w,
         s_k=None,
         K_max=0.0,
-        relative_error=t_w_error,
+        relative_errors=(t_w_error, 0.0, 0.0),
         curve_error=abs(max(error, late_error) * scale),
         method=solver.name,
         warnings=warnings,
@@ -298,8 +302,8 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
     for rival in rivals:  # another peak that may be as high
         if abs(top) - abs(at(after.energy, rival)) < error:
             s_k_error = max(s_k_error, abs(rival - s_k) / (s_k or rival))
-    relative_error = max(t_w_error, s_k_error, error / abs(top))
-    return replace(hump, s_k=s_k, K_max=top * scale, relative_error=relative_error)
+    errors = t_w_error, s_k_error, error / abs(top)
+    return replace(hump, s_k=s_k, K_max=top * scale, relative_errors=errors)
 
 
 def with_spread(hump: Hump, twin: Hump) -> Hump:
@@ -308,7 +312,8 @@ def with_spread(hump: Hump, twin: Hump) -> Hump:
     error, drift = hump.curve_error + spread, abs(twin.t_w - hump.t_w) / (hump.t_w or 1)
     if hump.s_k is None or twin.s_k is None or abs(hump.K_max) <= 3 * error:
         error += abs(hump.K_max)
-        return replace(hump, s_k=None, K_max=0.0, curve_error=error, relative_error=drift)
+        return replace(hump, s_k=None, K_max=0.0, curve_error=error, relative_errors=(drift, 0, 0))
     moved = abs(twin.s_k - hump.s_k) / (hump.s_k or 1)
-    worst = max(hump.relative_error, drift, moved, spread / abs(hump.K_max))
-    return replace(hump, curve_error=error, relative_error=worst)
+    of_t_w, of_s_k, of_K_max = hump.relative_errors
+    errors = max(of_t_w, drift), max(of_s_k, moved), max(of_K_max, spread / abs(hump.K_max))
+    return replace(hump, curve_error=error, relative_errors=errors)

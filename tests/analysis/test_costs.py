@@ -15,7 +15,8 @@ import kmc
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.run import execute
-from analysis.studies.sweep import SweepJournal, run_sweep
+from analysis.studies.sweep import run_sweep
+from analysis.studies.sweeping import SweepJournal
 from kmc import activity
 from kmc.models.spins.family import SpinSystem
 from tests.helpers import BUILT_IN

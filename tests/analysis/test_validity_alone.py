@@ -1,6 +1,7 @@
 """Validity by simulation, against the exact solution."""
 
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,11 @@ def test_both_orders_of_jumps_are_bracketed(no_figures):
         assert holds(simulated[f"{key}_interval"], truth[key])
         assert not holds(simulated[f"{key}_interval"], 1.6 * truth[key])
     assert simulated["exact"] is None
+    assert holds(simulated["t_w_error_interval"], truth["t_w_error"])
+    assert not holds(simulated["t_w_error_interval"], 1.2 * truth["t_w_error"])
     assert "is not safe" in simulated["finding"]
+    assert "Only equal jumps were simulated" in simulated["finding"]
+    assert "The waiting time is wrong: it is too long by" in simulated["finding"]
     assert consistent(
         simulated["linear"]["t_w"], simulated["linear"]["t_w_error"], truth["linear"]["t_w"]
     )
@@ -65,10 +70,29 @@ def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures
         for threads in (1, 2)
     )
     assert first == second
-    assert "undecided" in " ".join(first["warnings"])
+    assert re.search(
+        r"undecided\. Deciding it takes .* ensemble\.max_seconds = \d", str(first["warnings"])
+    )
     assert holds(
         first["max_jump_interval"], found(study({}, BUILT_IN), tolerance=0.01, points=2)["max_jump"]
     )
+
+
+@pytest.mark.survey
+def test_what_it_asks_for_decides_it():
+    def warnings(count):
+        return " ".join(found(study({}, BUILT_IN, trajectories=count), tolerance=0.07)["warnings"])
+
+    asked = re.findall(r"roughly ensemble\.trajectories = ([\d,e.]*\d)", warnings(2000))
+    count = max(float(each.replace(",", "")) for each in asked)
+    assert "undecided" not in warnings(count)
+    assert "undecided" in warnings(count // 30)
+
+
+def test_a_time_that_is_too_short_to_begin_says_what_to_give():
+    large = study({"kind": "east", "size": 200}, RINGS["east"][1], max_seconds=1e-9)
+    with pytest.raises(kmc.InputError, match=r"takes at least ensemble\.max_seconds = \d"):
+        analysis.validity(large)
 
 
 @pytest.mark.parametrize("stencil", [False, True])
@@ -173,6 +197,9 @@ def test_intervals_over_forty_seeds(ring, count, monkeypatch):
     )
     assert covered >= 36
     assert sum(holds((low, high or np.inf), truth["error"]) for low, high in errors) >= 36
+    waits = [(low, high or np.inf) for low, high in (run["t_w_error_interval"] for run in runs)]
+    assert sum(holds(interval, truth["t_w_error"]) for interval in waits) >= 36
+    assert sum(holds(interval, 2 * truth["t_w_error"]) for interval in waits) < 20
     wrong = truth["max_jump"] * (2 if ring == "east" else 0.3)
     assert sum(holds(interval, wrong) for interval in jumps) < 20
 

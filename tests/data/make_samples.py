@@ -86,6 +86,7 @@ def main(target):
         analysis.sweep(study(sweep=SWEEP), out=out / "sweep")
         analysis.validity(study(), points=4, out=out / "validity")
         analysis.validity(study(theory=False), out=out / "validity-alone")
+        analysis.validity(study(sweep=SWEEP), sweep=True, out=out / "validity-sweep")
         analysis.run(study(protocol=RAMPS, **KELVIN), out=out / "ramps")
         analysis.sweep(study(sweep={"protocol.T1": [0.6, 0.8]}, **DENSITY), out=out / "family")
         analysis.run(study(model={"defects": DEFECTS}), out=out / "defects")

@@ -38,6 +38,12 @@ _OPTIMISM = 4  # estimates of time are good to about this factor
 Progress = Callable[[Tally, float], float]
 
 
+class OutOfTime(InputError):
+    """The time limit ended the pilots. They and a result would take at least so many `seconds`."""
+
+    seconds = 0.0
+
+
 class PilotRunner:
     def __init__(
         self,
@@ -101,22 +107,27 @@ class PilotRunner:
             with self._machine.interrupts.held():
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
-    def _too_short(self, aim: str, estimate: str) -> InputError:
+    def _too_short(self, aim: str, estimate: str, more_seconds: float = 0.0) -> OutOfTime:
         kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
-        return InputError(
+        refusal = OutOfTime(
             f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "
             f"may take {_MOST_SHARE:.0%} of it and are still {aim}.{estimate} Raise the limit, or "
             f"use a smaller model or a milder quench.{kept}"
         )
+        refusal.seconds = self.seconds + more_seconds
+        return refusal
 
     def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
         samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
-        return self._too_short(
-            aim,
-            f" A result takes at least about {duration(self._machine.seconds(trial, samples))} "
-            f"more ({rough_count(samples)} trajectories of {rough_count(trial.events)} events), "
-            "and far longer if the relaxation goes on.",
+        seconds = self._machine.seconds(trial, samples)
+        estimate = (
+            f" A result takes at least about {duration(seconds)} more ({rough_count(samples)} "
+            f"trajectories of {rough_count(trial.events)} events), and far longer if the "
+            "relaxation goes on."
         )
+        # An estimate that is far below the time already spent has plainly missed most of the work.
+        is_telling = seconds * _OPTIMISM > self.seconds
+        return self._too_short(aim, estimate if is_telling else "", seconds)
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
         """Refuses samples that it cannot hold."""

@@ -19,7 +19,7 @@ from analysis.studies import STUDIES
 from kmc.errors import InputError
 
 # Raise this with any change that older code could misread, and add a step to `upgraded`.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def _own_fields(study: type[Outcome[Any]]) -> list[str]:
@@ -80,8 +80,8 @@ def upgraded(stored: xr.Dataset) -> xr.Dataset:
         if "warnings" in attrs:
             attrs["plan_warnings"] = attrs["warnings"]
         attrs["warnings"] = to_json(summary(stored)["warnings"])
-    # Formats 3 and 4 only add what may be absent. Format 5 adds the contents to a fingerprint, and
-    # a user's fields in full; where those are absent, `replay` and `outdated` know what was meant.
+    # Formats 3, 4 and 6 only add what may be absent. Format 5 adds the contents to a fingerprint,
+    # and a user's fields in full; without those, `replay` and `outdated` know what was meant.
     return stored.assign_attrs(attrs, format_version=FORMAT_VERSION)
 
 

@@ -32,6 +32,9 @@ class Band(NamedTuple):
         """Whether it shows an error, and not mostly noise."""
         return self.low > self.value / 2
 
+    def holds(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
 
 def _simultaneous(scatter: Array) -> float:
     """The number of errors that no column passes upwards, 39 times in 40."""
@@ -106,6 +109,18 @@ def departure(
     return Band(max(float(low), 0.0), float(size.max()), float(high))
 
 
+def ratio_band(ratio: float, error: float, allowance: float) -> Band:
+    """For a ratio whose logarithm has that standard error, and may be off by `allowance`."""
+    spread = math.exp(_Z * error + allowance)
+    return Band(ratio / spread, ratio, ratio * spread)
+
+
+def distance_from_one(ratio: Band) -> Band:
+    """|ratio − 1|"""
+    low, high = sorted(abs(end - 1) for end in (ratio.low, ratio.high))
+    return Band(0.0 if ratio.low <= 1 <= ratio.high else low, abs(ratio.value - 1), high)
+
+
 def is_steep(bands: Mapping[float, Band], smaller: float, larger: float) -> bool:
     return bands[larger].value > bands[smaller].value * math.pow(larger / smaller, _STEEP)
 
@@ -117,7 +132,7 @@ def bumps(bands: Mapping[float, Band], tolerance: float) -> list[float]:
         jump
         for jump, band in bands.items()
         if band.is_clear
-        and band.low <= tolerance <= band.high
+        and band.holds(tolerance)
         and any(larger > jump and value < band.value for larger, value in safe)
     ]
 

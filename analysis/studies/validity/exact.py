@@ -1,100 +1,43 @@
-"""The error of linear response from the exact solution, over the plane of the two jumps."""
+"""The error of linear response from the exact solution: at the run's jumps, its reason, its limits
+and its map."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
 
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Show
 from analysis.experiment.planning.outline import theory_of
 from analysis.inputs.study import Study
 from analysis.log import LOGGER
-from analysis.records.findings import Figures
-from analysis.solvers.base import BY_QUADRATURE, OutOfReach
-from analysis.studies.validity.result import (
-    LARGEST_JUMP,
-    Validity,
-    ValiditySummary,
-    percent,
-    sentence,
-)
-from analysis.theory.hump import Hump, Theory
+from analysis.records.findings import FIGURES, Figures
+from analysis.solvers.base import BY_QUADRATURE
+from analysis.studies.validity import verdict
+from analysis.studies.validity.limits import COARSE, FINE, Limit, along_equal_jumps, for_any_jumps
+from analysis.studies.validity.mapping import ErrorMap
+from analysis.studies.validity.plane import Plane, linear_error
+from analysis.studies.validity.result import PARTS, Term, Validity, ValiditySummary, own_jumps
+from analysis.studies.validity.verdict import Judgement
+from analysis.theory.first_order import ACCURACY, first_order
+from analysis.theory.hump import Hump
 from analysis.theory.search import largest
-from kmc.arrays import Array
-from kmc.errors import InputError
 from kmc.models.base import Model
-from kmc.models.solvable import Continuous, closed_form_of, master_equation_of
+from kmc.models.solvable import closed_form_of, master_equation_of
 
-SLOW_MAP_SECONDS = 3.0  # a map that takes longer is preceded by the finding
-_MAP_RANGE = (1e-4, 0.5)
-_FINE_STEP = math.log(10) / 10
-_LARGE = 500  # states, from which the limit is sought to fewer digits
-
-
-def linear_error(exact: Hump, linear: Hump) -> float:
-    """max |K*_linear − K*_exact| / max |K*_exact|; NaN without an exact hump."""
-    if not exact.K_max:
-        return math.nan
-    return largest(lambda s: linear(s) - exact(s), exact.scan) / abs(exact.K_max)
-
-
-class _Plane:
-    """The error at T0 = T(1 + a), T1 = T(1 − b). Negative a and b mean heating first."""
-
-    def __init__(self, model: Model, theory: Theory, T: float, tolerance: float) -> None:
-        self._model, self._theory, self._T, self._tolerance = model, theory, T, tolerance
-        self._linear: dict[str, Hump] = {}  # it depends only on the ratio of the jumps
-
-    def __call__(self, a: float, b: float) -> float:
-        temperatures, ratio = [self._T * (1 + a), self._T * (1 - b), self._T], f"{a / b:.10e}"
-        try:
-            own_nodes = isinstance(self._model, Continuous)
-            theory = Theory(self._model, temperatures) if own_nodes else self._theory
-            # A dearer solver would add no digit that is shown.
-            theory.good_enough = min(self._tolerance, max(abs(a), abs(b))) / 1e3
-            if ratio not in self._linear:
-                self._linear[ratio] = theory.linear(*temperatures)
-            exact, linear = theory.exact(*temperatures), self._linear[ratio]
-        except (OutOfReach, InputError):
-            return math.nan
-        error, doubt = linear_error(exact, linear), exact.relative_error + linear.relative_error
-        return error if doubt < max(error, self._tolerance / 100) / 100 else math.nan
-
-    def diagonal(self, sign: float, jump: float) -> float:
-        return self(sign * jump, sign * jump)
-
-
-def _max_jump(
-    error_at: Callable[[float], float], tolerance: float, step: float, precision: float
-) -> tuple[float | None, str]:
-    """The largest jump up to which all stay within the tolerance, and what ended the search."""
-
-    @cache
-    def excess(log_jump: float) -> float:
-        return float(np.log(np.maximum(error_at(math.exp(log_jump)), 1e-300) / tolerance))
-
-    # Start where the error is far inside the tolerance, and so in proportion to the jump.
-    safe, end = math.log(1e-3), math.log(LARGEST_JUMP)
-    while not excess(safe) < math.log(0.1):
-        safe -= math.log(10)
-        if safe < math.log(1e-13):
-            return None, "unknown"
-    while safe < end:
-        stride = max(step, min(math.log(0.1) - excess(safe), math.log(0.01) - safe))
-        if excess(safe) > math.log(0.3):  # the error may pass the tolerance and come back
-            stride = min(stride, _FINE_STEP)
-        if math.isnan(excess(jump := min(safe + stride, end))):
-            return math.exp(safe), "unknown"
-        if excess(jump) > 0:
-            return math.exp(brentq(excess, safe, jump, xtol=precision)), "tolerance"
-        safe = jump
-    return LARGEST_JUMP, "range"
+SLOW_MAP_SECONDS = 10.0  # a map that takes longer is preceded by the finding
+_QUICK = 20  # points a side: a model that gets such a map also gets the fine search for its limits
+_LARGE = 500  # states, from which a limit is sought to fewer digits
+_LIMITS = {
+    "max_jump_any": "The limit for any two jumps",
+    "max_jump": "The largest safe jump",
+    "max_jump_heating_first": "The largest safe jump that heats first",
+    "max_jump_t_w": "The limit for the waiting time",
+}
 
 
 def _states(model: Model) -> int:
@@ -126,83 +69,164 @@ def _differences(exact: Hump, linear: Hump, tolerance: float) -> list[str]:
     return [message] if shape > tolerance else []
 
 
-def _finding(study: Study, error: float, tolerance: float, limit: float | None) -> str:
-    if math.isnan(error):
-        return "There is no hump here, so linear response has nothing to get wrong."
-    reach = f"are safe up to {percent(limit)} of T" if limit else None
-    verdict = "is safe" if error <= tolerance else "is not safe"
-    return sentence(study, verdict, percent(error), tolerance, reach)
+class _Solution:
+    """Finds one thing after another, so that an interruption loses only what is under way."""
 
+    def __init__(self, study: Study, tolerance: float, show: Show) -> None:
+        show("Solving the master equation", None)
+        self._study, self._tolerance, self._show = study, tolerance, show
+        self._theory, jumps, began = theory_of(study), study.jumps, time.monotonic()
+        self.exact = self._theory.exact(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
+        self.linear = self._theory.linear(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
+        self.seconds = (time.monotonic() - began) / 2  # of one hump
+        self.default_points = _default_points(study.model, self.exact)
+        self._heating_first = jumps.T0 < jumps.T
+        self._equal = "max_jump_heating_first" if self._heating_first else "max_jump"
+        self.limits: dict[str, Limit] = {}  # by their keys in the summary
+        self._terms: dict[str, Term] | None = None
 
-def _map(plane: Callable[[float, float], float], jumps: Array, show: Show) -> tuple[Array, bool]:
-    """The errors, and whether an interruption left some out. A column shares its T1."""
-    errors = np.full((len(jumps), len(jumps)), np.nan)
-    with suppress(KeyboardInterrupt):
-        for done, (column, row) in enumerate(np.ndindex(errors.shape)):
-            show("Mapping the error", done / errors.size)
-            errors[row, column] = plane(float(jumps[row]), float(jumps[column]))
-        return errors, False
-    return errors, True
+    def plane(
+        self, points: int, show: Callable[[], None], heating_first: bool | None = None
+    ) -> Plane:
+        """It keeps the linear humps that a map of so many points a side needs."""
+        order = self._heating_first if heating_first is None else heating_first
+        T = self._study.jumps.T
+        return Plane(
+            self._theory, T, self._tolerance, show, heating_first=order, ratios_kept=2 * points
+        )
+
+    def find_terms(self) -> None:
+        self._show("Finding the first-order terms", None)
+        parts = np.transpose(first_order(self._theory, self._study.jumps, self.linear)).tolist()
+        self._terms = {
+            figure: Term(
+                **{n: v if math.isfinite(v) else None for n, v in zip(PARTS, values, strict=True)}
+            )
+            for figure, values in zip(FIGURES, parts, strict=True)
+        }
+
+    def find_limits(self) -> None:
+        def show() -> None:
+            self._show("Finding the largest safe jumps", None)
+
+        grid, tolerance = FINE if self.default_points >= _QUICK else COARSE, self._tolerance
+        if _states(self._study.model) <= _LARGE:
+            grid = grid._replace(precision=FINE.precision)
+        plane = self.plane(self.default_points, show)
+        if self.linear.K_max:
+            equal = along_equal_jumps(lambda j: plane(j, j).error / tolerance, grid)
+            self.limits[self._equal] = equal
+        self.limits["max_jump_t_w"] = along_equal_jumps(
+            lambda j: plane(j, j).t_w_error / tolerance, grid
+        )
+        if self.linear.K_max:
+            self.limits["max_jump_any"] = for_any_jumps(plane, tolerance, equal, grid)
+        if self.linear.K_max and self._heating_first:
+            cooling = self.plane(1, show, heating_first=False)
+            self.limits["max_jump"] = along_equal_jumps(
+                lambda j: cooling(j, j).error / tolerance, grid
+            )
+
+    def _warnings(self) -> Iterator[str]:
+        yield from cautions(self._study)
+        yield from (*self.exact.warnings, *self.linear.warnings)
+        yield from _differences(self.exact, self.linear, self._tolerance)
+        for key, (jump, ended_by) in self.limits.items():
+            if jump is None:
+                yield (
+                    f"{_LIMITS[key]} is withheld: some jumps, however small, have no hump, cannot "
+                    "be solved reliably, or are beyond the tolerance."
+                )
+            elif ended_by != "tolerance":
+                cause = (
+                    "the search ends there" if ended_by == "range" else "the solver fails beyond it"
+                )
+                yield f"{_LIMITS[key]} is at least {jump:.3g}: {cause}."
+        for name, term in (self._terms or {}).items():
+            if term.total is None:
+                cause = self._without_term(name)
+                yield f"The first-order term of {name} is withheld, since {cause}."
+
+    def _without_term(self, name: str) -> str:
+        if name != "t_w" and not self.linear.K_max:
+            return "linear response has no hump"
+        if name == "s_k" and not self.linear.s_k:
+            return "the linear curve peaks at s = 0"
+        return (
+            f"it cannot be computed to {ACCURACY:g}: the solver's errors ({self.linear.method}) "
+            f"hide how {name} changes at jumps that are small enough"
+        )
+
+    def _shape(self, error: float) -> Judgement:
+        if self.exact.K_max:
+            miss = f"off by {verdict.share_of_height(error)}"
+            return Judgement.of(verdict.SHAPE, error, error, self._tolerance, miss)
+        if self.linear.K_max:
+            return Judgement("wrong", "It predicts a hump, and there is none.")
+        return Judgement("right", "There is no hump here, and it predicts none.")
+
+    def _wait(self) -> Judgement:
+        if self._study.jumps.waiting_time is not None:
+            return verdict.GIVEN_WAIT
+        ratio = self.linear.t_w / self.exact.t_w
+        error, miss = abs(ratio - 1), verdict.miss_of("t_w", ratio)
+        return Judgement.of(verdict.WAIT, error, error, self._tolerance, miss)
+
+    def summary(self) -> ValiditySummary:
+        study, error = self._study, linear_error(self.exact, self.linear)
+        exact, linear = (
+            Figures(t_w=h.t_w, s_k=h.s_k, K_max=h.K_max) for h in (self.exact, self.linear)
+        )
+        values: dict[str, Any] = {
+            f"{name}_error": abs(other / own - 1) if own and other is not None else None
+            for name, own, other in zip(FIGURES, exact.values, linear.values, strict=True)
+        }
+        keys = "max_jump_any", self._equal, "max_jump_t_w"
+        values |= {key: self.limits.get(key, Limit()).jump for key in (*keys, "max_jump")}
+        found = ValiditySummary(
+            finding="",
+            error=error,
+            tolerance=self._tolerance,
+            first_order=self._terms,
+            exact=exact,
+            linear=linear,
+            warnings=list(self._warnings()),
+            **values,
+        )
+        paragraphs = (
+            verdict.solved_limits(study, self._tolerance, *(values[key] for key in keys)),
+            verdict.on_the_run(study, self._shape(error), self._wait()),
+            verdict.reason(study, found),
+        )
+        return found.model_copy(update={"finding": "\n".join(filter(None, paragraphs))})
+
+    def curves(self) -> xr.Dataset:
+        s = (self.exact.s_k or self.exact.t_w or 1) * np.geomspace(1e-2, 1e3, 200)
+        return xr.Dataset(
+            {"exact": ("s", self.exact(s)), "linear": ("s", self.linear(s))}, {"s": s}
+        )
 
 
 def solve_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
-    show("Solving the master equation", None)
-    model, (T0, T1, T), began = study.model, study.jumps.temperatures, time.monotonic()
-    theory = theory_of(study)
-    exact = theory.exact(T0, T1, T, study.protocol.waiting_time)
-    linear = theory.linear(T0, T1, T, study.protocol.waiting_time)
-    points, sign = points or _default_points(model, exact), math.copysign(1, T0 - T)
-    map_seconds = (time.monotonic() - began) * points**2
-    plane, error = _Plane(model, theory, T, tolerance), linear_error(exact, linear)
-    warnings = [
-        *cautions(study),
-        *exact.warnings,
-        *linear.warnings,
-        *_differences(exact, linear, tolerance),
-    ]
+    """With a map of so many `points` a side: 0 for none, and None for as many as suit the model."""
+    solution, stopped = _Solution(study, tolerance, show), True
+    with suppress(KeyboardInterrupt):
+        solution.find_terms()
+        solution.find_limits()
+        stopped = False
+    summary, arrays = solution.summary(), solution.curves()
+    warnings = ["It was stopped before every limit was found."] if stopped else []
 
-    show("Finding the largest safe jump", None)
-    limits: dict[float, float | None] = dict.fromkeys((1.0, sign))
-    step, precision = math.log(10) / max(points // 4, 2), 1e-4 if _states(model) > _LARGE else 1e-8
-    for way in limits if linear.K_max else ():
-        limits[way], end = _max_jump(partial(plane.diagonal, way), tolerance, step, precision)
-        if end != "tolerance" and limits[way]:
-            cause = "the search ends there" if end == "range" else "the solver fails beyond it"
-            warnings.append(f"The largest safe jump is at least {limits[way]:.3g}: {cause}.")
-    finding = _finding(study, error, tolerance, limits[sign])
-    if map_seconds >= SLOW_MAP_SECONDS:
-        LOGGER.info(f"{finding} The map follows.")
-
-    jumps = np.geomspace(min(_MAP_RANGE[0], (limits[sign] or 1) / 10), _MAP_RANGE[1], points)
-    errors, stopped = _map(plane if linear.K_max else lambda a, b: math.nan, sign * jumps, show)
-    if linear.K_max and (missing := int(np.isnan(errors).sum())):
-        cause = "were left when it was stopped" if stopped else "could not be solved reliably"
-        warnings.append(f"{missing} points of the map {cause}, and are empty.")
-
-    ours, theirs = (Figures(t_w=h.t_w, s_k=h.s_k, K_max=h.K_max) for h in (exact, linear))
-    t_w_error, s_k_error, K_max_error = (
-        abs(other / own - 1) if own and other is not None else None
-        for own, other in zip(ours.values, theirs.values, strict=True)
-    )
-    summary = ValiditySummary(
-        finding=finding,
-        error=error,
-        t_w_error=t_w_error,
-        s_k_error=s_k_error,
-        K_max_error=K_max_error,
-        tolerance=tolerance,
-        max_jump=limits[1.0],
-        exact=ours,
-        linear=theirs,
-        warnings=warnings,
-        partial=stopped,
-    )
-    if sign < 0:
-        summary = summary.model_copy(update={"max_jump_heating_first": limits[sign]})
-
-    s = (exact.s_k or exact.t_w or 1) * np.geomspace(1e-2, 1e3, 200)
-    arrays = xr.Dataset(
-        {"error": (("a", "b"), errors), "exact": ("s", exact(s)), "linear": ("s", linear(s))},
-        {"a": jumps, "b": jumps, "s": s},
-    )
-    return Validity.of(study, summary, arrays)
+    if points != 0 and not stopped:
+        points = points or solution.default_points
+        if solution.seconds * points**2 >= SLOW_MAP_SECONDS:
+            LOGGER.info(f"{summary.finding}\nThe map follows.")
+        limits = [limit.jump for limit in solution.limits.values() if limit.jump]
+        error_map = ErrorMap(own_jumps(study), limits, points, study.jumps.T0 < study.jumps.T)
+        stopped = not error_map.fill(solution.plane(points, lambda: None), show)
+        arrays = error_map.arrays.merge(arrays)
+        if solution.linear.K_max and (missing := int(arrays.error.isnull().sum())):
+            cause = "were left when it was stopped" if stopped else "could not be solved reliably"
+            warnings.append(f"{missing} points of the map {cause}, and are empty.")
+    changes = {"partial": stopped, "warnings": summary.warnings + warnings}
+    return Validity.of(study, summary.model_copy(update=changes), arrays)

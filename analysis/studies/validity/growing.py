@@ -8,6 +8,7 @@ from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
+from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES
@@ -16,7 +17,7 @@ from kmc.estimators.base import LEAST_BUNDLES, Task
 
 _LEAST_SAMPLES = 128
 _TRIAL_WORK = 2**26
-_PILOT_SHARE = 0.3  # of the time, for the pilots of one pair of jumps
+PILOT_SHARE = 0.3  # of the time, for the pilots of one pair of jumps
 
 
 def cost(trial: Trial) -> float:
@@ -31,6 +32,8 @@ class Budget:
         self.sampling, self.machine, self.seconds = study.ensemble, machine, seconds
         self._end = time.monotonic() + seconds
         self._pilots: dict[str, Ensemble] = {}
+        # Of the samples so far: the seconds of one core that they stand for, and those they took.
+        self.effort = self.sampling_seconds = 0.0
 
     @property
     def left(self) -> float:
@@ -43,7 +46,7 @@ class Budget:
         """Pilots that are not `needed` get only a part of the time."""
         timed = study.replace({"ensemble.max_seconds": self.seconds})
         runner = PilotRunner(timed, replace(self.machine, show=self.show), Journal(), self._pilots)
-        runner.limit = self.left if needed else min(self.left, _PILOT_SHARE * self.seconds)
+        runner.limit = self.left if needed else min(self.left, PILOT_SHARE * self.seconds)
         return runner
 
     def trial(self, task: Task, estimator: str = "") -> Trial:
@@ -90,8 +93,11 @@ class Growing:
         count = int(min(math.ceil(max(wanted, least) / size) * size, self._cap))
         if count > self.ensemble.count and budget.left:
             goal, seconds = Goal(count, budget.left), self.trial.seconds(size)
+            began, before = working_seconds(), self.effort
             self.ensemble = budget.machine.simulate(
                 self._job, goal, seconds, self.ensemble, budget.show
             )
+            budget.effort += self.effort - before
+            budget.sampling_seconds += working_seconds() - began
             if self.ensemble.stopped_by == "interrupt":
                 raise KeyboardInterrupt

@@ -1,23 +1,35 @@
 """What a study of validity finds, by either method."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import xarray as xr
 
 from analysis.inputs.study import Study
-from analysis.records.findings import Figures, Summary
+from analysis.records.findings import FIGURES, Figures, Record, Summary
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
 
 LARGEST_JUMP = 0.9
+LARGEST_RATIO = 1000  # of two jumps, in `max_jump_any`
+PARTS = ("total", "equilibria", "rates")
 
 Interval = tuple[float, float | None]
 
 
+class Term(Record):
+    """The first-order term of a figure's logarithm, and its two parts. None is withheld."""
+
+    total: float | None = None
+    equilibria: float | None = None
+    rates: float | None = None
+
+
 class ValiditySummary(Summary):
     """The errors are those of linear response, relative to the true values. Simulation adds `kmc`
-    and the 95% intervals."""
+    and the 95% intervals. `max_jump` is for jumps that cool first, and `max_jump_any` and
+    `max_jump_t_w` for jumps in the run's own order."""
 
     finding: str
     error: float | None
@@ -25,15 +37,45 @@ class ValiditySummary(Summary):
     s_k_error: float | None
     K_max_error: float | None
     tolerance: float
+    max_jump_any: float | None = None
     max_jump: float | None
     max_jump_heating_first: float | None = None
+    max_jump_t_w: float | None = None
+    first_order: dict[str, Term] | None = None  # by figure
     exact: Figures | None
     linear: Figures | None
     kmc: Figures | None = None
     error_interval: Interval | None = None
+    t_w_error_interval: Interval | None = None
     max_jump_interval: Interval | None = None
     max_jump_heating_first_interval: Interval | None = None
     seed: int | None = None
+
+    @property
+    def ratios(self) -> dict[str, float]:
+        """Each figure in linear response over its true value, where both are known and not 0."""
+        true = self.exact or self.kmc
+        pairs = (
+            zip(FIGURES, self.linear.values, true.values, strict=True)
+            if true and self.linear
+            else ()
+        )
+        return {name: linear / own for name, linear, own in pairs if linear and own}
+
+    @property
+    def corrected(self) -> Figures | None:
+        """The linear figures times the exponentials of their first-order terms."""
+        if not (self.first_order and self.linear):
+            return None
+
+        def figure(name: str) -> float | None:
+            assert self.first_order is not None
+            linear, term = getattr(self.linear, name), self.first_order[name].total
+            if linear is None or term is None or term > math.log(1e300):
+                return None
+            return float(linear * math.exp(term))
+
+        return Figures(t_w=figure("t_w"), s_k=figure("s_k"), K_max=figure("K_max"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +88,33 @@ class Validity(Outcome[ValiditySummary]):
 
     @classmethod
     def of(cls, study: Study, summary: ValiditySummary, arrays: xr.Dataset) -> Self:
-        provenance, (T0, T1, T) = Provenance(study.name, study.settings()), study.jumps.temperatures
-        summary = summary.in_units(provenance.unit)
-        return cls(provenance, summary, arrays, abs(T0 / T - 1), abs(1 - T1 / T), T0 < T)
+        provenance, jumps = Provenance(study.name, study.settings()), study.jumps
+        return cls(
+            provenance,
+            summary.in_units(provenance.unit),
+            arrays,
+            *own_jumps(study),
+            jumps.T0 < jumps.T,
+        )
+
+    @property
+    def is_simulated(self) -> bool:
+        return "jump" in self.arrays.dims
+
+    @property
+    def max_equal_jump(self) -> float | None:
+        """In the run's own order."""
+        return self.summary.max_jump_heating_first if self.heating_first else self.summary.max_jump
+
+    @property
+    def max_equal_jump_interval(self) -> Interval | None:
+        found = self.summary
+        return (
+            found.max_jump_heating_first_interval if self.heating_first else found.max_jump_interval
+        )
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
-
-
-def sentence(study: Study, verdict: str, error: str, tolerance: float, reach: str | None) -> str:
-    """Errors stand beside errors, and jumps beside jumps."""
-    jumps, kelvin = study.protocol.jumps(), " K" * bool(study.units.energy)
-    above, below = (percent(abs(T / jumps.T - 1)) for T in (jumps.T0, jumps.T1))
-    order = " that heat first" if jumps.T0 < jumps.T else ""
-    limit = f"equal jumps{order} {reach}" if reach else "no equal jumps could be shown to be safe"
-    return (
-        f"Linear response {verdict} for this run: its error is {error}, and the tolerance "
-        f"{100 * tolerance:g}%. T0 and T1 lie {above} and {below} from T = {jumps.T:g}{kelvin}, "
-        f"and {limit}."
-    )
+def own_jumps(study: Study) -> tuple[float, float]:
+    """How far T0 and T1 lie from T, as shares of it."""
+    T0, T1, T = study.jumps.temperatures
+    return abs(T0 / T - 1), abs(1 - T1 / T)

@@ -16,6 +16,7 @@ import numpy as np
 
 from analysis.experiment.grid import Range, log_times
 from analysis.experiment.pilots.pilot import Pilot
+from analysis.experiment.pilots.runner import OutOfTime
 from analysis.experiment.pilots.time_range import core_of, find_range
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.alone import forked_plan
@@ -25,7 +26,15 @@ from analysis.records.plan import Autocorrelation, Sampler
 from analysis.statistics.alone import BracketedReading, linear_curve
 from analysis.statistics.crossing import Crossing
 from analysis.statistics.samples import Samples
-from analysis.studies.validity.departure import Band, bumps, departure, is_steep, safe_jump
+from analysis.studies.validity.departure import (
+    Band,
+    bumps,
+    departure,
+    distance_from_one,
+    is_steep,
+    ratio_band,
+    safe_jump,
+)
 from analysis.studies.validity.growing import Budget, Growing
 from analysis.studies.validity.response import Response
 from analysis.studies.validity.result import LARGEST_JUMP
@@ -40,6 +49,7 @@ _FIRST_JUMP, _LARGEST_FIRST_JUMP = 1.5, 0.2
 _NEAR = 1.45  # the factor around the guess within which rungs get samples: one to either side
 _FARTHEST = 4  # rungs, by which a guess may lie below the last error that was clear
 CLOSE = 1.15  # a bracket whose ends are within this factor is narrow
+TOO_CLOSE = 0.1  # of the tolerance: a narrower interval that still holds it gets no more samples
 _FIRST_EFFORT, _GROWTH = 0.05, 1.5  # a rung's seconds of one core, and their growth in a round
 _USUAL_PHI, _PHI_RANGE = 2.0, (0.5, 20)  # φ's effort over a rung's: at first, and later
 _MOST_BIAS = 1 / 8  # of the tolerance: if φ's bias is larger, its own jumps are halved
@@ -50,12 +60,13 @@ class _Linear(NamedTuple):
     crossing: Crossing
     allowance: Array  # [s], for its bias
     start: Samples | None  # K*(0), where a given wait leaves it away from zero
+    t_w_bias: float  # what φ's bias may do to ln t_w
 
 
-class _Point:
+class Point:
     """The hump at one pair of jumps."""
 
-    def __init__(self, study: Study, budget: Budget, stream: int, first: "_Point | None") -> None:
+    def __init__(self, study: Study, budget: Budget, stream: int, first: "Point | None") -> None:
         """The `first` point finds the range of s for all."""
         pilot = Pilot(study, budget.runner(study, needed=first is None))
         wait = find_wait(pilot, first.t_w if first else 0.0)
@@ -93,6 +104,14 @@ class _Point:
         starts = None if linear.start is None else (self.start(reading), linear.start)
         return departure(curve, linear.crossing.curve, allowance, rungs, starts)
 
+    def t_w_ratio(self, linear: _Linear | None) -> Band:
+        """The linear waiting time over the simulated one."""
+        if linear is None or (reading := self.reading()) is None:
+            return Band()
+        both = linear.crossing, reading.crossing
+        error = math.hypot(*((each.t_w_error or 0) / each.t_w for each in both))
+        return ratio_band(linear.crossing.t_w / reading.crossing.t_w, error, linear.t_w_bias)
+
 
 def jump_at(rung: float) -> float:
     return LARGEST_JUMP / math.pow(_RATIO, rung)
@@ -102,25 +121,25 @@ def _nearest_rung(jump: float) -> int:
     return min(max(round(math.log(LARGEST_JUMP / jump, _RATIO)), 0), _RUNGS - 1)
 
 
-class _Ladder:
+class Ladder:
     """Equal jumps that cool first, or with `sign` = −1 heat first. Rung 0 is the largest."""
 
     def __init__(self, search: "Search", sign: int) -> None:
         self._search, self.sign = search, sign
-        self.points: dict[float, _Point] = {}
+        self.points: dict[float, Point] = {}
         self.bands: dict[float, Band] = {}
-        self.failures: dict[float, str] = {}
+        self.failures: dict[float, InputError] = {}
 
-    def point(self, rung: float, first: _Point | None) -> _Point | None:
+    def point(self, rung: float, first: Point | None) -> Point | None:
         if rung not in self.points and rung not in self.failures:
             search, jump = self._search, self.sign * jump_at(rung)
             changes = {"T0_ratio": 1 + jump, "T1_ratio": 1 - jump, "waiting_time": None}
             study = search.study.replace({f"protocol.{k}": v for k, v in changes.items()})
             try:
                 stream = 200 + 2 * round(rung / _FINEST) + (self.sign < 0)
-                self.points[rung] = _Point(study, search.budget, stream, first)
+                self.points[rung] = Point(study, search.budget, stream, first)
             except InputError as error:
-                self.failures[rung] = str(error)
+                self.failures[rung] = error.with_traceback(None)
         return self.points.get(rung)
 
     def read(self, linear: _Linear | None) -> None:
@@ -157,7 +176,7 @@ class _Ladder:
 
     def _undecided(self) -> set[float]:
         tolerance = self._search.tolerance
-        return {rung for rung, band in self.bands.items() if band.low <= tolerance <= band.high}
+        return {rung for rung, band in self.bands.items() if band.holds(tolerance)}
 
     def _bracket(self) -> list[float]:
         """The smallest jump that is not safe, and the largest one below it that is."""
@@ -175,7 +194,7 @@ class _Ladder:
                 return [(larger + smaller) / 2]
         return []
 
-    def _guess(self) -> float | None:
+    def guess(self) -> float | None:
         """Of the limit. Noise looks like an error, so it takes one that is clearly too large."""
         tolerance, (low, value, high) = self._search.tolerance, self.limit
         clear = [r for r, band in self.bands.items() if band.is_clear and band.value > tolerance]
@@ -190,7 +209,7 @@ class _Ladder:
         """Also the next rung beyond either end of the ladder, while the limit may lie there."""
         top, bottom, limit = min(self.bands), max(self.bands), self.limit
         can_climb = limit.high == LARGEST_JUMP and top >= 1 and top - 1 not in self.failures
-        if (guess := self._guess()) is None:
+        if (guess := self.guess()) is None:
             return [top, top - 1 if can_climb else top + 1]
         every = {*range(_RUNGS), *self.bands}
         rungs = [rung for rung in every if 1 / _NEAR < jump_at(rung) / guess < _NEAR]
@@ -205,24 +224,26 @@ class Search:
     def __init__(self, study: Study, tolerance: float, budget: Budget) -> None:
         self.study, self.tolerance, self.budget = study, tolerance, budget
         own_sign = 1 if study.jumps.T0 > study.jumps.T else -1
-        self.ladders = {sign: _Ladder(self, sign) for sign in (own_sign, 1)}
+        self.ladders = {sign: Ladder(self, sign) for sign in (own_sign, 1)}
         ladder, self.first_rung = (
             self.ladders[own_sign],
             _nearest_rung(min(_FIRST_JUMP * tolerance, _LARGEST_FIRST_JUMP)),
         )
         while not (first := ladder.point(self.first_rung, None)):
             if self.first_rung + 3 >= _RUNGS or len(ladder.failures) > 2 or not budget.left:
-                raise InputError(next(iter(ladder.failures.values())))
+                raise next(iter(ladder.failures.values()))
             self.first_rung += 3
         self.first, self.s = first, first.s
-        self.own: _Point | None = None
-        self.own_failure, self.own_band = "", Band()
+        self.own: Point | None = None
+        self.own_failure: InputError | None = None
+        self.own_band = Band()
+        self.own_t_w_ratio: Band | None = None  # None if the wait is given
         self.own_linear: _Linear | None = None
         self.equal: _Linear | None = None
         try:
-            self.own = _Point(study, budget, 100, first)
+            self.own = Point(study, budget, 100, first)
         except InputError as error:
-            self.own_failure = str(error)
+            self.own_failure = error
         wait = max(first.t_w, self.own.t_w if self.own else 0)
         earliest = first.span.first * min(max(1 - study.jumps.x, 1e-3), 0.5)
         times = log_times(earliest, first.span.last + min(2 * wait, first.whole.last))
@@ -237,7 +258,8 @@ class Search:
         unseen = (self.s + crossing.t_w > phi.times[-1]) * abs(phis[0].mean[-1]) / (1 - x)
         start = None if wait is None else linear_curve(phi, phis[0], np.zeros(1), wait)
         allowance = np.abs(twin - ours) + crossing.bias * np.abs(ours) + unseen
-        return _Linear(crossing, allowance, start and start.curve)
+        t_w_bias = 0.0 if wait is not None else abs(math.log(usable[1].t_w / crossing.t_w))
+        return _Linear(crossing, allowance, start and start.curve, t_w_bias)
 
     def read(self) -> None:
         phis, jumps = self.response.read() or (), self.study.jumps
@@ -246,11 +268,35 @@ class Search:
         for ladder in self.ladders.values():
             ladder.read(self.equal)
         self.own_band = self.own.band(self.own_linear) if self.own else Band()
+        if jumps.waiting_time is None:
+            self.own_t_w_ratio = self.own.t_w_ratio(self.own_linear) if self.own else Band()
 
-    def _wanted(self) -> Iterator[_Point | None]:
+    @property
+    def own_t_w_band(self) -> Band | None:
+        """The error of the linear waiting time."""
+        return self.own_t_w_ratio and distance_from_one(self.own_t_w_ratio)
+
+    def can_be_decided(self, band: Band | None) -> bool:
+        """Whether the band holds the tolerance, and is wide enough for more samples to help."""
+        if band is None or not band.holds(self.tolerance):
+            return False
+        return band.high - band.low > TOO_CLOSE * self.tolerance
+
+    @property
+    def is_out_of_trajectories(self) -> bool:
+        """Whether ensemble.trajectories ended the search, and not the time."""
+        failures = [
+            self.own_failure,
+            *(f for each in self.ladders.values() for f in each.failures.values()),
+        ]
+        is_out_of_time = not self.budget.left or any(isinstance(f, OutOfTime) for f in failures)
+        return self.study.ensemble.trajectories is not None and not is_out_of_time
+
+    def _wanted(self) -> Iterator[Point | None]:
         """The noisiest comes last."""
         low, _, high = self.own_band
-        if high - low > max(low / 2, self.tolerance / 4):
+        is_rough = high - low > max(low / 2, self.tolerance / 4)
+        if is_rough or any(map(self.can_be_decided, (self.own_band, self.own_t_w_band))):
             yield self.own
         for ladder in self.ladders.values():
             yield from (ladder.point(rung, self.first) for rung in sorted(ladder.wanted()))
@@ -263,7 +309,7 @@ class Search:
         excess = (self.equal.allowance - curve.error / 2).max()
         return bool(excess > _MOST_BIAS * self.tolerance * np.abs(curve.mean).max())
 
-    def _share_of_phi(self, points: list[_Point]) -> float:
+    def _share_of_phi(self, points: list[Point]) -> float:
         """Its effort over that of one hump, such that their variances have the least sum."""
         if not (self.equal and (reading := points[-1].reading())):
             return _USUAL_PHI

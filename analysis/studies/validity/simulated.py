@@ -1,7 +1,6 @@
 """The error of linear response by simulation, on a ladder of equal jumps."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -10,20 +9,20 @@ import xarray as xr
 
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import OutOfTime
 from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.unused import unused_by_simulated_validity
 from analysis.inputs.study import Study
 from analysis.records.findings import Figures
-from analysis.statistics.alone import find_peak
+from analysis.records.plan import Autocorrelation
+from analysis.statistics.alone import find_peak, with_spline_error
+from analysis.studies.validity import verdict
+from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import Budget
-from analysis.studies.validity.result import (
-    LARGEST_JUMP,
-    Validity,
-    ValiditySummary,
-    percent,
-    sentence,
-)
-from analysis.studies.validity.search import CLOSE, Search, jump_at
+from analysis.studies.validity.outlook import too_short_to_begin, undecided
+from analysis.studies.validity.result import Validity, ValiditySummary
+from analysis.studies.validity.search import Search, jump_at
+from analysis.studies.validity.verdict import Judgement, percent
 
 DEFAULT_SECONDS = 120.0
 
@@ -34,9 +33,11 @@ def _figures(search: Search) -> tuple[Figures | None, Figures | None]:
     if reading and (found := reading.measured()).resolved:
         kmc = Figures(**found.model_dump(include=set(Figures.model_fields)))
         kmc = kmc.model_copy(update={"s_k_error": reading.found.s_error})
-    if search.own_linear:
-        crossing, _, start = search.own_linear
+    if search.own_linear and (phis := search.response.read()):
+        crossing, start = search.own_linear.crossing, search.own_linear.start
+        phi = Autocorrelation(search.response.times, 1.0, search.study.jumps.x)
         peak = find_peak(search.s, crossing.curve, crossing, start)
+        peak = with_spline_error(peak, phi, phis[0], crossing.t_w)
         linear = Figures(
             t_w=crossing.t_w,
             s_k=None if peak.top.obstacle else peak.s,
@@ -68,37 +69,27 @@ def _arrays(search: Search) -> xr.Dataset:
     return xr.Dataset(variables, {"jump": jump, "s": search.s})
 
 
+def _wait(ratio: Band, error: Band, tolerance: float) -> Judgement:
+    if math.isnan(ratio.value):
+        miss = "not resolved"
+    elif ratio.holds(1):
+        miss = f"off by at most {percent(error.high)}"
+    else:
+        miss = verdict.miss_of("t_w", ratio.low, ratio.high)
+    return Judgement.of(verdict.WAIT, error.low, error.high, tolerance, miss)
+
+
 def _finding(search: Search) -> str:
-    (low, _, high), tolerance = search.own_band, search.tolerance
-    verdict = (
-        "is safe" if high < tolerance else "is not safe" if low > tolerance else "is undecided"
-    )
-    error = f"between {percent(low)} and {percent(high)}" if high < math.inf else "not resolved"
-    first, _, last = next(iter(search.ladders.values())).limit
-    reach = [f"are safe up to {percent(first)} of T"] * (first > 0)
-    reach += [f"are not safe beyond {percent(last)}{' of T' * (not first)}"] * (last < LARGEST_JUMP)
-    return sentence(search.study, verdict, error, tolerance, " and ".join(reach))
-
-
-def _undecided(search: Search) -> Iterator[str]:
-    more = "raise ensemble." + ("trajectories" if search.budget.left else "max_seconds")
-    low, _, high = search.own_band
-    if search.own_failure:
-        yield f"This run's own jumps could not be simulated: {search.own_failure}"
-    elif low <= search.tolerance <= high:
-        yield f"Noise leaves it undecided whether this run's jumps are safe; {more}."
-    for sign, ladder in search.ladders.items():
-        (low, _, high), order = ladder.limit, " that heat first" * (sign < 0)
-        if low == LARGEST_JUMP:
-            yield f"The largest safe jump{order} is at least {low:g}: the search ends there."
-        elif not high < CLOSE * low:
-            end = ", where the search ends," * (high == LARGEST_JUMP)
-            between = f"from {percent(low)} to {percent(high)} of T{end}"
-            yield f"Noise leaves equal jumps{order} {between} undecided; {more} to narrow that."
-        for rung, failure in ladder.failures.items():
-            if low < jump_at(rung) < high:
-                jumps = f"Equal jumps{order} of {percent(jump_at(rung))}"
-                yield f"{jumps} could not be simulated: {failure}"
+    (low, _, high), tolerance, study = search.own_band, search.tolerance, search.study
+    miss = "not resolved"
+    if high < math.inf:
+        miss = f"off by between {percent(low)} and {percent(high)} of its height"
+    shape, wait = Judgement.of(verdict.SHAPE, low, high, tolerance, miss), verdict.GIVEN_WAIT
+    if search.own_t_w_ratio and search.own_t_w_band:
+        wait = _wait(search.own_t_w_ratio, search.own_t_w_band, tolerance)
+    limit = next(iter(search.ladders.values())).limit
+    limits = verdict.simulated_limits(study, tolerance, limit.low, limit.high)
+    return f"{limits}\n{verdict.on_the_run(study, shape, wait)}"
 
 
 def simulate_validity(
@@ -107,7 +98,10 @@ def simulate_validity(
     seed = fresh_seed() if study.ensemble.seed is None else study.ensemble.seed
     study = study.replace({"ensemble.seed": seed})
     budget = Budget(study, machine, study.ensemble.max_seconds or DEFAULT_SECONDS)
-    search, stopped = Search(study, tolerance, budget), True
+    try:
+        search, stopped = Search(study, tolerance, budget), True
+    except OutOfTime as refusal:
+        raise too_short_to_begin(refusal, budget) from None
     with suppress(KeyboardInterrupt):
         search.run()
         stopped = False
@@ -118,14 +112,19 @@ def simulate_validity(
         key, (low, value, high) = "max_jump" + "_heating_first" * (sign < 0), ladder.limit
         limits |= {key: value, f"{key}_interval": (low, high)}
     (kmc, linear), (low, error, high) = _figures(search), search.own_band
+    t_w = search.own_t_w_band or Band(0, 0, 0)
     summary = ValiditySummary(
         finding=_finding(search),
         error=error if low > 0 else None,
         error_interval=(low, high),
-        t_w_error=None,
+        t_w_error=t_w.value if t_w.high < math.inf else None,
+        t_w_error_interval=(t_w.low, t_w.high),
         s_k_error=None,
         K_max_error=None,
         tolerance=tolerance,
+        max_jump_any=None,
+        max_jump_t_w=None,
+        first_order=None,
         exact=None,
         linear=linear,
         kmc=kmc,
@@ -135,7 +134,7 @@ def simulate_validity(
             *["It was stopped early."] * stopped,
             *cautions(study),
             *unused_by_simulated_validity(study),
-            *_undecided(search),
+            *undecided(search),
         ],
         partial=stopped,
         **limits,

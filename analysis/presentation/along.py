@@ -1,0 +1,110 @@
+"""What the figures and tables of every sweep share: an axis along one setting."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from analysis.presentation.labels import (
+    distinct_labels,
+    literal,
+    setting_name,
+    setting_value,
+    with_unit,
+)
+from analysis.presentation.page import common_unit
+from analysis.presentation.style import PALETTE, log_if_wide, log_scale
+from analysis.studies.sweeping import Swept
+from kmc.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_ROWS = 300
+MOST_CURVES = len(PALETTE)
+
+
+def cuts_of(sweep: Swept[Any], dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
+    """Up to a legend's worth of slices across the dimensions, evenly spread, by their labels."""
+    arrays, unit = sweep.arrays, sweep.provenance.unit
+    if not dimensions:
+        return {"": arrays}
+    shape = [arrays.sizes[name] for name in dimensions]
+    total = int(np.prod(shape))
+    chosen = np.unique(np.linspace(0, total - 1, min(total, MOST_CURVES)).round().astype(int))
+    cuts = [
+        arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
+    ]
+    labels = distinct_labels(
+        [{key: cut[key].item() for key in keys} for cut in cuts], unit, drawn=True
+    )
+    return dict(zip(labels, cuts, strict=True))
+
+
+def leading_setting(sweep: Swept[Any]) -> str:
+    """The one with the most values."""
+    settings: list[str] = sweep.summary.settings
+    return max(settings, key=lambda key: sweep.arrays[key].size)
+
+
+def setting_columns(sweep: Swept[Any]) -> dict[str, Any]:
+    """Each setting's value at every point."""
+    arrays, status = sweep.arrays, sweep.arrays.status
+    return {
+        key: arrays[key].broadcast_like(status).transpose(*status.dims).values.ravel().tolist()
+        for key in sweep.summary.settings
+    }
+
+
+def setting_headings(sweep: Swept[Any]) -> list[str]:
+    unit = sweep.provenance.unit
+    return [with_unit(setting_name(key), key, unit) for key in sweep.summary.settings]
+
+
+def _is_logarithmic(values: Array) -> bool:
+    """Whether they grow by one factor, as those of scale = "log" do."""
+    if len(values) < 3 or values.min() <= 0:
+        return False
+    steps = np.diff(np.log(values))
+    return bool(steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+class Along:
+    """Sweeps as curves along their leading setting: one for each sweep and each value of the other
+    settings. Where that setting is no finite number, its `names` stand at 0, 1, 2 and so on."""
+
+    def __init__(self, sweeps: Mapping[str, Swept[Any]]) -> None:
+        self.key = leading_setting(next(iter(sweeps.values())))
+        self._unit = common_unit(sweep.provenance.unit for sweep in sweeps.values())
+        self.cuts: dict[str, xr.Dataset] = {}
+        for name, sweep in sweeps.items():
+            own = sweep.arrays[self.key].dims
+            others = [
+                str(dimension) for dimension in sweep.arrays.status.dims if dimension not in own
+            ]
+            for label, cut in cuts_of(sweep, others, others).items():
+                self.cuts[", ".join(filter(None, (name, label)))] = cut
+        self._values = np.concatenate([cut[self.key].values for cut in self.cuts.values()])
+        is_numeric = self._values.dtype.kind in "iuf" and np.isfinite(self._values).all()
+        self.names = None if is_numeric else list(dict.fromkeys(self._values.tolist()))
+
+    def places(self, cut: xr.Dataset) -> Array:
+        place = self.names.index if self.names else float
+        return np.array(list(map(place, cut[self.key].values)), float)
+
+    def label(self, axes: Axes) -> None:
+        """Gives the horizontal axis its name, scale and ticks."""
+        axes.set_xlabel(with_unit(setting_name(self.key, drawn=True), self.key, self._unit))
+        if self.names:
+            ticks = [literal(setting_value(self.key, value)) for value in self.names]
+            axes.set_xticks(range(len(ticks)), ticks, rotation=30, ha="right")
+            axes.margins(x=0.2)
+        elif self._values.min() > 0 and any(
+            _is_logarithmic(self.places(c)) for c in self.cuts.values()
+        ):
+            log_scale(axes, "x", self._values.astype(float))
+        else:
+            log_if_wide(axes, "x", self._values.astype(float))

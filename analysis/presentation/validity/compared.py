@@ -1,0 +1,118 @@
+"""The limits and errors of several studies of validity, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from analysis.presentation.page import Picture, Table
+from analysis.presentation.style import GUIDE, INK, PALETTE, known, log_scale, shared_legend, tinted
+from analysis.presentation.validity.words import (
+    ERROR_AXIS,
+    ERRORS,
+    LIMIT_AXIS,
+    LIMITS,
+    of_the_figure,
+    of_the_limit,
+    of_the_shape,
+    share,
+)
+from analysis.studies.validity import Validity
+from analysis.studies.validity.result import Interval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+# Colour tells the shape from the waiting time, and an open mark is for equal jumps alone.
+_MARKS = {
+    "max_jump_any": ("o", PALETTE[0], PALETTE[0], -0.18),
+    "max_jump": ("o", PALETTE[0], "white", 0.0),
+    "max_jump_t_w": ("s", PALETTE[1], "white", 0.18),
+    "error": ("D", PALETTE[0], PALETTE[0], -0.12),
+    "t_w_error": ("D", PALETTE[1], PALETTE[1], 0.12),
+}
+
+Estimate = tuple[float | None, Interval | None]
+
+
+def _estimate(validity: Validity, name: str) -> Estimate:
+    """A value, and its interval if it was simulated. Limits are for the run's own order."""
+    found = validity.summary
+    if name == "max_jump":
+        return validity.max_equal_jump, validity.max_equal_jump_interval
+    if name == "t_w_error" and found.t_w_error is None and found.ratios.get("t_w"):
+        return abs(found.ratios["t_w"] - 1), None
+    return getattr(found, name), getattr(found, f"{name}_interval", None)
+
+
+def _dots(axes: Axes, results: Mapping[str, Validity], names: Mapping[str, str]) -> None:
+    """A row for each result. An interval that begins at 0, or has no end, runs off the axis."""
+    drawn, intervals = [], []
+    for name, label in names.items():
+        marker, colour, face, offset = _MARKS[name]
+        estimates = [_estimate(validity, name) for validity in results.values()]
+        values = 100 * np.array([value or None for value, _ in estimates], float)
+        rows = np.arange(len(results)) + offset
+        if known(values):
+            axes.plot(values, rows, marker, color=colour, mfc=face, markersize=4.5, label=label)
+        for row, (_, interval) in zip(rows, estimates, strict=True):
+            if interval:
+                ends = 100 * np.array([interval[0], np.inf if interval[1] is None else interval[1]])
+                intervals.append((ends, row, colour))
+                drawn.extend(ends)
+        drawn.extend(values)
+    shown = np.array([value for value in drawn if 0 < value < np.inf])
+    if len(shown):
+        log_scale(axes, "x", shown)
+        first, last = axes.set_xlim(shown.min() / 1.5, shown.max() * 1.5)
+        for ends, row, colour in intervals:
+            axes.plot(np.clip(ends, first, last), [row, row], color=colour, linewidth=1, zorder=1)
+    for row in range(1, len(results)):
+        axes.axhline(row - 0.5, **tinted(GUIDE, "#dddddd"))
+
+
+def _figure(results: Mapping[str, Validity], figure: FigureBase) -> None:
+    limits, errors = figure.subplots(1, 2, sharey=True)
+    _dots(limits, results, LIMITS)
+    _dots(errors, results, ERRORS)
+    tolerances = 100 * np.array([validity.summary.tolerance for validity in results.values()])
+    rows = np.arange(len(results))
+    errors.vlines(tolerances, rows - 0.5, rows + 0.5, color=INK, linewidth=0.8, label="tolerance")
+    first, last = errors.get_xlim()
+    errors.set_xlim(min(first, tolerances.min() / 1.5), max(last, tolerances.max() * 1.5))
+    limits.set_yticks(rows, results)
+    limits.set(title="(a) limits", xlabel=LIMIT_AXIS, ylim=(len(results) - 0.5, -0.5))
+    errors.set(title="(b) errors", xlabel=ERROR_AXIS)
+    errors.tick_params(axis="y", length=0)
+    shared_legend(figure, loc="outside lower center", ncols=2)
+
+
+def compared_picture(results: Mapping[str, Validity]) -> Picture:
+    caption = "Lines are the 95% intervals of simulated values."
+    height = min(1.5 + 0.36 * len(results), 12)
+    return Picture("", "Limits and errors", caption, partial(_figure, results), height)
+
+
+def compared_table(results: Mapping[str, Validity]) -> Table:
+    rows = [
+        [
+            label,
+            share(each.summary.tolerance),
+            *(of_the_limit(*_estimate(each, name)) for name in LIMITS),
+            of_the_shape(*_estimate(each, "error")),
+            of_the_figure("t_w", each.summary.ratios.get("t_w"), each.summary.t_w_error_interval),
+        ]
+        for label, each in results.items()
+    ]
+    headings = [
+        "result",
+        "tolerance",
+        *LIMITS.values(),
+        *(f"error in {n}" for n in ERRORS.values()),
+    ]
+    note = "Limits are shares of T, and errors are those at each run’s own jumps."
+    return Table("Where linear response holds", headings, rows, note)

@@ -1,0 +1,157 @@
+"""Maps of the signed error of linear response, over the two jumps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator, make_interp_spline
+
+from analysis.presentation.style import INK, known, note
+from analysis.studies.validity import Validity
+from kmc.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_FINE = 160  # points a side, to which a map is interpolated
+_SHADES = np.array([0.1, 0.3, 1, 3, 10])  # the edges between colours, in tolerances
+# From ColorBrewer's RdBu. Pale is within the tolerance, and strong is beyond it.
+_BLUES = ("#f1f6f9", "#e0ecf4", "#c3dcec", "#5fa5cd", "#2f79b5", "#134b87")
+_REDS = ("#faf4f0", "#fde6d9", "#fbcdb5", "#de735c", "#be3036", "#7f0823")
+_GREYS = ("#f7f7f7", "#ececec", "#d9d9d9", "#969696", "#737373", "#404040")
+_MARK: dict[str, Any] = {
+    "markeredgecolor": "k",
+    "markeredgewidth": 0.6,
+    "clip_on": False,
+    "zorder": 5,
+}
+
+
+class _Field(NamedTuple):
+    """Over [b, a]. The sign is smooth, so that its zero is a clean line."""
+
+    size: Array
+    sign: Array | None  # None for a result that was stored without one
+
+
+def _finer(validity: Validity, values: Array) -> Array:
+    """values[a, b] as [b, a] on the fine grid. To first order a miss is a function of the ratio of
+    the jumps times their size, so it is interpolated as a share of their sum."""
+    a, b = validity.arrays.a.values, validity.arrays.b.values
+    shares, (fine_a, fine_b) = values / np.add.outer(a, b), _fine_axes(validity)
+    for axis, (coarse, fine) in enumerate(((a, fine_a), (b, fine_b))):
+        if np.isfinite(values).all():
+            spline = PchipInterpolator(np.log(coarse), shares, axis)
+        else:  # straight lines keep a gap to its own cells
+            spline = make_interp_spline(np.log(coarse), shares, 1, axis=axis, check_finite=False)
+        shares = spline(np.log(fine))
+    return np.asarray(shares * np.add.outer(fine_a, fine_b)).T
+
+
+def _fine_axes(validity: Validity) -> tuple[Array, Array]:
+    a, b = validity.arrays.a.values, validity.arrays.b.values
+    return np.geomspace(a[0], a[-1], _FINE), np.geomspace(b[0], b[-1], _FINE)
+
+
+def _of_the_shape(validity: Validity) -> _Field:
+    """The error is at least that of the height. What it has beyond is interpolated apart, since the
+    height's changes sign."""
+    error = validity.arrays.error.values
+    if "K_max_ratio" not in validity.arrays:
+        return _Field(np.expm1(_finer(validity, np.log1p(error))), None)
+    miss = validity.arrays.K_max_ratio.values - 1
+    height = _finer(validity, np.sign(miss) * np.log1p(np.abs(miss)))
+    beyond = _finer(validity, np.log1p(error) - np.log1p(np.abs(miss)))
+    return _Field(np.expm1(np.abs(height) + np.maximum(beyond, 0)), height)
+
+
+def _of_the_wait(validity: Validity) -> _Field:
+    log_ratio = _finer(validity, np.log(validity.arrays.t_w_ratio.values))
+    return _Field(np.abs(np.expm1(np.minimum(log_ratio, 100))), log_ratio)
+
+
+def _shade(axes: Axes, validity: Validity, field: _Field) -> None:
+    """Each sign is shaded apart, since the size need not be 0 where the sign changes."""
+    from matplotlib.colors import ListedColormap
+
+    a, b = _fine_axes(validity)
+    tolerance = validity.summary.tolerance
+    edges = np.concatenate([[0], _SHADES * tolerance, [np.finfo(float).max]])
+    size = np.minimum(field.size, 100 * tolerance)
+    axes.contourf(a, b, size, edges, colors=_REDS if field.sign is not None else _GREYS)
+    if field.sign is not None and np.nanmin(field.sign) < 0:
+        below = axes.contourf(
+            a, b, field.sign, [-np.finfo(float).max, 0], cmap=ListedColormap(["none"])
+        )
+        blue = axes.contourf(a, b, size, edges, colors=_BLUES)
+        blue.set_clip_path(below.get_paths()[0], axes.transData)
+        if np.nanmax(field.sign) > 0:
+            style: dict[str, Any] = {"linewidth": 0.7, "linestyle": ":"}
+            axes.contour(a, b, field.sign, [0], colors=INK, linewidths=0.7, linestyles=":")
+            axes.plot([], [], color=INK, label="change of sign", **style)
+    if np.nanmin(size) < tolerance < np.nanmax(size):
+        axes.contour(a, b, size, [tolerance], colors="k", linewidths=1.1, linestyles="solid")
+        axes.plot([], [], color="k", linewidth=1.1, label=f"error of {100 * tolerance:g}%")
+
+
+def _panel(axes: Axes, validity: Validity, field: _Field, equal: float | None, title: str) -> None:
+    axes.set(xscale="log", yscale="log", title=title)
+    if known(field.size):
+        _shade(axes, validity, field)
+    else:
+        note(axes, "There is nothing to compare.")
+    own = validity.own_a, validity.own_b
+    axes.plot(*own, "*", color="gold", markersize=10, label="this run", **_MARK)
+    if equal:
+        label = "limit for equal jumps"
+        axes.plot(equal, equal, "o", color="white", markersize=4.5, label=label, **_MARK)
+    # An old map may end short of its marks.
+    a, b = (
+        np.append(jumps, [mark, equal or mark])
+        for jumps, mark in zip(_fine_axes(validity), own, strict=True)
+    )
+    axes.set(xlim=(a.min(), a.max()), ylim=(b.min(), b.max()))
+    first, second = (
+        ("1 - T_0/T", "T_1/T - 1") if validity.heating_first else ("T_0/T - 1", "1 - T_1/T")
+    )
+    axes.set(xlabel=f"first jump, ${first}$", ylabel=f"second jump, ${second}$")
+
+
+def _colour_bar(figure: FigureBase, panels: list[Axes], tolerance: float, *, signed: bool) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import BoundaryNorm, ListedColormap
+
+    edges, colours = np.append(0, _SHADES * tolerance), list(_GREYS)
+    if signed:
+        edges, colours = np.append(-edges[:0:-1], edges), [*_BLUES[::-1], *_REDS]
+    extend: Literal["both", "max"] = "both" if signed else "max"
+    scale = ScalarMappable(
+        BoundaryNorm(edges, len(colours), extend=extend), ListedColormap(colours)
+    )
+    label = "signed error of linear response" if signed else "error of linear response"
+    bar = figure.colorbar(scale, ax=panels, label=label, aspect=22, pad=0.02)
+    ticks = edges[::2] if not signed else edges[[0, 2, 4, 5, 6, 8, 10]]
+    words = [
+        f"{100 * tick:{'+' if signed and tick else ''}.3g}%".replace("-", "−") for tick in ticks
+    ]
+    bar.set_ticks(ticks.tolist(), labels=words)
+    bar.minorticks_off()
+
+
+def draw_maps(validity: Validity, figure: FigureBase, panels: list[Axes]) -> None:
+    """Of the hump's shape, and in a second panel of the waiting time."""
+    found, shape = validity.summary, _of_the_shape(validity)
+    _panel(panels[0], validity, shape, validity.max_equal_jump, "(a) the hump’s shape")
+    if jump := found.max_jump_any:
+        least_a, least_b = panels[0].get_xlim()[0], panels[0].get_ylim()[0]
+        style: dict[str, Any] = {"color": "#009E73", "linewidth": 1.1, "linestyle": (0, (4, 2))}
+        panels[0].plot(
+            [least_a, jump, jump], [jump, jump, least_b], label="limit for any jumps", **style
+        )
+    if len(panels) > 1:
+        _panel(
+            panels[1], validity, _of_the_wait(validity), found.max_jump_t_w, "(b) the waiting time"
+        )
+    _colour_bar(figure, panels, found.tolerance, signed=shape.sign is not None)

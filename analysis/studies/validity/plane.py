@@ -1,0 +1,86 @@
+"""How far linear response misses the exact solution, at any pair of jumps."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from analysis.solvers.base import OutOfReach
+from analysis.theory.hump import Hump, Theory
+from analysis.theory.search import largest
+from kmc.errors import InputError
+from kmc.settings import ZERO
+
+_MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
+
+
+def linear_error(exact: Hump, linear: Hump) -> float:
+    """max |K*_linear − K*_exact| / max |K*_exact|; NaN without an exact hump."""
+    if not exact.K_max:
+        return math.nan
+    return largest(lambda s: linear(s) - exact(s), exact.scan) / abs(exact.K_max)
+
+
+class Miss(NamedTuple):
+    """The ratios are linear over exact. What cannot be solved reliably is NaN."""
+
+    error: float = math.nan
+    K_max_ratio: float = math.nan
+    t_w_ratio: float = math.nan
+
+    @property
+    def t_w_error(self) -> float:
+        return abs(self.t_w_ratio - 1)
+
+
+class Plane:
+    """Call it with a and b for the miss at T0 = T(1 + a), T1 = T(1 − b), or with the signs swapped
+    if `heating_first`. The wait is that of the Kovacs condition."""
+
+    def __init__(
+        self,
+        theory: Theory,
+        T: float,
+        tolerance: float,
+        before_each: Callable[[], None],
+        *,
+        heating_first: bool,
+        ratios_kept: int,
+    ) -> None:
+        """The linear hump depends only on a/b. A large model's takes much memory, so only those of
+        the latest `ratios_kept` are kept."""
+        self._theory, self._T, self._tolerance = theory, T, tolerance
+        self._before_each, self._sign = before_each, -1 if heating_first else 1
+        self._misses: dict[tuple[float, float], Miss] = {}
+        self._linear_at = lru_cache(ratios_kept)(lambda ratio: list[Hump]())
+
+    def __call__(self, a: float, b: float) -> Miss:
+        if (a, b) not in self._misses:
+            self._before_each()
+            try:
+                self._misses[a, b] = self._compared(*self._humps(a, b))
+            except (OutOfReach, InputError):
+                self._misses[a, b] = Miss()
+        return self._misses[a, b]
+
+    def _humps(self, a: float, b: float) -> tuple[Hump, Hump]:
+        jumps = self._sign * a, -self._sign * b, 0
+        temperatures = [max(self._T * (1 + jump), ZERO) for jump in jumps]
+        theory = self._theory.near(temperatures)
+        # A dearer solver would add no digit that is shown.
+        theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
+        if not (kept := self._linear_at(f"{a / b:.10e}")):
+            kept.append(theory.linear(*temperatures))
+        return theory.exact(*temperatures), kept[0]
+
+    def _is_clear(self, error: float, doubt: float) -> bool:
+        return doubt < max(error, self._tolerance / _MARGIN) / _MARGIN
+
+    def _compared(self, exact: Hump, linear: Hump) -> Miss:
+        miss, ratio = Miss(), linear.t_w / exact.t_w
+        if self._is_clear(abs(ratio - 1), exact.relative_errors[0] + linear.relative_errors[0]):
+            miss = miss._replace(t_w_ratio=ratio)
+        error = linear_error(exact, linear)
+        if self._is_clear(error, exact.relative_errors[2] + linear.relative_errors[2]):
+            miss = miss._replace(error=error, K_max_ratio=linear.K_max / exact.K_max)
+        return miss
