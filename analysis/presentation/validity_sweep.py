@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -34,7 +35,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 _FEW = 12  # points, up to which each gets a mark
+_NARROW = 8  # a range that spans less than this factor gets a linear axis
 _TERMINAL_ROWS = 40
+
+# Each point's value, and [point, end] its interval, which is NaN unless it was simulated.
+Estimates = tuple[Array, Array]
+Reader = Callable[[xr.Dataset], Estimates]
 
 
 def _in_own_order(arrays: xr.Dataset, name: str) -> xr.DataArray:
@@ -45,69 +51,112 @@ def _in_own_order(arrays: xr.Dataset, name: str) -> xr.DataArray:
     return arrays[name].where(~arrays.heating_first.astype(bool), arrays[twin])
 
 
-def _estimates(arrays: xr.Dataset, name: str) -> tuple[Array, Array]:
-    """Each point's value, and [point, end] its interval, which is NaN unless it was simulated."""
+def _estimates(arrays: xr.Dataset, name: str) -> Estimates:
     values = _in_own_order(arrays, name).values.ravel()
     if f"{name}_interval" not in arrays:
         return values, np.full((len(values), 2), np.nan)
     return values, _in_own_order(arrays, f"{name}_interval").values.reshape(-1, 2)
 
 
-def _shown(along: Along, name: str) -> Array:
-    """The percentages that a logarithmic axis must hold."""
-    both = np.concatenate([np.append(*_estimates(cut, name)) for cut in along.cuts.values()])
-    return np.asarray(100 * both[(both > 0) & np.isfinite(both)])
+def _percentages(name: str, cut: xr.Dataset) -> Estimates:
+    values, ends = _estimates(cut, name)
+    return 100 * values, 100 * ends
 
 
-def _curve(axes: Axes, along: Along, cut: xr.Dataset, name: str, colour: Any) -> None:
+def _t_w_ratios(cut: xr.Dataset) -> Estimates:
+    """An interval of the error that does not begin at 0 lies on one side of 1."""
+    ratios, (_, errors) = cut.t_w_ratio.values.ravel(), _estimates(cut, "t_w_error")
+    one_sided = np.sort(1 + np.sign(ratios - 1)[:, None] * errors)
+    return ratios, np.where(errors[:, :1] > 0, one_sided, 1 + errors[:, 1:] * [-1, 1])
+
+
+def _shown(along: Along, read: Reader) -> Array:
+    """The numbers that a logarithmic axis must hold."""
+    both = np.concatenate([np.append(*read(cut)) for cut in along.cuts.values()])
+    return np.asarray(both[(both > 0) & np.isfinite(both)])
+
+
+def _scale(axes: Axes, shown: Array) -> None:
+    if not known(shown):
+        note(axes, "Nothing was found.")
+        return
+    if shown.max() > _NARROW * shown.min():
+        log_scale(axes, "y", shown)
+    margin = max((shown.max() / shown.min()) ** 0.05, 1.01)
+    axes.set_ylim(shown.min() / margin, shown.max() * margin)
+
+
+def _curves(axes: Axes, along: Along, read: Reader, end_of_search: float = math.nan) -> None:
     """An interval that begins at 0, or has no end, runs off the axis."""
-    order = np.argsort(along.places(cut), kind="stable")
-    x, (values, ends) = (
-        along.places(cut)[order],
-        (100 * each[order] for each in _estimates(cut, name)),
-    )
-    is_simulated = np.isfinite(ends[:, 0])
-    joined = "" if along.names or is_simulated.all() else "-"
-    has_marks = len(x) <= _FEW or not joined or np.isnan(values).any()
-    marker = "o" if has_marks else ""
-    axes.plot(
-        x, values, linestyle=joined, linewidth=1.3, marker=marker, markersize=2.6, color=colour
-    )
-    low, high = np.clip(ends[is_simulated], *axes.get_ylim()).T
-    axes.vlines(x[is_simulated], low, high, color=colour, linewidth=0.8)
-    if name in LIMITS and (is_open := values == 100 * LARGEST_JUMP).any():
-        axes.plot(x[is_open], values[is_open], "^", color=colour, markersize=3.5)
-        axes.plot([], [], "^", color=GREY, markersize=3.5, label="end of the search")
-    if (failed := cut.status.values[order] == "failed").any():
-        on_the_axis = {"transform": axes.get_xaxis_transform(), "clip_on": False, "markersize": 4}
-        axes.plot(x[failed], np.zeros(failed.sum()), "x", color=colour, **on_the_axis)  # type: ignore[arg-type]
-        axes.plot([], [], "x", color=GREY, markersize=4, label="failed")
+    keys = {}
+    for (label, cut), colour in zip(along.cuts.items(), colours(len(along.cuts)), strict=True):
+        order = np.argsort(along.places(cut), kind="stable")
+        x, (values, ends) = along.places(cut)[order], (each[order] for each in read(cut))
+        is_simulated = ~np.isnan(ends[:, 0])
+        joined = "" if along.names or is_simulated.any() else "-"
+        marker = "o" if len(x) <= _FEW or not joined or np.isnan(values).any() else ""
+        axes.plot(
+            x,
+            values,
+            linestyle=joined,
+            linewidth=1.3,
+            marker=marker,
+            markersize=2.6,
+            color=colour,
+            label=label,
+        )
+        low, high = np.clip(ends[is_simulated], *axes.get_ylim()).T
+        axes.vlines(x[is_simulated], low, high, color=colour, linewidth=3, alpha=0.4)
+        if (is_open := values == end_of_search).any():
+            axes.plot(x[is_open], values[is_open], "^", color=colour, markersize=4)
+            keys["end of the search"] = "^"
+        if (failed := x[cut.status.values[order] == "failed"]).size:
+            on_the_axis = axes.get_xaxis_transform()
+            axes.plot(
+                failed,
+                0 * failed,
+                "x",
+                color=colour,
+                markersize=4,
+                transform=on_the_axis,
+                clip_on=False,
+            )
+            keys["failed"] = "x"
+    for label, marker in keys.items():
+        axes.plot([], [], marker, color=GREY, markersize=4, label=label)
+    along.label(axes)
 
 
-def _figure(
-    sweeps: Mapping[str, ValiditySweep], titles: Mapping[str, str], label: str, figure: FigureBase
-) -> None:
-    """A panel for each of the variables in `titles` that has a value."""
+def _limits_figure(sweeps: Mapping[str, ValiditySweep], figure: FigureBase) -> None:
+    """A panel for each limit that has a value."""
     along = Along(sweeps)
-    names = [name for name in titles if len(_shown(along, name))] or [next(iter(titles))]
+    shown = {name: _shown(along, partial(_percentages, name)) for name in LIMITS}
+    names = [name for name in LIMITS if len(shown[name])] or ["max_jump"]
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    of_errors = sweeps.values() if titles is ERRORS else []
-    tolerances = 100 * np.unique([sweep.summary.tolerance for sweep in of_errors])
-    shown = np.concatenate([*(_shown(along, name) for name in names), tolerances])
-    if known(shown):
-        log_scale(panels[0], "y", shown)
-        panels[0].set_ylim(shown.min() / 1.3, shown.max() * 1.3)
-    else:
-        note(panels[0], "No limit was found.")
+    _scale(panels[0], np.concatenate(list(shown.values())))
     for letter, axes, name in zip("abc", panels, names, strict=False):
-        for (curve, cut), colour in zip(along.cuts.items(), colours(len(along.cuts)), strict=True):
-            _curve(axes, along, cut, name, colour)
-            panels[0].plot([], [], color=colour, linewidth=1.3, label=curve)
-        for tolerance in tolerances:
-            axes.axhline(tolerance, color=INK, linewidth=0.8, label="tolerance")
-        along.label(axes)
-        axes.set_title(f"({letter}) {titles[name]}" if len(names) > 1 else titles[name])
-    panels[0].set_ylabel(label)
+        _curves(axes, along, partial(_percentages, name), 100 * LARGEST_JUMP)
+        axes.set_title(f"({letter}) {LIMITS[name]}" if len(names) > 1 else LIMITS[name])
+    panels[0].set_ylabel(LIMIT_AXIS)
+    shared_legend(figure, loc="outside lower center", ncols=5)
+
+
+def _errors_figure(sweeps: Mapping[str, ValiditySweep], figure: FigureBase) -> None:
+    along, (shape, wait) = Along(sweeps), figure.subplots(1, 2)
+    tolerances = np.unique([sweep.summary.tolerance for sweep in sweeps.values()])
+    panels: list[tuple[Axes, Reader, Array]] = [
+        (shape, partial(_percentages, "error"), 100 * tolerances),
+        (wait, _t_w_ratios, 1 + np.append(tolerances, -tolerances[tolerances < 1])),
+    ]
+    for axes, read, bounds in panels:
+        _scale(axes, np.append(_shown(along, read), bounds))
+        _curves(axes, along, read)
+        for bound in bounds:
+            axes.axhline(bound, color=INK, linewidth=0.8, label="tolerance")
+    shape.set(title=f"(a) {ERRORS['error']}", ylabel=ERROR_AXIS)
+    wait.set(
+        title=f"(b) {ERRORS['t_w_error']}", ylabel=r"linear $t_\mathrm{w}$ / true $t_\mathrm{w}$"
+    )
     shared_legend(figure, loc="outside lower center", ncols=5)
 
 
@@ -115,16 +164,12 @@ def pictures_along(sweeps: Mapping[str, ValiditySweep]) -> list[Picture]:
     """The limits and the errors of sweeps that go along one setting."""
     if not any((sweep.arrays.status != "pending").any() for sweep in sweeps.values()):
         return []
-    intervals = "Vertical lines are the 95% intervals of simulated points."
+    intervals = "Simulated points have bars, which are 95% intervals."
     limits = f"The largest jumps at which linear response is within the tolerance. {intervals}"
     errors = f"The errors of linear response at each point’s own jumps. {intervals}"
     return [
-        Picture(
-            "limits.png", "The limits", limits, partial(_figure, sweeps, LIMITS, LIMIT_AXIS), 2.8
-        ),
-        Picture(
-            "errors.png", "The errors", errors, partial(_figure, sweeps, ERRORS, ERROR_AXIS), 2.8
-        ),
+        Picture("limits.png", "The limits", limits, partial(_limits_figure, sweeps), 2.8),
+        Picture("errors.png", "The errors", errors, partial(_errors_figure, sweeps), 2.8),
     ]
 
 
@@ -174,7 +219,7 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
 
 
 def _range_of(sweep: ValiditySweep, columns: Mapping[str, Any], name: str) -> str | None:
-    """Such as "from 1% at T = 0.4 to 9% at T = 2". A simulated limit counts with its lower end."""
+    """Such as "up to between 1% (T = 1) and 9% (T = 2)". An interval counts by its lower end."""
     values, ends = _estimates(sweep.arrays, name)
     if not known(values := np.where(np.isnan(ends[:, 0]), values, ends[:, 0])) or not np.nanmax(
         values

@@ -236,9 +236,18 @@ def test_several_results_compare_their_limits_and_errors(no_figures):
 
 
 def test_a_few_combinations():
+    """In the last, the error peaks sharply beside a plateau of φ."""
     verdicts = [survey.judge(seed) for seed in (2, 3, 9, 74)]
     assert [verdict.faults for verdict in verdicts] == [[]] * 4
     assert min(verdict.figures for verdict in verdicts) > survey.PAIRS
+
+
+@pytest.mark.parametrize(("seed", "ray"), [(197, 0.23), (419, 0.52)])
+def test_peaks_between_the_rays_of_a_coarse_search(seed, ray):
+    case, tolerance = survey.case_of(seed), survey.tolerance_of(seed)
+    summary = analysis.summary(analysis.validity(case.study, tolerance=tolerance, points=2))
+    jump = summary["max_jump_any"]
+    assert 0.9 < survey.misses(case, jump, jump / 10**ray)[0] / tolerance < 1.002
 
 
 @pytest.mark.parametrize("key", ["max_jump_any", "max_jump_t_w", "first_order"])

@@ -94,8 +94,9 @@ def check_limits(verdict, case, found, source):
         rays = [0, 3, -3, *source.uniform(-1, 1, 3), *source.uniform(-3, 3, PAIRS - 6)]
         for size, ratio in zip(larger, 10.0 ** np.array(rays), strict=True):
             below("any pair", misses(case, size * min(ratio, 1), size / max(ratio, 1))[0])
-    elif found["linear"]["K_max"]:
-        verdict.require("any two jumps is withheld" in said, "max_jump_any is missing")
+    else:
+        is_said = "any two jumps is withheld" in said or "shape has no limits" in said
+        verdict.require(is_said, "max_jump_any is missing without a reason")
     if jump := found["max_jump_t_w"]:
         for share in [1, *source.uniform(0.1, 1, 2)]:
             below("t_w", misses(case, share * jump, share * jump)[1])
@@ -111,10 +112,14 @@ def check_verdict(verdict, found):
     verdict.require(("is safe" in found["finding"]) == is_safe, found["finding"])
 
 
+def tolerance_of(seed):
+    return 10 ** np.random.default_rng([25, seed]).uniform(-2, -0.7)
+
+
 def judge(seed, change=lambda found: found):
     """`change` may spoil the product's summary, to show that the checks notice."""
-    case, source = case_of(seed), np.random.default_rng([25, seed])
-    verdict, tolerance = Verdict(seed, False, features_of(case)), 10 ** source.uniform(-2, -0.7)
+    case, source = case_of(seed), np.random.default_rng([26, seed])
+    verdict, tolerance = Verdict(seed, False, features_of(case)), tolerance_of(seed)
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             result = analysis.validity(case.study, tolerance=tolerance, points=2)

@@ -22,6 +22,7 @@ from analysis.presentation.validity.words import (
 )
 from analysis.studies.validity import Validity
 from analysis.studies.validity.result import Interval
+from analysis.studies.validity.verdict import LARGE_MISS, factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,10 +76,22 @@ def _dots(axes: Axes, results: Mapping[str, Validity], names: Mapping[str, str])
         axes.axhline(row - 0.5, **tinted(GUIDE, "#dddddd"))
 
 
+def _factors(axes: Axes, results: Mapping[str, Validity]) -> None:
+    """A waiting time that is far too short is off by all but 100%, however far that is."""
+    for row, validity in enumerate(results.values()):
+        if (ratio := validity.summary.ratios.get("t_w", 1)) < 1 / LARGE_MISS:
+            place, text = (
+                (100 * (1 - ratio), row + _MARKS["t_w_error"][-1]),
+                f"÷ {factor(1 / ratio)}",
+            )
+            axes.annotate(text, place, (5, 0), textcoords="offset points", va="center", size=7)
+
+
 def _figure(results: Mapping[str, Validity], figure: FigureBase) -> None:
     limits, errors = figure.subplots(1, 2, sharey=True)
     _dots(limits, results, LIMITS)
     _dots(errors, results, ERRORS)
+    _factors(errors, results)
     tolerances = 100 * np.array([validity.summary.tolerance for validity in results.values()])
     rows = np.arange(len(results))
     errors.vlines(tolerances, rows - 0.5, rows + 0.5, color=INK, linewidth=0.8, label="tolerance")
@@ -92,7 +105,7 @@ def _figure(results: Mapping[str, Validity], figure: FigureBase) -> None:
 
 
 def compared_picture(results: Mapping[str, Validity]) -> Picture:
-    caption = "Lines are the 95% intervals of simulated values."
+    caption = "Lines are 95% intervals. ÷ gives the factor by which a waiting time is too short."
     height = min(1.5 + 0.36 * len(results), 12)
     return Picture("", "Limits and errors", caption, partial(_figure, results), height)
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, make_interp_spline
+from scipy.interpolate import PchipInterpolator
 
 from analysis.presentation.style import INK, known, note
 from analysis.studies.validity import Validity
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_FINE = 160  # points a side, to which a map is interpolated
+_FINE = 200  # points a side, to which a map is interpolated
+_FEW = 20  # points a side, below which straight lines between them would show
 _SHADES = np.array([0.1, 0.3, 1, 3, 10])  # the edges between colours, in tolerances
 # From ColorBrewer's RdBu. Pale is within the tolerance, and strong is beyond it.
 _BLUES = ("#f1f6f9", "#e0ecf4", "#c3dcec", "#5fa5cd", "#2f79b5", "#134b87")
@@ -36,23 +38,40 @@ class _Field(NamedTuple):
     sign: Array | None  # None for a result that was stored without one
 
 
-def _finer(validity: Validity, values: Array) -> Array:
-    """values[a, b] as [b, a] on the fine grid. To first order a miss is a function of the ratio of
-    the jumps times their size, so it is interpolated as a share of their sum."""
-    a, b = validity.arrays.a.values, validity.arrays.b.values
-    shares, (fine_a, fine_b) = values / np.add.outer(a, b), _fine_axes(validity)
-    for axis, (coarse, fine) in enumerate(((a, fine_a), (b, fine_b))):
-        if np.isfinite(values).all():
-            spline = PchipInterpolator(np.log(coarse), shares, axis)
-        else:  # straight lines keep a gap to its own cells
-            spline = make_interp_spline(np.log(coarse), shares, 1, axis=axis, check_finite=False)
-        shares = spline(np.log(fine))
-    return np.asarray(shares * np.add.outer(fine_a, fine_b)).T
+def _in_triangles(values: Array, places: Array) -> Array:
+    """At those places between the points, on planes whose edges follow the diagonals. A narrow
+    ridge along one ratio of the jumps then stays whole. A gap stays within its own cells."""
+    cells = np.minimum(places.astype(int), len(values) - 2)
+    (row, column), (u, v) = np.ix_(cells, cells), np.ix_(places - cells, places - cells)
+    corner = np.where(u > v, values[row + 1, column], values[row, column + 1])
+    first, last = values[row, column], values[row + 1, column + 1]
+    return np.asarray(
+        first + np.maximum(u, v) * (corner - first) + np.minimum(u, v) * (last - corner)
+    )
+
+
+def _places(points: int) -> Array:
+    """Of the fine grid, counted in the map's own points."""
+    return np.linspace(0, points - 1, (points - 1) * math.ceil(_FINE / points) + 1)
 
 
 def _fine_axes(validity: Validity) -> tuple[Array, Array]:
     a, b = validity.arrays.a.values, validity.arrays.b.values
-    return np.geomspace(a[0], a[-1], _FINE), np.geomspace(b[0], b[-1], _FINE)
+    points = len(_places(len(a)))
+    return np.geomspace(a[0], a[-1], points), np.geomspace(b[0], b[-1], points)
+
+
+def _finer(validity: Validity, values: Array) -> Array:
+    """values[a, b] as [b, a] on the fine grid. To first order a miss is a function of the ratio of
+    the jumps times their size, so it is interpolated as a share of their sum."""
+    shares = values / np.add.outer(validity.arrays.a.values, validity.arrays.b.values)
+    places = _places(points := len(values))
+    if points < _FEW and np.isfinite(values).all():
+        for axis in (0, 1):
+            shares = PchipInterpolator(np.arange(points), shares, axis)(places)
+    else:
+        shares = _in_triangles(shares, places)
+    return np.asarray(shares * np.add.outer(*_fine_axes(validity))).T
 
 
 def _of_the_shape(validity: Validity) -> _Field:
@@ -132,7 +151,7 @@ def _colour_bar(figure: FigureBase, panels: list[Axes], tolerance: float, *, sig
     )
     label = "signed error of linear response" if signed else "error of linear response"
     bar = figure.colorbar(scale, ax=panels, label=label, aspect=22, pad=0.02)
-    ticks = edges[::2] if not signed else edges[[0, 2, 4, 5, 6, 8, 10]]
+    ticks = edges[[0, 2, 4, 5, 6, 8, 10] if signed else [0, 1, 3, 5]]
     words = [
         f"{100 * tick:{'+' if signed and tick else ''}.3g}%".replace("-", "−") for tick in ticks
     ]

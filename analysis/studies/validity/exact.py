@@ -84,6 +84,7 @@ class _Solution:
         self._equal = "max_jump_heating_first" if self._heating_first else "max_jump"
         self.limits: dict[str, Limit] = {}  # by their keys in the summary
         self._terms: dict[str, Term] | None = None
+        self.has_humps = True  # in linear response, under the Kovacs condition
 
     def plane(
         self, points: int, show: Callable[[], None], heating_first: bool | None = None
@@ -113,15 +114,16 @@ class _Solution:
         if _states(self._study.model) <= _LARGE:
             grid = grid._replace(precision=FINE.precision)
         plane = self.plane(self.default_points, show)
-        if self.linear.K_max:
+        self.has_humps = plane.has_humps
+        if self.has_humps:
             equal = along_equal_jumps(lambda j: plane(j, j).error / tolerance, grid)
             self.limits[self._equal] = equal
         self.limits["max_jump_t_w"] = along_equal_jumps(
             lambda j: plane(j, j).t_w_error / tolerance, grid
         )
-        if self.linear.K_max:
+        if self.has_humps:
             self.limits["max_jump_any"] = for_any_jumps(plane, tolerance, equal, grid)
-        if self.linear.K_max and self._heating_first:
+        if self.has_humps and self._heating_first:
             cooling = self.plane(1, show, heating_first=False)
             self.limits["max_jump"] = along_equal_jumps(
                 lambda j: cooling(j, j).error / tolerance, grid
@@ -131,6 +133,11 @@ class _Solution:
         yield from cautions(self._study)
         yield from (*self.exact.warnings, *self.linear.warnings)
         yield from _differences(self.exact, self.linear, self._tolerance)
+        if not self.has_humps:
+            yield (
+                "The hump's shape has no limits, since after the wait of the Kovacs condition "
+                "linear response has no hump."
+            )
         for key, (jump, ended_by) in self.limits.items():
             if jump is None:
                 yield (
@@ -225,7 +232,7 @@ def solve_validity(study: Study, tolerance: float, points: int | None, show: Sho
         error_map = ErrorMap(own_jumps(study), limits, points, study.jumps.T0 < study.jumps.T)
         stopped = not error_map.fill(solution.plane(points, lambda: None), show)
         arrays = error_map.arrays.merge(arrays)
-        if solution.linear.K_max and (missing := int(arrays.error.isnull().sum())):
+        if solution.has_humps and (missing := int(arrays.error.isnull().sum())):
             cause = "were left when it was stopped" if stopped else "could not be solved reliably"
             warnings.append(f"{missing} points of the map {cause}, and are empty.")
     changes = {"partial": stopped, "warnings": summary.warnings + warnings}

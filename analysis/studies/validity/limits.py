@@ -25,6 +25,8 @@ _CLOSE_STRIDE = 10**0.1  # for equal jumps whose error is close to the tolerance
 _PROBE = 0.05  # of the way to the next point: where the error's slope is looked at
 _SLACK = 1e-4  # a relative difference between two errors that may be the solver's
 _SLIGHT = 1.1  # after an excess up to this, the square shrinks too little to change its worst rays
+_FAR_FROM_LINEAR = 0.15  # a limit beyond which the error need not grow with the jumps on any ray
+_MOST_PLATEAUS, _BESIDE_A_PLATEAU = 3, 0.1  # the latter in decades of a/b
 _MOST_ROUNDS = 30  # in which the square of jumps shrinks
 
 Error = Callable[[float], float]  # as a share of the tolerance; NaN where the solver fails
@@ -41,16 +43,50 @@ class Grid(NamedTuple):
     """Where a search looks. Strides are factors between one jump and the next."""
 
     stride: float  # along equal jumps
-    rays: tuple[int, ...]  # that are followed inwards; the others are tried at the limit alone
+    rays: tuple[float, ...]  # that are followed inwards from the limit
     ray_stride: float
     ray_points: int  # at the least
-    rays_per_decade: int
+    edge: tuple[float, ...]  # the rays, with their mirror images, that are tried at the limit
     top_precision: float  # of the place of a top, as a share of the way between two points
     precision: float  # of a limit, relative
 
 
-FINE = Grid(10 ** (1 / 12), (3, -3, 2, -2, 1, -1), 10**0.2, 6, 4, 0.005, 1e-8)
-COARSE = Grid(10**0.5, (3, -3), 2.0, 2, 1, 0.015, 1e-4)  # for a model that is slow to solve
+_LAST_RAY = math.log10(LARGEST_RATIO)
+FINE = Grid(
+    stride=10 ** (1 / 12),
+    rays=(_LAST_RAY, -_LAST_RAY, 2, -2, 1, -1),
+    ray_stride=10**0.2,
+    ray_points=6,
+    edge=tuple(np.linspace(0, _LAST_RAY, 13).tolist()),
+    top_precision=0.005,
+    precision=1e-8,
+)
+# For a model that is slow to solve. The error changes fastest with the ratio where that is near 1.
+COARSE = Grid(
+    stride=10**0.5,
+    rays=(_LAST_RAY, -_LAST_RAY),
+    ray_stride=2.0,
+    ray_points=2,
+    edge=(0, 0.25, 0.6, 1.3, _LAST_RAY),
+    top_precision=0.03,
+    precision=1e-4,
+)
+
+
+def _hides_a_top(error_at: Error, highest: float, other: float) -> tuple[float, float] | None:
+    """Where the error may be higher still, between a point that is a maximum and its neighbour."""
+
+    def rise(start: float, end: float) -> float:
+        """What the error's slope at the start would make of it by the end."""
+        return (error_at(start + _PROBE * (end - start)) - error_at(start)) / _PROBE
+
+    if rise(highest, other) * _PROBE > _SLACK * error_at(highest):
+        return highest, other
+    if error_at(other) > _RIVAL and error_at(other) + rise(other, highest) > _SLIGHT * error_at(
+        highest
+    ):
+        return (highest + other) / 2, other
+    return None
 
 
 def _with_tops(error_at: Error, points: list[float], grid: Grid) -> list[float]:
@@ -60,11 +96,11 @@ def _with_tops(error_at: Error, points: list[float], grid: Grid) -> list[float]:
         here, around = points[index], slice(max(index - 1, 0), index + 2)
         if not errors[index] >= errors[around].max():
             continue
-        for other in (other for other in points[around] if other != here):
-            if error_at(here + _PROBE * (other - here)) > errors[index] * (1 + _SLACK):
+        for other in points[around]:
+            if other != here and (ends := _hides_a_top(error_at, here, other)):
                 top = minimize_scalar(
                     lambda point: -np.nan_to_num(error_at(float(point))),
-                    bounds=sorted((here, other)),
+                    bounds=sorted(ends),
                     options={"xatol": abs(other - here) * grid.top_precision},
                 )
                 tops.append(float(top.x))
@@ -124,7 +160,10 @@ def _along_a_ray(error_at: Error, limit: Limit, grid: Grid) -> Limit:
     while len(jumps) < grid.ray_points or not is_far_enough():
         if jumps[-1] < _LEAST_JUMP:
             return Limit()
-        jumps.append(jumps[-1] / (grid.ray_stride if error_at(jumps[-1]) < _FAR_OUTSIDE else 4))
+        inner = jumps[-1] / (grid.ray_stride if error_at(jumps[-1]) < _FAR_OUTSIDE else 4)
+        if error_at(jumps[-1]) < _RIVAL and math.isnan(error_at(inner)):
+            break  # a hump that is too small to solve is no reason to doubt a larger one
+        jumps.append(inner)
     return _first_excess(error_at, jumps[::-1], grid) or limit
 
 
@@ -137,10 +176,16 @@ def for_any_jumps(plane: Plane, tolerance: float, equal: Limit, grid: Grid) -> L
         return plane(jump * min(10**ray, 1), jump * min(10**-ray, 1)).error / tolerance
 
     grid = grid._replace(precision=max(grid.precision, _SLACK))
-    decades, limit = round(math.log10(LARGEST_RATIO)), equal
-    rays = np.linspace(-decades, decades, 2 * decades * grid.rays_per_decade + 1).tolist()
-    for ray in grid.rays:
-        limit = _along_a_ray(partial(error_at, float(ray)), limit, grid)
+    limit = equal
+    plateaus = [ray for ray in plane.plateaus() if abs(ray) < _LAST_RAY - _BESIDE_A_PLATEAU]
+    beside = [
+        ray + side * _BESIDE_A_PLATEAU for ray in plateaus[:_MOST_PLATEAUS] for side in (1, -1)
+    ]
+    rays = sorted({*grid.edge, *(-ray for ray in grid.edge), *beside})
+    for ray in (*grid.rays, *beside):
+        limit = _along_a_ray(partial(error_at, ray), limit, grid)
+    if grid.rays != FINE.rays and (limit.jump or 0) > _FAR_FROM_LINEAR:
+        return for_any_jumps(plane, tolerance, limit, FINE)
     suspects: list[float] = []
     for _ in range(_MOST_ROUNDS):
         if limit.jump is None:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Hump, Theory
@@ -12,6 +14,7 @@ from kmc.errors import InputError
 from kmc.settings import ZERO
 
 _MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
+_FLAT = 0.3  # decades of a/b for a decade of t_w; for an exponential it is 1 or more
 
 
 def linear_error(exact: Hump, linear: Hump) -> float:
@@ -72,6 +75,33 @@ class Plane:
         if not (kept := self._linear_at(f"{a / b:.10e}")):
             kept.append(theory.linear(*temperatures))
         return theory.exact(*temperatures), kept[0]
+
+    @cached_property
+    def _at_equal_jumps(self) -> Hump | None:
+        """In linear response, where their size does not matter."""
+        try:
+            return self._theory.linear(self._T * 1.01, self._T * 0.99, self._T)
+        except (OutOfReach, InputError):
+            return None
+
+    @property
+    def has_humps(self) -> bool:
+        """False if φ has a single rate, so that the Kovacs condition never gives a linear hump."""
+        return self._at_equal_jumps is None or bool(self._at_equal_jumps.K_max)
+
+    def plateaus(self) -> list[float]:
+        """log₁₀(a/b) for which the wait ends where φ lingers, flattest first. There t_w leaps with
+        the ratio of the jumps, and the error can peak between ratios that are close."""
+        if (linear := self._at_equal_jumps) is None:
+            return []
+        times = linear.scan[1:]
+        phi = (1 + linear.approach(times)) / 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rays = np.log10((1 - phi) / phi)  # since φ(t_w) = b/(a + b)
+            slopes = np.abs(np.gradient(rays, np.log10(times)))
+        lows = 1 + np.flatnonzero(slopes[1:-1] <= np.minimum(slopes[:-2], slopes[2:]))
+        flat = sorted(lows[slopes[lows] < _FLAT], key=slopes.__getitem__)
+        return list(dict.fromkeys(np.round(rays[flat], 2).tolist()))
 
     def _is_clear(self, error: float, doubt: float) -> bool:
         return doubt < max(error, self._tolerance / _MARGIN) / _MARGIN

@@ -15,7 +15,7 @@ from analysis.studies.validity.result import (
 )
 from analysis.theory.first_order import ACCURACY
 
-_LARGE = 2.0  # a miss by more than this factor is given as a factor
+LARGE_MISS = 2.0  # a miss by more than this factor is given as a factor
 _DOMINANT = 2.0  # the factor by which one part must exceed the other to be called the cause
 _EQUILIBRIA, _RATES = "the curvature of equilibrium", "the change of the rates"
 SHAPE, WAIT = "The hump's shape", "The waiting time"
@@ -25,7 +25,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%" if share < 10 else f"{rough_count(100 * share)}%"
 
 
-def _factor(ratio: float) -> str:
+def factor(ratio: float) -> str:
     return f"{ratio:.2g}" if ratio < 10 else rough_count(ratio)
 
 
@@ -36,15 +36,15 @@ def miss_of(figure: str, *ratios: float) -> str:
         return "of the wrong sign"
     words = {"t_w": ("short", "long"), "s_k": ("early", "late"), "K_max": ("low", "high")}
     factors = sorted(max(ratio, 1 / ratio) for ratio in ratios)
-    if factors[-1] < _LARGE:
+    if factors[-1] < LARGE_MISS:
         size = " to ".join(map(percent, sorted(abs(ratio - 1) for ratio in ratios)))
     else:
-        size = "a factor of " + " to ".join(map(_factor, factors))
+        size = "a factor of " + " to ".join(map(factor, factors))
     return f"too {words[figure][ratios[0] > 1]} by {size}"
 
 
 def share_of_height(error: float) -> str:
-    return f"{percent(error)} of its height" if error < 1 else f"{_factor(error)} times its height"
+    return f"{percent(error)} of its height" if error < 1 else f"{factor(error)} times its height"
 
 
 class Judgement(NamedTuple):
@@ -87,7 +87,7 @@ def _setting(study: Study, tolerance: float) -> str:
         words += " K"
     if jumps.T0 < jumps.T:
         words += ", heating first,"
-    words += f" and a tolerance of {100 * tolerance:g}%"
+    words += f" and a tolerance of {percent(tolerance)}"
     if jumps.waiting_time is not None:
         words += ", with the wait of the Kovacs condition"
     return words
@@ -98,11 +98,11 @@ def solved_limits(
 ) -> str:
     """The limit that holds for unequal jumps too comes first."""
     a, b = own_jumps(study)
-    pairs = "any two jumps"
-    if not 1 / LARGEST_RATIO <= a / b <= LARGEST_RATIO:
-        pairs += f" in a ratio of at most {LARGEST_RATIO:,}"
     if any_pair and equal:
-        shape = f"{pairs} up to {percent(any_pair)} of T are safe for the hump's shape."
+        shape = f"any two jumps up to {percent(any_pair)} of T are safe for the hump's shape"
+        if not 1 / LARGEST_RATIO <= a / b <= LARGEST_RATIO:
+            shape += f", unless one is over {LARGEST_RATIO:,} times the other, as here"
+        shape += "."
         if percent(equal) != percent(any_pair):
             shape += f" Only if they are equal may they go up to {percent(equal)}."
     elif equal:
