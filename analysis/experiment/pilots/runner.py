@@ -119,15 +119,13 @@ class PilotRunner:
 
     def _refusal(self, aim: str, trial: Trial, samples: float) -> InputError:
         samples += max(_STILL_TO_COME, 50 * trial.estimator.bundle)
-        seconds = self._machine.seconds(trial, samples)
+        more = self._machine.seconds(trial, samples)
         estimate = (
-            f" A result takes at least about {duration(seconds)} more ({rough_count(samples)} "
-            f"trajectories of {rough_count(trial.events)} events), and far longer if the "
-            "relaxation goes on."
+            f" A result takes at least about {duration(self.seconds + more)} in all (with "
+            f"{rough_count(samples)} more trajectories of {rough_count(trial.events)} events), and "
+            "far longer if the relaxation goes on."
         )
-        # An estimate that is far below the time already spent has plainly missed most of the work.
-        is_telling = seconds * _OPTIMISM > self.seconds
-        return self._too_short(aim, estimate if is_telling else "", seconds)
+        return self._too_short(aim, estimate, more)
 
     def _time_left(self, aim: str, trial: Trial, samples: float) -> float | None:
         """Refuses samples that it cannot hold."""
