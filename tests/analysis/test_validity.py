@@ -281,7 +281,8 @@ def surveyed(seeds):
 
 @pytest.mark.survey
 def test_combinations():
-    surveyed(range(250))
+    """Cold landscapes are seldom drawn with finite jumps. The last seed is one."""
+    surveyed([*range(250), 421])
 
 
 @pytest.mark.slow
