@@ -17,7 +17,7 @@ Built = TypeVar("Built", bound=BaseModel)
 Anything = TypeVar("Anything")
 
 # Members that a field may hide: a run needs none of them, or they are meant to be given.
-_FREE_NAMES = {"kind", "table", "values", "moves", "after", "energy_of", "ramp"}
+_FREE_NAMES = {"kind", "table", "values", "moves", "after", "energy_of"}
 
 
 def is_built_in(cls: type) -> bool:
@@ -166,3 +166,10 @@ def rebuilt(settings: Built, changes: Mapping[str, Any], unset: tuple[str, ...] 
                 "in a property"
             )
     return found
+
+
+def redefined(model: object, *names: str) -> list[str]:
+    """Those of the members that a user's subclass defines. Whatever has the built-in ones coded
+    into it, as a kernel or a closed form may, must then stand aside."""
+    owners = {name: c for c in reversed(type(model).__mro__) for name in names if name in vars(c)}
+    return [name for name, owner in owners.items() if not is_built_in(owner)]

@@ -66,7 +66,7 @@ def sample_paths(
         raise InputError("count must be at least 1, and seed at least 0")
     source = np.random.default_rng(None if seed is None else seed_sequence(seed, Purpose.PATHS, 0))
     model = as_it_stands(model)
-    starts = model.starts_of(history)(source, count)
+    starts = model.equilibrium_part.starts_of(history)(source, count)
     if isinstance(model, SpinSystem) and not isinstance(model, Stepwise):
         model.validate_at([])  # only its kernel can follow it
     elif not isinstance(model, Stepwise):
@@ -152,7 +152,7 @@ def _batches(
             rest = window.part(done, window.duration)
             if kernel := isinstance(model, SpinSystem) and model.logging_kernel(rest):
                 # A huge term would leave its rounding in the kernel's running sum of the energy.
-                recounts = model.scales_of_terms.are_far_apart
+                recounts = model.kernel_part.scales_of_terms.are_far_apart
                 length = 1 if recounts else max(_KERNEL_BATCH, model.sites)
                 events, state = _by_kernel(kernel, rest.duration, state, length, source)
                 if recounts:
@@ -180,6 +180,6 @@ def _follow(
         batches.append(batch)
         count += len(batch.times)
     times, moves, energies = map(np.concatenate, zip(*batches, strict=True))
-    changes = model.changes_in(moves) if isinstance(model, SpinSystem) else None
+    changes = model.kernel_part.changes_in(moves) if isinstance(model, SpinSystem) else None
     moves = moves if changes is None else moves % model.sites
     return Trajectory(start, model.energy_of(start), times, moves, energies, changes)

@@ -113,8 +113,16 @@ def plan_and_task(model, protocol, output=None, **ensemble):
 
 def seeded_readings(plan, task, estimator, goal, block_size, seeds):
     """What runs of one plan find, without the cost of planning each."""
-    plan = replace(plan, sampler=Sampler(estimator, block_size, task.model.event_size))
+    plan = replace(
+        plan, sampler=Sampler(estimator, block_size, task.model.kernel_part.event_size())
+    )
     sampler = KINDS[estimator](task)
     for seed in seeds:
         job = Job(sampler, seed, block_size)
         yield read(plan, simulate(job, goal, OnDemand(job)).tally)
+
+
+def kernels_of(model):
+    """Those that it has, by their names in KINDS."""
+    has_bundles = not isinstance(model.kernel_part.bundles, str)
+    return ["direct", "multispin"] if has_bundles else ["direct"]

@@ -26,8 +26,7 @@ from analysis.records.results import Run
 from analysis.storage.folder import Location
 from analysis.storage.journal import RunFolder
 from kmc.errors import InputError
-from kmc.fields import is_built_in
-from kmc.models.spins.family import SpinSystem
+from kmc.fields import inherited_checks, is_built_in
 from kmc.written import takes_none
 
 if TYPE_CHECKING:
@@ -78,7 +77,7 @@ def _as_it_was_built(table: dict[str, Any]) -> dict[str, Any]:
     and held None for infinity."""
     cls = kind_named(table["kind"])
     unsaid: dict[str, Any] = {name: None for name in cls.model_fields if takes_none(cls, name)}
-    if issubclass(cls, SpinSystem):
+    if {"dimension", "rule"} <= dict(inherited_checks(cls)).keys():  # a system of spins
         unsaid |= {"dimension": 1, "rule": "glauber", "alpha": 1.0}
     return unsaid | {key: math.inf if value is None else value for key, value in table.items()}
 
@@ -102,7 +101,7 @@ def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> S
         study = Study(**settings | {"model": table}, name=name)
     except InputError as reason:
         raise _another_model(table["kind"], f" ({reason})") from None
-    if fingerprint.contents is None and study.model.scales_of_terms.are_far_apart:
+    if fingerprint.contents is None and study.model.kernel_part.scales_of_terms.are_far_apart:
         return study  # whose table has been corrected since
     # A subclass that changes nothing is the built-in model, whose fingerprint has no contents.
     if fingerprint.contents != study.contents_digest and not fingerprint.matches(study.fingerprint):

@@ -5,11 +5,10 @@ from contextlib import contextmanager, suppress
 
 from analysis.inputs.study import Study
 from analysis.log import with_findings
+from analysis.theory.hump import doubt_about_rates
 from analysis.theory.linear import lost_theorems
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
-from kmc.models.chain import rates_or_probabilities
-from kmc.models.spins.family import SpinSystem
 from kmc.protocol import scaled
 from kmc.settings import as_given
 
@@ -22,7 +21,11 @@ def _coldest_equilibrium(study: Study) -> float:
 
 def _hindered(study: Study) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
-    if not (cause := study.model.hindrance(scaled(study.units.k_B, _coldest_equilibrium(study)))):
+    if not (
+        cause := study.model.equilibrium_part.hindrance(
+            scaled(study.units.k_B, _coldest_equilibrium(study))
+        )
+    ):
         return None
     effect = ""
     if study.protocol.stages is None and study.protocol.baseline is None:
@@ -31,13 +34,13 @@ def _hindered(study: Study) -> str | None:
 
 
 def _too_small(study: Study) -> str | None:
-    lowest, limit = _coldest_equilibrium(study), study.model.finite_size()
+    lowest, limit = _coldest_equilibrium(study), study.model.equilibrium_part.finite_size
     kovacs = study.protocol.stages is None
     if limit is None or lowest >= (needed := limit.T / study.units.k_B):
         return None
     where = (
         f"below T = {needed:.3g}"
-        if needed < 20 * study.model.energy_unit / study.units.k_B
+        if needed < 20 * study.model.kernel_part.energy_unit / study.units.k_B
         else "at any temperature"
     )
     shown = "the results" if kovacs else "results that come near equilibrium there"
@@ -48,10 +51,8 @@ def _too_small(study: Study) -> str | None:
 
 
 def _length_may_mislead(study: Study) -> str | None:
-    model = study.model
-    if not (isinstance(model, SpinSystem) and "length" in study.quantities.names):
-        return None
-    if not model.has_competing_couplings:
+    sites = study.model.observables_part.sites if "length" in study.quantities.names else None
+    if sites is None or not sites.has_competing_couplings:
         return None
     return (
         "The rule's couplings compete, so its correlation may change sign with the distance. The "
@@ -60,8 +61,8 @@ def _length_may_mislead(study: Study) -> str | None:
 
 
 def _findings(study: Study) -> list[str]:
-    """Of the model itself."""
-    probabilities = rates_or_probabilities(study.model, max(study.temperatures))
+    """What is doubtful in the model itself."""
+    probabilities = doubt_about_rates(study.model, study.temperatures)
     return [*study.warnings, *filter(None, [probabilities, _hindered(study)])]
 
 

@@ -127,7 +127,7 @@ def _onset(model: Model, history: History, before: float | None, T: float) -> fl
     """A time by which next to nothing has followed a jump."""
     beginning = {"start": history.start} if history.T0 is None else {"T0": before}
     jump = History(stages=(Stage(T=T, duration=0),), **beginning)
-    return _ONSET / max(model.fastest_rates(T, jump)[1], 1 / LONGEST)
+    return _ONSET / max(model.equilibrium_part.fastest_rates(T, jump)[1], 1 / LONGEST)
 
 
 def stage_marks(history: History, output: Output, model: Model) -> Marks:

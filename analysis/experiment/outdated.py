@@ -2,18 +2,22 @@
 
 from analysis.inputs.study import Study
 from analysis.records.plan import Plan
-from kmc.models.rules.lattice import Lattice
-from kmc.models.spins.ising import Ising
+from kmc.errors import InputError
 from kmc.protocol import scaled
 
 
 def _began_in_one_phase(plan: Plan, study: Study) -> bool:
     """Whether its start was prepared from the ground state, in a field too weak for that."""
-    model = study.model
-    if not (plan.burn_in and plan.history.T0 and isinstance(model, Ising) and model.J > 0):
+    if not (plan.burn_in and plan.history.T0 and plan.provenance.settings["model"].get("field")):
         return False
     T0 = scaled(study.units.k_B, plan.history.T0)
-    return model.model_copy(update={"field": None}).orders_at(T0) and not model.orders_at(T0)
+    try:
+        without_field = study.replace({"model.field": None}).model
+    except InputError:  # the field is a user's own, or the model has no settings
+        return False
+    return without_field.equilibrium_part.orders_at(
+        T0
+    ) and not study.model.equilibrium_part.orders_at(T0)
 
 
 def old_fault(plan: Plan, study: Study) -> str | None:
@@ -21,11 +25,12 @@ def old_fault(plan: Plan, study: Study) -> str | None:
     model, recorded = study.model, (plan.followed, *plan.observables)
     if plan.fingerprint.contents is not None:
         return None
-    if model.scales_of_terms.are_far_apart:
+    if model.kernel_part.scales_of_terms.are_far_apart:
         return "lost the small terms of an energy beside its large ones"
     if _began_in_one_phase(plan, study):
         return "left out the phase that opposes a weak field"
-    if "length" not in recorded or not isinstance(model, Lattice):
+    sites = model.observables_part.sites if "length" in recorded else None
+    if sites is None or not sites.order_is_inferred:
         return None
-    is_wrong = any(model.alternates) or not model.favours_no_value
+    is_wrong = any(sites.alternates) or not sites.favours_no_value
     return "gave this rule a wrong length" if is_wrong else None

@@ -20,7 +20,6 @@ from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.spins.family import SpinSystem
 
 _LONG_BLOCK_SECONDS = 4.0
 _COMPANION_SHARE = 0.25  # of the hump's work
@@ -71,7 +70,7 @@ def _companion(
     )
     if chosen is None:
         samples = _COMPANION_SHARE * main.block_size * main.work / trial.work
-        size = int(min(max(samples, task.model.lanes), 4 * main.block_size))
+        size = int(min(max(samples, task.model.kernel_part.lanes), 4 * main.block_size))
         chosen = Companion(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
     return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
 
@@ -136,10 +135,10 @@ def sample(
         "seed": job.seed,
         "estimator": sampler.estimator,
     }
-    if study.model.replica_bundles():  # only lattices have a choice
-        table["kernel"] = sampler.kernel
-    elif isinstance(study.model, SpinSystem) and sampling.kernel == "auto" and not plan.sampler:
-        lost = f"The multispin kernel {study.model.why_without_bundles()}. So it runs on "
+    if not isinstance(bundles := study.model.kernel_part.bundles, str):
+        table["kernel"] = sampler.kernel  # only lattices have a choice
+    elif study.model.sites > 1 and sampling.kernel == "auto" and not plan.sampler:
+        lost = f"The multispin kernel {bundles}. So it runs on "
         plan = replace(plan, notes=(*plan.notes, f"{lost}rejection_free, which may be far slower."))
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
 

@@ -14,7 +14,6 @@ from kmc.ensemble.trial import WORK_PER_SECOND
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.estimators.route import expected_events, route
-from kmc.models.spins.family import SpinSystem
 from kmc.protocol import marks_at
 
 MAX_SITES = 2**23  # in all the snapshots together
@@ -28,7 +27,7 @@ def require_snapshots_fit(study: Study) -> None:
     model, times = study.model, study.output.snapshots
     if not times:
         return
-    if not (isinstance(model, SpinSystem) and model.is_lattice):
+    if (sites := model.observables_part.sites) is None or sites.torus is None:
         raise InputError("output.snapshots are pictures of a lattice, and this is none; remove it")
     if len(set(times)) * model.sites > MAX_SITES:
         raise InputError(
@@ -49,7 +48,7 @@ def _task(study: Study, plan: Plan, t_w: float) -> Task:
 
 
 def _estimated_seconds(study: Study, task: Task) -> float:
-    return expected_events(task, route(task)) * study.model.event_cost / WORK_PER_SECOND
+    return expected_events(task, route(task)) * study.model.kernel_part.event_cost / WORK_PER_SECOND
 
 
 def seconds_for_snapshots(study: Study, plan: Plan) -> float:
@@ -79,7 +78,8 @@ def with_snapshots(run: Run, study: Study, machine: Machine, seconds: float) -> 
     plan, model, kmc = run.plan, study.model, run.summary.kmc
     if not study.output.snapshots or run.summary.partial:
         return run
-    assert isinstance(model, SpinSystem)
+    sites = model.observables_part.sites
+    assert sites is not None and sites.torus is not None
     machine.progress("Taking the snapshots", None)
     deadline = working_seconds() + max(seconds, _GRACE)
 
@@ -98,6 +98,6 @@ def with_snapshots(run: Run, study: Study, machine: Machine, seconds: float) -> 
         run = replace(run, summary=summary)
     if not len(indices):
         return run
-    values = np.arange(model.value_count) if model.spin_values is None else model.spin_values
-    lattices = indices.reshape(-1, *[model.size] * model.dimension)
+    values = np.arange(sites.values) if sites.numbers is None else sites.numbers
+    lattices = indices.reshape(-1, *sites.torus.shape)
     return replace(run, snapshots=Snapshots(times[: len(indices)], lattices, values.astype(float)))

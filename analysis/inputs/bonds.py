@@ -15,7 +15,7 @@ from analysis.inputs.table import MAX_ROWS, Table, Text, read_lines, table_in
 from analysis.inputs.units import Units
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE
+from kmc.models.rounding import MAX_RATE
 from kmc.models.spins.bond_energy import UniformField
 from kmc.models.spins.family import MAX_SPINS
 from kmc.models.spins.glass import SpinGlass, from_quadratic_form

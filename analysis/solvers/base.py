@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Sparse
-from kmc.models.chain import Chain
 from kmc.models.continuous.mixing import Mixing
+from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.stationary import factorisable
 
 EPSILON = float(np.finfo(float).eps)
@@ -169,7 +169,7 @@ class Solver(ABC, Generic[Prepared]):
 class ChainSolver(Solver[Prepared]):
     """Works in float64 on the probabilities of a chain's states."""
 
-    def __init__(self, chain: Chain, values: Array | None = None) -> None:
+    def __init__(self, chain: MasterEquation, values: Array | None = None) -> None:
         """With `values` for the states, it follows those in place of the energy."""
         super().__init__()
         values = chain.level_energies_for_differences if values is None else values
@@ -189,7 +189,7 @@ class ChainSolver(Solver[Prepared]):
 
     @property
     def mixing(self) -> Callable[[float], Mixing] | None:
-        return getattr(self.chain, "mixing", None)
+        return self.chain.cheap_generator
 
     def factorises(self, T: float) -> bool:
         return not self.chain.fills_in and factorisable(self.chain.rates(T))

@@ -13,12 +13,10 @@ from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.arrays import Array
 from kmc.models.base import Model
-from kmc.models.chain import Chain
 from kmc.models.continuous.density import RULES
+from kmc.models.parts.equations import ClosedForm, Equations, Nodes
+from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import NEVER
-from kmc.models.solvable import ClosedForm, Continuous, closed_form_of, master_equation_of
-from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import MAX_SOLVABLE_SPINS
 from kmc.protocol import LONGEST, History, Stage
 from kmc.recording.quantities import Quantities
 
@@ -32,40 +30,44 @@ _SPARSE = 10  # transitions for each state, up to which sparse LU is quicker tha
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
-def chain_of(model: Model) -> Chain:
-    chain = master_equation_of(model)
-    if chain is None and isinstance(model, Coupled) and model.sites <= MAX_SOLVABLE_SPINS:
-        raise TooLarge("it is an average over disorder, where model.seed would fix one sample")
-    if chain is None or len(chain.level_energies) > MAX_SPARSE_STATES:
+def chain_of(equations: Equations) -> MasterEquation:
+    if (chain := equations.master_equation()) is None:
+        raise TooLarge(equations.why_no_master_equation)
+    if len(chain.level_energies) > MAX_SPARSE_STATES:
         raise TooLarge("it has too many states")
     return chain
 
 
-def quadratures(model: Continuous, history: History) -> list[Any]:
+def quadratures(equations: Equations, history: History) -> tuple[Nodes, Nodes]:
     """A fine one, and a coarse one to measure its error by."""
-    if None in (found := [model.quadrature(history, rule) for rule in RULES]):
+    assert equations.quadrature
+    fine, coarse = (equations.quadrature(history, rule) for rule in RULES)
+    if fine is None or coarse is None:
         raise OutOfReach("its density needs too fine a quadrature at so low a temperature")
-    return found
+    return fine, coarse
+
+
+def _on_nodes(equations: Equations) -> list[Solver[Any]]:
+    if equations.closed_form:
+        return [ClosedFormSolver(equations.closed_form)]
+    return [EigenSolver(chain := chain_of(equations)), SquaringSolver(chain)]
 
 
 def _by_quadrature(
-    model: Continuous, temperatures: list[float], history: History | None
+    equations: Equations, temperatures: list[float], history: History | None
 ) -> list[Solver[Any]]:
     """By default, the first and the last temperature are reached in equilibrium, and any between
     for long."""
     waits = (Stage(T=T, duration=_LONG) for T in temperatures[1:-1])
     stages = (*waits, Stage(T=temperatures[-1], duration=LONGEST))
-    fine, coarse = quadratures(model, history or History(T0=temperatures[0], stages=stages))
-    kinds: list[Any] = (
-        [EigenSolver, SquaringSolver] if isinstance(fine, Chain) else [ClosedFormSolver]
-    )
-    solvers = [kind(fine) for kind in kinds]
-    for solver, kind in zip(solvers, kinds, strict=True):
-        solver.coarser = kind(coarse)
+    both = quadratures(equations, history or History(T0=temperatures[0], stages=stages))
+    solvers, twins = (_on_nodes(nodes.equations) for nodes in both)
+    for solver, twin in zip(solvers, twins, strict=True):
+        solver.coarser = twin
     return solvers
 
 
-def without_forbidden(chain: Chain, hottest: float, values: Array | None = None) -> Array:
+def without_forbidden(chain: MasterEquation, hottest: float, values: Array | None = None) -> Array:
     """The states' values, by default their energies. A state that no equilibrium up to that
     temperature holds, as one with a hard core, gets the lowest of the others. Its own value would
     only inflate the solvers' estimates of their errors."""
@@ -80,7 +82,7 @@ def without_forbidden(chain: Chain, hottest: float, values: Array | None = None)
 
 
 def propagator(
-    chain: Chain, T: float, longest: float = math.inf, values: Array | None = None
+    chain: MasterEquation, T: float, longest: float = math.inf, values: Array | None = None
 ) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium. T is the hottest that it will
     see, and `longest` the longest time. It measures its errors in the `values`, or the energies."""
@@ -96,9 +98,8 @@ def propagator(
 
 def _values_in(form: ClosedForm, followed: Quantities | None) -> Array | None:
     """The followed quantity's, for each coordinate, if the form has it."""
-    if followed is None or followed.follows_energy:
-        return form.energy
-    return form.quantities[followed.rows[0]] if hasattr(form, "quantities") else None
+    row = 0 if followed is None else followed.rows[0]
+    return form.quantities[row] if row < len(form.quantities) else None
 
 
 def ladder(
@@ -111,12 +112,13 @@ def ladder(
     `aging`, only the start needs an equilibrium, and they hold through that history."""
     model.validate_at(temperatures)
     for T in temperatures[: 1 if aging else None]:
-        model.require_equilibrium(T)
-    if isinstance(model, Continuous):
-        return _by_quadrature(model, temperatures, aging)
-    if (form := closed_form_of(model)) and (values := _values_in(form, followed)) is not None:
+        model.equilibrium_part.require(T)
+    equations = model.equations_part
+    if equations.quadrature:
+        return _by_quadrature(equations, temperatures, aging)
+    if (form := equations.closed_form) and (values := _values_in(form, followed)) is not None:
         return [ClosedFormSolver(form, values)]
-    chain, values = chain_of(model), None
+    chain, values = chain_of(equations), None
     if followed and followed.listed and not followed.follows_energy:
         values = followed.listed.values
     size = len(chain.level_energies)

@@ -12,7 +12,7 @@ from flint import acb, acb_mat, arb, ctx
 from analysis.solvers.base import EPSILON, OutOfReach, Solver
 from analysis.solvers.spectral import Exponentials
 from kmc.arrays import Array
-from kmc.models.chain import Chain
+from kmc.models.parts.master_equation import MasterEquation
 
 _MAX_STIFFNESS_BITS = 900
 _UNDERFLOW = -1e6  # an exponent that leaves nothing, even in the most bits that are used
@@ -37,7 +37,7 @@ class PreciseSolver(Solver[_Eigensystem]):
 
     def __init__(
         self,
-        chain: Chain,
+        chain: MasterEquation,
         temperatures: list[float],
         values: Array | None = None,
         jitter: float = 0.0,

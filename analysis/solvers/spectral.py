@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array, Sparse
 from kmc.models.continuous.mixing import Mixing
-from kmc.models.solvable import ClosedForm
+from kmc.models.parts.equations import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
 _E_FOLDS = 750  # after which a mode underflows
@@ -149,7 +149,7 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
 
     @property
     def mixing(self) -> Callable[[float], Mixing] | None:
-        return getattr(self._form, "mixing", None)
+        return self._form.cheap_generator
 
     def shift(self, T_a: float, T_b: float) -> Array:
         return self._form.shift(T_a, T_b)

@@ -14,7 +14,8 @@ from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
 from kmc.arrays import Array
-from kmc.models.chain import Chain
+from kmc.models.parts.equations import ClosedForm
+from kmc.models.parts.master_equation import MasterEquation
 from kmc.protocol import Course, History
 
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
@@ -33,33 +34,46 @@ class Capacity(NamedTuple):
 class Follower:
     """The deviation from the equilibrium of the moment, or else the state itself."""
 
-    def __init__(self, system: Any, history: History, quantities: Array, offset: Any) -> None:
-        """`system` is a chain or a closed form, and `quantities` has rows like its energies. In the
-        last stage's equilibrium they are at `offset`."""
-        self.solver: Solver[Any]
-        self._offset, self._quantities = offset, quantities
-        if isinstance(system, Chain):
-            hottest = max(
-                (max(each.start, each.end) for each in history.courses if each.duration),
-                default=history.courses[0].start,
-            )
-            longest = max(math.inf if each.ramps else each.duration for each in history.courses)
-            T0 = history.T0
-            values = None if T0 is None else without_forbidden(system, max(hottest, T0))
-            self.solver = propagator(system, hottest, longest, values)
-        else:
-            self.solver = ClosedFormSolver(system)
-        self._T, self._last, self.error = history.T0, history.stages[-1].T, 0.0
-        if isinstance(system, Chain) and not system.starts_stationary:
-            self._T = None
-        self._vector: Any = system.beginning_of(history) if self._T is None else 0.0
+    def __init__(
+        self,
+        solver: Solver[Any],
+        history: History,
+        quantities: Array,
+        offset: Any,
+        start: Array | None = None,
+    ) -> None:
+        """`quantities` has rows like the solver's energies. In the last stage's equilibrium they
+        are at `offset`. A `start` is followed as the state itself, and not as a deviation."""
+        self.solver, self._offset, self._quantities = solver, offset, quantities
+        self._last, self.error = history.stages[-1].T, 0.0
+        self._T = history.T0 if start is None else None
+        self._vector: Any = 0.0 if start is None else start
 
     @classmethod
-    def of_values(cls, chain: Chain, history: History, values: Array) -> "Follower":
+    def of_closed_form(cls, form: ClosedForm, history: History, offset: float) -> "Follower":
+        return cls(ClosedFormSolver(form), history, form.quantities, offset)
+
+    @classmethod
+    def of_chain(
+        cls, chain: MasterEquation, history: History, quantities: Array, offset: Any
+    ) -> "Follower":
+        courses, T0 = history.courses, history.T0
+        hottest = max(
+            (max(each.start, each.end) for each in courses if each.duration),
+            default=courses[0].start,
+        )
+        longest = max(math.inf if each.ramps else each.duration for each in courses)
+        values = None if T0 is None else without_forbidden(chain, max(hottest, T0))
+        is_stationary = T0 is not None and chain.starts_stationary
+        start = None if is_stationary else chain.beginning_of(history)
+        return cls(propagator(chain, hottest, longest, values), history, quantities, offset, start)
+
+    @classmethod
+    def of_values(cls, chain: MasterEquation, history: History, values: Array) -> "Follower":
         """It gives the means of values[quantity, state] themselves."""
         last = history.stages[-1].T
         offset = values @ chain.equilibrium(last) if chain.starts_stationary else 0.0
-        return cls(chain, history, values, offset)
+        return cls.of_chain(chain, history, values, offset)
 
     def weighted_by(self, values: Array) -> "Follower":
         """It goes on from the present distribution times those values of a chain's states, and

@@ -1,7 +1,7 @@
 """The exact mean energy and observables through any temperature history."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -14,8 +14,7 @@ from analysis.theory.on_lattices import exact_measures
 from analysis.theory.search import at
 from kmc.arrays import Array
 from kmc.estimators.base import Task
-from kmc.models.chain import Chain
-from kmc.models.solvable import Continuous, closed_form_of
+from kmc.models.parts.equations import Equations, Nodes
 from kmc.protocol import Course
 from kmc.serial import one_blas_thread
 
@@ -52,12 +51,13 @@ def _overshoot(index: int, course: Course, capacity: Capacity) -> tuple[Overshoo
     return found, at(capacity.error, best)
 
 
-def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
-    if isinstance(system, Chain):
-        quantities = system.level_values - task.origin[:, None]
+def _solve(equations: Equations, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
+    history, courses = task.history, task.history.courses
+    if equations.closed_form and history.T0 is not None:
+        state = Follower.of_closed_form(equations.closed_form, history, offset)
     else:
-        quantities = getattr(system, "quantities", system.energy[None])
-    state, courses = Follower(system, task.history, quantities, offset), task.history.courses
+        chain = chain_of(equations)
+        state = Follower.of_chain(chain, history, chain.level_values - task.origin[:, None], offset)
     columns, capacities, overshoots, errors = [], [], [], [0.0]
     for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
 
@@ -78,8 +78,11 @@ def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> 
             values, slopes = state.hold(course, marks), marks * np.nan
         columns.append(values)
         capacities.append(slopes)
-    method = state.solver.method + BY_QUADRATURE * isinstance(task.model, Continuous)
-    method += ", and Radau’s method in ramps" * task.history.has_ramps
+    method = state.solver.method
+    if task.model.equations_part.quadrature:
+        method += BY_QUADRATURE
+    if history.has_ramps:
+        method += ", and Radau’s method in ramps"
     return Solution(
         np.hstack(columns), state.error, method, np.concatenate(capacities), overshoots, max(errors)
     )
@@ -87,16 +90,15 @@ def _solve(system: Any, task: Task, progress: Progress, offset: float = 0.0) -> 
 
 def _of_the_model(task: Task, progress: Progress) -> Solution:
     """The energy and the model's own observables."""
-    model, history = task.model, task.history
-    if not isinstance(model, Continuous):
-        form = closed_form_of(model) if history.T0 is not None else None
-        return _solve(form or chain_of(model), task, progress)
+    equations, history = task.model.equations_part, task.history
+    if not equations.quadrature:
+        return _solve(equations, task, progress)
 
-    def by_nodes(half: int, nodes: Any) -> Solution:
+    def by_nodes(half: int, nodes: Nodes) -> Solution:
         offset = nodes.equilibrium_energy(history.stages[-1].T) - task.origin[0]
-        return _solve(nodes, task, lambda share: progress((half + share) / 2), offset)
+        return _solve(nodes.equations, task, lambda share: progress((half + share) / 2), offset)
 
-    fine, coarse = map(by_nodes, (0, 1), quadratures(model, history))
+    fine, coarse = map(by_nodes, (0, 1), quadratures(equations, history))
     error = fine.error + float(np.abs(fine.deviations - coarse.deviations).max())
     return fine._replace(error=error)
 

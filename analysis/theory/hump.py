@@ -21,9 +21,6 @@ from analysis.theory.solution import (
 from kmc.errors import InputError, NeverCrosses
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
-from kmc.models.chain import rates_or_probabilities
-from kmc.models.levels import Levelled
-from kmc.models.solvable import Continuous
 from kmc.protocol import Baseline, Jumps
 from kmc.recording.quantities import Quantities
 from kmc.serial import one_blas_thread
@@ -88,12 +85,12 @@ class Theory:
     ) -> None:
         """With a `baseline` it holds only for these temperatures and this `waiting_time`."""
         self._model, self._followed = model, followed or Quantities(model, (0,))
-        self._baseline, aging = baseline, None
+        self._baseline, self._equations, aging = baseline, model.equations_part, None
         if baseline is not None:
             T0, T1, T = temperatures
             jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
-            aging = longest_history(jumps, getattr(model, "alpha", 1.0))
-        is_cut_off = aging is not None and isinstance(model, Continuous)
+            aging = longest_history(jumps, self._equations.attempt_rate)
+        is_cut_off = self._equations.quadrature is not None
         self._longest = aging.stages[1].duration if aging and is_cut_off else math.inf
         self._solvers = ladder(model, temperatures, self._followed, aging)
         self.good_enough = GOOD_ENOUGH
@@ -101,10 +98,11 @@ class Theory:
     def _require_scale(self, T0: float, T: float) -> None:
         """Extended precision would take the rounding of a stationary state for a signal, and any
         solver the rounding of an observable that does not depend on T."""
-        if not self._followed.follows_energy:
-            self._followed.scale(T0, T)
-        elif isinstance(self._model, Levelled) and self._model.log_weights is None:
-            self._model.kovacs_scale(T0, T)
+        followed = self._followed
+        if not followed.follows_energy or (
+            followed.listed and followed.listed.levels.log_weights is None
+        ):
+            followed.scale(T0, T)
 
     def _goal(self, T0: float, waiting_time: float | None) -> KovacsCondition:
         goal = KovacsCondition(self._followed.names[0], waiting_time, longest=self._longest)
@@ -116,12 +114,12 @@ class Theory:
 
     def near(self, temperatures: list[float]) -> "Theory":
         """The same model's theory at other temperatures. A quadrature needs nodes of its own."""
-        if isinstance(self._model, Continuous):
+        if self._equations.quadrature:
             return Theory(self._model, temperatures, self._followed)
         return self
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        if T1 == INFINITE and not getattr(self._model, "is_balanced", True):
+        if T1 == INFINITE and not self._equations.starts_stationary:
             raise OutOfReach("the rule breaks detailed balance, and T1 is infinite")
         if self._baseline is None:
             self._require_scale(T0, T)
@@ -162,10 +160,16 @@ class Theory:
         return min(found, key=lambda hump: hump.curve_error)
 
 
+def doubt_about_rates(model: Model, temperatures: list[float]) -> str | None:
+    """A warning if a user's rates look like something else."""
+    levels = model.equilibrium_part.levels
+    return None if levels is None else levels.doubt_about_rates(max(temperatures))
+
+
 def _findings(model: Model, jumps: Jumps) -> list[str]:
     """What a run would warn of in the model itself."""
-    hindrance = model.hindrance(min(jumps.T0, jumps.T))
-    probabilities = rates_or_probabilities(model, max(jumps.temperatures))
+    hindrance = model.equilibrium_part.hindrance(min(jumps.T0, jumps.T))
+    probabilities = doubt_about_rates(model, jumps.temperatures)
     return [*model.cautions(), *filter(None, [probabilities, hindrance and f"{hindrance}."])]
 
 

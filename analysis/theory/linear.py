@@ -16,9 +16,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
-from kmc.models.chain import Chain
-from kmc.models.solvable import Continuous
-from kmc.models.two_level.continuum import TwoLevelContinuum
+from kmc.models.parts.master_equation import MasterEquation
 from kmc.protocol import checked_temperature
 from kmc.serial import one_blas_thread
 
@@ -122,18 +120,15 @@ def _solver(model: Model, T: float) -> ChainSolver[Any]:
     model = as_it_stands(model)
     model.validate_at([T])
     try:
-        if not isinstance(model, Continuous | TwoLevelContinuum):
-            return propagator(chain_of(model), T)
-        if isinstance(solver := ladder(model, [T])[-1], ChainSolver):
+        equations = model.equations_part
+        if equations.quadrature and isinstance(solver := ladder(model, [T])[-1], ChainSolver):
             return solver
-        raise InputError(
-            "two-level systems with a density or defects have no list of states; use modes()"
-        )
+        return propagator(chain_of(equations), T)
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}") from None
 
 
-def _per_state(chain: Chain, values: ArrayLike | str | None) -> Array:
+def _per_state(chain: MasterEquation, values: ArrayLike | str | None) -> Array:
     if values is None:
         return chain.level_energies
     if isinstance(values, str):
@@ -199,14 +194,19 @@ def response(
 
 def lost_theorems(model: Model, T: float) -> str | None:
     """A warning if the paper's assumptions fail for this model."""
-    if not isinstance(model, Chain) or model.log_weights is not None:
+    levels = model.equilibrium_part.levels
+    if (
+        levels is None
+        or not levels.is_driven
+        or (chain := model.equations_part.master_equation()) is None
+    ):
         return None
-    p, energies = model.equilibrium(T), model.level_energies
-    flux = model.rates(T) * p[:, None]
+    p, energies = chain.equilibrium(T), chain.level_energies
+    flux = chain.rates(T) * p[:, None]
     if (abs(flux - flux.T) > 1e-6 * (flux + flux.T)).nnz:
         cause = "The rates break detailed balance, so the stationary state replaces equilibrium"
     else:
-        slope, canonical = model.equilibrium_slope(T), p * (energies - p @ energies) / T**2
+        slope, canonical = chain.equilibrium_slope(T), p * (energies - p @ energies) / T**2
         if np.abs(slope - canonical).sum() <= 1e-6 * np.abs(canonical).sum():
             return None
         cause = "The rates obey detailed balance, but not with Boltzmann weights of these energies"

@@ -9,10 +9,10 @@ from analysis.solvers.ladder import MAX_SPARSE_STATES
 from analysis.theory.follower import Follower
 from kmc.arrays import Array
 from kmc.estimators.base import Task
+from kmc.models.parts.observables import Measure
 from kmc.models.spins.enumeration import Classes
-from kmc.models.spins.family import SpinSystem
-from kmc.recording.measures import Measure, Sites, length_of
-from kmc.recording.quantities import values_in
+from kmc.recording.measures import length_of
+from kmc.recording.sites import Sites
 
 
 def _means(task: Task, classes: Classes, values: Array) -> Array:
@@ -22,37 +22,37 @@ def _means(task: Task, classes: Classes, values: Array) -> Array:
     return np.hstack([follower.through(*stage) for stage in stages])
 
 
-def _of_each_state(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
-    return _means(task, classes, values_in(classes, measure, model.flips_freely))
+def _of_each_state(task: Task, sites: Sites, classes: Classes, measure: Measure) -> Array:
+    return _means(task, classes, classes.values_of(measure))
 
 
-def _overlaps(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
+def _overlaps(task: Task, sites: Sites, classes: Classes, measure: Measure) -> Array:
     """Two replicas are independent, so ⟨q_i q_j⟩ = ⟨s_i s_j⟩²."""
-    sites, spins = Sites.of(model), 2.0 * classes.representatives - 1
+    spins = 2.0 * classes.representatives - 1
     products = np.vstack([(spins * shift.of(spins)).T for shift in sites.shifts])
-    squares = _means(task, classes, products).reshape(len(sites.shifts), model.sites, -1) ** 2
+    squares = _means(task, classes, products).reshape(len(sites.shifts), sites.count, -1) ** 2
     correlations = sites.by_distance(squares.mean(axis=1))
     with_length = np.vstack([length_of(sites, correlations), correlations.mean(axis=1)])
     return with_length[-len(measure.names) :]  # in a field there is no length
 
 
-def _autocorrelation(task: Task, model: SpinSystem, classes: Classes, measure: Measure) -> Array:
+def _autocorrelation(task: Task, sites: Sites, classes: Classes, measure: Measure) -> Array:
     """The distribution at the start of the last stage, weighted by one site's value, is carried
     through that stage. That singles out the site, so no configurations can be merged."""
     found = np.full((1, task.points), np.nan)
-    if model.value_count**model.sites > MAX_SPARSE_STATES:
+    if sites.values**sites.count > MAX_SPARSE_STATES:
         return found
-    every, (*earlier, last) = Classes(model, merged=False), task.history.courses
+    every, (*earlier, last) = classes.unmerged(), task.history.courses
     follower = Follower.of_values(every, task.history, every.level_energies[None])
     for course in earlier:
         follower.through(course, np.empty(0))
     # Marks at the very end of the stage before belong to it too.
     ends = [np.count_nonzero(task.marks[-2] >= earlier[-1].duration)] if earlier else [0]
     times = np.append(np.zeros(ends[0]), task.marks[-1])
-    sites = range(1 if len(model.translations) > 1 else model.sites)
-    factors = [each[every.representatives[:, i]] for i in sites for each in Sites.of(model).factors]
+    places = range(1 if len(classes.translations) > 1 else sites.count)
+    factors = [each[every.representatives[:, i]] for i in places for each in sites.factors]
     parts = (follower.weighted_by(factor).through(last, times)[0] for factor in factors)
-    found[0, task.points - len(times) :] = sum(parts) / len(sites)
+    found[0, task.points - len(times) :] = sum(parts) / len(places)
     return found
 
 
@@ -67,11 +67,11 @@ def exact_measures(task: Task) -> Array:
     """[name, mark] for all the task's measures; NaN where they are out of reach."""
     model, found = task.model, [np.empty((0, task.points))]
     for measure in task.recorded.measures:
-        assert isinstance(model, SpinSystem)
         try:
-            if (classes := model.master_equation()) is None:
+            if not isinstance(classes := model.equations_part.master_equation(), Classes):
                 raise OutOfReach("only its energy has a closed form")
-            found.append(_METHODS[measure.needs](task, model, classes, measure))
+            sites = model.observables_part.sites
+            found.append(_METHODS[measure.needs](task, sites, classes, measure))
         except OutOfReach:
             found.append(np.full((len(measure.names), task.points), np.nan))
     return np.vstack(found)

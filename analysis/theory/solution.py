@@ -20,7 +20,7 @@ from analysis.theory.baseline import SinceStart, first_lobe
 from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
 from kmc.arrays import Array
 from kmc.errors import NeverCrosses
-from kmc.models.levels import same_in_both
+from kmc.models.parts.levels import same_in_both
 from kmc.serial import one_blas_thread
 
 _TINY = 1e-306

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from analysis.theory.linear import Modes
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.models.solvable import closed_form_of
 from kmc.models.two_level.listed import TLS
 from kmc.protocol import checked_temperature
 
@@ -17,7 +16,7 @@ class TwoLevelTheory:
     """Linear response of a TLS with two equally likely barriers, at the temperature T."""
 
     def __init__(self, model: TLS, T: float) -> None:
-        form = closed_form_of(model)
+        form = model.equations_part.closed_form
         if form is None or model.chances[0] != model.chances[1]:
             raise InputError("these formulas need two equally likely barriers; use modes()")
         self._model, self._T = model, checked_temperature(T)

@@ -14,7 +14,7 @@ from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Estimator, Stopped
 from kmc.kernels.streams import new_stream
 from kmc.kernels.sums import GROUPS, Sums, rows
-from kmc.models.base import Randomness
+from kmc.models.parts.kernels import Randomness
 
 Share = tuple[int, int]  # a block's index, and how many of its samples are wanted
 

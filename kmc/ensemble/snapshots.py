@@ -27,7 +27,10 @@ def _in_short_parts(task: Task, span: Span) -> Iterator[Span]:
 def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:
     """[mark, site]: the index of each site's value, for as long as `goes_on` says so."""
     source = np.random.default_rng(seed_sequence(seed, Purpose.SNAPSHOTS, 0))
-    stream, state = new_stream(source), task.model.starts_of(task.opening)(source, 1)
+    stream, state = (
+        new_stream(source),
+        task.model.equilibrium_part.starts_of(task.opening)(source, 1),
+    )
     found: list[NDArray[np.uint8]] = []
     unmarked = np.array([np.inf]), np.empty((1, 0))
     for span in (part for whole in route(task) for part in cut_at_marks(whole)):
@@ -37,8 +40,7 @@ def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.
         for part in _in_short_parts(task, span):
             if not goes_on():
                 return np.array(found)
-            course = part.course
-            carry = model.ramp(course) if course.ramps else model.dynamics(course.end)
+            carry = model.kernel_part.dynamics(part.course)
             carry(state, Leg(part.duration, *unmarked, 0, stream, event_limit()))
         if len(span.marks) > 1:
             found.append(state[0, : task.model.sites].astype(np.uint8))

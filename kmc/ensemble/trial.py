@@ -72,13 +72,13 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     """Measure the work of a sample, and its variance at the given marks."""
     model, guess = estimator.task.model, estimator.expected_events()
     bundled = estimator.bundle > 1
-    first_count = LEAST_BUNDLES * estimator.bundle if bundled else max(model.lanes, 4)
+    first_count = LEAST_BUNDLES * estimator.bundle if bundled else max(model.kernel_part.lanes, 4)
     if estimator.work(guess) * first_count > budget:
         return Trial(estimator, guess)
 
     tried = _without_tail(estimator)
     job = Job(tried, 0, max(_TRIAL_SAMPLES, first_count), Purpose.TRIAL)
-    limit = event_limit(int(2 * budget / model.event_cost))
+    limit = event_limit(int(2 * budget / model.kernel_part.event_cost))
     try:
         tally = job.block(0, first_count, limit)
         affordable = budget / tried.work(tally.events / tally.count)

@@ -13,7 +13,8 @@ from kmc.errors import InputError
 from kmc.estimators.rare import RareEvents
 from kmc.kernels.leg import STOPPED
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Model, Randomness
+from kmc.models.base import Model
+from kmc.models.parts.kernels import Randomness
 from kmc.protocol import History, Marks
 from kmc.recording.quantities import Quantities
 from kmc.settings import INFINITE, ZERO
@@ -98,7 +99,7 @@ class Task:
         """The history as the model is to prepare it: from an extreme, if there is a burn-in."""
         if not self.burn_in or self.history.T0 is None:
             return self.history
-        T0 = ZERO if self.model.orders_at(self.history.T0) else INFINITE
+        T0 = ZERO if self.model.equilibrium_part.orders_at(self.history.T0) else INFINITE
         return self.history.model_copy(update={"T0": T0})
 
 
@@ -131,7 +132,7 @@ class Estimator(ABC):
     @property
     def lanes(self) -> int:
         """So many trajectories take no longer than one."""
-        return max(self.task.model.lanes, self.bundle)
+        return max(self.task.model.kernel_part.lanes, self.bundle)
 
     @property
     def spread(self) -> int:

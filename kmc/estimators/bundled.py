@@ -14,7 +14,8 @@ from kmc.estimators.rare import RareEvents
 from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Bundles, Model, Randomness
+from kmc.models.base import Model
+from kmc.models.parts.kernels import Bundles, Randomness
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
@@ -24,8 +25,8 @@ _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for
 
 
 def _bundles_of(model: Model) -> Bundles:
-    bundles = model.replica_bundles()
-    assert bundles is not None
+    bundles = model.kernel_part.bundles
+    assert not isinstance(bundles, str)
     return bundles
 
 
@@ -36,14 +37,15 @@ class Bundled(Estimator):
     @classmethod
     def objection(cls, task: Task) -> str | None:
         models = [task.model, *(span.model_of(task) for span in route(task))]
-        for model in (model for model in models if model.replica_bundles() is None):
-            return model.why_without_bundles()
+        for model in models:
+            if isinstance(reason := model.kernel_part.bundles, str):
+                return reason
         return "needs protocol.T0" if task.history.T0 is None else None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         bundles = _bundles_of(task.model)
-        task.model.starts_of(task.opening)  # refuses a beginning that cannot be prepared
+        task.model.equilibrium_part.starts_of(task.opening)  # refuses what cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
         self._dynamics = {
             motion: _bundles_of(span.model_of(task)).dynamics(span.course)

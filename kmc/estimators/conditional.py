@@ -25,7 +25,7 @@ from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.kernels.twins import Twins, add_twins
-from kmc.models.base import Randomness
+from kmc.models.parts.kernels import Randomness
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
 from kmc.protocol import History
 

@@ -21,7 +21,7 @@ class Direct(WalkerEstimator):
         task = self.task
         nothing = np.zeros((task.quantities, task.points))
         starts = (
-            task.model.starts_of(task.opening)
+            task.model.equilibrium_part.starts_of(task.opening)
             if task.first is None
             else partial(_copies, task.first)
         )

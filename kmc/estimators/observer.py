@@ -9,8 +9,8 @@ import numpy as np
 from kmc.arrays import Array
 from kmc.estimators.base import Task
 from kmc.estimators.route import Span, along
+from kmc.models.parts.observables import Look
 from kmc.recording.batches import Batch
-from kmc.recording.measures import Look
 
 
 class Replicas(NamedTuple):

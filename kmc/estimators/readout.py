@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.chain import Chain
-from kmc.models.levels import Levelled
+from kmc.models.parts.master_equation import MasterEquation
 
 _MAX_TABLE_ROWS = 20_000_000
 
@@ -51,16 +50,17 @@ class _Values:
 
 def readout(task: Task, weights: Array) -> Readout:
     """For walkers with these weights."""
-    if not (isinstance(task.model, Levelled) and task.model.records_levels):
-        if task.model.observable_names:
+    levels = task.model.equilibrium_part.levels
+    if levels is None or not task.model.kernel_part.records_levels:
+        if task.model.observables_part.listed_names:
             raise InputError(
                 f"the kernels of a {task.model.kind} model record only its energy; remove its "
                 "observables, or write it as a kmc.Chain"
             )
         return _Values(task.origin, weights)
-    values = task.recorded.picked(task.model.level_values)
+    values = task.recorded.picked(levels.level_values)
     temperatures = {stage.T for stage in task.history.stages}
-    if isinstance(task.model, Chain) and len(temperatures) * values.size > _MAX_TABLE_ROWS:
+    if isinstance(levels, MasterEquation) and len(temperatures) * values.size > _MAX_TABLE_ROWS:
         raise InputError(
             f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "
             f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"

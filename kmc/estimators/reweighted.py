@@ -14,7 +14,6 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.estimators.walkers import Walker, WalkerEstimator
-from kmc.models.levels import Levelled, levelled
 
 _MAX_STAGES = 20
 
@@ -24,7 +23,7 @@ class Reweighted(WalkerEstimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        if not levelled(task.model):
+        if task.model.equilibrium_part.levels is None:
             return "needs a model whose equilibrium is known"
         if task.recorded.measures:
             return "knows only the energy's equilibrium on a lattice, and no observable's"
@@ -36,26 +35,30 @@ class Reweighted(WalkerEstimator):
             return f"launches walkers at every jump, so it takes at most {_MAX_STAGES} stages"
         try:
             for stage in task.history.stages:
-                task.model.require_equilibrium(stage.T)
+                task.model.equilibrium_part.require(stage.T)
         except InputError:
             return "needs an equilibrium at the temperature of every stage"
         return None
 
     def plan(self) -> tuple[list[Walker], Array]:
-        task, model, stages = self.task, self.task.model, self.task.history.stages
-        assert isinstance(model, Levelled) and task.history.T0 is not None
+        task, levels, stages = (
+            self.task,
+            self.task.model.equilibrium_part.levels,
+            self.task.history.stages,
+        )
+        assert levels is not None and task.history.T0 is not None
         before = [task.history.T0, *(stage.T for stage in stages)]
         settled = task.recorded.origin_of(task.history)  # the equilibrium of the last stage
-        deviations = task.recorded.picked(model.level_values) - settled[:, None]
+        deviations = task.recorded.picked(levels.level_values) - settled[:, None]
         walkers, known = [], []
         for index, stage in enumerate(stages):
-            jump = model.equilibrium_shift(before[index], stage.T)
+            jump = levels.equilibrium_shift(before[index], stage.T)
             if jump.min() < 0 < jump.max():
                 mass = float(np.abs(jump).sum() / 2)
                 walkers += [
-                    Walker(index, model.starts_among(sign * jump), sign * mass) for sign in (1, -1)
+                    Walker(index, levels.starts_among(sign * jump), sign * mass) for sign in (1, -1)
                 ]
-            above = deviations @ model.equilibrium_shift(stage.T, stages[-1].T)
+            above = deviations @ levels.equilibrium_shift(stage.T, stages[-1].T)
             known.append(above + (settled - task.origin))
         lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]
         return walkers, np.repeat(np.transpose(known), lengths, axis=1)

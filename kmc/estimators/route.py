@@ -41,7 +41,10 @@ class Span(NamedTuple):
         return self.course, self.seeks_equilibrium
 
     def model_of(self, task: Task) -> Model:
-        return task.model.equilibrating(self.course.end) if self.seeks_equilibrium else task.model
+        quicker = self.seeks_equilibrium and task.model.equilibrium_part.quicker_model(
+            self.course.end
+        )
+        return quicker or task.model
 
     @property
     def mean_duration(self) -> float:
@@ -116,7 +119,7 @@ def _recounted(span: Span) -> Iterator[Span]:
 def route(task: Task, first: int = 0) -> list[Span]:
     """For a walker that is launched at the start of a stage. Measures fall between spans."""
     spans = (_forked if task.forks else _unforked)(task, first)
-    if task.model.scales_of_terms.are_far_apart:
+    if task.model.kernel_part.scales_of_terms.are_far_apart:
         spans = [part for span in spans for part in _recounted(span)]
     elif task.recorded.measures:
         spans = [part for span in spans for part in cut_at_marks(span)]
@@ -142,7 +145,7 @@ def expected_events(task: Task, spans: list[Span]) -> float:
         course, model = span.course, span.model_of(task)
         shares = np.array([1, 3, 5]) / 6 if course.ramps else np.ones(1)
         temperatures = course.T(course.duration * shares).tolist()
-        return fmean(model.expected_rate(T, task.opening) for T in temperatures)
+        return fmean(model.equilibrium_part.expected_rate(T, task.opening) for T in temperatures)
 
     rates = {motion: rate(span) for motion, span in {span.motion: span for span in spans}.items()}
     return float(sum(rates[span.motion] * span.mean_duration for span in spans))

@@ -15,8 +15,8 @@ from kmc.estimators.route import Span, along, expected_events, route
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
-from kmc.models.base import Dynamics, Model, Randomness, Starts
-from kmc.protocol import Course
+from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.levels import Starts
 from kmc.recording.batches import Plain
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
@@ -31,10 +31,6 @@ class Walker(NamedTuple):
     weight: float
 
 
-def _dynamics_of(model: Model, course: Course) -> Dynamics:
-    return model.ramp(course) if course.ramps else model.dynamics(course.end)
-
-
 class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -45,7 +41,7 @@ class WalkerEstimator(Estimator):
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
         self._dynamics = {
-            motion: _dynamics_of(span.model_of(task), span.course)
+            motion: span.model_of(task).kernel_part.dynamics(span.course)
             for motion, span in {s.motion: s for spans in self._routes for s in spans}.items()
         }
 
@@ -141,8 +137,8 @@ class WalkerEstimator(Estimator):
         recording = max(len(self._walkers), 1) * task.points * task.quantities
         measuring = _PASS_WORK * task.model.sites * passes(task)
         return (
-            events * (task.model.event_cost + thinning)
-            + legs * (20 + task.model.event_cost / 3 * task.model.sites)
+            events * (task.model.kernel_part.event_cost + thinning)
+            + legs * (20 + task.model.kernel_part.event_cost / 3 * task.model.sites)
             + recording
             + measuring
         )

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
+from kmc.fields import redefined
 from kmc.models.chain import MAX_STATES, Chain
 
 MAX_OBSERVABLES = 16
@@ -188,7 +189,7 @@ class Network(Chain):
         return super()._has_users_matrix or not isinstance(self._rates, Arrhenius)
 
     def _log_rates(self, T: float, coldest: float) -> Sparse | None:
-        if isinstance(self._rates, Arrhenius) and not self.redefined("transitions", "rates"):
+        if isinstance(self._rates, Arrhenius) and not redefined(self, "transitions", "rates"):
             return self._rates.logs(T, coldest)
         return None
 

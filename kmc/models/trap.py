@@ -12,11 +12,15 @@ from scipy.special import ndtri
 
 from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
+from kmc.fields import redefined
 from kmc.kernels.uniform import UniformTables
 from kmc.kernels.walk import walk
-from kmc.models.base import MAX_RATE, Dynamics, FiniteSize
 from kmc.models.chain import MAX_STATES, Chain
 from kmc.models.continuous.traps import EndlessTraps, TrapSettings
+from kmc.models.parts.equations import Equations
+from kmc.models.parts.equilibrium import FiniteSize
+from kmc.models.parts.kernels import Dynamics
+from kmc.models.rounding import MAX_RATE
 from kmc.settings import Number, Positive, Whole, as_given
 
 MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
@@ -71,10 +75,10 @@ class Trap(TrapSettings, Chain):
         return np.zeros(len(self.level_energies))
 
     @property
-    def event_cost(self) -> float:
+    def _event_cost(self) -> float:
         return 2.0
 
-    def finite_size(self) -> FiniteSize | None:
+    def _finite_size(self) -> FiniteSize | None:
         """Equilibrium needs some ten traps that are deeper than its median."""
         if self.energies:
             return None
@@ -106,7 +110,7 @@ class Trap(TrapSettings, Chain):
     @property
     def _lands_anywhere(self) -> bool:
         """A subclass with rates of its own is simulated as any other chain."""
-        return not self.redefined("transitions", "rates")
+        return not redefined(self, "transitions", "rates")
 
     def _channels(self, T: float) -> Sparse:
         if not self._lands_anywhere:
@@ -122,11 +126,13 @@ class Trap(TrapSettings, Chain):
         others = np.delete(np.arange(len(self.level_energies)), configuration)
         return others, np.full(len(others), self.exit_rates(T)[configuration] / len(others))
 
-    def dynamics(self, T: float) -> Dynamics:
+    def _held_at(self, T: float) -> Dynamics:
         if not self._lands_anywhere:
-            return super().dynamics(T)
+            return super()._held_at(T)
         with np.errstate(divide="ignore", over="ignore"):
             return partial(walk, UniformTables(1 / self.exit_rates(T)))
 
-    def master_equation(self) -> Chain | None:
-        return self if len(self.level_energies) <= MAX_SOLVABLE_TRAPS else None
+    @property
+    def equations_part(self) -> Equations:
+        is_solvable = len(self.level_energies) <= MAX_SOLVABLE_TRAPS
+        return super().equations_part if is_solvable else Equations()

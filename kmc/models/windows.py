@@ -14,7 +14,7 @@ from kmc.arrays import Array, Sparse
 from kmc.errors import InputError
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.ramped import RampTables, ramp_tables
-from kmc.models.base import Dynamics
+from kmc.models.parts.kernels import Dynamics
 from kmc.protocol import Course
 
 RATE_ERROR = 1e-8  # of a rate's bound, in the polynomial that follows it

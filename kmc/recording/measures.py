@@ -1,75 +1,20 @@
 """The quantities that can be measured on a lattice. A new one is a function here, and a line in
 `measure_named`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.models.parts.observables import Look, Measure, Observables
 from kmc.models.rules.tables import Table, Torus
-from kmc.models.spins.family import SpinSystem
 from kmc.recording.batches import Batch, Shift
+from kmc.recording.sites import Sites
 
 BUILT_IN = ("magnetisation", "magnetisation_squared", "autocorrelation", "correlation", "length")
-FARTHEST = 64  # steps, up to which the correlation is measured
-
-
-class Look(NamedTuple):
-    """What a quantity may depend on."""
-
-    now: Batch
-    earlier: Batch | None = None  # when the last stage began, if it has
-    sibling: Batch | None = None  # independent replicas that have the same couplings
-
-
-class Measure(NamedTuple):
-    names: tuple[str, ...]
-    function: Callable[[Look], Array]  # [name, lattice], or [lattice] for a single name
-    steps: Array  # [name]: the most that a change of one site adds, times the number of sites
-    passes: float  # over the lattice, which is its cost
-    needs: Literal["now", "earlier", "sibling"] = "now"
-
-
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """How a lattice's values are to be read."""
-
-    count: int
-    values: int
-    numbers: Array | None  # [value]; None where they are only labels, as Potts's are
-    torus: Torus | None  # None on a graph
-    alternates: tuple[bool, ...]  # [axis]: whether its order has opposite neighbours
-
-    @classmethod
-    def of(cls, model: SpinSystem) -> "Sites":
-        torus = Torus(model.size, model.dimension) if model.is_lattice else None
-        return cls(model.sites, model.value_count, model.spin_values, torus, model.alternates)
-
-    @cached_property
-    def factors(self) -> Array:
-        """[term, value]: two sites' product, or for labels their being equal, is Σ f(a) f(b)."""
-        return np.eye(self.values) if self.numbers is None else self.numbers[None]
-
-    @cached_property
-    def products(self) -> Array:
-        """[value, value]"""
-        return np.asarray(self.factors.T @ self.factors)
-
-    @cached_property
-    def shifts(self) -> list[Shift]:
-        """Along each axis, for each distance in turn."""
-        assert self.torus
-        distances = range(1, min(self.torus.side // 2, FARTHEST) + 1)
-        axes = range(self.torus.dimension)
-        return [Shift.along(self.torus, axis, r) for r in distances for axis in axes]
-
-    def by_distance(self, rows: Array) -> Array:
-        """From [shift, ...] to [distance − 1, axis, ...]."""
-        return rows.reshape(-1, len(self.alternates), *rows.shape[1:])
 
 
 def _mean_products(sites: Sites, first: Batch, second: Batch, shifts: list[Shift]) -> Array:
@@ -154,7 +99,7 @@ def _length_and_correlation(
     the correlation itself."""
     scaled = correlations = function(sites, look)
     if sites.numbers is None or set(sites.numbers) != {-1, 1}:
-        as_labels = replace(sites, numbers=None)
+        as_labels = Sites(sites.count, sites.values, None, sites.torus)
         equal = correlations if sites.numbers is None else function(as_labels, look)
         scaled = (sites.values * equal - 1) / (sites.values - 1)
     return np.vstack([length_of(sites, scaled), correlations.mean(axis=1)])
@@ -164,19 +109,19 @@ def _own(table: Table, torus: Torus, look: Look) -> Array:
     return look.now.mean_of(table, torus)
 
 
-def _spatial(model: SpinSystem, sites: Sites, name: str) -> Measure:
+def _spatial(sites: Sites, name: str) -> Measure:
     if sites.torus is None:
         raise InputError(f"the {name} needs distances, which a list of bonds does not have")
-    distances = len(sites.shifts) // model.dimension
+    distances = len(sites.shifts) // sites.torus.dimension
     names = tuple(f"correlation_{r}" for r in range(1, distances + 1))
-    function = overlap_correlation if model.is_disordered else correlation
+    function = overlap_correlation if sites.is_disordered else correlation
     steps = np.full(distances, 2 * np.ptp(sites.products))
     terms = 1 if sites.values == 2 else int(np.count_nonzero(sites.products))
     measure = Measure(
         names, partial(_over_the_axes, function, sites), steps, len(sites.shifts) * terms
     )
-    measure = measure._replace(needs="sibling" if model.is_disordered else "now")
-    if (sites.values == 2 or sites.numbers is None) and model.favours_no_value:
+    measure = measure._replace(needs="sibling" if sites.is_disordered else "now")
+    if (sites.values == 2 or sites.numbers is None) and sites.favours_no_value:
         return measure._replace(
             names=("length", *names),
             function=partial(_length_and_correlation, function, sites),
@@ -190,16 +135,15 @@ def _spatial(model: SpinSystem, sites: Sites, name: str) -> Measure:
     return measure
 
 
-def measure_named(model: SpinSystem, name: str) -> Measure | None:
+def measure_named(sites: Sites, name: str) -> Measure | None:
     """The one that gives that quantity. A rule's own come first."""
-    sites = Sites.of(model)
-    if (table := model.own_quantity(name)) is not None:
+    if (table := sites.own_quantity(name)) is not None:
         assert sites.torus
         reads = len(table.offsets)
         step = np.array([np.ptp(table.entries) * reads])
         return Measure((name,), partial(_own, table, sites.torus), step, 10.0 * reads)
     if name in ("length", "correlation") or name.startswith("correlation_"):
-        measure = _spatial(model, sites, name)
+        measure = _spatial(sites, name)
         return measure if name in ("correlation", *measure.names) else None
     span = np.array([2.0 if sites.numbers is None else np.ptp(sites.numbers)])
     squares = np.array([2 * np.ptp(sites.products)])
@@ -210,3 +154,27 @@ def measure_named(model: SpinSystem, name: str) -> Measure | None:
         ),
         "autocorrelation": Measure((name,), partial(autocorrelation, sites), squares, 4, "earlier"),
     }.get(name)
+
+
+class OnSites(Observables):
+    """The observables of a system of spins. Its sites are looked at only when one is asked for."""
+
+    def __init__(self, sites: Callable[[], Sites]) -> None:
+        super().__init__()
+        self._find_sites = sites
+
+    @cached_property
+    def sites(self) -> Sites:
+        return self._find_sites()
+
+    @property
+    def measured_names(self) -> list[str]:
+        return [*BUILT_IN, *self.sites.own_quantity_names]
+
+    def measure(self, name: str) -> Measure | None:
+        return measure_named(self.sites, name)
+
+    def digest(self, names: Sequence[str]) -> str:
+        tables = [table for name in names if (table := self.sites.own_quantity(name)) is not None]
+        text = repr([(each.offsets, [f"{x:.9g}" for x in each.entries.flat]) for each in tables])
+        return hashlib.sha256(text.encode()).hexdigest()[:16] if tables else ""

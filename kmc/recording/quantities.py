@@ -1,6 +1,5 @@
 """Which quantities a run records, and what is known of the one that it follows."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,13 +10,10 @@ import numpy as np
 from kmc.arrays import Array
 from kmc.errors import InputError, NeverCrosses
 from kmc.models.base import Model
-from kmc.models.levels import Levelled, levelled, same_in_both
-from kmc.models.rounding import Scales
+from kmc.models.parts.levels import Levels, same_in_both
+from kmc.models.parts.observables import Measure
 from kmc.models.spins.enumeration import Classes
-from kmc.models.spins.family import SpinSystem
 from kmc.protocol import History
-from kmc.recording.batches import Plain
-from kmc.recording.measures import BUILT_IN, Look, Measure, measure_named
 from kmc.settings import INFINITE, suggest
 
 ENERGY = "energy"
@@ -27,17 +23,8 @@ _ROUNDING = 1e-12  # of an observable's spread, in the difference of two of its 
 class Listed(NamedTuple):
     """An equilibrium over levels, and a quantity's value in each."""
 
-    levels: Levelled
+    levels: Levels
     values: Array
-
-
-def values_in(classes: Classes, measure: Measure, flips_freely: bool) -> Array:
-    """[name, class]. A class may hold each configuration with its opposite."""
-    members = [classes.representatives, *[1 - classes.representatives] * flips_freely]
-    values = np.array([np.atleast_2d(measure.function(Look(Plain(each)))) for each in members])
-    means = values.mean(axis=0)
-    tie = Scales.of_sums(values).tie(_ROUNDING)
-    return np.where(np.abs(means) > tie, means, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +42,7 @@ class Quantities:
         cls, model: Model, followed: str | None = None, asked: Sequence[str] | None = None
     ) -> Self:
         """By default, the energy and all the model's observables."""
-        found = cls(model, tuple(range(1 + len(model.observable_names))))
+        found = cls(model, tuple(range(1 + len(model.observables_part.listed_names))))
         rows = list(found.rows) if asked is None else [0]
         for name in asked or ():
             found, more = found._with(name, "output.observables")
@@ -68,22 +55,21 @@ class Quantities:
     @property
     def _available(self) -> list[str]:
         measured = (name for measure in self.measures for name in measure.names)
-        return [ENERGY, *self.model.observable_names, *measured]
+        return [ENERGY, *self.model.observables_part.listed_names, *measured]
 
     def _with(self, name: str, key: str) -> tuple[Self, list[int]]:
         """With whatever measures that quantity, and the rows that come with it."""
-        known, model = self._available, self.model
+        known, observables = self._available, self.model.observables_part
         for spell in (str, str.lower):
             if spell(name) in (spelled := list(map(spell, known))):
                 return self, [spelled.index(spell(name))]
         name = name.lower().replace("magnetization", "magnetisation")
-        if isinstance(model, SpinSystem):
-            if measure := measure_named(model, name):
-                if measure.names[0] in known:
-                    return self, []
-                rows = list(range(len(known), len(known) + len(measure.names)))
-                return replace(self, measures=(*self.measures, measure)), rows
-            known = [ENERGY, *BUILT_IN, *model.own_quantity_names]
+        if measure := observables.measure(name):
+            if measure.names[0] in known:
+                return self, []
+            rows = list(range(len(known), len(known) + len(measure.names)))
+            return replace(self, measures=(*self.measures, measure)), rows
+        known = [ENERGY, *observables.listed_names, *observables.measured_names]
         raise InputError(
             f"{key}: this model has no quantity named {name!r}; {suggest(name, known)}"
         )
@@ -100,7 +86,10 @@ class Quantities:
         return rows[0]
 
     def _measure_of(self, row: int) -> Measure | None:
-        name, is_measured = self._available[row], row > len(self.model.observable_names)
+        name, is_measured = (
+            self._available[row],
+            row > len(self.model.observables_part.listed_names),
+        )
         return next((each for each in self.measures if is_measured and name in each.names), None)
 
     @property
@@ -113,19 +102,16 @@ class Quantities:
 
     @cached_property
     def only_followed(self) -> "Quantities":
-        """As pilots record."""
+        """The followed quantity alone, which is all that pilots record."""
         if (measure := self._measure_of(self.rows[0])) is None:
             return replace(self, rows=self.rows[:1], measures=())
-        row = 1 + len(self.model.observable_names) + measure.names.index(self.names[0])
+        row = 1 + len(self.model.observables_part.listed_names) + measure.names.index(self.names[0])
         return replace(self, rows=(row,), measures=(measure,))
 
     @property
     def digest(self) -> str:
-        """Of the quantities that a user's rule defines; empty if there are none."""
-        own = self.model.own_quantity if isinstance(self.model, SpinSystem) else lambda _: None
-        tables = [table for name in self.names if (table := own(name)) is not None]
-        text = repr([(each.offsets, [f"{x:.9g}" for x in each.entries.flat]) for each in tables])
-        return hashlib.sha256(text.encode()).hexdigest()[:16] if tables else ""
+        """A digest of the quantities that a user's code defines; empty if there are none."""
+        return self.model.observables_part.digest(self.names)
 
     # For the estimators.
 
@@ -138,22 +124,25 @@ class Quantities:
     @cached_property
     def _measured_steps(self) -> Array:
         steps = np.concatenate([np.empty(0), *(measure.steps for measure in self.measures)])
-        return steps * self.model.most_changed / self.model.sites
+        return steps * self.model.kernel_part.most_changed / self.model.sites
 
     def rare_steps(self, history: History) -> Array:
-        steps = self.model.rare_steps(history)
+        """[row]: how much a rare event may change one trajectory; 0 where nothing rare stands apart
+        from what is common."""
+        if (steps := self.model.observables_part.rare_steps(history)) is None:
+            steps = np.nan_to_num([self.model.kernel_part.event_size()], posinf=0)
         steps[0] = min(steps[0], self.energy_grain)
         return self.picked(steps, self._measured_steps)
 
     @cached_property
     def energy_grain(self) -> float:
         """The most that one event changes the energy."""
-        return self.model.event_size_up_to(self.hottest)
+        return self.model.kernel_part.event_size(self.hottest)
 
     @property
     def grains(self) -> Array:
         """[row]: the most that one event changes it."""
-        unknown = np.full(len(self.model.observable_names), np.inf)
+        unknown = np.full(len(self.model.observables_part.listed_names), np.inf)
         return self.picked(np.append(self.energy_grain, unknown), self._measured_steps)
 
     @property
@@ -162,7 +151,7 @@ class Quantities:
 
     def origin_of(self, history: History) -> Array:
         """As the model's. A measured quantity has 0, unless it is followed and listed."""
-        origin = self.picked(self.model.origin_of(history))
+        origin = self.picked(self.model.equilibrium_part.origin_of(history))
         if self._measure_of(self.rows[0]) and self.listed:
             origin[0] = self.known(history.stages[-1].T)
         return origin
@@ -171,7 +160,7 @@ class Quantities:
         """Of the followed quantity in one trajectory; an estimate will do."""
         if self.follows_energy:
             most = self.energy_grain**2 * self.model.sites
-            return min(self.model.expected_variance(history), most)
+            return min(self.model.equilibrium_part.expected_variance(history), most)
         if self.listed:
             return float(np.ptp(self.listed.values)) ** 2 / 4 / self.model.sites
         return self.event_size**2 * self.model.sites / 4
@@ -181,19 +170,18 @@ class Quantities:
     @cached_property
     def listed(self) -> Listed | None:
         model, row, measure = self.model, self.rows[0], self._measure_of(self.rows[0])
-        if not measure and (levels := levelled(model)):
+        if not measure and (levels := model.equilibrium_part.levels) is not None:
             return Listed(levels, levels.level_values[row])
-        if not isinstance(model, SpinSystem) or (classes := model.master_equation()) is None:
+        if not isinstance(classes := model.equations_part.master_equation(), Classes):
             return None
         if not measure:
             return Listed(classes, classes.level_energies)
-        values = values_in(classes, measure, model.flips_freely)
-        return Listed(classes, values[measure.names.index(self.names[0])])
+        return Listed(classes, classes.values_of(measure)[measure.names.index(self.names[0])])
 
     def known(self, T: float) -> float | None:
         """Its mean, if that needs no simulation."""
         if self.follows_energy:
-            return self.model.known_energy(T)
+            return self.model.equilibrium_part.known_energy(T)
         return (
             float(self.listed.levels.equilibrium(T) @ self.listed.values) if self.listed else None
         )

@@ -97,13 +97,15 @@ def cost(model, jumps, hump, target):
     T0, T1, T = jumps.values()
     over = hump.scan[np.abs(hump(hump.scan)) > 0.05 * abs(hump.K_max)][-1]
     start, settled = (model.equilibrium(each) for each in (T0, T))
-    events = model.exit_rates(T1) @ settled * hump.t_w + 20 * model.exit_rates(T) @ start * over
-    variance = model.energy_variance(T) / model.energy_shift(T0, T) ** 2
+    levels = model.equilibrium_part.levels
+    events = levels.exit_rates(T1) @ settled * hump.t_w + 20 * levels.exit_rates(T) @ start * over
+    variance = model.energy_variance(T) / levels.energy_shift(T0, T) ** 2
     if model.kind == "tls":
         variance, events = 4 * abs(hump.K_max) ** 1.5, 2 * model.gamma * (hump.t_w + 5 * over)
     elif model.sites < 20:
         variance = min(variance, 10 * variance * np.abs(start - settled).sum() ** 2 + 10)
-    return events * model.event_cost + 500 + 20 * model.sites, variance / (target * hump.K_max) ** 2
+    work = events * model.kernel_part.event_cost + 500 + 20 * model.sites
+    return work, variance / (target * hump.K_max) ** 2
 
 
 def setting(seed):

@@ -18,7 +18,7 @@ from analysis.experiment.run import execute
 from analysis.studies.sweep import run_sweep
 from analysis.studies.sweeping import SweepJournal
 from kmc import activity
-from kmc.models.spins.family import SpinSystem
+from kmc.models.spins.kernels import SpinKernels
 from tests.helpers import BUILT_IN
 
 
@@ -76,15 +76,15 @@ class Gas(kmc.Lattice):
 
 
 def test_a_low_state_of_a_large_lattice_comes_from_a_small_one(monkeypatch):
-    annealed, relax = set(), SpinSystem.relax
+    annealed, relax = set(), SpinKernels.relax
 
     def counting(model, *arguments):
         annealed.add(model.sites)
         return relax(model, *arguments)
 
-    monkeypatch.setattr(SpinSystem, "relax", counting)
+    monkeypatch.setattr(SpinKernels, "relax", counting)
     model = Gas(size=240, dimension=2)
-    assert model.energy_of(model.low_state) < -0.4
+    assert model.energy_of(model.equilibrium_part.low_state) < -0.4
     assert 0 < max(annealed) < 5000
 
 

@@ -102,7 +102,7 @@ def solved_by(solver, model, *temperatures):
 @pytest.mark.parametrize("solver", [EigenSolver, SquaringSolver, KrylovSolver])
 def test_each_solver_meets_the_east_ring(solver):
     model, *temperatures = SPIN_ROWS[2][:4]
-    hump = solved_by(solver(model.master_equation()), model, *temperatures)
+    hump = solved_by(solver(model.equations_part.master_equation()), model, *temperatures)
     np.testing.assert_allclose(figures(hump), SPIN_ROWS[2][4:], rtol=1e-7)
 
 

@@ -140,7 +140,7 @@ def wide_energy(self, at):
         ({"proposals": kmc.Lattice.proposals}, "has no proposals"),
         ({"values": (1, 1)}, "2 to 64 different ones"),
         ({"values": {0, 1}}, "give a tuple"),
-        ({"ramp": lambda self, at: 0}, "has its own ramp"),
+        ({"classes": lambda self, at: 0}, "has its own classes"),
     ],
 )
 def test_other_faults(members, cause):

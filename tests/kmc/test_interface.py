@@ -8,6 +8,8 @@ import pytest
 import analysis
 import kmc
 from kmc.models.base import Model
+from kmc.models.parts.equilibrium import Equilibrium
+from kmc.models.parts.kernels import Walkers
 from tests import oracles
 from tests.helpers import BUILT_IN, consistent
 
@@ -17,16 +19,23 @@ STAGES = [(0.5, 1.0), (2.0, 1.0)]
 PROTOCOL = {"T0": 1e100, "stages": [{"T": T, "duration": duration} for T, duration in STAGES]}
 
 
-class SpinGlass(Model):
-    """Four spins with Gaussian couplings and Glauber's rates, started at random."""
-
-    kind, sites, event_cost = "glass", 4, 1e4
-
+class AtRandom(Equilibrium):
     def starts_of(self, history):
         return lambda source, count: source.choice((-1, 1), (count, 4))
 
-    def expected_rate(self, T, history):
+    def rough_rate(self, T):
         return 2.0
+
+
+class SpinGlass(Model):
+    """Four spins with Gaussian couplings and Glauber's rates, started at random."""
+
+    kind, sites = "glass", 4
+    equilibrium_part = AtRandom(sites)
+
+    @property
+    def kernel_part(self):
+        return Walkers(self._dynamics, event_cost=1e4)
 
     def moves(self, spins, T):
         return np.arange(4), 1 / (1 + np.exp(2 * spins * (COUPLINGS @ spins) / T))
@@ -37,14 +46,14 @@ class SpinGlass(Model):
     def energy_of(self, spins):
         return -spins @ UPPER @ spins / 4
 
-    def dynamics(self, T):
+    def _dynamics(self, course):
         def carry(states, leg):
             source, events = np.random.default_rng(leg.stream.state.view(np.uint64)), 0
             leg.stream.state[:] = source.integers(2**62, size=len(leg.stream.state))
             for spins, record in zip(states, leg.record[:, leg.column :], strict=True):
                 time = 0.0
                 while time <= leg.duration:
-                    waits = source.exponential(1 / self.moves(spins, T)[1])
+                    waits = source.exponential(1 / self.moves(spins, course.end)[1])
                     first, last = leg.marks.searchsorted([time, time := time + waits.min()])
                     record[first:last] = self.energy_of(spins)
                     if time <= leg.duration:

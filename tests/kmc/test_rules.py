@@ -15,7 +15,7 @@ from kmc.ensemble.cluster import pickled
 from kmc.models.rules.plaquette import Plaquette
 from kmc.models.rules.potts import Potts
 from tests import plain_rules
-from tests.helpers import consistent, energies_of, make_job
+from tests.helpers import consistent, energies_of, kernels_of, make_job
 from tests.plain_rules import Listed, random_rule
 
 KERNELS = ("direct", "multispin")
@@ -118,7 +118,7 @@ def small_case(seed):
     if not np.allclose(solved(model, T0, stages), truth, rtol=0, atol=1e-9):
         faults.append("exact")
     misses = {}
-    for kernel in KERNELS[: 1 + bool(model.replica_bundles())]:
+    for kernel in kernels_of(model):
         marks = [[time] for _, time in stages]
         mean, error = simulated(model, stages, marks, kernel, T0, 4000, seed)
         unseen = np.ptp(listed.energies) / 4000  # at T = 0, the last to arrive may be too rare
@@ -162,7 +162,7 @@ def test_random_rules_on_larger_lattices_follow_the_plain_twin(seed):
     source = np.random.default_rng([6, seed])
     model = random_rule(source, *[(2, 3, 3), (3, 5, 2), (2, 6, 2)][seed % 3], balanced=seed < 3)
     last = [plain_rules.gillespie(model, 0.2, 0.7, source) for _ in range(100)]
-    for kernel in KERNELS[: 1 + bool(model.replica_bundles())]:
+    for kernel in kernels_of(model):
         (start, end), error = simulated(model, [(0.2, 0.7)], [[0, 0.7]], kernel)
         error = np.hypot(error[1], np.std(last) / 10)
         assert consistent(np.mean(last), error, end)
@@ -191,9 +191,13 @@ def test_paths_hold_only_moves_that_the_rule_proposes(seed):
 @pytest.mark.parametrize(("size", "J"), [(3, 1), (4, 1), (4, -0.5), (3, -1)])
 def test_the_formulas_for_plaquettes(monkeypatch, shape, size, J):
     """Where a formula is offered, it gives what enumeration does."""
-    listed = [Plaquette(size=size, shape=shape, J=J).known_energy(T) for T in (0, 0.4, 3)]
+    listed = [
+        Plaquette(size=size, shape=shape, J=J).equilibrium_part.known_energy(T) for T in (0, 0.4, 3)
+    ]
     monkeypatch.setattr(Plaquette, "is_enumerable", False)
-    found = [Plaquette(size=size, shape=shape, J=J).known_energy(T) for T in (0, 0.4, 3)]
+    found = [
+        Plaquette(size=size, shape=shape, J=J).equilibrium_part.known_energy(T) for T in (0, 0.4, 3)
+    ]
     if size == 3 and (shape == "triangular" or J < 0):
         assert found == [None] * 3
     else:

@@ -13,7 +13,7 @@ from analysis.statistics.samples import widening
 from kmc.kernels.digits import digits_of, scatter_bits
 from kmc.kernels.streams import new_stream
 from tests import oracles
-from tests.helpers import consistent, energies_of, make_job, tally_of
+from tests.helpers import consistent, energies_of, kernels_of, make_job, tally_of
 
 KERNELS = ("direct", "multispin")
 SQUARE = oracles.lattice_bonds(3, 2)
@@ -87,7 +87,9 @@ def test_kernels_follow_the_master_equation(name, kernel, T0):
 def test_a_cold_start_is_in_equilibrium(name, kernel):
     model, oracle = SYSTEMS[name]()
     mean, error = energies_of(make_job(model, [(2, 1)], [[0, 1]], T0=0.35, estimator=kernel), 2**16)
-    error = np.maximum(error, 3 * model.event_size / 2**16)  # excitations may be too rare to occur
+    error = np.maximum(
+        error, 3 * model.kernel_part.event_size() / 2**16
+    )  # excitations may be too rare to occur
     assert consistent(mean, error, oracle.mean_energy(0.35, [(2, 1)], [[0, 1]]))
     assert not consistent(mean, error, oracle.mean_energy(1.5, [(2, 1)], [[0, 1]]))
 
@@ -244,7 +246,7 @@ def test_plain_paths_agree_with_the_kernels_in_three_dimensions(model):
         model, kmc.History(T0=inf, stages=[{"T": 0.6, "duration": 3}]), count=300, seed=1
     )
     last, flips = np.transpose([(path.energies[-1], len(path.times)) for path in paths])
-    for kernel in KERNELS[: 1 + bool(model.replica_bundles())]:
+    for kernel in kernels_of(model):
         job = make_job(model, [(0.6, 3)], [[3]], T0=inf, estimator=kernel)
         tally = tally_of(job, 2**20 if kernel == "multispin" else 2**14)
         mean = tally.mean[0] + job.estimator.task.origin[0], tally.events / tally.count

@@ -53,7 +53,7 @@ def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
 def _longest(pilot: Pilot, wait: float) -> float:
     """The s at which a curve that has not turned is given up."""
     model, jumps = pilot.study.model, pilot.study.jumps
-    rate = model.expected_rate(jumps.T, jumps.history(wait, wait))
+    rate = model.equilibrium_part.expected_rate(jumps.T, jumps.history(wait, wait))
     cheap_time = cheap_events(model.sites, 0) / max(rate, 1 / LONGEST)
     return min(max(MOST_WAITS * wait, MOST_CHEAP * cheap_time), LONGEST)
 

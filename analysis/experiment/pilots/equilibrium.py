@@ -23,7 +23,7 @@ from analysis.statistics.settling import late_and_drift, windows
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.spins.family import SpinSystem
+from kmc.models.base import Model
 from kmc.protocol import History, Stage
 from kmc.recording.quantities import Quantities
 from kmc.settings import INFINITE, ZERO
@@ -83,16 +83,20 @@ class _Look(NamedTuple):
         return self._errors[-1]
 
 
+def _quickest_model(study: Study, T: float) -> Model:
+    return study.model.equilibrium_part.quicker_model(T) or study.model
+
+
 class _Bracket:
     def __init__(
         self, study: Study, runner: PilotRunner, T: float, as_start: bool, tested: Quantities
     ) -> None:
         """A start may be prepared from order, where that is quicker."""
-        self._model, self._runner, self._T = study.model.equilibrating(T), runner, T
+        self._model, self._runner, self._T = _quickest_model(study, T), runner, T
         self._asked, self._followed = tested, replace(tested, model=self._model)
         is_followed = tested.names == study.followed.names
         self._wanted_error = study.ensemble.equilibrium_error if is_followed else None
-        self._ordered = as_start and self._model.orders_at(T)
+        self._ordered = as_start and self._model.equilibrium_part.orders_at(T)
         self._fewest = math.inf  # trajectories, in the ensembles of the latest look
 
     def _measure(self, task: Task, effort: float) -> Samples:
@@ -129,7 +133,9 @@ class _Bracket:
         """Where each trajectory has its own couplings, it makes its own state of low energy: after
         its quench it is melted, and cooled slowly to below T."""
         ladder = np.geomspace(
-            max(_MELTED * self._model.energy_unit, self._T), _UNDERCOOLED * self._T, _COOLING_STAGES
+            max(_MELTED * self._model.kernel_part.energy_unit, self._T),
+            _UNDERCOOLED * self._T,
+            _COOLING_STAGES,
         )
         cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder.clip(1e-100, 1e100)]
         history = History(T0=INFINITE, stages=(self._stay(time), *cooling, self._stay(time)))
@@ -182,9 +188,11 @@ def _slow_order(study: Study, T: float) -> Quantities | None:
     one energy, and then only their order shows whether each has its due weight. Where a model
     favours no value, symmetry sees to that."""
     model = study.model
-    if not (study.quantities.measures and isinstance(model, SpinSystem)):
+    if not study.quantities.measures or (sites := model.observables_part.sites) is None:
         return None
-    if model.favours_no_value or model.orders_at(T) or study.followed.names == (_ORDER,):
+    if sites.favours_no_value or model.equilibrium_part.orders_at(T):
+        return None
+    if study.followed.names == (_ORDER,):
         return None
     return Quantities.of(model, _ORDER).only_followed
 
@@ -212,7 +220,7 @@ def _search(
     """Lengthens the time until the `tested` quantity no longer depends on its past."""
     bracket = _Bracket(study, runner, T, as_start, tested)
     quench = History(T0=INFINITE, stages=(Stage(T=T, duration=0),))
-    attempt = 1 / study.model.equilibrating(T).fastest_rates(T, quench)[0]
+    attempt = 1 / _quickest_model(study, T).equilibrium_part.fastest_rates(T, quench)[0]
     is_patient = (runner.max_seconds or 0) >= _PATIENT_SECONDS
     longest = attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
     time, difference, evidence = max(_FIRST * attempt, least_time), math.inf, ""

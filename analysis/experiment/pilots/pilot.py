@@ -75,7 +75,9 @@ class Pilot:
 
     def quickest(self, T: float) -> tuple[float, float]:
         """The times before which nothing happens at T, and nothing to the energy."""
-        any_jump, energetic = self.study.model.fastest_rates(T, self.study.jumps.history(0, 0))
+        any_jump, energetic = self.study.model.equilibrium_part.fastest_rates(
+            T, self.study.jumps.history(0, 0)
+        )
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
     def _one_event(self, task: Task, T: float) -> float:

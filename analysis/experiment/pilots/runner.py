@@ -84,7 +84,7 @@ class PilotRunner:
         self._start_the_clock()
         self._machine.progress(f"Pilots: {_ANNEALING}", None)
         with checked_by(require_time):
-            return self._study.model.low_state
+            return self._study.model.equilibrium_part.low_state
 
     @property
     def work(self) -> float:

@@ -14,7 +14,6 @@ from analysis.statistics.samples import Samples
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError, NeverCrosses
 from kmc.estimators.base import Task
-from kmc.models.levels import Levelled
 
 _APART = 10  # errors, by which the two must differ
 _ROUGHLY = 0.02  # the relative error to which a pilot measures their difference
@@ -35,7 +34,7 @@ def prepared_start(T0: float | None, study: Study, runner: PilotRunner) -> Equil
     """Its time is 0 if the start can be drawn directly, and its value then may be NaN."""
     if T0 is None:
         return Equilibrium(0.0, math.nan, 0.0, 0.0)
-    if study.model.draws_equilibrium(T0):
+    if study.model.equilibrium_part.can_draw(T0):
         value = study.followed.known(T0)
         return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
     return equilibrate(study, runner, T0, "T0", as_start=True)
@@ -96,13 +95,13 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
     if study.protocol.baseline is not None:
         return _from_a_baseline(study, runner)
     for T in jumps.temperatures:
-        study.model.require_equilibrium(T)
+        study.model.equilibrium_part.require(T)
     if followed.listed:
         height = followed.scale(jumps.T0, jumps.T)
         room = min(abs(followed.shift(jumps.T1, jumps.T) / height), 1.0)
         # An observable need not be monotonic in T, so it may end the wait where T1 has no room.
         return Scale(height, room if followed.follows_energy else max(room, _AGING_ROOM))
-    if not isinstance(study.model, Levelled):
+    if followed.event_size == math.inf:  # then no number of samples bounds an unseen event
         raise InputError(
             f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
             "condition; give protocol.baseline, or protocol.stages"

@@ -26,7 +26,6 @@ from analysis.experiment.pilots.constants import (
 from analysis.experiment.pilots.pilot import Decay, Pilot
 from kmc.arrays import Array
 from kmc.errors import InputError, NeverCrosses
-from kmc.models.chain import Chain
 from kmc.protocol import LONGEST
 
 _FORKS = np.array([-1, -1 / 3, 1 / 3, 1])  # in half-widths of the bracket
@@ -42,7 +41,8 @@ def _must_cross(pilot: Pilot) -> bool:
     """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
     balance, unless there is another baseline."""
     study, has_baseline = pilot.study, pilot.study.protocol.baseline is not None
-    is_driven = isinstance(study.model, Chain) and study.model.log_weights is None
+    levels = study.model.equilibrium_part.levels
+    is_driven = levels is not None and levels.is_driven
     if study.followed.follows_energy and not (has_baseline or is_driven):
         return True
     try:
@@ -110,7 +110,7 @@ def _sign_is_seen(
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
     model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
-    hindrance, (_, attempt) = model.hindrance(min(T0, T)), pilot.quickest(T1)
+    hindrance, (_, attempt) = model.equilibrium_part.hindrance(min(T0, T)), pilot.quickest(T1)
     must_cross = _must_cross(pilot)
     may_dip = not must_cross and pilot.study.protocol.baseline is None
     may_stall = hindrance or not must_cross

@@ -83,7 +83,7 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         waiting = np.union1d(0, waiting)
     if scale.simulated:
         settling = 2 * scale.simulated.time
-        if study.model.equilibrating(study.jumps.T) is study.model:
+        if study.model.equilibrium_part.quicker_model(study.jumps.T) is None:
             tail = windows(max(settling, 4 * after[-1]))
         else:  # a quicker dynamics takes over
             tail = after[-1] + windows(settling)

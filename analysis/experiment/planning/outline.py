@@ -16,7 +16,6 @@ from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
-from kmc.models.levels import levelled
 from kmc.protocol import History, Marks
 
 NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
@@ -60,7 +59,7 @@ def task_of(plan: Plan, study: Study) -> Task:
 
 def can_be_nudged(study: Study) -> bool:
     """Whether the reweighted estimator can follow the quantity after a vanishing jump."""
-    return levelled(study.model) is not None and not study.followed.measures
+    return study.model.equilibrium_part.levels is not None and not study.followed.measures
 
 
 def companion_task(plan: Plan, study: Study) -> Task | None:

@@ -39,7 +39,9 @@ _SLIGHT = 0.1  # of the work of the wait: every sample can spend so much on the 
 def _cheap_until(study: Study, t_w: float) -> float:
     """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
     jumps, model = study.jumps, study.model
-    waiting, after = (model.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T))
+    waiting, after = (
+        model.equilibrium_part.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T)
+    )
     return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
 
 

@@ -36,7 +36,7 @@ def _equilibria(study: Study, temperatures: Array) -> Array:
     @cache
     def energy(T: float) -> float | None:
         try:
-            return study.model.known_energy(T)
+            return study.model.equilibrium_part.known_energy(T)
         except InputError:
             return None
 

@@ -27,7 +27,6 @@ from analysis.theory.first_order import ACCURACY, first_order
 from analysis.theory.hump import Hump
 from analysis.theory.search import largest
 from kmc.models.base import Model
-from kmc.models.solvable import closed_form_of, master_equation_of
 
 SLOW_MAP_SECONDS = 10.0  # a map that takes longer is preceded by the finding
 _QUICK = 20  # points a side: a model that gets such a map also gets the fine search for its limits
@@ -41,7 +40,8 @@ _LIMITS = {
 
 
 def _states(model: Model) -> int:
-    chain = None if closed_form_of(model) else master_equation_of(model)
+    equations = model.equations_part
+    chain = None if equations.closed_form else equations.master_equation()
     return len(chain.level_energies) if chain else 0
 
 

@@ -46,7 +46,7 @@ class Response:
         model, followed, T = self._study.model, self._study.followed, self._study.jumps.T
         nudged = self._budget.trial(self._task(T * NUDGE), "reweighted")
         try:
-            model.require_equilibrium(T / (1 + 2 * self._step))
+            model.equilibrium_part.require(T / (1 + 2 * self._step))
         except InputError:
             return nudged
         jumped = self._budget.trial(self._task(start := T / (1 + self._step)))

@@ -1,6 +1,7 @@
 """Bouchaud's trap model with infinitely many traps."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -13,11 +14,13 @@ from kmc.errors import InputError
 from kmc.kernels.continuum import hop
 from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
 from kmc.kernels.lanes import LANES
-from kmc.models.base import MAX_RATE, Dynamics
-from kmc.models.chain import Chain
 from kmc.models.continuous.density import GaussLegendre, coldest
 from kmc.models.continuous.mixing import Mixing
-from kmc.models.levels import Levelled
+from kmc.models.levelled import Levelled
+from kmc.models.parts.equations import Equations, Nodes
+from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
+from kmc.models.parts.master_equation import MasterEquation
+from kmc.models.rounding import MAX_RATE
 from kmc.protocol import Course, History
 from kmc.settings import ANY_CASE, Positive, Settings, Whole, as_given, stand_in
 
@@ -47,8 +50,6 @@ class TrapSettings(Settings):
 class EndlessTraps(TrapSettings, Levelled):
     """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""
 
-    records_levels: ClassVar[bool] = False
-    lanes: ClassVar[int] = LANES
     alpha: Positive = Field(default=1.0, le=1e20)
 
     @field_validator("size")
@@ -142,14 +143,12 @@ class EndlessTraps(TrapSettings, Levelled):
     def exit_rates(self, T: float) -> Array:
         return np.minimum(self.alpha * np.exp(self.level_energies / self._checked(T)), MAX_RATE)
 
-    @property
-    def event_cost(self) -> float:
-        return 3.0
+    @cached_property
+    def kernel_part(self) -> Kernels:
+        return Walkers(self._dynamics, event_cost=3.0, lanes=LANES)
 
-    def dynamics(self, T: float) -> Dynamics:
-        return self.ramp(Course.held(T))
-
-    def ramp(self, course: Course) -> Dynamics:
+    def _dynamics(self, course: Course) -> Dynamics:
+        course = course if course.ramps else Course.held(course.end)
         self._checked(min(course.start, course.end))
         shape = (
             Shape(GAUSSIAN, 0.0, self.width)
@@ -166,7 +165,11 @@ class EndlessTraps(TrapSettings, Levelled):
             return min(aged, width * (width / T + tail))
         return aged if self._ages_at(T) else min(aged, tail / (1 / width - 1 / T))
 
-    def quadrature(self, history: History, rule: GaussLegendre) -> Chain | None:
+    @property
+    def equations_part(self) -> Equations:
+        return Equations(quadrature=self._quadrature, attempt_rate=self.alpha)
+
+    def _quadrature(self, history: History, rule: GaussLegendre) -> Nodes | None:
         assert history.T0 is not None
         self.require_equilibrium(history.T0)
         self._checked(min(stage.T for stage in history.stages))
@@ -186,13 +189,12 @@ class EndlessTraps(TrapSettings, Levelled):
         if not (tail and rest):
             return None
         energies, weights = np.hstack([tail, rest])
-        return _Nodes(self.alpha, energies, np.log(weights) + self._log_density(energies))
+        traps = _AtNodes(self.alpha, energies, np.log(weights) + self._log_density(energies))
+        return Nodes(Equations(master_equation=lambda: traps), traps.equilibrium_energy)
 
 
-class _Nodes(Chain):
+class _AtNodes(MasterEquation):
     """Traps at a quadrature's nodes, in which jumps land by its weights."""
-
-    kind: ClassVar[str] = "nodes"
 
     def __init__(self, alpha: float, energies: Array, log_weights: Array) -> None:
         self._alpha, self._energies, self._log_weights = alpha, energies, log_weights
@@ -205,10 +207,14 @@ class _Nodes(Chain):
     def log_weights(self) -> Array:
         return self._log_weights
 
-    def mixing(self, T: float) -> Mixing:
+    @property
+    def cheap_generator(self) -> Callable[[float], Mixing]:
+        return self._mixing
+
+    def _mixing(self, T: float) -> Mixing:
         rates, ones = self._alpha * np.exp(self._energies / T), np.ones(len(self._energies))
         return Mixing(0 * ones[None], rates, softmax(self._log_weights), ones)
 
     def transitions(self, T: float) -> Array:
-        mixing = self.mixing(T)
+        mixing = self._mixing(T)
         return np.outer(mixing.redraw, mixing.into)

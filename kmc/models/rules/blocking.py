@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from kmc.models.spins.enumeration import Classes
-from kmc.models.spins.family import Spins, SpinSystem
+from kmc.models.spins.family import SpinSystem
+from kmc.models.spins.kernels import Spins
 from kmc.settings import INFINITE
 
 MELTED_SITES = 2**16  # in all the lattices of a test together
@@ -39,11 +40,12 @@ def failure_to_melt(
     states = draw(source)
     time, before = _FIRST / 2, math.inf
     while True:
-        hurried.relax(states, INFINITE, source, time)
+        hurried.kernel_part.relax(states, INFINITE, source, time)
         time, energies = 2 * time, hurried.energies(states)
         gap = abs(energies.mean() - target)
         error = math.hypot(
-            energies.std(ddof=1) / len(states) ** 0.5, hurried.event_size / len(states)
+            energies.std(ddof=1) / len(states) ** 0.5,
+            hurried.kernel_part.event_size() / len(states),
         )
         if gap <= _CLEAR * error:
             return None

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -10,18 +10,44 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.fields import redefined
 from kmc.kernels.multispin import Flat
-from kmc.models.base import FiniteSize, Model, Randomness
+from kmc.models.base import Model
+from kmc.models.parts.equilibrium import FiniteSize
+from kmc.models.parts.kernels import Randomness
 from kmc.models.rules.answers import Move
+from kmc.models.rules.definition import TableRule
+from kmc.models.rules.equilibrium import TableEquilibrium
 from kmc.models.rules.independent import occupations
 from kmc.models.rules.lattice import RULE, Lattice
 from kmc.models.rules.questions import Surroundings
 from kmc.models.rules.tables import Offset
 from kmc.models.spins.bundles import until_allowed
-from kmc.models.spins.family import FELT_SIZE, Spins
+from kmc.models.spins.family import FELT_SIZE
+from kmc.models.spins.kernels import Spins
 from kmc.settings import Whole
+
+
+class _NeverEmpty(TableEquilibrium):
+    has_empty_lattice = False
+
+    def __init__(self, rule: TableRule, like: Callable[..., TableRule]) -> None:
+        """Its size is felt where the empty lattice would have had some weight."""
+        odds = math.expm1(-math.log(FELT_SIZE) / rule.sites)
+        T = -1 / math.log(odds) if odds < 1 else math.inf
+        super().__init__(
+            rule, like, FiniteSize(T, f"{rule.sites:,} spins hold only a few excitations")
+        )
+
+    def draw_words(self, T: float, randomness: Randomness) -> Flat:
+        if occupations(np.arange(2.0), T)[1] * self.sites < 1:  # most draws would be empty
+            return self._words_from_the_list(T, randomness)
+        draw = partial(super().draw_words, T, randomness)
+        return until_allowed(draw, lambda words: ~np.bitwise_or.reduce(words))
+
+    def hindrance(self, T: float) -> None:
+        return None
 
 
 class _Constrained(Lattice):
@@ -44,36 +70,14 @@ class _Constrained(Lattice):
 
     @cached_property
     def _is_never_empty(self) -> bool:
-        return not self.redefined(*RULE)
+        return not redefined(self, *RULE)
 
     @cached_property
-    def log_weights(self) -> Array | None:
-        weights = super().log_weights
-        if weights is None or not self._is_never_empty:
-            return weights
-        return np.append(-np.inf, weights[1:])
+    def equilibrium_part(self) -> TableEquilibrium:
+        return (_NeverEmpty if self._is_never_empty else TableEquilibrium)(self, self._like)
 
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
         return np.asarray(configurations.any(axis=-1) | (not self._is_never_empty))
-
-    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
-        draw = partial(super()._equilibrium_words, T, randomness)
-        if not self._is_never_empty:
-            return draw()
-        if occupations(np.arange(2.0), T)[1] * self.sites < 1:  # most draws would be empty
-            return self._packed_words(T, randomness)
-        return until_allowed(draw, lambda words: ~np.bitwise_or.reduce(words))
-
-    def finite_size(self) -> FiniteSize | None:
-        """Where the empty lattice would have had some weight."""
-        if not self._is_never_empty:
-            return None
-        odds = math.expm1(-math.log(FELT_SIZE) / self.sites)
-        T = -1 / math.log(odds) if odds < 1 else math.inf
-        return FiniteSize(T, f"{self.sites:,} spins hold only a few excitations")
-
-    def hindrance(self, T: float) -> str | None:
-        return None if self._is_never_empty else super().hindrance(T)
 
     def portable(self) -> Model:
         return self if self._is_never_empty else super().portable()

@@ -1,6 +1,5 @@
 """The equilibrium of a rule whose energy is of single sites, which are then independent."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +8,15 @@ from scipy.special import gammaln
 from kmc.arrays import Array, Indices
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.multispin import Flat
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
 from kmc.models import boltzmann
+from kmc.models.parts.levels import Levels
 from kmc.models.rules.in_bits import digits_for
 from kmc.models.rules.moves import MoveTable
 from kmc.models.spins.bundles import random_words
-from kmc.models.spins.family import Spins, excite, ways
+from kmc.models.spins.family import excite, ways
+from kmc.models.spins.kernels import Spins
 
 
 def occupations(energies: Array, T: float) -> Array:
@@ -44,13 +46,19 @@ def random_value_words(chances: Array, sites: int, stream: Stream) -> Flat:
     return words.reshape(-1, LANES)
 
 
-@dataclass(frozen=True, eq=False)
-class Counts:
+class Counts(Levels):
     """The levels of sites with two energies: level k has k sites at the higher one."""
 
-    energies: Array  # [value]
-    sites: int
-    table: MoveTable
+    def __init__(
+        self, energies: Array, sites: int, table: MoveTable, kinetics: Kinetics, *, has_empty: bool
+    ) -> None:
+        """`energies` are those of each value. Level 0 has no weight unless it `has_empty`."""
+        self.energies, self._sites, self.table = energies, sites, table
+        self._kinetics, self._has_empty = kinetics, has_empty
+
+    @property
+    def sites(self) -> int:
+        return self._sites
 
     @cached_property
     def _is_high(self) -> Indices:
@@ -67,7 +75,8 @@ class Counts:
     @cached_property
     def log_weights(self) -> Array:
         low, high = np.bincount(self._is_high)
-        return np.asarray(ways(self.sites) + np.arange(self.sites + 1) * np.log(high / low))
+        weights: Array = ways(self.sites) + np.arange(self.sites + 1) * np.log(high / low)
+        return weights if self._has_empty else np.append(-np.inf, weights[1:])
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
         is_high, counts = excite(levels, self.sites, source), np.bincount(self._is_high)
@@ -90,9 +99,9 @@ class Counts:
             found.append(cases.reshape(-1, moves) / (high**counts * low ** (reads - counts)))
         return found
 
-    def exit_rates(self, rates: Array) -> Array:
-        """Averaged over each level, from the rate of each move."""
-        size, total = self.sites, np.zeros(self.sites + 1)
+    def exit_rates(self, T: float) -> Array:
+        """The mean rate over each level."""
+        size, total, rates = self.sites, np.zeros(self.sites + 1), self._kinetics.at(T)
         for census in self._census:
             reads = len(census) - 1
             others = ways(size - reads) + gammaln(size - reads + 1) - gammaln(size + 1)

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -12,13 +12,15 @@ import numpy as np
 from kmc.activity import doing
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.fields import is_built_in
+from kmc.fields import is_built_in, redefined
 from kmc.models.base import Model
 from kmc.models.rules.answers import Move, tabulated_quantity
-from kmc.models.rules.equilibrium import TableLattice
+from kmc.models.rules.definition import torus_of
 from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.table_lattice import TableLattice, TableSites
 from kmc.models.rules.tables import Offset, Table
 from kmc.models.rules.tabulated import Tabulated, checked_values, tabulate
+from kmc.recording.sites import Sites
 
 RULE = ("values", "energy", "proposals")  # the members that make one
 _OPEN_TO_SUBCLASSES = {*RULE, "kind", "model_config", "describe", "cautions", "model_copy", "copy"}
@@ -74,31 +76,20 @@ class Lattice(TableLattice):
         are_numbers = all(isinstance(value, Real) for value in self.values)
         return np.array(self.values, float) if are_numbers else None
 
-    @property
-    def own_quantity_names(self) -> list[str]:
-        """A subclass's further methods that take `at` and nothing else."""
+    def _sites_to_measure(self) -> Sites:
+        """A subclass's further methods that take `at` and nothing else are its own quantities."""
         methods = dict(inspect.getmembers_static(type(self), inspect.isfunction))
-        return [
+        names = [
             name
-            for name in self.redefined(*(name for name in methods if name[0] != "_"))
+            for name in redefined(self, *(name for name in methods if name[0] != "_"))
             if name not in RULE and list(inspect.signature(methods[name]).parameters)[1:] == ["at"]
         ]
-
-    @cached_property
-    def _own_quantities(self) -> dict[str, Table]:
-        return {}
-
-    def own_quantity(self, name: str) -> Table | None:
-        for own in self.own_quantity_names:
-            if own.lower() == name.lower() and name not in self._own_quantities:
-                values, function = tuple(self.values), getattr(self, own)
-                self._own_quantities[name] = tabulated_quantity(function, values, self._torus)
-        return self._own_quantities.get(name)
+        return TableSites(self, {name: partial(_quantity_of, self, name) for name in names})
 
     def validate_at(self, temperatures: list[float]) -> None:
         ours = filter(is_built_in, Lattice.__mro__)
         members = {name for base in ours for name in vars(base) if name[0] != "_"}
-        for name in self.redefined(*sorted(members - _OPEN_TO_SUBCLASSES))[:1]:
+        for name in redefined(self, *sorted(members - _OPEN_TO_SUBCLASSES))[:1]:
             raise InputError(
                 f"{type(self).__name__} has its own {name}, which kmc.Lattice needs for itself; "
                 "rename it, and give the model in energy and proposals"
@@ -115,3 +106,7 @@ class Lattice(TableLattice):
         """By the table too, since the rule's file may have changed."""
         both = super().fingerprint(temperatures) + self._table.digest
         return hashlib.sha256(both.encode()).hexdigest()
+
+
+def _quantity_of(lattice: Lattice, name: str) -> Table:
+    return tabulated_quantity(getattr(lattice, name), tuple(lattice.values), torus_of(lattice))

@@ -1,14 +1,18 @@
 """Plaquette models: spins without disorder whose energy is a product round each cell."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
+from kmc.fields import redefined
 from kmc.models.rules.answers import Move
+from kmc.models.rules.definition import TableRule
+from kmc.models.rules.equilibrium import TableEquilibrium
 from kmc.models.rules.lattice import RULE, Lattice
 from kmc.models.rules.questions import Surroundings
 from kmc.models.spins.family import Coupling, ways
@@ -41,6 +45,25 @@ def _triangles_are_independent(side: int) -> bool:
     return a == 1
 
 
+class _ByFormula(TableEquilibrium):
+    def __init__(
+        self, rule: TableRule, like: Callable[..., TableRule], shape: str, J: float
+    ) -> None:
+        super().__init__(rule, like)
+        self._shape, self._J = shape, J
+
+    def known_energy(self, T: float) -> float | None:
+        if stand_in(T) == INFINITE:
+            return super().known_energy(T)
+        strength, side = abs(self._J), self._rule.size
+        if self._shape == "triangular":
+            is_free = _triangles_are_independent(side)
+            return -strength * math.tanh(strength / stand_in(T)) if is_free else None
+        if self._J < 0 and side % 2:  # some plaquettes are then frustrated
+            return None
+        return -strength * _square_product(side, strength / stand_in(T))
+
+
 class Plaquette(Lattice):
     """A plaquette model: energy −J Σ of the product of the spins round each square or triangle."""
 
@@ -58,13 +81,8 @@ class Plaquette(Lattice):
     def proposals(self, at: Surroundings) -> Iterator[Move]:
         yield Move({(0, 0): -at[0, 0]})
 
-    def known_energy(self, T: float) -> float | None:
-        if self.is_enumerable or self.redefined(*RULE) or stand_in(T) == INFINITE:
-            return super().known_energy(T)
-        strength = abs(self.J)
-        if self.shape == "triangular":
-            is_free = _triangles_are_independent(self.size)
-            return -strength * math.tanh(strength / stand_in(T)) if is_free else None
-        if self.J < 0 and self.size % 2:  # some plaquettes are then frustrated
-            return None
-        return -strength * _square_product(self.size, strength / stand_in(T))
+    @cached_property
+    def equilibrium_part(self) -> TableEquilibrium:
+        if self.is_enumerable or redefined(self, *RULE):
+            return TableEquilibrium(self, self._like)
+        return _ByFormula(self, self._like, self.shape, self.J)

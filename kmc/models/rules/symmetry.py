@@ -10,7 +10,7 @@ from kmc.arrays import Array
 from kmc.models.rounding import joined, with_ties
 from kmc.models.rules.moves import MoveTable
 from kmc.models.rules.tables import Offset, Torus
-from kmc.models.spins.family import Spins
+from kmc.models.spins.kernels import Spins
 
 _TESTED_SITES = 2**16  # in all the random lattices together
 _LEAST_LATTICES = 16

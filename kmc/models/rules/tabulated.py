@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE
+from kmc.models.rounding import MAX_RATE
 from kmc.models.rules.answers import tabulated_proposals, tabulated_quantity
 from kmc.models.rules.balance import can_always_flip, imbalance
 from kmc.models.rules.in_lists import MAX_SLOTS, slots_of

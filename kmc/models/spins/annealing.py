@@ -13,8 +13,8 @@ from scipy.sparse import csgraph
 from scipy.special import expit
 
 from kmc.arrays import Array
-from kmc.models.spins.family import Spins
 from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.kernels import Spins
 
 _COOLING = 1.15  # the ratio of one temperature to the next
 _MOST_STEPS = 200

@@ -11,16 +11,20 @@ from pydantic import AfterValidator, Field
 from scipy import sparse
 
 from kmc.arrays import Array, Indices
+from kmc.kernels.multispin import Flat
 from kmc.kernels.rates import flip_chance
-from kmc.models.rounding import NEVER, Scales, joined, limbs_of
+from kmc.models.parts.kernels import Randomness
+from kmc.models.rounding import Scales, joined, limbs_of
+from kmc.models.spins.bundles import without_bonds
 from kmc.models.spins.enumeration import Transitions
-from kmc.models.spins.family import Spins, SpinSystem
+from kmc.models.spins.family import SpinSystem
 from kmc.models.spins.geometry import Geometry
-from kmc.settings import INFINITE, Number
+from kmc.models.spins.kernels import Spins
+from kmc.settings import Number
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _DRIFT = 1e-11  # of the largest term: what rounding may gather in a spin's running field
-_STRONGEST_DRAWN = 3.0  # about, of Gaussian couplings
+STRONGEST_DRAWN = 3.0  # about, of Gaussian couplings
 _HUGE = 1e10  # times the smallest term: a sum with such a one keeps only six digits of that
 
 # None is no field, so that a model without one is described as it was before there were fields.
@@ -65,6 +69,10 @@ class BondEnergy(SpinSystem):
         """[trajectory, bond], where they are not fixed."""
         raise NotImplementedError
 
+    def draw_negative_words(self, randomness: Randomness) -> Flat:
+        """The rows that a bundle's bonds point to."""
+        return without_bonds(randomness)
+
     @property
     def ground_state(self) -> Spins | None:
         """One that satisfies every bond and field, if there is one."""
@@ -74,60 +82,33 @@ class BondEnergy(SpinSystem):
     def flips_freely(self) -> bool:
         return not self.has_fields
 
-    @property
-    def favours_no_value(self) -> bool:
-        return not self.has_fields
-
     @cached_property
-    def _listed(self) -> bool:
+    def has_few_rates(self) -> bool:
         """Whether the rates take few enough values for the n-fold way."""
         is_even = self.strength is not None and np.ptp(self.fields) == 0
         return bool(is_even and self.geometry.degrees.max() <= _MAX_LISTED_DEGREE)
 
+    def as_stored(self, spins: Spins) -> Spins:
+        """The spins in the type that their kernel takes."""
+        return spins.astype(np.uint8 if self.has_few_rates else float)
+
+    @property
+    def is_enumerable(self) -> bool:
+        return super().is_enumerable and self.fixed_couplings is not None
+
     @cached_property
     def scales_of_terms(self) -> Scales:
-        couplings = [_STRONGEST_DRAWN] if self.fixed_couplings is None else self.fixed_couplings
+        couplings = [STRONGEST_DRAWN] if self.fixed_couplings is None else self.fixed_couplings
         return Scales.of_terms(np.append(couplings, self.fields))
 
     @property
-    def _width_of_a_tie(self) -> float:
+    def width_of_a_tie(self) -> float:
         return self.scales_of_terms.tie(_DRIFT)
 
     @property
-    def _constant_energy(self) -> float:
-        """Of the whole system, beside that of its bonds and fields."""
+    def constant_energy(self) -> float:
+        """The energy of the whole system beside that of its bonds and fields."""
         return 0.0
-
-    @property
-    def event_cost(self) -> float:
-        touched = 1 + self.geometry.degrees.mean()
-        return float(touched * (3 if self._listed else 3 + math.log2(self.sites) / 3) + 4)
-
-    @cached_property
-    def event_size(self) -> float:
-        return self.event_size_up_to(INFINITE)
-
-    def event_size_up_to(self, T: float) -> float:
-        """A far stronger bond or field holds its spin, unless another cancels it."""
-        reach = max(NEVER * T, self.scales_of_terms.smallest)
-
-        def strongest(terms: Array) -> float:
-            sizes = np.abs(terms)
-            return float(sizes[sizes <= reach].max(initial=0))
-
-        field, couplings = strongest(self.fields), self.fixed_couplings
-        J = self.strength or max(
-            _STRONGEST_DRAWN if couplings is None else strongest(couplings), field
-        )
-        J = J if reach >= J or couplings is None else 0.0
-        return 2 * (J * int(self.geometry.degrees.max()) + field) / self.sites
-
-    @cached_property
-    def energy_unit(self) -> float:
-        """The typical field on a spin: the temperature above which nothing is slow."""
-        couplings = self.fixed_couplings
-        squares = self.geometry.bonds if couplings is None else (couplings**2).sum()
-        return math.sqrt((2 * squares + self.fields @ self.fields) / self.sites)
 
     def defining_numbers(self, temperatures: list[float]) -> list[Any]:
         """Couplings that each trajectory draws are known by one draw."""
@@ -157,7 +138,7 @@ class BondEnergy(SpinSystem):
         if self.fixed_couplings is not None:
             return self.fixed_couplings
         own = configurations[..., self.sites :]
-        return np.asarray(1 - 2.0 * own if self._listed else own)
+        return np.asarray(1 - 2.0 * own if self.has_few_rates else own)
 
     def _terms(self, configurations: Spins) -> Iterator[tuple[Array, Array]]:
         """For each limb: the energy of each bond, and that of each spin in its field."""
@@ -166,16 +147,16 @@ class BondEnergy(SpinSystem):
         if self.fixed_couplings is None:
             yield of_bonds * self._couplings_of(configurations), of_spins * self.fields
             return
-        for limb in limbs_of(np.append(self.fixed_couplings, self.fields), self._width_of_a_tie):
+        for limb in limbs_of(np.append(self.fixed_couplings, self.fields), self.width_of_a_tie):
             yield of_bonds * limb[: -self.sites], of_spins * limb[-self.sites :]
 
     def _limbs_of_energies(self, configurations: Spins) -> list[Array]:
         terms = self._terms(configurations)
         limbs = [bonds.sum(axis=-1) + fields.sum(axis=-1) for bonds, fields in terms]
-        return [*limbs, np.full_like(limbs[0], self._constant_energy)]
+        return [*limbs, np.full_like(limbs[0], self.constant_energy)]
 
-    def _rates(self, rises: Array, T: float) -> Array:
-        rises = np.where(np.abs(rises) > self._width_of_a_tie, rises, 0)
+    def rates_of_rises(self, rises: Array, T: float) -> Array:
+        rises = np.where(np.abs(rises) > self.width_of_a_tie, rises, 0)
         return np.asarray(self.alpha * flip_chance(self.rule == "metropolis", rises / T))
 
     @cached_property
@@ -192,12 +173,14 @@ class BondEnergy(SpinSystem):
         return -2 * joined([bonds @ self._ends + fields for bonds, fields in terms])
 
     def flip_rates(self, configurations: Spins, T: float) -> Array:
-        return self._rates(self._rises(configurations), T)
+        return self.rates_of_rises(self._rises(configurations), T)
 
     def jumps_from(self, configurations: Spins) -> Transitions:
         source, site = np.indices(configurations.shape).reshape(2, -1)
         steps = (1 - 2 * configurations.ravel().astype(np.int64)) << site
-        return Transitions(source, steps, partial(self._rates, self._rises(configurations).ravel()))
+        return Transitions(
+            source, steps, partial(self.rates_of_rises, self._rises(configurations).ravel())
+        )
 
     def moves(self, configuration: Spins, T: float) -> tuple[Indices, Array]:
         return np.arange(self.sites), self.flip_rates(configuration, T)

@@ -15,7 +15,7 @@ from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
-from kmc.models.base import Randomness
+from kmc.models.parts.kernels import Randomness
 from kmc.protocol import Course
 from kmc.recording.batches import Batch, InBits
 

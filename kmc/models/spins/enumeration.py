@@ -11,8 +11,13 @@ from scipy.sparse import csgraph
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.models.chain import Chain
+from kmc.models.parts.master_equation import MasterEquation
+from kmc.models.parts.observables import Look, Measure
+from kmc.models.rounding import Scales
+from kmc.recording.batches import Plain
 from kmc.settings import INFINITE, as_given, stand_in
+
+_ROUNDING = 1e-12  # of a quantity's size: a smaller mean over a class is 0
 
 
 class Transitions(NamedTuple):
@@ -51,20 +56,20 @@ def all_configurations(sites: int, values: int) -> NDArray[np.uint8]:
     return np.indices((values,) * sites, np.uint8).reshape(sites, -1)[::-1].T.copy()
 
 
-class Classes(Chain):
+class Classes(MasterEquation):
     """The configurations up to translation and turning over, where those change nothing."""
 
-    kind: ClassVar[str] = "classes"
     fills_in: ClassVar[bool] = True
 
     def __init__(self, system: Enumerable, *, merged: bool = True) -> None:
         """Unless they are `merged`, each configuration is a class of its own."""
-        self._sites, self._balanced = system.sites, system.is_balanced
+        self._system, self._sites, self._balanced = system, system.sites, system.is_balanced
         every = all_configurations(system.sites, system.value_count)
         translations = system.translations if merged else np.arange(system.sites)[None]
+        self.translations, self._flips_freely = translations, system.flips_freely and merged
         images = every @ system.value_count**translations.T
         first = images.min(axis=1)  # the code of the configuration's class
-        if system.flips_freely and merged:
+        if self._flips_freely:
             first = np.minimum(first, len(every) - 1 - images.max(axis=1))
         codes, self._members = np.unique(first[system.allowed(every)], return_counts=True)
 
@@ -88,6 +93,23 @@ class Classes(Chain):
     @property
     def sites(self) -> int:
         return self._sites
+
+    def unmerged(self) -> "Classes":
+        return Classes(self._system, merged=False)
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
+        """Each is its representative, moved at random. None is turned over."""
+        moved = self.translations[source.integers(len(self.translations), size=len(levels))]
+        return np.asarray(self.representatives[levels[:, None], moved])
+
+    def values_of(self, measure: Measure) -> Array:
+        """[name, class]. A class may hold each configuration with its opposite."""
+        members = [self.representatives]
+        if self._flips_freely:
+            members.append(1 - self.representatives)
+        values = np.array([np.atleast_2d(measure.function(Look(Plain(each)))) for each in members])
+        means = values.mean(axis=0)
+        return np.where(np.abs(means) > Scales.of_sums(values).tie(_ROUNDING), means, 0)
 
     def transitions(self, T: float) -> Any:
         ends, size = (self._source, self._target), len(self._heights)

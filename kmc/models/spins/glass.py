@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Integral
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -13,15 +13,15 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
-from kmc.kernels.leg import Leg
 from kmc.kernels.multispin import Flat
-from kmc.kernels.single_walker import NO_LOG, Log
-from kmc.models.base import Dynamics, Randomness
+from kmc.models.parts.equations import Equations
+from kmc.models.parts.kernels import Randomness
+from kmc.models.rules.tables import Torus
 from kmc.models.spins.bundles import random_words
 from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import MAX_SPINS, Spins
+from kmc.models.spins.family import MAX_SOLVABLE_SPINS, MAX_SPINS
 from kmc.models.spins.geometry import Geometry
-from kmc.protocol import Course
+from kmc.recording.sites import Sites
 from kmc.settings import ANY_CASE, NonNegative, Whole
 
 
@@ -71,8 +71,26 @@ class SpinGlass(Coupled):
         return np.arange(self.sites)[None]
 
     @property
-    def is_disordered(self) -> bool:
-        return True
+    def equations_part(self) -> Equations:
+        if self.fixed_couplings is None and self.sites <= MAX_SOLVABLE_SPINS:
+            reason = "it is an average over disorder, where model.seed would fix one sample"
+            return Equations(why_no_master_equation=reason)
+        return super().equations_part
+
+    @property
+    def _torus(self) -> Torus | None:
+        return Torus(self.size, self.dimension)
+
+    def _sites_to_measure(self) -> Sites:
+        return Sites(
+            self.sites,
+            2,
+            self.spin_values,
+            self._torus,
+            alternates=(False,) * self.dimension,
+            favours_no_value=not self.has_fields,
+            is_disordered=True,
+        )
 
     @property
     def strength(self) -> float | None:
@@ -93,9 +111,9 @@ class SpinGlass(Coupled):
             self.draw_couplings(np.random.RandomState(np.random.MT19937(self.seed)), 1)[0]
         )
 
-    def _negative_words(self, randomness: Randomness) -> Flat:
+    def draw_negative_words(self, randomness: Randomness) -> Flat:
         if self.fixed_couplings is not None:
-            return super()._negative_words(randomness)
+            return super().draw_negative_words(randomness)
         return random_words(self.geometry.bonds, self.negative_fraction, randomness.stream)
 
 
@@ -123,14 +141,6 @@ def _checked_bonds(pairs: Any, J: ArrayLike, size: int | None) -> tuple[Geometry
         )
     fields = np.bincount(low, couplings * (low == high), size)
     return Geometry(int(size), low[is_bond], high[is_bond]), couplings[is_bond], fields
-
-
-def _with_offset(kernel: Any, offset: float, states: Spins, leg: Leg, log: Log = NO_LOG) -> int:
-    """Runs a kernel, and adds a constant to the energies that it notes."""
-    events: int = kernel(states, leg, log)
-    leg.record[: len(states), leg.column : leg.column + len(leg.marks) - 1] += offset
-    log.energies[: max(events, 0)] += offset
-    return events
 
 
 def from_quadratic_form(pairs: Indices, Q: Array, size: int, **settings: Any) -> SpinGlass:
@@ -167,8 +177,8 @@ class _OnGraph(SpinGlass):
         return self.geometry.sites
 
     @property
-    def is_lattice(self) -> bool:
-        return False
+    def _torus(self) -> None:
+        return None
 
     @cached_property
     def fixed_couplings(self) -> Array:
@@ -219,11 +229,8 @@ class _OfZerosAndOnes(_OnGraph):
         return self._own_fields + (self.field or 0.0) / 2
 
     @property
-    def _constant_energy(self) -> float:
+    def constant_energy(self) -> float:
         return self._own_constant - (self.field or 0.0) / 2 * self.sites
-
-    def _thinned(self, course: Course) -> Dynamics:
-        return partial(_with_offset, super()._thinned(course), self._constant_energy / self.sites)
 
     def _in_brief(self) -> dict[str, Any]:
         return super()._in_brief() | {"convention": "qubo"}

@@ -1,7 +1,7 @@
 """The Ising model, with one coupling on every bond."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -11,12 +11,18 @@ from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.multispin import Flat
-from kmc.models.base import FiniteSize, Randomness
-from kmc.models.solvable import ClosedForm
+from kmc.models.parts.equations import ClosedForm, Equations
+from kmc.models.parts.equilibrium import FiniteSize
+from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.levels import Levels
+from kmc.models.rules.tables import Torus
+from kmc.models.spins.bond_equilibrium import BondEquilibrium
 from kmc.models.spins.bundles import random_words, until_allowed
 from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import FELT_SIZE, Coupling, Spins, excite, ways
+from kmc.models.spins.family import FELT_SIZE, Coupling, excite, ways
+from kmc.models.spins.kernels import Spins
 from kmc.models.spins.square import square_energy
+from kmc.recording.sites import Sites
 from kmc.settings import stand_in
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
@@ -26,8 +32,7 @@ _DECISIVE = math.log(1e6)  # a free energy over T, which leaves a phase a weight
 class Ising(Coupled):
     """The Ising model: energy −J Σ σ_i σ_j over nearest neighbours.
 
-    Without a field, a ring's equilibrium is known at any size: level k holds the rings with k
-    domain walls.
+    Without a field, a ring's equilibrium is known at any size.
     """
 
     kind: ClassVar[str] = "ising"
@@ -50,94 +55,108 @@ class Ising(Coupled):
     def _is_plain_ring(self) -> bool:
         return self.dimension == 1 and not self.field
 
-    @property
-    def alternates(self) -> tuple[bool, ...]:
-        return (self.J < 0,) * self.dimension
+    @cached_property
+    def equilibrium_part(self) -> BondEquilibrium:
+        return _OfARing(self) if self._is_plain_ring else _OfALattice(self)
 
-    def finite_size(self) -> FiniteSize | None:
-        if not self._is_plain_ring:
-            return None
-        T = abs(self.J) / math.atanh(FELT_SIZE ** (1 / self.size))
-        return FiniteSize(T, f"Correlations reach round a ring of {self.size:,} spins")
+    @property
+    def equations_part(self) -> Equations:
+        form = _Correlations(self) if self._is_plain_ring and self.rule == "glauber" else None
+        return replace(super().equations_part, closed_form=form)
+
+    def _sites_to_measure(self) -> Sites:
+        return Sites(
+            self.sites,
+            2,
+            self.spin_values,
+            Torus(self.size, self.dimension),
+            alternates=(self.J < 0,) * self.dimension,
+            favours_no_value=not self.has_fields,
+        )
+
+
+class _OfALattice(BondEquilibrium):
+    _model: Ising
 
     def orders_at(self, T: float) -> bool:
         """A weak field leaves some weight to the opposite order, which lies behind a barrier."""
-        critical = _CRITICAL[self.dimension] * abs(self.J)
-        if self.ground_state is None or critical <= T:
+        model = self._model
+        critical = _CRITICAL[model.dimension] * abs(model.J)
+        if model.ground_state is None or critical <= T:
             return False
+        if not model.field:
+            return True
         least_magnetisation = math.sqrt(1 - T / critical)
-        return (
-            not self.field or 2 * abs(self.field) * self.sites * least_magnetisation > _DECISIVE * T
-        )
-
-    @property
-    def _is_square_ferromagnet(self) -> bool:
-        """Or becomes one when every other spin is turned over. Small ones are enumerated."""
-        is_square = self.dimension == 2 and not self.field and not self.has_levels
-        return is_square and (self.J > 0 or self.size % 2 == 0)
+        return 2 * abs(model.field) * self.sites * least_magnetisation > _DECISIVE * T
 
     def known_energy(self, T: float) -> float | None:
-        if self._is_square_ferromagnet:
-            return self.equilibrium_energy(T)
+        """The square ferromagnet has a formula. So has an antiferromagnet that becomes one when
+        every other spin is turned over."""
+        model = self._model
+        is_square = model.dimension == 2 and not model.field and not model.is_enumerable
+        if is_square and (model.J > 0 or model.size % 2 == 0):
+            return abs(model.J) * square_energy(model.size, abs(model.J) / stand_in(T))
         return super().known_energy(T)
 
-    def equilibrium_energy(self, T: float) -> float:
-        if self._is_square_ferromagnet:
-            return abs(self.J) * square_energy(self.size, abs(self.J) / stand_in(T))
-        return super().equilibrium_energy(T)
+
+class _DomainWalls(Levels):
+    """Level k holds the rings with k domain walls."""
+
+    def __init__(self, ring: Ising) -> None:
+        self._ring = ring
 
     @property
-    def has_levels(self) -> bool:
-        return self._is_plain_ring or super().has_levels
+    def sites(self) -> int:
+        return self._ring.size
 
     @cached_property
     def level_energies(self) -> Array:
-        if not self._is_plain_ring:
-            return super().level_energies
-        return self.J * (2 * np.arange(self.size + 1) / self.size - 1)
-
-    @property
-    def level_energies_for_differences(self) -> Array:
-        return self.level_energies if self._is_plain_ring else self._census.heights
+        return self._ring.J * (2 * np.arange(self.sites + 1) / self.sites - 1)
 
     @cached_property
     def log_weights(self) -> Array:
-        if not self._is_plain_ring:
-            return super().log_weights
-        return np.where(np.arange(self.size + 1) % 2, -np.inf, ways(self.size))
+        return np.where(np.arange(self.sites + 1) % 2, -np.inf, ways(self.sites))
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
-        if not self._is_plain_ring:
-            return super().configurations(levels, source)
-        walls = excite(levels, self.size, source)
+        walls = excite(levels, self.sites, source)
         first = source.integers(2, size=(len(levels), 1), dtype=np.uint8)
         return np.asarray(np.bitwise_xor.accumulate(walls, axis=1) ^ first)
 
     def exit_rates(self, T: float) -> Array:
-        """On a ring, as if walls were independent."""
-        if not self._is_plain_ring:
-            return super().exit_rates(T)
-        density = np.arange(self.size + 1) / self.size
+        """As if the walls were independent."""
+        density = np.arange(self.sites + 1) / self.sites
         beside = np.array([(1 - density) ** 2, 2 * density * (1 - density), density**2])
-        return np.asarray(self.size * self._rates(self.J * np.array([4.0, 0, -4]), T) @ beside)
+        rates = self._ring.rates_of_rises(self._ring.J * np.array([4.0, 0, -4]), T)
+        return np.asarray(self.sites * rates @ beside)
 
-    def _equilibrium_words(self, T: float, randomness: Randomness) -> Flat:
-        wall = expit(-2 * self.J / T)
-        if not self._is_plain_ring or (1 - 2 * wall) ** self.size < -0.5:  # most draws would be odd
-            return super()._equilibrium_words(T, randomness)
+
+class _OfARing(BondEquilibrium):
+    _model: Ising
+
+    def __init__(self, ring: Ising) -> None:
+        T = abs(ring.J) / math.atanh(FELT_SIZE ** (1 / ring.size))
+        super().__init__(
+            ring, FiniteSize(T, f"Correlations reach round a ring of {ring.size:,} spins")
+        )
+
+    @cached_property
+    def levels(self) -> Levels:
+        return _DomainWalls(self._model)
+
+    def draw_words(self, T: float, randomness: Randomness) -> Flat:
+        wall = expit(-2 * self._model.J / T)
+        if (1 - 2 * wall) ** self.sites < -0.5:  # most draws would have an odd number of walls
+            return super().draw_words(T, randomness)
         walls = until_allowed(
-            partial(random_words, self.size, wall, randomness.stream), np.bitwise_xor.reduce
+            partial(random_words, self.sites, wall, randomness.stream), np.bitwise_xor.reduce
         )
         np.bitwise_xor.accumulate(walls, out=walls)
         walls ^= random_words(1, 0.5, randomness.stream)
         return walls
 
-    def closed_form(self) -> ClosedForm | None:
-        return _Correlations(self) if self._is_plain_ring and self.rule == "glauber" else None
-
 
 @dataclass(frozen=True)
-class _Correlations:
+class _Correlations(ClosedForm):
     """Coordinates: the sine modes of ⟨σ_i σ_{i+n}⟩, with wave numbers q = π(1, 3, 5, ...)/N.
 
     With g = tanh(2J/T), mode q decays at the rate 2α(1 − g cos q), towards

@@ -12,7 +12,8 @@ from kmc.arrays import Array
 from kmc.kernels.lanes import LANES, aligned_copy
 from kmc.kernels.leg import Leg
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
-from kmc.models.base import Randomness, Starts
+from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.levels import Starts
 from kmc.models.spins.geometry import Geometry
 from kmc.protocol import Course
 from kmc.recording.batches import Batch, Plain

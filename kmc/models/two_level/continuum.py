@@ -1,8 +1,9 @@
 """What two-level systems share whose states are too many to list."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +12,14 @@ from scipy.special import expit
 from kmc.arrays import Array, Indices
 from kmc.kernels.continuum import Wells, flip
 from kmc.kernels.lanes import LANES
-from kmc.models.base import Dynamics
 from kmc.models.continuous.mixing import Mixing
+from kmc.models.parts.equations import ClosedForm
+from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
 from kmc.protocol import Course, History
 from kmc.settings import stand_in
 
+NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
 _LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
 
@@ -32,8 +35,6 @@ def _by_level(lower: Array, upper: Array) -> Array:
 class TwoLevelContinuum(TwoLevels):
     """Its levels are the two of each kind of system, first all the lower ones. A configuration is a
     level and a barrier."""
-
-    lanes: ClassVar[int] = LANES
 
     @property
     def disorder(self) -> Disorder:
@@ -87,24 +88,21 @@ class TwoLevelContinuum(TwoLevels):
             np.abs(self.level_values[:, self.levels_that_matter(history)]).max(axis=1)
         )
 
-    @property
-    def event_cost(self) -> float:
-        return 2.0
-
-    def dynamics(self, T: float) -> Dynamics:
-        return self.ramp(Course.held(T))
+    @cached_property
+    def kernel_part(self) -> Kernels:
+        return Walkers(self._dynamics, event_cost=2.0, lanes=LANES, records_levels=True)
 
     @cached_property
     def _wells(self) -> Wells:
         return Wells(self.disorder.gaps, np.log(self.disorder.alpha * self.disorder.prefactors))
 
-    def ramp(self, course: Course) -> Dynamics:
-        disorder = self.disorder
+    def _dynamics(self, course: Course) -> Dynamics:
+        disorder, course = self.disorder, course if course.ramps else Course.held(course.end)
         return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, course)
 
 
 @dataclass(frozen=True, eq=False)
-class RateEquations:
+class RateEquations(ClosedForm):
     """Coordinates [kind, barrier]: the upper level's chance, times √(the barrier's weight).
 
     Each kind has a symmetric matrix of its own: the rates k on the diagonal, and the rate of
@@ -132,13 +130,17 @@ class RateEquations:
     def equilibrium_energy(self, T: float) -> float:
         return float(self.energy @ self._spread(expit(-self.gaps / T)))
 
-    def mixing(self, T: float) -> Mixing:
+    @property
+    def cheap_generator(self) -> Callable[[float], Mixing]:
+        return self._mixing
+
+    def _mixing(self, T: float) -> Mixing:
         pace = self.attempt_rates * (1 + np.exp(-self.gaps / T))
         root = np.sqrt(self.barrier_weights)
         return Mixing(pace[:, None] * np.exp(-self.barriers / T), self.redraw_rate, root, root)
 
     def modes(self, T: float) -> tuple[Array, Any]:
-        k, root = (mixing := self.mixing(T)).loss, mixing.into
+        k, root = (mixing := self._mixing(T)).loss, mixing.into
         if not self.redraw_rate:
             return k.ravel(), None
         one = np.eye(len(root))

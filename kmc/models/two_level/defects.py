@@ -10,10 +10,11 @@ from pydantic import Field
 
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE
 from kmc.models.continuous.density import Listed
 from kmc.models.network import MAX_OBSERVABLES
-from kmc.models.two_level.continuum import RateEquations, TwoLevelContinuum
+from kmc.models.parts.equations import Equations
+from kmc.models.rounding import MAX_RATE
+from kmc.models.two_level.continuum import NO_STATES, RateEquations, TwoLevelContinuum
 from kmc.models.two_level.family import Disorder, TwoLevelSettings
 from kmc.settings import NonNegative, Positive, Settings
 
@@ -118,7 +119,12 @@ class Defects(TwoLevelContinuum):
             observables={k: v for k, v in self._columns.items() if k not in COLUMNS},
         )
 
-    def closed_form(self) -> RateEquations:
+    @property
+    def equations_part(self) -> Equations:
+        return Equations(self._rate_equations, why_no_master_equation=NO_STATES)
+
+    @property
+    def _rate_equations(self) -> RateEquations:
         disorder = self.disorder
         return RateEquations(
             disorder.alpha * disorder.prefactors,

@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.models.base import MAX_RATE
 from kmc.models.continuous.density import Listed, Spread
-from kmc.models.levels import Levelled
+from kmc.models.levelled import Levelled
+from kmc.models.rounding import MAX_RATE
 from kmc.settings import NonNegative, Positive, Settings
 
 MAX_BARRIERS = 1000

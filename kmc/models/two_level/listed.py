@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.fields import redefined
 from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
-from kmc.models.base import Dynamics
 from kmc.models.chain import DEFINITION, Chain
 from kmc.models.continuous.density import Listed
-from kmc.models.solvable import ClosedForm
+from kmc.models.parts.equations import ClosedForm, Equations
+from kmc.models.parts.kernels import Dynamics
 from kmc.models.two_level.defects import Defects, DefectSettings
 from kmc.models.two_level.densities import DisorderedTLS
 from kmc.models.two_level.family import Disorder, TwoLevels, TwoLevelSettings, excited_shift
@@ -45,7 +46,7 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
     @property
     def is_as_built(self) -> bool:
         """A subclass that changes the model is solved and simulated as any other chain."""
-        return not self.redefined(*DEFINITION, "observables")
+        return not redefined(self, *DEFINITION, "observables")
 
     def _in_brief(self) -> dict[str, Any]:
         return self.without_unused(super()._in_brief())
@@ -74,8 +75,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         return [level + label for label in labels for level in ("ground", "excited")]
 
     @property
-    def event_cost(self) -> float:
-        return 1.0 if len(self.heights) == 2 else super().event_cost
+    def _event_cost(self) -> float:
+        return 1.0 if len(self.heights) == 2 else super()._event_cost
 
     def transitions(self, T: float) -> Any:
         down = self.alpha * np.exp(-self.heights / T)
@@ -83,17 +84,19 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         redraws = np.tile(2 * self.gamma * self.chances, (len(down), 1))
         return flips + np.kron(redraws, np.eye(2))
 
-    def dynamics(self, T: float) -> Dynamics:
+    def _held_at(self, T: float) -> Dynamics:
         if len(self.heights) != 2 or not self.is_as_built:
-            return super().dynamics(T)
+            return super()._held_at(T)
         return partial(walk, two_level_tables(self.rates(T).toarray()))
 
-    def closed_form(self) -> ClosedForm | None:
-        return _TwoBarriers(self) if len(self.heights) == 2 and self.is_as_built else None
+    @property
+    def equations_part(self) -> Equations:
+        form = _TwoBarriers(self) if len(self.heights) == 2 and self.is_as_built else None
+        return Equations(form, lambda: self)
 
 
 @dataclass(frozen=True)
-class _TwoBarriers:
+class _TwoBarriers(ClosedForm):
     """Coordinates: the mean over the barriers of the energy, and its contrast between them.
 
     The barriers keep their weights through any history, so no other mode carries energy.

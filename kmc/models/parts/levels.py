@@ -1,8 +1,8 @@
-"""Models whose equilibrium is a known distribution over a list of energy levels."""
+"""An equilibrium that is a known distribution over a list of energy levels."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError, NeverCrosses
 from kmc.models import boltzmann
-from kmc.models.base import Model, Starts
 from kmc.protocol import History
 from kmc.settings import stand_in
 
 _NEGLIGIBLE = 1e-6
+NO_NAMED_STATES = "protocol.start: this model has no named states; use T0"
+
+# Draws so many configurations, along the first axis.
+Starts: TypeAlias = Callable[[np.random.Generator, int], NDArray[Any]]
 
 
 def same_in_both(quantity: str) -> str:
@@ -27,17 +30,15 @@ def same_in_both(quantity: str) -> str:
 SAME_ENERGY = same_in_both("energy")
 
 
-class Levelled(Model):
+class Levels(ABC):
     """Configurations are sorted into *levels*: those in one level have the same energy and are
     equally likely in equilibrium. A level is a state of a chain, or a ring's count of excitations.
     """
 
-    records_levels: ClassVar[bool] = True
-
     @property
-    def has_levels(self) -> bool:
-        """False for those members of a family whose equilibrium is not known after all."""
-        return True
+    def sites(self) -> int:
+        """The energies are per site."""
+        return 1
 
     @property
     @abstractmethod
@@ -67,7 +68,7 @@ class Levelled(Model):
         """Jumps per unit time from each level; an estimate will do."""
 
     def level_named(self, name: str) -> int:
-        raise InputError(f"protocol.start: a {self.kind} model has no named states; use T0")
+        raise InputError(NO_NAMED_STATES)
 
     @property
     def observable_names(self) -> tuple[str, ...]:
@@ -78,8 +79,22 @@ class Levelled(Model):
         """The energy, then each observable: [quantity, level]."""
         return np.array([self.level_energies, *self.observables.values()])
 
-    def known_energy(self, T: float) -> float | None:
-        return self.equilibrium_energy(T)
+    @property
+    def is_driven(self) -> bool:
+        """Whether a stationary state stands in for Boltzmann's weights."""
+        return False
+
+    def doubt_about_rates(self, T: float) -> str | None:
+        """A warning if a user's rates look like something else."""
+        return None
+
+    def require_equilibrium(self, T: float) -> None:
+        """Refuses a temperature at which there is none."""
+        return
+
+    def rare_steps(self, history: History) -> Array | None:
+        """[quantity]: how much a rare event may change one trajectory, if the levels tell that."""
+        return None
 
     def beginning_of(self, history: History) -> Array:
         """The probability of each level at time 0."""
@@ -91,9 +106,6 @@ class Levelled(Model):
     def starts_among(self, weights: Array) -> Starts:
         """Configurations whose levels are drawn in proportion to the positive weights."""
         return _LevelStarts(self, weights)
-
-    def starts_of(self, history: History) -> Starts:
-        return self.starts_among(self.beginning_of(history))
 
     def origin_of(self, history: History) -> Array:
         """The equilibrium of the last stage, or the named start."""
@@ -169,18 +181,13 @@ class Levelled(Model):
         return scale
 
 
-def levelled(model: Model) -> Levelled | None:
-    """The model, if its equilibrium is known."""
-    return model if isinstance(model, Levelled) and model.has_levels else None
-
-
 class _LevelStarts:
-    def __init__(self, model: Levelled, weights: Array) -> None:
-        self._model = model
+    def __init__(self, listed: Levels, weights: Array) -> None:
+        self._listed = listed
         self._levels: Indices = np.flatnonzero(weights > 0)
         self._cumulative = np.cumsum(weights[self._levels])
 
     def __call__(self, source: np.random.Generator, count: int) -> NDArray[Any]:
         points = source.random(count) * self._cumulative[-1]
         levels = self._levels[np.searchsorted(self._cumulative[:-1], points, "right")]
-        return self._model.configurations(levels, source)
+        return self._listed.configurations(levels, source)

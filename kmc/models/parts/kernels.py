@@ -1,0 +1,135 @@
+"""A model's kernels: how its configurations are advanced, and at what cost."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.arrays import Array, Indices
+from kmc.kernels.leg import Leg
+from kmc.kernels.streams import Stream
+from kmc.models.rounding import Scales
+from kmc.protocol import Course
+from kmc.recording.batches import Batch
+from kmc.settings import INFINITE
+
+# Carries configurations through one leg in place, and returns the number of events.
+Dynamics: TypeAlias = Callable[[NDArray[Any], Leg], int]
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """The randomness of one block, and the switch that stops its kernels."""
+
+    source: np.random.Generator
+    stream: Stream
+    limit: Indices
+
+
+class Bundles(Protocol):
+    """A kernel that carries many replicas at once. They share a clock, so only whole bundles are
+    independent."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def attempt_rate(self) -> float:
+        """Steps of the kernel per unit time."""
+
+    @property
+    def site_rate(self) -> float:
+        """Attempts per unit time at any one move of one site."""
+
+    @property
+    def attempt_work(self) -> float:
+        """The cost of one step for a whole bundle, in events of the two-level system."""
+
+    @property
+    def start_work(self) -> float:
+        """The cost of drawing a bundle, in events of the two-level system."""
+
+    def rough_change(self, cold: Array, hot: Array) -> Array:
+        """How far the energy has to go between those temperatures; an estimate will do."""
+
+    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> Any:
+        """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
+
+    def sibling(self, state: Any, origin: float, randomness: Randomness) -> Any:
+        """As `start`, with the couplings of that state."""
+
+    def batch(self, state: Any) -> Batch:
+        """The state's replicas, to be measured."""
+
+    def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
+        """What carries a state through a leg, and records the mean energy of its replicas."""
+
+
+class Kernels(ABC):
+    """Every model has a kernel for single trajectories. A lattice may have `bundles` too."""
+
+    lanes = 1  # trajectories that the kernel advances at once
+    records_levels = False  # whether it records the levels of the equilibrium, and not energies
+
+    @abstractmethod
+    def dynamics(self, course: Course) -> Dynamics:
+        """For any leg at a constant temperature, or for the one leg that is the whole ramp."""
+
+    @property
+    @abstractmethod
+    def event_cost(self) -> float:
+        """The work of one event, in events of the two-level system."""
+
+    def event_size(self, T: float = INFINITE) -> float:
+        """The most that one event at T or below can change the energy as it is reported. An
+        equilibrium can be simulated only if that is finite, since it bounds an unseen event."""
+        return np.inf
+
+    @property
+    def most_changed(self) -> int:
+        """The most sites that one event changes."""
+        return 1
+
+    @property
+    def energy_unit(self) -> float:
+        """The temperature above which nothing is slow."""
+        return 1.0
+
+    @property
+    def scales_of_terms(self) -> Scales:
+        """The sizes of the terms that the kernel adds up to the energy."""
+        return Scales(1.0, 1.0)
+
+    @property
+    def bundles(self) -> Bundles | str:
+        """The multispin kernel, or why there is none, as a clause whose subject is that kernel."""
+        return "needs a lattice or a graph of spins"
+
+
+class Walkers(Kernels):
+    """A model's only kernel, given as a function of the course."""
+
+    def __init__(
+        self,
+        dynamics: Callable[[Course], Dynamics],
+        event_cost: float,
+        *,
+        event_size: float = np.inf,
+        lanes: int = 1,
+        records_levels: bool = False,
+    ) -> None:
+        self._dynamics, self._event_cost, self._event_size = dynamics, event_cost, event_size
+        self.lanes, self.records_levels = lanes, records_levels
+
+    def dynamics(self, course: Course) -> Dynamics:
+        return self._dynamics(course)
+
+    @property
+    def event_cost(self) -> float:
+        return self._event_cost
+
+    def event_size(self, T: float = INFINITE) -> float:
+        return self._event_size

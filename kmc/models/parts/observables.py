@@ -1,0 +1,62 @@
+"""What can be recorded of a model besides its energy."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from kmc.arrays import Array
+from kmc.models.parts.levels import Levels
+from kmc.protocol import History
+from kmc.recording.batches import Batch
+from kmc.recording.sites import Sites
+
+
+class Look(NamedTuple):
+    """What a quantity may depend on."""
+
+    now: Batch
+    earlier: Batch | None = None  # when the last stage began, if it has
+    sibling: Batch | None = None  # independent replicas that have the same couplings
+
+
+class Measure(NamedTuple):
+    """Quantities that are computed from the configurations, between two calls of a kernel."""
+
+    names: tuple[str, ...]
+    function: Callable[[Look], Array]  # [name, lattice], or [lattice] for a single name
+    steps: Array  # [name]: the most that a change of one site adds, times the number of sites
+    passes: float  # over the lattice, which is its cost
+    needs: Literal["now", "earlier", "sibling"] = "now"
+
+
+class Observables:
+    """Those of the `levels` have a value in each level, and every run records them. The `measures`
+    are recorded on request. A lattice also says how to read its `sites`."""
+
+    def __init__(self, levels: Levels | None = None, measures: Sequence[Measure] = ()) -> None:
+        self._levels = levels
+        self._measures: Mapping[str, Measure] = {each.names[0]: each for each in measures}
+
+    @property
+    def listed_names(self) -> tuple[str, ...]:
+        return () if self._levels is None else self._levels.observable_names
+
+    @property
+    def measured_names(self) -> list[str]:
+        return list(self._measures)
+
+    def measure(self, name: str) -> Measure | None:
+        """The one that gives the quantity of that name."""
+        return self._measures.get(name)
+
+    @property
+    def sites(self) -> Sites | None:
+        return None
+
+    def rare_steps(self, history: History) -> Array | None:
+        """How much a rare event may change the energy and each listed observable, if the levels
+        tell that."""
+        return None if self._levels is None else self._levels.rare_steps(history)
+
+    def digest(self, names: Sequence[str]) -> str:
+        """Of those among the quantities that a user's code defines; empty if there are none."""
+        return ""

@@ -1,0 +1,190 @@
+"""The kernels of Ising spins with any couplings: in lists or a tree, and in bits or lanes."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from kmc.arrays import Array
+from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds
+from kmc.kernels.lanes import LANES
+from kmc.kernels.leg import Leg
+from kmc.kernels.nfold import Law, flip_by_lists, kinds
+from kmc.kernels.rates import Kinetics
+from kmc.kernels.single_walker import NO_LOG, Log
+from kmc.kernels.tree import FlipRates, flip_by_tree
+from kmc.models.parts.kernels import Bundles, Dynamics
+from kmc.models.rounding import NEVER, Scales
+from kmc.models.spins.bond_energy import STRONGEST_DRAWN, BondEnergy
+from kmc.models.spins.bond_equilibrium import BondEquilibrium
+from kmc.models.spins.bundles import (
+    MAX_BUNDLE_ROWS,
+    BitBundles,
+    with_cache_misses,
+)
+from kmc.models.spins.kernels import SpinKernels, Spins
+from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
+from kmc.protocol import Course
+from kmc.settings import INFINITE
+
+
+def _with_offset(kernel: Any, offset: float, states: Spins, leg: Leg, log: Log = NO_LOG) -> int:
+    """Runs a kernel, and adds a constant to the energies that it notes."""
+    events: int = kernel(states, leg, log)
+    leg.record[: len(states), leg.column : leg.column + len(leg.marks) - 1] += offset
+    log.energies[: max(events, 0)] += offset
+    return events
+
+
+class BondKernels(SpinKernels):
+    def __init__(self, model: BondEnergy, equilibrium: BondEquilibrium) -> None:
+        super().__init__(model.sites)
+        self._model, self._equilibrium = model, equilibrium
+
+    @property
+    def scales_of_terms(self) -> Scales:
+        return self._model.scales_of_terms
+
+    @property
+    def event_cost(self) -> float:
+        touched = 1 + self._model.geometry.degrees.mean()
+        return float(
+            touched * (3 if self._model.has_few_rates else 3 + math.log2(self.sites) / 3) + 4
+        )
+
+    def event_size(self, T: float = INFINITE) -> float:
+        """A far stronger bond or field holds its spin, unless another cancels it."""
+        reach = max(NEVER * T, self.scales_of_terms.smallest)
+
+        def strongest(terms: Array) -> float:
+            sizes = np.abs(terms)
+            return float(sizes[sizes <= reach].max(initial=0))
+
+        field, couplings = strongest(self._model.fields), self._model.fixed_couplings
+        J = self._model.strength or max(
+            STRONGEST_DRAWN if couplings is None else strongest(couplings), field
+        )
+        J = J if reach >= J or couplings is None else 0.0
+        return 2 * (J * int(self._model.geometry.degrees.max()) + field) / self.sites
+
+    @cached_property
+    def energy_unit(self) -> float:
+        """The typical field on a spin: the temperature above which nothing is slow."""
+        couplings = self._model.fixed_couplings
+        squares = self._model.geometry.bonds if couplings is None else (couplings**2).sum()
+        return math.sqrt((2 * squares + self._model.fields @ self._model.fields) / self.sites)
+
+    def attempts_at(self, T: float) -> float:
+        return self._model.alpha
+
+    def thinned(self, course: Course) -> Dynamics:
+        kernel, offset = self._without_offset(course), self._model.constant_energy / self.sites
+        return partial(_with_offset, kernel, offset) if offset else kernel
+
+    def _without_offset(self, course: Course) -> Dynamics:
+        (cold, hot), metropolis = (
+            sorted((course.start, course.end)),
+            self._model.rule == "metropolis",
+        )
+        graph, couplings = self._model.geometry.graph, self._model.fixed_couplings
+        couplings = np.empty(0) if couplings is None else couplings
+        if not self._model.has_few_rates:
+            rule = FlipRates(
+                self._model.alpha, course, 1 / hot, 1 / cold, metropolis, self._model.width_of_a_tie
+            )
+            return partial(flip_by_tree, graph, rule, np.array(couplings), self._model.fields)
+        degrees, which = np.unique(self._model.geometry.degrees, return_inverse=True)
+        lengths, J = 2 * degrees + 2, self._model.strength or 0.0
+        blanks = lengths.cumsum() - lengths
+        count, spin = np.divmod(np.arange(lengths.sum()) - np.repeat(blanks, lengths), 2)
+        # In units of J. A bond's energy is shared between its two ends, and a field's is not.
+        of_bonds = -(2 * spin - 1.0) * (2 * count - np.repeat(degrees, lengths))
+        of_field = -(2 * spin - 1.0) * self._model.fields[0] / J
+        rises = -2 * (of_bonds + of_field)
+        table = kinds(
+            blanks[which].astype(np.uint8),
+            np.maximum(
+                self._model.rates_of_rises(J * rises, cold),
+                self._model.rates_of_rises(J * rises, hot),
+            ),
+            of_bonds / 2 + of_field,
+            rises,
+            J / self.sites,
+        )
+        law = Law(course, metropolis, J)
+        return partial(flip_by_lists, graph, table, law, (couplings < 0).astype(np.uint8))
+
+    @cached_property
+    def _strongest_bonds(self) -> list[Array]:
+        """|J| at the site that is held most strongly, or at a typical one if they are drawn. A
+        field counts as two bonds, since no other site shares its energy. Terms that are far larger
+        may all be frozen, so the same follows without them."""
+        if (couplings := self._model.fixed_couplings) is None:
+            field = np.repeat(np.abs(self._model.fields).max(), 2 * self._model.has_fields)
+            return [np.append(np.ones(self._model.geometry.degrees[0]), field)]
+        (_, site, bond), found, limit = self._model.geometry.links, [], math.inf
+        while limit >= self.scales_of_terms.smallest:
+            sizes, fields = (
+                np.abs(a) * (np.abs(a) <= limit) for a in (couplings[bond], self._model.fields)
+            )
+            strongest = sizes[site == np.bincount(site, sizes).argmax()]
+            found.append(np.append(strongest, np.repeat(fields.max(), 2 * self._model.has_fields)))
+            limit = max(sizes.max(), fields.max()) / NEVER
+        return found
+
+    def _change_without_loops(self, cold: Array, hot: Array) -> Array:
+        """In the energy of that site."""
+        changes = [
+            sum(J / 2 * (np.tanh(J / cold) - np.tanh(J / hot)) for J in bonds)
+            for bonds in self._strongest_bonds
+        ]
+        return np.asarray(np.max(changes, axis=0))
+
+    @cached_property
+    def bundles(self) -> Bundles | str:
+        bonds = self._model.geometry.bonds
+        too_many = f"takes at most {MAX_DRAWN_BONDS:,} drawn bonds, and this lattice has {bonds:,}"
+        return self._bundles_of_bits() or self._bundles_of_lanes() or too_many
+
+    def _bundles_of_lanes(self) -> Bundles | None:
+        if self._model.fixed_couplings is None and self._model.geometry.bonds > MAX_DRAWN_BONDS:
+            return None
+        return LaneBundles(
+            self._model.geometry,
+            self._model.alpha,
+            self._model.rule == "metropolis",
+            self._model.width_of_a_tie,
+            self._model.fixed_couplings,
+            self._model.fields if self._model.has_fields else np.empty(0),
+            self._model.draw_couplings,
+            self._equilibrium.spins_at,
+            self._change_without_loops,
+            self._model.constant_energy / self.sites,
+        )
+
+    def _bundles_of_bits(self) -> Bundles | None:
+        geometry, couplings, J = (
+            self._model.geometry,
+            self._model.fixed_couplings,
+            self._model.strength,
+        )
+        degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
+        regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
+        if J is None or self._model.has_fields or not regular or words > MAX_BUNDLE_ROWS:
+            return None
+        felt, bond = geometry.neighbours
+        rows = bond if couplings is None else (couplings < 0)[bond].astype(np.uint32)
+        metropolis, rises = self._model.rule == "metropolis", 4 * J * np.arange(4.0)
+        return BitBundles(
+            layout=partial(Bonds, felt * LANES, rows * LANES, metropolis, self.sites),
+            chances=Kinetics(np.ones(4), np.zeros(4), rises, metropolis),
+            sites=self.sites,
+            site_rate=self._model.alpha,
+            attempt_work=with_cache_misses(20 + 3.5 * degree, self.sites * (1 + degree)),
+            offset=(self._model.constant_energy - J * geometry.bonds) / self.sites,
+            unit=2 * J / self.sites,
+            spins=self._equilibrium.draw_words,
+            negative=self._model.draw_negative_words,
+            rough_change=self._change_without_loops,
+        )
