@@ -5,15 +5,15 @@ from bisect import bisect_left
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import accumulate
-from numbers import Real
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
 
 from kmc.arrays import Array, Indices
+from kmc.control import TEMPERATURE, Control, Temperature, as_given
 from kmc.errors import InputError
-from kmc.settings import INFINITE, ZERO, NonNegative, Number, Settings, Temperature, as_given
+from kmc.settings import NonNegative, Number, Settings
 
 MAX_STAGES = 1000
 LONGEST = 1e250  # a logarithmic axis needs room above its last time
@@ -22,27 +22,6 @@ Time = Annotated[NonNegative, Field(le=LONGEST)]
 
 # For each stage, the ascending times since its own start at which the ensemble is recorded.
 Marks: TypeAlias = tuple[Array, ...]
-
-
-# Where K* is 0: at that number, at the end of the wait, or by default in equilibrium at T.
-Baseline: TypeAlias = float | Literal["wait"] | None
-
-
-def checked_baseline(given: Any) -> Baseline:
-    word = given.strip().lower() if isinstance(given, str) else None
-    if given is None or word in ("wait", "equilibrium"):
-        return "wait" if word == "wait" else None
-    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) <= LONGEST:
-        return float(given)
-    raise InputError(
-        f'protocol.baseline = {given!r} is not allowed: it should be a number, "wait" or '
-        '"equilibrium"'
-    )
-
-
-def scaled(factor: float, T: float) -> float:
-    """A temperature in another unit."""
-    return T if T in (ZERO, INFINITE) else factor * T
 
 
 def stage_of(marks: Marks) -> Indices:
@@ -68,7 +47,7 @@ class Course(NamedTuple):
     def T(self, times: Any) -> Any:
         share = np.divide(times, self.duration or 1)
         moved = self.start + (self.end - self.start) * share
-        return np.maximum(np.where(share < 1, moved, self.end), ZERO)[()]
+        return TEMPERATURE.within_range(np.where(share < 1, moved, self.end))[()]
 
     def part(self, first: float, last: float) -> "Course":
         return Course(float(self.T(first)), float(self.T(last)), float(last - first))
@@ -108,7 +87,7 @@ class Stage(Settings):
         """With the duration of a ramp from the temperature before it."""
         if self.rate is None:
             return self
-        if before is None or INFINITE in (before, self.T):
+        if before is None or not all(map(TEMPERATURE.is_finite, (before, self.T))):
             where = "from no temperature" if before is None else "from or to T = inf"
             raise InputError(
                 f"protocol.stages[{number}] is a ramp {where}, and a rate needs two finite ends. "
@@ -142,7 +121,8 @@ class History(Settings):
     @property
     def courses(self) -> list[Course]:
         """One for each stage."""
-        before = [self.T0 or ZERO, *(stage.T for stage in self.stages)]
+        first = self.stages[0].T if self.T0 is None else self.T0
+        before = [first, *(stage.T for stage in self.stages)]
         return [
             Course(T if stage.rate else stage.T, stage.T, stage.duration)
             for T, stage in zip(before, self.stages, strict=False)
@@ -152,15 +132,15 @@ class History(Settings):
     def has_ramps(self) -> bool:
         return any(course.ramps for course in self.courses)
 
-    def scaled(self, factor: float) -> Self:
-        """With its temperatures in another unit, and the same durations to the last bit."""
-        stages = tuple(
-            stage.model_copy(
-                update={"T": scaled(factor, stage.T), "rate": stage.rate and factor * stage.rate}
-            )
-            for stage in self.stages
-        )
-        return self.model_copy(update={"T0": self.T0 and scaled(factor, self.T0), "stages": stages})
+    def for_the_model(self, control: Control) -> Self:
+        """The history in the model's unit, with the same durations to the last bit."""
+
+        def converted(stage: Stage) -> Stage:
+            rate = None if stage.rate is None else control.unit * stage.rate
+            return stage.model_copy(update={"T": control.for_the_model(stage.T), "rate": rate})
+
+        T0 = None if self.T0 is None else control.for_the_model(self.T0)
+        return self.model_copy(update={"T0": T0, "stages": tuple(map(converted, self.stages))})
 
     def temperatures_at(self, marks: Marks) -> Array:
         return np.concatenate([c.T(times) for c, times in zip(self.courses, marks, strict=True)])
@@ -173,7 +153,7 @@ class History(Settings):
     def recent_temperatures(self, marks: Marks, span: float) -> tuple[Array, Array]:
         """The lowest and the highest in the `span` of time before each mark."""
         now, begun = self.clock(marks), 0.0
-        at_first = self.T0 or self.stages[0].T
+        at_first = self.stages[0].T if self.T0 is None else self.T0
         lowest = highest = np.where(now <= span, at_first, self.temperatures_at(marks))
         for course in self.courses:
             first, last = (np.clip(time - begun, 0, course.duration) for time in (now - span, now))
@@ -211,31 +191,16 @@ class Jumps(Settings):
     @property
     def finite(self) -> bool:
         """Linear response needs finite jumps."""
-        return INFINITE not in (self.T0, self.T1)
+        return all(map(TEMPERATURE.is_finite, (self.T0, self.T1)))
 
     @property
     def temperatures(self) -> list[float]:
         return [self.T0, self.T1, self.T]
 
-    def scaled(self, factor: float) -> Self:
-        """With its temperatures in another unit."""
-        changes = {key: scaled(factor, getattr(self, key)) for key in ("T0", "T1", "T")}
+    def for_the_model(self, control: Control) -> Self:
+        """The jumps in the model's unit."""
+        changes = {key: control.for_the_model(getattr(self, key)) for key in ("T0", "T1", "T")}
         return self.model_copy(update=changes)
-
-    def with_baseline(self, given: Any) -> Baseline:
-        """Refuses one that does not go with this wait."""
-        baseline = checked_baseline(given)
-        if baseline == "wait" and not self.waiting_time:
-            raise InputError(
-                'protocol.baseline = "wait" measures from the end of a given wait; add a '
-                "protocol.waiting_time above 0"
-            )
-        if isinstance(baseline, float) and self.waiting_time is not None:
-            raise InputError(
-                "protocol.baseline and protocol.waiting_time would both end the wait; remove one, "
-                'or use baseline = "wait"'
-            )
-        return baseline
 
     def history(self, t_w: float, s_max: float) -> History:
         stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)

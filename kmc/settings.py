@@ -1,18 +1,15 @@
 """Immutable, validated parameters: the same rules and messages from Python and from run files."""
 
 import difflib
-import math
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    PlainSerializer,
     ValidationError,
     model_validator,
 )
@@ -21,7 +18,7 @@ from kmc import fields
 from kmc.errors import InputError
 
 
-def _not_boolean(value: Any) -> Any:
+def not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("it should be a number")
     return value
@@ -31,38 +28,11 @@ def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Number = Annotated[float, BeforeValidator(not_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(not_boolean), Field(ge=0)]
 ANY_CASE = BeforeValidator(_word)
-
-# These stand in for T = 0 and T = ∞, so that every formula takes its limit without dividing by 0.
-ZERO, INFINITE = 1e-150, 1e150
-
-
-def stand_in(T: float) -> float:
-    return ZERO if T == 0 else INFINITE if math.inf == T else T
-
-
-def as_given(T: float) -> float:
-    return 0.0 if T == ZERO else math.inf if T == INFINITE else T
-
-
-def _temperature(T: float) -> float:
-    if stand_in(T) not in (ZERO, INFINITE) and not 1e-100 <= T <= 1e100:
-        raise ValueError("it should be 0, inf, or positive (from 1e-100 to 1e100)")
-    return stand_in(T)
-
-
-def _written(T: float) -> float | str:
-    """Strict JSON has no infinity."""
-    return "inf" if T == INFINITE else as_given(T)
-
-
-Temperature = Annotated[
-    float, BeforeValidator(_not_boolean), AfterValidator(_temperature), PlainSerializer(_written)
-]
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -10,10 +10,10 @@ from tests.helpers import ROOT
 LAYERS = [
     ("analysis.__main__", "analysis.cli", "analysis.api"),
     ("analysis.presentation", "analysis.storage"),
-    ("analysis.studies", "analysis.experiment"),
-    ("analysis.inputs",),
-    ("analysis.statistics", "analysis.theory", "analysis.solvers"),
-    ("analysis.records", "analysis.log"),
+    ("analysis.studies", "analysis.experiment", "analysis.legacy.outdated"),
+    ("analysis.inputs", "analysis.legacy.tables"),
+    ("analysis.statistics", "analysis.theory", "analysis.solvers", "analysis.legacy.format_one"),
+    ("analysis.records", "analysis.log", "analysis.legacy.upgrade"),
     ("kmc",),
 ]
 # Libraries that show or store, and the lowest layer that may use each.
@@ -41,7 +41,7 @@ IMPORTS = {name: set(imports_of(file.read_text("utf-8"))) for name, file in FILE
 
 
 def layer(module):
-    if module == "analysis":
+    if module in ("analysis", "analysis.legacy"):
         return 0
     if module.split(".")[0] not in ("kmc", "analysis"):
         return LIBRARIES.get(module.split(".")[0], len(LAYERS))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -18,6 +17,7 @@ from analysis.experiment.merge import pool
 from analysis.experiment.run import execute
 from analysis.inputs.kinds import BUILT_IN, kind_named
 from analysis.inputs.study import Study
+from analysis.legacy.tables import as_it_was_built
 from analysis.log import warn
 from analysis.records.fingerprint import Fingerprint
 from analysis.records.plan import Plan
@@ -26,8 +26,7 @@ from analysis.records.results import Run
 from analysis.storage.folder import Location
 from analysis.storage.journal import RunFolder
 from kmc.errors import InputError
-from kmc.fields import inherited_checks, is_built_in
-from kmc.written import takes_none
+from kmc.fields import is_built_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,16 +71,6 @@ def merge(
         return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
 
 
-def _as_it_was_built(table: dict[str, Any]) -> dict[str, Any]:
-    """A user's fields, from a table before format 5. That left out None and the base's defaults,
-    and held None for infinity."""
-    cls = kind_named(table["kind"])
-    unsaid: dict[str, Any] = {name: None for name in cls.model_fields if takes_none(cls, name)}
-    if {"dimension", "rule"} <= dict(inherited_checks(cls)).keys():  # a system of spins
-        unsaid |= {"dimension": 1, "rule": "glauber", "alpha": 1.0}
-    return unsaid | {key: math.inf if value is None else value for key, value in table.items()}
-
-
 def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> Study:
     """The study that stored settings describe."""
     table = settings["model"]
@@ -94,7 +83,7 @@ def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> S
         return Study(**settings, name=name)
     is_own = not is_built_in(kind_named(table["kind"]))
     if is_own and fingerprint.contents is None:
-        table = _as_it_was_built(table)
+        table = as_it_was_built(table)
     if not (is_own or fingerprint.contents):
         return Study(**settings, name=name)
     try:
@@ -120,7 +109,7 @@ def _another_model(kind: str, evidence: str = "") -> InputError:
 def _records_at(study: Study, plan: Plan) -> bool:
     """Whether a history would be recorded at the plan's times. An earlier release chose others."""
     try:
-        history = study.protocol.history().scaled(study.units.k_B)
+        history = study.protocol.history().for_the_model(study.control)
         marks = stage_marks(history, study.output, study.model)
     except InputError:  # its files have moved
         return False

@@ -9,44 +9,48 @@ from analysis.theory.hump import doubt_about_rates
 from analysis.theory.linear import lost_theorems
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
-from kmc.protocol import scaled
-from kmc.settings import as_given
+
+_FAR_ABOVE = 20  # times the temperature above which nothing is slow: as good as infinite
 
 
-def _coldest_equilibrium(study: Study) -> float:
+def _slowest_equilibrium(study: Study) -> float:
     """The Kovacs protocol leaves T1 before the energy has passed that of equilibrium at T."""
-    temperatures = study.protocol.temperatures
-    return min(temperatures[::2] if study.protocol.stages is None else temperatures)
+    temperatures = study.temperatures
+    return study.control.slowest(
+        temperatures[::2] if study.protocol.stages is None else temperatures
+    )
 
 
 def _hindered(study: Study) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
-    if not (
-        cause := study.model.equilibrium_part.hindrance(
-            scaled(study.units.k_B, _coldest_equilibrium(study))
-        )
-    ):
+    if not (cause := study.model.equilibrium_part.hindrance(_slowest_equilibrium(study))):
         return None
     effect = ""
-    if study.protocol.stages is None and study.protocol.baseline is None:
+    if study.protocol.stages is None and not study.baseline.ages:
         effect = ", nor K* to zero; protocol.baseline measures from another"
     return f"{cause}. So the energy need not return to Boltzmann's value{effect}."
 
 
 def _too_small(study: Study) -> str | None:
-    lowest, limit = _coldest_equilibrium(study), study.model.equilibrium_part.finite_size
-    kovacs = study.protocol.stages is None
-    if limit is None or lowest >= (needed := limit.T / study.units.k_B):
-        return None
-    where = (
-        f"below T = {needed:.3g}"
-        if needed < 20 * study.model.kernel_part.energy_unit / study.units.k_B
-        else "at any temperature"
+    control, limit, reached = (
+        study.control,
+        study.model.equilibrium_part.finite_size,
+        _slowest_equilibrium(study),
     )
-    shown = "the results" if kovacs else "results that come near equilibrium there"
+    if limit is None or control.fastest((reached, limit.T)) == reached:
+        return None
+    where = "at any temperature"
+    if _FAR_ABOVE * study.model.kernel_part.energy_unit > limit.T:
+        where = f"below T = {control.shown(limit.T):.3g}"
+    shown = (
+        "the results"
+        if study.protocol.stages is None
+        else "results that come near equilibrium there"
+    )
+    remedy = f"raise model.size, {limit.otherwise}" if limit.otherwise else "raise model.size"
     return (
-        f"{limit.cause} {where}, and this run goes to T = {as_given(lowest):.4g}. So {shown} have "
-        f"finite-size effects; raise model.size{f', {limit.otherwise}' * bool(limit.otherwise)}."
+        f"{limit.cause} {where}, and this run goes to T = {control.shown(reached):.4g}. So {shown} "
+        f"have finite-size effects; {remedy}."
     )
 
 

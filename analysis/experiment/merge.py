@@ -8,10 +8,10 @@ from operator import add
 import numpy as np
 
 from analysis.experiment.sameness import require_same
+from analysis.legacy.format_one import control_of
 from analysis.records.plan import Plan
 from analysis.records.results import Result, Run, Snapshots
 from analysis.statistics.estimates import evaluate
-from analysis.statistics.format_one import control_of
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally

@@ -4,14 +4,13 @@ import math
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.outdated import old_fault
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
-from analysis.experiment.planning.alone import with_tested_equilibria
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
 from analysis.inputs.study import Study
+from analysis.legacy.outdated import old_fault, with_tested_equilibria
 from analysis.records.results import Run
 from kmc.activity import shown_by, working_seconds
 from kmc.errors import InputError

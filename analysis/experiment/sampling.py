@@ -10,10 +10,10 @@ from analysis.experiment.planning.outline import companion_task, task_of
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
+from analysis.legacy.format_one import corrected
 from analysis.records.plan import Bracketed, Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
-from analysis.statistics.format_one import corrected
 from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal

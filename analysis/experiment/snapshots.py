@@ -42,8 +42,8 @@ def _task(study: Study, plan: Plan, t_w: float) -> Task:
     times = np.unique(study.output.snapshots or ())
     if plan.hump:
         history, marks = study.protocol.history(t_w, times[-1]), (np.empty(0), times)
-        return Task(study.model, history.scaled(study.units.k_B), marks, burn_in=plan.burn_in)
-    history = plan.history.scaled(study.units.k_B)
+        return Task(study.model, history.for_the_model(study.control), marks, burn_in=plan.burn_in)
+    history = plan.history.for_the_model(study.control)
     return Task(study.model, history, marks_at(history, times), burn_in=plan.burn_in)
 
 

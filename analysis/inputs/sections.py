@@ -6,18 +6,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
+from kmc.baseline import baseline_of
+from kmc.control import Temperature
 from kmc.errors import InputError
 from kmc.models.network import MAX_OBSERVABLES
-from kmc.protocol import (
-    MAX_STAGES,
-    History,
-    Jumps,
-    Stage,
-    Time,
-    checked_baseline,
-    checked_temperature,
-)
-from kmc.settings import ANY_CASE, Number, Positive, Settings, Temperature, Whole
+from kmc.protocol import MAX_STAGES, History, Jumps, Stage, Time, checked_temperature
+from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
 
 MAX_POINTS = 10_000
 MAX_SNAPSHOTS = 16
@@ -76,7 +70,7 @@ class Protocol(Settings):
     @field_validator("baseline", mode="before")
     @classmethod
     def _a_baseline(cls, given: Any) -> Any:
-        return checked_baseline(given)
+        return baseline_of(given).setting
 
     @field_validator("observable")
     @classmethod
@@ -98,16 +92,21 @@ class Protocol(Settings):
         for key in ("T0", "T1"):
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
-        self.jumps().with_baseline(self.baseline)
+        baseline_of(self.baseline).require_fit(self.jumps().waiting_time)
         return self
 
     @property
     def temperatures(self) -> list[float]:
         """[T0, T1, T] for the Kovacs protocol, and otherwise every one that occurs."""
         if self.stages is not None:
-            return sorted({stage.T for stage in self.stages} | ({self.T0} if self.T0 else set()))
-        T = self.T or 0.0
-        return [self.T0 or T * (self.T0_ratio or 0), self.T1 or T * (self.T1_ratio or 0), T]
+            start = [] if self.T0 is None else [self.T0]
+            return sorted({*start, *(stage.T for stage in self.stages)})
+        assert self.T is not None
+        T0, T1 = (
+            self.T * (ratio or 0) if given is None else given
+            for given, ratio in ((self.T0, self.T0_ratio), (self.T1, self.T1_ratio))
+        )
+        return [T0, T1, self.T]
 
     def jumps(self) -> Jumps:
         """The Kovacs protocol, which there is only without `stages`."""

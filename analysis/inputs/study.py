@@ -21,11 +21,13 @@ from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
 from analysis.records.fingerprint import Fingerprint
 from kmc.activity import doing
+from kmc.baseline import Baseline, baseline_of
+from kmc.control import Control, TemperatureControl
 from kmc.errors import InputError
 from kmc.fields import as_it_stands, field_named, is_built_in, replaced_by
 from kmc.models.base import Model
 from kmc.models.digests import digest_of_contents
-from kmc.protocol import Jumps, scaled
+from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
 from kmc.written import plainly, takes_word, written_value
@@ -203,9 +205,14 @@ class Study:
         return list(self._read.notes)
 
     @property
+    def control(self) -> Control:
+        """What the protocol moves, in the user's unit."""
+        return TemperatureControl(self.units.k_B)
+
+    @property
     def temperatures(self) -> list[float]:
         """Those of the protocol as the model sees them: in k_B·T."""
-        return [scaled(self.units.k_B, T) for T in self.protocol.temperatures]
+        return list(map(self.control.for_the_model, self.protocol.temperatures))
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -225,7 +232,7 @@ class Study:
     def quantities(self) -> Quantities:
         """What a run records. Refuses one that the model does not have."""
         found = Quantities.of(self.model, self.protocol.observable, self.output.observables)
-        return replace(found, hottest=max(self.temperatures))
+        return replace(found, fastest=self.control.fastest(self.temperatures))
 
     @property
     def followed(self) -> Quantities:
@@ -233,9 +240,14 @@ class Study:
         return self.quantities.only_followed
 
     @property
+    def baseline(self) -> Baseline:
+        """Where K* is 0."""
+        return baseline_of(self.protocol.baseline)
+
+    @property
     def jumps(self) -> Jumps:
         """The Kovacs protocol as the model sees it: in k_B·T."""
-        return self.protocol.jumps().scaled(self.units.k_B)
+        return self.protocol.jumps().for_the_model(self.control)
 
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""

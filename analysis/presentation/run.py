@@ -100,16 +100,14 @@ def _curves(run: Run) -> list[Table | Picture]:
     if found.kmc and found.exact:
         caption += "Residuals from the exact curve share trajectories, so they wander together."
     if run.plan.hump:
-        name, baseline = run.plan.followed, run.plan.baseline
-        zero = {None: "equilibrium at T", "wait": "its value at the end of the wait"}.get(baseline)  # type: ignore[arg-type]
         caption = (
-            f"(a) The protocol and the {name}. (b) The hump: K* is 0 at "
-            f"{zero or f'the baseline of {baseline:g}'}, and 1 in equilibrium at T0. {caption}"
+            f"(a) The protocol and the {run.plan.followed}. (b) The hump: K* is 0 at "
+            f"{run.plan.baseline.description}, and 1 in equilibrium at T0. {caption}"
         )
         picture = Picture("kovacs.png", "Curves", caption, partial(run_figures.kovacs_figure, run))
         if not any(found.by_method):
             return [picture]
-        height = run_figures.quantity_heading(run, f"height in {name}")
+        height = run_figures.quantity_heading(run, f"height in {run.plan.followed}")
         return [
             method_table(found.exact, found.linear, found.kmc, height),
             with_snapshots(picture, run),

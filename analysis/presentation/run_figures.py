@@ -43,12 +43,11 @@ from analysis.presentation.style import (
     tinted,
     zoom_on_humps,
 )
-from analysis.records.plan import Located
+from analysis.records.plan import Located, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.estimates import read
 from kmc.arrays import Array
 from kmc.protocol import History, Marks, stage_of
-from kmc.settings import INFINITE, ZERO, as_given
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,13 +75,13 @@ def trace_of(run: Run) -> Trace:
     )
 
 
-def _temperatures(axes: Axes, history: History, end: float, unit: str) -> None:
+def _temperatures(axes: Axes, plan: Plan, history: History, end: float) -> None:
     edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
     edges[-1], T = max(edges[-1], end), np.array(history.courses)[:, :2].ravel()
     if history.T0 is not None:
         edges, T = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, T)
-    T[T == ZERO] = 0
-    if (infinite := T == INFINITE).any():  # drawn a little above the others
+    T = np.array(list(map(plan.control.as_given, T)))
+    if (infinite := np.isinf(T)).any():  # drawn a little above the others
         finite = np.unique(T[~infinite])
         top = finite.max(initial=0) + (np.ptp(finite) if len(finite) > 1 else 1) * 0.8
         ticks = np.unique(finite[[0, -1]]) if len(finite) else finite
@@ -90,7 +89,7 @@ def _temperatures(axes: Axes, history: History, end: float, unit: str) -> None:
         T[infinite] = top
     axes.plot(np.repeat(edges, 2)[1:-1], T, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
-    axes.set_ylabel(with_unit("$T$", "temperature", unit))
+    axes.set_ylabel(with_unit("$T$", "temperature", plan.provenance.unit))
     axes.tick_params(labelbottom=False)
 
 
@@ -133,7 +132,7 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
         shown = shown[t[shown] <= end]
         points(axes, t[shown], mean[shown], error[shown])
         humps += [run.curves.kmc[after]] * kmc.resolved
-    if not plan.exact or plan.baseline is not None or plan.history.T0 == INFINITE:
+    if not plan.exact or plan.baseline.ages or plan.control.disordered == plan.history.T0:
         zoom_on_humps(axes, baseline + unit * np.concatenate(humps), baseline + unit)
     axes.axhline(baseline, **GUIDE)
     axes.axvline(t_w, **GUIDE)
@@ -191,9 +190,7 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     end = t_w + (min(max(6 * s_k, t_w / 2), s[-1]) or s[-1] or 1)
     panels["a"].sharex(panels["b"])
     stages = plan.history.stages[0].model_copy(update={"duration": t_w}), plan.history.stages[1]
-    _temperatures(
-        panels["a"], plan.history.model_copy(update={"stages": stages}), end, run.provenance.unit
-    )
+    _temperatures(panels["a"], plan, plan.history.model_copy(update={"stages": stages}), end)
     _quantity(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
@@ -224,11 +221,11 @@ def history_figure(run: Run, figure: FigureBase) -> None:
             _residuals(column[-1], x, scores[shown])
             column[-1].sharey(grid[-1, 0])
         if graphed:
-            _temperatures(column[0], history, float(x[-1]), run.provenance.unit)
+            _temperatures(column[0], run.plan, history, float(x[-1]))
             column[-1].set_xlabel(TIME)
             log_if_wide(column[-1], "x", _scales(history, x))
         else:
-            held = {"protocol.T": as_given(history.stages[stage or 0].T)}
+            held = {"protocol.T": run.plan.control.as_given(history.stages[stage or 0].T)}
             main.set_title(settings_label(held, run.provenance.unit, drawn=True, digits=6))
             stage_axis(column[-1], stage, x)
     grid[int(graphed), 0].set_ylabel(with_unit(ENERGY, "exact", run.provenance.unit))

@@ -12,8 +12,10 @@ from analysis.records.findings import Predicted
 from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array, Indices
+from kmc.baseline import Baseline, baseline_of
+from kmc.control import TEMPERATURE, Control
 from kmc.estimators.rare import RareEvents
-from kmc.protocol import Baseline, History, Marks, checked_baseline
+from kmc.protocol import History, Marks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -157,7 +159,12 @@ class Plan:
 
     @property
     def baseline(self) -> Baseline:
-        return checked_baseline(self.provenance.settings["protocol"].get("baseline"))
+        return baseline_of(self.provenance.settings["protocol"].get("baseline"))
+
+    @property
+    def control(self) -> Control:
+        """What the history moves. Its values are in the user's unit."""
+        return TEMPERATURE
 
     @property
     def followed(self) -> str:

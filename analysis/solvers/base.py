@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Sparse
+from kmc.control import Control
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.stationary import factorisable
@@ -96,7 +97,8 @@ class Solver(ABC, Generic[Prepared]):
     method: ClassVar[str]
     gives_modes: ClassVar[bool] = False  # whether `relax` returns a sum of exponentials
 
-    def __init__(self) -> None:
+    def __init__(self, control: Control) -> None:
+        self.control = control
         self.coarser: Solver[Prepared] | None = None  # if it stands on a quadrature
         self._prepared: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
         self._failures: dict[float, str] = {}
@@ -171,7 +173,7 @@ class ChainSolver(Solver[Prepared]):
 
     def __init__(self, chain: MasterEquation, values: Array | None = None) -> None:
         """With `values` for the states, it follows those in place of the energy."""
-        super().__init__()
+        super().__init__(chain.control_part)
         values = chain.level_energies_for_differences if values is None else values
         self.chain, self.energies = chain, values - values.min()
 

@@ -1,9 +1,10 @@
 """Which solvers suit a model, cheapest first."""
 
 import math
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from analysis.solvers.base import ChainSolver, OutOfReach, Solver, TooLarge
 from analysis.solvers.krylov import KrylovSolver
@@ -16,7 +17,6 @@ from kmc.models.base import Model
 from kmc.models.continuous.density import RULES
 from kmc.models.parts.equations import ClosedForm, Equations, Nodes
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.models.rounding import NEVER
 from kmc.protocol import LONGEST, History, Stage
 from kmc.recording.quantities import Quantities
 
@@ -25,7 +25,6 @@ MAX_DENSE_STATES = 2500
 MAX_SPARSE_STATES = 250_000
 _LONG = 1e15
 _BRIEF = 1e6  # jumps, up to which products with the generator are quicker than squaring it
-_PROPAGATORS = (ProductSolver, KrylovSolver, SquaringSolver)
 _SPARSE = 10  # transitions for each state, up to which sparse LU is quicker than eigenvectors
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
@@ -67,32 +66,57 @@ def _by_quadrature(
     return solvers
 
 
-def without_forbidden(chain: MasterEquation, hottest: float, values: Array | None = None) -> Array:
-    """The states' values, by default their energies. A state that no equilibrium up to that
-    temperature holds, as one with a hard core, gets the lowest of the others. Its own value would
-    only inflate the solvers' estimates of their errors."""
-    energies = chain.level_energies_for_differences
-    values = energies if values is None else values
-    if chain.log_weights is None or not np.isfinite(chain.log_weights).all():
-        return values
-    lowest = energies.argmin()
-    entropies = chain.log_weights - chain.log_weights[lowest]
-    is_allowed = (energies - energies[lowest]) * chain.sites / hottest - entropies < NEVER
-    return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """What the choice of a solver depends on."""
+
+    chain: MasterEquation
+    fastest: float  # of the control's values that the solver will see
+
+    @property
+    def size(self) -> int:
+        return len(self.chain.level_energies)
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > _KRYLOV_FROM
+
+    @cached_property
+    def factorises(self) -> bool:
+        return KrylovSolver(self.chain).factorises(self.fastest)
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return self.factorises and self.chain.rates(self.fastest).nnz < _SPARSE * self.size
+
+
+class _Row(NamedTuple):
+    solver: type[ChainSolver[Any]]
+    suits: Callable[[_Problem], bool]
+    takes_any_vector: bool = True  # the others look for a single mode that does not decay
+
+
+# The solvers in float64, in the order in which they are tried. Extended precision comes last.
+_SOLVERS = (
+    _Row(ProductSolver, lambda problem: problem.is_large and not problem.factorises),
+    _Row(KrylovSolver, lambda problem: problem.is_large and problem.is_sparse),
+    _Row(EigenSolver, lambda problem: problem.size <= MAX_DENSE_STATES, takes_any_vector=False),
+    _Row(KrylovSolver, lambda problem: problem.is_large and not problem.is_sparse),
+    _Row(SquaringSolver, lambda problem: problem.size <= MAX_DENSE_STATES),
+)
 
 
 def propagator(
-    chain: MasterEquation, T: float, longest: float = math.inf, values: Array | None = None
+    chain: MasterEquation, fastest: float, longest: float = math.inf, values: Array | None = None
 ) -> ChainSolver[Any]:
-    """The solver that takes any vector, and needs no equilibrium. T is the hottest that it will
-    see, and `longest` the longest time. It measures its errors in the `values`, or the energies."""
-    size = len(chain.level_energies)
-    by_products = chain.fills_in and chain.log_weights is not None and size > _KRYLOV_FROM
-    is_brief = by_products and 2 * chain.exit_rates(T).max() * longest < _BRIEF
-    if size <= MAX_DENSE_STATES and not is_brief:
+    """The solver that takes any vector, and needs no equilibrium, up to the `longest` time. It
+    measures its errors in the `values`, or the energies."""
+    problem = _Problem(chain, fastest)
+    by_products = chain.fills_in and chain.log_weights is not None and problem.is_large
+    is_brief = by_products and 2 * chain.exit_rates(fastest).max() * longest < _BRIEF
+    if problem.size <= MAX_DENSE_STATES and not is_brief:
         return SquaringSolver(chain, values)
-    krylov = KrylovSolver(chain, values)
-    solver: ChainSolver[Any] = krylov if krylov.factorises(T) else ProductSolver(chain, values)
+    solver = (KrylovSolver if problem.factorises else ProductSolver)(chain, values)
     return solver if chain.components is None else Reducible(solver)
 
 
@@ -121,25 +145,15 @@ def ladder(
     chain, values = chain_of(equations), None
     if followed and followed.listed and not followed.follows_energy:
         values = followed.listed.values
-    size = len(chain.level_energies)
-    if size > MAX_PRECISE_STATES:
-        values = without_forbidden(chain, max(temperatures), values)
-    solvers: list[Solver[Any]] = [EigenSolver(chain, values)] if size <= MAX_DENSE_STATES else []
-    if size > _KRYLOV_FROM:
-        krylov, hottest = KrylovSolver(chain, values), max(temperatures)
-        if not krylov.factorises(hottest):
-            solvers = [ProductSolver(chain, values), *solvers, krylov]
-        elif chain.rates(hottest).nnz < _SPARSE * size:
-            solvers.insert(0, krylov)
-        else:
-            solvers.append(krylov)
-    if size <= MAX_DENSE_STATES:
-        solvers.append(SquaringSolver(chain, values))
-    if size <= MAX_PRECISE_STATES:
+    problem = _Problem(chain, chain.control_part.fastest(temperatures))
+    if problem.size > MAX_PRECISE_STATES:
+        values = chain.without_forbidden(problem.fastest, values)
+    rows = [row for row in _SOLVERS if row.suits(problem)]
+    if chain.components is not None:
+        return [Reducible(row.solver(chain, values)) for row in rows if row.takes_any_vector]
+    solvers: list[Solver[Any]] = [row.solver(chain, values) for row in rows]
+    if problem.size <= MAX_PRECISE_STATES:
         from analysis.solvers.precise import PreciseSolver
 
         solvers.append(PreciseSolver(chain, temperatures, values))
-    if chain.components is None:
-        return solvers
-    # The others look for a single mode that does not decay.
-    return [Reducible(each) for each in solvers if isinstance(each, _PROPAGATORS)]
+    return solvers

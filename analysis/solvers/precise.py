@@ -12,7 +12,7 @@ from flint import acb, acb_mat, arb, ctx
 from analysis.solvers.base import EPSILON, OutOfReach, Solver
 from analysis.solvers.spectral import Exponentials
 from kmc.arrays import Array
-from kmc.models.parts.master_equation import MasterEquation
+from kmc.models.parts.master_equation import SLOPE_STEP, MasterEquation
 
 _MAX_STIFFNESS_BITS = 900
 _UNDERFLOW = -1e6  # an exponent that leaves nothing, even in the most bits that are used
@@ -42,7 +42,7 @@ class PreciseSolver(Solver[_Eigensystem]):
         values: Array | None = None,
         jitter: float = 0.0,
     ) -> None:
-        super().__init__()
+        super().__init__(chain.control_part)
         self._values = chain.level_energies_for_differences if values is None else values
         self._chain, self._temperatures, self._jitter = chain, temperatures, jitter
         self._energies = _column(self._values.tolist()).transpose()
@@ -118,9 +118,10 @@ class PreciseSolver(Solver[_Eigensystem]):
     def slope(self, T: float) -> Any:
         """The twin takes a longer step, so that its difference covers that error too."""
         if self._chain.log_weights is not None:
-            small = arb(T) * 2.0**-80
+            small = arb(self.control.scale(T)) * 2.0**-80
             return (self._equilibrium(T + small) - self._equilibrium(T - small)) * (1 / (2 * small))
-        step = 2.0 ** math.floor(math.log2((2e-4 if self._jitter else 1e-4) * T))
+        share = 2 * SLOPE_STEP if self._jitter else SLOPE_STEP
+        step = 2.0 ** math.floor(math.log2(share * self.control.scale(T)))
         near, far = self.shift(T + step, T - step), self.shift(T + 2 * step, T - 2 * step)
         return (near * 8 - far) * (1 / (12 * step))
 

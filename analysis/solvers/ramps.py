@@ -49,7 +49,7 @@ def _algebra(
     entries = max(solver.generator(T).nnz for T in (course.start, course.end))
     if size <= _MAX_DENSE or entries > size**2 / 4:
         return solver.dense_generator, {}
-    if solver.factorises(max(course.start, course.end)):
+    if solver.factorises(solver.control.fastest((course.start, course.end))):
         return solver.generator, {}
     return solver.generator, {"lu": sparse.csr_array, "solve_lu": _iterated}
 

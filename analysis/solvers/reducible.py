@@ -11,7 +11,6 @@ import numpy as np
 
 from analysis.solvers.base import ChainSolver, Relaxation
 from kmc.arrays import Array
-from kmc.settings import stand_in
 
 
 class _WithLasting(Relaxation):
@@ -54,13 +53,7 @@ class Reducible(ChainSolver[Array]):
 
     def prepare(self, T: float) -> Array:
         """The probability of each state within its group."""
-        lowest = np.full(self._group.max() + 1, np.inf)
-        energies = self.chain.level_energies_for_differences
-        np.minimum.at(lowest, self._group, energies)
-        heights = (energies - lowest[self._group]) * self.chain.sites
-        assert self.chain.log_weights is not None
-        weights = np.exp(self.chain.log_weights - heights / stand_in(T))
-        return np.asarray(weights / np.bincount(self._group, weights)[self._group])
+        return self.chain.equilibrium_within_components(T)
 
     def relax(self, T: float, vector: Array) -> Relaxation:
         lasting = np.bincount(self._group, vector)[self._group] * self.at(T)

@@ -123,7 +123,7 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
 
     def __init__(self, form: ClosedForm, values: Array | None = None) -> None:
         """With `values` for the coordinates, it follows those in place of the energy."""
-        super().__init__()
+        super().__init__(form.control_part)
         self._form, self._values = form, form.energy if values is None else values
 
     def prepare(self, T: float) -> tuple[Array, Any]:

@@ -170,7 +170,7 @@ class BracketedReading(HumpReading):
 
     @cached_property
     def found(self) -> PeakEstimate:
-        search, aging = self.hump.search, self.plan.baseline is not None
+        search, aging = self.hump.search, self.plan.baseline.ages
         curve, start = (
             self.crossing.curve[search],
             self._starts if self._given and not aging else None,

@@ -7,7 +7,6 @@ from analysis.records.results import Thermogram
 from analysis.statistics.samples import Samples
 from kmc.arrays import Indices
 from kmc.protocol import stage_of
-from kmc.settings import as_given
 
 
 def _inner_marks(plan: Plan) -> Indices:
@@ -43,5 +42,5 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     if plan.exact and plan.exact.capacity is not None:
         exact = plan.exact.capacity
     return Thermogram(
-        np.array(list(map(as_given, T))), plan.equilibrium, kmc, error, exact, settled
+        np.array(list(map(plan.control.as_given, T))), plan.equilibrium, kmc, error, exact, settled
     )

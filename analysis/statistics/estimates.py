@@ -4,18 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from analysis.legacy.format_one import PilotedReading, is_piloted
 from analysis.log import rough_count
 from analysis.records.findings import Agreement, RunSummary, Simulated
 from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.alone import BracketedReading
 from analysis.statistics.capacity import thermogram
-from analysis.statistics.format_one import PilotedReading, is_piloted
 from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReading, Reading
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
-from kmc.settings import ZERO
 
 _UNFINISHED = ("running", "interrupt")
 _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
@@ -56,7 +55,11 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
     sampled = plan.shown < plan.sampled
     shown, error = plan.shown[sampled], reading.error[plan.shown[sampled]]
     # Other beginnings are the same in every sample, and rightly so.
-    drawn = kmc.estimator == "direct" and not plan.hump and plan.history.T0 not in (None, ZERO)
+    drawn = (
+        kmc.estimator == "direct"
+        and not plan.hump
+        and plan.history.T0 not in (None, plan.control.frozen)
+    )
     random = (plan.times[sampled] > 0) | drawn
     if ((error != 0) & ~reading.trusted[shown]).any():
         rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"

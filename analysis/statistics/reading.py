@@ -175,9 +175,9 @@ class HumpReading(Reading):
         # In the quantity's own unit: where K* is 0, and its change from there to 1.
         self.baseline, self.unit = float(plan.origin[0]), plan.scale
         self.scale_obstacle: Obstacle | None = None
-        if plan.baseline == "wait":
+        if plan.baseline.is_end_of_wait:
             self._measure_from(self.samples[len(plan.marks[0]) - 1].sums)
-        elif plan.baseline is not None and plan.sampled_start:
+        elif plan.baseline.ages and plan.sampled_start:
             self._measure_from(0.0 * self.samples[0].sums)
 
     def _measure_from(self, zero: Array) -> None:
@@ -240,7 +240,7 @@ class LocatedReading(HumpReading):
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         means, errors = super().deviations
-        if self.plan.baseline == "wait":
+        if self.plan.baseline.is_end_of_wait:
             own, varies = slice(self.plan.sampled), self.samples.observed_error > 0
             means[0, own] = self.samples.mean * self.plan.scale
             errors[0, own] = self.samples.error * abs(self.plan.scale) * varies

@@ -22,7 +22,8 @@ from kmc.protocol import Jumps
 
 ACCURACY = 1e-4  # of the larger part, or of the jumps if those are larger: what a term must reach
 _GOAL = ACCURACY / 10  # at which a derivative is refined no further
-# Steps are shares of T. The first is as short as rounding allows, within this range.
+# Steps are shares of the control's scale.
+# The first is as short as rounding allows, within this range.
 _FIRST_STEPS, _LEAST_STEP = (1e-3, 0.032), 1e-11
 _NEAR = 0.1  # in the logarithm: a figure that moves further is beyond its Taylor series
 _ORDERS = 3  # of extrapolation
@@ -41,9 +42,10 @@ def _with_curvature(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
     """The rates of T, between equilibria that lie on a parabola and not on the tangent. The larger
     jump bends as one of that `step` would."""
     T0, T1, T = jumps.temperatures
-    linear, width = linear_steps(solver, T0, T1, T), abs(step) * T
+    linear, size = linear_steps(solver, T0, T1, T), solver.control.scale(T)
+    width = abs(step) * size
     second_difference = solver.shift(T + width, T) + solver.shift(T - width, T)
-    scale = step * T / max(abs(T0 - T), abs(T1 - T))  # λ
+    scale = step * size / max(abs(T0 - T), abs(T1 - T))  # λ
     upper, lower = (scale / 2 * ((start - T) / width) ** 2 for start in (T0, T1))
     above, below = (
         linear.above + second_difference * upper,
@@ -55,7 +57,9 @@ def _with_curvature(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
 
 def _with_other_rates(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
     """The equilibria on the tangent, and a wait at the rates of T(1 + step)."""
-    return linear_steps(solver, *jumps.temperatures)._replace(T_wait=jumps.T * (1 + step))
+    return linear_steps(solver, *jumps.temperatures)._replace(
+        T_wait=solver.control.stepped(jumps.T, step)
+    )
 
 
 def _figures(hump: Hump) -> Array:
@@ -120,7 +124,7 @@ def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
     T0, T1, T = jumps.temperatures
     linear, larger_jump = (
         theory.linear(T0, T1, T, jumps.waiting_time),
-        max(abs(T0 - T), abs(T1 - T)) / T,
+        max(abs(T0 - T), abs(T1 - T)) / theory.control.scale(T),
     )
 
     def part(steps: Callable[..., Steps], own_step: float) -> Part:
@@ -132,7 +136,10 @@ def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
             values[0] = errors[0] = 0
         return Part(values * own_step, errors * abs(own_step))
 
-    equilibria, rates = part(_with_curvature, larger_jump), part(_with_other_rates, T1 / T - 1)
+    equilibria, rates = (
+        part(_with_curvature, larger_jump),
+        part(_with_other_rates, theory.control.share_of_step(T1, T)),
+    )
     total = Part(equilibria.values + rates.values, equilibria.errors + rates.errors)
     size = np.maximum(np.abs([equilibria.values, rates.values]).max(axis=0), larger_jump)
     return FirstOrder(

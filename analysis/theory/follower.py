@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analysis.solvers.base import ChainSolver, Solver
-from analysis.solvers.ladder import propagator, without_forbidden
+from analysis.solvers.ladder import propagator
 from analysis.solvers.ramps import Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
@@ -57,16 +57,14 @@ class Follower:
     def of_chain(
         cls, chain: MasterEquation, history: History, quantities: Array, offset: Any
     ) -> "Follower":
-        courses, T0 = history.courses, history.T0
-        hottest = max(
-            (max(each.start, each.end) for each in courses if each.duration),
-            default=courses[0].start,
-        )
+        courses, T0, fastest_of = history.courses, history.T0, chain.control_part.fastest
+        ends = [end for each in courses if each.duration for end in (each.start, each.end)]
+        fastest = fastest_of(ends or [courses[0].start])
         longest = max(math.inf if each.ramps else each.duration for each in courses)
-        values = None if T0 is None else without_forbidden(chain, max(hottest, T0))
+        values = None if T0 is None else chain.without_forbidden(fastest_of((fastest, T0)))
         is_stationary = T0 is not None and chain.starts_stationary
         start = None if is_stationary else chain.beginning_of(history)
-        return cls(propagator(chain, hottest, longest, values), history, quantities, offset, start)
+        return cls(propagator(chain, fastest, longest, values), history, quantities, offset, start)
 
     @classmethod
     def of_values(cls, chain: MasterEquation, history: History, values: Array) -> "Follower":

@@ -13,13 +13,13 @@ from analysis.theory.follower import Capacity, Follower, Progress
 from analysis.theory.on_lattices import exact_measures
 from analysis.theory.search import at
 from kmc.arrays import Array
+from kmc.control import Control
 from kmc.estimators.base import Task
 from kmc.models.parts.equations import Equations, Nodes
 from kmc.protocol import Course
 from kmc.serial import one_blas_thread
 
-_SCAN = 100  # temperatures in a ramp, evenly and again geometrically, for its largest heat capacity
-_COLDEST = 1e-7  # of a ramp's hot end: where that scan begins if the ramp begins at T = 0
+_SCAN = 100  # temperatures of each of two scans of a ramp, for its largest heat capacity
 
 
 class Solution(NamedTuple):
@@ -31,10 +31,12 @@ class Solution(NamedTuple):
     capacity_error: float = 0.0  # the largest in any value of dE/dT
 
 
-def _overshoot(index: int, course: Course, capacity: Capacity) -> tuple[Overshoot, float]:
+def _overshoot(
+    index: int, course: Course, capacity: Capacity, control: Control
+) -> tuple[Overshoot, float]:
     """The top of a scan, refined between its neighbours, and its error."""
-    geometric = np.geomspace(max(course.start, _COLDEST * course.end), course.end, _SCAN)
-    shares = (geometric - course.start) / (course.end - course.start)
+    scanned = control.scan(course.start, course.end, _SCAN)
+    shares = (scanned - course.start) / (course.end - course.start)
     shares = np.unique(
         np.concatenate([shares, np.linspace(0, 1, _SCAN), capacity.steps]).clip(0, 1)
     )
@@ -71,7 +73,7 @@ def _solve(equations: Equations, task: Task, progress: Progress, offset: float =
             slopes = capacity.curve(shares)
             errors += capacity.error(shares).tolist()
             if course.end > course.start:
-                overshoot, error = _overshoot(index, course, capacity)
+                overshoot, error = _overshoot(index, course, capacity, state.solver.control)
                 overshoots.append(overshoot)
                 errors.append(error)
         else:

@@ -18,30 +18,25 @@ from analysis.theory.solution import (
     solve_hump,
     with_spread,
 )
+from kmc.baseline import EQUILIBRIUM, Baseline, baseline_of
 from kmc.errors import InputError, NeverCrosses
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
-from kmc.protocol import Baseline, Jumps
+from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
 from kmc.serial import one_blas_thread
-from kmc.settings import INFINITE
 
-__all__ = [
-    "GOOD_ENOUGH",
-    "NO_LINEAR",
-    "NO_LINEAR_FROM_A_BASELINE",
-    "Hump",
-    "Theory",
-    "exact_hump",
-    "linear_hump",
-]
+__all__ = ["GOOD_ENOUGH", "NO_LINEAR", "Hump", "Theory", "exact_hump", "linear_hump"]
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 NO_LINEAR = "linear response needs finite jumps, and a temperature is infinite"
-NO_LINEAR_FROM_A_BASELINE = "linear response is about equilibrium, and protocol.baseline is not"
 _DOUBTFUL = 1e-6
 _ROUGH_TAIL = 1e-4  # of K_max: an error anywhere in the curve, at which another solver is tried
 _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no hump
+
+
+def why_no_linear_response(jumps: Jumps, baseline: Baseline) -> str | None:
+    return baseline.why_no_linear_response or (None if jumps.finite else NO_LINEAR)
 
 
 def _judged(hump: Hump, name: str) -> Hump:
@@ -80,13 +75,14 @@ class Theory:
         model: Model,
         temperatures: list[float],
         followed: Quantities | None = None,
-        baseline: Baseline = None,
+        baseline: Baseline = EQUILIBRIUM,
         waiting_time: float | None = None,
     ) -> None:
         """With a `baseline` it holds only for these temperatures and this `waiting_time`."""
         self._model, self._followed = model, followed or Quantities(model, (0,))
         self._baseline, self._equations, aging = baseline, model.equations_part, None
-        if baseline is not None:
+        self.control = model.control_part
+        if baseline.ages:
             T0, T1, T = temperatures
             jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
             aging = longest_history(jumps, self._equations.attempt_rate)
@@ -105,12 +101,13 @@ class Theory:
             followed.scale(T0, T)
 
     def _goal(self, T0: float, waiting_time: float | None) -> KovacsCondition:
-        goal = KovacsCondition(self._followed.names[0], waiting_time, longest=self._longest)
-        if self._baseline is None or self._baseline == "wait":
-            return goal._replace(from_the_wait=self._baseline == "wait")
-        start = self._followed.known(T0)
-        assert start is not None
-        return goal._replace(drop=start - self._baseline)
+        drop = None
+        if self._baseline.value is not None:
+            start = self._followed.known(T0)
+            assert start is not None
+            drop = start - self._baseline.value
+        name = self._followed.names[0]
+        return KovacsCondition(name, waiting_time, self._baseline, drop, self._longest)
 
     def near(self, temperatures: list[float]) -> "Theory":
         """The same model's theory at other temperatures. A quadrature needs nodes of its own."""
@@ -119,17 +116,19 @@ class Theory:
         return self
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        if T1 == INFINITE and not self._equations.starts_stationary:
+        if self.control.disordered == T1 and not self._equations.starts_stationary:
             raise OutOfReach("the rule breaks detailed balance, and T1 is infinite")
-        if self._baseline is None:
+        if not self._baseline.ages:
             self._require_scale(T0, T)
         goal = self._goal(T0, waiting_time)
         return _judged(self._best(lambda s: exact_steps(s, T0, T1, T), goal), "exact")
 
     def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        if self._baseline is not None or INFINITE in (T0, T1):
-            raise InputError(NO_LINEAR if self._baseline is None else NO_LINEAR_FROM_A_BASELINE)
-        self._require_scale(1.01 * T, T)
+        if reason := self._baseline.why_no_linear_response:
+            raise InputError(reason)
+        if not all(map(self.control.is_finite, (T0, T1))):
+            raise InputError(NO_LINEAR)
+        self._require_scale(self.control.stepped(T, 0.01), T)
         goal = self._goal(T0, waiting_time)
         return _judged(self._best(lambda s: linear_steps(s, T0, T1, T), goal), "linear")
 
@@ -163,12 +162,16 @@ class Theory:
 def doubt_about_rates(model: Model, temperatures: list[float]) -> str | None:
     """A warning if a user's rates look like something else."""
     levels = model.equilibrium_part.levels
-    return None if levels is None else levels.doubt_about_rates(max(temperatures))
+    return (
+        None
+        if levels is None
+        else levels.doubt_about_rates(model.control_part.fastest(temperatures))
+    )
 
 
 def _findings(model: Model, jumps: Jumps) -> list[str]:
     """What a run would warn of in the model itself."""
-    hindrance = model.equilibrium_part.hindrance(min(jumps.T0, jumps.T))
+    hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((jumps.T0, jumps.T)))
     probabilities = doubt_about_rates(model, jumps.temperatures)
     return [*model.cautions(), *filter(None, [probabilities, hindrance and f"{hindrance}."])]
 
@@ -206,7 +209,9 @@ def exact_hump(
 ) -> Hump:
     """The master equation's own hump, at any jump size. The keywords are those of [protocol]."""
     jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
-    return _hump(Theory.exact, model, jumps, observable, jumps.with_baseline(baseline))
+    zero = baseline_of(baseline)
+    zero.require_fit(jumps.waiting_time)
+    return _hump(Theory.exact, model, jumps, observable, zero)
 
 
 def linear_hump(
@@ -220,4 +225,4 @@ def linear_hump(
 ) -> Hump:
     """K* = (φ(s + t_w) − x φ(s))/(1 − x), with φ(t_w) = x unless a waiting time is given."""
     jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
-    return _hump(Theory.linear, model, jumps, observable, None)
+    return _hump(Theory.linear, model, jumps, observable, EQUILIBRIUM)

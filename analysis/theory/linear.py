@@ -16,7 +16,7 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
-from kmc.models.parts.master_equation import MasterEquation
+from kmc.models.parts.master_equation import SLOPE_STEP, MasterEquation
 from kmc.protocol import checked_temperature
 from kmc.serial import one_blas_thread
 
@@ -186,7 +186,7 @@ def response(
         kick = -(solver.generator(T) @ solver.slope(T))
     else:
         p = solver.relax(T, _per_state(solver.chain, start)).vector(float(checked_times(age)))
-        step = 1e-4 * T
+        step = SLOPE_STEP * solver.control.scale(T)
         near, far = (solver.generator(T + h) - solver.generator(T - h) for h in (step, 2 * step))
         kick = (8 * near - far) @ p / (12 * step)
     return _later(solver, T, kick, _per_state(solver.chain, A), t)

@@ -19,8 +19,10 @@ from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.theory.baseline import SinceStart, first_lobe
 from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
 from kmc.arrays import Array
+from kmc.baseline import EQUILIBRIUM, Baseline
 from kmc.errors import NeverCrosses
 from kmc.models.parts.levels import same_in_both
+from kmc.models.parts.master_equation import SLOPE_STEP
 from kmc.serial import one_blas_thread
 
 _TINY = 1e-306
@@ -100,26 +102,9 @@ class KovacsCondition(NamedTuple):
 
     name: str  # of the quantity
     waiting_time: float | None
+    baseline: Baseline = EQUILIBRIUM
     drop: float | None = None  # from the start to a baseline that is a number
-    from_the_wait: bool = False
     longest: float = math.inf  # the last s at which the solvers hold
-
-    @property
-    def has_baseline(self) -> bool:
-        return self.drop is not None or self.from_the_wait
-
-    @property
-    def never_reached(self) -> NeverCrosses:
-        if self.drop is not None:
-            return NeverCrosses(
-                f"at protocol.T1 the mean {self.name} never reaches protocol.baseline; give one "
-                'nearer to its start, or use baseline = "wait" with a protocol.waiting_time'
-            )
-        return NeverCrosses(
-            f"at protocol.T1 the mean {self.name} never reaches its equilibrium value at "
-            "protocol.T, or not within a time that float64 can hold; change T1, or give "
-            "protocol.waiting_time"
-        )
 
 
 def exact_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
@@ -129,7 +114,7 @@ def exact_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
 
 def linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
     above, below = (solver.slope(T) * step for step in (T0 - T, T1 - T))
-    error = solver.shift_error(T) * abs(T0 - T) / (1e-4 * T)  # dp/dT is a finite difference
+    error = solver.shift_error(T) * abs(T0 - T) / (SLOPE_STEP * solver.control.scale(T))
     return Steps(T, T, above - below, above, below, error)
 
 
@@ -156,7 +141,7 @@ def _first_crossing(
     times, values, dips = _with_dips(gap, slope, times, noise, room)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
     if not len(beyond):
-        raise goal.never_reached
+        raise goal.baseline.never_reached(goal.name)
     if (np.isin(times, dips) & (np.abs(values) < noise))[: beyond[0] + 1].any():
         raise OutOfReach(
             f"the {goal.name} touches its target, and rounding hides whether it crosses"
@@ -181,10 +166,10 @@ class _Wait(NamedTuple):
 def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
     waiting_time = goal.waiting_time
-    if not (goal.has_baseline or abs(height) > max(3 * jumps.error, 1e-290)):
+    if not (goal.baseline.ages or abs(height) > max(3 * jumps.error, 1e-290)):
         raise NeverCrosses(same_in_both(goal.name))
     waiting = solver.relax(jumps.T_wait, jumps.total)
-    if goal.has_baseline:
+    if goal.baseline.ages:
         drop = -at(waiting.energy_change, waiting_time or 0) if goal.drop is None else goal.drop
         height, depth = drop, depth + (drop - height)
         if not abs(height) > max(3 * waiting.noise(waiting_time or 0), 1e-290):
@@ -212,7 +197,7 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     else:
         t_w, warnings = waiting_time, ()
     inherited = waiting.noise(t_w) + jumps.error
-    if goal.from_the_wait:  # the scale of K* is then a change too
+    if goal.baseline.is_end_of_wait:  # the scale of K* is then a change too
         inherited += waiting.rounding(t_w, "energy_change")
     slack = inherited + waiting.rounding(t_w, "energy_change" if early else "energy")
     state = jumps.above + waiting.vector_change(t_w) if early else jumps.below + waiting.vector(t_w)
@@ -220,7 +205,7 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     t_w_error = 0.0
     if waiting_time is None:
         t_w_error = slack / max(abs(at(waiting.log_slope, t_w)), 1e-300)
-    if waiting_time is None and not goal.has_baseline:
+    if waiting_time is None and not goal.baseline.ages:
         # The Kovacs condition holds exactly, and what rounding left of it could dwarf the hump.
         state = state - jumps.above / solver.energy(jumps.above) * solver.energy(state)
         slack = inherited
@@ -234,7 +219,7 @@ def _tops(after: Relaxation, sign: float, goal: KovacsCondition) -> tuple[Array,
         floor = 10 * (after.noise(times[-1]) + after.rounding(0, "energy"))
         return resolved(after.energy, times, lambda K: max(_BENDING * np.abs(K).max(), floor))
 
-    if not goal.has_baseline:
+    if not goal.baseline.ages:
         # Where K*(0) is not 0, the curve can peak however soon.
         first = after.span[0] / (64 if goal.waiting_time is None else 2**26)
         times, values = refined(scan_times(first, after.span[1]))
@@ -254,7 +239,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
     # The state is scaled to order 1, since products of its components could underflow.
     unit = max(solver.magnitude(state), _TINY)
     after, scale = solver.relax(jumps.T, state * (1 / unit)), unit / height
-    after = SinceStart(after) if goal.has_baseline else after
+    after = SinceStart(after) if goal.baseline.ages else after
     times, tops = _tops(after, math.copysign(1, height), goal)
     s_k, *rivals = tops or [0.0]
     top, noise = at(after.energy, s_k), after.noise(s_k) + 2 * inherited / unit
@@ -270,7 +255,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
     @one_blas_thread()
     def direct(times: Array) -> Array:
         with solver.arithmetic():
-            if goal.has_baseline:
+            if goal.baseline.ages:
                 return 1 + quenched().energy_change(times) / height
             return quenched().energy(times) / height
 
@@ -288,7 +273,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
         _scale=scale,
         scan=times,
         unit=height,
-        drifts=goal.has_baseline,
+        drifts=goal.baseline.ages,
     )
     if abs(top) <= 3 * error:
         return hump

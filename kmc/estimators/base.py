@@ -17,7 +17,6 @@ from kmc.models.base import Model
 from kmc.models.parts.kernels import Randomness
 from kmc.protocol import History, Marks
 from kmc.recording.quantities import Quantities
-from kmc.settings import INFINITE, ZERO
 
 LEAST_BUNDLES = 16  # for an error bar that is worth having
 
@@ -99,7 +98,11 @@ class Task:
         """The history as the model is to prepare it: from an extreme, if there is a burn-in."""
         if not self.burn_in or self.history.T0 is None:
             return self.history
-        T0 = ZERO if self.model.equilibrium_part.orders_at(self.history.T0) else INFINITE
+        control, is_ordered = (
+            self.model.control_part,
+            self.model.equilibrium_part.orders_at(self.history.T0),
+        )
+        T0 = control.frozen if is_ordered else control.disordered
         return self.history.model_copy(update={"T0": T0})
 
 

@@ -23,7 +23,7 @@ from numba.core.serialize import dumps
 from kmc.edition import PACKAGE, digest_of
 
 # The modules outside this folder whose constants and types are compiled into kernels.
-IMPORTED = ("protocol", "settings")
+IMPORTED = ("control", "protocol")
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.control import ZERO
 from kmc.kernels.disorder import Shape, draw_values
 from kmc.kernels.functions import decay
 from kmc.kernels.jit import inline
@@ -28,7 +29,6 @@ from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import Stream, uniform
 from kmc.kernels.walk import Baggage, Moment, Step, step_for, walk_with
 from kmc.protocol import Course
-from kmc.settings import ZERO
 
 Reals = NDArray[np.float64]
 

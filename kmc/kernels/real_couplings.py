@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.control import ZERO
 from kmc.kernels.functions import log
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
@@ -33,7 +34,6 @@ from kmc.kernels.lanes import (
 from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.streams import POOL, Stream, refill, uniform
 from kmc.protocol import Course
-from kmc.settings import ZERO
 
 DRAWN_STEP = 2.0**-18  # so that float32 holds any sum below 64 exactly
 _SIGN = -(2**63)

@@ -4,10 +4,10 @@ Jumps are proposed at a rate that they never exceed, and each is kept with the
 chance (its rate at that moment)/(that bound). This is the time-dependent process exactly.
 """
 
+from kmc.control import ZERO
 from kmc.kernels.jit import inline
 from kmc.kernels.rates import flip_chance
 from kmc.protocol import Course
-from kmc.settings import ZERO
 
 
 @inline

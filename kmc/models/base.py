@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel
 from pydantic_core import PydanticSerializationError
 
+from kmc.control import TEMPERATURE, Control
 from kmc.fields import is_built_in
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.equilibrium import Equilibrium
@@ -30,6 +31,10 @@ class Model(ABC):
     def sites(self) -> int:
         """Energies are reported per site, and a configuration holds one number for each."""
         return 1
+
+    @property
+    def control_part(self) -> Control:
+        return TEMPERATURE
 
     @property
     @abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
+from kmc.control import as_given
 from kmc.errors import InputError
 from kmc.fields import redefined
 from kmc.kernels.alias import alias_tables
@@ -19,7 +20,7 @@ from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import REMEMBERED, MasterEquation
 from kmc.models.windows import Windows, fitted_windows
 from kmc.protocol import Course, History
-from kmc.settings import as_given, suggest
+from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
 DEFINITION = ("transitions", "rates", "level_energies", "log_weights")  # the members that make one

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from kmc.arrays import Array, Indices, Sparse
+from kmc.control import as_given
 from kmc.errors import InputError
 from kmc.fields import redefined
 from kmc.kernels.uniform import UniformTables
@@ -21,7 +22,7 @@ from kmc.models.parts.equations import Equations
 from kmc.models.parts.equilibrium import FiniteSize
 from kmc.models.parts.kernels import Dynamics
 from kmc.models.rounding import MAX_RATE
-from kmc.settings import Number, Positive, Whole, as_given
+from kmc.settings import Number, Positive, Whole
 
 MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
 _DEEP_TRAPS = 10

@@ -14,7 +14,7 @@ from kmc.models.parts.levels import Levels, same_in_both
 from kmc.models.parts.observables import Measure
 from kmc.models.spins.enumeration import Classes
 from kmc.protocol import History
-from kmc.settings import INFINITE, suggest
+from kmc.settings import suggest
 
 ENERGY = "energy"
 _ROUNDING = 1e-12  # of an observable's spread, in the difference of two of its means
@@ -35,7 +35,7 @@ class Quantities:
     model: Model
     rows: tuple[int, ...]
     measures: tuple[Measure, ...] = ()
-    hottest: float = INFINITE  # of the temperatures at which they are recorded
+    fastest: float | None = None  # of the control's values at which they are recorded, if known
 
     @classmethod
     def of(
@@ -137,7 +137,8 @@ class Quantities:
     @cached_property
     def energy_grain(self) -> float:
         """The most that one event changes the energy."""
-        return self.model.kernel_part.event_size(self.hottest)
+        kernels = self.model.kernel_part
+        return kernels.event_size() if self.fastest is None else kernels.event_size(self.fastest)
 
     @property
     def grains(self) -> Array:

@@ -80,7 +80,7 @@ def test_the_cache_knows_every_module_that_kernels_import():
     assert imported - {"kernels", "errors", "arrays", "edition"} == set(cache.IMPORTED)
 
 
-@pytest.mark.parametrize("change", ["llvmlite", "settings.py", "protocol.py"])
+@pytest.mark.parametrize("change", ["llvmlite", "control.py", "protocol.py"])
 def test_the_cache_is_not_used_after_a_change(change, tmp_path, monkeypatch):
     def file_name():
         cache._sources.cache_clear()

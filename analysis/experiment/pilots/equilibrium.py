@@ -26,7 +26,6 @@ from kmc.estimators.base import Task
 from kmc.models.base import Model
 from kmc.protocol import History, Stage
 from kmc.recording.quantities import Quantities
-from kmc.settings import INFINITE, ZERO
 
 # The search triples the time until the two sides agree. Times are in attempts of one site.
 _FIRST = 10.0
@@ -38,8 +37,8 @@ _CLEAR = 3  # standard errors, by which a difference must stand out
 _TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
 _GLANCE = 1 / 32  # of that, which is enough to see most differences
 # A trajectory with its own couplings is melted at so many times the typical field on a spin, and
-# then cooled in so many stages to this share of T.
-_MELTED, _COOLING_STAGES, _UNDERCOOLED = 1.5, 8, 0.7
+# then cooled in so many stages.
+_MELTED, _COOLING_STAGES = 1.5, 8
 
 _ORDER = "magnetisation"
 _WITHOUT_A_START = "start from T0 = inf, with protocol.stages if it is to age first"
@@ -93,6 +92,7 @@ class _Bracket:
     ) -> None:
         """A start may be prepared from order, where that is quicker."""
         self._model, self._runner, self._T = _quickest_model(study, T), runner, T
+        self._control = study.control
         self._asked, self._followed = tested, replace(tested, model=self._model)
         is_followed = tested.names == study.followed.names
         self._wanted_error = study.ensemble.equilibrium_error if is_followed else None
@@ -117,13 +117,14 @@ class _Bracket:
             return max(sampled, work / _WORK) / effort
 
         usual = math.sqrt(self._followed.expected_variance(task.history) / _TRAJECTORIES / effort)
-        aim = f"seeking equilibrium at T = {self._runner.shown(self._T)}"
+        aim = f"seeking equilibrium at T = {self._control.shown(self._T):g}"
         tally = self._runner.measure(aim, task, progress, [task.points - 1], wanted or usual)
         self._fewest = min(self._fewest, tally.count)
         return read(tally)
 
     def _held(self, time: float, first: NDArray[Any] | None = None) -> Task:
-        history = History(T0=ZERO if self._ordered else INFINITE, stages=(self._stay(time),))
+        T0 = self._control.frozen if self._ordered else self._control.disordered
+        history = History(T0=T0, stages=(self._stay(time),))
         return Task(self._model, history, (windows(time),), first=first, chosen=self._followed)
 
     def _stay(self, time: float) -> Stage:
@@ -132,13 +133,12 @@ class _Bracket:
     def _quenched_then_cooled(self, time: float) -> Task:
         """Where each trajectory has its own couplings, it makes its own state of low energy: after
         its quench it is melted, and cooled slowly to below T."""
-        ladder = np.geomspace(
-            max(_MELTED * self._model.kernel_part.energy_unit, self._T),
-            _UNDERCOOLED * self._T,
-            _COOLING_STAGES,
+        melted = _MELTED * self._model.kernel_part.energy_unit
+        ladder = self._control.annealing(self._T, melted, _COOLING_STAGES)
+        cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder]
+        history = History(
+            T0=self._control.disordered, stages=(self._stay(time), *cooling, self._stay(time))
         )
-        cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder.clip(1e-100, 1e100)]
-        history = History(T0=INFINITE, stages=(self._stay(time), *cooling, self._stay(time)))
         marks = windows(time), *(np.empty(0) for _ in cooling), windows(time)
         return Task(self._model, history, marks, chosen=self._followed)
 
@@ -219,12 +219,12 @@ def _search(
 ) -> Equilibrium:
     """Lengthens the time until the `tested` quantity no longer depends on its past."""
     bracket = _Bracket(study, runner, T, as_start, tested)
-    quench = History(T0=INFINITE, stages=(Stage(T=T, duration=0),))
+    quench = History(T0=study.control.disordered, stages=(Stage(T=T, duration=0),))
     attempt = 1 / _quickest_model(study, T).equilibrium_part.fastest_rates(T, quench)[0]
     is_patient = (runner.max_seconds or 0) >= _PATIENT_SECONDS
     longest = attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
     time, difference, evidence = max(_FIRST * attempt, least_time), math.inf, ""
-    while T != ZERO and time <= longest:
+    while study.control.frozen != T and time <= longest:
         look = bracket.look(time, _GLANCE)
         if not look.clear_difference:
             look = bracket.look(time, 1)
@@ -240,7 +240,7 @@ def _search(
         time, difference = time * GROWTH, look.clear_difference
 
     message = (
-        f"equilibrium at protocol.{key} = {runner.shown(T)} is out of this model's reach"
+        f"equilibrium at protocol.{key} = {study.control.shown(T):g} is out of this model's reach"
         f"{evidence}. Raise that temperature, or "
         f"{_WITHOUT_A_START if as_start else _WITHOUT_AN_END}"
     )

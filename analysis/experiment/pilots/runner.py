@@ -25,7 +25,6 @@ from kmc.ensemble.tally import MIN_SAMPLES, Tally
 from kmc.ensemble.trial import WORK_PER_SECOND, Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.settings import as_given
 
 _ANNEALING = "annealing a state of low energy"
 _TRIAL_WORK = 2**22
@@ -96,10 +95,6 @@ class PilotRunner:
         in their share. It goes by work and not by the clock, so that every seed gets one plan."""
         effort = sum(self._efforts) + growth * max(self._efforts)
         return effort <= PILOTS_SHARE * (self.max_seconds or math.inf)
-
-    def shown(self, T: float) -> str:
-        """A model's k_B·T, as the user would write that temperature."""
-        return f"{as_given(T) / self._study.units.k_B:g}"
 
     def _keep(self) -> None:
         if any(ensemble.count for ensemble in self._ensembles.values()):

@@ -12,7 +12,7 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.ensemble.tally import Tally
-from kmc.errors import InputError, NeverCrosses
+from kmc.errors import InputError
 from kmc.estimators.base import Task
 
 _APART = 10  # errors, by which the two must differ
@@ -63,24 +63,12 @@ def _sampled_ends(
 
 
 def _require_apart(study: Study, height: float, error: float) -> None:
-    if abs(height) > _APART * error:
-        return
-    name, baseline = study.followed.names[0], study.protocol.baseline
-    if baseline is None:
-        raise NeverCrosses(
-            f"simulation cannot tell the equilibrium {name} at protocol.T0 from that at T; move "
-            "them apart, or use protocol.stages"
-        )
-    remedy = "lengthen protocol.waiting_time" if baseline == "wait" else "move the baseline"
-    raise NeverCrosses(
-        f"the {name} starts where protocol.baseline is, as far as simulation can tell, so K* has "
-        f"no scale; {remedy}"
-    )
+    if not abs(height) > _APART * error:
+        raise study.baseline.without_scale(study.followed.names[0])
 
 
 def _from_a_baseline(study: Study, runner: PilotRunner) -> Scale:
-    baseline, start = study.protocol.baseline, prepared_start(study.jumps.T0, study, runner)
-    zero = None if isinstance(baseline, str) else baseline
+    zero, start = study.baseline.value, prepared_start(study.jumps.T0, study, runner)
     sampled = zero is None or bool(start.time) or math.isnan(start.value)
     if zero is None or sampled:
         height, error, zero = _sampled_ends(study, runner, start.time, zero)
@@ -92,7 +80,7 @@ def _from_a_baseline(study: Study, runner: PilotRunner) -> Scale:
 
 def scale_of(study: Study, runner: PilotRunner) -> Scale:
     jumps, followed = study.jumps, study.followed
-    if study.protocol.baseline is not None:
+    if study.baseline.ages:
         return _from_a_baseline(study, runner)
     for T in jumps.temperatures:
         study.model.equilibrium_part.require(T)
@@ -115,8 +103,10 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
     if math.isnan(start.value):
         height, error, _ = _sampled_ends(study, runner, 0.0, end.value)
     _require_apart(study, height, math.hypot(error, end.error))
-    # The equilibrium at T1 is often out of reach. The energy is roughly linear in 1/T, or flatter.
-    room = abs((1 / jumps.T1 - 1 / jumps.T) / (1 / jumps.T0 - 1 / jumps.T))
+    # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
+    # which for a temperature is 1/T, or flatter.
+    at_T0, at_T1, at_T = map(study.control.coupling, jumps.temperatures)
+    room = abs((at_T1 - at_T) / (at_T0 - at_T))
     scale = Scale(height, min(room, 1.0) / 2, start.time, None, end.value)
     return scale._replace(
         simulated=end if formula is None else None,

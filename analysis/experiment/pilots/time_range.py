@@ -112,7 +112,7 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
     study, (soonest, end) = pilot.study, pilot.quickest(pilot.study.jumps.T)
     span = Range(min(_FIRST * soonest, study.output.s_min or math.inf), end, 0.0)
     asked = study.output.s_max or max(study.output.times or [0]) or math.inf
-    if study.protocol.baseline is not None:
+    if study.baseline.ages:
         return range_of_aging(pilot, wait.forks, span, asked)
     cheap = cheap_events(study.model.sites, wait.events / len(wait.forks))
     growth, least_height = GROWTH, 0.0

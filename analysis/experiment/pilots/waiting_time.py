@@ -40,7 +40,7 @@ class Wait(NamedTuple):
 def _must_cross(pilot: Pilot) -> bool:
     """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
     balance, unless there is another baseline."""
-    study, has_baseline = pilot.study, pilot.study.protocol.baseline is not None
+    study, has_baseline = pilot.study, pilot.study.baseline.ages
     levels = study.model.equilibrium_part.levels
     is_driven = levels is not None and levels.is_driven
     if study.followed.follows_energy and not (has_baseline or is_driven):
@@ -74,7 +74,7 @@ def _never_reached(
             f"the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or move "
             "T1 further from T"
         )
-    if pilot.study.protocol.baseline is None:
+    if not pilot.study.baseline.ages:
         unseen = f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.room:.1g} in K*"
         return NeverCrosses(
             f"at protocol.T1 the simulated {name} does not reach its target"
@@ -110,9 +110,10 @@ def _sign_is_seen(
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
     model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
-    hindrance, (_, attempt) = model.equilibrium_part.hindrance(min(T0, T)), pilot.quickest(T1)
+    hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((T0, T)))
+    _, attempt = pilot.quickest(T1)
     must_cross = _must_cross(pilot)
-    may_dip = not must_cross and pilot.study.protocol.baseline is None
+    may_dip = not must_cross and not pilot.study.baseline.ages
     may_stall = hindrance or not must_cross
     judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
     early, end = 1e-12 * attempt, max(attempt, 2 * guess)

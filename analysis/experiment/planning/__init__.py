@@ -40,9 +40,9 @@ def make_plan(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     require_snapshots_fit(study)
     if (sampling := study.ensemble).trajectories != 0:
         # An unfit estimator is refused before the theory's work.
-        history = protocol.history().scaled(study.units.k_B)
+        history = protocol.history().for_the_model(study.control)
         marks = tuple(np.array([stage.duration]) for stage in history.stages)
-        reference = None if protocol.baseline is None else 0.0
+        reference = 0.0 if study.baseline.ages else None
         task = Task(model, history, marks, reference=reference, chosen=study.quantities)
         machine.progress("Preparing the kernels", None)
         candidates(task, sampling.estimator, sampling.kernel)

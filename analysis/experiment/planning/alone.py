@@ -1,6 +1,5 @@
 """The plan of a hump that the samples themselves must find."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from analysis.experiment.grid import (
     thinned_reach,
     waiting_marks,
 )
-from analysis.experiment.pilots.equilibrium import allowance_after
 from analysis.experiment.pilots.pilot import Pilot
 from analysis.experiment.pilots.quench import simulated_quench
 from analysis.experiment.pilots.runner import PilotRunner
@@ -22,11 +20,11 @@ from analysis.experiment.pilots.scale import Scale
 from analysis.experiment.pilots.time_range import find_range
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
-    NUDGE,
     can_be_nudged,
     direct_variance,
     may_be_thinned,
     measured_from,
+    nudged,
     outline,
     remarking,
     with_reach,
@@ -34,7 +32,7 @@ from analysis.experiment.planning.outline import (
 from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
-from analysis.theory.hump import NO_LINEAR, NO_LINEAR_FROM_A_BASELINE
+from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
 from kmc.protocol import LONGEST
 
@@ -43,17 +41,15 @@ _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
 
 
 def _why_never_linear(study: Study) -> str | None:
-    if study.protocol.baseline is not None:
-        return NO_LINEAR_FROM_A_BASELINE
-    if not study.jumps.finite:
-        return NO_LINEAR
+    if reason := why_no_linear_response(study.jumps, study.baseline):
+        return reason
     return None if can_be_nudged(study) else "φ is simulated only where the equilibrium is known"
 
 
 def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
     jumps = study.jumps
-    scale = study.followed.shift(jumps.T * NUDGE, jumps.T)
+    scale = study.followed.shift(nudged(study), jumps.T)
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
     reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
@@ -115,17 +111,3 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
         warnings=tuple(warnings),
     )
-
-
-def with_tested_equilibria(plan: Plan, study: Study, runner: PilotRunner) -> Plan:
-    """A plan of format 2 holds times for its simulated equilibria, but no error for them."""
-    has_tail = isinstance(plan.hump, Bracketed) and plan.hump.tail
-    if plan.equilibrium_error or not (plan.burn_in or has_tail):
-        return plan
-    history, errors = plan.history.scaled(study.units.k_B), []
-    if plan.burn_in and history.T0 is not None:
-        errors.append(allowance_after(study, runner, history.T0, plan.burn_in, as_start=True))
-    if has_tail:
-        last = history.stages[-1]
-        errors.append(allowance_after(study, runner, last.T, last.duration, as_start=False))
-    return replace(plan, equilibrium_error=math.hypot(*errors))

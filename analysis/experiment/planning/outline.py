@@ -18,7 +18,7 @@ from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
 from kmc.protocol import History, Marks
 
-NUDGE = 1 + 1e-5  # a jump that is as good as infinitesimal
+_NUDGE = 1e-5  # of the control's scale: a jump that is as good as infinitesimal
 
 
 def fresh_seed() -> int:
@@ -26,17 +26,19 @@ def fresh_seed() -> int:
 
 
 def theory_of(study: Study) -> Theory:
-    jumps, baseline = study.jumps, study.protocol.baseline
-    return Theory(study.model, jumps.temperatures, study.followed, baseline, jumps.waiting_time)
+    jumps = study.jumps
+    return Theory(
+        study.model, jumps.temperatures, study.followed, study.baseline, jumps.waiting_time
+    )
 
 
 def task_of(plan: Plan, study: Study) -> Task:
-    history, hump = plan.history.scaled(study.units.k_B), plan.hump
+    history, hump = plan.history.for_the_model(study.control), plan.hump
     task = Task(study.model, history, plan.marks, burn_in=plan.burn_in, chosen=study.quantities)
     if hump is None:
         return task
     waiting, after = plan.marks
-    if plan.baseline is not None or not study.followed.listed:
+    if plan.baseline.ages or not study.followed.listed:
         task = replace(task, reference=float(plan.origin[0]))
     if plan.reach is not None:
         forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
@@ -46,15 +48,20 @@ def task_of(plan: Plan, study: Study) -> Task:
         return replace(
             task,
             marks=(waiting, forked[: len(forked) // len(hump.forks)]),
-            kovacs_condition=len(hump.forks) > 1 and plan.baseline is None,
+            kovacs_condition=len(hump.forks) > 1 and not plan.baseline.ages,
             forks=tuple(hump.forks),
             tail=tuple(tail),
         )
     return replace(
         task,
         marks=(waiting, after[: len(after) - plan.unsampled]),
-        kovacs_condition=hump.kovacs_condition and plan.baseline is None,
+        kovacs_condition=hump.kovacs_condition and not plan.baseline.ages,
     )
+
+
+def nudged(study: Study) -> float:
+    """The start of a vanishing jump to T."""
+    return study.control.stepped(study.jumps.T, _NUDGE)
 
 
 def can_be_nudged(study: Study) -> bool:
@@ -66,14 +73,14 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
     """After a vanishing jump, the quantity relaxes as φ."""
     if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
         return None
-    T = study.jumps.T
     chosen = study.followed if study.quantities.measures else study.quantities
-    return Task(study.model, *single_jump(T * NUDGE, T, plan.hump.phi.times), chosen=chosen)
+    jump = single_jump(nudged(study), study.jumps.T, plan.hump.phi.times)
+    return Task(study.model, *jump, chosen=chosen)
 
 
 def may_be_thinned(study: Study) -> bool:
     """Not where every sample's values are needed together."""
-    return study.protocol.baseline is None and not study.quantities.measures
+    return not study.baseline.ages and not study.quantities.measures
 
 
 def outline(study: Study, history: History, marks: Marks, times: Array, shown: Indices) -> Plan:
@@ -89,7 +96,7 @@ def outline(study: Study, history: History, marks: Marks, times: Array, shown: I
         marks,
         times,
         shown,
-        study.quantities.origin_of(history.scaled(study.units.k_B)),
+        study.quantities.origin_of(history.for_the_model(study.control)),
         study.quantities.names[1:],
     )
 
@@ -104,7 +111,7 @@ def with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
 
 def direct_variance(study: Study, scale: float) -> float:
     """Of K* in one plain trajectory, if it scatters as in a known equilibrium at T; or NaN."""
-    if study.protocol.baseline is not None or not study.followed.listed:
+    if study.baseline.ages or not study.followed.listed:
         return math.nan
     return study.followed.variance(study.jumps.T) / scale / scale
 

@@ -26,7 +26,7 @@ from analysis.records.plan import Expectation, Located, Plan, Quench
 from analysis.solvers.base import OutOfReach
 from analysis.statistics.peak import WINDOW
 from analysis.theory.history import solve_history
-from analysis.theory.hump import Hump
+from analysis.theory.hump import Hump, why_no_linear_response
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.estimators.base import Task
@@ -47,7 +47,7 @@ def _cheap_until(study: Study, t_w: float) -> float:
 
 def _outline_solved(study: Study, times: HumpTimes, scale: float) -> tuple[Plan, Located]:
     output, waiting = study.output, waiting_marks(times.t_w)
-    if study.protocol.baseline == "wait":  # the samples measure from their own start and baseline
+    if study.baseline.is_end_of_wait:  # the samples measure from their own start and baseline
         waiting = np.append(0.0, waiting)
     s = output_times(output, times.onset, times.faded)
     after, shown, window = mixed(s, times.s_k * np.exp(WINDOW))
@@ -88,12 +88,10 @@ def _quench(exact: Hump, s: Array) -> Quench:
 
 def _baseline_and_scale(study: Study, exact: Hump) -> tuple[float | None, float]:
     """Where K* is 0, unless that is the equilibrium at T; and the change from there to K* = 1."""
-    jumps, baseline = study.jumps, study.protocol.baseline
-    if baseline is None:
-        return None, study.followed.shift(jumps.T0, jumps.T)
-    if baseline == "wait":
+    jumps, baseline = study.jumps, study.baseline
+    if baseline.is_end_of_wait:
         return (study.followed.known(jumps.T0) or 0.0) - exact.unit, exact.unit
-    return baseline, exact.unit
+    return baseline.value, exact.unit if baseline.ages else study.followed.shift(jumps.T0, jumps.T)
 
 
 def plan_solved(study: Study) -> Plan:
@@ -126,9 +124,9 @@ def plan_solved(study: Study) -> Plan:
     try:
         linear = theory.linear(T0, T1, T, protocol.waiting_time)
     except (OutOfReach, InputError) as reason:
-        remark, is_normal = f"There is no linear prediction: {reason}.", not protocol.finite
+        is_normal = bool(why_no_linear_response(protocol, study.baseline))
         plan = replace(plan, warnings=exact.warnings)
-        return remarking(plan, remark, is_normal=is_normal or baseline is not None)
+        return remarking(plan, f"There is no linear prediction: {reason}.", is_normal=is_normal)
     deviations = _energy_row(plan, waiting * np.nan, linear(after))
     smooth = np.append(fine[0] * np.nan, linear(fine[1]))
     return replace(

@@ -44,12 +44,12 @@ def _equilibria(study: Study, temperatures: Array) -> Array:
 
 
 def _solve_stages(study: Study, machine: Machine) -> Plan:
-    history, k_B = study.protocol.history(), study.units.k_B
-    marks = stage_marks(history.scaled(k_B), study.output, study.model)
+    history, unit = study.protocol.history(), study.control.unit
+    marks = stage_marks(history.for_the_model(study.control), study.output, study.model)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
     plan = outline(study, history, marks, t, np.arange(len(t)))
     if history.has_ramps:
-        temperatures = history.scaled(k_B).temperatures_at(marks)
+        temperatures = history.for_the_model(study.control).temperatures_at(marks)
         plan = replace(plan, equilibrium=_equilibria(study, temperatures))
     if not study.ensemble.theory:
         return plan
@@ -67,11 +67,11 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
     exact = Expectation(figures, solution.deviations)
     if history.has_ramps:
         tops = [
-            Overshoot(stage=top.stage, T=top.T / k_B, heat_capacity=top.heat_capacity * k_B)
+            Overshoot(stage=top.stage, T=top.T / unit, heat_capacity=top.heat_capacity * unit)
             for top in solution.overshoots
         ]
         figures = figures.model_copy(update={"overshoots": tops})
-        exact = replace(exact, figures=figures, capacity=solution.capacity * k_B)
+        exact = replace(exact, figures=figures, capacity=solution.capacity * unit)
     plan = replace(plan, exact=exact)
     assert study.followed.listed
     span = min(np.ptp(study.followed.listed.values), study.followed.event_size * study.model.sites)
@@ -85,8 +85,8 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
     largest = np.abs(np.nan_to_num(solution.capacity)).max()
     if solution.capacity_error > max(_CAPACITY_DIGITS * largest, _LEAST_CAPACITY):
         warning = (
-            f"The exact heat capacities are unreliable beyond {solution.capacity_error * k_B:.0e}, "
-            "because they change faster than the ramp's steps follow."
+            f"The exact heat capacities are unreliable beyond {solution.capacity_error * unit:.0e},"
+            " because they change faster than the ramp's steps follow."
         )
         return replace(plan, warnings=(warning,))
     return plan

@@ -8,6 +8,7 @@ from typing import Any, get_type_hints
 
 import xarray as xr
 
+from analysis.legacy.upgrade import upgraded_attributes
 from analysis.records.findings import Summary
 from analysis.records.plain import to_json
 from analysis.records.provenance import Provenance
@@ -18,7 +19,7 @@ from analysis.storage.format.run import read_pilots, read_run, write_pilots, wri
 from analysis.studies import STUDIES
 from kmc.errors import InputError
 
-# Raise this with any change that older code could misread, and add a step to `upgraded`.
+# Raise this with any change that older code could misread, and add a step to `legacy.upgrade`.
 FORMAT_VERSION = 6
 
 
@@ -75,14 +76,7 @@ def pilots_from_dataset(stored: xr.Dataset) -> Pilots:
 
 def upgraded(stored: xr.Dataset) -> xr.Dataset:
     """A dataset of any earlier format in the current one."""
-    attrs = dict(stored.attrs)
-    if attrs["format_version"] == 1:  # `warnings` held only those of a run's plan
-        if "warnings" in attrs:
-            attrs["plan_warnings"] = attrs["warnings"]
-        attrs["warnings"] = to_json(summary(stored)["warnings"])
-    # Formats 3, 4 and 6 only add what may be absent. Format 5 adds the contents to a fingerprint,
-    # and a user's fields in full; without those, `replay` and `outdated` know what was meant.
-    return stored.assign_attrs(attrs, format_version=FORMAT_VERSION)
+    return stored.assign_attrs(upgraded_attributes(stored.attrs), format_version=FORMAT_VERSION)
 
 
 def from_dataset(stored: xr.Dataset) -> Result:

@@ -24,7 +24,6 @@ from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
 from kmc.estimators.rare import RareEvents
 from kmc.protocol import History, Marks, Stage, stage_of
-from kmc.settings import as_given
 
 
 def _write_marks(draft: Draft, prefix: str, marks: Marks) -> None:
@@ -170,7 +169,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.attrs |= {
         "fingerprint": str(plan.fingerprint),
         "seeds": to_json(plan.seeds),
-        "T0": as_given(plan.history.T0 or np.nan),
+        "T0": np.nan if plan.history.T0 is None else plan.control.as_given(plan.history.T0),
         "scale": plan.scale,
         "kovacs_condition": 0,
         "theory": to_json({name: each and each.figures for name, each in theories.items()}),
@@ -179,7 +178,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.add(plan.axis, plan.axis, plan.times)
     draft.add("curve_mark", plan.axis, plan.shown)
     _write_marks(draft, "mark", plan.marks)
-    draft.add("stage_T", "stage", [as_given(stage.T) for stage in plan.history.stages])
+    draft.add("stage_T", "stage", [plan.control.as_given(stage.T) for stage in plan.history.stages])
     draft.add("stage_duration", "stage", [stage.duration for stage in plan.history.stages])
     if any(stage.rate for stage in plan.history.stages):
         draft.add("stage_rate", "stage", [stage.rate or np.nan for stage in plan.history.stages])

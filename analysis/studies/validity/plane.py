@@ -11,7 +11,6 @@ from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Hump, Theory
 from analysis.theory.search import largest
 from kmc.errors import InputError
-from kmc.settings import ZERO
 
 _MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
 _FLAT = 0.3  # decades of a/b for a decade of t_w; for an exponential it is 1 or more
@@ -68,7 +67,7 @@ class Plane:
 
     def _humps(self, a: float, b: float) -> tuple[Hump, Hump]:
         jumps = self._sign * a, -self._sign * b, 0
-        temperatures = [max(self._T * (1 + jump), ZERO) for jump in jumps]
+        temperatures = [self._theory.control.stepped(self._T, jump) for jump in jumps]
         theory = self._theory.near(temperatures)
         # A dearer solver would add no digit that is shown.
         theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
@@ -79,8 +78,9 @@ class Plane:
     @cached_property
     def _at_equal_jumps(self) -> Hump | None:
         """In linear response, where their size does not matter."""
+        stepped = self._theory.control.stepped
         try:
-            return self._theory.linear(self._T * 1.01, self._T * 0.99, self._T)
+            return self._theory.linear(stepped(self._T, 0.01), stepped(self._T, -0.01), self._T)
         except (OutOfReach, InputError):
             return None
 

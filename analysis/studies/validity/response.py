@@ -12,7 +12,7 @@ import numpy as np
 
 from analysis.experiment.pilots.pilot import single_jump
 from analysis.experiment.pilots.scale import prepared_start
-from analysis.experiment.planning.outline import NUDGE, can_be_nudged
+from analysis.experiment.planning.outline import can_be_nudged, nudged
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.studies.validity.growing import Budget, Growing, cost
@@ -36,33 +36,36 @@ class Response:
         self._step, self._streams = min(0.2 * math.sqrt(tolerance / 0.1), 0.25), iter(range(100))
         self._nudge = 0.0  # its energy, if that is the method
         self._parts: list[Growing] = []
-        if can_be_nudged(study) and (nudged := self._nudge_if_cheaper()):
-            self._nudge = study.followed.shift(study.jumps.T * NUDGE, study.jumps.T)
-            self._parts = [Growing(budget, nudged, next(self._streams))]
+        if can_be_nudged(study) and (trial := self._nudge_if_cheaper()):
+            self._nudge = study.followed.shift(nudged(study), study.jumps.T)
+            self._parts = [Growing(budget, trial, next(self._streams))]
         else:
             self._jump()
 
     def _nudge_if_cheaper(self) -> Trial | None:
         model, followed, T = self._study.model, self._study.followed, self._study.jumps.T
-        nudged = self._budget.trial(self._task(T * NUDGE), "reweighted")
+        control, beside = self._study.control, nudged(self._study)
+        trial = self._budget.trial(self._task(beside), "reweighted")
         try:
-            model.equilibrium_part.require(T / (1 + 2 * self._step))
+            model.equilibrium_part.require(control.stepped_in_coupling(T, 2 * self._step))
         except InputError:
-            return nudged
-        jumped = self._budget.trial(self._task(start := T / (1 + self._step)))
-        gain = (followed.shift(start, T) / followed.shift(T * NUDGE, T)) ** 2
+            return trial
+        start = control.stepped_in_coupling(T, self._step)
+        jumped = self._budget.trial(self._task(start))
+        gain = (followed.shift(start, T) / followed.shift(beside, T)) ** 2
         # The nudge has no bias, which is worth a factor of two.
-        return nudged if cost(nudged) * gain < 2 * _STENCIL_COST * cost(jumped) else None
+        return trial if cost(trial) * gain < 2 * _STENCIL_COST * cost(jumped) else None
 
     def _task(self, T0: float) -> Task:
         jump = single_jump(T0, self._study.jumps.T, np.append(0, self.times))
         return Task(self._study.model, *jump, chosen=self._study.followed)
 
     def _jump(self) -> None:
-        study, starts = self._study, self._study.jumps.T / (1 + self._step * _STEPS)
+        study = self._study
+        starts = study.control.stepped_in_coupling(study.jumps.T, self._step * _STEPS)
         try:
             runner = self._budget.runner(study, needed=True)
-            burn_in = prepared_start(float(starts.min()), study, runner).time
+            burn_in = prepared_start(study.control.slowest(starts.tolist()), study, runner).time
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise

@@ -117,4 +117,4 @@ class Validity(Outcome[ValiditySummary]):
 def own_jumps(study: Study) -> tuple[float, float]:
     """How far T0 and T1 lie from T, as shares of it."""
     T0, T1, T = study.jumps.temperatures
-    return abs(T0 / T - 1), abs(1 - T1 / T)
+    return abs(study.control.share_of_step(T0, T)), abs(study.control.share_of_step(T1, T))

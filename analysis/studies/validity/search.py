@@ -133,8 +133,10 @@ class Ladder:
     def point(self, rung: float, first: Point | None) -> Point | None:
         if rung not in self.points and rung not in self.failures:
             search, jump = self._search, self.sign * jump_at(rung)
-            changes = {"T0_ratio": 1 + jump, "T1_ratio": 1 - jump, "waiting_time": None}
-            study = search.study.replace({f"protocol.{k}": v for k, v in changes.items()})
+            control, T = search.study.control, search.study.protocol.jumps().T
+            T0, T1 = control.stepped(T, jump), control.stepped(T, -jump)
+            changes = {"protocol.T0": T0, "protocol.T1": T1, "protocol.waiting_time": None}
+            study = search.study.replace(changes)
             try:
                 stream = 200 + 2 * round(rung / _FINEST) + (self.sign < 0)
                 self.points[rung] = Point(study, search.budget, stream, first)

@@ -11,7 +11,7 @@ from analysis.solvers.base import OutOfReach, TooLarge
 from analysis.studies.validity.exact import solve_validity
 from analysis.studies.validity.result import Validity
 from analysis.studies.validity.simulated import simulate_validity
-from analysis.theory.hump import NO_LINEAR, NO_LINEAR_FROM_A_BASELINE
+from analysis.theory.hump import NO_LINEAR
 from kmc.errors import InputError
 
 MAX_MAP_POINTS = 200
@@ -31,8 +31,8 @@ def require_a_question(study: Study, tolerance: float, points: int | None) -> No
         raise InputError(
             "validity is about the Kovacs protocol; give protocol.T1 and T, not stages"
         )
-    if study.protocol.baseline is not None:
-        raise InputError(f"{NO_LINEAR_FROM_A_BASELINE}; remove it")
+    if reason := study.baseline.why_no_linear_response:
+        raise InputError(f"{reason}; remove it")
 
 
 def find_validity(

@@ -8,10 +8,11 @@ from pydantic import Field, model_validator
 from scipy.special import ndtr, ndtri
 
 from kmc.arrays import Array
+from kmc.control import INFINITE, ZERO
 from kmc.errors import InputError
 from kmc.kernels.disorder import GAUSSIAN, UNIFORM, Shape
 from kmc.protocol import History
-from kmc.settings import ANY_CASE, INFINITE, ZERO, Number, Settings
+from kmc.settings import ANY_CASE, Number, Settings
 
 _LEAST_WIDTHS = 3  # between a Gaussian's mean and 0, where it is cut
 _CELLS = 2**15

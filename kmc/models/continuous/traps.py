@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from scipy.special import softmax
 
 from kmc.arrays import Array, Indices
+from kmc.control import as_given, stand_in
 from kmc.errors import InputError
 from kmc.kernels.continuum import hop
 from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
@@ -22,7 +23,7 @@ from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
 from kmc.protocol import Course, History
-from kmc.settings import ANY_CASE, Positive, Settings, Whole, as_given, stand_in
+from kmc.settings import ANY_CASE, Positive, Settings, Whole
 
 _CELLS = 2**16
 _MAX_NODES = 1200

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kmc.arrays import Array
+from kmc.control import TEMPERATURE, Control
 from kmc.models.continuous.density import GaussLegendre
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
@@ -14,6 +15,10 @@ from kmc.protocol import History
 
 class ClosedForm(ABC):
     """Linear equations that the energy obeys, in coordinates where nothing cancels."""
+
+    @property
+    def control_part(self) -> Control:
+        return TEMPERATURE
 
     @property
     @abstractmethod

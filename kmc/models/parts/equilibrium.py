@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
+from kmc.control import INFINITE, as_given
 from kmc.errors import InputError
 from kmc.models.parts.levels import NO_NAMED_STATES, Levels, Starts
 from kmc.protocol import History
-from kmc.settings import INFINITE, as_given
 
 OtherModel = TypeVar("OtherModel", covariant=True)
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.control import INFINITE
 from kmc.kernels.leg import Leg
 from kmc.kernels.streams import Stream
 from kmc.models.rounding import Scales
 from kmc.protocol import Course
 from kmc.recording.batches import Batch
-from kmc.settings import INFINITE
 
 # Carries configurations through one leg in place, and returns the number of events.
 Dynamics: TypeAlias = Callable[[NDArray[Any], Leg], int]

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.control import stand_in
 from kmc.errors import InputError, NeverCrosses
 from kmc.models import boltzmann
 from kmc.protocol import History
-from kmc.settings import stand_in
 
 _NEGLIGIBLE = 1e-6
 NO_NAMED_STATES = "protocol.start: this model has no named states; use T0"

@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
+from kmc.control import TEMPERATURE, ZERO, Control, as_given, stand_in
 from kmc.errors import InputError, NeverCrosses
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.levels import SAME_ENERGY, Levels
-from kmc.models.rounding import MAX_RATE
+from kmc.models.rounding import MAX_RATE, NEVER
 from kmc.models.stationary import coldest_state, stationary_state
-from kmc.settings import ZERO, as_given, stand_in
 
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
+SLOPE_STEP = 1e-4  # of the control's scale, where a derivative by it is a finite difference
 REMEMBERED = 1000  # temperatures; a ramp passes through any number
 
 
@@ -53,6 +54,10 @@ class MasterEquation(Levels):
     def starts_stationary(self) -> bool:
         """Whether `equilibrium` is stationary at every temperature, the infinite one too."""
         return True
+
+    @property
+    def control_part(self) -> Control:
+        return TEMPERATURE
 
     @property
     def is_driven(self) -> bool:
@@ -127,6 +132,29 @@ class MasterEquation(Levels):
         )
         return precise if np.allclose(precise, sharp, rtol=1e-5, atol=0) else sharp
 
+    def equilibrium_within_components(self, T: float) -> Array:
+        """The probability of each state within its group of the `components`."""
+        groups, energies = self.components, self.level_energies_for_differences
+        assert groups is not None and self.log_weights is not None
+        lowest = np.full(groups.max() + 1, np.inf)
+        np.minimum.at(lowest, groups, energies)
+        heights = (energies - lowest[groups]) * self.sites
+        weights = np.exp(self.log_weights - heights / stand_in(T))
+        return np.asarray(weights / np.bincount(groups, weights)[groups])
+
+    def without_forbidden(self, hottest: float, values: Array | None = None) -> Array:
+        """The states' values, by default their energies. A state that no equilibrium up to that
+        temperature holds, as one with a hard core, gets the lowest of the others. Its own value
+        would only inflate the solvers' estimates of their errors."""
+        energies = self.level_energies_for_differences
+        values = energies if values is None else values
+        if self.log_weights is None or not np.isfinite(self.log_weights).all():
+            return values
+        lowest = energies.argmin()
+        entropies = self.log_weights - self.log_weights[lowest]
+        is_allowed = (energies - energies[lowest]) * self.sites / hottest - entropies < NEVER
+        return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
+
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_shift(T_a, T_b)
@@ -155,7 +183,7 @@ class MasterEquation(Levels):
     def equilibrium_slope(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_slope(T)
-        step = 1e-4 * T
+        step = SLOPE_STEP * T
         near = self.equilibrium_shift(T + step, T - step)
         far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
         return (8 * near - far) / (12 * step)

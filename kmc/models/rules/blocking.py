@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kmc.control import INFINITE
 from kmc.models.spins.enumeration import Classes
 from kmc.models.spins.family import SpinSystem
 from kmc.models.spins.kernels import Spins
-from kmc.settings import INFINITE
 
 MELTED_SITES = 2**16  # in all the lattices of a test together
 _REAL_SHARE = 1e-4

@@ -9,6 +9,7 @@ import numpy as np
 
 from kmc.activity import doing
 from kmc.arrays import Array
+from kmc.control import INFINITE, stand_in
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
 from kmc.models.parts.equilibrium import FiniteSize
@@ -32,7 +33,6 @@ from kmc.models.spins.bundles import packed
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.protocol import History
-from kmc.settings import INFINITE, stand_in
 
 _SETTLING_ATTEMPTS = 50.0  # of each site, for a rough equilibrium
 _COOLING = np.geomspace(1, 0.02, 24)  # temperatures, as shares of the largest rise

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from kmc.arrays import Array, Indices
+from kmc.control import INFINITE
 from kmc.kernels.digits import FAMILY
 from kmc.kernels.rules_in_lists import Tables, move_by_lists
 from kmc.models.parts.kernels import Bundles, Dynamics
@@ -17,7 +18,6 @@ from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
 from kmc.protocol import Course
-from kmc.settings import INFINITE
 
 # In events of the two-level system.
 _EVENT_WORK, _READER_WORK = 5.0, 1.5  # for an event, and for each slot that it refiles

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
+from kmc.control import INFINITE, stand_in
 from kmc.fields import redefined
 from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule
@@ -16,7 +17,7 @@ from kmc.models.rules.equilibrium import TableEquilibrium
 from kmc.models.rules.lattice import RULE, Lattice
 from kmc.models.rules.questions import Surroundings
 from kmc.models.spins.family import Coupling, ways
-from kmc.settings import ANY_CASE, INFINITE, Whole, stand_in
+from kmc.settings import ANY_CASE, Whole
 
 _CORNERS = {"square": ((0, 0), (1, 0), (0, 1), (1, 1)), "triangular": ((0, 0), (1, 0), (0, 1))}
 

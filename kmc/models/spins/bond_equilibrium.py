@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from kmc.arrays import Array, Indices
+from kmc.control import INFINITE, ZERO
 from kmc.kernels.multispin import Flat
 from kmc.models.parts.equilibrium import FiniteSize
 from kmc.models.parts.kernels import Randomness
@@ -17,7 +18,6 @@ from kmc.models.spins.enumeration import all_configurations
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.protocol import History
-from kmc.settings import INFINITE, ZERO
 
 _ANNEALING_ATTEMPTS = 20.0  # of each site, at each temperature
 _MOST_QUENCHED_SITES = 50_000  # the rate of a larger system is a cautious guess

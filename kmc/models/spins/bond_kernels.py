@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.control import INFINITE
 from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds
 from kmc.kernels.lanes import LANES
 from kmc.kernels.leg import Leg
@@ -26,7 +27,6 @@ from kmc.models.spins.bundles import (
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.protocol import Course
-from kmc.settings import INFINITE
 
 
 def _with_offset(kernel: Any, offset: float, states: Spins, leg: Leg, log: Log = NO_LOG) -> int:

@@ -10,12 +10,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc.arrays import Array, Indices
+from kmc.control import INFINITE, as_given, stand_in
 from kmc.errors import InputError
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.parts.observables import Look, Measure
 from kmc.models.rounding import Scales
 from kmc.recording.batches import Plain
-from kmc.settings import INFINITE, as_given, stand_in
 
 _ROUNDING = 1e-12  # of a quantity's size: a smaller mean over a class is 0
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from kmc.control import INFINITE
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
 from kmc.models.base import Model
@@ -12,7 +13,6 @@ from kmc.models.parts.equilibrium import Equilibrium, FiniteSize
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Levels
 from kmc.models.spins.kernels import SpinKernels
-from kmc.settings import INFINITE
 
 _QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
 _QUENCHED_SITES = 500  # in all the systems of that quench together, at least

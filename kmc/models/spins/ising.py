@@ -10,6 +10,7 @@ from pydantic import Field
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
+from kmc.control import stand_in
 from kmc.kernels.multispin import Flat
 from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.equilibrium import FiniteSize
@@ -23,7 +24,6 @@ from kmc.models.spins.family import FELT_SIZE, Coupling, excite, ways
 from kmc.models.spins.kernels import Spins
 from kmc.models.spins.square import square_energy
 from kmc.recording.sites import Sites
-from kmc.settings import stand_in
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
 _DECISIVE = math.log(1e6)  # a free energy over T, which leaves a phase a weight of one in a million

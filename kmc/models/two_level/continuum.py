@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
+from kmc.control import stand_in
 from kmc.kernels.continuum import Wells, flip
 from kmc.kernels.lanes import LANES
 from kmc.models.continuous.mixing import Mixing
@@ -17,7 +18,6 @@ from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
 from kmc.protocol import Course, History
-from kmc.settings import stand_in
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over

@@ -1,16 +1,22 @@
-"""Runs that a release before format 5 got wrong, so that their samples cannot be built on."""
+"""Old plans that cannot be resumed as they stand: those that a release got wrong, and those that
+lack an error."""
 
+import math
+from dataclasses import replace
+
+from analysis.experiment.pilots.equilibrium import allowance_after
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
-from analysis.records.plan import Plan
+from analysis.records.plan import Bracketed, Plan
 from kmc.errors import InputError
-from kmc.protocol import scaled
 
 
 def _began_in_one_phase(plan: Plan, study: Study) -> bool:
     """Whether its start was prepared from the ground state, in a field too weak for that."""
-    if not (plan.burn_in and plan.history.T0 and plan.provenance.settings["model"].get("field")):
+    has_field = plan.provenance.settings["model"].get("field")
+    if plan.history.T0 is None or not (plan.burn_in and has_field):
         return False
-    T0 = scaled(study.units.k_B, plan.history.T0)
+    T0 = study.control.for_the_model(plan.history.T0)
     try:
         without_field = study.replace({"model.field": None}).model
     except InputError:  # the field is a user's own, or the model has no settings
@@ -34,3 +40,17 @@ def old_fault(plan: Plan, study: Study) -> str | None:
         return None
     is_wrong = any(sites.alternates) or not sites.favours_no_value
     return "gave this rule a wrong length" if is_wrong else None
+
+
+def with_tested_equilibria(plan: Plan, study: Study, runner: PilotRunner) -> Plan:
+    """A plan of format 2 holds times for its simulated equilibria, but no error for them."""
+    has_tail = isinstance(plan.hump, Bracketed) and plan.hump.tail
+    if plan.equilibrium_error or not (plan.burn_in or has_tail):
+        return plan
+    history, errors = plan.history.for_the_model(study.control), []
+    if plan.burn_in and history.T0 is not None:
+        errors.append(allowance_after(study, runner, history.T0, plan.burn_in, as_start=True))
+    if has_tail:
+        last = history.stages[-1]
+        errors.append(allowance_after(study, runner, last.T, last.duration, as_start=False))
+    return replace(plan, equilibrium_error=math.hypot(*errors))

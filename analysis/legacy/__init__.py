@@ -1,0 +1,1 @@
+"""All that serves only the results and checkpoints of earlier formats."""
