@@ -318,7 +318,8 @@ def merge(
 
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print("Warning: " * (record.levelno > logging.INFO) + record.getMessage(), file=sys.stderr)
+        prefix = "Warning: " if record.levelno > logging.INFO else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -30,7 +30,7 @@ def _setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
 
 
 def shown_by(display: Display) -> AbstractContextManager[None]:
-    """In here, labels go to that display."""
+    """A context in which labels go to that display."""
     return _setting(_display, display)
 
 

@@ -27,7 +27,7 @@ class Baseline:
 
     @property
     def setting(self) -> float | Literal["wait"] | None:
-        """As protocol.baseline holds it."""
+        """The value of protocol.baseline that gives this baseline."""
         return self.value
 
     @property

@@ -79,7 +79,7 @@ class Control(ABC):
 
     @abstractmethod
     def for_the_model(self, given: float) -> float:
-        """From the user's unit."""
+        """The value that the model takes, for one given in the user's unit."""
 
     @abstractmethod
     def as_given(self, value: float) -> float:

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent
 
 
 def digest_of(files: Iterable[Path]) -> str:
-    """Of source files, whatever line ends they were checked out with."""
+    """A digest of source files, whatever line ends they were checked out with."""
     in_order = sorted(files, key=Path.as_posix)
     text = b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in in_order)
     return hashlib.sha256(text).hexdigest()

@@ -123,7 +123,7 @@ class _Events(NamedTuple):
 def _step_by_step(
     model: Stepwise, window: Course, state: Any, source: np.random.Generator
 ) -> tuple[_Events, Any]:
-    """Up to a batch of events, and the state after them."""
+    """Simulate up to a batch of events, and return them with the state after them."""
     times, moves, energies = [], [], []
     for time, move, state in islice(_events(model, window, state, source), _BATCH):  # noqa: B020
         times.append(time)

@@ -37,7 +37,7 @@ class Course(NamedTuple):
 
     @classmethod
     def held(cls, T: float) -> Self:
-        """For any length of time."""
+        """The schedule that holds T, for any length of time."""
         return cls(float(T), float(T), 1.0)
 
     @property

@@ -15,7 +15,7 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Also a decorator."""
+    """A context, or a decorator, in which BLAS uses one thread."""
     global _users
     with _lock:
         if not _users:

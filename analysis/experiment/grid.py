@@ -63,16 +63,16 @@ class HumpTimes:
 
 
 def cheap_events(sites: int, in_the_wait: float) -> float:
-    """So many after the second jump add little to the cost of a trajectory."""
+    """A number of events after the second jump that adds little to a trajectory's cost."""
     return max(in_the_wait, 100, 5 * sites)
 
 
 def thinned_reach(
     after: Array, core: float, output: Output, model: Model, wanted: float = 0.0
 ) -> Indices | None:
-    """For times s after the second jump: how many groups of samples go on to each. Beyond the core
-    they fall as 1/s², in steps, towards the `wanted` number. None if that saves little, or those
-    times were asked for."""
+    """How many groups of samples go on to each of the times s after the second jump. Beyond the
+    core they fall as 1/s², in steps, towards the `wanted` number. None if that saves little, or
+    those times were asked for."""
     # A large lattice's energy is a sum of many small terms, so a few samples give its error.
     is_large = model.sites >= MIN_TERMS
     if output.times or (output.s_max and not is_large) or after[-1] <= _LONG_TAIL * core:
@@ -93,8 +93,8 @@ def output_times(output: Output, first: float, last: float) -> Array:
     first = output.s_min or _round(first)
     last = output.s_max or min(max(_round(last), 10 * first), LONGEST)
     first = first if first < last else last / 1000
-    zero = output.s_min == 0
-    return np.append([0.0] * zero, np.geomspace(last, first, output.points - zero)[::-1])
+    zero = [0.0] if output.s_min == 0 else []
+    return np.append(zero, np.geomspace(last, first, output.points - len(zero))[::-1])
 
 
 def log_times(first: float, last: float) -> Array:

@@ -44,7 +44,7 @@ class Interrupts:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """In here, a signal only sets the flag."""
+        """A context in which a signal only sets the flag."""
         self._holds += 1
         try:
             yield

@@ -34,7 +34,7 @@ class Journal:
         return None
 
     def keep_pilots(self, pilots: Pilots) -> None:
-        """Until the first checkpoint replaces them."""
+        """Store the pilots' results, which the first checkpoint will replace."""
 
     def keep(self, partial: Run) -> None:
         """A checkpoint."""

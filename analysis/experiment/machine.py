@@ -38,7 +38,7 @@ class Machine:
     _latest: list[tuple[str, float | None]] = field(default_factory=list, init=False)
 
     def progress(self, label: str, fraction: float | None) -> None:
-        """Also the place where a calculation notices an interruption that was dropped."""
+        """Show progress, and raise an interruption that was dropped earlier."""
         self.interrupts.check()
         self._latest[:] = [(label, fraction)]
         self.show(label, fraction)
@@ -74,7 +74,7 @@ class Machine:
         return max(cluster_threads(self.client), 1) if self.client else thread_count(self.threads)
 
     def seconds(self, trial: Trial, samples: float) -> float:
-        """Roughly how long so many samples take."""
+        """An estimate of the seconds that so many samples take on this machine."""
         return max(trial.seconds(samples) / self._cores, trial.seconds(1))
 
     def check_cost(self, trial: Trial, samples: float, max_seconds: float | None) -> None:

@@ -94,7 +94,7 @@ def _headed_columns(table: Table, ends: tuple[str, str]) -> list[int]:
     twins = [column for column, key in enumerate(keys) if key == ends[1]]
     if table.headings[keys.index(ends[0])].lstrip().startswith("i"):
         twins.sort(key=lambda column: "J" in table.headings[column])
-    couplings = (*_COUPLING_HEADINGS, *("j",) * (ends[1] != "j"))
+    couplings = _COUPLING_HEADINGS if ends[1] == "j" else (*_COUPLING_HEADINGS, "j")
     columns = [keys.index(ends[0]), *twins, *(c for c, key in enumerate(keys) if key in couplings)]
     if len(columns) < 3:
         raise InputError(
@@ -123,7 +123,7 @@ def _table(text: Text) -> tuple[Table, list[int], list[str]]:
         f"{text.path.name}, line {number}: {above.strip()[:40]!r} was taken for a title, and the "
         "columns for i, j and J in that order."
     )
-    return table, [0, 1, 2], [title] * (any(table.headings) and not COMMENT.match(above))
+    return table, [0, 1, 2], [title] if any(table.headings) and not COMMENT.match(above) else []
 
 
 def _labels(table: Table, columns: list[int]) -> Any:
@@ -233,7 +233,7 @@ def _from_a_matrix(text: Text, is_quadratic_form: bool) -> _Entries:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 class BondFiles(ModelFiles):
@@ -285,10 +285,14 @@ class BondFiles(ModelFiles):
         on_diagonal = entries.pairs[:, 0] == entries.pairs[:, 1]
         fields = int(np.count_nonzero(entries.values[on_diagonal]))
         alone = np.count_nonzero(model.geometry.degrees == 0)
-        spins = _count(model.sites, "spin") + f" ({alone:,} without a bond)" * bool(alone)
+        spins = _count(model.sites, "spin")
+        if alone:
+            spins += f" ({alone:,} without a bond)"
         sign, favoured = ("+", "opposite") if self.convention else ("−", "equal")
-        energy = f"{sign}Σ J s s" + f" {sign} Σ h s" * bool(fields)
-        other = '; model.convention = "max-cut" turns the signs' * (not self.convention)
+        energy = f"{sign}Σ J s s"
+        if fields:
+            energy += f" {sign} Σ h s"
+        other = "" if self.convention else '; model.convention = "max-cut" turns the signs'
         if np.count_nonzero(on_diagonal) > _FULL_DIAGONAL * model.sites:
             other += (
                 ". Most of its diagonal is given, as that of a 0/1 problem is; "

@@ -32,9 +32,11 @@ def register_model(model: Kind, *, T0: float = 2.0, T1: float = 0.7, T: float = 
 def kind_named(name: Any) -> type[Settings]:
     if (kind := KINDS.get(str(name).strip().lower())) is None:
         remedy = suggest(str(name), KINDS)
+        if not remedy.endswith("?"):
+            remedy += "."
         raise InputError(
-            f"model.kind = {name!r} is unknown; {remedy}{'.' * (remedy[-1] != '?')} For a model of "
-            "your own, give its file with --models, or call analysis.register_model"
+            f"model.kind = {name!r} is unknown; {remedy} For a model of your own, "
+            "give its file with --models, or call analysis.register_model"
         )
     return kind
 

@@ -59,7 +59,7 @@ def _failure(path: Path, error: BaseException) -> InputError:
         frames = traceback.extract_tb(error.__traceback__)
         line = next((frame.lineno for frame in frames[::-1] if frame.filename == str(path)), None)
         cause = _cause(error)
-    return InputError(f"{path}{f', line {line}' * bool(line)}: {cause}")
+    return InputError(f"{path}, line {line}: {cause}" if line else f"{path}: {cause}")
 
 
 def _models_defined_in(path: Path) -> list[type[Model]]:

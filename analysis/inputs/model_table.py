@@ -69,7 +69,7 @@ def source_of(table: Table) -> Model | ModelFiles:
 
 
 def _is_removal(cls: type[Settings], key: str, value: Any) -> bool:
-    """None removes a setting, unless it is a value of a user's field."""
+    """Whether the value removes a setting. None does, unless it is a value of a user's field."""
     return value is None and (is_built_in(cls) or not takes_none(cls, key))
 
 

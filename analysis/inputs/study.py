@@ -222,7 +222,8 @@ class Study:
 
     @cached_property
     def contents_digest(self) -> str:
-        """Of the model's states, rates and recorded quantities, whatever its class and fields."""
+        """A digest of the model's states, rates and recorded quantities, whatever its class and
+        fields."""
         self.model.validate_at(self.temperatures)
         return digest_of_contents(
             [*self.model.defining_numbers(self.temperatures), self.quantities.digest]

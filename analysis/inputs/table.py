@@ -184,7 +184,7 @@ def _add_row(table: Table, line: Line, separator: str) -> None:
     if len(cells) < width:
         raise table.error(-1, f"{len(cells)} values where {width} belong; is the line cut off?")
     if any(cells[width:]):
-        hint = "; with decimal commas, separate columns by semicolons" * (separator == ",")
+        hint = "; with decimal commas, separate columns by semicolons" if separator == "," else ""
         raise table.error(-1, f"{len(cells)} values where {width} belong{hint}")
 
 

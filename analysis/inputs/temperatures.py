@@ -15,7 +15,7 @@ _KEYS = ("t0", "t1", "t")  # of a run file
 
 
 def _in_kelvin(given: Any) -> float | None:
-    """None unless it is a number with a unit."""
+    """The temperature in kelvin, or None unless it is a number with a unit."""
     parts = _WITH_UNIT.fullmatch(str(given).strip().replace("−", "-"))
     try:
         value = float(parts[1]) if parts else math.nan

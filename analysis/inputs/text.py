@@ -36,8 +36,9 @@ def read_text(path: Path, max_bytes: int) -> tuple[str, list[str]]:
             content = b"" if path.stat().st_size > max_bytes else file.read(max_bytes + 1)
             too_large = len(content) > max_bytes or file.read(1) != b""
     except OSError as error:
-        example = path.name in _EXAMPLE_TABLES or path.parent.name == "runs"
-        remedy = "check the path" + ", or write the examples with kovacs examples" * example
+        remedy = "check the path"
+        if path.name in _EXAMPLE_TABLES or path.parent.name == "runs":
+            remedy += ", or write the examples with kovacs examples"
         raise InputError(f"cannot read {path}: {error.strerror}; {remedy}") from None
     if too_large:
         raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB")

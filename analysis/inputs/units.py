@@ -37,12 +37,13 @@ def energy_unit(text: str) -> str | None:
 
 
 def over_k_B(energy: float, unit: str) -> float:
-    """In kelvin."""
+    """The energy divided by k_B, in kelvin."""
     return float(energy * (_JOULES[unit] / constants.k))
 
 
 class Units(Settings):
-    """Without them k_B = 1. Models always see k_B·T, in the unit of their energies."""
+    """The units of a run file. Without any, k_B = 1. Models always see k_B·T, in the unit of their
+    energies."""
 
     table: ClassVar[str] = "units"
     energy: str | None = Field(
@@ -79,7 +80,7 @@ class Units(Settings):
             warning = (
                 f"Temperatures are taken as energies (k_B = 1), but {said}. For kelvin, {remedy}."
             )
-            return [1.0] * len(columns), [warning] * bool(known)
+            return [1.0] * len(columns), [warning] if known else []
         if len(known) < len(units):
             raise InputError(
                 f"{said}; only {', '.join(_JOULES)} can be converted, so use one of them"

@@ -59,7 +59,7 @@ def corrected(job: Job, plan: Plan) -> Job:
 class PilotedReading(LocatedReading):
     @property
     def error(self) -> Array:
-        """With what the pilot's own noise leaves of the miss in t_w."""
+        """The error, with what the pilot's own noise leaves of the miss in t_w."""
         if (correction := self.hump.correction) is None:
             return super().error
         left = correction.control_error * self.mean[self._at_t_w]

@@ -28,7 +28,8 @@ MOST_CURVES = len(PALETTE)
 
 
 def cuts_of(sweep: Swept[Any], dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
-    """Up to a legend's worth of slices across the dimensions, evenly spread, by their labels."""
+    """Slices across the dimensions by their labels, evenly spread and no more than a legend
+    holds."""
     arrays, unit = sweep.arrays, sweep.provenance.unit
     if not dimensions:
         return {"": arrays}

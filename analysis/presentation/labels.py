@@ -61,7 +61,8 @@ def quantity_label(name: str) -> str:
 
 
 def setting_name(key: str, *, drawn: bool = False) -> str:
-    """For TABLE.KEY. In a figure, it is `drawn` as mathematics."""
+    """The name by which a figure or a table calls the setting TABLE.KEY. In a figure, it is `drawn`
+    as mathematics."""
     if stage := _OF_STAGE.fullmatch(key):
         return f"{setting_name(f'protocol.{stage[2]}', drawn=drawn)} of stage {stage[1]}"
     if key in _SYMBOLS:
@@ -89,7 +90,7 @@ def setting_value(key: str, value: Any, digits: int = 4) -> str:
 def settings_label(
     settings: Mapping[str, Any], energy: str = "", *, drawn: bool = False, digits: int = 4
 ) -> str:
-    """Such as "γ = 0.01, T₁ = 0.7"."""
+    """A label for the settings, such as "γ = 0.01, T₁ = 0.7"."""
     parts = []
     for key, value in settings.items():
         text = f"{setting_value(key, value, digits)} {unit_of(key, energy)}".rstrip()
@@ -101,7 +102,7 @@ def settings_label(
 def distinct_labels(
     settings: Sequence[Mapping[str, Any]], energy: str, *, drawn: bool = False
 ) -> list[str]:
-    """With as few digits as tell different values apart."""
+    """A label for each group of settings, with as few digits as tell different values apart."""
     for digits in range(4, 18):
         labels = [settings_label(each, energy, drawn=drawn, digits=digits) for each in settings]
         if len(set(labels)) == len(set(map(repr, settings))):

@@ -82,7 +82,8 @@ def with_snapshots(picture: Picture, run: Run) -> Picture:
         picture.draw(above)
         _snapshots_figure(snapshots, run.plan.axis, below)
 
-    caption = f"{picture.caption} Below: {'slices of ' * (dimension == 3)}one trajectory."
+    shown = "slices of one trajectory" if dimension == 3 else "one trajectory"
+    caption = f"{picture.caption} Below: {shown}."
     return replace(picture, draw=draw, caption=caption, height=picture.height + strip)
 
 
@@ -120,7 +121,9 @@ def _profiles(axes: Axes, run: Run, spatial: list[int], shown: Indices, x: Array
     axes.axhline(0, **GUIDE)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     is_overlap = run.provenance.settings["model"].get("kind") == "spin_glass"
-    axes.set(xlabel="distance", ylabel="correlation" + " of the overlap" * is_overlap)
+    axes.set(
+        xlabel="distance", ylabel="correlation of the overlap" if is_overlap else "correlation"
+    )
 
 
 def _observables_figure(run: Run, trace: Trace, figure: FigureBase) -> None:

@@ -124,7 +124,7 @@ def method_table(
         if kmc.s_k_interval:
             low, high = (number(end, 4) for end in kmc.s_k_interval)
             s_k = f"{number(kmc.s_k, 4)} [{low}, {high}]"
-        rows.append(["simulation" + " (unresolved)" * (not kmc.resolved), t_w, s_k, K_max])
+        rows.append(["simulation" if kmc.resolved else "simulation (unresolved)", t_w, s_k, K_max])
     elif kmc:
         rows.append(["simulation", *cells(kmc)])
     headings = ["method", "t_w", "s_k", "K_max"]

@@ -44,7 +44,7 @@ def _time_unit(found: PredictionSummary) -> str:
 
 
 def _measured_axis(axes: Axes, found: PredictionSummary, change: bool) -> None:
-    """On the right, the scale of the file: its values, or their `change` from equilibrium."""
+    """Draw the file's scale on the right: its values, or their `change` from equilibrium."""
     if not (found.height and (ends := found.normalisation)):
         return
     zero, span = 0 if change else ends.final, ends.initial - ends.final
@@ -128,9 +128,8 @@ def _table(found: PredictionSummary) -> Table:
     rows = [row(LINEAR_NAME, found.linear)]
     rows += [row(_NONLINEAR_NAME, found.nonlinear)] if found.nonlinear else []
     headings = ["method", *(_in(name, _time_unit(found)) for name in ("t_w", "s_k")), "K_max"]
-    return Table(
-        "The hump", headings, rows, "± is one standard error." * bool(found.normalisation), True
-    )
+    caption = "± is one standard error." if found.normalisation else ""
+    return Table("The hump", headings, rows, caption, True)
 
 
 def _command(prediction: Prediction) -> list[Table]:

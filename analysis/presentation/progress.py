@@ -94,7 +94,7 @@ def _in_log() -> Show:
 
 
 def progress_bar(enabled: bool | None) -> AbstractContextManager[Show]:
-    """None shows it only in a notebook."""
+    """A context that displays progress; with None for `enabled`, only in a notebook."""
     ipython: Any = sys.modules.get("IPython")
     if enabled is not False and ipython and hasattr(ipython.get_ipython(), "kernel"):
         return _in_notebook()

@@ -128,9 +128,11 @@ def _ramps(run: Run) -> list[Table | Picture]:
     caption = (
         "(a) The energy, and (b) the apparent heat capacity. Its simulated and equilibrium values "
         "are slopes between a point's two neighbours."
-        + " Bars are one standard error." * bool(run.summary.kmc)
-        + " No formula gives this model's equilibrium." * (not known(run.thermogram.equilibrium))
     )
+    if run.summary.kmc:
+        caption += " Bars are one standard error."
+    if not known(run.thermogram.equilibrium):
+        caption += " No formula gives this model's equilibrium."
     draw = partial(ramps_figure, [run_figures.trace_of(run)])
     picture = Picture("kovacs.png", "Against temperature", caption, draw)
     tops = run.summary.exact.overshoots if run.summary.exact else None

@@ -112,7 +112,7 @@ def _direct_quench(axes: Axes, run: Run, t_w: float) -> None:
 
 
 def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
-    """In its own unit, against the total time."""
+    """Draw the followed quantity in its own unit, against the total time."""
     plan, kmc, after = run.plan, run.summary.kmc, t_w + run.plan.times <= end
     baseline, unit = run.own_unit(run.summary.exact or kmc)
     humps = [np.zeros(1), run.curves.exact[after]]
@@ -131,7 +131,8 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
         shown = np.unique(np.floor(np.minimum(t / end, 2) * _ENERGY_POINTS), return_index=True)[1]
         shown = shown[t[shown] <= end]
         points(axes, t[shown], mean[shown], error[shown])
-        humps += [run.curves.kmc[after]] * kmc.resolved
+        if kmc.resolved:
+            humps.append(run.curves.kmc[after])
     if not plan.exact or plan.baseline.ages or plan.control.disordered == plan.history.T0:
         zoom_on_humps(axes, baseline + unit * np.concatenate(humps), baseline + unit)
     axes.axhline(baseline, **GUIDE)
@@ -209,7 +210,9 @@ def history_figure(run: Run, figure: FigureBase) -> None:
     panels = windows([trace_of(run)])
     # A panel for each stage names its temperature. One panel for them all has a graph of it.
     graphed = None in panels and (len(history.stages) > 1 or history.has_ramps)
-    heights = [1] * graphed + [3] + [1] * known(scores)
+    heights = [1, 3] if graphed else [3]
+    if known(scores):
+        heights.append(1)
     grid = figure.subplots(
         len(heights), len(panels), sharex="col", squeeze=False, height_ratios=heights
     )

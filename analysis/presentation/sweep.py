@@ -163,7 +163,7 @@ def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
     unit = sweep.provenance.unit if quantity == "energy" else ""
     caption = "The humps, beside the direct quench from T0 to T. Thin lines are the waits."
     draw = partial(family_figure, members, own_unit, literal(quantity), unit)
-    return [Picture("family.png", "The family", caption, draw)] * bool(members)
+    return [Picture("family.png", "The family", caption, draw)] if members else []
 
 
 def sweep_page(sweep: Sweep) -> Page:

@@ -219,7 +219,8 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
 
 
 def _range_of(sweep: ValiditySweep, columns: Mapping[str, Any], name: str) -> str | None:
-    """Such as "up to between 1% (T = 1) and 9% (T = 2)". An interval counts by its lower end."""
+    """The range of a limit in words, such as "up to between 1% (T = 1) and 9% (T = 2)". An interval
+    counts by its lower end."""
     values, ends = _estimates(sweep.arrays, name)
     if not known(values := np.where(np.isnan(ends[:, 0]), values, ends[:, 0])) or not np.nanmax(
         values

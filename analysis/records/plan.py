@@ -108,7 +108,7 @@ class Bracketed:
 
     @property
     def t_w(self) -> float:
-        """Roughly."""
+        """A rough waiting time: the geometric mean of the first fork and the last."""
         return float(np.sqrt(self.forks[0]) * np.sqrt(self.forks[-1]))
 
 
@@ -187,7 +187,7 @@ class Plan:
 
     @property
     def event_size(self) -> float:
-        """In the units of the curves."""
+        """What one event changes, in the units of the curves."""
         return ((self.sampler and self.sampler.event_size) or np.inf) / abs(self.scale)
 
     @property

@@ -33,7 +33,8 @@ class Provenance:
 
     @property
     def unit(self) -> str:
-        """Of energy. If there is one, temperatures are in kelvin."""
+        """The unit of energy, or nothing if the run has none. If there is one, temperatures are in
+        kelvin."""
         return str(self.settings.get("units", {}).get("energy", ""))
 
     def with_ensemble(self, table: dict[str, Any]) -> Self:

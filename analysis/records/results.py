@@ -19,7 +19,7 @@ Found = TypeVar("Found", bound=Summary)
 
 
 class Curves(NamedTuple):
-    """Along the plan's times. What was not computed is NaN."""
+    """A run's curves, at the plan's times. What was not computed is NaN."""
 
     kmc: Array
     kmc_error: Array
@@ -44,7 +44,7 @@ class Thermogram(NamedTuple):
 
 
 class Snapshots(NamedTuple):
-    """Of one trajectory."""
+    """Pictures of the lattice along one trajectory."""
 
     times: Array  # s, or t
     lattices: NDArray[np.uint8]  # [snapshot, x, y, z], with as many axes as it has: indices of
@@ -78,7 +78,7 @@ class Run:
 
     @property
     def simulated_wait(self) -> tuple[Array, Array, Array] | None:
-        """Of a hump: times up to t_w, and the quantity there with its error."""
+        """The times of a hump's wait up to t_w, and the quantity there with its error."""
         if not (self.ensemble and self.summary.kmc and self.plan.hump):
             return None
         tally, times = self.ensemble.tally, self.plan.marks[0]

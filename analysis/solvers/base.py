@@ -130,7 +130,7 @@ class Solver(ABC, Generic[Prepared]):
 
     @abstractmethod
     def energy(self, vector: Vector) -> Any:
-        """Of a vector with zero mass, in the solver's arithmetic."""
+        """The energy of a vector whose entries sum to zero, in the solver's arithmetic."""
 
     def generator(self, T: float) -> Sparse:
         """W in dp/dt = W p, which a ramp needs."""
@@ -165,7 +165,7 @@ class Solver(ABC, Generic[Prepared]):
 
     @property
     def name(self) -> str:
-        return self.method + BY_QUADRATURE * bool(self.coarser)
+        return self.method + BY_QUADRATURE if self.coarser else self.method
 
 
 class ChainSolver(Solver[Prepared]):

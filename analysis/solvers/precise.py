@@ -29,6 +29,12 @@ def _column(values: Any) -> Any:
     return acb_mat([[value] for value in values])
 
 
+def _repeatable_noise(values: Array) -> Array:
+    """Numbers between −1 and 1 that look random, and are equal for equal values."""
+    mantissas = np.frexp(values)[0]
+    return np.asarray(np.sin(1e9 * mantissas))
+
+
 class PreciseSolver(Solver[_Eigensystem]):
     """The rates themselves are float64. What that costs is measured with a `perturbed` twin."""
 
@@ -65,7 +71,7 @@ class PreciseSolver(Solver[_Eigensystem]):
         numbers were rounded alike, so they are perturbed alike."""
         size = np.maximum(values, 5e-324)
         spread = np.minimum(self._jitter * (1 - np.minimum(np.log(size), 0) + 1e-308 / size), 0.5)
-        return np.asarray(values * (1 + spread * np.sin(1e9 * np.frexp(values)[0])))
+        return np.asarray(values * (1 + spread * _repeatable_noise(values)))
 
     def _decay_matrix(self, T: float) -> Any:
         """−W, with columns that sum to zero in full precision."""

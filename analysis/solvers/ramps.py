@@ -88,7 +88,7 @@ def through_ramp(
 
     @lru_cache(maxsize=8)
     def terms(share: float) -> tuple[Any, Any]:
-        """In a time that runs from 0 to 1."""
+        """The generator and the drive, in a time that runs from 0 to 1."""
         T = float(unit.T(share))
         drive = change * solver.slope(T) if deviation else 0.0
         return generator(T) * course.duration, drive

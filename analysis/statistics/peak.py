@@ -21,7 +21,7 @@ _UNSEEN = 3  # what has not occurred in n terms may still occur with the chance 
 
 
 class Place(NamedTuple):
-    """In steps from the first point."""
+    """A place on a curve, in steps from its first point."""
 
     best: float
     low: float  # of the 95% interval; infinite where the points do not bound it

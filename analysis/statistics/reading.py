@@ -55,7 +55,8 @@ def doubt(samples: Samples, error: float, height: float) -> Obstacle | None:
 
 
 class Reading:
-    """Of any history. Arrays run along the plan's marks, with NaN where nothing was sampled."""
+    """What is read from the samples of any history. Arrays run along the plan's marks, with NaN
+    where nothing was sampled."""
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self.plan, self._as_sampled, reach = plan, tally, plan.reach
@@ -71,8 +72,9 @@ class Reading:
 
     @cached_property
     def _rounding(self) -> float:
-        """Of one sample of the followed quantity. Walkers that are weighted carry as little of it
-        as of an event. Those of a chain hold differences, which have all their digits."""
+        """The rounding error of one sample of the followed quantity. Walkers that are weighted
+        carry as little of it as of an event. Those of a chain hold differences, which have all
+        their digits."""
         plan = self.plan
         if plan.sampler and plan.sampler.estimator == "direct":
             weight = 1.0

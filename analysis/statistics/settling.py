@@ -15,6 +15,6 @@ def windows(end: float) -> Array:
 
 
 def late_and_drift(samples: Samples) -> Samples:
-    """From samples at `windows`: the late window's mean, and the early one's less that."""
+    """The late window's mean and the early one's less that, from samples at `windows`."""
     weights: Array = np.repeat([[0.0, 1], [1, -1]], _MARKS, axis=0) / _MARKS
     return samples @ weights

@@ -46,7 +46,7 @@ class Swept(Outcome[Found]):
 
 
 class SweepJournal:
-    """Where a sweep leaves its progress. This one forgets everything."""
+    """The place where a sweep keeps its progress. This one forgets everything."""
 
     name = ""
 
@@ -89,7 +89,7 @@ def is_number(value: Any) -> bool:
 
 
 def axes_of(study: Study) -> Axes:
-    """With every setting in its proper spelling."""
+    """The study's axes, with every setting in its proper spelling."""
     given = Axes.of(study.sweep)
     if "units.energy" in map(study.spelling, given.values):
         raise InputError("a sweep has one unit; give units.energy under [units]")
@@ -189,7 +189,7 @@ class Sweeper(NamedTuple):
         return (*self.dimensions, *inner), array.reshape(*self.axes.shape, *array.shape[1:])
 
     def labelled(self, arrays: xr.Dataset, points: Sequence[Point[Any]]) -> xr.Dataset:
-        """With each point's settings, status and reason."""
+        """The arrays, with each point's settings, status and reason."""
         arrays["status"] = self.shaped([point.status for point in points])
         arrays["reason"] = self.shaped([point.reason for point in points])
         for key, values in self.axes.values.items():

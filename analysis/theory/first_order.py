@@ -32,7 +32,8 @@ _BEST_SOLVER = 1e-13  # a relative error that makes every solver take its turn
 
 
 class Part(NamedTuple):
-    """For t_w, s_k and K_max. The error is infinite for a figure that has no derivative."""
+    """One part of the first-order terms of t_w, s_k and K_max. The error is infinite for a figure
+    that has no derivative."""
 
     values: Array
     errors: Array
@@ -67,7 +68,8 @@ def _figures(hump: Hump) -> Array:
 
 
 class _Differences(NamedTuple):
-    """Of the figures' logarithms, over one step to either side. NaN where that is too long."""
+    """Differences of the figures' logarithms, over one step to either side. NaN where that is too
+    long."""
 
     slope: Array  # the mean of the slopes on the two sides
     kink: Array  # their difference, which for a smooth figure is in proportion to the step

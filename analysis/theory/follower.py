@@ -109,7 +109,7 @@ class Follower:
     def _follow(
         self, course: Course, vector: Array, shares: Array, deviation: bool, progress: Progress
     ) -> tuple[Passage, Passage]:
-        """At the fine tolerance, and at the coarse one."""
+        """The passage through the ramp at the fine tolerance, and at the coarse one."""
         moved = self.solver.shift(course.start, course.end) if deviation else vector
         size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
         follow = partial(through_ramp, self.solver, course, vector, self._quantities, shares)

@@ -46,7 +46,7 @@ class ReducedTime:
         return np.append(0, np.cumsum((half * slowness) @ _WEIGHTS))[edges.searchsorted(reduced)]
 
     def wait(self, phi: Curve, t_w: float) -> float:
-        """For the linear `t_w`."""
+        """The real time that the wait takes, where linear response gives `t_w`."""
         T0, T1, _ = self.jumps.temperatures
         return float(self._elapsed(T1, lambda xi: T1 + (T0 - T1) * phi(xi), np.array([t_w]))[0])
 

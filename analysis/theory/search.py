@@ -38,7 +38,8 @@ def scan_times(first: float, last: float) -> Array:
 
 
 def root(curve: Curve, left: float, right: float) -> float:
-    """Where the curve changes sign. If rounding hides the change, the end that is nearer to 0."""
+    """The time at which the curve changes sign. If rounding hides the change, the end that is
+    nearer to 0."""
     try:
         return float(
             brentq(lambda time: at(curve, time), left, right, xtol=1e-305, rtol=1e-14, disp=False)

@@ -65,7 +65,8 @@ class TwoLevelTheory:
 
     @property
     def fast_limit(self) -> Modes:
-        """For γ ≫ δ(1 + ρ): one level behind an average barrier, and a trace of a fast mode."""
+        """The modes for γ ≫ δ(1 + ρ): one level behind an average barrier, and a trace of a fast
+        mode."""
         k, gamma = self._model.relaxation_rates(self._T), self._model.gamma
         if not gamma:
             raise InputError("static disorder has no fast limit; give model.gamma")
@@ -74,5 +75,5 @@ class TwoLevelTheory:
 
     @property
     def static_limit(self) -> Modes:
-        """For γ ≪ δ(1 + ρ): two independent populations."""
+        """The modes for γ ≪ δ(1 + ρ), where the two populations are independent."""
         return Modes(np.sort(self._model.relaxation_rates(self._T)), np.array([0.5, 0.5]))

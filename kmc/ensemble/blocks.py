@@ -83,7 +83,7 @@ class Job:
             yield index, min(left - done, self.block_size)
 
     def _sizes(self, count: int) -> Indices:
-        """Of the independent samples that so many trajectories of one block make."""
+        """The sizes of the independent samples that so many trajectories of one block make."""
         bundle = self.estimator.bundle
         least = min(count, self.block_size // bundle, self.estimator.spread)
         return _evenly(count, max(math.ceil(count / bundle), least))

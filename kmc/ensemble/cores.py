@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 
 def _limits(root: Path) -> Iterator[float]:
-    """In cores, for the process's control groups and their parents, in version 2 or 1."""
+    """The limits in cores of the process's control groups and their parents, in version 2 or 1."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

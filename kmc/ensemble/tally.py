@@ -16,8 +16,8 @@ _MIN_CARRIERS = 15
 
 
 def scatter_of(counts: Indices, sums: Array) -> Array:
-    """From the sums[group, mark] of groups of samples, a matrix S such that SᵀS estimates the
-    covariance of the means."""
+    """A matrix S such that SᵀS estimates the covariance of the means, from the sums[group, mark] of
+    groups of samples."""
     sizes = counts[counts > 0, None].astype(float)
     mean = sums.sum(axis=0) / sizes.sum()
     residuals = sums[counts > 0] - sizes * mean
@@ -114,7 +114,7 @@ class Tally:
 
     @cached_property
     def scatter(self) -> Array:
-        """Of the mean energy: [group, mark]."""
+        """The scatter of the mean energy, as [group, mark]."""
         return scatter_of(self.group_counts, self.group_sums)
 
     def trusted(self, event_size: float = np.inf) -> Indices:

@@ -43,7 +43,8 @@ class Trial:
         return int(min(max(fitting, self.estimator.lanes), _MAX_BLOCK))
 
     def seconds(self, samples: float) -> float:
-        """Roughly how long one core needs. Idle lanes take as long as busy ones."""
+        """An estimate of the seconds that one core needs for so many samples. Idle lanes take as
+        long as busy ones."""
         samples = max(samples, self.estimator.lanes)
         crowding = self.estimator.crowding(samples / self.estimator.bundle)
         return samples * self.work * crowding / WORK_PER_SECOND
@@ -56,7 +57,7 @@ class Trial:
 
 
 def _variance(tally: Tally, marks: list[int], event_size: float) -> float | None:
-    """Of one sample, at a typical one of the marks."""
+    """The variance of one sample, at a typical one of the marks."""
     if not len((tally := tally.at(marks)).trusted(event_size)):
         return None
     return float(np.median(tally.error[0] ** 2)) * tally.count

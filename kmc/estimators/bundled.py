@@ -105,7 +105,7 @@ class Bundled(Estimator):
         return int(min(max(cheap, MIN_SAMPLES), GROUPS))
 
     def _at_every_mark(self, values: Array, in_tail: float) -> Array:
-        """From values at the marks of one copy."""
+        """The values at all marks, from those at the marks of one copy."""
         task = self.task
         after = values[len(values) - len(task.marks[-1]) :]
         tail = np.full(len(task.tail), in_tail)
@@ -141,7 +141,8 @@ class Bundled(Estimator):
         return expected_events(self.task, self._route) * (1 + needs_sibling(self.task))
 
     def work(self, events: float) -> float:
-        """Whatever the events. Counting at a mark costs a tenth of an attempt at each site."""
+        """The work of one sample, which does not depend on its events. Counting at a mark costs a
+        tenth of an attempt at each site."""
         bundles, spans = self._bundles, self._route
         time = sum(span.mean_duration * (1 + span.course.ramps) for span in spans)
         attempts = bundles.attempt_rate * time + self.task.model.sites * self.task.points / 10

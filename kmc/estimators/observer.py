@@ -28,7 +28,7 @@ def needs_sibling(task: Task) -> bool:
 
 
 def passes(task: Task) -> float:
-    """Over each lattice, for all the marks together."""
+    """How often each lattice is passed over, for all the marks together."""
     return task.points * sum(measure.passes for measure in task.recorded.measures)
 
 

@@ -13,7 +13,7 @@ COMMON_EVENTS = 2 * RARE_EVENTS**2  # where so many are expected, they are rare 
 
 
 class RareEvents(NamedTuple):
-    """For one independent sample: a trajectory, or a bundle of them however full."""
+    """The rare events of one independent sample: a trajectory, or a bundle of them however full."""
 
     steps: Array  # [quantity, mark]: how much one may change its value
     rates: Array  # [mark]: how many it has at least, of the events that the mean is made of

@@ -17,8 +17,8 @@ class Readout(Protocol):
     record_type: Any
 
     def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        """For records[walker, sample, mark]: where each points in a table of weighted
-        deviations, and that table, [walker, quantity, entry]."""
+        """Where each of records[walker, sample, mark] points in a table of weighted deviations, and
+        that table, [walker, quantity, entry]."""
 
 
 class _Levels:
@@ -49,7 +49,7 @@ class _Values:
 
 
 def readout(task: Task, weights: Array) -> Readout:
-    """For walkers with these weights."""
+    """The readout of walkers with these weights."""
     levels = task.model.equilibrium_part.levels
     if levels is None or not task.model.kernel_part.records_levels:
         if task.model.observables_part.listed_names:

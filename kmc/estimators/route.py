@@ -48,7 +48,7 @@ class Span(NamedTuple):
 
     @property
     def mean_duration(self) -> float:
-        """Over all samples."""
+        """The duration, averaged over all samples, of which some may skip it."""
         return self.duration * self.groups / GROUPS
 
 
@@ -94,13 +94,13 @@ def _unforked(task: Task, first: int) -> list[Span]:
 def cut_at_marks(span: Span) -> Iterator[Span]:
     """Parts that each end at a mark, and the rest."""
     times = np.minimum(span.marks[:-1], span.duration).tolist()
-    ends = times + [span.duration] * (not times or times[-1] < span.duration)
+    ends = times if times and times[-1] >= span.duration else [*times, span.duration]
     for number, (begun, end) in enumerate(pairwise([0.0, *ends])):
         course = span.course.part(begun, end) if span.course.ramps else span.course
         yield span._replace(
             course=course if end > begun else Course.held(course.end),
             duration=end - begun,
-            marks=np.array([end - begun] * (number < len(times)) + [np.inf]),
+            marks=np.array([end - begun, np.inf] if number < len(times) else [np.inf]),
             column=span.column + number,
             begins_last_stage=span.begins_last_stage and not number,
         )
@@ -139,7 +139,7 @@ def along(spans: list[Span], state: Any) -> Iterator[tuple[Span, Any]]:
 
 
 def expected_events(task: Task, spans: list[Span]) -> float:
-    """Roughly how many jumps those hold."""
+    """An estimate of the jumps that one sample makes in those substages."""
 
     def rate(span: Span) -> float:
         course, model = span.course, span.model_of(task)

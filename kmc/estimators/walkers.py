@@ -94,7 +94,7 @@ class WalkerEstimator(Estimator):
         return completed(self._dynamics[span.motion](states, leg))
 
     def _walk_and_measure(self, energies: Array, randomness: Randomness) -> tuple[int, Array]:
-        """For the one walker of `direct`. Returns the events, and [1, quantity, sample, mark]."""
+        """The events of the one walker of `direct`, and its values[1, quantity, sample, mark]."""
         task, (walker,), events = self.task, self._walkers, list[int]()
         own, sibling, sites = (
             walker.starts(randomness.source, len(energies)),

@@ -103,7 +103,7 @@ class Circuits:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def run_circuit(_: Any, address: Any, words: Any, place: Any, steps: Any, out: Any) -> Any:
-    """At the site whose words start at words[place]."""
+    """Run the circuit for the site whose words start at words[place]."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         words, steps, out = (

@@ -100,7 +100,7 @@ def _ones(digits: Digits, digit: int, first: int, odd: Integers, upper: Integers
 def with_chances(
     digits: Digits, odd: Integers, upper: Integers, open_: Integers, stream: Stream, lane: int
 ) -> Integers:
-    """Likewise, with the chance of each bit's class, which is 2·upper + odd."""
+    """Random bits, each set with the chance of its class, which is 2·upper + odd."""
     below, digit, words = open_ & 0, 0, read_part(stream, lane)
     while _goes_on(digit, open_):
         ones = _ones(digits, digit, 0, odd, upper)
@@ -120,7 +120,8 @@ def with_many_chances(
     stream: Stream,
     lane: int,
 ) -> Integers:
-    """As `with_chances`. `later` holds the bits that belong to each family after the first."""
+    """Random bits like those of `with_chances`, for more classes. `later` holds the bits that
+    belong to each family after the first."""
     below, digit, words = open_ & 0, 0, read_part(stream, lane)
     while _goes_on(digit, open_):
         ones = _ones(digits, digit, 0, odd, upper)

@@ -42,14 +42,14 @@ def cosine_of_any_angle(stream: Stream) -> Floats:
 
 @inline
 def _gaussian(shape: Shape, stream: Stream) -> Floats:
-    """By Box and Muller's method."""
+    """Gaussian numbers, by Box and Muller's method."""
     radius = square_root(-2.0 * log(uniform(stream)))
     return shape.offset + shape.scale * radius * cosine_of_any_angle(stream)
 
 
 @inline
 def draw_places(shape: Shape, stream: Stream) -> Integers:
-    """In a list."""
+    """Random places in a list of values."""
     if len(shape.values) == 1:
         return fill(0)
     if len(shape.values) == 2:

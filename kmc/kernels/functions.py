@@ -28,7 +28,7 @@ _EXP = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 @inline
 def to_float(whole: Integers) -> Floats:
-    """For 0 ≤ whole < 2⁵², by a route that needs no AVX-512."""
+    """Whole numbers from 0 to below 2⁵² as floats, by a route that needs no AVX-512."""
     return reinterpret(whole | _TWO_TO_52_BITS) - 2.0**52
 
 
@@ -73,7 +73,7 @@ def rise(x: Floats, decayed: Floats) -> Floats:
 
 @inline
 def sine(x: Floats) -> Floats:
-    """For |x| ≤ π/2."""
+    """The sine, for |x| ≤ π/2."""
     square, series = x * x, fill(_SINE[0])
     for index in range(1, len(_SINE)):
         series = series * square + _SINE[index]

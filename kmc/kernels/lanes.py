@@ -89,7 +89,8 @@ def _pieces(builder: Any, value: Any, width: int) -> list[Any]:
 
 
 def _piecewise(builder: Any, apply: Callable[..., Any], *values: Any, width: int = 0) -> list[Any]:
-    """By default, in the pieces of a mask."""
+    """The results of an operation on each piece of its operands, by default the pieces of a
+    mask."""
     pieces = (_pieces(builder, value, width or _mask_width()) for value in values)
     return [apply(*operands) for operands in zip(*pieces, strict=True)]
 
@@ -244,7 +245,7 @@ def load_part(_: Any, array: Any, start: Any) -> Any:
 
 @_instruction
 def as_doubles(_: Any, lanes: Any) -> Any:
-    """From float32, whose lanes support only `load`, `store` and arithmetic."""
+    """Doubles from lanes of float32, which support only `load`, `store` and arithmetic."""
     return _FLOATS(lanes), lambda context, builder, _, v: builder.fpext(v[0], _FLOATS.llvm)
 
 
@@ -327,7 +328,7 @@ def _permute_halves(builder: Any, entries: list[Any], index: Any, vector: _Vecto
 
 @_instruction
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """As `numpy.where`."""
+    """`yes` in the lanes that the mask sets and `no` in the others, as in `numpy.where`."""
     vector = _common(yes, no)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

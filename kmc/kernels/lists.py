@@ -41,7 +41,8 @@ def append(lists: Lists, which: Any, member: Any) -> None:
 
 @inline
 def transfer(lists: Lists, old: Any, new: Any, member: Any) -> None:
-    """From one list to another, or to the same. The old one's last member fills the hole."""
+    """Move a member from one list to another, or to the same. The old one's last member fills the
+    hole."""
     last = np.uint32(lists.end[old] - 1)
     filler, hole = lists.members[last], lists.place[member]
     lists.members[hole] = filler

@@ -53,7 +53,7 @@ def kinds(
     change: NDArray[np.float64],
     unit: float,
 ) -> Kinds:
-    """From the flip rate of each kind."""
+    """The kinds of spin, from the flip rate of each."""
     distinct = np.unique(rates[rates > 0])
     list_of = np.where(rates > 0, np.searchsorted(distinct, rates), len(distinct))
     return Kinds(blank, distinct, list_of.astype(np.uint8), share, change, unit)

@@ -9,7 +9,7 @@ from kmc.kernels.jit import formula
 
 
 class Kinetics(NamedTuple):
-    """Of some moves, each of which happens at rate · exp(−barrier/T) · the chance of its rise."""
+    """The kinetics of moves that each happen at rate · exp(−barrier/T) · the chance of its rise."""
 
     rates: NDArray[np.float64]
     barriers: NDArray[np.float64]
@@ -29,7 +29,8 @@ class Kinetics(NamedTuple):
 
 @formula
 def flip_chance(metropolis: bool, exponent: Any) -> Any:
-    """For a rise of x = `exponent` times T: Metropolis's min(1, e^−x), or Glauber's 1/(1 + e^x)."""
+    """The chance of a rise of x = `exponent` times T: Metropolis's min(1, e^−x), or Glauber's 1/(1
+    + e^x)."""
     small = np.exp(-np.abs(exponent))
     capped = np.maximum(small, exponent <= 0)
     return capped if metropolis else capped / (1 + small)

@@ -66,7 +66,7 @@ def _rise(rule: FlipRates, spin: float, field: float) -> float:
 
 @inline
 def _rate(rule: FlipRates, spin: float, field: float) -> float:
-    """In a ramp, its bound."""
+    """The spin's flip rate, or in a ramp a bound on it."""
     rise = _rise(rule, spin, field)
     beta = rule.beta_up if rise > 0 else rule.beta_down
     return rule.alpha * flip_chance(rule.metropolis, beta * rise)  # type: ignore[no-any-return]

@@ -137,7 +137,7 @@ def _record_mean(
     sums: Sums,
     room: _Room,
 ) -> None:
-    """Of both twins, for every quantity, from what each began the stage with."""
+    """Record the mean of both twins for every quantity, from what each began the stage with."""
     a, b = pair.kind_a, pair.kind_b
     for quantity in range(len(sums.sample)):
         half_a, half_b = twins.values[a, quantity] / 2, twins.values[b, quantity] / 2
@@ -155,7 +155,7 @@ def _record_mean(
 def _add_from_the_start(
     twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, room: _Room
 ) -> int:
-    """Through any stages."""
+    """Add samples that go through any stages, and return the number of switches."""
     for sample in range(count):
         pair, column, left_a, left_b = _draw_pair(twins, sample, stream, room), 0, 0.0, 0.0
         for stage in range(len(twins.barrier.betas)):

@@ -30,7 +30,7 @@ from kmc.kernels.streams import POOL, Stream, refill
 
 
 class Moment(NamedTuple):
-    """In each lane, before a step."""
+    """The state of each lane before a step."""
 
     state: Integers
     time: Floats

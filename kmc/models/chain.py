@@ -95,7 +95,8 @@ class Chain(MasterEquation, Levelled):
         return partial(walk, alias_tables(self.rates(T)))
 
     def _channels(self, T: float) -> Sparse:
-        """As `rates`. A jump to the state itself stands for one to any other, at random."""
+        """The rates[from, to] that the kernels follow. A jump to the state itself stands for one to
+        any other, at random."""
         return self.rates(T)
 
     def _dynamics(self, course: Course) -> Dynamics:

@@ -18,7 +18,7 @@ def rounded_bytes(numbers: ArrayLike) -> bytes:
 
 
 def digest_of_contents(contents: Iterable[Any]) -> str:
-    """Of arrays and plain values."""
+    """A digest of arrays and plain values."""
     digest = hashlib.sha256()
     for each in contents:
         if isinstance(each, np.ndarray):

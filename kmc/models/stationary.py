@@ -45,7 +45,7 @@ def closed_classes(rates: Sparse) -> list[Indices]:
 
 @one_blas_thread()
 def stationary_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -> Array:
-    """For rates[from, to]. Refuses a chain in which it depends on the start.
+    """The stationary state of rates[from, to]. Refuses a chain in which it depends on the start.
 
     `logs` holds their logarithms, if those are known where the rates themselves underflow.
     """
@@ -65,8 +65,8 @@ def stationary_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -
 
 
 def coldest_state(rates: Sparse, logs: Sparse | None, names: Sequence[str]) -> Array:
-    """At T = 0. The activations choose among the groups that are never left, and the rates that
-    remain share out each group's weight."""
+    """The stationary state at T = 0. The activations choose among the groups that are never left,
+    and the rates that remain share out each group's weight."""
     if len(classes := closed_classes(rates)) == 1 or logs is None:
         return stationary_state(rates, None, names)
     p, shares = np.zeros(rates.shape[0]), stationary_state(rates, logs, names)
@@ -116,7 +116,7 @@ def _dense_logs(logs: Sparse, states: Indices) -> Array:
 
 
 def _eliminate_logs(logs: Array) -> Array:
-    """As `_eliminate`, in logarithms."""
+    """The result of `_eliminate`, worked out in logarithms."""
     for last in range(len(logs) - 1, 0, -1):
         logs[:last, last] -= logsumexp(logs[last, :last])
         detours = np.add.outer(logs[:last, last], logs[last, :last])
@@ -148,8 +148,8 @@ def _eliminate(rates: Array) -> Array | None:
 
 
 def _solve(rates: Sparse) -> Array:
-    """With one state held fixed, by sparse LU or else by a bounded iteration. Both subtract, so a
-    second choice of the state has to confirm the first."""
+    """Solve with one state held fixed, by sparse LU or else by a bounded iteration. Both subtract,
+    so a second choice of the state has to confirm the first."""
     exits, direct = rates.sum(axis=1), factorisable(rates)
     generator = (sparse.diags_array(exits) - rates.T).tocsc()
 

@@ -49,20 +49,21 @@ class Windows:
 
 
 def cuts(course: Course, rate: float) -> list[tuple[float, float]]:
-    """For sites that jump at up to this rate. A window costs about as much as a few events at each,
-    and the loose bounds waste as many proposals as the fastest window holds."""
+    """The start and end of each window, for sites that jump at up to this rate. A window costs
+    about as much as a few events at each, and the loose bounds waste as many proposals as the
+    fastest window holds."""
     count = math.ceil(min(math.sqrt(rate * course.duration / 8), _MOST_CUTS))
     return list(pairwise(np.linspace(0, course.duration, max(count, 1) + 1).tolist()))
 
 
 def in_windows(course: Course, rate: float, thinned: Callable[[Course], Dynamics]) -> Windows:
-    """For kernels that know their rates' formula."""
+    """A ramp's windows, for kernels that know their rates' formula."""
     spans = cuts(course, rate)
     return Windows([last for _, last in spans], [thinned(course.part(*span)) for span in spans])
 
 
 def _fit(rates: Callable[[float], Sparse], window: Course) -> RampTables | None:
-    """None if polynomials do not follow the rates closely enough."""
+    """The window's tables, or None if polynomials do not follow the rates closely enough."""
     matrices = [rates(float(T)).tocoo() for T in window.T((_NODES + 1) / 2 * window.duration)]
     size = matrices[0].shape[0]
     keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]

@@ -33,7 +33,7 @@ class Shift(NamedTuple):
         return cls(stride * torus.side, stride * distance)
 
     def of(self, values: NDArray[Any]) -> NDArray[Any]:
-        """From values[..., site], those of the partners."""
+        """The values of the sites' partners, from values[..., site]."""
         return np.roll(values.reshape(-1, self.period), -self.step, axis=1).reshape(values.shape)
 
 
@@ -44,19 +44,19 @@ class Batch(ABC):
 
     @abstractmethod
     def share_of_each(self, marked: Marked) -> Array:
-        """[lattice]: of its sites."""
+        """The share of marked sites in each lattice."""
 
     def share(self, marked: Marked) -> Array:
-        """Likewise, or their mean."""
+        """The share of marked sites in each lattice, or its mean over them."""
         return self.share_of_each(marked)
 
     @abstractmethod
     def share_of_pairs(self, first: Marked, second: Marked, shift: Shift) -> Array:
-        """Of the sites that are in `first`, and whose partner is in `second`."""
+        """The share of the sites that are in `first`, and whose partner is in `second`."""
 
     @abstractmethod
     def mean_of(self, table: Table, torus: Torus) -> Array:
-        """Over the sites."""
+        """The table's mean over the sites."""
 
 
 class Plain(Batch):

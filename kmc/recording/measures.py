@@ -73,7 +73,7 @@ def correlation(sites: Sites, look: Look) -> Array:
 
 
 def overlap_correlation(sites: Sites, look: Look) -> Array:
-    """Likewise for q, the product of two replicas."""
+    """The correlation by distance of q, the product of two replicas."""
     assert look.sibling
     opposite = look.now.having(1) ^ look.sibling.having(1)
     both = np.array([look.now.share_of_pairs(opposite, opposite, each) for each in sites.shifts])

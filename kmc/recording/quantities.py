@@ -41,7 +41,8 @@ class Quantities:
     def of(
         cls, model: Model, followed: str | None = None, asked: Sequence[str] | None = None
     ) -> Self:
-        """By default, the energy and all the model's observables."""
+        """The quantities that are asked for; by default, the energy and all the model's
+        observables."""
         found = cls(model, tuple(range(1 + len(model.observables_part.listed_names))))
         rows = list(found.rows) if asked is None else [0]
         for name in asked or ():
@@ -151,14 +152,15 @@ class Quantities:
         return float(self.grains[0]) or np.inf
 
     def origin_of(self, history: History) -> Array:
-        """As the model's. A measured quantity has 0, unless it is followed and listed."""
+        """A value near that of each recorded quantity, taken from the model. A measured quantity
+        has 0, unless it is followed and listed."""
         origin = self.picked(self.model.equilibrium_part.origin_of(history))
         if self._measure_of(self.rows[0]) and self.listed:
             origin[0] = self.known(history.stages[-1].T)
         return origin
 
     def expected_variance(self, history: History) -> float:
-        """Of the followed quantity in one trajectory; an estimate will do."""
+        """The variance of the followed quantity in one trajectory; an estimate will do."""
         if self.follows_energy:
             most = self.energy_grain**2 * self.model.sites
             return min(self.model.equilibrium_part.expected_variance(history), most)

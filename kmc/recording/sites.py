@@ -68,13 +68,13 @@ class Sites:
 
     @cached_property
     def shifts(self) -> list[Shift]:
-        """Along each axis, for each distance in turn."""
+        """The shifts along each axis, for each distance in turn."""
         assert self.torus
         distances = range(1, min(self.torus.side // 2, FARTHEST) + 1)
         axes = range(self.torus.dimension)
         return [Shift.along(self.torus, axis, r) for r in distances for axis in axes]
 
     def by_distance(self, rows: Array) -> Array:
-        """From [shift, ...] to [distance − 1, axis, ...]."""
+        """The rows[shift, ...], arranged as [distance − 1, axis, ...]."""
         assert self.torus
         return rows.reshape(-1, self.torus.dimension, *rows.shape[1:])

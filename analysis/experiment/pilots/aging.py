@@ -29,7 +29,7 @@ _SHORTEST = 100  # times the first s: the range has two decades at least
 
 
 def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
-    """Roughly K*, less its value at s = 0."""
+    """A rough estimate of K*, less its value at s = 0."""
     history = pilot.study.jumps.history(forks[-1], s[-1])
     task = Task(pilot.study.model, history, (forks, s), forks=tuple(forks))
 

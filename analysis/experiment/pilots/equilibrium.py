@@ -56,7 +56,8 @@ class Equilibrium(NamedTuple):
 
 
 class _Look(NamedTuple):
-    """After one length of time. The differences are all 0 in equilibrium."""
+    """What a pilot found after it had let the system settle for one length of time. The differences
+    are all 0 in equilibrium."""
 
     energy: float
     error: float

@@ -70,7 +70,7 @@ class Pilot:
         return self.runner.measure(aim, task, progress, [mark], error * self._unit)
 
     def samples(self, tally: Tally) -> Samples:
-        """On the scale of K*."""
+        """The tally's samples, on the scale of K*."""
         return Samples.of(tally, self.scale.height, self.study.followed.event_size / self._unit)
 
     def quickest(self, T: float) -> tuple[float, float]:

@@ -66,7 +66,7 @@ class PilotRunner:
 
     @property
     def seconds(self) -> float:
-        """Since the first pilot began, without the compiler's."""
+        """The seconds since the first pilot began, without those of the compiler."""
         return 0.0 if self._began is None else working_seconds() - self._began
 
     def _start_the_clock(self) -> None:
@@ -87,7 +87,7 @@ class PilotRunner:
 
     @property
     def work(self) -> float:
-        """Of the pilots so far."""
+        """The work that the pilots have done so far."""
         return WORK_PER_SECOND * sum(self._efforts)
 
     def affords(self, growth: float) -> bool:
@@ -103,7 +103,8 @@ class PilotRunner:
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
     def _too_short(self, aim: str, estimate: str, more_seconds: float = 0.0) -> OutOfTime:
-        kept = " What is done is kept for --resume." * self._journal.lasting * bool(self._ensembles)
+        is_kept = self._journal.lasting and self._ensembles
+        kept = " What is done is kept for --resume." if is_kept else ""
         refusal = OutOfTime(
             f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "
             f"may take {_MOST_SHARE:.0%} of it and are still {aim}.{estimate} Raise the limit, or "

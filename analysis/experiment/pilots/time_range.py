@@ -47,7 +47,7 @@ class _Glimpse(NamedTuple):
     least_height: float  # that it surely has; 0 if it is not yet seen
 
     def noted_in(self, span: Range) -> Range:
-        """With where the hump leaves its peak, and how many samples its tail needs."""
+        """The range, with where the hump leaves its peak and how many samples its tail needs."""
         size = np.abs(self.curve.mean)
         after = np.flatnonzero(size >= FALLING * size.max())[-1] + 1
         if not self.least_height or after == len(self.s):
@@ -58,7 +58,7 @@ class _Glimpse(NamedTuple):
 
 
 def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float = PILOT_WORK) -> _Glimpse:
-    """Until the hump's height is roughly known, or is seen to be far from the ceiling."""
+    """Sample the hump until its height is roughly known, or is seen to be far from the ceiling."""
     s, study = log_times(span.first, span.last), pilot.study
     history = study.jumps.history(forks[-1], s[-1])
     task = Task(study.model, history, (forks, s), len(forks) > 1, forks=tuple(forks))

@@ -70,7 +70,7 @@ def can_be_nudged(study: Study) -> bool:
 
 
 def companion_task(plan: Plan, study: Study) -> Task | None:
-    """After a vanishing jump, the quantity relaxes as φ."""
+    """The simulation of a vanishing jump, after which the quantity relaxes as φ."""
     if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
         return None
     chosen = study.followed if study.quantities.measures else study.quantities
@@ -79,7 +79,8 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
 
 
 def may_be_thinned(study: Study) -> bool:
-    """Not where every sample's values are needed together."""
+    """Whether late times may have fewer samples: not if each sample's values are needed
+    together."""
     return not study.baseline.ages and not study.quantities.measures
 
 
@@ -110,7 +111,8 @@ def with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
 
 
 def direct_variance(study: Study, scale: float) -> float:
-    """Of K* in one plain trajectory, if it scatters as in a known equilibrium at T; or NaN."""
+    """The variance of K* in one plain trajectory that scatters as in equilibrium at T, or NaN if
+    that is unknown."""
     if study.baseline.ages or not study.followed.listed:
         return math.nan
     return study.followed.variance(study.jumps.T) / scale / scale

@@ -79,7 +79,7 @@ def curve_of(t: Array, values: Array) -> Curve:
 
 
 def _times(column: Column) -> tuple[Array, list[str]]:
-    """And a warning if they were logarithms."""
+    """The column's times, and a warning if it held their logarithms."""
     table, numbers = column.table, column.table.numbers(column.index)
     if column.base:
         power = "e" if column.base == math.e else f"{column.base:g}"
@@ -123,7 +123,7 @@ def _from_the_jump(
         f"Line {first_line} is at t = {first:g}, and time is counted from 0. If the jump came "
         "later than 0, subtract its time from the file's."
     )
-    return times, [late] * bool(first > _LATE_START * (second - first) > 0)
+    return times, [late] if first > _LATE_START * (second - first) > 0 else []
 
 
 def _start_of_the_decay(t: Array, values: Array, turn: int) -> int:

@@ -60,7 +60,8 @@ class Column:
 
     @property
     def base(self) -> float | None:
-        """Of the logarithm that its heading says it holds. A plain "log" is to base 10."""
+        """The base of the logarithm that the column's heading says it holds. A plain "log" is to
+        base 10."""
         if not self._logarithm:
             return None
         kind = self._logarithm["kind"].lower()
@@ -132,7 +133,7 @@ class Column:
 
     @property
     def rises(self) -> bool:
-        """Within each run, if it has several."""
+        """Whether the column rises, within each run if it has several."""
         steps = np.delete(np.diff(self._known), run_starts(self._known)[1:] - 1)
         return bool(len(steps) and (steps >= 0).all() and (steps > 0).mean() > 0.25)
 
@@ -174,7 +175,7 @@ class Column:
 def _undecided(table: Table, columns: list[Column], what: str, cause: str) -> InputError:
     return InputError(
         f"{table.path}: {cause}. Its columns of numbers are {', '.join(map(str, columns))}; give "
-        f"--{what} {'a name or ' * any(table.headings)}a number"
+        f"--{what} {'a name or a number' if any(table.headings) else 'a number'}"
     )
 
 
@@ -202,7 +203,7 @@ def _named(table: Table, columns: list[Column], what: str, asked: str | int) -> 
 
 
 def _narrowed(columns: list[Column], *tests: Callable[[Column], object]) -> list[Column]:
-    """By each test in turn that leaves any."""
+    """The columns that pass each test in turn; a test that would leave none is skipped."""
     for test in tests:
         columns = list(filter(test, columns)) or columns
     return columns

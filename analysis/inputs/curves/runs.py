@@ -173,7 +173,8 @@ def require_one_run(table: Table, t: Array, values: Array) -> list[str]:
 
 
 def turning_row(t: Array, values: Array) -> int | None:
-    """Where values that first move one way turn back, by more than noise could make them."""
+    """The row at which values that first move one way turn back, by more than noise could make
+    them."""
     order = t.argsort(kind="stable")
     for sign in (1, -1):
         ordered = sign * values[order]

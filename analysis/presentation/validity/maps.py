@@ -32,15 +32,16 @@ _MARK: dict[str, Any] = {
 
 
 class _Field(NamedTuple):
-    """Over [b, a]. The sign is smooth, so that its zero is a clean line."""
+    """The values that a map shows, over [b, a]. The sign is smooth, so that its zero is a clean
+    line."""
 
     size: Array
     sign: Array | None  # None for a result that was stored without one
 
 
 def _in_triangles(values: Array, places: Array) -> Array:
-    """At those places between the points, on planes whose edges follow the diagonals. A narrow
-    ridge along one ratio of the jumps then stays whole. A gap stays within its own cells."""
+    """The values at those places, interpolated on triangles whose edges follow the diagonals. A
+    narrow ridge along one ratio of the jumps then stays whole. A gap stays within its own cells."""
     cells = np.minimum(places.astype(int), len(values) - 2)
     (row, column), (u, v) = np.ix_(cells, cells), np.ix_(places - cells, places - cells)
     corner = np.where(u > v, values[row + 1, column], values[row, column + 1])
@@ -51,7 +52,7 @@ def _in_triangles(values: Array, places: Array) -> Array:
 
 
 def _places(points: int) -> Array:
-    """Of the fine grid, counted in the map's own points."""
+    """The places of the fine grid, counted in the map's own points."""
     return np.linspace(0, points - 1, (points - 1) * math.ceil(_FINE / points) + 1)
 
 
@@ -160,7 +161,7 @@ def _colour_bar(figure: FigureBase, panels: list[Axes], tolerance: float, *, sig
 
 
 def draw_maps(validity: Validity, figure: FigureBase, panels: list[Axes]) -> None:
-    """Of the hump's shape, and in a second panel of the waiting time."""
+    """Draw the map of the hump's shape, and in a second panel that of the waiting time."""
     found, shape = validity.summary, _of_the_shape(validity)
     _panel(panels[0], validity, shape, validity.max_equal_jump, "(a) the hump’s shape")
     if jump := found.max_jump_any:

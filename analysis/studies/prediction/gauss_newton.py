@@ -52,7 +52,8 @@ class Prior:
     exp(z) for a small z, but can empty a gap in the spectrum, and has no wild excursions."""
 
     def __init__(self, typical: Array, covariance: Array) -> None:
-        """Of the weights alone: [prior, weight] and [prior, weight, weight]."""
+        """The arguments describe the weights alone, as [prior, weight] and [prior, weight,
+        weight]."""
         self._typical, self._of_weights = typical, covariance
 
     def taken(self, which: Indices) -> "Prior":
@@ -60,7 +61,7 @@ class Prior:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of z."""
+        """The covariance of z."""
         whole = np.pad(self._of_weights, ((0, 0), (0, 1), (0, 1)))
         whole[:, -1, -1] = _CONSTANT_VARIANCE
         return np.asarray(whole + _JITTER * np.eye(whole.shape[1]))
@@ -108,7 +109,8 @@ class _Descent:
         inverse, z = np.asarray(np.linalg.inv(covariance), float), self.z
 
         def moves(unexplained: Array) -> Array:
-            """Of the offset and of the pull, which would explain that much of the data."""
+            """The changes of the offset and of the pull that would explain that much of the
+            data."""
             surprise = _times(inverse, unexplained)
             return np.stack(
                 [_times(matrix.swapaxes(1, 2), surprise) for matrix in (gain, jacobian)]

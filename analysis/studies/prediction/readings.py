@@ -125,7 +125,7 @@ class Readings:
 
     @property
     def span(self) -> float:
-        """From `end` to the initial value, or else to the first that the data show."""
+        """The distance from `end` to the initial value, or else to the first that the data show."""
         return float(self.smooth[0] if self.initial is None else self.initial) - self.end
 
     @cached_property
@@ -145,7 +145,7 @@ class Readings:
 
     @property
     def noise(self) -> float:
-        """Roughly that of one value, as a share of the span."""
+        """An estimate of the noise of one value, as a share of the span."""
         return self._noise.size / math.sqrt(self.counts.mean())
 
     @property
@@ -173,7 +173,8 @@ class Readings:
 
     @cached_property
     def closest_sum(self) -> tuple[float, int]:
-        """Of any exponentials: the least sum of squares in the even rows, and how many it takes."""
+        """The least sum of squares that exponentials leave in the even rows, and how many it
+        takes."""
         rates = np.append(self._free_rates, self._free_rates[[0, -1]] * [_UNSEEN, 1 / _UNSEEN])
         design, data = self.even_rows(np.exp(-np.outer(self.t, rates)))
         weights, misfit = nnls(np.column_stack([design, -design[:, -1]]), data, maxiter=100_000)

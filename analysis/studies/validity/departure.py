@@ -138,8 +138,8 @@ def bumps(bands: Mapping[float, Band], tolerance: float) -> list[float]:
 
 
 def safe_jump(bands: Mapping[float, Band], tolerance: float, most: float) -> Band:
-    """Where the error first reaches the tolerance. Jumps below a safe one count as safe, unless
-    one of them shows otherwise."""
+    """The jump at which the error first reaches the tolerance. Jumps below a safe one count as
+    safe, unless one of them shows otherwise."""
     jumps, bump = sorted(bands), min(bumps(bands, tolerance), default=math.inf)
 
     def crossing(part: str, smaller: float, larger: float) -> float:

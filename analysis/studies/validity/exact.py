@@ -215,7 +215,8 @@ class _Solution:
 
 
 def solve_validity(study: Study, tolerance: float, points: int | None, show: Show) -> Validity:
-    """With a map of so many `points` a side: 0 for none, and None for as many as suit the model."""
+    """The exact validity, with a map of `points` a side: 0 for none, and None for as many as suit
+    the model."""
     solution, stopped = _Solution(study, tolerance, show), True
     with suppress(KeyboardInterrupt):
         solution.find_terms()

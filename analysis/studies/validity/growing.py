@@ -86,7 +86,7 @@ class Growing:
         return self.effort < effort / 2 and self.has_room
 
     def grow(self, effort: float) -> None:
-        """Until it holds about so many seconds of one core's work."""
+        """Add samples until the ensemble holds about so many seconds of one core's work."""
         budget, size, bundle = self._budget, self._job.block_size, self.trial.estimator.bundle
         wanted = effort / self.trial.seconds(1e9) * 1e9
         least = max(_LEAST_SAMPLES, LEAST_BUNDLES * bundle)

@@ -40,7 +40,7 @@ class Limit(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Where a search looks. Strides are factors between one jump and the next."""
+    """The jumps at which a search looks. Strides are factors between one jump and the next."""
 
     stride: float  # along equal jumps
     rays: tuple[float, ...]  # that are followed inwards from the limit

@@ -14,7 +14,8 @@ _ROOM_BELOW, _ROOM_ABOVE = 3, 1.4  # factors between a mark and the map's edge
 
 
 def _range(marks: Sequence[float], *, lowers_T: bool) -> tuple[float, float]:
-    """Of one jump. One that lowers the temperature ends at 1, which is T = 0."""
+    """The range of one jump that the map covers. One that lowers the temperature ends at 1, which
+    is T = 0."""
     top = _ROOM_ABOVE * max(marks)
     if lowers_T:
         top = min(top, (1 + max(marks)) / 2)

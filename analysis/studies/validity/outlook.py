@@ -54,7 +54,7 @@ def _need(
 def _for_a_curve(
     search: Search, point: Point | None, linear: Samples | None, half_width: float, humps: int
 ) -> _Need:
-    """To know the error of the linear curve to that share of the hump's height."""
+    """What it takes to know the error of the linear curve to that share of the hump's height."""
     if point is None or linear is None or (reading := point.reading()) is None:
         return _Need()
     curves = point.curve(reading), linear
@@ -100,7 +100,7 @@ def _for_the_limit(search: Search, ladder: Ladder) -> _Need:
 
 
 def _rounded_up(value: float) -> float:
-    """To one digit."""
+    """The value, rounded up to one digit."""
     unit = math.pow(10, math.floor(math.log10(value)))
     return math.ceil(value / unit) * unit
 

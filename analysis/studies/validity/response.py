@@ -78,7 +78,8 @@ class Response:
 
     @property
     def is_nudged(self) -> bool:
-        """Then it has no bias, and no jumps to shorten."""
+        """Whether the response comes from a vanishing jump, which has no bias and cannot be
+        shortened."""
         return bool(self._nudge)
 
     def shorten(self) -> None:
@@ -95,7 +96,7 @@ class Response:
             part.grow(effort * share)
 
     def _derivative(self, weights: Array) -> Samples:
-        """Over its value at time 0."""
+        """The derivative that those weights take, divided by its value at time 0."""
         parts = [Samples.of(part.ensemble.tally, 1.0, np.inf) for part in self._parts]
         origins = [part.trial.estimator.task.origin[0] for part in self._parts]
         mean = weights @ [part.mean + origin for part, origin in zip(parts, origins, strict=True)]

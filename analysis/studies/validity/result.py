@@ -103,7 +103,7 @@ class Validity(Outcome[ValiditySummary]):
 
     @property
     def max_equal_jump(self) -> float | None:
-        """In the run's own order."""
+        """The limit for equal jumps in the run's own order."""
         return self.summary.max_jump_heating_first if self.heating_first else self.summary.max_jump
 
     @property

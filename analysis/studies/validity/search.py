@@ -197,7 +197,8 @@ class Ladder:
         return []
 
     def guess(self) -> float | None:
-        """Of the limit. Noise looks like an error, so it takes one that is clearly too large."""
+        """The best guess of the limit so far. Noise looks like an error, so it takes one that is
+        clearly too large."""
         tolerance, (low, value, high) = self._search.tolerance, self.limit
         clear = [r for r, band in self.bands.items() if band.is_clear and band.value > tolerance]
         if not clear:
@@ -208,7 +209,8 @@ class Ladder:
         return min(max(in_proportion, low, jump_at(max(clear) + _FARTHEST)), high)
 
     def _near_the_limit(self) -> list[float]:
-        """Also the next rung beyond either end of the ladder, while the limit may lie there."""
+        """The rungs near the limit, with the next beyond either end of the ladder while it may lie
+        there."""
         top, bottom, limit = min(self.bands), max(self.bands), self.limit
         can_climb = limit.high == LARGEST_JUMP and top >= 1 and top - 1 not in self.failures
         if (guess := self.guess()) is None:

@@ -28,7 +28,8 @@ DEFAULT_SECONDS = 120.0
 
 
 def _figures(search: Search) -> tuple[Figures | None, Figures | None]:
-    """Of the simulated hump at the run's jumps, and of the linear one, if they are resolved."""
+    """The figures of the simulated hump at the run's jumps and of the linear one, if they are
+    resolved."""
     reading, kmc, linear = search.own and search.own.reading(), None, None
     if reading and (found := reading.measured()).resolved:
         kmc = Figures(**found.model_dump(include=set(Figures.model_fields)))
@@ -109,7 +110,8 @@ def simulate_validity(
 
     limits: dict[str, Any] = {}
     for sign, ladder in search.ladders.items():
-        key, (low, value, high) = "max_jump" + "_heating_first" * (sign < 0), ladder.limit
+        key = "max_jump_heating_first" if sign < 0 else "max_jump"
+        low, value, high = ladder.limit
         limits |= {key: value, f"{key}_interval": (low, high)}
     (kmc, linear), (low, error, high) = _figures(search), search.own_band
     t_w = search.own_t_w_band or Band(0, 0, 0)
@@ -131,7 +133,7 @@ def simulate_validity(
         seed=seed,
         warnings=[
             *notes,
-            *["It was stopped early."] * stopped,
+            *(["It was stopped early."] if stopped else []),
             *cautions(study),
             *unused_by_simulated_validity(study),
             *undecided(search),

@@ -30,8 +30,8 @@ def factor(ratio: float) -> str:
 
 
 def miss_of(figure: str, *ratios: float) -> str:
-    """Such as "too short by 3%", or for the two ends of an interval "too high by a factor of 30 to
-    40". The ratios are linear over true, and lie on one side of 1."""
+    """A miss in words: "too short by 3%", or for an interval "too high by a factor of 30 to 40".
+    The ratios are linear over true, and lie on one side of 1."""
     if ratios[0] < 0:
         return "of the wrong sign"
     words = {"t_w": ("short", "long"), "s_k": ("early", "late"), "K_max": ("low", "high")}
@@ -48,7 +48,7 @@ def share_of_height(error: float) -> str:
 
 
 class Judgement(NamedTuple):
-    """Of the hump's shape, or of the waiting time."""
+    """The verdict on the hump's shape, or on the waiting time."""
 
     state: Literal["right", "wrong", "undecided"]
     sentence: str

@@ -63,7 +63,7 @@ class Spread(Protocol):
         """Narrow ones: their centres and weights."""
 
     def nodes(self, rule: GaussLegendre, T: float, most: int) -> tuple[Array, Array] | None:
-        """With weights that sum to 1, for temperatures from T upwards."""
+        """Quadrature nodes, with weights that sum to 1, for temperatures from T upwards."""
 
 
 class Listed(NamedTuple):

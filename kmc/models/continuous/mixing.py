@@ -27,7 +27,7 @@ class Mixing:
         return replace(self, loss=self.loss * factor, redraw=self.redraw * factor)
 
     def __rsub__(self, shift: complex) -> Self:
-        """For `solve`, which inverts shift − W."""
+        """The operator shift − W, which `solve` inverts."""
         return replace(self, loss=self.loss + shift)
 
     def diagonal(self) -> NDArray[Any]:

@@ -65,7 +65,7 @@ class EndlessTraps(TrapSettings, Levelled):
         return table | {"size": "inf"}
 
     def cautions(self) -> list[str]:
-        return ["model.seed has no effect, since size = inf draws no sample."] * bool(self.seed)
+        return ["model.seed has no effect, since size = inf draws no sample."] if self.seed else []
 
     @property
     def _gaussian(self) -> bool:

@@ -118,6 +118,6 @@ class Equilibrium(Generic[OtherModel]):
         return self.levels.expected_variance(history)
 
     def origin_of(self, history: History) -> Array:
-        """For the energy and each listed observable, a value near its own. Samples are deviations
+        """A value near that of the energy, and of each listed observable. Samples are deviations
         from these, so that a tiny signal keeps its digits."""
         return np.zeros(1) if self.levels is None else self.levels.origin_of(history)

@@ -59,7 +59,7 @@ class Bundles(Protocol):
         """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
 
     def sibling(self, state: Any, origin: float, randomness: Randomness) -> Any:
-        """As `start`, with the couplings of that state."""
+        """A state like that of `start`, with the couplings of the given one."""
 
     def batch(self, state: Any) -> Batch:
         """The state's replicas, to be measured."""

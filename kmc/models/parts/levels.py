@@ -133,7 +133,7 @@ class Levels(ABC):
         return any_jump, energetic
 
     def _energetic_rates(self, T: float) -> Array:
-        """As `exit_rates`, for the jumps that change the energy."""
+        """Each state's rate of the jumps that change the energy."""
         return self.exit_rates(T)
 
     def expected_variance(self, history: History) -> float:

@@ -58,5 +58,6 @@ class Observables:
         return None if self._levels is None else self._levels.rare_steps(history)
 
     def digest(self, names: Sequence[str]) -> str:
-        """Of those among the quantities that a user's code defines; empty if there are none."""
+        """A digest of those among the quantities that a user's code defines; empty if there are
+        none."""
         return ""

@@ -69,7 +69,7 @@ def _shifts(interview: Interview[Any], changes: Mapping[Any, Any]) -> Shifts:
 
 
 def _proposals(interview: Interview[Any], given: Any) -> tuple[Proposal, ...]:
-    """Without those that change nothing or never happen."""
+    """The proposed moves, without those that change nothing or never happen."""
     if given is None or isinstance(given, Move):
         given = [given] if given else []
     if not isinstance(given, Iterable):

@@ -19,7 +19,10 @@ _EQUAL = 1e-9  # rates or barriers that differ by less than this share do so by 
 
 def _described(laws: Array, tables: list[Table], values: dict[Offset, int]) -> str:
     found = [laws[law] for table in tables if (law := table.at(values))]
-    parts = [f"the rate {rate:g}" + f" and the barrier {top:g}" * bool(top) for rate, top in found]
+    parts = [
+        f"the rate {rate:g} and the barrier {top:g}" if top else f"the rate {rate:g}"
+        for rate, top in found
+    ]
     return "has " + ", plus ".join(parts) if parts else "is not proposed"
 
 

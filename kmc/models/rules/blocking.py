@@ -17,7 +17,8 @@ _FIRST, _PATIENCE, _LONGEST = 4, 128, 4096  # attempts at each site
 
 
 def cut_off_share(classes: Classes, T: float) -> str | None:
-    """Exactly, for a lattice whose configurations are all listed."""
+    """A warning with the exact share that is cut off, for a lattice whose configurations are
+    listed."""
     if classes.components is None:
         return None
     weights = [np.bincount(classes.components, classes.equilibrium(each)) for each in (T, INFINITE)]

@@ -87,7 +87,7 @@ class _Constrained(Lattice):
         return {key: v for key, v in super()._in_brief().items() if (key, v) != ("alpha", 1)}
 
     def fingerprint(self, temperatures: list[float]) -> str:
-        """Likewise as before they had a table."""
+        """The fingerprint of the class that defines the model, which stored results hold."""
         owner = Model if self._is_never_empty else Lattice
         return owner.fingerprint(self, temperatures)
 

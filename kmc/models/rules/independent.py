@@ -31,7 +31,8 @@ def random_values(chances: Array, shape: tuple[int, int], source: np.random.Gene
 
 
 def random_value_words(chances: Array, sites: int, stream: Stream) -> Flat:
-    """As `random_values`, for a bundle. The rarest is drawn first, so nothing cancels."""
+    """Random values like those of `random_values`, as the words of a bundle. The rarest is drawn
+    first, so nothing cancels."""
     digits, (*drawn, commonest) = digits_for(len(chances)), np.argsort(chances, kind="stable")
     words = aligned(sites * digits * LANES, np.int64).reshape(sites, digits, LANES)
     left, weight = np.full((sites, LANES), -1), 1.0

@@ -45,7 +45,7 @@ class TableKernels(SpinKernels):
 
     @cached_property
     def _largest_event(self) -> float:
-        """Where no move changes the energy, the start still scatters by a site's share."""
+        """The largest change in one event; if no move changes the energy, a site's share of it."""
         sizes = np.abs(self._table.rises).max(), np.ptp(self._table.energy.entries), 1.0
         return float(next(filter(None, sizes))) / self.sites
 
@@ -89,8 +89,8 @@ class TableKernels(SpinKernels):
         return energy_shares(self._table)
 
     def _rough_change(self, cold: Array, hot: Array) -> Array:
-        """As if the sites' shares of the energy were independent. Without detailed balance, the
-        energy may move at any temperature."""
+        """The change between the two, as if the sites' shares of the energy were independent.
+        Without detailed balance, the energy may move at any temperature."""
         levels, shares = self._shares
         if not self._rule.is_balanced:
             return np.full(len(cold), np.ptp(levels))

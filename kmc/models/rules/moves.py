@@ -95,7 +95,7 @@ class MoveTable:
 
     @cached_property
     def digest(self) -> str:
-        """Of its contents."""
+        """A digest of the table's contents."""
         tables = [self.energy, *(channel.moves for channel in self.channels)]
         sites = [table.offsets for table in tables], [channel.changed for channel in self.channels]
         digest = hashlib.sha256(repr((len(self.names), sites)).encode())
@@ -110,7 +110,7 @@ def _in_limbs(energy: Table, tie: float) -> list[Table]:
 
 
 def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
-    """Also the laws that they point to, as [law, (rate, barrier)]."""
+    """The pieces of the proposals, and the laws that they point to, as [law, (rate, barrier)]."""
     table, answers = proposals
     laws = sorted({(0.0, 0.0), *((rate, barrier) for each in answers for _, rate, barrier in each)})
     number = {law: index for index, law in enumerate(laws)}
@@ -129,7 +129,7 @@ def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
 
 
 def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus, tie: float) -> Iterator[Table]:
-    """For each site whose share of the energy reads a site that changes."""
+    """The change in each site's share of the energy that reads a site which changes."""
     for site in sorted({torus.between(read, at) for read in energy.offsets for at, _ in shifts}):
         share = energy.seen_from(torus.opposite(site), torus)
         change = share.after(dict(shifts)).entries - share.entries

@@ -46,12 +46,13 @@ def listed(values: dict[Offset, int], names: Sequence[str]) -> str:
 
 
 def place_of(function: Any, line: int | None = None) -> str:
-    """By default, the function's first line."""
+    """The file, number and text of a line, by default the function's first."""
     if (code := getattr(function, "__code__", None)) is None:
         return "in compiled code"
     line = line or code.co_firstlineno
     text = linecache.getline(code.co_filename, line).strip()
-    return f"{Path(code.co_filename).name}, line {line}" + f": {text}" * bool(text)
+    place = f"{Path(code.co_filename).name}, line {line}"
+    return f"{place}: {text}" if text else place
 
 
 def _remedy_for(error: BaseException) -> str:
@@ -101,7 +102,7 @@ class Interview(Generic[Answer]):
         self._at = Surroundings(self._known, lambda key: values[self.read(self.offset(key))])
 
     def offset(self, key: Any) -> Offset:
-        """From what the rule wrote between the brackets."""
+        """The offset that the rule wrote between the brackets."""
         with contextlib.suppress(KeyError, TypeError):
             return self._offsets[key]
         try:

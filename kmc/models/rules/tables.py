@@ -65,7 +65,7 @@ class Table:
 
     @classmethod
     def of(cls, offsets: Sequence[Offset], entries: NDArray[Any]) -> Self:
-        """From offsets in any order."""
+        """The table of these entries, whose offsets may come in any order."""
         order = sorted(range(len(offsets)), key=offsets.__getitem__)
         return cls(tuple(offsets[axis] for axis in order), entries.transpose(order))
 
@@ -83,7 +83,7 @@ class Table:
         return self.entries.reshape([lengths.get(offset, 1) for offset in offsets])
 
     def pruned(self, tolerance: float = 0) -> "Table":
-        """Without the sites that make no difference."""
+        """The table without the sites that make no difference."""
         entries, needed = self.entries, list[Offset]()
         for offset in self.offsets:
             first = entries.take([0], len(needed))

@@ -30,7 +30,7 @@ def _flip_clusters(
     T: float,
     source: np.random.Generator,
 ) -> None:
-    """In place, for spins[replica, site]."""
+    """Flip clusters of spins[replica, site], in place."""
     alike = spins[:, geometry.tails] == spins[:, geometry.heads]
     satisfied = alike == (couplings > 0)
     holds = source.random(alike.shape) > np.exp(-2 * np.abs(couplings) / T)

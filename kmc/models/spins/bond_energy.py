@@ -141,7 +141,7 @@ class BondEnergy(SpinSystem):
         return np.asarray(1 - 2.0 * own if self.has_few_rates else own)
 
     def _terms(self, configurations: Spins) -> Iterator[tuple[Array, Array]]:
-        """For each limb: the energy of each bond, and that of each spin in its field."""
+        """The energy of each bond and that of each spin in its field, limb by limb."""
         alike = configurations[..., self.geometry.tails] == configurations[..., self.geometry.heads]
         of_bonds, of_spins = np.where(alike, -1.0, 1.0), 1 - 2.0 * configurations[..., : self.sites]
         if self.fixed_couplings is None:

@@ -95,7 +95,7 @@ class BondEquilibrium(SpinEquilibrium):
         return super().can_draw(T) or self._is_ground_state_at(T)
 
     def _extreme_spins(self, T: float, source: np.random.Generator, count: int) -> Spins:
-        """At random, or else in the ground state or its opposite."""
+        """Spins at random, or else in the ground state or its opposite."""
         spins = source.integers(2, size=(count, self.sites if T == INFINITE else 1), dtype=np.uint8)
         if T == INFINITE:
             return spins

@@ -134,7 +134,7 @@ class BondKernels(SpinKernels):
         return found
 
     def _change_without_loops(self, cold: Array, hot: Array) -> Array:
-        """In the energy of that site."""
+        """The change in the energy of one site, were the graph without loops."""
         changes = [
             sum(J / 2 * (np.tanh(J / cold) - np.tanh(J / hot)) for J in bonds)
             for bonds in self._strongest_bonds

@@ -52,7 +52,7 @@ def packed(draw: Callable[[int], NDArray[Any]], sites: int, digits: int = 1) -> 
 
 
 def _digits_of_values(values: NDArray[np.uint8], digits: int) -> NDArray[np.uint8]:
-    """From [site, ...] to [site × digit, ...]."""
+    """The binary digits of values[site, ...], as [site × digit, ...]."""
     each = np.stack([values >> digit & 1 for digit in range(digits)], axis=1)
     return each.reshape(-1, *values.shape[1:])
 

@@ -21,7 +21,8 @@ _ROUNDING = 1e-12  # of a quantity's size: a smaller mean over a class is 0
 
 
 class Transitions(NamedTuple):
-    """Out of some configurations. A configuration's code has the value of site i as its digit i."""
+    """The transitions out of some configurations. A configuration's code has the value of site i as
+    its digit i."""
 
     source: Indices  # the configuration that each leaves
     steps: Indices  # what it adds to the code
@@ -52,7 +53,7 @@ class Enumerable(Protocol):
 
 
 def all_configurations(sites: int, values: int) -> NDArray[np.uint8]:
-    """In the order of their codes."""
+    """All configurations, in the order of their codes."""
     return np.indices((values,) * sites, np.uint8).reshape(sites, -1)[::-1].T.copy()
 
 

@@ -34,7 +34,7 @@ class SpinEquilibrium(Equilibrium[Model], ABC):
 
     @abstractmethod
     def draw_words(self, T: float, randomness: Randomness) -> Flat:
-        """As `draw`, for a bundle that holds a replica in each bit."""
+        """A draw like that of `draw`, for a bundle that holds a replica in each bit."""
 
     @property
     def required_levels(self) -> Levels:

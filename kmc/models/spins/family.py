@@ -165,7 +165,7 @@ class SpinSystem(Settings, Model):
 
     @abstractmethod
     def _limbs_of_energies(self, configurations: Spins) -> list[Array]:
-        """Of the whole system's energy; see `rounding`."""
+        """The limbs of the whole system's energy; see `rounding`."""
 
     @property
     @abstractmethod

@@ -32,7 +32,7 @@ class Geometry:
 
     @property
     def links(self) -> tuple[Indices, Indices, Indices]:
-        """For every way in which one spin feels another: the felt one, the feeler, and the bond."""
+        """The source, the target and the bond of every link by which one spin acts on another."""
         return (
             np.append(self.tails, self.heads),
             np.append(self.heads, self.tails),

@@ -123,7 +123,7 @@ class _DomainWalls(Levels):
         return np.asarray(np.bitwise_xor.accumulate(walls, axis=1) ^ first)
 
     def exit_rates(self, T: float) -> Array:
-        """As if the walls were independent."""
+        """Each level's exit rate, as if the walls were independent."""
         density = np.arange(self.sites + 1) / self.sites
         beside = np.array([(1 - density) ** 2, 2 * density * (1 - density), density**2])
         rates = self._ring.rates_of_rises(self._ring.J * np.array([4.0, 0, -4]), T)

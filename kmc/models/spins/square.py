@@ -17,7 +17,7 @@ _DISORDERED = 1e-4  # below this K the formula cancels; −2K is good to 1e-11 f
 
 
 def square_energy(side: int, K: float) -> float:
-    """Per spin, in units of J: −(d ln Z/dK)/L²."""
+    """The energy per spin in units of J, which is −(d ln Z/dK)/L²."""
     if K > _ORDERED:
         return -2.0
     if K < _DISORDERED:

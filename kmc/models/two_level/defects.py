@@ -46,7 +46,7 @@ def _in_a_row(row: int, cause: str) -> InputError:
 
 
 def _columns(given: Any) -> dict[str, Array]:
-    """From anything with named columns, or from rows in the order of COLUMNS."""
+    """The columns of anything that names its own, or of rows in the order of COLUMNS."""
     names = getattr(getattr(given, "dtype", None), "names", None)
     try:
         if not (names or hasattr(given, "keys")):

@@ -104,7 +104,7 @@ class Disorder:
         return np.asarray(self.alpha * self.prefactors * factor)
 
     def typical_rates(self, T: float) -> Array:
-        """Of relaxation, for each kind under a low barrier and under a high one."""
+        """The rate of relaxation of each kind, under a low barrier and under a high one."""
         falling = [self.falling_rates(T, np.array([share])) for share in (1e-3, 1 - 1e-3)]
         return np.asarray(np.array(falling) * (1 + np.exp(-self.gaps / T)))
 
@@ -114,5 +114,5 @@ class TwoLevels(Levelled):
 
     @property
     def disorder(self) -> Disorder | None:
-        """None for a subclass that is another model."""
+        """The model's disorder, or None for a subclass that is another model."""
         raise NotImplementedError
