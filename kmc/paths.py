@@ -16,12 +16,12 @@ from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
-from kmc.kernels.leg import Leg
+from kmc.kernels.call import KernelCall
 from kmc.kernels.single_walker import Log
 from kmc.kernels.streams import new_stream
 from kmc.models.base import Model
 from kmc.models.spins.family import SpinSystem
-from kmc.protocol import Course, History
+from kmc.protocol import History, Schedule
 
 _WINDOWS = 8  # in a ramp
 _BATCH, _KERNEL_BATCH = 2**10, 2**16  # events, between two looks at max_events
@@ -74,7 +74,7 @@ def sample_paths(
     return [_follow(model, history, start, source, max_events) for start in starts]
 
 
-def _bounds(model: Stepwise, state: Any, window: Course) -> tuple[Indices, Array]:
+def _bounds(model: Stepwise, state: Any, window: Schedule) -> tuple[Indices, Array]:
     """The moves that are open anywhere in the window, and rates that they do not exceed there."""
     if not window.ramps:
         return model.moves(state, window.end)
@@ -85,7 +85,7 @@ def _bounds(model: Stepwise, state: Any, window: Course) -> tuple[Indices, Array
 
 
 def _events(
-    model: Stepwise, window: Course, state: Any, source: np.random.Generator
+    model: Stepwise, window: Schedule, state: Any, source: np.random.Generator
 ) -> Iterator[tuple[float, int, Any]]:
     """Each one's time, its move and the state after it. In a ramp, they are thinned."""
     clock = 0.0
@@ -108,10 +108,10 @@ def _events(
         yield clock, move, state
 
 
-def _windows(history: History) -> Iterator[Course]:
-    for course in history.courses:
-        edges = np.linspace(0, course.duration, _WINDOWS + 1 if course.ramps else 2)
-        yield from starmap(course.part, pairwise(edges))
+def _windows(history: History) -> Iterator[Schedule]:
+    for schedule in history.schedules:
+        edges = np.linspace(0, schedule.duration, _WINDOWS + 1 if schedule.ramps else 2)
+        yield from starmap(schedule.part, pairwise(edges))
 
 
 class _Events(NamedTuple):
@@ -121,7 +121,7 @@ class _Events(NamedTuple):
 
 
 def _step_by_step(
-    model: Stepwise, window: Course, state: Any, source: np.random.Generator
+    model: Stepwise, window: Schedule, state: Any, source: np.random.Generator
 ) -> tuple[_Events, Any]:
     """Simulate up to a batch of events, and return them with the state after them."""
     times, moves, energies = [], [], []
@@ -137,7 +137,9 @@ def _by_kernel(
 ) -> tuple[_Events, Any]:
     states, log = state[None].copy(), Log.of(length)
     unmarked = np.array([np.inf]), np.empty((1, 0))
-    count = kernel(states, Leg(duration, *unmarked, 0, new_stream(source), event_limit()), log)
+    count = kernel(
+        states, KernelCall(duration, *unmarked, 0, new_stream(source), event_limit()), log
+    )
     return _Events._make(column[:count].copy() for column in log), states[0]
 
 

@@ -28,7 +28,7 @@ def stage_of(marks: Marks) -> Indices:
     return np.repeat(np.arange(len(marks)), list(map(len, marks)))
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """The temperature through one stage: linear in time, and constant if its ends are equal."""
 
     start: float
@@ -49,8 +49,8 @@ class Course(NamedTuple):
         moved = self.start + (self.end - self.start) * share
         return TEMPERATURE.within_range(np.where(share < 1, moved, self.end))[()]
 
-    def part(self, first: float, last: float) -> "Course":
-        return Course(float(self.T(first)), float(self.T(last)), float(last - first))
+    def part(self, first: float, last: float) -> "Schedule":
+        return Schedule(float(self.T(first)), float(self.T(last)), float(last - first))
 
 
 class Stage(Settings):
@@ -119,18 +119,18 @@ class History(Settings):
         return self
 
     @property
-    def courses(self) -> list[Course]:
+    def schedules(self) -> list[Schedule]:
         """One for each stage."""
         first = self.stages[0].T if self.T0 is None else self.T0
         before = [first, *(stage.T for stage in self.stages)]
         return [
-            Course(T if stage.rate else stage.T, stage.T, stage.duration)
+            Schedule(T if stage.rate else stage.T, stage.T, stage.duration)
             for T, stage in zip(before, self.stages, strict=False)
         ]
 
     @property
     def has_ramps(self) -> bool:
-        return any(course.ramps for course in self.courses)
+        return any(schedule.ramps for schedule in self.schedules)
 
     def for_the_model(self, control: Control) -> Self:
         """The history in the model's unit, with the same durations to the last bit."""
@@ -143,7 +143,7 @@ class History(Settings):
         return self.model_copy(update={"T0": T0, "stages": tuple(map(converted, self.stages))})
 
     def temperatures_at(self, marks: Marks) -> Array:
-        return np.concatenate([c.T(times) for c, times in zip(self.courses, marks, strict=True)])
+        return np.concatenate([c.T(times) for c, times in zip(self.schedules, marks, strict=True)])
 
     def clock(self, marks: Marks) -> Array:
         """Times since the very beginning."""
@@ -155,12 +155,14 @@ class History(Settings):
         now, begun = self.clock(marks), 0.0
         at_first = self.stages[0].T if self.T0 is None else self.T0
         lowest = highest = np.where(now <= span, at_first, self.temperatures_at(marks))
-        for course in self.courses:
-            first, last = (np.clip(time - begun, 0, course.duration) for time in (now - span, now))
-            for T in course.T(first), course.T(last):
+        for schedule in self.schedules:
+            first, last = (
+                np.clip(time - begun, 0, schedule.duration) for time in (now - span, now)
+            )
+            for T in schedule.T(first), schedule.T(last):
                 felt = np.where(first < last, T, np.nan)
                 lowest, highest = np.fmin(lowest, felt), np.fmax(highest, felt)
-            begun += course.duration
+            begun += schedule.duration
         return lowest, highest
 
 

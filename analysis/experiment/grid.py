@@ -15,7 +15,7 @@ from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
-from kmc.protocol import LONGEST, Course, History, Marks, Stage, marks_at
+from kmc.protocol import LONGEST, History, Marks, Schedule, Stage, marks_at
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
@@ -135,16 +135,18 @@ def stage_marks(history: History, output: Output, model: Model) -> Marks:
     and logarithmically after a jump."""
     if output.times:
         return marks_at(history, set(output.times))
-    courses, onset = history.courses, cache(partial(_onset, model, history))
-    each = math.ceil((output.points - 1) / max(sum(course.duration > 0 for course in courses), 1))
+    schedules, onset = history.schedules, cache(partial(_onset, model, history))
+    each = math.ceil(
+        (output.points - 1) / max(sum(schedule.duration > 0 for schedule in schedules), 1)
+    )
 
-    def times(course: Course, before: float | None) -> Array:
-        end = course.duration
-        if course.ramps or not end or each == 1:
+    def times(schedule: Schedule, before: float | None) -> Array:
+        end = schedule.duration
+        if schedule.ramps or not end or each == 1:
             return np.linspace(0, end, each + 1 if end else 1)[1:]
-        first = output.s_min or min(end / 1000, onset(before, course.end))
+        first = output.s_min or min(end / 1000, onset(before, schedule.end))
         return np.geomspace(end, first, each)[::-1] if first < end else np.array([end])
 
-    marks = list(map(times, courses, [history.T0, *(course.end for course in courses)]))
+    marks = list(map(times, schedules, [history.T0, *(schedule.end for schedule in schedules)]))
     marks[0] = np.append(0.0, marks[0])
     return tuple(marks)

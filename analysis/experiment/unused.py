@@ -30,7 +30,7 @@ def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
         yield from _unused(sampling, ("equilibrium_error",), "no equilibrium is simulated")
     if sampling.trajectories == 0 and plan.exact and np.isnan(plan.exact.deviations[1:, -1]).any():
         yield "Some of output.observables have no exact value at this size, and need trajectories."
-    holds = [course.duration for course in plan.history.courses if not course.ramps]
+    holds = [schedule.duration for schedule in plan.history.schedules if not schedule.ramps]
     if plan.hump is None and not 0 < (output.s_min or 0) < max(holds, default=0):
         reason = "with stages it must be positive, and shorter than one that has a duration"
         yield from _unused(output, ("s_min",), reason)

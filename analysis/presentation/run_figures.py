@@ -77,7 +77,7 @@ def trace_of(run: Run) -> Trace:
 
 def _temperatures(axes: Axes, plan: Plan, history: History, end: float) -> None:
     edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
-    edges[-1], T = max(edges[-1], end), np.array(history.courses)[:, :2].ravel()
+    edges[-1], T = max(edges[-1], end), np.array(history.schedules)[:, :2].ravel()
     if history.T0 is not None:
         edges, T = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, T)
     T = np.array(list(map(plan.control.as_given, T)))

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import bicgstab
 from analysis.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array, Sparse
 from kmc.models.continuous.mixing import Mixing
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates
@@ -40,16 +40,16 @@ def _iterated(matrix: Sparse, right: Array) -> Array:
 
 
 def _algebra(
-    solver: Solver[Any], course: Course, size: int
+    solver: Solver[Any], schedule: Schedule, size: int
 ) -> tuple[Callable[[float], Any], dict[str, Any]]:
     """The generator in its cheapest form, and the attributes with which Radau solves with that."""
     if solver.mixing:
         return solver.mixing, {"I": 1.0, "lu": lambda shifted: shifted, "solve_lu": Mixing.solve}
     # Building the ends also checks the rates there.
-    entries = max(solver.generator(T).nnz for T in (course.start, course.end))
+    entries = max(solver.generator(T).nnz for T in (schedule.start, schedule.end))
     if size <= _MAX_DENSE or entries > size**2 / 4:
         return solver.dense_generator, {}
-    if solver.factorises(solver.control.fastest((course.start, course.end))):
+    if solver.factorises(solver.control.fastest((schedule.start, schedule.end))):
         return solver.generator, {}
     return solver.generator, {"lu": sparse.csr_array, "solve_lu": _iterated}
 
@@ -70,7 +70,7 @@ def _fastest(generator: Any) -> float:
 
 def through_ramp(
     solver: Solver[Any],
-    course: Course,
+    schedule: Schedule,
     vector: Array,
     quantities: Array,
     shares: Array,
@@ -83,15 +83,15 @@ def through_ramp(
     ramp ascend, and `tolerance` is the relative and the absolute one."""
     if len(vector) * _USUAL_STEPS > _MAX_WORK:
         raise OutOfReach("it is too large to follow through a ramp")
-    change, unit = course.end - course.start, course._replace(duration=1.0)
-    generator, algebra = _algebra(solver, course, len(vector))
+    change, unit = schedule.end - schedule.start, schedule._replace(duration=1.0)
+    generator, algebra = _algebra(solver, schedule, len(vector))
 
     @lru_cache(maxsize=8)
     def terms(share: float) -> tuple[Any, Any]:
         """The generator and the drive, in a time that runs from 0 to 1."""
         T = float(unit.T(share))
         drive = change * solver.slope(T) if deviation else 0.0
-        return generator(T) * course.duration, drive
+        return generator(T) * schedule.duration, drive
 
     def jacobian(share: float, *_: Any) -> Any:
         return terms(share)[0]

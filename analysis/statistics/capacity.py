@@ -12,8 +12,8 @@ from kmc.protocol import stage_of
 def _inner_marks(plan: Plan) -> Indices:
     """Those whose two neighbours lie on the same ramp, or at its start."""
     stage, time = stage_of(plan.marks), np.concatenate(plan.marks)
-    courses = plan.history.courses
-    ramps, durations = np.array([(course.ramps, course.duration) for course in courses]).T
+    schedules = plan.history.schedules
+    ramps, durations = np.array([(schedule.ramps, schedule.duration) for schedule in schedules]).T
     at_end = time >= durations[stage] * (1 - 1e-12)
     follows = (np.diff(stage) == 0) | ((np.diff(stage) == 1) & at_end[:-1])
     inner = (ramps[stage[1:-1]] > 0) & follows[:-1] & (stage[1:-1] == stage[2:])

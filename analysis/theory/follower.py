@@ -16,7 +16,7 @@ from analysis.theory.search import Curve
 from kmc.arrays import Array
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import Course, History
+from kmc.protocol import History, Schedule
 
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
 
@@ -57,10 +57,10 @@ class Follower:
     def of_chain(
         cls, chain: MasterEquation, history: History, quantities: Array, offset: Any
     ) -> "Follower":
-        courses, T0, fastest_of = history.courses, history.T0, chain.control_part.fastest
-        ends = [end for each in courses if each.duration for end in (each.start, each.end)]
-        fastest = fastest_of(ends or [courses[0].start])
-        longest = max(math.inf if each.ramps else each.duration for each in courses)
+        schedules, T0, fastest_of = history.schedules, history.T0, chain.control_part.fastest
+        ends = [end for each in schedules if each.duration for end in (each.start, each.end)]
+        fastest = fastest_of(ends or [schedules[0].start])
+        longest = max(math.inf if each.ramps else each.duration for each in schedules)
         values = None if T0 is None else chain.without_forbidden(fastest_of((fastest, T0)))
         is_stationary = T0 is not None and chain.starts_stationary
         start = None if is_stationary else chain.beginning_of(history)
@@ -82,11 +82,13 @@ class Follower:
         twin._vector, twin._quantities, twin._T = now * values, values[None], None
         return twin
 
-    def through(self, course: Course, times: Array) -> Array:
+    def through(self, schedule: Schedule, times: Array) -> Array:
         """[quantity, time]"""
-        if course.ramps and course.duration:
-            return self.ramp(course, np.minimum(times / course.duration, 1), lambda share: None)[0]
-        return self.hold(course, times)
+        if schedule.ramps and schedule.duration:
+            return self.ramp(
+                schedule, np.minimum(times / schedule.duration, 1), lambda share: None
+            )[0]
+        return self.hold(schedule, times)
 
     def _settled(self, T: float) -> Array:
         """[quantity]: what the vector deviates from."""
@@ -98,21 +100,21 @@ class Follower:
         if self._T is not None:
             self._vector, self._T = self._vector + self.solver.shift(self._T, T), T
 
-    def hold(self, course: Course, times: Array) -> Array:
-        self._jump(course.end)
-        relaxation = self.solver.relax(course.end, self._vector)
+    def hold(self, schedule: Schedule, times: Array) -> Array:
+        self._jump(schedule.end)
+        relaxation = self.solver.relax(schedule.end, self._vector)
         values = relaxation.measure(self._quantities, times) if len(times) else 0.0 * times
-        self._vector = relaxation.vector(course.duration)
-        self.error += relaxation.noise(course.duration)
-        return np.asarray(self._settled(course.end)[:, None] + values)
+        self._vector = relaxation.vector(schedule.duration)
+        self.error += relaxation.noise(schedule.duration)
+        return np.asarray(self._settled(schedule.end)[:, None] + values)
 
     def _follow(
-        self, course: Course, vector: Array, shares: Array, deviation: bool, progress: Progress
+        self, schedule: Schedule, vector: Array, shares: Array, deviation: bool, progress: Progress
     ) -> tuple[Passage, Passage]:
         """The passage through the ramp at the fine tolerance, and at the coarse one."""
-        moved = self.solver.shift(course.start, course.end) if deviation else vector
+        moved = self.solver.shift(schedule.start, schedule.end) if deviation else vector
         size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
-        follow = partial(through_ramp, self.solver, course, vector, self._quantities, shares)
+        follow = partial(through_ramp, self.solver, schedule, vector, self._quantities, shares)
         coarse, fine = (
             follow(
                 deviation=deviation,
@@ -125,34 +127,34 @@ class Follower:
         self.error += float(np.abs(fine.energy(checked) - coarse.energy(checked)).max())
         return fine, coarse
 
-    def ramp(self, course: Course, shares: Array, progress: Progress) -> tuple[Array, Capacity]:
+    def ramp(self, schedule: Schedule, shares: Array, progress: Progress) -> tuple[Array, Capacity]:
         """The quantities when those shares of the ramp are done."""
-        self._jump(course.start)
-        solver, unit = self.solver, course._replace(duration=1.0)
+        self._jump(schedule.start)
+        solver, unit = self.solver, schedule._replace(duration=1.0)
         chain = solver.chain if isinstance(solver, ChainSolver) else None
         deviation = False
         if self._T is None:
-            fine, coarse = self._follow(course, self._vector, shares, False, progress)
+            fine, coarse = self._follow(schedule, self._vector, shares, False, progress)
             self._vector = fine.vector
         elif chain and (chain.log_weights is None or solver.mixing):
             # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
-            start = self._vector + chain.equilibrium(course.start)
-            fine, coarse = self._follow(course, start, shares, False, progress)
-            self._vector, self._T = fine.vector - chain.equilibrium(course.end), course.end
+            start = self._vector + chain.equilibrium(schedule.start)
+            fine, coarse = self._follow(schedule, start, shares, False, progress)
+            self._vector, self._T = fine.vector - chain.equilibrium(schedule.end), schedule.end
         else:
-            fine, coarse = self._follow(course, self._vector, shares, True, progress)
-            deviation, self._vector, self._T = True, fine.vector, course.end
+            fine, coarse = self._follow(schedule, self._vector, shares, True, progress)
+            deviation, self._vector, self._T = True, fine.vector, schedule.end
             for column, T in zip(fine.values.T, unit.T(shares), strict=True):
                 column += self._settled(T)
 
         def capacity(shares: Array) -> Array:
-            slopes = fine.energy(shares, 1) / (course.end - course.start)
+            slopes = fine.energy(shares, 1) / (schedule.end - schedule.start)
             if deviation:
                 slopes += [self._quantities[0] @ solver.slope(T) for T in unit.T(shares)]
             return np.asarray(slopes)
 
         def error(shares: Array) -> Array:
             difference = fine.energy(shares, 1) - coarse.energy(shares, 1)
-            return np.asarray(np.abs(difference / (course.end - course.start)))
+            return np.asarray(np.abs(difference / (schedule.end - schedule.start)))
 
         return fine.values, Capacity(capacity, fine.energy.x, error)

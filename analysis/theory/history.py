@@ -16,7 +16,7 @@ from kmc.arrays import Array
 from kmc.control import Control
 from kmc.estimators.base import Task
 from kmc.models.parts.equations import Equations, Nodes
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 from kmc.serial import one_blas_thread
 
 _SCAN = 100  # temperatures of each of two scans of a ramp, for its largest heat capacity
@@ -32,11 +32,11 @@ class Solution(NamedTuple):
 
 
 def _overshoot(
-    index: int, course: Course, capacity: Capacity, control: Control
+    index: int, schedule: Schedule, capacity: Capacity, control: Control
 ) -> tuple[Overshoot, float]:
     """The top of a scan, refined between its neighbours, and its error."""
-    scanned = control.scan(course.start, course.end, _SCAN)
-    shares = (scanned - course.start) / (course.end - course.start)
+    scanned = control.scan(schedule.start, schedule.end, _SCAN)
+    shares = (scanned - schedule.start) / (schedule.end - schedule.start)
     shares = np.unique(
         np.concatenate([shares, np.linspace(0, 1, _SCAN), capacity.steps]).clip(0, 1)
     )
@@ -48,36 +48,36 @@ def _overshoot(
         options={"xatol": 1e-5 * (high - low)},
     )
     best = max(shares[top], refined.x, key=partial(at, capacity.curve))
-    T = float(course.T(course.duration * best))
+    T = float(schedule.T(schedule.duration * best))
     found = Overshoot(stage=index + 1, T=T, heat_capacity=at(capacity.curve, best))
     return found, at(capacity.error, best)
 
 
 def _solve(equations: Equations, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
-    history, courses = task.history, task.history.courses
+    history, schedules = task.history, task.history.schedules
     if equations.closed_form and history.T0 is not None:
         state = Follower.of_closed_form(equations.closed_form, history, offset)
     else:
         chain = chain_of(equations)
         state = Follower.of_chain(chain, history, chain.level_values - task.origin[:, None], offset)
     columns, capacities, overshoots, errors = [], [], [], [0.0]
-    for index, (course, marks) in enumerate(zip(courses, task.marks, strict=True)):
+    for index, (schedule, marks) in enumerate(zip(schedules, task.marks, strict=True)):
 
         def within(share: float, done: int = index) -> None:
-            progress((done + share) / len(courses))
+            progress((done + share) / len(schedules))
 
         within(0)
-        if course.ramps and course.duration:
-            shares = np.minimum(marks / course.duration, 1)
-            values, capacity = state.ramp(course, shares, within)
+        if schedule.ramps and schedule.duration:
+            shares = np.minimum(marks / schedule.duration, 1)
+            values, capacity = state.ramp(schedule, shares, within)
             slopes = capacity.curve(shares)
             errors += capacity.error(shares).tolist()
-            if course.end > course.start:
-                overshoot, error = _overshoot(index, course, capacity, state.solver.control)
+            if schedule.end > schedule.start:
+                overshoot, error = _overshoot(index, schedule, capacity, state.solver.control)
                 overshoots.append(overshoot)
                 errors.append(error)
         else:
-            values, slopes = state.hold(course, marks), marks * np.nan
+            values, slopes = state.hold(schedule, marks), marks * np.nan
         columns.append(values)
         capacities.append(slopes)
     method = state.solver.method

@@ -18,7 +18,7 @@ from kmc.recording.sites import Sites
 def _means(task: Task, classes: Classes, values: Array) -> Array:
     """[row, mark], of values[row, class]."""
     follower = Follower.of_values(classes, task.history, values)
-    stages = zip(task.history.courses, task.marks, strict=True)
+    stages = zip(task.history.schedules, task.marks, strict=True)
     return np.hstack([follower.through(*stage) for stage in stages])
 
 
@@ -42,10 +42,10 @@ def _autocorrelation(task: Task, sites: Sites, classes: Classes, measure: Measur
     found = np.full((1, task.points), np.nan)
     if sites.values**sites.count > MAX_SPARSE_STATES:
         return found
-    every, (*earlier, last) = classes.unmerged(), task.history.courses
+    every, (*earlier, last) = classes.unmerged(), task.history.schedules
     follower = Follower.of_values(every, task.history, every.level_energies[None])
-    for course in earlier:
-        follower.through(course, np.empty(0))
+    for schedule in earlier:
+        follower.through(schedule, np.empty(0))
     # Marks at the very end of the stage before belong to it too.
     ends = [np.count_nonzero(task.marks[-2] >= earlier[-1].duration)] if earlier else [0]
     times = np.append(np.zeros(ends[0]), task.marks[-1])

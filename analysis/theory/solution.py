@@ -119,15 +119,15 @@ def linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
 
 
 def _with_dips(
-    gap: Curve, slope: Curve, times: Array, noise: float, room: float
+    gap: Curve, slope: Curve, times: Array, noise: float, leeway: float
 ) -> tuple[Array, Array, Array]:
     """Times, the gap there, and those of them at which it turns back close to zero: it may dip
-    through zero between two times. `room` is how far it can go to the nearer side."""
-    times, values = resolved(gap, times, lambda _: max(_BENDING * room, 10 * noise))
+    through zero between two times. `leeway` is how far it can go to the nearer side."""
+    times, values = resolved(gap, times, lambda _: max(_BENDING * leeway, 10 * noise))
     sign = np.sign(values[0])
     left, middle, right = sliding_window_view(sign * values, 3).T
     lowest = (np.minimum(left, right) > middle) & (np.maximum(left, right) > middle + 10 * noise)
-    close = 1 + np.flatnonzero(lowest & (np.abs(middle) < 0.1 * room))
+    close = 1 + np.flatnonzero(lowest & (np.abs(middle) < 0.1 * leeway))
     if not len(close):
         return times, values, np.empty(0)
     dips = np.array([turn(times, dip, -sign, slope) for dip in close[:20]])
@@ -136,9 +136,9 @@ def _with_dips(
 
 
 def _first_crossing(
-    gap: Curve, slope: Curve, times: Array, noise: float, room: float, goal: KovacsCondition
+    gap: Curve, slope: Curve, times: Array, noise: float, leeway: float, goal: KovacsCondition
 ) -> tuple[float, tuple[str, ...]]:
-    times, values, dips = _with_dips(gap, slope, times, noise, room)
+    times, values, dips = _with_dips(gap, slope, times, noise, leeway)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
     if not len(beyond):
         raise goal.baseline.never_reached(goal.name)
@@ -190,9 +190,9 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
             next((t for t in waiting.horizons() if at(gap, t) * height < 0), None)
             or waiting.span[1]
         )
-        room = min(abs(height), abs(depth) or np.inf)
+        leeway = min(abs(height), abs(depth) or np.inf)
         t_w, warnings = _first_crossing(
-            gap, waiting.log_slope, scan_times(first, slow), waiting.noise(slow), room, goal
+            gap, waiting.log_slope, scan_times(first, slow), waiting.noise(slow), leeway, goal
         )
     else:
         t_w, warnings = waiting_time, ()

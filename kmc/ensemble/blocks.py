@@ -113,8 +113,8 @@ class Job:
             reach = rows(task.quantities, task.points)
             reach[:, : task.points] = task.reach_of_points
         first = np.array([self._first_group(index)])
-        room = Sums(sample, first, group_sums, sums, squares, reach)
-        events = self.estimator.add(sizes, randomness, room)
+        scratch = Sums(sample, first, group_sums, sums, squares, reach)
+        events = self.estimator.add(sizes, randomness, scratch)
         bundles = len(sizes) if self.estimator.bundle > 1 and task.quantities > 1 else 0
         counts = self._dealt(index, sizes)
         tally = Tally(counts, group_sums, sums, squares, events, bundles=bundles)

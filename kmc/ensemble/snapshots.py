@@ -8,20 +8,22 @@ from numpy.typing import NDArray
 
 from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.estimators.base import Task
-from kmc.estimators.route import Span, cut_at_marks, expected_events, route
-from kmc.kernels.leg import Leg
+from kmc.estimators.route import Substage, cut_at_marks, expected_events, route
+from kmc.kernels.call import KernelCall
 from kmc.kernels.streams import new_stream
 
 _EVENTS_IN_A_CALL = 2**22  # a fraction of a second
 
 
-def _in_short_parts(task: Task, span: Span) -> Iterator[Span]:
+def _in_short_parts(task: Task, substage: Substage) -> Iterator[Substage]:
     """One at a time, since a late snapshot may need more than memory holds."""
-    count = max(math.ceil(expected_events(task, [span]) / _EVENTS_IN_A_CALL), 1)
+    count = max(math.ceil(expected_events(task, [substage]) / _EVENTS_IN_A_CALL), 1)
     for number in range(count):
-        begun, end = (span.duration * (each / count) for each in (number, number + 1))
-        course = span.course.part(begun, end) if span.course.ramps else span.course
-        yield span._replace(course=course, duration=end - begun)
+        begun, end = (substage.duration * (each / count) for each in (number, number + 1))
+        schedule = (
+            substage.schedule.part(begun, end) if substage.schedule.ramps else substage.schedule
+        )
+        yield substage._replace(schedule=schedule, duration=end - begun)
 
 
 def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:
@@ -33,15 +35,15 @@ def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.
     )
     found: list[NDArray[np.uint8]] = []
     unmarked = np.array([np.inf]), np.empty((1, 0))
-    for span in (part for whole in route(task) for part in cut_at_marks(whole)):
+    for substage in (part for whole in route(task) for part in cut_at_marks(whole)):
         if len(found) == task.points:
             break
-        model = span.model_of(task)
-        for part in _in_short_parts(task, span):
+        model = substage.model_of(task)
+        for part in _in_short_parts(task, substage):
             if not goes_on():
                 return np.array(found)
-            carry = model.kernel_part.dynamics(part.course)
-            carry(state, Leg(part.duration, *unmarked, 0, stream, event_limit()))
-        if len(span.marks) > 1:
+            carry = model.kernel_part.dynamics(part.schedule)
+            carry(state, KernelCall(part.duration, *unmarked, 0, stream, event_limit()))
+        if len(substage.marks) > 1:
             found.append(state[0, : task.model.sites].astype(np.uint8))
     return np.array(found)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.estimators.rare import RareEvents
-from kmc.kernels.leg import STOPPED
+from kmc.kernels.call import STOPPED
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Model
 from kmc.models.parts.kernels import Randomness
@@ -147,8 +147,8 @@ class Estimator(ABC):
         are those that go on through a thinned tail."""
         if (reach := self.task.reach) is None or samples >= GROUPS:
             return 1.0
-        spans = np.diff(self.task.marks[-1], prepend=0)
-        return float(spans @ np.minimum(reach / samples, 1) / (spans @ reach / GROUPS))
+        substages = np.diff(self.task.marks[-1], prepend=0)
+        return float(substages @ np.minimum(reach / samples, 1) / (substages @ reach / GROUPS))
 
     @abstractmethod
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:

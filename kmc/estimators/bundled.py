@@ -11,13 +11,13 @@ from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
-from kmc.estimators.route import Span, along, expected_events, route
-from kmc.kernels.leg import Leg
+from kmc.estimators.route import Substage, along, expected_events, route
+from kmc.kernels.call import KernelCall
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Model
 from kmc.models.parts.kernels import Bundles, Randomness
 
-_OVERHEAD_WORK = 1e4  # of Python, for the start and for each leg
+_OVERHEAD_WORK = 1e4  # of Python, for the start and for each call
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
 _SLIGHT_WORK = 2**25  # about a tenth of a second
 _RECENT_STAGES = 4  # whose strays are counted
@@ -36,7 +36,7 @@ class Bundled(Estimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        models = [task.model, *(span.model_of(task) for span in route(task))]
+        models = [task.model, *(substage.model_of(task) for substage in route(task))]
         for model in models:
             if isinstance(reason := model.kernel_part.bundles, str):
                 return reason
@@ -48,12 +48,12 @@ class Bundled(Estimator):
         task.model.equilibrium_part.starts_of(task.opening)  # refuses what cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
         self._dynamics = {
-            motion: _bundles_of(span.model_of(task)).dynamics(span.course)
-            for motion, span in {span.motion: span for span in self._route}.items()
+            motion: _bundles_of(substage.model_of(task)).dynamics(substage.schedule)
+            for motion, substage in {substage.motion: substage for substage in self._route}.items()
         }
 
     def _follow(
-        self, spans: list[Span], replicas: int, randomness: Randomness
+        self, substages: list[Substage], replicas: int, randomness: Randomness
     ) -> tuple[int, Array]:
         """One bundle's events, and its means as [quantity, mark]."""
         task, bundles, T0 = self.task, self._bundles, self.task.opening.T0
@@ -61,25 +61,27 @@ class Bundled(Estimator):
         state = bundles.start(T0 if task.first is None else task.first, replicas, randomness)
         energies, events = np.zeros((1, task.points)), list[int]()
 
-        def carry(span: Span, state: Any) -> None:
-            leg = Leg(
-                span.duration,
-                span.marks,
+        def carry(substage: Substage, state: Any) -> None:
+            call = KernelCall(
+                substage.duration,
+                substage.marks,
                 energies,
-                span.column,
+                substage.column,
                 randomness.stream,
                 randomness.limit,
             )
-            events.append(completed(self._dynamics[span.motion](state, leg, randomness.source)))
+            events.append(
+                completed(self._dynamics[substage.motion](state, call, randomness.source))
+            )
 
         if not task.recorded.measures:
-            for step in along(spans, state):
+            for step in along(substages, state):
                 carry(*step)
             return sum(events), energies
         both = Replicas(
             state, bundles.sibling(state, T0, randomness) if needs_sibling(task) else None
         )
-        found = dict(observed(task, spans, both, carry, bundles.batch))
+        found = dict(observed(task, substages, both, carry, bundles.batch))
         measured = np.transpose([found[column].mean(axis=1) for column in range(task.points)])
         return sum(events), task.recorded.picked(energies, measured)
 
@@ -89,8 +91,8 @@ class Bundled(Estimator):
         task, events, reach = self.task, 0, self.task.reach_of_points
         for number, replicas in enumerate(sizes.tolist()):
             group = (sums.next_group[0] + number) % GROUPS
-            spans = [span for span in self._route if group < span.groups]
-            made, means = self._follow(spans, replicas, randomness)
+            substages = [substage for substage in self._route if group < substage.groups]
+            made, means = self._follow(substages, replicas, randomness)
             events, deviations = events + made, (means - task.origin[:, None]) * (group < reach)
             sums.group_sums[group, : task.points] += replicas * deviations[0]
             sums.sums[:, : task.points] += replicas * deviations
@@ -143,11 +145,11 @@ class Bundled(Estimator):
     def work(self, events: float) -> float:
         """The work of one sample, which does not depend on its events. Counting at a mark costs a
         tenth of an attempt at each site."""
-        bundles, spans = self._bundles, self._route
-        time = sum(span.mean_duration * (1 + span.course.ramps) for span in spans)
+        bundles, substages = self._bundles, self._route
+        time = sum(substage.mean_duration * (1 + substage.schedule.ramps) for substage in substages)
         attempts = bundles.attempt_rate * time + self.task.model.sites * self.task.points / 10
-        legs = sum(span.groups for span in spans) / GROUPS
-        overhead = bundles.start_work + (1 + legs) * _OVERHEAD_WORK
+        calls = sum(substage.groups for substage in substages) / GROUPS
+        overhead = bundles.start_work + (1 + calls) * _OVERHEAD_WORK
         moving = (attempts * bundles.attempt_work + overhead) * (1 + needs_sibling(self.task))
         measuring = passes(self.task) * (_PASS_WORK * self.task.model.sites + _OVERHEAD_WORK / 10)
         return (moving + measuring) / self.bundle

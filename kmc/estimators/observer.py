@@ -8,7 +8,7 @@ import numpy as np
 
 from kmc.arrays import Array
 from kmc.estimators.base import Task
-from kmc.estimators.route import Span, along
+from kmc.estimators.route import Substage, along
 from kmc.models.parts.observables import Look
 from kmc.recording.batches import Batch
 
@@ -34,23 +34,25 @@ def passes(task: Task) -> float:
 
 def observed(
     task: Task,
-    spans: list[Span],
+    substages: list[Substage],
     replicas: Replicas,
-    carry: Callable[[Span, Any], None],
+    carry: Callable[[Substage, Any], None],
     batch_of: Callable[[Any], Batch],
 ) -> Iterator[tuple[int, Array]]:
-    """Carries the replicas through spans that each have at most one mark, at their end. Yields the
-    column of each mark, and what the measures give there as [name, lattice]."""
-    earlier = batch_of(replicas.own) if spans[0].begins_last_stage else None
-    for (span, (own, sibling)), following in zip_longest(along(spans, replicas), spans[1:]):
+    """Carries the replicas through substages that each have at most one mark, at their end. Yields
+    the column of each mark, and what the measures give there as [name, lattice]."""
+    earlier = batch_of(replicas.own) if substages[0].begins_last_stage else None
+    for (substage, (own, sibling)), following in zip_longest(
+        along(substages, replicas), substages[1:]
+    ):
         for state in (own,) if sibling is None else (sibling, own):  # the last is the one recorded
-            carry(span, state)
+            carry(substage, state)
         if following and following.begins_last_stage:
             earlier = batch_of(own)
-        if len(span.marks) > 1:
+        if len(substage.marks) > 1:
             look = Look(batch_of(own), earlier, None if sibling is None else batch_of(sibling))
             rows = (np.atleast_2d(measure.function(look)) for measure in task.recorded.measures)
             yield (
-                span.column,
+                substage.column,
                 np.array(np.broadcast_arrays(*(row for each in rows for row in each))),
             )

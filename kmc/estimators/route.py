@@ -11,11 +11,11 @@ from kmc.arrays import Array, Indices
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 
-class Span(NamedTuple):
-    course: Course  # the same for all spans that hold one temperature
+class Substage(NamedTuple):
+    schedule: Schedule  # the same for all substages that hold one temperature
     duration: float
     marks: Array  # closed by +inf
     column: int
@@ -28,21 +28,25 @@ class Span(NamedTuple):
     def of(
         cls, T: float, duration: float, marks: Array, column: int, fork: int | None = None
     ) -> Self:
-        return cls(Course.held(T), float(duration), np.append(marks, np.inf), int(column), fork)
+        return cls(Schedule.held(T), float(duration), np.append(marks, np.inf), int(column), fork)
 
     @classmethod
-    def through(cls, course: Course, marks: Array, column: int) -> Self:
-        span = cls.of(course.end, course.duration, marks, column)
-        return span._replace(course=course) if course.ramps and course.duration else span
+    def through(cls, schedule: Schedule, marks: Array, column: int) -> Self:
+        substage = cls.of(schedule.end, schedule.duration, marks, column)
+        return (
+            substage._replace(schedule=schedule)
+            if schedule.ramps and schedule.duration
+            else substage
+        )
 
     @property
-    def motion(self) -> tuple[Course, bool]:
-        """Equal for spans that have the same dynamics."""
-        return self.course, self.seeks_equilibrium
+    def motion(self) -> tuple[Schedule, bool]:
+        """Equal for substages that have the same dynamics."""
+        return self.schedule, self.seeks_equilibrium
 
     def model_of(self, task: Task) -> Model:
         quicker = self.seeks_equilibrium and task.model.equilibrium_part.quicker_model(
-            self.course.end
+            self.schedule.end
         )
         return quicker or task.model
 
@@ -52,100 +56,107 @@ class Span(NamedTuple):
         return self.duration * self.groups / GROUPS
 
 
-def _thinned(span: Span, reach: Indices | None) -> Iterator[Span]:
+def _thinned(substage: Substage, reach: Indices | None) -> Iterator[Substage]:
     """The last stage, cut wherever fewer groups go on."""
     if reach is None:
-        yield span._replace(begins_last_stage=True)
+        yield substage._replace(begins_last_stage=True)
         return
     begun, done = 0.0, 0
     for due in [*np.flatnonzero(np.diff(reach)) + 1, len(reach)]:
-        end, marks = span.marks[due - 1], span.marks[done:due] - begun
-        part = Span.of(span.course.end, end - begun, marks, span.column + done, span.fork)
+        end, marks = substage.marks[due - 1], substage.marks[done:due] - begun
+        part = Substage.of(
+            substage.schedule.end, end - begun, marks, substage.column + done, substage.fork
+        )
         yield part._replace(groups=int(reach[done]), begins_last_stage=not done)
         begun, done = end, due
 
 
-def _forked(task: Task, first: int) -> list[Span]:
+def _forked(task: Task, first: int) -> list[Substage]:
     (wait, last), (waiting, after) = task.history.stages, task.marks
-    spans, begun, done = [], 0.0, 0
+    substages, begun, done = [], 0.0, 0
     for copy, fork in enumerate(task.forks):
         if first == 0:
             due = int(waiting.searchsorted(fork, "right"))
-            spans.append(Span.of(wait.T, fork - begun, waiting[done:due] - begun, done))
+            substages.append(Substage.of(wait.T, fork - begun, waiting[done:due] - begun, done))
             begun, done = fork, due
         final = copy == len(task.forks) - 1
         column = len(waiting) + copy * len(after)
-        span = Span.of(last.T, after[-1], after, column, None if final else copy)
-        spans += _thinned(span, task.reach)
+        substage = Substage.of(last.T, after[-1], after, column, None if final else copy)
+        substages += _thinned(substage, task.reach)
     if task.tail:
         marks = np.array(task.tail) - after[-1]
-        tail = Span.of(last.T, marks[-1], marks, task.points - len(marks))
-        spans.append(tail._replace(seeks_equilibrium=True))
-    return spans
+        tail = Substage.of(last.T, marks[-1], marks, task.points - len(marks))
+        substages.append(tail._replace(seeks_equilibrium=True))
+    return substages
 
 
-def _unforked(task: Task, first: int) -> list[Span]:
+def _unforked(task: Task, first: int) -> list[Substage]:
     columns = np.cumsum([0, *map(len, task.marks)])
-    stages = zip(task.history.courses, task.marks, columns, strict=False)
-    *earlier, last = [Span.through(*stage) for stage in stages][first:]
+    stages = zip(task.history.schedules, task.marks, columns, strict=False)
+    *earlier, last = [Substage.through(*stage) for stage in stages][first:]
     return [*earlier, *_thinned(last, task.reach)]
 
 
-def cut_at_marks(span: Span) -> Iterator[Span]:
+def cut_at_marks(substage: Substage) -> Iterator[Substage]:
     """Parts that each end at a mark, and the rest."""
-    times = np.minimum(span.marks[:-1], span.duration).tolist()
-    ends = times if times and times[-1] >= span.duration else [*times, span.duration]
+    times = np.minimum(substage.marks[:-1], substage.duration).tolist()
+    ends = times if times and times[-1] >= substage.duration else [*times, substage.duration]
     for number, (begun, end) in enumerate(pairwise([0.0, *ends])):
-        course = span.course.part(begun, end) if span.course.ramps else span.course
-        yield span._replace(
-            course=course if end > begun else Course.held(course.end),
+        schedule = (
+            substage.schedule.part(begun, end) if substage.schedule.ramps else substage.schedule
+        )
+        yield substage._replace(
+            schedule=schedule if end > begun else Schedule.held(schedule.end),
             duration=end - begun,
             marks=np.array([end - begun, np.inf] if number < len(times) else [np.inf]),
-            column=span.column + number,
-            begins_last_stage=span.begins_last_stage and not number,
+            column=substage.column + number,
+            begins_last_stage=substage.begins_last_stage and not number,
         )
 
 
-def _recounted(span: Span) -> Iterator[Span]:
+def _recounted(substage: Substage) -> Iterator[Substage]:
     """Kernels keep a running sum of the energy, in which a huge term leaves its rounding behind.
     They add it up afresh when they are called, so each mark gets a call that takes no time."""
-    for part in cut_at_marks(span):
+    for part in cut_at_marks(substage):
         yield part._replace(marks=np.array([np.inf]))
         if len(part.marks) > 1:
-            still = Span.of(part.course.end, 0.0, np.zeros(1), part.column, part.fork)
+            still = Substage.of(part.schedule.end, 0.0, np.zeros(1), part.column, part.fork)
             yield still._replace(groups=part.groups, seeks_equilibrium=part.seeks_equilibrium)
 
 
-def route(task: Task, first: int = 0) -> list[Span]:
-    """For a walker that is launched at the start of a stage. Measures fall between spans."""
-    spans = (_forked if task.forks else _unforked)(task, first)
+def route(task: Task, first: int = 0) -> list[Substage]:
+    """For a walker that is launched at the start of a stage. Measures fall between substages."""
+    substages = (_forked if task.forks else _unforked)(task, first)
     if task.model.kernel_part.scales_of_terms.are_far_apart:
-        spans = [part for span in spans for part in _recounted(span)]
+        substages = [part for substage in substages for part in _recounted(substage)]
     elif task.recorded.measures:
-        spans = [part for span in spans for part in cut_at_marks(span)]
+        substages = [part for substage in substages for part in cut_at_marks(substage)]
     if task.burn_in and task.history.T0 is not None:
-        burn_in = Span.of(task.history.T0, task.burn_in, np.empty(0), 0)
-        return [burn_in._replace(seeks_equilibrium=True), *spans]
-    return spans
+        burn_in = Substage.of(task.history.T0, task.burn_in, np.empty(0), 0)
+        return [burn_in._replace(seeks_equilibrium=True), *substages]
+    return substages
 
 
-def along(spans: list[Span], state: Any) -> Iterator[tuple[Span, Any]]:
-    """Each span with the state that takes it: the walker's own, or that fork's copy."""
+def along(substages: list[Substage], state: Any) -> Iterator[tuple[Substage, Any]]:
+    """Each substage with the state that takes it: the walker's own, or that fork's copy."""
     fork, copy = None, state
-    for span in spans:
-        if span.fork != fork:
-            fork, copy = span.fork, state if span.fork is None else state.copy()
-        yield span, copy
+    for substage in substages:
+        if substage.fork != fork:
+            fork, copy = substage.fork, state if substage.fork is None else state.copy()
+        yield substage, copy
 
 
-def expected_events(task: Task, spans: list[Span]) -> float:
+def expected_events(task: Task, substages: list[Substage]) -> float:
     """An estimate of the jumps that one sample makes in those substages."""
 
-    def rate(span: Span) -> float:
-        course, model = span.course, span.model_of(task)
-        shares = np.array([1, 3, 5]) / 6 if course.ramps else np.ones(1)
-        temperatures = course.T(course.duration * shares).tolist()
+    def rate(substage: Substage) -> float:
+        schedule, model = substage.schedule, substage.model_of(task)
+        shares = np.array([1, 3, 5]) / 6 if schedule.ramps else np.ones(1)
+        temperatures = schedule.T(schedule.duration * shares).tolist()
         return fmean(model.equilibrium_part.expected_rate(T, task.opening) for T in temperatures)
 
-    rates = {motion: rate(span) for motion, span in {span.motion: span for span in spans}.items()}
-    return float(sum(rates[span.motion] * span.mean_duration for span in spans))
+    rates = {
+        motion: rate(substage)
+        for motion, substage in {substage.motion: substage for substage in substages}.items()
+    }
+    return float(sum(rates[substage.motion] * substage.mean_duration for substage in substages))

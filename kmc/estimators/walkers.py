@@ -11,9 +11,9 @@ from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
 from kmc.estimators.readout import readout
-from kmc.estimators.route import Span, along, expected_events, route
+from kmc.estimators.route import Substage, along, expected_events, route
+from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
-from kmc.kernels.leg import Leg
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Starts
@@ -41,8 +41,10 @@ class WalkerEstimator(Estimator):
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
         self._dynamics = {
-            motion: span.model_of(task).kernel_part.dynamics(span.course)
-            for motion, span in {s.motion: s for spans in self._routes for s in spans}.items()
+            motion: substage.model_of(task).kernel_part.dynamics(substage.schedule)
+            for motion, substage in {
+                s.motion: s for substages in self._routes for s in substages
+            }.items()
         }
 
     @abstractmethod
@@ -74,24 +76,29 @@ class WalkerEstimator(Estimator):
     def _walk(
         self,
         walker: Walker,
-        spans: list[Span],
+        substages: list[Substage],
         record: NDArray[Any],
         groups: Indices,
         randomness: Randomness,
     ) -> int:
         events = 0
-        for span, states in along(spans, walker.starts(randomness.source, len(record))):
-            if going := np.count_nonzero(groups < span.groups):
-                events += self._carry(span, states[:going], record[:going], randomness)
+        for substage, states in along(substages, walker.starts(randomness.source, len(record))):
+            if going := np.count_nonzero(groups < substage.groups):
+                events += self._carry(substage, states[:going], record[:going], randomness)
         return events
 
     def _carry(
-        self, span: Span, states: NDArray[Any], record: NDArray[Any], randomness: Randomness
+        self, substage: Substage, states: NDArray[Any], record: NDArray[Any], randomness: Randomness
     ) -> int:
-        leg = Leg(
-            span.duration, span.marks, record, span.column, randomness.stream, randomness.limit
+        call = KernelCall(
+            substage.duration,
+            substage.marks,
+            record,
+            substage.column,
+            randomness.stream,
+            randomness.limit,
         )
-        return completed(self._dynamics[span.motion](states, leg))
+        return completed(self._dynamics[substage.motion](states, call))
 
     def _walk_and_measure(self, energies: Array, randomness: Randomness) -> tuple[int, Array]:
         """The events of the one walker of `direct`, and its values[1, quantity, sample, mark]."""
@@ -110,7 +117,9 @@ class WalkerEstimator(Estimator):
             task,
             self._routes[0],
             Replicas(own, sibling),
-            lambda span, states: events.append(self._carry(span, states, energies, randomness)),
+            lambda substage, states: events.append(
+                self._carry(substage, states, energies, randomness)
+            ),
             lambda states: Plain(states[:, :sites]),
         ):
             measured[..., column] = values
@@ -127,18 +136,20 @@ class WalkerEstimator(Estimator):
         return RareEvents.at_unknown_rates(np.outer(steps, heaviest))
 
     def expected_events(self) -> float:
-        spans = [span for spans in self._routes for span in spans]
-        return expected_events(self.task, spans) * (1 + needs_sibling(self.task))
+        substages = [substage for substages in self._routes for substage in substages]
+        return expected_events(self.task, substages) * (1 + needs_sibling(self.task))
 
     def work(self, events: float) -> float:
         task = self.task
-        ramps = [s.course.ramps for spans in self._routes for s in spans if s.groups == GROUPS]
-        legs, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
+        ramps = [
+            s.schedule.ramps for substages in self._routes for s in substages if s.groups == GROUPS
+        ]
+        calls, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
         recording = max(len(self._walkers), 1) * task.points * task.quantities
         measuring = _PASS_WORK * task.model.sites * passes(task)
         return (
             events * (task.model.kernel_part.event_cost + thinning)
-            + legs * (20 + task.model.kernel_part.event_cost / 3 * task.model.sites)
+            + calls * (20 + task.model.kernel_part.event_cost / 3 * task.model.sites)
             + recording
             + measuring
         )

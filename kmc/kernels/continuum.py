@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.control import ZERO
+from kmc.kernels.call import STOPPED, KernelCall, require_rows
 from kmc.kernels.disorder import Shape, draw_values
 from kmc.kernels.functions import decay
 from kmc.kernels.jit import inline
@@ -25,19 +26,18 @@ from kmc.kernels.lanes import (
     store,
     where,
 )
-from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import Stream, uniform
-from kmc.kernels.walk import Baggage, Moment, Step, step_for, walk_with
-from kmc.protocol import Course
+from kmc.kernels.walk import Attributes, Moment, Step, step_for, walk_with
+from kmc.protocol import Schedule
 
 Reals = NDArray[np.float64]
 
-_BARRIER, _GAP, _LOG_RATE = range(3)  # a two-level system's baggage
+_BARRIER, _GAP, _LOG_RATE = range(3)  # a two-level system's attributes
 
 
 class Clock(NamedTuple):
-    course: Course
-    duration: float  # of the leg
+    schedule: Schedule
+    duration: float  # of the call
     void: NDArray[np.int64]  # [lane]: the proposals that came to nothing
 
 
@@ -56,7 +56,7 @@ class _TwoLevels(NamedTuple):
     barriers: Shape
     redraw_rate: float
     rows: int
-    baggage: Baggage
+    attributes: Attributes
 
 
 class Wells(NamedTuple):
@@ -66,33 +66,42 @@ class Wells(NamedTuple):
     log_rates: Reals  # of their attempts
 
 
-def _walk(tables: Any, states: NDArray[np.int64], leg: Leg, baggage: Baggage | None) -> int:
-    steps = walk_with(tables, states, leg, baggage)
+def _walk(
+    tables: Any, states: NDArray[np.int64], call: KernelCall, attributes: Attributes | None
+) -> int:
+    steps = walk_with(tables, states, call, attributes)
     return steps if steps == STOPPED else steps - int(tables.clock.void.sum())
 
 
-def _clock(course: Course, leg: Leg) -> Clock:
-    return Clock(course, leg.duration, aligned(LANES, np.int64))
+def _clock(schedule: Schedule, call: KernelCall) -> Clock:
+    return Clock(schedule, call.duration, aligned(LANES, np.int64))
 
 
-def hop(shape: Shape, alpha: float, course: Course, energies: Reals, leg: Leg) -> int:
-    """Carry walkers among traps through one leg in place, and return the jumps, or STOPPED."""
-    tables = _Traps(_clock(course, leg), shape, math.log(alpha))
-    as_bits = leg._replace(record=leg.record.view(np.int64))
+def hop(shape: Shape, alpha: float, schedule: Schedule, energies: Reals, call: KernelCall) -> int:
+    """Carry walkers among traps through one call in place, and return the jumps, or STOPPED."""
+    tables = _Traps(_clock(schedule, call), shape, math.log(alpha))
+    as_bits = call._replace(record=call.record.view(np.int64))
     return _walk(tables, energies.view(np.int64), as_bits, None)
 
 
 def flip(
-    wells: Wells, barriers: Shape, redraw_rate: float, course: Course, states: Reals, leg: Leg
+    wells: Wells,
+    barriers: Shape,
+    redraw_rate: float,
+    schedule: Schedule,
+    states: Reals,
+    call: KernelCall,
 ) -> int:
     """The same for two-level systems. Each row of `states` is a level and a barrier."""
     levels, count = states[:, 0].astype(np.int64), len(wells.gaps)
     require_rows(levels, 2 * count)
     rows = np.where(levels < count, levels, levels - count)
-    baggage = Baggage.of(np.column_stack([states[:, 1], wells.gaps[rows], wells.log_rates[rows]]))
-    tables = _TwoLevels(_clock(course, leg), barriers, redraw_rate, count, baggage)
-    events = _walk(tables, levels, leg, baggage)
-    states[:, 0], states[:, 1] = levels, baggage.of_walkers[:, _BARRIER]
+    attributes = Attributes.of(
+        np.column_stack([states[:, 1], wells.gaps[rows], wells.log_rates[rows]])
+    )
+    tables = _TwoLevels(_clock(schedule, call), barriers, redraw_rate, count, attributes)
+    events = _walk(tables, levels, call, attributes)
+    states[:, 0], states[:, 1] = levels, attributes.of_walkers[:, _BARRIER]
     return events
 
 
@@ -107,32 +116,37 @@ def _larger(a: Floats, b: Any) -> Floats:
 
 
 @inline
-def _exponent(course: Course, rise: Floats, time: Floats) -> Floats:
-    T = course.start + (course.end - course.start) / course.duration * time
+def _exponent(schedule: Schedule, rise: Floats, time: Floats) -> Floats:
+    T = schedule.start + (schedule.end - schedule.start) / schedule.duration * time
     return rise / _larger(T, ZERO)
 
 
 @inline
 def _propose(
-    course: Course, rise: Floats, log_rate: Floats, other_rate: float, time: Floats, wait: Floats
+    schedule: Schedule,
+    rise: Floats,
+    log_rate: Floats,
+    other_rate: float,
+    time: Floats,
+    wait: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """For an activated jump that competes with one at a constant rate: the mean wait, and the
     chance of each when the wait is over.
 
     A growing rate is bounded for one e-fold at a time, and a wait ends where its bound does.
     """
-    last = rise * (1 / course.end)
-    if course.start == course.end:
+    last = rise * (1 / schedule.end)
+    if schedule.start == schedule.end:
         rate = decay(last - log_rate)
         lifetime = 1.0 / (rate + other_rate)
         return lifetime, rate * lifetime, other_rate * lifetime
-    now, once_in_the_ramp = _exponent(course, rise, time), log_rate + math.log(course.duration)
+    now, once_in_the_ramp = _exponent(schedule, rise, time), log_rate + math.log(schedule.duration)
     bound = where(last < now, _larger(_smaller(now - 1.0, once_in_the_ramp), last), now)
     lifetime = 1.0 / (decay(bound - log_rate) + other_rate)
     then = time + lifetime * wait
-    expiry = (rise / bound - course.start) * (course.duration / (course.end - course.start))
+    expiry = (rise / bound - schedule.start) * (schedule.duration / (schedule.end - schedule.start))
     expired = (bound > last) & (then > expiry)
-    chance = decay(_exponent(course, rise, then) - log_rate) * lifetime
+    chance = decay(_exponent(schedule, rise, then) - log_rate) * lifetime
     return (
         where(expired, (expiry - time) / wait, lifetime),
         where(expired, 0.0, chance),
@@ -142,7 +156,7 @@ def _propose(
 
 @inline
 def _count_void(clock: Clock, happens: Mask, then: Floats) -> None:
-    """Lanes that are idle, or past the end of the leg, are left out of the steps anyway."""
+    """Lanes that are idle, or past the end of the call, are left out of the steps anyway."""
     counted = (then > -1.0) & (then < clock.duration)
     store(clock.void, 0, load(clock.void, 0) + where(counted, where(happens, 0, 1), 0))
 
@@ -150,10 +164,10 @@ def _count_void(clock: Clock, happens: Mask, then: Floats) -> None:
 @step_for(_Traps)
 def _trap_step(tables: _Traps, now: Moment, stream: Stream) -> Step:
     state, time, wait, _ = now
-    rise, course = -1.0 * reinterpret(state), tables.clock.course
-    lifetime, chance, _ = _propose(course, rise, fill(tables.log_rate), 0.0, time, wait)
+    rise, schedule = -1.0 * reinterpret(state), tables.clock.schedule
+    lifetime, chance, _ = _propose(schedule, rise, fill(tables.log_rate), 0.0, time, wait)
     jumps = chance > 0.0
-    if course.start != course.end:
+    if schedule.start != schedule.end:
         jumps = uniform(stream) < chance
         _count_void(tables.clock, jumps, time + lifetime * wait)
     return (
@@ -166,17 +180,22 @@ def _trap_step(tables: _Traps, now: Moment, stream: Stream) -> Step:
 @step_for(_TwoLevels)
 def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
     state, time, wait, _ = now
-    carried, lower = tables.baggage.of_lanes, state < tables.rows
+    carried, lower = tables.attributes.of_lanes, state < tables.rows
     barrier = load(carried, _BARRIER * LANES)
     rise = barrier + where(lower, load(carried, _GAP * LANES), 0.0)
     lifetime, flip_chance, redraw_chance = _propose(
-        tables.clock.course, rise, load(carried, _LOG_RATE * LANES), tables.redraw_rate, time, wait
+        tables.clock.schedule,
+        rise,
+        load(carried, _LOG_RATE * LANES),
+        tables.redraw_rate,
+        time,
+        wait,
     )
-    luck = uniform(stream)
-    happens = flips = luck < flip_chance
-    store(tables.baggage.before, 0, barrier)
+    variate = uniform(stream)
+    happens = flips = variate < flip_chance
+    store(tables.attributes.before, 0, barrier)
     if tables.redraw_rate:
-        redrawn = (luck > flip_chance) & (1.0 - luck < redraw_chance)
+        redrawn = (variate > flip_chance) & (1.0 - variate < redraw_chance)
         following = where(redrawn, draw_values(tables.barriers, stream)[0], barrier)
         store(carried, _BARRIER * LANES, following)
         happens = flips | (following != barrier)

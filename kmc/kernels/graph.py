@@ -10,5 +10,5 @@ class Graph(NamedTuple):
     """The links of spin i are first[i] to first[i + 1]. Each leads to a spin that feels it."""
 
     first: NDArray[np.uint32]  # [site]
-    feeler: NDArray[np.uint32]  # [link]
+    target: NDArray[np.uint32]  # [link]
     bond: NDArray[np.uint32]  # [link]: whose coupling it has

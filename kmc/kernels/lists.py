@@ -62,11 +62,11 @@ def total_rate(lists: Lists, rates: NDArray[np.float64]) -> float:
 
 
 @inline
-def pick(lists: Lists, choice: float, luck: float) -> tuple[Any, Any]:
-    """A list, by a `choice` below the total rate, and a member of it, by a `luck` below 1."""
+def pick(lists: Lists, choice: float, variate: float) -> tuple[Any, Any]:
+    """A list, by a `choice` below the total rate, and a member of it, by a uniform `variate`."""
     which = 0
     for each in range(len(lists.up_to) - 1):
         which += choice >= lists.up_to[each]
     first = which * len(lists.place)
     length = np.int64(lists.end[np.uint32(which)]) - first
-    return np.uint32(which), lists.members[np.uint32(first + int(luck * length))]
+    return np.uint32(which), lists.members[np.uint32(first + int(variate * length))]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED
 from kmc.kernels.digits import Digits, in_whole_families, packed_digits
 from kmc.kernels.jit import Choice, inline, kernel
 from kmc.kernels.lanes import (
@@ -27,31 +28,30 @@ from kmc.kernels.lanes import (
     store,
     total,
 )
-from kmc.kernels.leg import STOPPED
 from kmc.kernels.rates import Kinetics, rate_at
 from kmc.kernels.streams import POOL, Stream, refill, uniform
 from kmc.kernels.thinning import beta_at
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 BUNDLE = 64 * LANES
 CACHED_WORDS = 2**15  # a bundle of fewer stays near the core by itself
 _AHEAD = 2  # attempts between asking for a site's words and using them
-_CHANNELS = POOL + LANES  # where they start in a pool, after the sites and room to look ahead
+_CHANNELS = POOL + LANES  # where they start in a pool, after the sites and a margin to look ahead
 
 Flat = NDArray[np.int64]
 
 
 class Ramp(NamedTuple):
-    course: Course
+    schedule: Schedule
     chances: Kinetics  # [class]
     edges: NDArray[np.float64]  # the times between which each count of attempts falls
     clock: NDArray[np.float64]  # one cell: the time of the latest attempt
     digits: Flat  # [turn, class], packed
 
     @classmethod
-    def of(cls, course: Course, chances: Kinetics, edges: NDArray[np.float64]) -> Self:
+    def of(cls, schedule: Schedule, chances: Kinetics, edges: NDArray[np.float64]) -> Self:
         digits = np.zeros((POOL, in_whole_families(len(chances.rates))), np.int64)
-        return cls(course, chances, edges, np.zeros(1), digits)
+        return cls(schedule, chances, edges, np.zeros(1), digits)
 
 
 class Bundle(NamedTuple):
@@ -113,7 +113,7 @@ def _schedule(ramp: Ramp, index: int, left: int, first: int, last: int, stream: 
     time, edge = max(ramp.clock[0], ramp.edges[index]), ramp.edges[index + 1]
     for turn in range(first, last):
         time -= (edge - time) * math.expm1(-stream.waits[turn] / (left - (turn - first)))
-        beta = beta_at(ramp.course, time)
+        beta = beta_at(ramp.schedule, time)
         for column in range(len(ramp.chances.rates)):
             ramp.digits[turn, column] = packed_digits(rate_at(ramp.chances, column, beta))
     ramp.clock[0] = time

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
@@ -24,7 +24,7 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import flip_is_kept
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 Bits = NDArray[np.uint8]
 
@@ -41,7 +41,7 @@ class Kinds(NamedTuple):
 class Law(NamedTuple):
     """How the rates change in a ramp, where those of the kinds are bounds."""
 
-    course: Course
+    schedule: Schedule
     metropolis: bool
     strength: float  # the energy per unit of a kind's `change`
 
@@ -60,16 +60,22 @@ def kinds(
 
 
 def flip_by_lists(
-    graph: Graph, table: Kinds, law: Law, negative: Bits, states: Bits, leg: Leg, log: Log = NO_LOG
+    graph: Graph,
+    table: Kinds,
+    law: Law,
+    negative: Bits,
+    states: Bits,
+    call: KernelCall,
+    log: Log = NO_LOG,
 ) -> int:
-    """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
+    """Carry states[walker] through one call in place, and return the flips, or STOPPED.
 
     A state is the spins, followed by its own `negative` bonds if it has any.
     """
     size = len(table.blank)
     lists, kind = Lists.of(size, len(table.rates)), np.empty(size, np.uint8)
-    uniforms = uniform_pool(2 + law.course.ramps)
-    return _flip(graph, table, law, negative, states, leg, log, lists, kind, uniforms)
+    uniforms = uniform_pool(2 + law.schedule.ramps)
+    return _flip(graph, table, law, negative, states, call, log, lists, kind, uniforms)
 
 
 @inline
@@ -82,7 +88,7 @@ def _file_all(
         kind[site] = table.blank[site] + spins[site]
     for site in range(size):
         for link in range(graph.first[site], graph.first[site + 1]):
-            kind[graph.feeler[link]] += 2 * (spins[site] ^ negative[graph.bond[link]])
+            kind[graph.target[link]] += 2 * (spins[site] ^ negative[graph.bond[link]])
     clear(lists)
     for site in range(size):
         append(lists, table.list_of[kind[site]], site)
@@ -104,7 +110,7 @@ def _flip(
     law: Law,
     fixed: Bits,
     states: Bits,
-    leg: Leg,
+    call: KernelCall,
     log: Log,
     lists: Lists,
     kind: Bits,
@@ -116,29 +122,29 @@ def _flip(
         negative = spins[size:] if len(spins) > size else fixed
         energy, time, mark = _file_all(graph, table, lists, kind, spins, negative), 0.0, 0
         while True:
-            turn = next_turn(leg, uniforms, turn, events)
+            turn = next_turn(call, uniforms, turn, events)
             if turn == STOPPED:
                 return STOPPED
             slot, rate = np.uint32(turn), total_rate(lists, table.rates)
-            time += leg.stream.waits[slot] / rate
-            mark = record_until(leg, walker, mark, time, energy * table.unit)
-            if time > leg.duration:
+            time += call.stream.waits[slot] / rate
+            mark = record_until(call, walker, mark, time, energy * table.unit)
+            if time > call.duration:
                 break
 
             _, site = pick(lists, uniforms[slot] * rate, uniforms[POOL + slot])
-            if law.course.start != law.course.end:
-                rise, luck = (
+            if law.schedule.start != law.schedule.end:
+                rise, variate = (
                     law.strength * table.change[kind[site]],
                     uniforms[2 * POOL + slot],
                 )
-                if not flip_is_kept(law.course, law.metropolis, rise, time, luck):
+                if not flip_is_kept(law.schedule, law.metropolis, rise, time, variate):
                     continue
             spin = np.int64(kind[site] & 1)
             energy += table.change[kind[site]]
             _refile(table, lists, kind, site, 1 - 2 * spin)
             for link in range(graph.first[site], graph.first[np.uint32(site + 1)]):
                 counted = spin ^ np.int64(negative[graph.bond[link]])
-                _refile(table, lists, kind, graph.feeler[link], 2 - 4 * counted)
+                _refile(table, lists, kind, graph.target[link], 2 - 4 * counted)
             events += 1
             if fills(log, events, time, site, energy * table.unit):
                 break

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.kernels.alias import AliasTables, alias_tables, draw_one
+from kmc.kernels.call import STOPPED, KernelCall, require_rows
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     next_turn,
@@ -33,10 +33,10 @@ def ramp_tables(states: int, ends: Any, bounds: Any, powers: Any) -> RampTables:
     return RampTables(alias_tables(channels), np.array(ends[1], np.int64), shares)
 
 
-def walk_ramp(tables: RampTables, states: NDArray[np.int64], leg: Leg) -> int:
-    """Carry `states` through one leg in place, and return the number of jumps, or STOPPED."""
+def walk_ramp(tables: RampTables, states: NDArray[np.int64], call: KernelCall) -> int:
+    """Carry `states` through one call in place, and return the number of jumps, or STOPPED."""
     require_rows(states, len(tables.bounds.lifetime))
-    return _walk_ramp(tables, states, leg, uniform_pool(2))
+    return _walk_ramp(tables, states, call, uniform_pool(2))
 
 
 @inline
@@ -49,23 +49,23 @@ def _share(powers: NDArray[np.float64], x: float) -> float:
 
 @kernel
 def _walk_ramp(
-    tables: RampTables, states: NDArray[np.int64], leg: Leg, uniforms: NDArray[np.float64]
+    tables: RampTables, states: NDArray[np.int64], call: KernelCall, uniforms: NDArray[np.float64]
 ) -> int:
-    events, turn, pace = 0, BEFORE_THE_FIRST, 2 / leg.duration
+    events, turn, pace = 0, BEFORE_THE_FIRST, 2 / call.duration
     for walker in range(len(states)):
         state, time, mark = states[walker], 0.0, 0
         while True:
-            turn = next_turn(leg, uniforms, turn, events)
+            turn = next_turn(call, uniforms, turn, events)
             if turn == STOPPED:
                 return STOPPED
-            time += tables.bounds.lifetime[state] * leg.stream.waits[turn]
-            choice, luck = uniforms[turn], uniforms[POOL + turn]
-            mark = record_until(leg, walker, mark, time, state)
-            if time > leg.duration:
+            time += tables.bounds.lifetime[state] * call.stream.waits[turn]
+            choice, variate = uniforms[turn], uniforms[POOL + turn]
+            mark = record_until(call, walker, mark, time, state)
+            if time > call.duration:
                 break
 
             channel = draw_one(tables.bounds, state, choice)
-            if luck < _share(tables.shares[channel], time * pace - 1):
+            if variate < _share(tables.shares[channel], time * pace - 1):
                 target = tables.target[channel]
                 if target == state:
                     target = int(choice * (len(tables.bounds.lifetime) - 1))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.control import ZERO
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.functions import log
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
@@ -31,9 +32,8 @@ from kmc.kernels.lanes import (
     total,
     where,
 )
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.streams import POOL, Stream, refill, uniform
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 DRAWN_STEP = 2.0**-18  # so that float32 holds any sum below 64 exactly
 _SIGN = -(2**63)
@@ -43,7 +43,7 @@ _AHEAD = 3  # attempts between asking for a site's numbers and using them
 
 class Attempts(NamedTuple):
     rate: float  # in the whole system
-    course: Course
+    schedule: Schedule
     metropolis: bool
     tie: float  # a smaller change of the energy is rounding, which matters at T = 0
 
@@ -59,18 +59,20 @@ class Replicas(NamedTuple):
     fields: NDArray[np.float64]  # [site]; empty if all are 0
 
 
-class _Room(NamedTuple):
+class _Scratch(NamedTuple):
     lanes: NDArray[np.int64]  # 0, 1, 2, ...
     sites: NDArray[np.int64]
     waits: NDArray[np.float64]  # of the clock
     energies: NDArray[np.float64]
 
 
-def attempt_in_lanes(graph: Graph, attempts: Attempts, replicas: Replicas, leg: Leg) -> int:
-    """Carry the replicas through one leg in place, and record their mean energy. Returns their
+def attempt_in_lanes(graph: Graph, attempts: Attempts, replicas: Replicas, call: KernelCall) -> int:
+    """Carry the replicas through one call in place, and record their mean energy. Returns their
     flips, or STOPPED."""
-    room = _Room(np.arange(LANES), aligned(POOL, np.int64), aligned(POOL, float), np.empty(LANES))
-    return _attempt(graph, attempts, replicas, leg, room)
+    scratch = _Scratch(
+        np.arange(LANES), aligned(POOL, np.int64), aligned(POOL, float), np.empty(LANES)
+    )
+    return _attempt(graph, attempts, replicas, call, scratch)
 
 
 @inline
@@ -97,7 +99,7 @@ def _rise(graph: Graph, replicas: Replicas, site: Any, tie: float) -> Floats:
         return as_doubles(exact_field * (own + own))
     field = fill(replicas.fields[site] if len(replicas.fields) else 0.0)
     for link in range(graph.first[site], graph.first[site + np.uint64(1)]):
-        felt = as_doubles(load(replicas.spins, np.int64(graph.feeler[link]) * LANES))
+        felt = as_doubles(load(replicas.spins, np.int64(graph.target[link]) * LANES))
         field += felt * replicas.fixed[graph.bond[link]]
     rise = field * as_doubles(own + own)
     return where(reinterpret(reinterpret(rise) & ~_SIGN) > tie, rise, 0.0)
@@ -111,11 +113,11 @@ def _fetch(replicas: Replicas, site: Any) -> None:
 
 
 @inline
-def _draw_attempts(size: int, stream: Stream, room: _Room) -> None:
+def _draw_attempts(size: int, stream: Stream, scratch: _Scratch) -> None:
     refill(stream)
     for start in range(0, POOL, LANES):
-        store(room.waits, start, load(stream.waits, start))
-        store(room.sites, start, split(uniform(stream) * size)[0])
+        store(scratch.waits, start, load(stream.waits, start))
+        store(scratch.sites, start, split(uniform(stream) * size)[0])
 
 
 @inline
@@ -125,54 +127,60 @@ def _draw_variates(metropolis: bool, stream: Stream) -> None:
         refill(stream)
         return
     for start in range(0, POOL, LANES):
-        luck = uniform(stream)
-        store(stream.waits, start, luck / (1.0 - luck))
+        variate = uniform(stream)
+        store(stream.waits, start, variate / (1.0 - variate))
     for start in range(0, POOL, LANES):
         store(stream.waits, start, log(load(stream.waits, start)))
 
 
 @inline
-def _mean(energies: Floats, count: int, room: _Room) -> float:
-    store(room.energies, 0, energies)
+def _mean(energies: Floats, count: int, scratch: _Scratch) -> float:
+    store(scratch.energies, 0, energies)
     whole = 0.0
     for lane in range(count):
-        whole += room.energies[lane]
+        whole += scratch.energies[lane]
     return whole / count
 
 
 @kernel
-def _attempt(graph: Graph, attempts: Attempts, replicas: Replicas, leg: Leg, room: _Room) -> int:
+def _attempt(
+    graph: Graph, attempts: Attempts, replicas: Replicas, call: KernelCall, scratch: _Scratch
+) -> int:
     align_stack()
-    size, course, stream = len(replicas.spins) // LANES, attempts.course, leg.stream
-    lanes = load(room.lanes, 0)
+    size, schedule, stream = len(replicas.spins) // LANES, attempts.schedule, call.stream
+    lanes = load(scratch.lanes, 0)
     energy, flips = fill(0.0), fill(0)
     for each in range(size):
         energy -= 0.25 * _rise(graph, replicas, np.uint64(each), 0.0)
     for each in range(len(replicas.fields)):  # that counted half of each bond, and of each field
         energy -= as_doubles(load(replicas.spins, each * LANES)) * (0.5 * replicas.fields[each])
 
-    pace = (course.end - course.start) / course.duration if course.start != course.end else 0.0
+    pace = (
+        (schedule.end - schedule.start) / schedule.duration
+        if schedule.start != schedule.end
+        else 0.0
+    )
     time, mark, made, mean_wait = 0.0, 0, 0, 1 / attempts.rate
-    while time <= leg.duration:
-        if made > peek(leg.limit):
+    while time <= call.duration:
+        if made > peek(call.limit):
             return STOPPED
-        _draw_attempts(size, stream, room)
+        _draw_attempts(size, stream, scratch)
         made += POOL
         for slot in range(POOL):
-            time += mean_wait * room.waits[slot]
-            while leg.marks[mark] < time:
-                leg.record[0, leg.column + mark] = _mean(energy, replicas.used, room) / size
+            time += mean_wait * scratch.waits[slot]
+            while call.marks[mark] < time:
+                call.record[0, call.column + mark] = _mean(energy, replicas.used, scratch) / size
                 mark += 1
-            if time > leg.duration:
+            if time > call.duration:
                 break
             first = (slot * LANES) & (POOL - 1)
             if not first:
                 _draw_variates(attempts.metropolis, stream)
-            allowed = load(stream.waits, first) * max(course.start + pace * time, ZERO)
+            allowed = load(stream.waits, first) * max(schedule.start + pace * time, ZERO)
 
             if len(replicas.drawn) > _CACHED_COUPLINGS:
-                _fetch(replicas, np.uint64(room.sites[(slot + _AHEAD) & (POOL - 1)]))
-            site = np.uint64(room.sites[slot])
+                _fetch(replicas, np.uint64(scratch.sites[(slot + _AHEAD) & (POOL - 1)]))
+            site = np.uint64(scratch.sites[slot])
             rise = _rise(graph, replicas, site, attempts.tie)
             flipped = rise < allowed
             own = load(replicas.spins, np.int64(site) * LANES)

@@ -42,8 +42,8 @@ class Rules(NamedTuple):
     toggles: NDArray[np.uint32]  # [toggle, 3]: the neighbour, its digit's place, the output's place
     energies: NDArray[np.float64]  # of a site, for each output of the energy's circuit
     addresses: Flat  # of each channel's circuit, and last of the energy's
-    outputs: Flat  # room for those of any circuit
-    counts: Flat  # room for the sums of the energy's
+    outputs: Flat  # scratch space for those of any circuit
+    counts: Flat  # scratch space for the sums of the energy's
 
 
 @inline

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
 from kmc.kernels.rates import Kinetics, rate_at
 from kmc.kernels.single_walker import (
@@ -24,7 +24,7 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import beta_at
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 Values = NDArray[np.uint8]
 
@@ -48,18 +48,20 @@ class Tables(NamedTuple):
 
 class Rates(NamedTuple):
     kinetics: Kinetics  # [move]
-    course: Course
+    schedule: Schedule
     bounds: NDArray[np.float64]  # [list]: no rate in it is higher
     list_of: NDArray[np.uint8]  # [move]
     thinned: bool  # whether some rate is below its bound
 
 
-def move_by_lists(tables: Tables, rates: Rates, states: Values, leg: Leg, log: Log = NO_LOG) -> int:
-    """Carry states[walker] through one leg in place, and return the moves, or STOPPED. The log
+def move_by_lists(
+    tables: Tables, rates: Rates, states: Values, call: KernelCall, log: Log = NO_LOG
+) -> int:
+    """Carry states[walker] through one call in place, and return the moves, or STOPPED. The log
     notes each as its site + its number × the number of sites."""
     slots = len(tables.zone) << tables.shift
     lists, codes = Lists.of(slots, len(rates.bounds)), np.empty(slots, np.uint32)
-    return _move(tables, rates, states, leg, log, lists, codes, uniform_pool(2 + rates.thinned))
+    return _move(tables, rates, states, call, log, lists, codes, uniform_pool(2 + rates.thinned))
 
 
 @inline
@@ -108,7 +110,7 @@ def _move(
     tables: Tables,
     rates: Rates,
     states: Values,
-    leg: Leg,
+    call: KernelCall,
     log: Log,
     lists: Lists,
     codes: NDArray[np.uint32],
@@ -120,19 +122,19 @@ def _move(
         _file_all(tables, rates, lists, codes, values)
         energy, time, mark = _energy(tables, values), 0.0, 0
         while True:
-            turn = next_turn(leg, uniforms, turn, events)
+            turn = next_turn(call, uniforms, turn, events)
             if turn == STOPPED:
                 return STOPPED
             draw, rate = np.uint32(turn), total_rate(lists, rates.bounds)
-            time += leg.stream.waits[draw] / rate
-            mark = record_until(leg, walker, mark, time, energy / size)
-            if time > leg.duration:
+            time += call.stream.waits[draw] / rate
+            mark = record_until(call, walker, mark, time, energy / size)
+            if time > call.duration:
                 break
 
             which, slot = pick(lists, uniforms[draw] * rate, uniforms[POOL + draw])
             move, site = tables.move_of[codes[slot]], np.uint32(np.int64(slot) >> tables.shift)
             if rates.thinned:
-                now = rate_at(rates.kinetics, move, beta_at(rates.course, time))
+                now = rate_at(rates.kinetics, move, beta_at(rates.schedule, time))
                 if uniforms[2 * POOL + draw] * rates.bounds[which] >= now:
                     continue
             _change(tables, rates, lists, codes, values, site, tables.own_change[move])

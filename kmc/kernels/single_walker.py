@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.jit import inline
 from kmc.kernels.lanes import LANES, peek, store
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.streams import POOL, refill, uniform
 
 BEFORE_THE_FIRST = POOL - 1  # a turn after which the pools are filled
@@ -18,24 +18,24 @@ def uniform_pool(per_event: int) -> NDArray[np.float64]:
 
 
 @inline
-def next_turn(leg: Leg, uniforms: NDArray[np.float64], turn: int, events: int) -> int:
+def next_turn(call: KernelCall, uniforms: NDArray[np.float64], turn: int, events: int) -> int:
     """Where the next event finds its wait and its uniforms, or STOPPED if the events are past their
     limit. Random numbers are made on SIMD lanes, a pool at a time, and spent one by one."""
     if turn + 1 < POOL:
         return turn + 1
-    if events > peek(leg.limit):
+    if events > peek(call.limit):
         return STOPPED
-    refill(leg.stream)
+    refill(call.stream)
     for start in range(0, len(uniforms), LANES):
-        store(uniforms, start, uniform(leg.stream))
+        store(uniforms, start, uniform(call.stream))
     return 0
 
 
 @inline
-def record_until(leg: Leg, walker: int, mark: int, time: float, value: Any) -> int:
+def record_until(call: KernelCall, walker: int, mark: int, time: float, value: Any) -> int:
     """Notes the value at each mark before that time, and returns the next mark."""
-    while leg.marks[mark] < time:
-        leg.record[walker, leg.column + mark] = value
+    while call.marks[mark] < time:
+        call.record[walker, call.column + mark] = value
         mark += 1
     return mark
 

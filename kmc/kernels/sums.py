@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import require_rows
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import LANES, aligned, load, store, where
-from kmc.kernels.leg import require_rows
 
 # Samples are dealt round this many groups. The scatter of the groups' sums gives the correlations
 # between marks, at a cost that grows with the number of marks and not with its square.

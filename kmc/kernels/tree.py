@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.rates import flip_chance
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
@@ -24,14 +24,14 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import flip_is_kept
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 Reals = NDArray[np.float64]
 
 
 class FlipRates(NamedTuple):
     alpha: float
-    course: Course
+    schedule: Schedule
     beta_up: float  # where a flip uphill is fastest
     beta_down: float
     metropolis: bool
@@ -44,18 +44,20 @@ def flip_by_tree(
     couplings: Reals,
     external: Reals,
     states: Reals,
-    leg: Leg,
+    call: KernelCall,
     log: Log = NO_LOG,
 ) -> int:
-    """Carry states[walker] through one leg in place, and return the flips, or STOPPED.
+    """Carry states[walker] through one call in place, and return the flips, or STOPPED.
 
     A state is the spins as 0 or 1, followed by its own `couplings` if it has any. Each site
     feels its `external` field.
     """
     size = len(graph.first) - 1
     tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
-    uniforms = uniform_pool(1 + rule.course.ramps)
-    return _flip(graph, rule, couplings, external, states, leg, log, np.empty(size), tree, uniforms)
+    uniforms = uniform_pool(1 + rule.schedule.ramps)
+    return _flip(
+        graph, rule, couplings, external, states, call, log, np.empty(size), tree, uniforms
+    )
 
 
 @inline
@@ -87,7 +89,7 @@ def _plant(
     for site in range(len(fields)):
         field = external[site]
         for link in range(graph.first[site], graph.first[site + 1]):
-            field += couplings[graph.bond[link]] * (2 * spins[graph.feeler[link]] - 1)
+            field += couplings[graph.bond[link]] * (2 * spins[graph.target[link]] - 1)
         fields[site], tree[leaves + site] = field, _rate(rule, spins[site], field)
         energy -= (spins[site] - 0.5) * (field + external[site])
     for node in range(leaves - 1, 0, -1):
@@ -123,7 +125,7 @@ def _flip(
     fixed: Reals,
     external: Reals,
     states: Reals,
-    leg: Leg,
+    call: KernelCall,
     log: Log,
     fields: Reals,
     tree: Reals,
@@ -136,26 +138,26 @@ def _flip(
         energy = _plant(graph, rule, spins, couplings, external, fields, tree)
         time, mark = 0.0, 0
         while True:
-            turn = next_turn(leg, uniforms, turn, events)
+            turn = next_turn(call, uniforms, turn, events)
             if turn == STOPPED:
                 return STOPPED
-            time += leg.stream.waits[turn] / tree[1]
+            time += call.stream.waits[turn] / tree[1]
             choice = uniforms[turn] * tree[1]
-            mark = record_until(leg, walker, mark, time, energy / size)
-            if time > leg.duration:
+            mark = record_until(call, walker, mark, time, energy / size)
+            if time > call.duration:
                 break
 
             site = _pick(tree, choice)
-            if rule.course.start != rule.course.end:
-                rise, luck = _rise(rule, spins[site], fields[site]), uniforms[POOL + turn]
-                if not flip_is_kept(rule.course, rule.metropolis, rise, time, luck):
+            if rule.schedule.start != rule.schedule.end:
+                rise, variate = _rise(rule, spins[site], fields[site]), uniforms[POOL + turn]
+                if not flip_is_kept(rule.schedule, rule.metropolis, rise, time, variate):
                     continue
             step = 2 - 4 * spins[site]  # of σ
             energy -= step * fields[site]
             spins[site] = 1 - spins[site]
             _set(tree, site, _rate(rule, spins[site], fields[site]))
             for link in range(graph.first[site], graph.first[site + 1]):
-                other = graph.feeler[link]
+                other = graph.target[link]
                 fields[other] += step * couplings[graph.bond[link]]
                 _set(tree, other, _rate(rule, spins[other], fields[other]))
             events += 1

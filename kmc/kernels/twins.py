@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc.kernels.barrier import SWITCHES, Barrier, Pools, Reals, Wholes, follow, next_draw
+from kmc.kernels.call import STOPPED
 from kmc.kernels.disorder import Shape, draw_places
 from kmc.kernels.functions import decay, rise
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import LANES, aligned, load, store, where
-from kmc.kernels.leg import STOPPED
 from kmc.kernels.streams import Stream
 from kmc.kernels.sums import Sums, add_sample
 
@@ -38,7 +38,7 @@ class Twins(NamedTuple):
     later_marks: Wholes  # [group]: how many of the last stage's its samples go on to
 
 
-class _Room(NamedTuple):
+class _Scratch(NamedTuple):
     pools: Pools
     kinds: Wholes
     integrals: Reals  # [mark]: ∫ν since the twins' first redraw
@@ -57,7 +57,7 @@ class _Pair(NamedTuple):
 
 def add_twins(twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums) -> int:
     """Add `count` samples. Returns the first twin's switches and leaps, or STOPPED."""
-    room = _Room._make(
+    scratch = _Scratch._make(
         [
             Pools.of(len(twins.barrier.betas)),
             aligned(LANES, np.int64),
@@ -66,20 +66,20 @@ def add_twins(twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sum
         ]
     )
     add = _add_from_the_jump if len(twins.forks) else _add_from_the_start
-    return add(twins, count, stream, limit, sums, room)
+    return add(twins, count, stream, limit, sums, scratch)
 
 
 @inline
-def _draw_pair(twins: Twins, sample: int, stream: Stream, room: _Room) -> _Pair:
+def _draw_pair(twins: Twins, sample: int, stream: Stream, scratch: _Scratch) -> _Pair:
     lane = 2 * sample % LANES
     if lane == 0:
-        store(room.kinds, 0, draw_places(twins.kinds, stream))
-    a, b = room.kinds[lane], room.kinds[lane + 1]
+        store(scratch.kinds, 0, draw_places(twins.kinds, stream))
+    a, b = scratch.kinds[lane], scratch.kinds[lane + 1]
     if twins.own_barriers:
         return _Pair(a, b, twins.kinds.values[a], twins.kinds.values[b])
-    barrier_a = room.pools.barriers[next_draw(twins.barrier, 0, stream, room.pools)]
+    barrier_a = scratch.pools.barriers[next_draw(twins.barrier, 0, stream, scratch.pools)]
     return _Pair(
-        a, b, barrier_a, room.pools.barriers[next_draw(twins.barrier, 0, stream, room.pools)]
+        a, b, barrier_a, scratch.pools.barriers[next_draw(twins.barrier, 0, stream, scratch.pools)]
     )
 
 
@@ -90,22 +90,28 @@ def _recorded(twins: Twins, stage: int) -> int:
 
 @inline
 def _relax(
-    twins: Twins, stage: int, count: int, pair: _Pair, stream: Stream, limit: Wholes, room: _Room
+    twins: Twins,
+    stage: int,
+    count: int,
+    pair: _Pair,
+    stream: Stream,
+    limit: Wholes,
+    scratch: _Scratch,
 ) -> float:
     """Fills in G at so many of a stage's marks. Returns the barrier that both have by then, −1 if
     they still have their own, or NaN if it was stopped."""
     barrier, marks = twins.barrier, twins.marks[twins.first_marks[stage] :]
-    parting = room.pools.holds[next_draw(barrier, stage, stream, room.pools)]
+    parting = scratch.pools.holds[next_draw(barrier, stage, stream, scratch.pools)]
     last = follow(
         barrier,
         stage,
         pair.barrier_a,
         parting,
         marks[:count],
-        room.integrals,
+        scratch.integrals,
         stream,
         limit,
-        room.pools,
+        scratch.pools,
     )
     pace_a, pace_b = (
         twins.in_stage[pair.kind_a, stage, PACE],
@@ -114,16 +120,16 @@ def _relax(
     own_a = pace_a * math.exp(barrier.log_rate - pair.barrier_a * barrier.betas[stage])
     own_b = pace_b * math.exp(barrier.log_rate - pair.barrier_b * barrier.betas[stage])
     for start in range(0, count, LANES):
-        together, times = load(room.integrals, start), load(marks, start)
+        together, times = load(scratch.integrals, start), load(marks, start)
         apart = where(times < parting, times, parting)
         lead = together * (pace_a - pace_b) + apart * (own_a - own_b)  # of a's exponent
         a_leads = lead > 0.0
         G = decay(together * where(a_leads, pace_b, pace_a) + apart * where(a_leads, own_b, own_a))
         distance = where(a_leads, lead, -1.0 * lead)
         ratio = decay(distance)
-        store(room.G_a, start, where(a_leads, G * ratio, G))
-        store(room.G_b, start, where(a_leads, G, G * ratio))
-        store(room.G_gap, start, where(a_leads, -1.0, 1.0) * G * rise(distance, ratio))
+        store(scratch.G_a, start, where(a_leads, G * ratio, G))
+        store(scratch.G_b, start, where(a_leads, G, G * ratio))
+        store(scratch.G_gap, start, where(a_leads, -1.0, 1.0) * G * rise(distance, ratio))
     return last if parting < marks[count - 1] else -1.0
 
 
@@ -135,7 +141,7 @@ def _record_mean(
     excess: tuple[float, float],
     column: int,
     sums: Sums,
-    room: _Room,
+    scratch: _Scratch,
 ) -> None:
     """Record the mean of both twins for every quantity, from what each began the stage with."""
     a, b = pair.kind_a, pair.kind_b
@@ -148,70 +154,78 @@ def _record_mean(
             half_b * excess[1],
         )
         for mark in range(_recorded(twins, stage)):
-            row[mark] = floor + share_a * room.G_a[mark] + share_b * room.G_b[mark]
+            row[mark] = floor + share_a * scratch.G_a[mark] + share_b * scratch.G_b[mark]
 
 
 @kernel
 def _add_from_the_start(
-    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, room: _Room
+    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, scratch: _Scratch
 ) -> int:
     """Add samples that go through any stages, and return the number of switches."""
     for sample in range(count):
-        pair, column, left_a, left_b = _draw_pair(twins, sample, stream, room), 0, 0.0, 0.0
+        pair, column, left_a, left_b = _draw_pair(twins, sample, stream, scratch), 0, 0.0, 0.0
         for stage in range(len(twins.barrier.betas)):
             end = _recorded(twins, stage)
-            last = _relax(twins, stage, end + 1, pair, stream, limit, room)
+            last = _relax(twins, stage, end + 1, pair, stream, limit, scratch)
             if math.isnan(last):
                 return STOPPED
             left_a += twins.in_stage[pair.kind_a, stage, EXCESS]
             left_b += twins.in_stage[pair.kind_b, stage, EXCESS]
-            _record_mean(twins, stage, pair, (left_a, left_b), column, sums, room)
-            left_a, left_b, column = left_a * room.G_a[end], left_b * room.G_b[end], column + end
+            _record_mean(twins, stage, pair, (left_a, left_b), column, sums, scratch)
+            left_a, left_b, column = (
+                left_a * scratch.G_a[end],
+                left_b * scratch.G_b[end],
+                column + end,
+            )
             if last >= 0:
                 pair = _Pair(pair.kind_a, pair.kind_b, last, last)
         add_sample(sums)
-    return int(room.pools.counts[SWITCHES])
+    return int(scratch.pools.counts[SWITCHES])
 
 
 @inline
-def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, room: _Room) -> None:
+def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, scratch: _Scratch) -> None:
     waiting, later = _recorded(twins, 0), _recorded(twins, 1)
     for quantity in range(len(sums.sample)):
         value_a, value_b = twins.values[pair.kind_a, quantity], twins.values[pair.kind_b, quantity]
         for fork in range(len(twins.forks)):
-            chance_a, chance_b, chance_gap = room.at_forks[fork]
+            chance_a, chance_b, chance_gap = scratch.at_forks[fork]
             d_a, d_b = value_a * chance_a, value_b * chance_b
             if twins.energy_is_level and quantity == 0:
                 d_a = value_a * chance_gap + (value_a - value_b) * chance_b
                 d_b = -d_a
             hump = sums.sample[quantity, waiting + fork * later :]
             for mark in range(count):
-                hump[mark] = (d_a * room.G_gap[mark] + (d_a + d_b) * room.G_b[mark]) / 2
+                hump[mark] = (d_a * scratch.G_gap[mark] + (d_a + d_b) * scratch.G_b[mark]) / 2
 
 
 @kernel
 def _add_from_the_jump(
-    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, room: _Room
+    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, scratch: _Scratch
 ) -> int:
     """Backwards through the wait, and forwards through the stage after it."""
     for sample in range(count):
-        pair = _draw_pair(twins, sample, stream, room)
+        pair = _draw_pair(twins, sample, stream, scratch)
         a, b = twins.in_stage[pair.kind_a, 0], twins.in_stage[pair.kind_b, 0]
-        if math.isnan(_relax(twins, 0, _recorded(twins, 0), pair, stream, limit, room)):
+        if math.isnan(_relax(twins, 0, _recorded(twins, 0), pair, stream, limit, scratch)):
             return STOPPED
-        _record_mean(twins, 0, pair, (a[EXCESS], b[EXCESS]), 0, sums, room)
+        _record_mean(twins, 0, pair, (a[EXCESS], b[EXCESS]), 0, sums, scratch)
         for fork, end in enumerate(twins.forks):
-            G_a, G_b, chances = room.G_a[end], room.G_b[end], room.at_forks[fork]
+            G_a, G_b, chances = scratch.G_a[end], scratch.G_b[end], scratch.at_forks[fork]
             chances[_A], chances[_B] = a[EXCESS] * G_a + a[FLOOR], b[EXCESS] * G_b + b[FLOOR]
             unlike = (a[EXCESS] - b[EXCESS]) * G_b + (a[FLOOR] - b[FLOOR])
-            chances[2] = a[EXCESS] * room.G_gap[end] + unlike
+            chances[2] = a[EXCESS] * scratch.G_gap[end] + unlike
 
         # Equal twins cancel in the energy, whatever they go on to do.
         equal = pair.kind_a == pair.kind_b and pair.barrier_a == pair.barrier_b
         cancel = equal and twins.energy_is_level and len(sums.sample) == 1
         later = twins.later_marks[sums.next_group[0]]
-        if later and not cancel and math.isnan(_relax(twins, 1, later, pair, stream, limit, room)):
+        if (
+            later
+            and not cancel
+            and math.isnan(_relax(twins, 1, later, pair, stream, limit, scratch))
+        ):
             return STOPPED
-        _record_humps(twins, pair, later, sums, room)
+        _record_humps(twins, pair, later, sums, scratch)
         add_sample(sums)
-    return int(room.pools.counts[SWITCHES])
+    return int(scratch.pools.counts[SWITCHES])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.call import STOPPED, KernelCall, require_rows
 from kmc.kernels.jit import Choice, inline, kernel
 from kmc.kernels.lanes import (
     LANES,
@@ -25,7 +26,6 @@ from kmc.kernels.lanes import (
     store,
     where,
 )
-from kmc.kernels.leg import STOPPED, Leg, require_rows
 from kmc.kernels.streams import POOL, Stream, refill
 
 
@@ -51,14 +51,14 @@ step_for = Choice(_step)
 
 class _Lanes(NamedTuple):
     time: NDArray[np.float64]  # −inf in a lane with nothing left to do
-    next_mark: NDArray[np.float64]  # or the end of the leg
+    next_mark: NDArray[np.float64]  # or the end of the call
     state: NDArray[np.int64]
     state_before: NDArray[np.int64]
     marks_done: NDArray[np.int64]
     walker: NDArray[np.int64]
 
 
-class Baggage(NamedTuple):
+class Attributes(NamedTuple):
     """Numbers that a walker carries besides its state. A step may change the first, once it has
     kept its value in `before`."""
 
@@ -71,58 +71,69 @@ class Baggage(NamedTuple):
         return cls(walkers, aligned(walkers.shape[1] * LANES, float), aligned(LANES, float))
 
 
-def walk(tables: Any, states: NDArray[np.int64], leg: Leg) -> int:
-    """Carry a chain's `states` through one leg in place, and return the jumps, or STOPPED."""
+def walk(tables: Any, states: NDArray[np.int64], call: KernelCall) -> int:
+    """Carry a chain's `states` through one call in place, and return the jumps, or STOPPED."""
     require_rows(states, len(tables.lifetime))
-    return walk_with(tables, states, leg, None)
+    return walk_with(tables, states, call, None)
 
 
-def walk_with(tables: Any, states: NDArray[np.int64], leg: Leg, baggage: Baggage | None) -> int:
-    room = aligned(6 * LANES, np.int64).reshape(6, LANES)
-    lanes = _Lanes(*room[:2].view(np.float64), *room[2:])
+def walk_with(
+    tables: Any, states: NDArray[np.int64], call: KernelCall, attributes: Attributes | None
+) -> int:
+    scratch = aligned(6 * LANES, np.int64).reshape(6, LANES)
+    lanes = _Lanes(*scratch[:2].view(np.float64), *scratch[2:])
     lanes.time[:] = -np.inf
-    return _walk(tables, states, leg, lanes, baggage)
+    return _walk(tables, states, call, lanes, attributes)
 
 
 @inline
 def _launch(
-    lanes: _Lanes, lane: int, walker: int, state: int, leg: Leg, baggage: Baggage | None
+    lanes: _Lanes,
+    lane: int,
+    walker: int,
+    state: int,
+    call: KernelCall,
+    attributes: Attributes | None,
 ) -> None:
-    if baggage is not None:
-        for item in range(baggage.of_walkers.shape[1]):
-            baggage.of_lanes[item * LANES + lane] = baggage.of_walkers[walker, item]
+    if attributes is not None:
+        for item in range(attributes.of_walkers.shape[1]):
+            attributes.of_lanes[item * LANES + lane] = attributes.of_walkers[walker, item]
     lanes.walker[lane] = walker
     lanes.state[lane] = state
     lanes.time[lane] = 0.0
     lanes.marks_done[lane] = 0
-    lanes.next_mark[lane] = min(leg.marks[0], leg.duration)
+    lanes.next_mark[lane] = min(call.marks[0], call.duration)
 
 
 @inline
-def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
+def _record(lanes: _Lanes, lane: int, call: KernelCall) -> None:
     """Note the state that the lane is leaving at every mark that it has passed."""
     mark, time = lanes.marks_done[lane], lanes.time[lane]
-    levels, state = leg.record[lanes.walker[lane], leg.column :], lanes.state_before[lane]
-    while leg.marks[np.uint64(mark)] < time:
+    levels, state = call.record[lanes.walker[lane], call.column :], lanes.state_before[lane]
+    while call.marks[np.uint64(mark)] < time:
         levels[np.uint64(mark)] = state
         mark += 1
     lanes.marks_done[lane] = mark
-    lanes.next_mark[lane] = min(leg.marks[mark], leg.duration)
+    lanes.next_mark[lane] = min(call.marks[mark], call.duration)
 
 
 @kernel
 def _walk(
-    tables: Any, states: NDArray[np.int64], leg: Leg, lanes: _Lanes, baggage: Baggage | None
+    tables: Any,
+    states: NDArray[np.int64],
+    call: KernelCall,
+    lanes: _Lanes,
+    attributes: Attributes | None,
 ) -> int:
     align_stack()
     launched = running = min(LANES, len(states))
     for lane in range(running):
-        _launch(lanes, lane, lane, states[lane], leg, baggage)
+        _launch(lanes, lane, lane, states[lane], call, attributes)
 
-    events, used, stream = 0, POOL, leg.stream
+    events, used, stream = 0, POOL, call.stream
     while running:
         if used == POOL:
-            if events > peek(leg.limit):
+            if events > peek(call.limit):
                 return STOPPED
             refill(stream)
             used = 0
@@ -136,7 +147,7 @@ def _walk(
         events += running
 
         # Marks are filled in late: only when the recorded value is about to change.
-        passed = time > where(visible, load(lanes.next_mark, 0), leg.duration)
+        passed = time > where(visible, load(lanes.next_mark, 0), call.duration)
         if not anywhere(passed):
             continue
         store(lanes.state_before, 0, state)
@@ -144,14 +155,14 @@ def _walk(
         while due:
             lane = lowest_bit(due)
             due &= due - 1
-            _record(lanes, lane, leg)
-            if lanes.time[lane] > leg.duration:
-                events -= 1  # that jump would come after the leg, so it never happens
+            _record(lanes, lane, call)
+            if lanes.time[lane] > call.duration:
+                events -= 1  # that jump would come after the call, so it never happens
                 states[lanes.walker[lane]] = lanes.state_before[lane]
-                if baggage is not None:
-                    baggage.of_walkers[lanes.walker[lane], 0] = baggage.before[lane]
+                if attributes is not None:
+                    attributes.of_walkers[lanes.walker[lane], 0] = attributes.before[lane]
                 if launched < len(states):
-                    _launch(lanes, lane, launched, states[launched], leg, baggage)
+                    _launch(lanes, lane, launched, states[launched], call, attributes)
                     launched += 1
                 else:
                     lanes.time[lane] = -np.inf

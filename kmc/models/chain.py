@@ -19,7 +19,7 @@ from kmc.models.parts.equations import Equations
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import REMEMBERED, MasterEquation
 from kmc.models.windows import Windows, fitted_windows
-from kmc.protocol import Course, History
+from kmc.protocol import History, Schedule
 from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
@@ -99,10 +99,10 @@ class Chain(MasterEquation, Levelled):
         any other, at random."""
         return self.rates(T)
 
-    def _dynamics(self, course: Course) -> Dynamics:
-        if not course.ramps:
-            return self._held_at(course.end)
-        ends, tables = zip(*fitted_windows(self._channels, course), strict=True)
+    def _dynamics(self, schedule: Schedule) -> Dynamics:
+        if not schedule.ramps:
+            return self._held_at(schedule.end)
+        ends, tables = zip(*fitted_windows(self._channels, schedule), strict=True)
         return Windows(list(ends), [partial(walk_ramp, each) for each in tables])
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from kmc.arrays import Array, Sparse
 from kmc.errors import InputError
-from kmc.kernels.leg import STOPPED, Leg
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.ramped import RampTables, ramp_tables
 from kmc.models.parts.kernels import Dynamics
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 RATE_ERROR = 1e-8  # of a rate's bound, in the polynomial that follows it
 _MOST_CUTS = 32
@@ -35,34 +35,34 @@ class Windows:
     ends: list[float]
     parts: list[Dynamics]
 
-    def __call__(self, states: NDArray[Any], leg: Leg) -> int:
+    def __call__(self, states: NDArray[Any], call: KernelCall) -> int:
         events, begun, done = 0, 0.0, 0
         for end, carry in zip(self.ends, self.parts, strict=True):
-            due = int(leg.marks.searchsorted(end, "right"))
-            due = len(leg.marks) - 1 if end == self.ends[-1] else due
-            marks = np.append(np.minimum(leg.marks[done:due], end) - begun, np.inf)
-            part = leg._replace(duration=end - begun, marks=marks, column=leg.column + done)
+            due = int(call.marks.searchsorted(end, "right"))
+            due = len(call.marks) - 1 if end == self.ends[-1] else due
+            marks = np.append(np.minimum(call.marks[done:due], end) - begun, np.inf)
+            part = call._replace(duration=end - begun, marks=marks, column=call.column + done)
             if (made := carry(states, part)) == STOPPED:
                 return STOPPED
             events, begun, done = events + made, end, due
         return events
 
 
-def cuts(course: Course, rate: float) -> list[tuple[float, float]]:
+def cuts(schedule: Schedule, rate: float) -> list[tuple[float, float]]:
     """The start and end of each window, for sites that jump at up to this rate. A window costs
     about as much as a few events at each, and the loose bounds waste as many proposals as the
     fastest window holds."""
-    count = math.ceil(min(math.sqrt(rate * course.duration / 8), _MOST_CUTS))
-    return list(pairwise(np.linspace(0, course.duration, max(count, 1) + 1).tolist()))
+    count = math.ceil(min(math.sqrt(rate * schedule.duration / 8), _MOST_CUTS))
+    return list(pairwise(np.linspace(0, schedule.duration, max(count, 1) + 1).tolist()))
 
 
-def in_windows(course: Course, rate: float, thinned: Callable[[Course], Dynamics]) -> Windows:
+def in_windows(schedule: Schedule, rate: float, thinned: Callable[[Schedule], Dynamics]) -> Windows:
     """A ramp's windows, for kernels that know their rates' formula."""
-    spans = cuts(course, rate)
-    return Windows([last for _, last in spans], [thinned(course.part(*span)) for span in spans])
+    spans = cuts(schedule, rate)
+    return Windows([last for _, last in spans], [thinned(schedule.part(*span)) for span in spans])
 
 
-def _fit(rates: Callable[[float], Sparse], window: Course) -> RampTables | None:
+def _fit(rates: Callable[[float], Sparse], window: Schedule) -> RampTables | None:
     """The window's tables, or None if polynomials do not follow the rates closely enough."""
     matrices = [rates(float(T)).tocoo() for T in window.T((_NODES + 1) / 2 * window.duration)]
     size = matrices[0].shape[0]
@@ -82,14 +82,14 @@ def _fit(rates: Callable[[float], Sparse], window: Course) -> RampTables | None:
 
 
 def fitted_windows(
-    rates: Callable[[float], Sparse], course: Course
+    rates: Callable[[float], Sparse], schedule: Schedule
 ) -> Iterator[tuple[float, RampTables]]:
     """Each window's end and tables, for rates that are any function of T."""
-    fastest = max(rates(T).sum(axis=1).max() for T in (course.start, course.end))
-    pending, channels = cuts(course, fastest)[::-1], 0
+    fastest = max(rates(T).sum(axis=1).max() for T in (schedule.start, schedule.end))
+    pending, channels = cuts(schedule, fastest)[::-1], 0
     for _ in range(_MOST_FITS):
         first, last = pending.pop()
-        if (tables := _fit(rates, course.part(first, last))) is None:
+        if (tables := _fit(rates, schedule.part(first, last))) is None:
             pending += [((first + last) / 2, last), (first, (first + last) / 2)]
             continue
         if (channels := channels + len(tables.target)) > _MOST_CHANNELS:

@@ -15,17 +15,17 @@ from tests.helpers import consistent
 RATES = np.repeat([1.0, 0.1], 8)  # at which each of sixteen spins is drawn afresh
 
 
-def redraws(course):
-    def carry(spins, leg):
-        source = np.random.default_rng(leg.stream.state[:4].view(np.uint64))
-        leg.stream.state[:4] = source.integers(2**62, size=4)  # for the next leg
-        rates, events = RATES * np.exp(-1 / course.end), 0
-        for mark, step in enumerate(np.diff(np.append(leg.marks[:-1], leg.duration), prepend=0)):
+def redraws(schedule):
+    def carry(spins, call):
+        source = np.random.default_rng(call.stream.state[:4].view(np.uint64))
+        call.stream.state[:4] = source.integers(2**62, size=4)  # for the next call
+        rates, events = RATES * np.exp(-1 / schedule.end), 0
+        for mark, step in enumerate(np.diff(np.append(call.marks[:-1], call.duration), prepend=0)):
             draws = source.poisson(rates * max(step, 0), spins.shape)
-            excited = source.random(spins.shape) < 1 / (1 + np.exp(1 / course.end))
+            excited = source.random(spins.shape) < 1 / (1 + np.exp(1 / schedule.end))
             spins[:], events = np.where(draws, excited, spins), events + int(draws.sum())
-            if mark < len(leg.marks) - 1:
-                leg.record[:, leg.column + mark] = spins.mean(axis=1)
+            if mark < len(call.marks) - 1:
+                call.record[:, call.column + mark] = spins.mean(axis=1)
         return events
 
     return carry

@@ -46,17 +46,17 @@ class SpinGlass(Model):
     def energy_of(self, spins):
         return -spins @ UPPER @ spins / 4
 
-    def _dynamics(self, course):
-        def carry(states, leg):
-            source, events = np.random.default_rng(leg.stream.state.view(np.uint64)), 0
-            leg.stream.state[:] = source.integers(2**62, size=len(leg.stream.state))
-            for spins, record in zip(states, leg.record[:, leg.column :], strict=True):
+    def _dynamics(self, schedule):
+        def carry(states, call):
+            source, events = np.random.default_rng(call.stream.state.view(np.uint64)), 0
+            call.stream.state[:] = source.integers(2**62, size=len(call.stream.state))
+            for spins, record in zip(states, call.record[:, call.column :], strict=True):
                 time = 0.0
-                while time <= leg.duration:
-                    waits = source.exponential(1 / self.moves(spins, course.end)[1])
-                    first, last = leg.marks.searchsorted([time, time := time + waits.min()])
+                while time <= call.duration:
+                    waits = source.exponential(1 / self.moves(spins, schedule.end)[1])
+                    first, last = call.marks.searchsorted([time, time := time + waits.min()])
                     record[first:last] = self.energy_of(spins)
-                    if time <= leg.duration:
+                    if time <= call.duration:
                         spins[waits.argmin()] *= -1
                         events += 1
             return events

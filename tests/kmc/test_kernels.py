@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse, stats
 
 from kmc.kernels.alias import alias_tables
+from kmc.kernels.call import KernelCall
 from kmc.kernels.functions import decay, log
 from kmc.kernels.lanes import LANES, load, store
-from kmc.kernels.leg import Leg
 from kmc.kernels.streams import POOL, new_stream, random_bits, refill
 from kmc.kernels.two_level import two_level_tables
 from kmc.kernels.walk import walk
@@ -32,10 +32,10 @@ def ulps(values, function, x):
     return errors / np.spacing(np.abs(values))
 
 
-def leg(duration, walkers, marks=(), seed=1):
+def call(duration, walkers, marks=(), seed=1):
     record = np.zeros((walkers, len(marks)), np.uint32)
     stream = new_stream(np.random.default_rng(seed))
-    return Leg(duration, np.append(marks, np.inf), record, 0, stream, np.array([2**62]))
+    return KernelCall(duration, np.append(marks, np.inf), record, 0, stream, np.array([2**62]))
 
 
 def test_logarithm_is_within_4_ulp():
@@ -99,7 +99,7 @@ def test_first_jumps_of_the_walk_are_exponential(tables):
     rates, count = np.zeros((4, 4)), 200_000
     rates[0, 1] = 3.0
     edges = -np.log(1 - np.arange(1, 50) / 50) / 3
-    stage = leg(edges[-1], count, edges)
+    stage = call(edges[-1], count, edges)
     events = walk(tables(rates), np.zeros(count, np.int64), stage)
     jumped = stage.record.sum(axis=0, dtype=int)
     observed = np.diff(jumped, prepend=0, append=count)
@@ -116,7 +116,7 @@ def test_a_branch_of_probability_1e_minus_7_is_taken_at_its_rate():
     rates, states = np.zeros((4, 4)), np.zeros(4096, np.int64)
     rates[0, 2] = rates[2, 0] = 1
     rates[0, 1] = rates[2, 3] = 1e-7  # into states that are never left
-    events = walk(two_level_tables(rates), states, leg(4e5, len(states)))
+    events = walk(two_level_tables(rates), states, call(4e5, len(states)))
     taken = int((states % 2).sum())
     assert stats.binomtest(taken, events, 1e-7).pvalue > 1e-3
     assert all(stats.binomtest(taken, events, wrong).pvalue < 1e-3 for wrong in (5e-8, 2e-7))

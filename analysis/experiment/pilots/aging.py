@@ -46,7 +46,7 @@ def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
         seen = (wanted / curve.error.max()) ** 2 if curve.trusted[-1] else 0
         return float(max(seen, GROWTH * work / PILOT_WORK))
 
-    error = DRIFT_ERROR * pilot.scale.room
+    error = DRIFT_ERROR * pilot.scale.leeway
     return read(pilot.measure("looking at the hump", task, progress, task.points - 1, error))
 
 

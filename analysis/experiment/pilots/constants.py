@@ -12,9 +12,11 @@ GROWTH, LEAP = 3.0, 1e4
 IDLE = 0.1  # events of each site: a step that adds fewer was free, and the next is far longer
 
 # The search for t_w.
-SEARCH_ERROR = 0.03  # of K*(0)'s room: no pilot is more precise while it looks for a crossing
+SEARCH_ERROR = 0.03  # of K*(0)'s leeway: no pilot is more precise while it looks for a crossing
 BRACKET_ERROR = 0.002  # likewise, while it narrows the bracket
-HALF_WIDTH = 0.35  # of the bracket, in ln t and in K*(0)'s room: a cubic then interpolates to 1e-4
+HALF_WIDTH = (
+    0.35  # of the bracket, in ln t and in K*(0)'s leeway: a cubic then interpolates to 1e-4
+)
 
 # A wait that may never end is judged by its trend after so many events: of each site, and in all.
 JUDGED_EVENTS, JUDGED_EVENTS_IN_ALL = 100, 3e4
@@ -30,7 +32,7 @@ FALLING = 0.85  # of its height: a hump that stays below this has left its peak
 PAST = 0.5  # of its height: a hump is followed until it can no longer reach this
 COSTLY = 1e5  # events of one trajectory: from there on, until it can no longer reach its height
 TAIL_ERROR = 1 / 6  # of the height: the largest error that leaves a tail clearly lower
-DEAR = 300  # times the events that are cheap: no hump is followed further
+MAX_EVENT_RATIO = 300  # no hump is followed beyond so many times the events that are cheap
 
 # The same, from a baseline.
 HUMP_ERROR, DRIFT_ERROR = 0.1, 0.01  # a pilot's relative errors: of the hump, or of a fall below 0

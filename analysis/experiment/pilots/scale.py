@@ -17,12 +17,12 @@ from kmc.estimators.base import Task
 
 _APART = 10  # errors, by which the two must differ
 _ROUGHLY = 0.02  # the relative error to which a pilot measures their difference
-_AGING_ROOM = 0.05  # of K*: about what an aging system relaxes in a decade or two
+_AGING_LEEWAY = 0.05  # of K*: about what an aging system relaxes in a decade or two
 
 
 class Scale(NamedTuple):
     height: float  # the change of the followed quantity from K* = 0 to 1
-    room: float  # how far K*(0) can go to either side of zero
+    leeway: float  # how far K*(0) can go to either side of zero
     burn_in: float = 0.0
     simulated: Equilibrium | None = None  # at T, where no formula gives it
     reference: float | None = None  # the value at K* = 0, unless the model counts from there itself
@@ -75,7 +75,7 @@ def _from_a_baseline(study: Study, runner: PilotRunner) -> Scale:
     else:
         height, error = start.value - zero, 0.0
     _require_apart(study, height, error)
-    return Scale(height, _AGING_ROOM, start.time, None, zero, start.allowance, sampled)
+    return Scale(height, _AGING_LEEWAY, start.time, None, zero, start.allowance, sampled)
 
 
 def scale_of(study: Study, runner: PilotRunner) -> Scale:
@@ -86,9 +86,9 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
         study.model.equilibrium_part.require(T)
     if followed.listed:
         height = followed.scale(jumps.T0, jumps.T)
-        room = min(abs(followed.shift(jumps.T1, jumps.T) / height), 1.0)
-        # An observable need not be monotonic in T, so it may end the wait where T1 has no room.
-        return Scale(height, room if followed.follows_energy else max(room, _AGING_ROOM))
+        leeway = min(abs(followed.shift(jumps.T1, jumps.T) / height), 1.0)
+        # An observable need not be monotonic in T, so it may end the wait where T1 has no leeway.
+        return Scale(height, leeway if followed.follows_energy else max(leeway, _AGING_LEEWAY))
     if followed.event_size == math.inf:  # then no number of samples bounds an unseen event
         raise InputError(
             f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
@@ -106,8 +106,8 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
     # which for a temperature is 1/T, or flatter.
     at_T0, at_T1, at_T = map(study.control.coupling, jumps.temperatures)
-    room = abs((at_T1 - at_T) / (at_T0 - at_T))
-    scale = Scale(height, min(room, 1.0) / 2, start.time, None, end.value)
+    leeway = abs((at_T1 - at_T) / (at_T0 - at_T))
+    scale = Scale(height, min(leeway, 1.0) / 2, start.time, None, end.value)
     return scale._replace(
         simulated=end if formula is None else None,
         allowance=math.hypot(start.allowance, end.allowance),

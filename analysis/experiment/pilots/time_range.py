@@ -16,10 +16,10 @@ from analysis.experiment.pilots.aging import range_of_aging
 from analysis.experiment.pilots.constants import (
     CLEAR,
     COSTLY,
-    DEAR,
     FAINT,
     FALLING,
     GROWTH,
+    MAX_EVENT_RATIO,
     PAST,
     PILOT_WORK,
     TAIL_ERROR,
@@ -134,5 +134,5 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
             glimpse = _glimpse(pilot, wait.forks, span)
             span, least_height = glimpse.noted_in(span), glimpse.least_height
         low_enough = least_height * (1 if quench.events > COSTLY else PAST)
-        if span.ceiling < low_enough or end >= asked or quench.events > DEAR * cheap:
+        if span.ceiling < low_enough or end >= asked or quench.events > MAX_EVENT_RATIO * cheap:
             return span

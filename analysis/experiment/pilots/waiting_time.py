@@ -75,7 +75,9 @@ def _never_reached(
             "T1 further from T"
         )
     if not pilot.study.baseline.ages:
-        unseen = f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.room:.1g} in K*"
+        unseen = (
+            f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.leeway:.1g} in K*"
+        )
         return NeverCrosses(
             f"at protocol.T1 the simulated {name} does not reach its target"
             f"{'' if must_cross else unseen}; raise T1, give "
@@ -97,19 +99,23 @@ def _longest_wait(pilot: Pilot, attempt: float) -> float:
 
 
 def _sign_is_seen(
-    room: float, may_dip: bool, needs_trend: bool, decay: Decay, work: float
+    leeway: float, may_dip: bool, needs_trend: bool, decay: Decay, work: float
 ) -> float:
     """Progress towards knowing on which side of its target the mean ends, and its lowest point
     lies if it may dip. A trend over a decade takes ten times the precision."""
     wanted = np.abs(decay.mean) / (10 * CLEAR if needs_trend else CLEAR)
     points = (-1, int(decay.mean.argmin())) if may_dip else (-1,)
-    progress = min(decay.progress(i, max(wanted[i], SEARCH_ERROR * room)) for i in points)
+    progress = min(decay.progress(i, max(wanted[i], SEARCH_ERROR * leeway)) for i in points)
     return max(progress, work / PILOT_WORK) if needs_trend else progress
 
 
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
-    model, (T0, T1, T), room = pilot.study.model, pilot.study.jumps.temperatures, pilot.scale.room
+    model, (T0, T1, T), leeway = (
+        pilot.study.model,
+        pilot.study.jumps.temperatures,
+        pilot.scale.leeway,
+    )
     hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((T0, T)))
     _, attempt = pilot.quickest(T1)
     must_cross = _must_cross(pilot)
@@ -120,8 +126,8 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     leap, events, left = GROWTH, 0.0, 1.0
     while end < _longest_wait(pilot, attempt):
         times = np.geomspace(max(early, end / LEAP), end, _SEARCH_TIMES)
-        progress = partial(_sign_is_seen, room, may_dip, GROWTH * events > judged)
-        decay = pilot.follow_jump("looking for t_w", T1, times, progress, room / 10)
+        progress = partial(_sign_is_seen, leeway, may_dip, GROWTH * events > judged)
+        decay = pilot.follow_jump("looking for t_w", T1, times, progress, leeway / 10)
         (early, late), left = decay.bracket(early), decay.mean[-1]
         if late < math.inf:
             return early, late
@@ -139,35 +145,35 @@ def _fall_across(decay: Decay, early: float, late: float) -> float:
     return float(first - last)
 
 
-def _is_narrow(room: float, decay: Decay, early: float, late: float) -> bool:
-    return max(math.log(late / early), _fall_across(decay, early, late) / room) <= 2 * HALF_WIDTH
+def _is_narrow(leeway: float, decay: Decay, early: float, late: float) -> bool:
+    return max(math.log(late / early), _fall_across(decay, early, late) / leeway) <= 2 * HALF_WIDTH
 
 
-def _bracket_is_seen(room: float, decay: Decay, work: float) -> float:
+def _bracket_is_seen(leeway: float, decay: Decay, work: float) -> float:
     """Progress towards a narrow bracket, or one of an eighth of the recorded times. On a plateau
     of the mean no number of samples would give that, so work ends it too."""
     early, late = decay.bracket(decay.times[0], decay.times[-1])
     first, last = decay.times.searchsorted([early, late])
-    if last - first <= _BRACKET_TIMES // 8 or _is_narrow(room, decay, early, late):
+    if last - first <= _BRACKET_TIMES // 8 or _is_narrow(leeway, decay, early, late):
         return 1
-    return max(decay.progress((first + last) // 2, BRACKET_ERROR * room), work / PILOT_WORK)
+    return max(decay.progress((first + last) // 2, BRACKET_ERROR * leeway), work / PILOT_WORK)
 
 
 def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
     """A `guess` of t_w saves some steps."""
-    jumps, room = pilot.study.jumps, pilot.scale.room
+    jumps, leeway = pilot.study.jumps, pilot.scale.leeway
     if jumps.waiting_time is not None:
         return Wait(np.array([jumps.waiting_time]))
     early, late = _overshoot(pilot, guess)
     while True:
         times, width = np.geomspace(early, late, _BRACKET_TIMES), math.log(late / early)
-        progress = partial(_bracket_is_seen, room)
-        decay = pilot.follow_jump("bracketing t_w", jumps.T1, times, progress, room / 100)
+        progress = partial(_bracket_is_seen, leeway)
+        decay = pilot.follow_jump("bracketing t_w", jumps.T1, times, progress, leeway / 100)
         early, late = decay.bracket(early, late)
         noise_prevails = math.log(late / early) > width / 5
-        if noise_prevails or _is_narrow(room, decay, early, late) or late < (1 + 1e-9) * early:
+        if noise_prevails or _is_narrow(leeway, decay, early, late) or late < (1 + 1e-9) * early:
             break
     # Forks that lie too close would differ by less than their noise, so the bracket may be widened.
     slope = max(_fall_across(decay, early, late), 1e-300) / math.log(late / early)
-    half_width = max(math.log(late / early) / 2, HALF_WIDTH * min(room / slope, 1))
+    half_width = max(math.log(late / early) / 2, HALF_WIDTH * min(leeway / slope, 1))
     return Wait(math.sqrt(early) * math.sqrt(late) * np.exp(half_width * _FORKS), decay.events)

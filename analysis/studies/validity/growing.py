@@ -78,12 +78,12 @@ class Growing:
         return self.trial.seconds(self._cap)
 
     @property
-    def has_room(self) -> bool:
+    def can_grow(self) -> bool:
         return self.ensemble.count < self._cap
 
     def is_thin(self, effort: float) -> bool:
         """Whether it holds less than half of that effort, and could hold more."""
-        return self.effort < effort / 2 and self.has_room
+        return self.effort < effort / 2 and self.can_grow
 
     def grow(self, effort: float) -> None:
         """Add samples until the ensemble holds about so many seconds of one core's work."""

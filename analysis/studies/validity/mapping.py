@@ -10,16 +10,16 @@ from analysis.experiment.machine import Show
 from analysis.studies.validity.plane import Miss, Plane
 
 _USUAL_RANGE = (1e-4, 0.5)
-_ROOM_BELOW, _ROOM_ABOVE = 3, 1.4  # factors between a mark and the map's edge
+_MARGIN_BELOW, _MARGIN_ABOVE = 3, 1.4  # factors between a mark and the map's edge
 
 
 def _range(marks: Sequence[float], *, lowers_T: bool) -> tuple[float, float]:
     """The range of one jump that the map covers. One that lowers the temperature ends at 1, which
     is T = 0."""
-    top = _ROOM_ABOVE * max(marks)
+    top = _MARGIN_ABOVE * max(marks)
     if lowers_T:
         top = min(top, (1 + max(marks)) / 2)
-    return min(_USUAL_RANGE[0], min(marks) / _ROOM_BELOW), max(_USUAL_RANGE[1], top)
+    return min(_USUAL_RANGE[0], min(marks) / _MARGIN_BELOW), max(_USUAL_RANGE[1], top)
 
 
 class ErrorMap:

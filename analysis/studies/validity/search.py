@@ -166,14 +166,14 @@ class Ladder:
         rungs = {rung for rung in self.bands if jump_at(rung) in doubtful}
         if self.limit.high >= CLOSE * self.limit.low:
             rungs |= {*self._bracket(), *(self._inside_a_leap() or self._near_the_limit())}
-            return rungs if any(map(self._has_room, rungs)) else rungs | self._undecided()
+            return rungs if any(map(self._can_grow, rungs)) else rungs | self._undecided()
         # The limit is known, unless it rests on a rung that has had few samples.
         most = max(point.growing.effort for point in self.points.values())
         return rungs | {rung for rung in self._bracket() if self.points[rung].growing.is_thin(most)}
 
-    def _has_room(self, rung: float) -> bool:
+    def _can_grow(self, rung: float) -> bool:
         if rung in self.points:
-            return self.points[rung].growing.has_room
+            return self.points[rung].growing.can_grow
         return rung not in self.failures
 
     def _undecided(self) -> set[float]:
@@ -336,6 +336,6 @@ class Search:
             if self._too_biased() and self.budget.left > self.budget.seconds / 2:
                 self.response.shorten()
             elif known == sum(len(ladder.bands) for ladder in self.ladders.values()):
-                if not any(point.growing.has_room for point in self._wanted() if point):
+                if not any(point.growing.can_grow for point in self._wanted() if point):
                     return
                 effort *= _GROWTH

@@ -43,7 +43,7 @@ RULES = GaussLegendre(10, 7.5), GaussLegendre(8, 6.5)
 
 def coldest(history: History) -> float:
     """The lowest temperature at which anything moves. Where a ramp ends at 0, a share of it."""
-    ends = [max(c.end, c.start / 30) if c.end == ZERO else c.end for c in history.courses]
+    ends = [max(c.end, c.start / 30) if c.end == ZERO else c.end for c in history.schedules]
     return min(T for T in (history.T0 or INFINITE, *ends, INFINITE) if T != ZERO)
 
 

@@ -22,7 +22,7 @@ from kmc.models.parts.equations import Equations, Nodes
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
-from kmc.protocol import Course, History
+from kmc.protocol import History, Schedule
 from kmc.settings import ANY_CASE, Positive, Settings, Whole
 
 _CELLS = 2**16
@@ -148,15 +148,15 @@ class EndlessTraps(TrapSettings, Levelled):
     def kernel_part(self) -> Kernels:
         return Walkers(self._dynamics, event_cost=3.0, lanes=LANES)
 
-    def _dynamics(self, course: Course) -> Dynamics:
-        course = course if course.ramps else Course.held(course.end)
-        self._checked(min(course.start, course.end))
+    def _dynamics(self, schedule: Schedule) -> Dynamics:
+        schedule = schedule if schedule.ramps else Schedule.held(schedule.end)
+        self._checked(min(schedule.start, schedule.end))
         shape = (
             Shape(GAUSSIAN, 0.0, self.width)
             if self._gaussian
             else Shape(EXPONENTIAL, 0.0, -self.width)
         )
-        return partial(hop, shape, self.alpha, course)
+        return partial(hop, shape, self.alpha, schedule)
 
     def _depth(self, T: float, time: float, reach: float) -> float:
         """Beyond which no trap matters, after so long at T."""
@@ -175,9 +175,9 @@ class EndlessTraps(TrapSettings, Levelled):
         self.require_equilibrium(history.T0)
         self._checked(min(stage.T for stage in history.stages))
         passed = [
-            (T, course.duration)
-            for course in history.courses
-            for T in course.T(np.linspace(0, course.duration, 50))
+            (T, schedule.duration)
+            for schedule in history.schedules
+            for T in schedule.T(np.linspace(0, schedule.duration, 50))
         ]
         passed.append((history.T0, math.inf))
         depth, bulk = (

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.control import INFINITE
-from kmc.kernels.leg import Leg
+from kmc.kernels.call import KernelCall
 from kmc.kernels.streams import Stream
 from kmc.models.rounding import Scales
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
 
-# Carries configurations through one leg in place, and returns the number of events.
-Dynamics: TypeAlias = Callable[[NDArray[Any], Leg], int]
+# Carries configurations through one call in place, and returns the number of events.
+Dynamics: TypeAlias = Callable[[NDArray[Any], KernelCall], int]
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Bundles(Protocol):
     def batch(self, state: Any) -> Batch:
         """The state's replicas, to be measured."""
 
-    def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
-        """What carries a state through a leg, and records the mean energy of its replicas."""
+    def dynamics(self, schedule: Schedule) -> Callable[[Any, KernelCall, np.random.Generator], int]:
+        """What carries a state through a call, and records the mean energy of its replicas."""
 
 
 class Kernels(ABC):
@@ -75,8 +75,8 @@ class Kernels(ABC):
     records_levels = False  # whether it records the levels of the equilibrium, and not energies
 
     @abstractmethod
-    def dynamics(self, course: Course) -> Dynamics:
-        """For any leg at a constant temperature, or for the one leg that is the whole ramp."""
+    def dynamics(self, schedule: Schedule) -> Dynamics:
+        """For any call at a constant temperature, or for the one call that is the whole ramp."""
 
     @property
     @abstractmethod
@@ -110,11 +110,11 @@ class Kernels(ABC):
 
 
 class Walkers(Kernels):
-    """A model's only kernel, given as a function of the course."""
+    """A model's only kernel, given as a function of the schedule."""
 
     def __init__(
         self,
-        dynamics: Callable[[Course], Dynamics],
+        dynamics: Callable[[Schedule], Dynamics],
         event_cost: float,
         *,
         event_size: float = np.inf,
@@ -124,8 +124,8 @@ class Walkers(Kernels):
         self._dynamics, self._event_cost, self._event_size = dynamics, event_cost, event_size
         self.lanes, self.records_levels = lanes, records_levels
 
-    def dynamics(self, course: Course) -> Dynamics:
-        return self._dynamics(course)
+    def dynamics(self, schedule: Schedule) -> Dynamics:
+        return self._dynamics(schedule)
 
     @property
     def event_cost(self) -> float:

@@ -10,7 +10,7 @@ from scipy import linalg
 from kmc.arrays import Array
 from kmc.models.rounding import Scales, with_ties
 from kmc.models.rules.answers import Shifts
-from kmc.models.rules.moves import MAX_ENTRIES, MoveTable, Piece, TooLarge
+from kmc.models.rules.moves import MAX_ENTRIES, MoveTable, NeighbourhoodTooWide, Piece
 from kmc.models.rules.questions import listed
 from kmc.models.rules.tables import Offset, Table, Torus, all_offsets
 
@@ -43,7 +43,7 @@ def imbalance(names: tuple[str, ...], pieces: list[Piece], laws: Array, torus: T
         back = [table.after(dict(shifts)) for table in proposed[reverse]]
         offsets = all_offsets([*forth, *back], *dict(shifts))
         if count ** len(offsets) > MAX_ENTRIES:
-            raise TooLarge(offsets)
+            raise NeighbourhoodTooWide(offsets)
         nothing = np.zeros((count,) * len(offsets))
         forth_laws, back_laws = ([table.over(offsets) for table in side] for side in (forth, back))
         for barrier in (barriers[law] for law in forth_laws):

@@ -8,7 +8,7 @@ from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Rates, Tables
 from kmc.models.rules.moves import MoveTable
 from kmc.models.rules.tables import Torus
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 MAX_SLOTS = 2**24  # sites × channels, which are padded to a power of two
 _MAX_LISTS, _MIN_LISTS = 32, 3  # every event adds up their rates
@@ -48,10 +48,10 @@ def list_tables(table: MoveTable, torus: Torus) -> Tables:
     )
 
 
-def list_rates(kinetics: Kinetics, course: Course, slots: int) -> Rates:
+def list_rates(kinetics: Kinetics, schedule: Schedule, slots: int) -> Rates:
     """Each rate has a list. Where that would make too many, those within a factor of 2 share one,
     or of 4, and so on, and the kernel keeps a move with the chance rate/bound."""
-    rates = kinetics.fastest(course.start, course.end)
+    rates = kinetics.fastest(schedule.start, schedule.end)
     most, moving = np.clip(_MAX_PLACES // slots, _MIN_LISTS, _MAX_LISTS), rates > 0
     bounds, which = np.unique(rates[moving], return_inverse=True)
     shared, width = len(bounds) > most, 1
@@ -61,4 +61,4 @@ def list_rates(kinetics: Kinetics, course: Course, slots: int) -> Rates:
         np.maximum.at(bounds, which, rates[moving])
     list_of = np.full(len(rates), len(bounds), np.uint8)
     list_of[moving] = which
-    return Rates(kinetics, course, bounds, list_of, bool(course.ramps or shared))
+    return Rates(kinetics, schedule, bounds, list_of, bool(schedule.ramps or shared))

@@ -17,7 +17,7 @@ from kmc.models.rules.in_bits import RuleInBits, digits_for
 from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 # In events of the two-level system.
 _EVENT_WORK, _READER_WORK = 5.0, 1.5  # for an event, and for each slot that it refiles
@@ -69,8 +69,8 @@ class TableKernels(SpinKernels):
     def _list_tables(self) -> Tables:
         return list_tables(self._table, self._torus)
 
-    def thinned(self, course: Course) -> Dynamics:
-        rates = list_rates(self._kinetics, course, slots_of(self._table, self._torus))
+    def thinned(self, schedule: Schedule) -> Dynamics:
+        rates = list_rates(self._kinetics, schedule, slots_of(self._table, self._torus))
         return partial(move_by_lists, self._list_tables, rates)
 
     def changes_in(self, logged: Indices) -> Indices:

@@ -26,7 +26,7 @@ _MAX_PROPOSED = 2**26  # kinds of proposal, times the configurations that `propo
 _SMALL_TABLE = 2**16  # sharing a channel is worth a table of this size
 
 
-class TooLarge(Exception):
+class NeighbourhoodTooWide(Exception):
     """Its argument is the sites that a move depends on, as far as they are known."""
 
 
@@ -121,7 +121,7 @@ def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
             repeats[shifts] += 1
             law_in[shifts, repeats[shifts]][index] = number[rate, barrier]
         if len(law_in) * table.entries.size > _MAX_PROPOSED:
-            raise TooLarge(table.offsets)
+            raise NeighbourhoodTooWide(table.offsets)
     pieces = [
         Piece(key[0], table.holding(law_in[key][table.entries]).pruned()) for key in sorted(law_in)
     ]
@@ -195,7 +195,7 @@ def move_table(
     for piece in pieces:
         offsets = all_offsets([piece.laws, *chain(*terms(piece.shifts))], *piece.changed)
         if (entries := entries + count ** len(offsets)) > MAX_ENTRIES:
-            raise TooLarge(offsets)
+            raise NeighbourhoodTooWide(offsets)
 
     channels: list[Channel] = []
     widest, made = max(len(piece.shifts) for piece in pieces), 1

@@ -9,7 +9,13 @@ from kmc.models.rounding import MAX_RATE
 from kmc.models.rules.answers import tabulated_proposals, tabulated_quantity
 from kmc.models.rules.balance import can_always_flip, imbalance
 from kmc.models.rules.in_lists import MAX_SLOTS, slots_of
-from kmc.models.rules.moves import MAX_ENTRIES, MoveTable, TooLarge, move_table, pieces_of
+from kmc.models.rules.moves import (
+    MAX_ENTRIES,
+    MoveTable,
+    NeighbourhoodTooWide,
+    move_table,
+    pieces_of,
+)
 from kmc.models.rules.questions import place_of, spelled
 from kmc.models.rules.tables import Torus
 
@@ -54,7 +60,7 @@ def tabulate(
             )
         moves = move_table(names, shares, pieces, laws, torus)
         unbalanced = imbalance(names, pieces, laws, torus)
-    except TooLarge as fault:
+    except NeighbourhoodTooWide as fault:
         (sites,) = fault.args
         raise InputError(
             f"{owner} ({place_of(proposals)}) needs too large a table: a move's rate and its "

@@ -9,8 +9,8 @@ import numpy as np
 from kmc.arrays import Array
 from kmc.control import INFINITE
 from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds
+from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
-from kmc.kernels.leg import Leg
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import NO_LOG, Log
@@ -26,13 +26,15 @@ from kmc.models.spins.bundles import (
 )
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 
 
-def _with_offset(kernel: Any, offset: float, states: Spins, leg: Leg, log: Log = NO_LOG) -> int:
+def _with_offset(
+    kernel: Any, offset: float, states: Spins, call: KernelCall, log: Log = NO_LOG
+) -> int:
     """Runs a kernel, and adds a constant to the energies that it notes."""
-    events: int = kernel(states, leg, log)
-    leg.record[: len(states), leg.column : leg.column + len(leg.marks) - 1] += offset
+    events: int = kernel(states, call, log)
+    call.record[: len(states), call.column : call.column + len(call.marks) - 1] += offset
     log.energies[: max(events, 0)] += offset
     return events
 
@@ -78,20 +80,25 @@ class BondKernels(SpinKernels):
     def attempts_at(self, T: float) -> float:
         return self._model.alpha
 
-    def thinned(self, course: Course) -> Dynamics:
-        kernel, offset = self._without_offset(course), self._model.constant_energy / self.sites
+    def thinned(self, schedule: Schedule) -> Dynamics:
+        kernel, offset = self._without_offset(schedule), self._model.constant_energy / self.sites
         return partial(_with_offset, kernel, offset) if offset else kernel
 
-    def _without_offset(self, course: Course) -> Dynamics:
+    def _without_offset(self, schedule: Schedule) -> Dynamics:
         (cold, hot), metropolis = (
-            sorted((course.start, course.end)),
+            sorted((schedule.start, schedule.end)),
             self._model.rule == "metropolis",
         )
         graph, couplings = self._model.geometry.graph, self._model.fixed_couplings
         couplings = np.empty(0) if couplings is None else couplings
         if not self._model.has_few_rates:
             rule = FlipRates(
-                self._model.alpha, course, 1 / hot, 1 / cold, metropolis, self._model.width_of_a_tie
+                self._model.alpha,
+                schedule,
+                1 / hot,
+                1 / cold,
+                metropolis,
+                self._model.width_of_a_tie,
             )
             return partial(flip_by_tree, graph, rule, np.array(couplings), self._model.fields)
         degrees, which = np.unique(self._model.geometry.degrees, return_inverse=True)
@@ -112,7 +119,7 @@ class BondKernels(SpinKernels):
             rises,
             J / self.sites,
         )
-        law = Law(course, metropolis, J)
+        law = Law(schedule, metropolis, J)
         return partial(flip_by_lists, graph, table, law, (couplings < 0).astype(np.uint8))
 
     @cached_property

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.digits import Digits, digits_of, scatter_bits
 from kmc.kernels.lanes import LANES, aligned, aligned_copy
-from kmc.kernels.leg import STOPPED, Leg
 from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
 from kmc.models.parts.kernels import Randomness
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 from kmc.recording.batches import Batch, InBits
 
 MAX_BUNDLE_ROWS = 2**18  # digits of sites, and bonds, of 128 bytes each
@@ -122,27 +122,29 @@ class BitBundles:
         words = state.bundle.spins.reshape(self.sites, self.digits, LANES)
         return InBits(words, state.bundle.used, state.replicas)
 
-    def dynamics(self, course: Course) -> Callable[[BundleState, Leg, np.random.Generator], int]:
-        return partial(self._carry, course, digits_of(self.chances.at(course.end)))
+    def dynamics(
+        self, schedule: Schedule
+    ) -> Callable[[BundleState, KernelCall, np.random.Generator], int]:
+        return partial(self._carry, schedule, digits_of(self.chances.at(schedule.end)))
 
     def _carry(
         self,
-        course: Course,
+        schedule: Schedule,
         digits: Digits,
         state: BundleState,
-        leg: Leg,
+        call: KernelCall,
         source: np.random.Generator,
     ) -> int:
-        marks = leg.marks[:-1]
-        edges = np.concatenate([[0], marks, [leg.duration]])
-        ramp = Ramp.of(course, self.chances, edges) if course.ramps else None
+        marks = call.marks[:-1]
+        edges = np.concatenate([[0], marks, [call.duration]])
+        ramp = Ramp.of(schedule, self.chances, edges) if schedule.ramps else None
         expected = np.clip(self.attempt_rate * np.diff(edges), 0, _MOST_ATTEMPTS)
         attempts: Indices = source.poisson(expected)
         found = np.empty(len(attempts))
         moves = attempt(
-            self.layout(), digits, ramp, state.bundle, attempts, found, leg.stream, leg.limit
+            self.layout(), digits, ramp, state.bundle, attempts, found, call.stream, call.limit
         )
         if moves != STOPPED:
             energies = self.offset + self.unit * (found[:-1] / state.replicas)
-            leg.record[0, leg.column : leg.column + len(marks)] = energies
+            call.record[0, call.column : call.column + len(marks)] = energies
         return moves

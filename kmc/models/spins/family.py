@@ -21,7 +21,7 @@ from kmc.models.rounding import MAX_RATE, above_the_lowest, joined
 from kmc.models.spins.enumeration import Classes, Transitions
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 from kmc.recording.measures import OnSites
 from kmc.recording.sites import Sites
 from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
@@ -217,6 +217,6 @@ class SpinSystem(Settings, Model):
         """The master equation, if there are few enough configurations to list them."""
         return Classes(self) if self.is_enumerable else None
 
-    def logging_kernel(self, course: Course) -> Dynamics | None:
+    def logging_kernel(self, schedule: Schedule) -> Dynamics | None:
         """One that also takes a `log`; None for a subclass that it would not follow."""
-        return None if redefined(self, *_CODED_IN_KERNELS) else self.kernel_part.thinned(course)
+        return None if redefined(self, *_CODED_IN_KERNELS) else self.kernel_part.thinned(schedule)

@@ -46,17 +46,17 @@ class Geometry:
 
     @cached_property
     def graph(self) -> Graph:
-        felt, feeler, bond = self.links
-        order, counts = np.argsort(felt, kind="stable"), np.bincount(felt, minlength=self.sites)
+        source, target, bond = self.links
+        order, counts = np.argsort(source, kind="stable"), np.bincount(source, minlength=self.sites)
         first = np.append(0, counts.cumsum())
-        return Graph(*(part.astype(np.uint32) for part in (first, feeler[order], bond[order])))
+        return Graph(*(part.astype(np.uint32) for part in (first, target[order], bond[order])))
 
     @cached_property
     def neighbours(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
         """[site, k]: the spins that it feels, and their bonds. All degrees must be equal."""
-        felt, feeler, bond = self.links
-        order = np.argsort(feeler, kind="stable")
+        source, target, bond = self.links
+        order = np.argsort(target, kind="stable")
         spins, bonds = (
-            part[order].reshape(self.sites, -1).astype(np.uint32) for part in (felt, bond)
+            part[order].reshape(self.sites, -1).astype(np.uint32) for part in (source, bond)
         )
         return spins, bonds

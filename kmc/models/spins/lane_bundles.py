@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
+from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES, aligned_copy
-from kmc.kernels.leg import Leg
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Starts
 from kmc.models.spins.geometry import Geometry
-from kmc.protocol import Course
+from kmc.protocol import Schedule
 from kmc.recording.batches import Batch, Plain
 
 MAX_DRAWN_BONDS = 2**20  # of 64 bytes each
@@ -90,11 +90,13 @@ class LaneBundles:
     def batch(self, state: _State) -> Batch:
         return Plain(state.replicas.spins.reshape(-1, LANES).T[: state.replicas.used] > 0)
 
-    def _carry(self, course: Course, state: _State, leg: Leg, source: np.random.Generator) -> int:
-        attempts = Attempts(self.attempt_rate, course, self.metropolis, self.tie)
-        flips = attempt_in_lanes(self.geometry.graph, attempts, state.replicas, leg)
-        leg.record[0, leg.column : leg.column + len(leg.marks) - 1] += self.offset
+    def _carry(
+        self, schedule: Schedule, state: _State, call: KernelCall, source: np.random.Generator
+    ) -> int:
+        attempts = Attempts(self.attempt_rate, schedule, self.metropolis, self.tie)
+        flips = attempt_in_lanes(self.geometry.graph, attempts, state.replicas, call)
+        call.record[0, call.column : call.column + len(call.marks) - 1] += self.offset
         return flips
 
-    def dynamics(self, course: Course) -> Callable[[Any, Leg, np.random.Generator], int]:
-        return partial(self._carry, course)
+    def dynamics(self, schedule: Schedule) -> Callable[[Any, KernelCall, np.random.Generator], int]:
+        return partial(self._carry, schedule)

@@ -17,7 +17,7 @@ from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
-from kmc.protocol import Course, History
+from kmc.protocol import History, Schedule
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
@@ -96,9 +96,12 @@ class TwoLevelContinuum(TwoLevels):
     def _wells(self) -> Wells:
         return Wells(self.disorder.gaps, np.log(self.disorder.alpha * self.disorder.prefactors))
 
-    def _dynamics(self, course: Course) -> Dynamics:
-        disorder, course = self.disorder, course if course.ramps else Course.held(course.end)
-        return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, course)
+    def _dynamics(self, schedule: Schedule) -> Dynamics:
+        disorder, schedule = (
+            self.disorder,
+            schedule if schedule.ramps else Schedule.held(schedule.end),
+        )
+        return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, schedule)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,10 +20,10 @@ def require_rows(indices: NDArray[Any], rows: int) -> None:
         )
 
 
-class Leg(NamedTuple):
+class KernelCall(NamedTuple):
     """One stage, for one batch of walkers.
 
-    The clock restarts at 0 in each leg. Exponential waits have no memory, so that is exact, and
+    The clock restarts at 0 in each call. Exponential waits have no memory, so that is exact, and
     it keeps a short stage precise after a very long one.
     """
 
