@@ -41,11 +41,15 @@ _GLANCE = 1 / 32  # of that, which is enough to see most differences
 _MELTED, _COOLING_STAGES = 1.5, 8
 
 _ORDER = "magnetisation"
-_WITHOUT_A_START = "start from T0 = inf, with protocol.stages if it is to age first"
-_WITHOUT_AN_END = (
-    'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
-    "protocol.stages can follow the aging too"
-)
+
+
+def _remedy(as_start: bool) -> str:
+    if as_start:
+        return "start from T0 = inf, with protocol.stages if it is to age first"
+    return (
+        'measure the hump from protocol.baseline: a number, or "wait" with a '
+        "protocol.waiting_time. protocol.stages can follow the aging too"
+    )
 
 
 class Equilibrium(NamedTuple):
@@ -202,6 +206,11 @@ def equilibrate(
     study: Study, runner: PilotRunner, T: float, key: str, *, as_start: bool
 ) -> Equilibrium:
     """The equilibrium at T, or a refusal that calls that temperature `key`."""
+    if study.followed.event_size == math.inf:
+        raise InputError(
+            f"the equilibrium at protocol.{key} is not known, and simulation cannot test it while "
+            f"the model gives no size of an event; {_remedy(as_start)}"
+        )
     found = _search(study, runner, T, key, as_start, study.followed)
     if as_start and (order := _slow_order(study, T)):
         time = _search(study, runner, T, key, as_start, order, found.time).time
@@ -242,8 +251,7 @@ def _search(
 
     message = (
         f"equilibrium at protocol.{key} = {study.control.shown(T):g} is out of this model's reach"
-        f"{evidence}. Raise that temperature, or "
-        f"{_WITHOUT_A_START if as_start else _WITHOUT_AN_END}"
+        f"{evidence}. Raise that temperature, or {_remedy(as_start)}"
     )
     if evidence and not is_patient:
         message += (
