@@ -1,5 +1,9 @@
+import contextlib
 import json
 import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +17,16 @@ from analysis.inputs.kinds import BUILT_IN, KINDS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+SURVEYS = Path(__file__).parent / "surveys"
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects by the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent == SURVEYS and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.survey)
 
 
 @pytest.fixture(autouse=True)
@@ -58,3 +72,36 @@ def kovacs(capsys, monkeypatch):
         return SimpleNamespace(status=stop.value.code, out=out, err=err, json=printed)
 
     return call
+
+
+@pytest.fixture
+def dask():
+    """Starts a scheduler or a worker. It imports kmc from `folder` if that exists, and
+    `package` is a source to put there."""
+    with contextlib.ExitStack() as stack:
+
+        def start(role, package=None, folder="other"):
+            environment = os.environ | {"PYTHONPATH": str(Path(folder).resolve())}
+            if package is not None:
+                Path("other/kmc").mkdir(parents=True)
+                Path("other/kmc/__init__.py").write_text(package)
+            own = ["--port", "0"] if role == "scheduler" else ["--no-nanny", "--nthreads", "1"]
+            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *own]
+            process = subprocess.Popen(
+                [*command, "--scheduler-file", "dask.json"],
+                env=environment,
+                stderr=subprocess.DEVNULL,
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        yield start
+
+
+@pytest.fixture
+def default_signals():
+    """A background job inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

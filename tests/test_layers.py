@@ -2,9 +2,12 @@
 
 import ast
 import graphlib
+import importlib
+import re
 
 import pytest
 
+from kmc.models.base import Model
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -69,3 +72,43 @@ def test_imports_form_no_circle():
     graphlib.TopologicalSorter(IMPORTS).prepare()
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(IMPORTS | {"kmc.models.base": {"kmc.models.chain"}}).prepare()
+
+
+GENERAL = {
+    name: ast.parse(file.read_text("utf-8"))
+    for name, file in FILES.items()
+    if name.startswith("analysis.") and not name.startswith("analysis.inputs")
+}
+
+
+def probes_of_models(tree):
+    return [
+        ast.unparse(node)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in ("isinstance", "issubclass", "getattr", "hasattr", "type")
+        and re.search(r"(model|chain|rule|_part)$", ast.unparse(node.args[0]))
+    ]
+
+
+def models_imported_by(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "kmc":
+            module = importlib.import_module(node.module)
+            for imported in (getattr(module, alias.name) for alias in node.names):
+                if isinstance(imported, type) and issubclass(imported, Model):
+                    yield imported.__name__
+
+
+def test_general_code_imports_no_concrete_model():
+    """The two-level system is the exception, for its closed forms."""
+    found = {name for tree in GENERAL.values() for name in models_imported_by(tree)}
+    assert found == {"Model", "TLS"}
+    assert list(models_imported_by(ast.parse("from kmc import Ising, History"))) == ["Ising"]
+
+
+def test_general_code_asks_a_model_what_it_has_and_never_what_it_is():
+    probes = {name: probes_of_models(tree) for name, tree in GENERAL.items()}
+    assert {name: found for name, found in probes.items() if found} == {}
+    assert probes_of_models(ast.parse("isinstance(study.model, TLS)"))
+    assert probes_of_models(ast.parse("getattr(model, 'alpha', 1)"))

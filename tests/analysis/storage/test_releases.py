@@ -1,0 +1,191 @@
+"""What any release stored opens whole, and what could be resumed still can."""
+
+import json
+import shutil
+from collections import defaultdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import analysis
+import kmc
+from analysis.storage.format import FORMAT_VERSION, from_dataset, to_dataset
+from tests import oracles
+from tests.data.make_samples import Ring
+from tests.helpers import BUILT_IN, ROOT, consistent
+
+DATA = ROOT / "tests/data"
+FILES = sorted(file.relative_to(DATA).as_posix() for file in DATA.rglob("*.nc"))
+FORMATS = sorted(folder.parent.name for folder in DATA.glob("format-*/stages"))
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_variable_and_attribute_survives(name):
+    raw, loaded = xr.load_dataset(DATA / name, engine="h5netcdf"), analysis.load(DATA / name)
+    assert all(variable.dtype.kind in "biufU" for variable in loaded.variables.values())
+    for opened in (loaded, to_dataset(from_dataset(loaded))):
+        xr.testing.assert_equal(opened, raw)
+        for key in raw.attrs.keys() - {"checksum", "format_version", "warnings"}:
+            ours, theirs = opened.attrs[key], raw.attrs[key]
+            if isinstance(theirs, str) and theirs[0] in "[{":
+                ours, theirs = json.loads(ours), json.loads(theirs)
+            np.testing.assert_equal(ours, theirs, key)
+        assert json.loads(opened.attrs["warnings"]) == analysis.summary(raw)["warnings"]
+
+
+@pytest.mark.parametrize("name", [name for name in FILES if "points" not in name])
+def test_every_result_is_reported_and_drawn(name, no_figures):
+    assert "Settings that repeat it" in analysis.report(DATA / name, out="a").read_text("utf-8")
+    if "sweep-killed" in name:
+        with pytest.raises(kmc.InputError, match="nothing to draw"):
+            analysis.plot(DATA / name)
+    else:
+        assert any(axes.lines for axes in analysis.plot(DATA / name).axes)
+
+
+@pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
+def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
+    stored = analysis.load(DATA / "format-1" / name)
+    assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
+    Path("a").mkdir()
+    shutil.copy(DATA / "format-1" / name, "a")
+    longer = analysis.replay(stored).replace({"ensemble.trajectories": 70_000})
+    # The kernels have changed since, so the numbers agree within their errors and not in bits.
+    truth = oracles.precise_tls(0.01, **BUILT_IN)["exact"][2]
+    for result in (
+        analysis.run(analysis.replay(stored)),
+        analysis.run(longer, out="a", resume=True),
+    ):
+        np.testing.assert_allclose(result.mark_time, stored.mark_time, rtol=1e-12)
+        assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
+        assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.2 * truth)
+    assert result.group_counts.sum() == 70_000
+
+
+def resumed(kovacs, folder, more=50_000):
+    """With so many more trajectories, by the settings that it holds."""
+    shutil.copytree(folder, "a")
+    count = int(np.sum(analysis.load("a").get("group_counts", 0))) + more
+    found = kovacs(
+        "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
+    )
+    assert (found.json["kmc"]["trajectories"], found.json["partial"]) == (count, False)
+    return analysis.load("a")
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_stages_resume(format, kovacs, no_figures):
+    result, stages = resumed(kovacs, DATA / format / "stages"), [(0.7, 50), (1.2, 80)]
+    marks = [result.mark_time.values[result.mark_stage == stage] for stage in (0, 1)]
+    assert consistent(result.kmc, result.kmc_error, oracles.tls().mean_energy(2, stages, marks))
+    assert not consistent(
+        result.kmc, result.kmc_error, oracles.tls(0.1).mean_energy(2, stages, marks)
+    )
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("name", ["theory", "alone", "alone-killed"])
+def test_humps_resume(format, name, kovacs, no_figures):
+    result = resumed(kovacs, DATA / format / name)
+    model, jumps = (
+        (kmc.East(size=6), {"T0": 2, "T1": 0.4, "T": 0.7})
+        if "alone" in name
+        else (kmc.TLS(), BUILT_IN)
+    )
+    truth = analysis.theory.exact_hump(model, **jumps).K_max
+    assert analysis.summary(result)["kmc"]["resolved"]
+    assert consistent(result.K_max.sel(by="kmc"), result.K_max_error, truth)
+    assert not consistent(result.K_max.sel(by="kmc"), result.K_max_error, 1.2 * truth)
+
+
+def test_a_thinned_tail_resumes(kovacs, no_figures):
+    result = resumed(kovacs, DATA / "format-3/thinned")
+    assert result.mark_groups.values[result.mark_groups > 0].min() == 64
+    sampled = result.isel(s=np.isfinite(result.kmc.values))
+    assert consistent(sampled.kmc, sampled.kmc_error, sampled.exact.values)
+    assert not consistent(sampled.kmc, sampled.kmc_error, 1.5 * sampled.exact.values)
+
+
+@pytest.mark.parametrize("name", ["aging", "length"])
+def test_humps_of_format_4_resume(name, kovacs, no_figures):
+    before, after = (
+        analysis.load(DATA / "format-4" / name),
+        resumed(kovacs, DATA / "format-4" / name, 2000),
+    )
+    assert consistent(after.kmc, before.kmc_error, before.kmc)
+    assert not consistent(after.kmc, before.kmc_error, before.kmc + 0.2)
+
+
+def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):
+    before = analysis.load(DATA / "format-2/glass")
+    after = resumed(kovacs, DATA / "format-2/glass")
+    assert "equilibrium_error" not in before.attrs
+    assert 0 < after.attrs["equilibrium_error"] < 0.01
+    assert analysis.summary(after)["kmc"]["resolved"]
+    old, new = (result.K_max.sel(by="kmc") for result in (before, after))
+    assert consistent(new, before.K_max_error, old)
+    assert not consistent(new, before.K_max_error, 2 * old)
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_old_runs_merge_with_new_ones(format):
+    old = analysis.load(DATA / format / "merged")
+    settings = json.loads(old.attrs["settings"])
+    new = analysis.run(analysis.Study(**settings).replace({"ensemble.seed": 3}))
+    np.testing.assert_allclose(
+        analysis.merge([old, new]).kmc, (old.kmc.values + new.kmc.values) / 2
+    )
+
+
+def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
+    analysis.register_model(Ring)
+    stored = analysis.load(DATA / "format-5/own-class")
+    assert analysis.replay(stored).model == Ring(size=4, h=None)
+    result = resumed(kovacs, DATA / "format-5/own-class")
+    assert consistent(result.kmc, result.kmc_error, stored.exact)
+    assert not consistent(result.kmc, result.kmc_error, 2 * stored.exact)
+
+
+def test_each_format_has_a_version_of_its_own():
+    """But for format 4, which shares 0.3.0 with format 3."""
+    formats = defaultdict(set)
+    formats[kmc.__version__].add(FORMAT_VERSION)
+    for name in FILES:
+        attrs = xr.load_dataset(DATA / name, engine="h5netcdf").attrs
+        formats[json.loads(attrs["versions"])["kovacs-kmc"]].add(int(attrs["format_version"]))
+    assert {version: both for version, both in formats.items() if len(both) > 1} == {
+        "0.3.0": {3, 4}
+    }
+    assert any(name.startswith(f"format-{FORMAT_VERSION}/") for name in FILES)
+
+
+def test_a_newer_format_is_refused():
+    shutil.copy(DATA / "format-1/result.nc", "a.nc")
+    with h5py.File("a.nc", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(kmc.InputError, match="format_version 99"):
+        analysis.load("a.nc")
+
+
+@pytest.mark.parametrize("engine", [None, "h5netcdf", "scipy"])
+@pytest.mark.parametrize("name", ["observables", "sweep", "validity", "prediction-data"])
+def test_what_xarray_saves_loads(name, engine, no_figures):
+    result = analysis.load(DATA / "format-1" / name)
+    result.to_netcdf("plain.nc", engine=engine)
+    xr.testing.assert_equal(analysis.load("plain.nc"), result)
+    assert analysis.report("plain.nc").exists()
+
+
+def test_save(no_figures):
+    result = analysis.load(DATA / "format-1/result.nc")
+    for path in ("deep/file.nc", "folder"):
+        xr.testing.assert_identical(analysis.load(analysis.save(result, path)), result)
+        with pytest.raises(kmc.InputError, match="overwrite"):
+            analysis.save(result, path)
+        analysis.save(result, path, overwrite=True)
+    assert Path("folder/curves.csv").exists()
+    with pytest.raises(kmc.InputError, match="not a whole result"):
+        analysis.save(result[["kmc"]], "part.nc")

@@ -1,0 +1,99 @@
+"""Random combinations of every feature, against the dense oracle in tests/combinations."""
+
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+
+from tests.combinations.cases import HISTORIES
+from tests.combinations.checks import judge
+from tests.combinations.kinds import KINDS
+
+MOST_REFUSED, MOST_BLIND = 0.08, 0.04
+FEATURES = {*KINDS, *HISTORIES, "T = 0", "T = inf", "equal temperatures", "units", "named start"}
+FEATURES |= {
+    "two states",
+    "baseline of a wait",
+    "baseline of a number",
+    "another quantity",
+    "measures",
+}
+OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free", "multispin"}
+OF_SIMULATION |= {"thinned tail", "few replicas"}
+
+
+def survey(seeds, simulated):
+    with ProcessPoolExecutor(2) as pool:
+        verdicts = list(pool.map(partial(judge, simulated=simulated), seeds, chunksize=5))
+    refusals = Counter(verdict.refusal[:23] for verdict in verdicts if verdict.refusal)
+    blind = sum(verdict.blind for verdict in verdicts)
+    print(f"{len(verdicts)} cases, {sum(verdict.figures for verdict in verdicts)} figures")
+    print(f"{blind} beyond the oracle, {refusals.total()} refused: {refusals.most_common(5)}")
+    faulty = [f"seed {verdict.seed}: {verdict.faults}" for verdict in verdicts if verdict.faults]
+    assert not faulty, "\n".join(faulty)
+    assert refusals.total() <= MOST_REFUSED * len(verdicts)
+    assert blind <= MOST_BLIND * len(verdicts)
+    return [verdict for verdict in verdicts if verdict.figures]
+
+
+def features_in(verdicts):
+    return set().union(*(verdict.features for verdict in verdicts))
+
+
+def coverage(verdicts):
+    """For each figure: the share of its 95% intervals that hold the truth, and the cases behind
+    it. The points of a curve share their samples, so each case has one vote."""
+    shares = defaultdict(list)
+    for verdict in verdicts:
+        for name, scores in verdict.scores.items():
+            shares[name] += [np.mean(np.abs(scores) < 1.96)] if scores else []
+    return {name: (np.mean(each), len(each)) for name, each in shares.items() if each}
+
+
+def survey_of_theory(seeds):
+    assert FEATURES - features_in(survey(seeds, False)) == {"average_over_disorder", "weak_field"}
+
+
+def survey_of_simulation(seeds):
+    verdicts = survey(seeds, True)
+    print(covered := coverage(verdicts))
+    assert (FEATURES | OF_SIMULATION) - features_in(verdicts) == set()
+    assert 0.91 <= covered["kmc"][0] <= 0.99
+    for name in ("kmc K_max", "kmc t_w", "heat capacity", "observable"):
+        share, cases = covered[name]
+        assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name
+
+
+@pytest.mark.parametrize(
+    ("seed", "refusal"),
+    [(200_555, "passes it by under"), (200_914, "equilibrium_error"), (200_359, ""), (200_969, "")],
+)
+def test_rare_cases_of_simulation(seed, refusal):
+    """A driven energy that only dips past its target, a target that is too roughly known, an
+    observable with rare events, and a φ without noise."""
+    verdict = judge(seed, True)
+    assert (verdict.faults, refusal in verdict.refusal) == ([], True)
+    assert bool(verdict.refusal) == bool(refusal)
+
+
+def test_combinations_with_theory():
+    survey_of_theory(range(1500))
+
+
+def test_combinations_with_simulation():
+    """Cases are drawn to be cheap, so few have a thinned tail. The last three do."""
+    survey_of_simulation([*range(300), 200_178, 200_212, 200_219])
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+def test_many_more_with_theory():
+    survey_of_theory(range(200_000, 208_400))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+def test_many_more_with_simulation():
+    survey_of_simulation(range(200_000, 201_600))
