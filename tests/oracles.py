@@ -52,9 +52,8 @@ def precise_tls(gamma, T0, T1, T):
                 return (energy(waiting, t) + below[0] + below[2]) / height
 
             t_w = _bisect_in_log(gap, 1e-30, mp.exp(20 + 8 / min(T0, T1)))
-            for _ in range(
-                7
-            ):  # the hump can be 1e-290,, so t_w needs far more digits than are tested
+            # The hump can be 1e-290, so t_w needs far more digits than are tested.
+            for _ in range(7):
                 t_w -= gap(t_w) * height / energy(waiting, t_w, 1)
             after = relaxation(T, sum((v * mp.exp(-rate * t_w) for rate, v in waiting), below))
             amplitude = max(abs(v[0] + v[2]) for _, v in after)
@@ -89,8 +88,9 @@ class System:
         """`stages` are (T, duration), and `marks` the times to report within each."""
         p, energies = self.equilibrium(T0), []
         for (T, duration), times in zip(stages, marks, strict=True):
-            energies += [self.energies @ self.propagator(T, t) @ p for t in times]
-            p = self.propagator(T, duration) @ p
+            later = {t: self.propagator(T, t) @ p if t else p for t in {*times, duration}}
+            energies += [self.energies @ later[t] for t in times]
+            p = later[duration]
         return np.array(energies)
 
 

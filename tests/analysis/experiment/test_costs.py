@@ -100,8 +100,8 @@ def test_a_sweeps_progress_never_runs_backwards():
 
 
 def test_snapshots_end_with_max_seconds(monkeypatch):
-    """Each look at their clock takes a tenth of a second."""
-    clock = itertools.count(step=0.1)
+    """Each look at their clock takes a third of a second."""
+    clock = itertools.count(step=1 / 3)
     monkeypatch.setattr("analysis.experiment.snapshots.working_seconds", clock.__next__)
     study = analysis.Study(
         model=kmc.Ising(size=3, dimension=2),

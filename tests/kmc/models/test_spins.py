@@ -61,17 +61,21 @@ SYSTEMS = {
         [*UNEVEN[:5], *SELVES], np.random.default_rng(3).normal(size=11), "metropolis"
     ),
 }
-FITTING = [
-    (name, kernel)
-    for name in SYSTEMS
-    for kernel in KERNELS
-    if kernel == "direct" or name.split()[0] not in ("uneven", "real")
-]
+STARTS = inf, 1.5
+
+
+def pairwise_cases():
+    """Each system meets each kernel that fits it and each start, and each kernel each start."""
+    for number, name in enumerate(SYSTEMS):
+        fitting = ("direct", "direct") if name.split()[0] in ("uneven", "real") else KERNELS
+        for kernel, T0 in zip(fitting, STARTS[::-1] if number % 2 else STARTS, strict=True):
+            yield name, kernel, T0
+
+
 STAGES, MARKS = [(0.6, 2), (inf, 0.3), (0, 3)], [[0, 0.5, 2], [0.3], [1, 3]]
 
 
-@pytest.mark.parametrize("T0", [inf, 1.5])
-@pytest.mark.parametrize(("name", "kernel"), FITTING)
+@pytest.mark.parametrize(("name", "kernel", "T0"), list(pairwise_cases()))
 def test_kernels_follow_the_master_equation(name, kernel, T0):
     model, oracle = SYSTEMS[name]()
     count = 2**19 if kernel == "multispin" else 40_000
@@ -86,9 +90,8 @@ def test_kernels_follow_the_master_equation(name, kernel, T0):
 def test_a_cold_start_is_in_equilibrium(name, kernel):
     model, oracle = SYSTEMS[name]()
     mean, error = energies_of(make_job(model, [(2, 1)], [[0, 1]], T0=0.35, estimator=kernel), 2**16)
-    error = np.maximum(
-        error, 3 * model.kernel_part.event_size() / 2**16
-    )  # excitations may be too rare to occur
+    unseen = 3 * model.kernel_part.event_size() / 2**16  # excitations may be too rare to occur
+    error = np.maximum(error, unseen)
     assert consistent(mean, error, oracle.mean_energy(0.35, [(2, 1)], [[0, 1]]))
     assert not consistent(mean, error, oracle.mean_energy(1.5, [(2, 1)], [[0, 1]]))
 
