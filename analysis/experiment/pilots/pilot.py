@@ -25,7 +25,7 @@ def single_jump(
 ) -> tuple[History, tuple[Array, Array]]:
     """The history and its marks. An empty second stage, at `then`, names the equilibrium that
     counts as zero."""
-    stages = Stage(T=T, duration=times[-1]), Stage(T=then or T, duration=0)
+    stages = Stage(T=T, duration=times[-1]), Stage(T=T if then is None else then, duration=0)
     return History(T0=T0, stages=stages), (times, np.empty(0))
 
 

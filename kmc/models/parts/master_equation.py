@@ -183,7 +183,7 @@ class MasterEquation(Levels):
     def equilibrium_slope(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_slope(T)
-        step = SLOPE_STEP * T
+        step = SLOPE_STEP * self.control_part.scale(T)
         near = self.equilibrium_shift(T + step, T - step)
         far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
         return (8 * near - far) / (12 * step)
