@@ -6,6 +6,8 @@ import mpmath as mp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import expm_multiply
 
 
 def _bisect_in_log(function, low, high):
@@ -69,6 +71,13 @@ def precise_tls(gamma, T0, T1, T):
         }
 
 
+def _exponential_times(matrix, p):
+    """A series on the vector is the cheaper where there are more states than jumps."""
+    if np.abs(matrix).max() < len(p) / 4:
+        return expm_multiply(csr_array(matrix), p)
+    return expm(matrix) @ p
+
+
 class System:
     """States, and a function from T to rates[from, to]. Solved by brute force."""
 
@@ -80,15 +89,19 @@ class System:
         p = self.weights * np.exp(-(self.energies - self.energies.min()) * self.sites / T)
         return p / p.sum()
 
-    def propagator(self, T, t):
+    def generator(self, T):
         rates = self.rates(T)
-        return expm((rates - np.diag(rates.sum(axis=1))).T * t)
+        return (rates - np.diag(rates.sum(axis=1))).T
+
+    def propagator(self, T, t):
+        return expm(self.generator(T) * t)
 
     def mean_energy(self, T0, stages, marks):
         """`stages` are (T, duration), and `marks` the times to report within each."""
         p, energies = self.equilibrium(T0), []
         for (T, duration), times in zip(stages, marks, strict=True):
-            later = {t: self.propagator(T, t) @ p if t else p for t in {*times, duration}}
+            W = self.generator(T)
+            later = {t: _exponential_times(W * t, p) if t else p for t in {*times, duration}}
             energies += [self.energies @ later[t] for t in times]
             p = later[duration]
         return np.array(energies)
@@ -314,8 +327,7 @@ def through_ramps(system, T0, stages, marks):
         duration = abs(end - start) / stage["rate"] if "rate" in stage else stage["duration"]
 
         def W(t, p=None, start=start, end=end, duration=duration):
-            rates = system.rates(max(start + (end - start) * t / duration, 1e-2))
-            return (rates - np.diag(rates.sum(axis=1))).T
+            return system.generator(max(start + (end - start) * t / duration, 1e-2))
 
         path = solve_ivp(
             lambda t, p: W(t) @ p,

@@ -38,12 +38,13 @@ def test_every_variable_and_attribute_survives(name):
 
 @pytest.mark.parametrize("name", [name for name in FILES if "points" not in name])
 def test_every_result_is_reported_and_drawn(name, no_figures):
-    assert "Settings that repeat it" in analysis.report(DATA / name, out="a").read_text("utf-8")
+    result = analysis.load(DATA / name)
+    assert "Settings that repeat it" in analysis.report(result, out="a").read_text("utf-8")
     if "sweep-killed" in name:
         with pytest.raises(kmc.InputError, match="nothing to draw"):
             analysis.plot(DATA / name)
     else:
-        assert any(axes.lines for axes in analysis.plot(DATA / name).axes)
+        assert any(axes.lines for axes in analysis.plot(result).axes)
 
 
 @pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
@@ -154,8 +155,9 @@ def test_each_format_has_a_version_of_its_own():
     formats = defaultdict(set)
     formats[kmc.__version__].add(FORMAT_VERSION)
     for name in FILES:
-        attrs = xr.load_dataset(DATA / name, engine="h5netcdf").attrs
-        formats[json.loads(attrs["versions"])["kovacs-kmc"]].add(int(attrs["format_version"]))
+        with h5py.File(DATA / name) as file:
+            version = json.loads(file.attrs["versions"])["kovacs-kmc"]
+            formats[version].add(file.attrs["format_version"].item())
     assert {version: both for version, both in formats.items() if len(both) > 1} == {
         "0.3.0": {3, 4}
     }
