@@ -34,11 +34,11 @@ def small_glass(seed):
 
 
 def scores_without_formulas(seeds, forget):
-    cases = [small_glass(seed) for seed in seeds]
-    truths = [exact_hump(model, **protocol) for model, protocol in cases]
+    truths = [exact_hump(model, **protocol) for model, protocol in map(small_glass, seeds)]
     forget()
     scores = []
-    for seed, (model, protocol), truth in zip(seeds, cases, truths, strict=True):
+    for seed, truth in zip(seeds, truths, strict=True):
+        model, protocol = small_glass(seed)  # a new one, since a model keeps its parts
         result = run(model, protocol, target_error=0.1, seed=seed)
         found = analysis.summary(result)
         assert (found["exact"], "burn_in" in result.attrs) == (None, protocol["T0"] < inf)
