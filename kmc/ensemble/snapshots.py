@@ -20,10 +20,9 @@ def _in_short_parts(task: Task, substage: Substage) -> Iterator[Substage]:
     count = max(math.ceil(expected_events(task, [substage]) / _EVENTS_IN_A_CALL), 1)
     for number in range(count):
         begun, end = (substage.duration * (each / count) for each in (number, number + 1))
-        schedule = (
-            substage.schedule.part(begun, end) if substage.schedule.ramps else substage.schedule
+        yield substage._replace(
+            schedule=substage.schedule_between(begun, end), duration=end - begun
         )
-        yield substage._replace(schedule=schedule, duration=end - begun)
 
 
 def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:

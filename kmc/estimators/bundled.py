@@ -11,7 +11,7 @@ from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
-from kmc.estimators.route import Substage, along, expected_events, route
+from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
 from kmc.kernels.call import KernelCall
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Model
@@ -47,10 +47,10 @@ class Bundled(Estimator):
         bundles = _bundles_of(task.model)
         task.model.equilibrium_part.starts_of(task.opening)  # refuses what cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
-        self._dynamics = {
-            motion: _bundles_of(substage.model_of(task)).dynamics(substage.schedule)
-            for motion, substage in {substage.motion: substage for substage in self._route}.items()
-        }
+        self._dynamics = for_each_motion(
+            lambda substage: _bundles_of(substage.model_of(task)).dynamics(substage.schedule),
+            self._route,
+        )
 
     def _follow(
         self, substages: list[Substage], replicas: int, randomness: Randomness

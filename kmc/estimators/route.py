@@ -1,9 +1,9 @@
 """The way of one walker through a task."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from statistics import fmean
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
 from kmc.protocol import Schedule
+
+Found = TypeVar("Found")
 
 
 class Substage(NamedTuple):
@@ -43,6 +45,10 @@ class Substage(NamedTuple):
     def motion(self) -> tuple[Schedule, bool]:
         """Equal for substages that have the same dynamics."""
         return self.schedule, self.seeks_equilibrium
+
+    def schedule_between(self, begun: float, end: float) -> Schedule:
+        """A held one stays as it is, so that the parts share their `motion`."""
+        return self.schedule.part(begun, end) if self.schedule.ramps else self.schedule
 
     def model_of(self, task: Task) -> Model:
         quicker = self.seeks_equilibrium and task.model.equilibrium_part.quicker_model(
@@ -102,9 +108,7 @@ def cut_at_marks(substage: Substage) -> Iterator[Substage]:
     times = np.minimum(substage.marks[:-1], substage.duration).tolist()
     ends = times if times and times[-1] >= substage.duration else [*times, substage.duration]
     for number, (begun, end) in enumerate(pairwise([0.0, *ends])):
-        schedule = (
-            substage.schedule.part(begun, end) if substage.schedule.ramps else substage.schedule
-        )
+        schedule = substage.schedule_between(begun, end)
         yield substage._replace(
             schedule=schedule if end > begun else Schedule.held(schedule.end),
             duration=end - begun,
@@ -146,6 +150,14 @@ def along(substages: list[Substage], state: Any) -> Iterator[tuple[Substage, Any
         yield substage, copy
 
 
+def for_each_motion(
+    function: Callable[[Substage], Found], substages: Iterable[Substage]
+) -> dict[tuple[Schedule, bool], Found]:
+    """The function's value by `motion`, computed once for all substages that share one."""
+    distinct = {substage.motion: substage for substage in substages}
+    return {motion: function(substage) for motion, substage in distinct.items()}
+
+
 def expected_events(task: Task, substages: list[Substage]) -> float:
     """An estimate of the jumps that one sample makes in those substages."""
 
@@ -155,8 +167,5 @@ def expected_events(task: Task, substages: list[Substage]) -> float:
         temperatures = schedule.T(schedule.duration * shares).tolist()
         return fmean(model.equilibrium_part.expected_rate(T, task.opening) for T in temperatures)
 
-    rates = {
-        motion: rate(substage)
-        for motion, substage in {substage.motion: substage for substage in substages}.items()
-    }
+    rates = for_each_motion(rate, substages)
     return float(sum(rates[substage.motion] * substage.mean_duration for substage in substages))

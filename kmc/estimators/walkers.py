@@ -11,7 +11,7 @@ from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
 from kmc.estimators.readout import readout
-from kmc.estimators.route import Substage, along, expected_events, route
+from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
@@ -40,12 +40,10 @@ class WalkerEstimator(Estimator):
         self._known[:, : task.points] = known
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
-        self._dynamics = {
-            motion: substage.model_of(task).kernel_part.dynamics(substage.schedule)
-            for motion, substage in {
-                s.motion: s for substages in self._routes for s in substages
-            }.items()
-        }
+        self._dynamics = for_each_motion(
+            lambda substage: substage.model_of(task).kernel_part.dynamics(substage.schedule),
+            (substage for substages in self._routes for substage in substages),
+        )
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:

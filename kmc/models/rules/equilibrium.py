@@ -141,18 +141,13 @@ class TableEquilibrium(SpinEquilibrium):
             return np.full(self._rule.value_count, 1 / self._rule.value_count)
         return None if self._site_energies is None else occupations(self._site_energies, T)
 
-    def _from_the_list(self, T: float, source: np.random.Generator, count: int) -> Spins:
-        levels = self.required_levels
-        return levels.starts_among(levels.equilibrium(T))(source, count)
-
     def draw(self, T: float, source: np.random.Generator, count: int) -> Spins:
         if (chances := self._occupations(T)) is None:
-            return self._from_the_list(T, source, count)
+            return self.listed_starts(T)(source, count)
         return random_values(chances, (count, self.sites), source)
 
     def _words_from_the_list(self, T: float, randomness: Randomness) -> Flat:
-        levels = self.required_levels
-        draw = partial(levels.starts_among(levels.equilibrium(T)), randomness.source)
+        draw = partial(self.listed_starts(T), randomness.source)
         return packed(draw, self.sites, digits_for(self._rule.value_count))
 
     def draw_words(self, T: float, randomness: Randomness) -> Flat:

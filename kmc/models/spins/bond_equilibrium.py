@@ -112,7 +112,7 @@ class BondEquilibrium(SpinEquilibrium):
     def spins_at(self, T: float) -> Starts:
         """What draws the spins alone, without any couplings of their own."""
         if self.levels is not None and T != INFINITE:
-            return self.levels.starts_among(self.levels.equilibrium(T))
+            return self.listed_starts(T)
         return partial(self._extreme_spins, T)
 
     def draw_words(self, T: float, randomness: Randomness) -> Flat:

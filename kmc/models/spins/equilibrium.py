@@ -11,7 +11,7 @@ from kmc.kernels.multispin import Flat
 from kmc.models.base import Model
 from kmc.models.parts.equilibrium import Equilibrium, FiniteSize
 from kmc.models.parts.kernels import Randomness
-from kmc.models.parts.levels import Levels
+from kmc.models.parts.levels import Levels, Starts
 from kmc.models.spins.kernels import SpinKernels
 
 _QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
@@ -41,6 +41,11 @@ class SpinEquilibrium(Equilibrium[Model], ABC):
         if self.levels is None:
             raise InputError(self._why_unlisted)
         return self.levels
+
+    def listed_starts(self, T: float) -> Starts:
+        """What draws configurations from the levels."""
+        levels = self.required_levels
+        return levels.starts_among(levels.equilibrium(T))
 
     def energy_variance(self, T: float) -> float:
         return self.required_levels.energy_variance(T)
