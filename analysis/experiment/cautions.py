@@ -32,11 +32,8 @@ def _hindered(study: Study) -> str | None:
 
 
 def _too_small(study: Study) -> str | None:
-    control, limit, reached = (
-        study.control,
-        study.model.equilibrium_part.finite_size,
-        _slowest_equilibrium(study),
-    )
+    control, limit = study.control, study.model.equilibrium_part.finite_size
+    reached = _slowest_equilibrium(study)
     if limit is None or control.fastest((reached, limit.T)) == reached:
         return None
     where = "at any temperature"

@@ -33,7 +33,7 @@ _WAYS = {-1: ("cooling", PALETTE[0]), 1: ("heating", PALETTE[1]), 0: ("holding",
 _POINTS = 40  # in each stage
 
 
-def _calls(trace: Trace) -> Iterator[tuple[int, Indices, Indices]]:
+def _ways(trace: Trace) -> Iterator[tuple[int, Indices, Indices]]:
     """Which way the temperature goes in each stage, its points, and those with the last one
     before it, where a ramp begins."""
     assert trace.stages and trace.thermogram
@@ -53,7 +53,7 @@ def _draw(energy: Axes, capacity: Axes, trace: Trace, colour: Any) -> None:
         energy: (trace.exact, trace.kmc, trace.kmc_error),
         capacity: (heat.heat_capacity_exact, heat.heat_capacity_kmc, heat.heat_capacity_kmc_error),
     }
-    for way, own, shown in _calls(trace):
+    for way, own, shown in _ways(trace):
         label, tint = _WAYS[way] if colour is None else (trace.label, colour)
         style = _COOLING if way < 0 and colour is not None else EXACT
         energy.plot([], [], label=label, **tinted(EXACT, tint))
@@ -79,7 +79,7 @@ def ramps_figure(traces: Sequence[Trace], figure: FigureBase) -> list[Axes]:
     capacity.set(xlabel=along, ylabel=with_unit(CAPACITY, "heat_capacity", unit), title="(b)")
     if any(trace.thermogram and known(trace.thermogram.equilibrium) for trace in traces):
         energy.plot([], [], label="equilibrium", **_EQUILIBRIUM)
-    if len(traces) > 1 and any(way < 0 for way, *_ in _calls(traces[0])):
+    if len(traces) > 1 and any(way < 0 for way, *_ in _ways(traces[0])):
         energy.plot([], [], label="cooling", **tinted(_COOLING, GREY))
     exact, kmc = zip(*((known(trace.exact), known(trace.kmc)) for trace in traces), strict=True)
     method_key(energy, any(exact), False, any(kmc))

@@ -28,10 +28,8 @@ def _in_short_parts(task: Task, substage: Substage) -> Iterator[Substage]:
 def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:
     """[mark, site]: the index of each site's value, for as long as `goes_on` says so."""
     source = np.random.default_rng(seed_sequence(seed, Purpose.SNAPSHOTS, 0))
-    stream, state = (
-        new_stream(source),
-        task.model.equilibrium_part.starts_of(task.opening)(source, 1),
-    )
+    stream = new_stream(source)
+    state = task.model.equilibrium_part.starts_of(task.opening)(source, 1)
     found: list[NDArray[np.uint8]] = []
     unmarked = np.array([np.inf]), np.empty((1, 0))
     for substage in (part for whole in route(task) for part in cut_at_marks(whole)):

@@ -98,10 +98,8 @@ class Task:
         """The history as the model is to prepare it: from an extreme, if there is a burn-in."""
         if not self.burn_in or self.history.T0 is None:
             return self.history
-        control, is_ordered = (
-            self.model.control_part,
-            self.model.equilibrium_part.orders_at(self.history.T0),
-        )
+        control = self.model.control_part
+        is_ordered = self.model.equilibrium_part.orders_at(self.history.T0)
         T0 = control.frozen if is_ordered else control.disordered
         return self.history.model_copy(update={"T0": T0})
 
@@ -147,8 +145,8 @@ class Estimator(ABC):
         are those that go on through a thinned tail."""
         if (reach := self.task.reach) is None or samples >= GROUPS:
             return 1.0
-        substages = np.diff(self.task.marks[-1], prepend=0)
-        return float(substages @ np.minimum(reach / samples, 1) / (substages @ reach / GROUPS))
+        intervals = np.diff(self.task.marks[-1], prepend=0)
+        return float(intervals @ np.minimum(reach / samples, 1) / (intervals @ reach / GROUPS))
 
     @abstractmethod
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:

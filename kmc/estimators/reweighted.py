@@ -41,11 +41,8 @@ class Reweighted(WalkerEstimator):
         return None
 
     def plan(self) -> tuple[list[Walker], Array]:
-        task, levels, stages = (
-            self.task,
-            self.task.model.equilibrium_part.levels,
-            self.task.history.stages,
-        )
+        task = self.task
+        levels, stages = task.model.equilibrium_part.levels, task.history.stages
         assert levels is not None and task.history.T0 is not None
         before = [task.history.T0, *(stage.T for stage in stages)]
         settled = task.recorded.origin_of(task.history)  # the equilibrium of the last stage

@@ -22,8 +22,8 @@ _LIMB_DIGITS = 29  # binary ones, so that 2^24 limbs add up without rounding
 _FEW_BINARY_DIGITS, _FEW_DECIMAL_DIGITS = 26, 8
 _FAR_APART = 1e8  # a running sum of such terms keeps only half of the smaller one's digits
 # In units of the temperature: a jump that costs so much never happens, as its rate underflows.
-MAX_RATE = 1e150  # products of two rates must stay finite
 NEVER = 1e4
+MAX_RATE = 1e150  # products of two rates must stay finite
 
 
 def _is_rounding(gap: float) -> bool:

@@ -87,10 +87,8 @@ class Quantities:
         return rows[0]
 
     def _measure_of(self, row: int) -> Measure | None:
-        name, is_measured = (
-            self._available[row],
-            row > len(self.model.observables_part.listed_names),
-        )
+        name = self._available[row]
+        is_measured = row > len(self.model.observables_part.listed_names)
         return next((each for each in self.measures if is_measured and name in each.names), None)
 
     @property

@@ -14,9 +14,8 @@ IDLE = 0.1  # events of each site: a step that adds fewer was free, and the next
 # The search for t_w.
 SEARCH_ERROR = 0.03  # of K*(0)'s leeway: no pilot is more precise while it looks for a crossing
 BRACKET_ERROR = 0.002  # likewise, while it narrows the bracket
-HALF_WIDTH = (
-    0.35  # of the bracket, in ln t and in K*(0)'s leeway: a cubic then interpolates to 1e-4
-)
+# Of the bracket, in ln t and in K*(0)'s leeway: a cubic then interpolates to 1e-4.
+HALF_WIDTH = 0.35
 
 # A wait that may never end is judged by its trend after so many events: of each site, and in all.
 JUDGED_EVENTS, JUDGED_EVENTS_IN_ALL = 100, 3e4

@@ -111,11 +111,8 @@ def _sign_is_seen(
 
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
-    model, (T0, T1, T), leeway = (
-        pilot.study.model,
-        pilot.study.jumps.temperatures,
-        pilot.scale.leeway,
-    )
+    model, leeway = pilot.study.model, pilot.scale.leeway
+    T0, T1, T = pilot.study.jumps.temperatures
     hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((T0, T)))
     _, attempt = pilot.quickest(T1)
     must_cross = _must_cross(pilot)

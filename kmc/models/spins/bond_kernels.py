@@ -85,10 +85,8 @@ class BondKernels(SpinKernels):
         return partial(_with_offset, kernel, offset) if offset else kernel
 
     def _without_offset(self, schedule: Schedule) -> Dynamics:
-        (cold, hot), metropolis = (
-            sorted((schedule.start, schedule.end)),
-            self._model.rule == "metropolis",
-        )
+        cold, hot = sorted((schedule.start, schedule.end))
+        metropolis = self._model.rule == "metropolis"
         graph, couplings = self._model.geometry.graph, self._model.fixed_couplings
         couplings = np.empty(0) if couplings is None else couplings
         if not self._model.has_few_rates:
@@ -171,11 +169,8 @@ class BondKernels(SpinKernels):
         )
 
     def _bundles_of_bits(self) -> Bundles | None:
-        geometry, couplings, J = (
-            self._model.geometry,
-            self._model.fixed_couplings,
-            self._model.strength,
-        )
+        geometry, couplings = self._model.geometry, self._model.fixed_couplings
+        J = self._model.strength
         degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
         regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
         if J is None or self._model.has_fields or not regular or words > MAX_BUNDLE_ROWS:

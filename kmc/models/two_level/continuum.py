@@ -97,10 +97,8 @@ class TwoLevelContinuum(TwoLevels):
         return Wells(self.disorder.gaps, np.log(self.disorder.alpha * self.disorder.prefactors))
 
     def _dynamics(self, schedule: Schedule) -> Dynamics:
-        disorder, schedule = (
-            self.disorder,
-            schedule if schedule.ramps else Schedule.held(schedule.end),
-        )
+        disorder = self.disorder
+        schedule = schedule if schedule.ramps else Schedule.held(schedule.end)
         return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, schedule)
 
 
