@@ -104,6 +104,17 @@ def glass() -> Iterator[str]:
         yield _in_new_process(call, TARGETS["AVX2 alone"])
 
 
+def _attempts(**keys) -> workloads.Workload:
+    return lambda: workloads.our_glass(**keys).attempts_per_second
+
+
+def field() -> Iterator[str]:
+    yield "| 16³ ±J glass in a field of 0.1 | million attempts/s | without | ratio (range) |"
+    yield "|---" * 4 + "|"
+    for rule in ("metropolis", "glauber"):
+        yield _ratio_row(rule, _attempts(rule=rule, field=0.1), _attempts(rule=rule))
+
+
 def recording() -> Iterator[str]:
     """What observables add to the time of the glass."""
     yield "| recorded at 20 points | time, over that with the energy alone |\n|---|---|"
@@ -234,6 +245,7 @@ SECTIONS = {
         counts,
         start,
         glass,
+        field,
         recording,
         rules,
         speed,

@@ -111,9 +111,10 @@ def our_glass(
     seed: int = 1,
     couplings: str = "bimodal",
     observables=None,
+    **keys,
 ) -> Glass:
     study = analysis.Study(
-        model=kmc.SpinGlass(size=GLASS_SIDE, rule="metropolis", couplings=couplings),
+        model=kmc.SpinGlass(size=GLASS_SIDE, couplings=couplings, **{"rule": "metropolis"} | keys),
         protocol={"T0": np.inf, "stages": [{"T": GLASS_T, "duration": GLASS_SWEEPS}]},
         ensemble={"trajectories": systems, "seed": seed, "kernel": kernel, "theory": False},
         output={"points": 20, "observables": observables},

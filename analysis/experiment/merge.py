@@ -71,6 +71,10 @@ def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
         raise InputError(
             refusal.replace("{}", "their kernels differ; give both one ensemble.kernel")
         )
+    if len({plan.sampler and plan.sampler.bundle_width for plan in (first, other)} - {None}) > 1:
+        raise InputError(
+            refusal.replace("{}", "different releases bundled their trajectories differently")
+        )
     ours, theirs = _recording(first), _recording(other)
     if (ours.shape, first.unsampled) != (theirs.shape, other.unsampled) or not np.allclose(
         ours, theirs, rtol=1e-6, atol=0

@@ -128,6 +128,11 @@ class Sampler:
     kernel: str = "rejection_free"
     rare: RareEvents | None = None
 
+    @property
+    def bundle_width(self) -> int | None:
+        """None for single trajectories, and where an old format did not store it."""
+        return self.rare.bundle if self.rare and self.rare.bundle > 1 else None
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:

@@ -50,6 +50,7 @@ class Task:
     reach: Indices | None = None
     # What to record, if not the energy and the model's observables.
     chosen: Quantities | None = None
+    bundle_width: int | None = None  # that of the samples which a stored run has already
 
     @cached_property
     def recorded(self) -> Quantities:

@@ -15,7 +15,7 @@ from kmc.estimators.route import Substage, along, expected_events, for_each_moti
 from kmc.kernels.call import KernelCall
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Model
-from kmc.models.parts.kernels import Bundles, Randomness
+from kmc.models.parts.kernels import BundleDynamics, Bundles, Randomness
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each call
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
@@ -24,8 +24,9 @@ _RECENT_STAGES = 4  # whose strays are counted
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
-def _bundles_of(model: Model) -> Bundles:
-    bundles = model.kernel_part.bundles
+def _bundles_of(model: Model, width: int | None) -> Bundles:
+    kernels = model.kernel_part
+    bundles = kernels.bundles if width is None else kernels.bundles_of_width(width)
     assert not isinstance(bundles, str)
     return bundles
 
@@ -44,13 +45,14 @@ class Bundled(Estimator):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        bundles = _bundles_of(task.model)
+        bundles = _bundles_of(task.model, task.bundle_width)
         task.model.equilibrium_part.starts_of(task.opening)  # refuses what cannot be prepared
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
-        self._dynamics = for_each_motion(
-            lambda substage: _bundles_of(substage.model_of(task)).dynamics(substage.schedule),
-            self._route,
-        )
+        self._dynamics = for_each_motion(self._dynamics_of, self._route)
+
+    def _dynamics_of(self, substage: Substage) -> BundleDynamics:
+        model = substage.model_of(self.task)
+        return _bundles_of(model, self.task.bundle_width).dynamics(substage.schedule)
 
     def _follow(
         self, substages: list[Substage], replicas: int, randomness: Randomness

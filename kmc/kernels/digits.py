@@ -111,6 +111,36 @@ def with_chances(
 
 
 @inline
+def of_two_families(
+    digits: Digits, digit: int, odd: Integers, upper: Integers, second: Integers
+) -> Integers:
+    """Where that digit is 1, for the classes 4·second + 2·upper + odd. The eighth is never used."""
+    third = _digit(digits, digit, FAMILY + 2)
+    low = choose(odd, _digit(digits, digit, FAMILY + 1), _digit(digits, digit, FAMILY))
+    return choose(second, choose(upper, third, low), _ones(digits, digit, 0, odd, upper))
+
+
+@inline
+def with_seven_chances(
+    digits: Digits,
+    odd: Integers,
+    upper: Integers,
+    second: Integers,
+    open_: Integers,
+    stream: Stream,
+    lane: int,
+) -> Integers:
+    """Random bits like those of `with_chances`, for the classes of `of_two_families`."""
+    below, digit, words = open_ & 0, 0, read_part(stream, lane)
+    while _goes_on(digit, open_):
+        ones = of_two_families(digits, digit, odd, upper, second)
+        open_, below, words = _compare(digit, ones, open_, below, words)
+        digit += 1
+    write_words(stream, words, lane)
+    return below
+
+
+@inline
 def with_many_chances(
     digits: Digits,
     odd: Integers,

@@ -18,6 +18,8 @@ from kmc.recording.batches import Batch
 
 # Carries configurations through one call in place, and returns the number of events.
 Dynamics: TypeAlias = Callable[[NDArray[Any], KernelCall], int]
+# The same for a bundle's state. Its clock draws from the generator.
+BundleDynamics: TypeAlias = Callable[[Any, KernelCall, np.random.Generator], int]
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Bundles(Protocol):
     def batch(self, state: Any) -> Batch:
         """The state's replicas, to be measured."""
 
-    def dynamics(self, schedule: Schedule) -> Callable[[Any, KernelCall, np.random.Generator], int]:
+    def dynamics(self, schedule: Schedule) -> BundleDynamics:
         """What carries a state through a call, and records the mean energy of its replicas."""
 
 
@@ -107,6 +109,11 @@ class Kernels(ABC):
     def bundles(self) -> Bundles | str:
         """The multispin kernel, or why there is none, as a clause whose subject is that kernel."""
         return "needs a lattice or a graph of spins"
+
+    def bundles_of_width(self, width: int) -> Bundles | str:
+        """Those of that width, if it has them, and else the usual ones. A stored run must go on
+        with the bundles that it began with."""
+        return self.bundles
 
 
 class Walkers(Kernels):

@@ -1,15 +1,18 @@
 """The kernels of Ising spins with any couplings: in lists or a tree, and in bits or lanes."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array
 from kmc.control import INFINITE
-from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds
+from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds, BondsInAField
 from kmc.kernels.call import KernelCall
+from kmc.kernels.digits import in_whole_families
 from kmc.kernels.lanes import LANES
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics
@@ -27,6 +30,8 @@ from kmc.models.spins.bundles import (
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.protocol import Schedule
+
+_COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
 
 
 def _with_offset(
@@ -168,25 +173,59 @@ class BondKernels(SpinKernels):
             self._model.constant_energy / self.sites,
         )
 
-    def _bundles_of_bits(self) -> Bundles | None:
-        geometry, couplings = self._model.geometry, self._model.fixed_couplings
-        J = self._model.strength
-        degree, words = int(geometry.degrees[0]), self.sites + geometry.bonds * (couplings is None)
-        regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
-        if J is None or self._model.has_fields or not regular or words > MAX_BUNDLE_ROWS:
-            return None
-        felt, bond = geometry.neighbours
+    def bundles_of_width(self, width: int) -> Bundles | str:
+        return (width == LaneBundles.width and self._bundles_of_lanes()) or self.bundles
+
+    @property
+    def _local_fields(self) -> Array:
+        """[class of `BondsInAField`]"""
+        pulls = np.arange(MAX_DEGREE + 1)
+        return np.asarray((self._model.strength or 0) * (2 * pulls - MAX_DEGREE) + self._field)
+
+    @property
+    def _field(self) -> float:
+        return float(self._model.fields[0])
+
+    @cached_property
+    def _places(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+        """Where the words of each site's neighbours begin, and those of its bonds."""
+        (felt, bond), couplings = self._model.geometry.neighbours, self._model.fixed_couplings
         rows = bond if couplings is None else (couplings < 0)[bond].astype(np.uint32)
-        metropolis, rises = self._model.rule == "metropolis", 4 * J * np.arange(4.0)
+        return felt * LANES, rows * LANES
+
+    def _layout_in_a_field(self, local_fields: Array) -> Callable[[], BondsInAField]:
+        points_up = np.zeros((1, in_whole_families(len(local_fields))), np.int64)
+        points_up[0, : len(local_fields)] = np.where(local_fields > 0, -1, 0)
+        field, metropolis = (
+            self._field / (self._model.strength or 1),
+            self._model.rule == "metropolis",
+        )
+        return partial(BondsInAField, *self._places, metropolis, self.sites, field, points_up)
+
+    def _bundles_of_bits(self) -> BitBundles | None:
+        model, geometry, J = self._model, self._model.geometry, self._model.strength
+        degree = int(geometry.degrees[0])
+        words = self.sites + geometry.bonds * (model.fixed_couplings is None)
+        regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
+        if J is None or np.ptp(model.fields) or not regular or words > MAX_BUNDLE_ROWS:
+            return None
+        metropolis, work = model.rule == "metropolis", 20 + 3.5 * degree
+        layout: Callable[[], Any] = partial(Bonds, *self._places, metropolis, self.sites)
+        rises = 4 * J * np.arange(4.0)
+        if model.has_fields:
+            layout, rises = self._layout_in_a_field(self._local_fields), 2 * abs(self._local_fields)
+            rises[rises <= model.width_of_a_tie] = 0
+            work *= _COST_OF_A_FIELD
+        lowest = model.constant_energy - J * geometry.bonds - abs(self._field) * self.sites
         return BitBundles(
-            layout=partial(Bonds, felt * LANES, rows * LANES, metropolis, self.sites),
-            chances=Kinetics(np.ones(4), np.zeros(4), rises, metropolis),
+            layout=layout,
+            chances=Kinetics(np.ones(len(rises)), np.zeros(len(rises)), rises, metropolis),
             sites=self.sites,
-            site_rate=self._model.alpha,
-            attempt_work=with_cache_misses(20 + 3.5 * degree, self.sites * (1 + degree)),
-            offset=(self._model.constant_energy - J * geometry.bonds) / self.sites,
+            site_rate=model.alpha,
+            attempt_work=with_cache_misses(work, self.sites * (1 + degree)),
+            offset=lowest / self.sites,
             unit=2 * J / self.sites,
             spins=self._equilibrium.draw_words,
-            negative=self._model.draw_negative_words,
+            negative=model.draw_negative_words,
             rough_change=self._change_without_loops,
         )

@@ -150,6 +150,17 @@ def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
     assert not consistent(result.kmc, result.kmc_error, 2 * stored.exact)
 
 
+def test_a_field_that_ran_in_lanes_goes_on_in_them(kovacs, no_figures):
+    stored = analysis.load(DATA / "format-6/field-in-lanes")
+    result = resumed(kovacs, DATA / "format-6/field-in-lanes", 20_000)
+    assert result.attrs["bundle"] == 16
+    assert consistent(result.kmc, result.kmc_error, stored.exact)
+    assert not consistent(result.kmc, result.kmc_error, 1.05 * stored.exact)
+    fresh = analysis.run(analysis.replay(stored).replace({"ensemble.seed": 2}))
+    with pytest.raises(kmc.InputError, match="bundled their trajectories differently"):
+        analysis.merge([stored, fresh])
+
+
 def test_each_format_has_a_version_of_its_own():
     """But for format 4, which shares 0.3.0 with format 3."""
     formats = defaultdict(set)

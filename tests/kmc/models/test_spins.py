@@ -19,7 +19,7 @@ SQUARE = oracles.lattice_bonds(3, 2)
 SIGNS = np.random.default_rng(1).choice((-1.0, 1.0), 21)
 COMPLETE = list(itertools.combinations(range(7), 2))  # six bonds at each spin, as in a cube
 UNEVEN = [(0, 1), (0, 2), (0, 3), (1, 2), (3, 4), (4, 5), (0, 5), (5, 6)]
-SELVES = [(site, site) for site in range(6)]
+SELVES = [(site, site) for site in range(9)]
 
 
 def on_graph(bonds, J, rule="glauber"):
@@ -57,8 +57,13 @@ SYSTEMS = {
         kmc.Ising(size=5, J=-1, field=2),
         oracles.ising_graph([*oracles.lattice_bonds(5, 1), *SELVES[:5]], [-1] * 5 + [2] * 5),
     ),
+    "square in a field, metropolis": lambda: (
+        kmc.Ising(size=3, dimension=2, J=0.5, field=-1, rule="metropolis"),
+        oracles.ising_graph([*SQUARE, *SELVES], [0.5] * 18 + [-1] * 9, "metropolis"),
+    ),
+    "six bonds in a field": lambda: on_graph([*COMPLETE, *SELVES[:7]], [*SIGNS, *[0.7] * 7]),
     "own fields": lambda: on_graph(
-        [*UNEVEN[:5], *SELVES], np.random.default_rng(3).normal(size=11), "metropolis"
+        [*UNEVEN[:5], *SELVES[:6]], np.random.default_rng(3).normal(size=11), "metropolis"
     ),
 }
 STARTS = inf, 1.5
@@ -70,6 +75,11 @@ def pairwise_cases():
         fitting = ("direct", "direct") if name.split()[0] in ("uneven", "real") else KERNELS
         for kernel, T0 in zip(fitting, STARTS[::-1] if number % 2 else STARTS, strict=True):
             yield name, kernel, T0
+
+
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if "field" in name])
+def test_a_uniform_field_keeps_a_replica_in_each_bit(name):
+    assert SYSTEMS[name]()[0].kernel_part.bundles.width == (16 if name == "own fields" else 1024)
 
 
 STAGES, MARKS = [(0.6, 2), (inf, 0.3), (0, 3)], [[0, 0.5, 2], [0.3], [1, 3]]
