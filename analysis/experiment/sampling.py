@@ -89,7 +89,8 @@ def _aim(plan: Plan, sampling: Sampling) -> Aim:
 
 def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, Sampler]:
     task, (seed,), stored = task_of(plan, study), plan.seeds, plan.sampler
-    task, asked = replace(task, bundle_width=stored and stored.bundle_width), stored or sampling
+    task = replace(task, bundle_width=stored.bundle_width if stored else None)
+    asked = stored or sampling
     trial = choose(
         task, _judged_at(plan, task), asked.estimator, asked.kernel, _aim(plan, sampling)
     )

@@ -56,7 +56,11 @@ def literal(text: str) -> str:
 
 
 def quantity_label(name: str) -> str:
-    words = {"energy": ENERGY, "magnetisation_squared": "magnetisation²"}
+    words = {
+        "energy": ENERGY,
+        "magnetisation_squared": "magnetisation²",
+        "staggered_magnetisation": "|staggered magnetisation|",
+    }
     return words.get(name, name)
 
 

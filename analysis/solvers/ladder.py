@@ -15,7 +15,7 @@ from analysis.solvers.squaring import SquaringSolver
 from kmc.arrays import Array
 from kmc.models.base import Model
 from kmc.models.continuous.density import RULES
-from kmc.models.parts.equations import ClosedForm, Equations, Nodes
+from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.protocol import LONGEST, History, Stage
 from kmc.recording.quantities import Quantities
@@ -37,7 +37,7 @@ def chain_of(equations: Equations) -> MasterEquation:
     return chain
 
 
-def quadratures(equations: Equations, history: History) -> tuple[Nodes, Nodes]:
+def quadratures(equations: Equations, history: History) -> tuple[Equations, Equations]:
     """A fine one, and a coarse one to measure its error by."""
     assert equations.quadrature
     fine, coarse = (equations.quadrature(history, rule) for rule in RULES)
@@ -46,21 +46,24 @@ def quadratures(equations: Equations, history: History) -> tuple[Nodes, Nodes]:
     return fine, coarse
 
 
-def _on_nodes(equations: Equations) -> list[Solver[Any]]:
-    if equations.closed_form:
-        return [ClosedFormSolver(equations.closed_form)]
+def _on_nodes(equations: Equations, followed: Quantities | None) -> list[Solver[Any]]:
+    if form := equations.closed_form:
+        return [ClosedFormSolver(form, _values_in(form, followed))]
     return [EigenSolver(chain := chain_of(equations)), SquaringSolver(chain)]
 
 
 def _by_quadrature(
-    equations: Equations, temperatures: list[float], history: History | None
+    equations: Equations,
+    temperatures: list[float],
+    followed: Quantities | None,
+    history: History | None,
 ) -> list[Solver[Any]]:
     """By default, the first and the last temperature are reached in equilibrium, and any between
     for long."""
     waits = (Stage(T=T, duration=_LONG) for T in temperatures[1:-1])
     stages = (*waits, Stage(T=temperatures[-1], duration=LONGEST))
     both = quadratures(equations, history or History(T0=temperatures[0], stages=stages))
-    solvers, twins = (_on_nodes(nodes.equations) for nodes in both)
+    solvers, twins = (_on_nodes(nodes, followed) for nodes in both)
     for solver, twin in zip(solvers, twins, strict=True):
         solver.coarser = twin
     return solvers
@@ -139,7 +142,7 @@ def ladder(
         model.equilibrium_part.require(T)
     equations = model.equations_part
     if equations.quadrature:
-        return _by_quadrature(equations, temperatures, aging)
+        return _by_quadrature(equations, temperatures, followed, aging)
     if (form := equations.closed_form) and (values := _values_in(form, followed)) is not None:
         return [ClosedFormSolver(form, values)]
     chain, values = chain_of(equations), None

@@ -50,7 +50,7 @@ class Follower:
         self._vector: Any = 0.0 if start is None else start
 
     @classmethod
-    def of_closed_form(cls, form: ClosedForm, history: History, offset: float) -> "Follower":
+    def of_closed_form(cls, form: ClosedForm, history: History, offset: Any) -> "Follower":
         return cls(ClosedFormSolver(form), history, form.quantities, offset)
 
     @classmethod

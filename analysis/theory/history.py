@@ -15,7 +15,7 @@ from analysis.theory.search import at
 from kmc.arrays import Array
 from kmc.control import Control
 from kmc.estimators.base import Task
-from kmc.models.parts.equations import Equations, Nodes
+from kmc.models.parts.equations import Equations
 from kmc.protocol import Schedule
 from kmc.serial import one_blas_thread
 
@@ -53,13 +53,21 @@ def _overshoot(
     return found, at(capacity.error, best)
 
 
-def _solve(equations: Equations, task: Task, progress: Progress, offset: float = 0.0) -> Solution:
+def _solve(equations: Equations, task: Task, origin: Array, progress: Progress) -> Solution:
+    """Every listed quantity, less its `origin`."""
     history, schedules = task.history, task.history.schedules
-    if equations.closed_form and history.T0 is not None:
-        state = Follower.of_closed_form(equations.closed_form, history, offset)
+    # A quadrature has an equilibrium of its own, where all else has that of the origin.
+    by_quadrature = task.model.equations_part.quadrature is not None
+    if (form := equations.closed_form) and history.T0 is not None:
+        last = history.stages[-1].T
+        offset = form.quantities_at(last) @ form.equilibrium(last) - origin if by_quadrature else 0
+        state = Follower.of_closed_form(form, history, offset)
     else:
         chain = chain_of(equations)
-        state = Follower.of_chain(chain, history, chain.level_values - task.origin[:, None], offset)
+        values = chain.level_values - origin[:, None]
+        follow = Follower.of_values if by_quadrature else partial(Follower.of_chain, offset=0.0)
+        state = follow(chain, history, values)
+
     columns, capacities, overshoots, errors = [], [], [], [0.0]
     for index, (schedule, marks) in enumerate(zip(schedules, task.marks, strict=True)):
 
@@ -81,7 +89,7 @@ def _solve(equations: Equations, task: Task, progress: Progress, offset: float =
         columns.append(values)
         capacities.append(slopes)
     method = state.solver.method
-    if task.model.equations_part.quadrature:
+    if by_quadrature:
         method += BY_QUADRATURE
     if history.has_ramps:
         method += ", and Radau’s method in ramps"
@@ -90,25 +98,24 @@ def _solve(equations: Equations, task: Task, progress: Progress, offset: float =
     )
 
 
-def _of_the_model(task: Task, progress: Progress) -> Solution:
+def _of_the_model(task: Task, origin: Array, progress: Progress) -> Solution:
     """The energy and the model's own observables."""
-    equations, history = task.model.equations_part, task.history
+    equations = task.model.equations_part
     if not equations.quadrature:
-        return _solve(equations, task, progress)
+        return _solve(equations, task, origin, progress)
 
-    def by_nodes(half: int, nodes: Nodes) -> Solution:
-        offset = nodes.equilibrium_energy(history.stages[-1].T) - task.origin[0]
-        return _solve(nodes.equations, task, lambda share: progress((half + share) / 2), offset)
+    def by_nodes(half: int, nodes: Equations) -> Solution:
+        return _solve(nodes, task, origin, lambda share: progress((half + share) / 2))
 
-    fine, coarse = map(by_nodes, (0, 1), quadratures(equations, history))
-    error = fine.error + float(np.abs(fine.deviations - coarse.deviations).max())
+    fine, coarse = map(by_nodes, (0, 1), quadratures(equations, task.history))
+    error = fine.error + float(np.abs(fine.deviations[0] - coarse.deviations[0]).max())
     return fine._replace(error=error)
 
 
 @one_blas_thread()
 def solve_history(task: Task, progress: Progress = lambda share: None) -> Solution:
-    plain = Task(task.model, task.history, task.marks)
-    solution, recorded = _of_the_model(plain, progress), task.recorded
+    origin, recorded = task.model.equilibrium_part.origin_of(task.history), task.recorded
+    solution = _of_the_model(task, origin, progress)
     deviations = recorded.picked(solution.deviations, exact_measures(task))
-    moved = recorded.picked(plain.origin) - task.origin
+    moved = recorded.picked(origin) - task.origin
     return solution._replace(deviations=deviations + moved[:, None])

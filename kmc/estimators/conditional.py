@@ -111,9 +111,7 @@ class Conditional(Estimator):
             Shape.listed(disorder.gaps if own is None else own, disorder.weights),
             own is not None,
             _in_stages(disorder, task.history),
-            task.recorded.picked(
-                np.array([disorder.gaps, *disorder.observables.values()])
-            ).T.copy(),
+            task.recorded.picked(disorder.upper_values).T.copy(),
             np.concatenate(marks),
             np.cumsum([0, *map(len, marks)]),
             forks,

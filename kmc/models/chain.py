@@ -58,7 +58,8 @@ class Chain(MasterEquation, Levelled):
                 self._require_balance(T)
 
     def defining_numbers(self, temperatures: list[float]) -> list[Any]:
-        found = [list(self.state_names), self.observable_names, self.level_values, self.log_weights]
+        values = self.level_values[: 1 + len(self.observable_names)]
+        found = [list(self.state_names), self.observable_names, values, self.log_weights]
         for rates in map(self._channels, temperatures):
             found += [rates.indptr, rates.indices, rates.data]
         return found

@@ -43,6 +43,10 @@ class Batch(ABC):
         """The sites with the value of that index."""
 
     @abstractmethod
+    def among(self, marked: Marked, chosen: NDArray[np.bool_]) -> Marked:
+        """The marked sites that are among chosen[site]."""
+
+    @abstractmethod
     def share_of_each(self, marked: Marked) -> Array:
         """The share of marked sites in each lattice."""
 
@@ -67,6 +71,9 @@ class Plain(Batch):
 
     def having(self, value: int) -> Marked:
         return np.asarray(self._values == value)
+
+    def among(self, marked: Marked, chosen: NDArray[np.bool_]) -> Marked:
+        return np.asarray(marked & chosen)
 
     def share_of_each(self, marked: Marked) -> Array:
         return np.asarray(marked.view(np.uint8).sum(axis=1, dtype=np.uint32) / marked.shape[1])
@@ -97,6 +104,9 @@ class InBits(Batch):
             words if value >> digit & 1 else ~words for digit, words in enumerate(self._digits)
         )
         return reduce(np.bitwise_and, agree)  # type: ignore[no-any-return]
+
+    def among(self, marked: Marked, chosen: NDArray[np.bool_]) -> Marked:
+        return np.asarray(marked * chosen[:, None])
 
     def _unpacked(self, marked: Marked) -> NDArray[np.uint8]:
         """[site, replica]"""

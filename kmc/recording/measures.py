@@ -11,10 +11,17 @@ from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.parts.observables import Look, Measure, Observables
 from kmc.models.rules.tables import Table, Torus
-from kmc.recording.batches import Batch, Shift
+from kmc.recording.batches import Batch, Marked, Shift
 from kmc.recording.sites import Sites
 
-BUILT_IN = ("magnetisation", "magnetisation_squared", "autocorrelation", "correlation", "length")
+BUILT_IN = (
+    "magnetisation",
+    "magnetisation_squared",
+    "staggered_magnetisation",
+    "autocorrelation",
+    "correlation",
+    "length",
+)
 
 
 def _mean_products(sites: Sites, first: Batch, second: Batch, shifts: list[Shift]) -> Array:
@@ -59,6 +66,22 @@ def magnetisation_squared(sites: Sites, look: Look) -> Array:
     if sites.numbers is None:
         return np.asarray((sites.values * squared - 1) / (sites.values - 1))
     return np.asarray(squared)
+
+
+def staggered_magnetisation(sites: Sites, look: Look) -> Array:
+    """Half the difference between the mean values of the two sublattices, without its sign, which
+    either order has equally often. For labels: how far apart their shares of the values are."""
+    assert sites.torus
+    lattices, is_even = look.now, np.indices(sites.torus.shape).sum(axis=0).ravel() % 2 == 0
+
+    def excess(marked: Marked) -> Array:
+        even = lattices.share_of_each(lattices.among(marked, is_even))
+        return 2 * even - lattices.share_of_each(marked)
+
+    later = np.array([excess(lattices.having(value)) for value in range(1, sites.values)])
+    if sites.numbers is None:
+        return np.asarray(np.abs(later).sum(axis=0) + np.abs(later.sum(axis=0)))
+    return np.asarray(np.abs((sites.numbers[1:] - sites.numbers[0]) @ later))
 
 
 def autocorrelation(sites: Sites, look: Look) -> Array:
@@ -146,6 +169,13 @@ def measure_named(sites: Sites, name: str) -> Measure | None:
         measure = _spatial(sites, name)
         return measure if name in ("correlation", *measure.names) else None
     span = np.array([2.0 if sites.numbers is None else np.ptp(sites.numbers)])
+    if name == "staggered_magnetisation":
+        if sites.torus is None or sites.torus.side % 2:
+            raise InputError(
+                f"the {name} needs two sublattices, which only a lattice with an even side has; "
+                "make model.size even, or record another quantity"
+            )
+        return Measure((name,), partial(staggered_magnetisation, sites), span, 80)
     squares = np.array([2 * np.ptp(sites.products)])
     return {
         "magnetisation": Measure((name,), partial(magnetisation, sites), span, 2),

@@ -41,9 +41,9 @@ class Quantities:
     def of(
         cls, model: Model, followed: str | None = None, asked: Sequence[str] | None = None
     ) -> Self:
-        """The quantities that are asked for; by default, the energy and all the model's
+        """The quantities that are asked for; by default, the energy and the model's usual
         observables."""
-        found = cls(model, tuple(range(1 + len(model.observables_part.listed_names))))
+        found = cls(model, tuple(range(1 + len(model.observables_part.usual_names))))
         rows = list(found.rows) if asked is None else [0]
         for name in asked or ():
             found, more = found._with(name, "output.observables")

@@ -18,7 +18,7 @@ from kmc.kernels.lanes import LANES
 from kmc.models.continuous.density import GaussLegendre, coldest
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.levelled import Levelled
-from kmc.models.parts.equations import Equations, Nodes
+from kmc.models.parts.equations import Equations
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
@@ -170,7 +170,7 @@ class EndlessTraps(TrapSettings, Levelled):
     def equations_part(self) -> Equations:
         return Equations(quadrature=self._quadrature, attempt_rate=self.alpha)
 
-    def _quadrature(self, history: History, rule: GaussLegendre) -> Nodes | None:
+    def _quadrature(self, history: History, rule: GaussLegendre) -> Equations | None:
         assert history.T0 is not None
         self.require_equilibrium(history.T0)
         self._checked(min(stage.T for stage in history.stages))
@@ -191,7 +191,7 @@ class EndlessTraps(TrapSettings, Levelled):
             return None
         energies, weights = np.hstack([tail, rest])
         traps = _AtNodes(self.alpha, energies, np.log(weights) + self._log_density(energies))
-        return Nodes(Equations(master_equation=lambda: traps), traps.equilibrium_energy)
+        return Equations(master_equation=lambda: traps)
 
 
 class _AtNodes(MasterEquation):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from kmc.arrays import Array
 from kmc.control import TEMPERATURE, Control
@@ -29,6 +29,18 @@ class ClosedForm(ABC):
     def quantities(self) -> Array:
         """A row like `energy` for that, and for each listed observable."""
         return self.energy[None]
+
+    def quantities_at(self, T: float) -> Array:
+        """The same at one value of the control. Only a temperature is sure to leave them alone."""
+        return self.quantities
+
+    @abstractmethod
+    def equilibrium(self, T: float) -> Array:
+        """Its coordinates."""
+
+    def shift_from(self, other: Self, T: float) -> Array:
+        """Its equilibrium minus that of a form with the same coordinates."""
+        return self.equilibrium(T) - other.equilibrium(T)
 
     @abstractmethod
     def modes(self, T: float) -> tuple[Array, Any]:
@@ -57,15 +69,7 @@ class Equations:
     master_equation: Callable[[], MasterEquation | None] = lambda: None
     # For a density: equations on the nodes of that rule, which hold through that history, or None
     # if they would need too many nodes.
-    quadrature: Callable[[History, GaussLegendre], "Nodes | None"] | None = None
+    quadrature: Callable[[History, GaussLegendre], "Equations | None"] | None = None
     why_no_master_equation: str = "it has too many states"
     attempt_rate: float = 1.0  # the scale of the times that a quadrature must reach
     starts_stationary: bool = True  # whether the equilibrium at T = ∞ is stationary there
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """A density's equations on the nodes of one quadrature."""
-
-    equations: Equations
-    equilibrium_energy: Callable[[float], float]

@@ -59,6 +59,11 @@ class Levels(ABC):
         """Further quantities to record, by name: a value for each level."""
         return {}
 
+    @property
+    def optional_observables(self) -> Mapping[str, Array]:
+        """More of them, which a run records only if it is asked to."""
+        return {}
+
     @abstractmethod
     def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
         """One configuration drawn uniformly from each of the levels."""
@@ -77,7 +82,12 @@ class Levels(ABC):
     @property
     def level_values(self) -> Array:
         """The energy, then each observable: [quantity, level]."""
-        return np.array([self.level_energies, *self.observables.values()])
+        columns = *self.observables.values(), *self.optional_observables.values()
+        return np.array([self.level_energies, *columns])
+
+    def level_values_at(self, T: float) -> Array:
+        """The same at one value of the control. Only a temperature is sure to leave them alone."""
+        return self.level_values
 
     @property
     def is_driven(self) -> bool:

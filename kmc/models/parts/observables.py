@@ -1,6 +1,7 @@
 """What can be recorded of a model besides its energy."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from kmc.arrays import Array
@@ -29,16 +30,22 @@ class Measure(NamedTuple):
 
 
 class Observables:
-    """Those of the `levels` have a value in each level, and every run records them. The `measures`
-    are recorded on request. A lattice also says how to read its `sites`."""
+    """Those of the `levels` have a value in each level, and by default a run records the
+    `usual_names` among them. The `measures` are recorded on request. A lattice also says how to
+    read its `sites`."""
 
     def __init__(self, levels: Levels | None = None, measures: Sequence[Measure] = ()) -> None:
         self._levels = levels
         self._measures: Mapping[str, Measure] = {each.names[0]: each for each in measures}
 
     @property
-    def listed_names(self) -> tuple[str, ...]:
+    def usual_names(self) -> tuple[str, ...]:
         return () if self._levels is None else self._levels.observable_names
+
+    @cached_property
+    def listed_names(self) -> tuple[str, ...]:
+        optional = () if self._levels is None else self._levels.optional_observables
+        return *self.usual_names, *optional
 
     @property
     def measured_names(self) -> list[str]:

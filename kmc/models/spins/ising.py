@@ -187,6 +187,10 @@ class _Correlations(ClosedForm):
     def modes(self, T: float) -> tuple[Array, None]:
         return 2 * self.model.alpha * self._gap(T), None
 
+    def equilibrium(self, T: float) -> Array:
+        g = math.tanh(2 * self.model.J / T)
+        return 2 / self.model.size * np.sin(self._q) * g / self._gap(T)
+
     def shift(self, T_a: float, T_b: float) -> Array:
         J = self.model.J
         small, large = sorted((4 * abs(J) / T_a, 4 * abs(J) / T_b))

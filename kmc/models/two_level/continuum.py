@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,16 +16,19 @@ from kmc.kernels.lanes import LANES
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
-from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
+from kmc.models.two_level.family import (
+    Disorder,
+    TwoLevels,
+    excited_by_gap,
+    excited_shift,
+    excited_slope,
+    excited_unless_among,
+)
 from kmc.protocol import History, Schedule
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
 _LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
-
-
-def _excited_slope(gaps: Array, T: float) -> Array:
-    return np.asarray(expit(gaps / T) * expit(-gaps / T) * gaps / T / T)
 
 
 def _by_level(lower: Array, upper: Array) -> Array:
@@ -52,6 +55,11 @@ class TwoLevelContinuum(TwoLevels):
     def observable_names(self) -> tuple[str, ...]:
         return tuple(self.disorder.observables)
 
+    @property
+    def optional_observables(self) -> dict[str, Array]:
+        ones = np.ones(len(self.disorder.gaps))
+        return excited_unless_among(self.observable_names, _by_level(0 * ones, ones))
+
     def equilibrium(self, T: float) -> Array:
         exponents, weights = self.disorder.gaps / stand_in(T), self.disorder.weights
         return _by_level(weights * expit(exponents), weights * expit(-exponents))
@@ -61,7 +69,7 @@ class TwoLevelContinuum(TwoLevels):
         return _by_level(-moved, moved)
 
     def equilibrium_slope(self, T: float) -> Array:
-        moved = self.disorder.weights * _excited_slope(self.disorder.gaps, stand_in(T))
+        moved = self.disorder.weights * excited_slope(self.disorder.gaps, stand_in(T))
         return _by_level(-moved, moved)
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
@@ -128,8 +136,11 @@ class RateEquations(ClosedForm):
     def energy(self) -> Array:
         return np.asarray(self.quantities[0])
 
-    def equilibrium_energy(self, T: float) -> float:
-        return float(self.energy @ self._spread(expit(-self.gaps / T)))
+    def equilibrium(self, T: float) -> Array:
+        return self._spread(expit(-self.gaps / T))
+
+    def shift_from(self, other: Self, T: float) -> Array:
+        return self._spread(excited_by_gap(self.gaps, other.gaps, T))
 
     @property
     def cheap_generator(self) -> Callable[[float], Mixing]:
@@ -156,4 +167,4 @@ class RateEquations(ClosedForm):
         return self._spread(excited_shift(self.gaps, T_a, T_b))
 
     def slope(self, T: float) -> Array:
-        return self._spread(_excited_slope(self.gaps, T))
+        return self._spread(excited_slope(self.gaps, T))

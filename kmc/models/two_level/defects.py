@@ -132,7 +132,7 @@ class Defects(TwoLevelContinuum):
             self._columns["barrier"][:, None],
             np.ones(1),
             disorder.gaps,
-            disorder.weights * [disorder.gaps, *disorder.observables.values()],
+            disorder.weights * disorder.upper_values,
         )
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.continuous.density import Density, GaussLegendre, Listed, Spread, coldest
-from kmc.models.parts.equations import Equations, Nodes
+from kmc.models.parts.equations import Equations
 from kmc.models.two_level.continuum import NO_STATES, RateEquations, TwoLevelContinuum
 from kmc.models.two_level.family import Disorder, TwoLevelSettings
 from kmc.protocol import History
@@ -78,7 +78,7 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
             quadrature=self._quadrature, why_no_master_equation=NO_STATES, attempt_rate=self.alpha
         )
 
-    def _quadrature(self, history: History, rule: GaussLegendre) -> Nodes | None:
+    def _quadrature(self, history: History, rule: GaussLegendre) -> Equations | None:
         barriers, gaps = (
             spread.nodes(rule, coldest(history), _MAX_NODES)
             for spread in (self._barriers, self._gaps)
@@ -89,5 +89,5 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
         if size > _MAX_COORDINATES or (self.gamma and size * len(barriers[0]) > _MAX_ENTRIES):
             return None
         (nodes, weights), alphas = gaps, np.full(len(gaps[0]), self.alpha)
-        form = RateEquations(alphas, 2 * self.gamma, *barriers, nodes, (nodes * weights)[None])
-        return Nodes(Equations(form), form.equilibrium_energy)
+        values = np.array([nodes * weights, weights])  # of the energy, and of `excited`
+        return Equations(RateEquations(alphas, 2 * self.gamma, *barriers, nodes, values))

@@ -1,11 +1,12 @@
 """What two-level systems share, whatever their disorder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy.special import expit
 
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -15,14 +16,37 @@ from kmc.models.rounding import MAX_RATE
 from kmc.settings import NonNegative, Positive, Settings
 
 MAX_BARRIERS = 1000
+_EXCITED = "excited"
+
+
+def excited_unless_among(names: Iterable[str], values: Array) -> dict[str, Array]:
+    """The observable that is 1 in the upper level, unless a user's own has its name."""
+    return {} if _EXCITED in map(str.lower, names) else {_EXCITED: values}
+
+
+def excited_change(x_a: Any, x_b: Any, difference: Any) -> Any:
+    """q_a − q_b for the upper level's chance q = 1/(1 + e^x), free of cancellation. The
+    `difference` is x_b − x_a."""
+    rho_a, rho_b = np.exp(-x_a), np.exp(-x_b)
+    gap = np.maximum(rho_a, rho_b) * np.expm1(-np.abs(difference))
+    return np.copysign(gap, difference) / (1 + rho_a) / (1 + rho_b)
+
+
+def excited_by_gap(gap_a: Any, gap_b: Any, T: float) -> Any:
+    """The same for two gaps at one temperature."""
+    return excited_change(gap_a / T, gap_b / T, (gap_b - gap_a) / T)
 
 
 def excited_shift(epsilon: Any, T_a: float, T_b: float) -> Any:
-    """q_a − q_b for the upper level's chance q = ρ/(1 + ρ), free of cancellation."""
-    rho_a, rho_b = np.exp(-epsilon / T_a), np.exp(-epsilon / T_b)
+    """The same for one gap at two temperatures."""
     with np.errstate(over="ignore"):
-        gap = np.maximum(rho_a, rho_b) * np.expm1(-epsilon * (abs(T_a - T_b) / (T_a * T_b)))
-    return np.copysign(gap, T_a - T_b) / (1 + rho_a) / (1 + rho_b)
+        difference = epsilon * ((T_a - T_b) / (T_a * T_b))
+    return excited_change(epsilon / T_a, epsilon / T_b, difference)
+
+
+def excited_slope(gaps: Any, T: float) -> Any:
+    """dq/dT"""
+    return expit(gaps / T) * expit(-gaps / T) * gaps / T / T
 
 
 class TwoLevelSettings(Settings):
@@ -90,6 +114,12 @@ class Disorder:
     prefactors: Array
     own_barriers: Array | None = None
     observables: Mapping[str, Array] = field(default_factory=dict)  # what the upper level adds
+
+    @property
+    def upper_values(self) -> Array:
+        """[quantity, kind]: what the upper level adds to the energy and to each observable."""
+        excited = excited_unless_among(self.observables, np.ones(len(self.gaps)))
+        return np.array([self.gaps, *self.observables.values(), *excited.values()])
 
     @property
     def varies(self) -> bool:

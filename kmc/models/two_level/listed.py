@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import expit
 
 from kmc.arrays import Array
 from kmc.fields import redefined
@@ -18,7 +19,17 @@ from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.kernels import Dynamics
 from kmc.models.two_level.defects import Defects, DefectSettings
 from kmc.models.two_level.densities import DisorderedTLS
-from kmc.models.two_level.family import Disorder, TwoLevels, TwoLevelSettings, excited_shift
+from kmc.models.two_level.family import (
+    Disorder,
+    TwoLevels,
+    TwoLevelSettings,
+    excited_by_gap,
+    excited_shift,
+    excited_slope,
+    excited_unless_among,
+)
+
+_MEAN: Array = np.array([1.0, 0.0])  # the first coordinate of the closed form
 
 
 class TLS(TwoLevelSettings, TwoLevels, Chain):
@@ -70,6 +81,13 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         return np.repeat(np.log(self.chances), 2)
 
     @property
+    def optional_observables(self) -> dict[str, Array]:
+        """A subclass with another number of states has none."""
+        excited = np.tile([0.0, 1.0], len(self.heights))
+        fits = np.shape(self.level_energies) == excited.shape
+        return excited_unless_among(self.observable_names, excited) if fits else {}
+
+    @property
     def state_names(self) -> list[str]:
         labels = [f" {b + 1}" for b in range(len(self.barriers))] if self.barriers else ["-", "+"]
         return [level + label for label in labels for level in ("ground", "excited")]
@@ -97,7 +115,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
 
 @dataclass(frozen=True)
 class _TwoBarriers(ClosedForm):
-    """Coordinates: the mean over the barriers of the energy, and its contrast between them.
+    """Coordinates: the upper level's chance, averaged over the barriers, and its contrast
+    between them.
 
     The barriers keep their weights through any history, so no other mode carries energy.
     """
@@ -106,7 +125,11 @@ class _TwoBarriers(ClosedForm):
 
     @property
     def energy(self) -> Array:
-        return np.array([1.0, 0.0])
+        return self.model.epsilon * _MEAN
+
+    @property
+    def quantities(self) -> Array:
+        return np.array([self.energy, _MEAN])
 
     def modes(self, T: float) -> tuple[Array, Array]:
         (k_a, k_b), (w_a, w_b) = self.model.relaxation_rates(T), self.model.chances
@@ -124,9 +147,14 @@ class _TwoBarriers(ClosedForm):
             cos, sin = sin, cos
         return np.array([slow, fast]), np.array([[cos, sin], [-sin, cos]])
 
+    def equilibrium(self, T: float) -> Array:
+        return float(expit(-self.model.epsilon / T)) * _MEAN
+
     def shift(self, T_a: float, T_b: float) -> Array:
-        epsilon = self.model.epsilon
-        return float(epsilon * excited_shift(epsilon, T_a, T_b)) * self.energy
+        return float(excited_shift(self.model.epsilon, T_a, T_b)) * _MEAN
+
+    def shift_from(self, other: Self, T: float) -> Array:
+        return float(excited_by_gap(self.model.epsilon, other.model.epsilon, T)) * _MEAN
 
     def slope(self, T: float) -> Array:
-        return self.model.energy_variance(T) / T**2 * self.energy
+        return float(excited_slope(self.model.epsilon, T)) * _MEAN

@@ -150,3 +150,53 @@ def test_snapshots_follow_one_trajectory(dimension):
     assert 0.98 < (spins[0] * spins[1]).mean() < 1
     pictures = list(itertools.chain(*(axes.images for axes in analysis.plot(result).get_axes())))
     assert len(pictures) == (1 if dimension == 1 else 4)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("labels", [False, True])
+def test_the_staggered_magnetisation(labels, kernel):
+    model = Potts(size=4, dimension=1, J=-1) if labels else kmc.Ising(size=4, J=-1, field=0.5)
+    states = np.array(list(itertools.product(range(3) if labels else (-1, 1), repeat=4)))
+    ahead, even, odd = np.roll(states, 1, axis=1), states[:, ::2], states[:, 1::2]
+    if labels:
+        energies = (states == ahead).sum(axis=1)
+        values = sum(abs((even == v).mean(axis=1) - (odd == v).mean(axis=1)) for v in range(3)) / 2
+    else:
+        energies = (states * (ahead - 0.5)).sum(axis=1)
+        values = abs(even.mean(axis=1) - odd.mean(axis=1)) / 2
+    truth = np.average(values, weights=np.exp(-energies / 1.5))
+    held = {"T0": 1.5, "stages": [{"T": 1.5, "duration": 7}]}
+    result = analysis.run(study(model, ["staggered_magnetization"], kernel, 8000, held))
+    np.testing.assert_allclose(result.observable_exact, truth)
+    assert agrees(result, truth)
+
+
+@pytest.mark.parametrize("model", [kmc.Ising(size=5), kmc.SpinGlass.from_bonds([(0, 1)], [1])])
+def test_only_an_even_side_has_two_sublattices(model):
+    with pytest.raises(kmc.InputError, match="even side"):
+        analysis.run(study(model, ["staggered_magnetisation"]))
+
+
+@pytest.mark.parametrize("estimator", ["direct", "reweighted", "conditional"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"epsilon": 0.5},
+        {"epsilon": 0.5, "barriers": [1, 2, 4]},
+        {"epsilon": 0.5, "barriers": {"density": "uniform", "low": 1, "high": 3}},
+        {"defects": {"barrier": [1, 3], "gap": [0.5, 0.5]}},
+    ],
+)
+def test_the_excited_share_is_the_energy_over_the_gap(keys, estimator):
+    asked = study(kmc.TLS(**keys), ["excited"], count=500).replace(
+        {"ensemble.estimator": estimator}
+    )
+    result = analysis.run(asked)
+    np.testing.assert_allclose(result.observable_exact[0], 2 * result.exact, rtol=1e-9)
+    np.testing.assert_allclose(result.observable_kmc[0], 2 * result.kmc, rtol=1e-9)
+
+
+def test_the_excited_share_is_recorded_only_on_request():
+    assert study(kmc.TLS(), None).quantities.names == ("energy",)
+    own = kmc.TLS(defects={"barrier": [1], "gap": [1], "Excited": [7]})
+    assert study(own, ["excited"]).quantities.names == ("energy", "Excited")
