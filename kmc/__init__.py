@@ -1,4 +1,4 @@
-"""The engine: models, temperature histories and Gillespie simulation.
+"""The engine: models, histories and Gillespie simulation.
 
 The names listed here are public. Everything in the sub-packages may change.
 """
@@ -39,7 +39,7 @@ __all__ = [
     "sample_paths",
 ]
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __getattr__, __dir__ = lazy_names(
     __name__,

@@ -1,20 +1,21 @@
-"""The parameter that a protocol moves. So far that is always the temperature.
+"""What a protocol moves: the temperature, one key of the model, or both in turn.
 
 General code knows a control's value only as a real number, which may be 0 or negative. It asks the
 control for whatever else it needs: how large a small step is, and which way is fast.
 """
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, PlainSerializer
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 from kmc.arrays import Array
-from kmc.settings import not_boolean
+from kmc.settings import Number, not_boolean
 
 # These stand in for T = 0 and T = ∞, so that every formula takes its limit without dividing by 0.
 ZERO, INFINITE = 1e-150, 1e150
@@ -48,85 +49,79 @@ Temperature = Annotated[
 ]
 
 
+# The type of a setting that holds a value of a model's key.
+KeyValue = Annotated[Number, Field(ge=-_HOTTEST, le=_HOTTEST)]
+
+
 class Control(ABC):
     """Its values are in the model's unit, unless a method says otherwise."""
 
-    # Its range.
+    key: str  # of the model; empty for the temperature alone
 
-    @property
-    @abstractmethod
-    def disordered(self) -> float:
-        """The value at which every configuration is equally likely, so that one can be drawn."""
-
-    @property
-    @abstractmethod
-    def frozen(self) -> float:
-        """The value at which equilibrium is the ground state."""
+    # What a value stands for.
 
     @abstractmethod
-    def is_finite(self, value: float) -> bool: ...
+    def temperature(self, value: float) -> float: ...
 
     @abstractmethod
-    def within_range(self, values: Any) -> Any:
-        """The nearest values that it can take."""
+    def setting(self, value: float) -> float:
+        """The value of the model's `key`."""
+
+    def corners_between(self, first: float, last: float) -> list[float]:
+        """Those two, and the values between them at which it turns to move something else."""
+        return [first, last]
+
+    def is_finite(self, value: float) -> bool:
+        """Whether a jump from or to it has a size."""
+        return True
 
     # Its unit.
 
-    @property
-    @abstractmethod
-    def unit(self) -> float:
-        """One of the user's units, in the model's."""
-
-    @abstractmethod
     def for_the_model(self, given: float) -> float:
         """The value that the model takes, for one given in the user's unit."""
+        return given
 
-    @abstractmethod
-    def as_given(self, value: float) -> float:
-        """The number that the value stands for, in the same unit."""
+    # Which end is fast. Of a key, nothing is known, and any value will do.
 
-    def shown(self, value: float) -> float:
-        """The number that the user would write for it."""
-        return self.as_given(value) / self.unit
+    def fastest(self, values: Iterable[float]) -> float:
+        return max(values, key=self.temperature)
 
-    # Which end is fast.
+    def slowest(self, values: Iterable[float]) -> float:
+        return min(values, key=self.temperature)
 
-    @abstractmethod
-    def fastest(self, values: Iterable[float]) -> float: ...
+    def reworded(self, message: str) -> str:
+        """A message about the Kovacs protocol's T0, T1 and T, in the control's own keys."""
+        return message
 
-    @abstractmethod
-    def slowest(self, values: Iterable[float]) -> float: ...
 
-    # Steps.
+class Steppable(Control):
+    """A control with one real value, as the Kovacs protocol and linear response need."""
 
     @abstractmethod
     def scale(self, value: float) -> float:
         """A positive change beside which a step from that value is small."""
 
-    @abstractmethod
-    def stepped(self, value: float, share: float) -> float:
+    def stepped(self, value: float, share: Any) -> Any:
         """The value, moved by that share of its scale."""
+        return value + share * self.scale(value)
 
-    @abstractmethod
     def share_of_step(self, value: float, origin: float) -> float:
         """The share by which the origin is `stepped` to the value."""
+        return (value - origin) / self.scale(origin)
 
-    @abstractmethod
     def coupling(self, value: float) -> float:
-        """The coordinate in which the logarithms of equilibrium's weights are linear."""
+        """The coordinate in which the logarithms of equilibrium's weights are nearest to linear."""
+        return value
 
-    @abstractmethod
     def stepped_in_coupling(self, value: float, share: Any) -> Any:
         """The value at which that coordinate has moved by the share of its own scale."""
+        return self.stepped(value, share)
 
-    @abstractmethod
-    def annealing(self, value: float, melted: float, stages: int) -> Array:
-        """Values that lead slowly from where nothing is slow, which is at `melted` or beyond, to a
-        little past the value."""
 
-    @abstractmethod
-    def scan(self, first: float, last: float, points: int) -> Array:
-        """Rising values between those two, which are dense where a model changes fast."""
+def steppable(control: Control) -> Steppable:
+    """The control of a Kovacs protocol, which is never a path."""
+    assert isinstance(control, Steppable)
+    return control
 
 
 _UNDERCOOLED = 0.7  # of a temperature: where annealing for it ends
@@ -134,40 +129,32 @@ _COLDEST_SCANNED = 1e-7  # of a scan's hot end: where it begins in place of T = 
 
 
 @dataclass(frozen=True)
-class TemperatureControl(Control):
+class TemperatureControl(Steppable):
     """Models see k_B·T, in the unit of their energies."""
 
     k_B: float = 1.0
+    key: str = ""
 
-    @property
-    def disordered(self) -> float:
-        return INFINITE
+    # At the first, every configuration is equally likely; at the second, equilibrium is the ground
+    # state.
+    disordered: ClassVar[float] = INFINITE
+    frozen: ClassVar[float] = ZERO
 
-    @property
-    def frozen(self) -> float:
-        return ZERO
+    def temperature(self, value: float) -> float:
+        return value
+
+    def setting(self, value: float) -> float:
+        return math.nan
 
     def is_finite(self, value: float) -> bool:
         return value != INFINITE
 
-    def within_range(self, values: Any) -> Any:
-        return np.maximum(values, ZERO)
-
-    @property
-    def unit(self) -> float:
-        return self.k_B
-
     def for_the_model(self, given: float) -> float:
         return given if given in (ZERO, INFINITE) else self.k_B * given
 
-    def as_given(self, value: float) -> float:
-        return as_given(value)
-
-    def fastest(self, values: Iterable[float]) -> float:
-        return max(values)
-
-    def slowest(self, values: Iterable[float]) -> float:
-        return min(values)
+    def shown(self, value: float) -> float:
+        """The number that the user would write for it."""
+        return as_given(value) / self.k_B
 
     def scale(self, value: float) -> float:
         return value
@@ -185,11 +172,72 @@ class TemperatureControl(Control):
         return value / (1 + share)
 
     def annealing(self, value: float, melted: float, stages: int) -> Array:
+        """Values that lead slowly from where nothing is slow, which is at `melted` or beyond, to a
+        little past the value."""
         ladder = np.geomspace(max(melted, value), _UNDERCOOLED * value, stages)
         return ladder.clip(_COLDEST, _HOTTEST)
 
     def scan(self, first: float, last: float, points: int) -> Array:
+        """Rising values between those two, which are dense where a model changes fast."""
         return np.geomspace(max(first, _COLDEST_SCANNED * last), last, points)
 
 
 TEMPERATURE = TemperatureControl()
+
+
+@dataclass(frozen=True)
+class KeyControl(Steppable):
+    """A key of the model moves, and the temperature is held."""
+
+    key: str
+    T: float
+    size: float = 1.0  # the scale of its steps, which cannot be relative
+
+    def temperature(self, value: float) -> float:
+        return self.T
+
+    def setting(self, value: float) -> float:
+        return value
+
+    def scale(self, value: float) -> float:
+        return self.size
+
+    def converted(self, thermal: TemperatureControl) -> Self:
+        """With k_B·T for the user's temperature."""
+        return replace(self, T=thermal.for_the_model(self.T))
+
+    def reworded(self, message: str) -> str:
+        return re.sub(r"\bT([01]?)\b", r"X\1", message.replace("raise T1", "change T1"))
+
+
+@dataclass(frozen=True)
+class PathControl(Control):
+    """A history in both. It is a path in the plane of the temperature and the key, whose corners
+    are the start and the end of each stage. A value is a place along it: 1 at the first corner, 2
+    at the next, and between two corners on the straight line that a ramp follows."""
+
+    key: str
+    temperatures: tuple[float, ...]  # [corner]
+    settings: tuple[float, ...]
+
+    @staticmethod
+    def _between(corners: tuple[float, ...], value: float) -> float:
+        corner, share = divmod(float(value) - 1, 1)
+        first = corners[int(corner)]
+        if not share:
+            return first
+        last = corners[int(corner) + 1]
+        return min(max(first + (last - first) * share, min(first, last)), max(first, last))
+
+    def temperature(self, value: float) -> float:
+        return self._between(self.temperatures, value)
+
+    def setting(self, value: float) -> float:
+        return self._between(self.settings, value)
+
+    def corners_between(self, first: float, last: float) -> list[float]:
+        return [first, *map(float, range(math.floor(first) + 1, math.ceil(last))), last]
+
+    def converted(self, thermal: TemperatureControl) -> Self:
+        """With k_B·T for the user's temperatures."""
+        return replace(self, temperatures=tuple(map(thermal.for_the_model, self.temperatures)))

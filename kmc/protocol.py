@@ -1,8 +1,12 @@
-"""Temperature histories of jumps and ramps, and the moments at which they are observed."""
+"""Histories of jumps and ramps, and the moments at which they are observed.
+
+Their T is the value of the control, which is a temperature unless the model's `control_part` says
+otherwise. The constructors check it as one. `of` takes the values of any control, as they are.
+"""
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from fractions import Fraction
 from itertools import accumulate
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -11,11 +15,12 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
 
 from kmc.arrays import Array, Indices
-from kmc.control import TEMPERATURE, Control, Temperature, as_given
+from kmc.control import TEMPERATURE, Control, KeyValue, Temperature, as_given
 from kmc.errors import InputError
 from kmc.settings import NonNegative, Number, Settings
 
 MAX_STAGES = 1000
+ONE_BEGINNING = "protocol.stages needs either protocol.T0 or protocol.start; give one"
 LONGEST = 1e250  # a logarithmic axis needs room above its last time
 
 Time = Annotated[NonNegative, Field(le=LONGEST)]
@@ -29,7 +34,7 @@ def stage_of(marks: Marks) -> Indices:
 
 
 class Schedule(NamedTuple):
-    """The temperature through one stage: linear in time, and constant if its ends are equal."""
+    """The control through one stage: linear in time, and constant if its ends are equal."""
 
     start: float
     end: float
@@ -47,10 +52,14 @@ class Schedule(NamedTuple):
     def T(self, times: Any) -> Any:
         share = np.divide(times, self.duration or 1)
         moved = self.start + (self.end - self.start) * share
-        return TEMPERATURE.within_range(np.where(share < 1, moved, self.end))[()]
+        return np.maximum(np.where(share < 1, moved, self.end), min(self.start, self.end))[()]
 
     def part(self, first: float, last: float) -> "Schedule":
         return Schedule(float(self.T(first)), float(self.T(last)), float(last - first))
+
+    def mapped(self, function: Callable[[float], float]) -> "Schedule":
+        """The schedule of something that is linear in the control, such as its temperature."""
+        return Schedule(function(self.start), function(self.end), self.duration)
 
 
 class Stage(Settings):
@@ -93,7 +102,12 @@ class Stage(Settings):
                 f"protocol.stages[{number}] is a ramp {where}, and a rate needs two finite ends. "
                 "Give it those, or first jump with a stage such as { T = 5, duration = 10 }"
             )
-        if not (duration := abs(as_given(self.T) - as_given(before)) / self.rate) <= LONGEST:
+        return self.over(abs(as_given(self.T) - as_given(before)), number)
+
+    def over(self, change: float, number: int) -> Self:
+        """With the duration of a ramp that has so far to go."""
+        assert self.rate
+        if not (duration := change / self.rate) <= LONGEST:
             raise InputError(f"protocol.stages[{number}] would last for ever; raise its rate")
         return self.model_copy(update={"duration": duration})
 
@@ -115,8 +129,28 @@ class History(Settings):
     @model_validator(mode="after")
     def _one_beginning(self) -> Self:
         if (self.T0 is None) == (self.start is None):
-            raise InputError("protocol.stages needs either protocol.T0 or protocol.start; give one")
+            raise InputError(ONE_BEGINNING)
         return self
+
+    @classmethod
+    def along_a_path(cls, timings: list[tuple[float, float | None]], start: str | None) -> Self:
+        """The history of a `PathControl`, from each stage's duration and its rate or None."""
+        stages = (
+            Stage.model_construct(T=float(corner), duration=duration, rate=rate)
+            for corner, (duration, rate) in enumerate(timings, start=2)
+        )
+        return cls.model_construct(T0=None if start else 1.0, start=start, stages=tuple(stages))
+
+    @classmethod
+    def of(cls, T0: float | None, *holds: tuple[float, float], start: str | None = None) -> Self:
+        """The history that holds each value for its duration."""
+        stages = (Stage.model_construct(T=float(T), duration=float(time)) for T, time in holds)
+        return cls.model_construct(T0=T0, start=start, stages=tuple(stages))
+
+    @property
+    def values(self) -> list[float]:
+        """That of the start, unless it is a named state, and the last one of each stage."""
+        return [*([] if self.T0 is None else [self.T0]), *(stage.T for stage in self.stages)]
 
     @property
     def schedules(self) -> list[Schedule]:
@@ -132,17 +166,23 @@ class History(Settings):
     def has_ramps(self) -> bool:
         return any(schedule.ramps for schedule in self.schedules)
 
+    def mapped(self, function: Callable[[float], float]) -> Self:
+        """The history of a function of its values, with the same durations to the last bit."""
+        stages = tuple(stage.model_copy(update={"T": function(stage.T)}) for stage in self.stages)
+        T0 = None if self.T0 is None else function(self.T0)
+        return self.model_copy(update={"T0": T0, "stages": stages})
+
+    def stretched(self, factors: Iterable[float]) -> Self:
+        """The history with each stage's duration multiplied by its factor."""
+        pairs = zip(self.stages, factors, strict=False)
+        stages = (s.model_copy(update={"duration": s.duration * factor}) for s, factor in pairs)
+        return self.model_copy(update={"stages": tuple(stages)})
+
     def for_the_model(self, control: Control) -> Self:
-        """The history in the model's unit, with the same durations to the last bit."""
+        """The history in the model's unit."""
+        return self.mapped(control.for_the_model)
 
-        def converted(stage: Stage) -> Stage:
-            rate = None if stage.rate is None else control.unit * stage.rate
-            return stage.model_copy(update={"T": control.for_the_model(stage.T), "rate": rate})
-
-        T0 = None if self.T0 is None else control.for_the_model(self.T0)
-        return self.model_copy(update={"T0": T0, "stages": tuple(map(converted, self.stages))})
-
-    def temperatures_at(self, marks: Marks) -> Array:
+    def values_at(self, marks: Marks) -> Array:
         return np.concatenate([c.T(times) for c, times in zip(self.schedules, marks, strict=True)])
 
     def clock(self, marks: Marks) -> Array:
@@ -150,11 +190,11 @@ class History(Settings):
         starts = np.cumsum([0, *(stage.duration for stage in self.stages)])
         return np.asarray(starts[stage_of(marks)] + np.concatenate(marks))
 
-    def recent_temperatures(self, marks: Marks, span: float) -> tuple[Array, Array]:
+    def recent_values(self, marks: Marks, span: float) -> tuple[Array, Array]:
         """The lowest and the highest in the `span` of time before each mark."""
         now, begun = self.clock(marks), 0.0
         at_first = self.stages[0].T if self.T0 is None else self.T0
-        lowest = highest = np.where(now <= span, at_first, self.temperatures_at(marks))
+        lowest = highest = np.where(now <= span, at_first, self.values_at(marks))
         for schedule in self.schedules:
             first, last = (
                 np.clip(time - begun, 0, schedule.duration) for time in (now - span, now)
@@ -177,13 +217,13 @@ class Jumps(Settings):
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if not min(self.T0, self.T1) < self.T < max(self.T0, self.T1):
-            raise InputError(
-                f"protocol.T = {as_given(self.T):.12g} is not allowed: it should lie strictly "
-                f"between T0 = {as_given(self.T0):.12g} and T1 = {as_given(self.T1):.12g}; for any "
-                "other history, use protocol.stages"
-            )
+        require_in_order("T", *map(as_given, self.values))
         return self
+
+    @classmethod
+    def of(cls, values: Iterable[float], waiting_time: float | None) -> Self:
+        T0, T1, T = values
+        return cls.model_construct(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
 
     @property
     def x(self) -> float:
@@ -196,7 +236,7 @@ class Jumps(Settings):
         return all(map(TEMPERATURE.is_finite, (self.T0, self.T1)))
 
     @property
-    def temperatures(self) -> list[float]:
+    def values(self) -> list[float]:
         return [self.T0, self.T1, self.T]
 
     def for_the_model(self, control: Control) -> Self:
@@ -205,8 +245,58 @@ class Jumps(Settings):
         return self.model_copy(update=changes)
 
     def history(self, t_w: float, s_max: float) -> History:
-        stages = Stage(T=self.T1, duration=t_w), Stage(T=self.T, duration=s_max)
-        return History(T0=self.T0, stages=stages)
+        return History.of(self.T0, (self.T1, t_w), (self.T, s_max))
+
+
+class JumpsOfAKey(Settings):
+    """The Kovacs protocol in a key of the model, at one temperature."""
+
+    table: ClassVar[str] = "protocol"
+
+    T: Temperature
+    X0: KeyValue
+    X1: KeyValue
+    X: KeyValue
+    waiting_time: Time | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        require_in_order("X", self.X0, self.X1, self.X)
+        return self
+
+    @property
+    def jumps(self) -> Jumps:
+        return Jumps.of((self.X0, self.X1, self.X), self.waiting_time)
+
+
+def require_one_control(control: str | None, keys: Collection[str]) -> None:
+    """Refuses a Kovacs protocol whose keys mix jumps of the temperature and of a model's key."""
+    of_X = [key for key in ("X0", "X1", "X") if key in keys]
+    of_T = [key for key in ("T0", "T1", "T0_ratio", "T1_ratio") if key in keys]
+    if of_T and (of_X or control is not None):
+        raise InputError(
+            f"protocol.{' and '.join(of_T)} cannot go with {' and '.join(of_X) or 'control'}: the "
+            "Kovacs protocol jumps one thing. Give T0, T1 and T; or control, X0, X1 and X, with "
+            "the T that is held. To move both, use protocol.stages"
+        )
+    if of_X and control is None:
+        raise without_control(of_X[0])
+
+
+def without_control(key: str) -> InputError:
+    return InputError(
+        f"protocol.{key} needs protocol.control, which names a key of [model], as in "
+        'control = "field"'
+    )
+
+
+def require_in_order(letter: str, first: float, second: float, last: float) -> None:
+    if not min(first, second) < last < max(first, second):
+        raise InputError(
+            f"protocol.{letter} = {last:.12g} is not allowed: it should lie strictly between "
+            f"{letter}0 = {first:.12g} and {letter}1 = {second:.12g}; for any other history, use "
+            "protocol.stages"
+        )
 
 
 def checked_temperature(T: float) -> float:

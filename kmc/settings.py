@@ -54,6 +54,8 @@ class Settings(BaseModel):
     _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     # A subclass that defines one of these members anew gives the fields a meaning of its own.
     _fields_read_by: ClassVar[tuple[str, ...]] = ()
+    # Keys of the disorder that a system is made with and keeps, so that no protocol can move them.
+    _quenched: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

@@ -90,7 +90,7 @@ def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> S
         study = Study(**settings | {"model": table}, name=name)
     except InputError as reason:
         raise _another_model(table["kind"], f" ({reason})") from None
-    if fingerprint.contents is None and study.model.kernel_part.scales_of_terms.are_far_apart:
+    if fingerprint.contents is None and study.system.kernel_part.scales_of_terms.are_far_apart:
         return study  # whose table has been corrected since
     # A subclass that changes nothing is the built-in model, whose fingerprint has no contents.
     if fingerprint.contents != study.contents_digest and not fingerprint.matches(study.fingerprint):
@@ -110,7 +110,7 @@ def _records_at(study: Study, plan: Plan) -> bool:
     """Whether a history would be recorded at the plan's times. An earlier release chose others."""
     try:
         history = study.protocol.history().for_the_model(study.control)
-        marks = stage_marks(history, study.output, study.model)
+        marks = stage_marks(history, study.output, study.system)
     except InputError:  # its files have moved
         return False
     return all(map(np.array_equal, marks, plan.marks))

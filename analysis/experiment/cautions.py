@@ -8,22 +8,21 @@ from analysis.log import with_findings
 from analysis.theory.hump import doubt_about_rates
 from analysis.theory.linear import lost_theorems
 from kmc.ensemble.cluster import ClusterTrouble
-from kmc.errors import InputError
+from kmc.errors import InputError, NeverCrosses
+from kmc.models.base import held_at
 
 _FAR_ABOVE = 20  # times the temperature above which nothing is slow: as good as infinite
 
 
 def _slowest_equilibrium(study: Study) -> float:
     """The Kovacs protocol leaves T1 before the energy has passed that of equilibrium at T."""
-    temperatures = study.temperatures
-    return study.control.slowest(
-        temperatures[::2] if study.protocol.stages is None else temperatures
-    )
+    values = study.control_values
+    return study.control.slowest(values[::2] if study.protocol.stages is None else values)
 
 
 def _hindered(study: Study) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
-    if not (cause := study.model.equilibrium_part.hindrance(_slowest_equilibrium(study))):
+    if not (cause := study.system.equilibrium_part.hindrance(_slowest_equilibrium(study))):
         return None
     effect = ""
     if study.protocol.stages is None and not study.baseline.ages:
@@ -32,12 +31,12 @@ def _hindered(study: Study) -> str | None:
 
 
 def _too_small(study: Study) -> str | None:
-    control, limit = study.control, study.model.equilibrium_part.finite_size
-    reached = _slowest_equilibrium(study)
-    if limit is None or control.fastest((reached, limit.T)) == reached:
+    model, reached = held_at(study.system, _slowest_equilibrium(study))
+    control, limit = study.thermal, model.equilibrium_part.finite_size
+    if limit is None or reached >= limit.T:
         return None
     where = "at any temperature"
-    if _FAR_ABOVE * study.model.kernel_part.energy_unit > limit.T:
+    if _FAR_ABOVE * model.kernel_part.energy_unit > limit.T:
         where = f"below T = {control.shown(limit.T):.3g}"
     shown = (
         "the results"
@@ -52,7 +51,7 @@ def _too_small(study: Study) -> str | None:
 
 
 def _length_may_mislead(study: Study) -> str | None:
-    sites = study.model.observables_part.sites if "length" in study.quantities.names else None
+    sites = study.system.observables_part.sites if "length" in study.quantities.names else None
     if sites is None or not sites.has_competing_couplings:
         return None
     return (
@@ -63,13 +62,13 @@ def _length_may_mislead(study: Study) -> str | None:
 
 def _findings(study: Study) -> list[str]:
     """What is doubtful in the model itself."""
-    probabilities = doubt_about_rates(study.model, study.temperatures)
+    probabilities = doubt_about_rates(study.system, study.control_values)
     return [*study.warnings, *filter(None, [probabilities, _hindered(study)])]
 
 
 def cautions(study: Study) -> list[str]:
     kovacs = study.protocol.stages is None
-    lost = lost_theorems(study.model, study.jumps.T) if kovacs else None
+    lost = lost_theorems(study.system, study.jumps.T) if kovacs else None
     return [*_findings(study), *filter(None, [_too_small(study), _length_may_mislead(study), lost])]
 
 
@@ -81,6 +80,8 @@ def explained(study: Study) -> Iterator[None]:
     except ClusterTrouble:
         raise
     except InputError as refusal:
+        if isinstance(refusal, NeverCrosses):
+            refusal.args = (study.control.reworded(str(refusal)),)
         with suppress(InputError):
             findings = [
                 each for each in _findings(study) if each.partition(".")[0] not in str(refusal)

@@ -15,7 +15,7 @@ from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
-from kmc.protocol import LONGEST, History, Marks, Schedule, Stage, marks_at
+from kmc.protocol import LONGEST, History, Marks, Schedule, marks_at
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
@@ -125,8 +125,7 @@ def search_times(s: Array, first: float, last: float) -> Array:
 
 def _onset(model: Model, history: History, before: float | None, T: float) -> float:
     """A time by which next to nothing has followed a jump."""
-    beginning = {"start": history.start} if history.T0 is None else {"T0": before}
-    jump = History(stages=(Stage(T=T, duration=0),), **beginning)
+    jump = History.of(None if history.T0 is None else before, (T, 0), start=history.start)
     return _ONSET / max(model.equilibrium_part.fastest_rates(T, jump)[1], 1 / LONGEST)
 
 

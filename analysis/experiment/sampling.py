@@ -136,9 +136,9 @@ def sample(
         "seed": job.seed,
         "estimator": sampler.estimator,
     }
-    if not isinstance(bundles := study.model.kernel_part.bundles, str):
+    if not isinstance(bundles := study.system.kernel_part.bundles, str):
         table["kernel"] = sampler.kernel  # only lattices have a choice
-    elif study.model.sites > 1 and sampling.kernel == "auto" and not plan.sampler:
+    elif study.system.sites > 1 and sampling.kernel == "auto" and not plan.sampler:
         lost = f"The multispin kernel {bundles}. So it runs on "
         plan = replace(plan, notes=(*plan.notes, f"{lost}rejection_free, which may be far slower."))
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)

@@ -24,7 +24,7 @@ _GRACE = 1.0  # seconds that they get in any case, since the samples may overrun
 
 
 def require_snapshots_fit(study: Study) -> None:
-    model, times = study.model, study.output.snapshots
+    model, times = study.system, study.output.snapshots
     if not times:
         return
     if (sites := model.observables_part.sites) is None or sites.torus is None:
@@ -42,13 +42,15 @@ def _task(study: Study, plan: Plan, t_w: float) -> Task:
     times = np.unique(study.output.snapshots or ())
     if plan.hump:
         history, marks = study.protocol.history(t_w, times[-1]), (np.empty(0), times)
-        return Task(study.model, history.for_the_model(study.control), marks, burn_in=plan.burn_in)
+        return Task(study.system, history.for_the_model(study.control), marks, burn_in=plan.burn_in)
     history = plan.history.for_the_model(study.control)
-    return Task(study.model, history, marks_at(history, times), burn_in=plan.burn_in)
+    return Task(study.system, history, marks_at(history, times), burn_in=plan.burn_in)
 
 
 def _estimated_seconds(study: Study, task: Task) -> float:
-    return expected_events(task, route(task)) * study.model.kernel_part.event_cost / WORK_PER_SECOND
+    return (
+        expected_events(task, route(task)) * study.system.kernel_part.event_cost / WORK_PER_SECOND
+    )
 
 
 def seconds_for_snapshots(study: Study, plan: Plan) -> float:
@@ -75,7 +77,7 @@ def require_snapshots_in_reach(study: Study, plan: Plan) -> None:
 def with_snapshots(run: Run, study: Study, machine: Machine, seconds: float) -> Run:
     """With as many as can be taken in so many seconds. A hump's follow the waiting time that the
     run has found."""
-    plan, model, kmc = run.plan, study.model, run.summary.kmc
+    plan, model, kmc = run.plan, study.system, run.summary.kmc
     if not study.output.snapshots or run.summary.partial:
         return run
     sites = model.observables_part.sites

@@ -21,6 +21,8 @@ def _unused(table: Settings, keys: tuple[str, ...], reason: str) -> Iterator[str
 
 def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
     sampling, output = study.ensemble, study.output
+    if key := study.overridden:
+        yield f"model.{key} has no effect, since it is protocol.control."
     if output.times:
         yield from _unused(output, ("points",), "output.times lists the points")
     if sampling.trajectories == 0:

@@ -6,16 +6,38 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
+from analysis.inputs.stages import GivenStage, path_through
 from kmc.baseline import baseline_of
-from kmc.control import Temperature
+from kmc.control import KeyControl, KeyValue, PathControl, Temperature
 from kmc.errors import InputError
 from kmc.models.network import MAX_OBSERVABLES
-from kmc.protocol import MAX_STAGES, History, Jumps, Stage, Time, checked_temperature
+from kmc.protocol import (
+    MAX_STAGES,
+    ONE_BEGINNING,
+    History,
+    Jumps,
+    JumpsOfAKey,
+    Stage,
+    Time,
+    checked_temperature,
+    require_one_control,
+    without_control,
+)
 from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
 
 MAX_POINTS = 10_000
 MAX_SNAPSHOTS = 16
-KOVACS_KEYS = ("T1", "T", "T0_ratio", "T1_ratio", "waiting_time", "baseline", "observable")
+KOVACS_KEYS = (
+    "T1",
+    "T",
+    "T0_ratio",
+    "T1_ratio",
+    "X1",
+    "X",
+    "waiting_time",
+    "baseline",
+    "observable",
+)
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
@@ -43,6 +65,16 @@ class Protocol(Settings):
     T1_ratio: Positive | None = Field(
         default=None, description="T1/T, in place of T1", examples=[0.99]
     )
+    control: Name | None = Field(
+        default=None,
+        description="a key of [model], which then jumps while T is held",
+        examples=["field"],
+    )
+    X0: KeyValue | None = Field(
+        default=None, description="its values, as T0, T1 and T", examples=[0.5]
+    )
+    X1: KeyValue | None = Field(default=None, examples=[-1])
+    X: KeyValue | None = Field(default=None, examples=[0])
     waiting_time: Time | None = Field(
         default=None,
         description="default: until the energy is that of equilibrium at T",
@@ -58,10 +90,12 @@ class Protocol(Settings):
         description="what the wait and K* are about; default: the energy",
         examples=["volume"],
     )
-    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = Field(
-        default=None,
-        description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
-        examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
+    stages: Annotated[tuple[GivenStage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = (
+        Field(
+            default=None,
+            description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
+            examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
+        )
     )
     start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
         default=None, description="with stages, a state in place of T0", examples=["state name"]
@@ -72,6 +106,14 @@ class Protocol(Settings):
     def _a_baseline(cls, given: Any) -> Any:
         return baseline_of(given).setting
 
+    @field_validator("stages", mode="before")
+    @classmethod
+    def _as_tables(cls, given: Any) -> Any:
+        """They may come from a `History`."""
+        if not isinstance(given, list | tuple):
+            return given
+        return [each.model_dump() if type(each) is Stage else each for each in given]
+
     @field_validator("observable")
     @classmethod
     def _other_than_the_energy(cls, name: str | None) -> str | None:
@@ -81,43 +123,63 @@ class Protocol(Settings):
     def _complete(self) -> Self:
         if self.stages is not None:
             for key in KOVACS_KEYS:
-                if getattr(self, key) is not None:
+                is_held = key == "T" and self.control is not None and self.T0 is None
+                if getattr(self, key) is not None and not is_held:
                     raise InputError(f"protocol.stages replaces protocol.{key}; remove one of them")
             self.history()
             return self
+        require_one_control(self.control, [key for key, value in self if value is not None])
         if self.start is not None:
             raise InputError("protocol.start needs protocol.stages; the Kovacs protocol takes T0")
         if self.T is None:
             raise InputError("protocol.T is missing; add it, or give protocol.stages")
-        for key in ("T0", "T1"):
+        for key in ("T0", "T1") if self.control is None else ():
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
         baseline_of(self.baseline).require_fit(self.jumps().waiting_time)
         return self
 
     @property
-    def temperatures(self) -> list[float]:
-        """[T0, T1, T] for the Kovacs protocol, and otherwise every one that occurs."""
-        if self.stages is not None:
-            start = [] if self.T0 is None else [self.T0]
-            return sorted({*start, *(stage.T for stage in self.stages)})
-        assert self.T is not None
-        T0, T1 = (
-            self.T * (ratio or 0) if given is None else given
-            for given, ratio in ((self.T0, self.T0_ratio), (self.T1, self.T1_ratio))
-        )
-        return [T0, T1, self.T]
+    def values(self) -> list[float]:
+        """The control's: the Kovacs protocol's three, and otherwise every one that occurs."""
+        return self.jumps().values if self.stages is None else sorted(set(self.history().values))
 
     def jumps(self) -> Jumps:
         """The Kovacs protocol, which there is only without `stages`."""
-        T0, T1, T = map(checked_temperature, self.temperatures)
-        return Jumps(T0=T0, T1=T1, T=T, waiting_time=self.waiting_time)
+        assert self.T is not None
+        if self.control is not None:
+            keys = {key: getattr(self, key) for key in JumpsOfAKey.model_fields}
+            return JumpsOfAKey(**{k: v for k, v in keys.items() if v is not None}).jumps
+        T0, T1 = (
+            checked_temperature(self.T * (ratio or 0) if given is None else given)
+            for given, ratio in ((self.T0, self.T0_ratio), (self.T1, self.T1_ratio))
+        )
+        return Jumps(T0=T0, T1=T1, T=self.T, waiting_time=self.waiting_time)
+
+    def _path(self, key: str) -> tuple[PathControl, History]:
+        assert self.stages is not None
+        T0 = self.T if self.T0 is None else self.T0
+        if self.T0 is not None and self.start is not None:
+            raise InputError(ONE_BEGINNING)
+        return path_through(key, self.stages, T0, self.X0, self.start)
 
     def history(self, t_w: float = 0.0, s_max: float = 0.0) -> History:
         """The stages. The Kovacs protocol needs to be told how long its two last."""
+        if self.stages is None:
+            return self.jumps().history(t_w, s_max)
+        if self.control is not None:
+            return self._path(self.control)[1]
+        if self.X0 is not None or any(stage.X is not None for stage in self.stages):
+            raise without_control("stages[…].X" if self.X0 is None else "X0")
+        stages: Any = tuple(stage.model_dump(exclude_none=True) for stage in self.stages)
+        return History(stages=stages, T0=self.T0, start=self.start)
+
+    def in_a_key(self, key: str) -> KeyControl | PathControl:
+        """Its `control`, given that key's proper spelling. Temperatures are the user's."""
         if self.stages is not None:
-            return History(stages=self.stages, T0=self.T0, start=self.start)
-        return self.jumps().history(t_w, s_max)
+            return self._path(key)[0]
+        assert self.T is not None
+        return KeyControl(key, self.T)
 
 
 class Sampling(Settings):

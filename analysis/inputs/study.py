@@ -13,7 +13,8 @@ from typing import Any, Self
 
 from analysis.inputs.axes import Axes
 from analysis.inputs.files import LoadedModel, ModelFiles
-from analysis.inputs.model_table import changed_model, changed_table, new_kind, source_of
+from analysis.inputs.kinds import kind_named
+from analysis.inputs.model_table import changed_model, changed_table, kind_in, new_kind, source_of
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.temperatures import with_kelvin
@@ -22,10 +23,12 @@ from analysis.inputs.units import Units
 from analysis.records.fingerprint import Fingerprint
 from kmc.activity import doing
 from kmc.baseline import Baseline, baseline_of
-from kmc.control import Control, TemperatureControl
+from kmc.control import Control, KeyControl, PathControl, TemperatureControl, steppable
 from kmc.errors import InputError
 from kmc.fields import as_it_stands, field_named, is_built_in, replaced_by
 from kmc.models.base import Model
+from kmc.models.controlled.family import checked_key
+from kmc.models.controlled.model import require_a_hump, through_history, through_jumps
 from kmc.models.digests import digest_of_contents
 from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
@@ -94,7 +97,11 @@ class Study:
         if isinstance(model, Model | ModelFiles):
             self._source = as_it_stands(model)
         else:
-            self._source = source_of(_keys(model, "model"))
+            self._source = source_of(self._with_its_control(_keys(model, "model")))
+        cls: Any = type(self._source)
+        if self.protocol.control and hasattr(cls, "model_fields"):
+            spelled = field_named(cls, self.protocol.control) or self.protocol.control
+            self.protocol = self.protocol.model_copy(update={"control": spelled})
         if self.protocol.stages is not None:
             unfit = {
                 "ensemble.target_error": self.ensemble.target_error,
@@ -102,6 +109,17 @@ class Study:
             }
             for key in (key for key, value in unfit.items() if value is not None):
                 raise InputError(f"{key} is about the Kovacs hump; remove it, or protocol.stages")
+
+    def _with_its_control(self, table: dict[str, Any]) -> dict[str, Any]:
+        """A key that has no default need not be given, if the protocol gives its values."""
+        if (given := self.protocol.control) is None:
+            return table
+        cls, control = kind_named(kind_in(table)), self.protocol.in_a_key(given)
+        key = field_named(cls, given)
+        if key is None or not cls.model_fields[key].is_required():
+            return table
+        is_given = any(field_named(cls, each) == key for each in table)
+        return table if is_given else table | {key: control.setting(self.protocol.values[-1])}
 
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None, changes: Table | None = None) -> Self:
@@ -185,10 +203,9 @@ class Study:
     @cached_property
     def _read(self) -> LoadedModel:
         if not isinstance(self._source, ModelFiles):
-            return LoadedModel(self._source, self._source.cautions())
+            return LoadedModel(self._source, [])
         with doing("Reading the model's files"):
-            found = self._source.read(self.units)
-        return found._replace(warnings=found.warnings + found.model.cautions())
+            return self._source.read(self.units)
 
     @property
     def model(self) -> Model:
@@ -197,7 +214,7 @@ class Study:
     @property
     def warnings(self) -> list[str]:
         """What reading the settings and the model's files brought up."""
-        return self._dropped + self._read.warnings
+        return self._dropped + self._read.warnings + self.system.cautions()
 
     @property
     def notes(self) -> list[str]:
@@ -205,35 +222,59 @@ class Study:
         return list(self._read.notes)
 
     @property
-    def control(self) -> Control:
-        """What the protocol moves, in the user's unit."""
+    def thermal(self) -> TemperatureControl:
+        """The temperature, in the user's unit."""
         return TemperatureControl(self.units.k_B)
 
+    @cached_property
+    def _in_a_key(self) -> KeyControl | PathControl | None:
+        given = self.protocol.control
+        return None if given is None else self.protocol.in_a_key(checked_key(self.model, given))
+
+    @cached_property
+    def system(self) -> Model:
+        """The model as a function of what the protocol moves."""
+        if (control := self._in_a_key) is None:
+            return self.model
+        if isinstance(control, KeyControl):
+            return through_jumps(self.model, control.converted(self.thermal), self.protocol.jumps())
+        return through_history(self.model, control.converted(self.thermal), self.protocol.history())
+
     @property
-    def temperatures(self) -> list[float]:
-        """Those of the protocol as the model sees them: in k_B·T."""
-        return list(map(self.control.for_the_model, self.protocol.temperatures))
+    def control(self) -> Control:
+        """What the protocol moves, in the user's unit."""
+        if isinstance(control := self._in_a_key, KeyControl):
+            return replace(control, size=steppable(self.system.control_part).scale(0))
+        return control or self.thermal
+
+    @cached_property
+    def control_values(self) -> list[float]:
+        """Those of the protocol as the model sees them. Temperatures are k_B·T."""
+        return list(map(self.control.for_the_model, self.protocol.values))
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
         """Changes with the model's physics, also where that comes from files or from code."""
-        outline = self.model.fingerprint(self.temperatures) + self.quantities.digest
+        outline = self.system.fingerprint(self.control_values) + self.quantities.digest
         return Fingerprint(outline, "" if is_built_in(type(self.model)) else self.contents_digest)
 
     @cached_property
     def contents_digest(self) -> str:
         """A digest of the model's states, rates and recorded quantities, whatever its class and
         fields."""
-        self.model.validate_at(self.temperatures)
+        self.system.validate_at(self.control_values)
         return digest_of_contents(
-            [*self.model.defining_numbers(self.temperatures), self.quantities.digest]
+            [*self.system.defining_numbers(self.control_values), self.quantities.digest]
         )
 
     @cached_property
     def quantities(self) -> Quantities:
         """What a run records. Refuses one that the model does not have."""
-        found = Quantities.of(self.model, self.protocol.observable, self.output.observables)
-        return replace(found, fastest=self.control.fastest(self.temperatures))
+        found = Quantities.of(self.system, self.protocol.observable, self.output.observables)
+        if self.protocol.stages is None:
+            require_a_hump(found.only_followed)
+        temperatures = map(self.system.control_part.temperature, self.control_values)
+        return replace(found, fastest=max(temperatures))
 
     @property
     def followed(self) -> Quantities:
@@ -261,7 +302,7 @@ class Study:
         if table in classes and (name := field_named(classes[table], key)):
             rest = dotted.strip().partition(".")[2].strip()[len(key) :]
             if any(way) and is_built_in(classes[table]):
-                rest = re.sub(r"\.t$", ".T", rest.lower())
+                rest = re.sub(r"\.[tx]$", lambda letter: letter[0].upper(), rest.lower())
             return f"{table}.{name}{rest}"
         known = [f"{table}.{name}" for table, cls in classes.items() for name in cls.model_fields]
         raise InputError(f"{dotted.strip()} is unknown; {suggest(dotted, ['model.kind', *known])}")
@@ -269,6 +310,18 @@ class Study:
     def value_of(self, table: str, name: str) -> Any:
         """The setting of that name, as the study holds it."""
         return getattr(self._source if table == "model" else getattr(self, table), name)
+
+    @property
+    def overridden(self) -> str | None:
+        """The key of [model] that is given a value of its own, though the protocol moves it."""
+        if (control := self._in_a_key) is None or not isinstance(self._source, Settings):
+            return None
+        field, value = (
+            type(self._source).model_fields[control.key],
+            getattr(self._source, control.key),
+        )
+        unremarkable = [field.default, *map(control.setting, self.protocol.values)]
+        return None if value in unremarkable else control.key
 
     def _model_table(self) -> dict[str, Any]:
         if isinstance(self._source, ModelFiles):

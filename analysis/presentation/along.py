@@ -40,7 +40,10 @@ def cuts_of(sweep: Swept[Any], dimensions: list[str], keys: list[str]) -> dict[s
         arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
     ]
     labels = distinct_labels(
-        [{key: cut[key].item() for key in keys} for cut in cuts], unit, drawn=True
+        [{key: cut[key].item() for key in keys} for cut in cuts],
+        unit,
+        sweep.provenance.control,
+        drawn=True,
     )
     return dict(zip(labels, cuts, strict=True))
 
@@ -61,8 +64,10 @@ def setting_columns(sweep: Swept[Any]) -> dict[str, Any]:
 
 
 def setting_headings(sweep: Swept[Any]) -> list[str]:
-    unit = sweep.provenance.unit
-    return [with_unit(setting_name(key), key, unit) for key in sweep.summary.settings]
+    unit, control = sweep.provenance.unit, sweep.provenance.control
+    return [
+        with_unit(setting_name(key, control), key, unit, control) for key in sweep.summary.settings
+    ]
 
 
 def _is_logarithmic(values: Array) -> bool:
@@ -80,6 +85,7 @@ class Along:
     def __init__(self, sweeps: Mapping[str, Swept[Any]]) -> None:
         self.key = leading_setting(next(iter(sweeps.values())))
         self._unit = common_unit(sweep.provenance.unit for sweep in sweeps.values())
+        self.control = common_unit(sweep.provenance.control for sweep in sweeps.values())
         self.cuts: dict[str, xr.Dataset] = {}
         for name, sweep in sweeps.items():
             own = sweep.arrays[self.key].dims
@@ -98,7 +104,8 @@ class Along:
 
     def label(self, axes: Axes) -> None:
         """Gives the horizontal axis its name, scale and ticks."""
-        axes.set_xlabel(with_unit(setting_name(self.key, drawn=True), self.key, self._unit))
+        name = setting_name(self.key, self.control, drawn=True)
+        axes.set_xlabel(with_unit(name, self.key, self._unit, self.control))
         if self.names:
             ticks = [literal(setting_value(self.key, value)) for value in self.names]
             axes.set_xticks(range(len(ticks)), ticks, rotation=30, ha="right")

@@ -11,11 +11,13 @@ from analysis.presentation.overlay import overlay
 from analysis.presentation.page import MISSING, Page, Picture, Table, common_unit, measured, number
 from analysis.presentation.sweep import figures_along
 from analysis.presentation.validity.compared import compared_picture, compared_table
+from analysis.presentation.validity.words import ruler_of
 from analysis.presentation.validity_sweep import pictures_along
 from analysis.presentation.views import page_of
 from analysis.records.results import Result, Run
 from analysis.studies.sweep import Sweep
 from analysis.studies.validity import Validity, ValiditySweep
+from analysis.studies.validity.verdict import Ruler
 
 Kind = TypeVar("Kind", bound=Result)
 
@@ -32,9 +34,9 @@ def labels(entries: Sequence[Entry], *, drawn: bool) -> list[str]:
     settings = differences([entry.result.provenance.settings for entry in entries])
     alike = len({entry.result.kind for entry in entries}) == 1
     if settings and alike and not any(entry.chosen for entry in entries):
-        return distinct_labels(
-            settings, common_unit(e.result.provenance.unit for e in entries), drawn=drawn
-        )
+        unit = common_unit(entry.result.provenance.unit for entry in entries)
+        control = common_unit(entry.result.provenance.control for entry in entries)
+        return distinct_labels(settings, unit, control, drawn=drawn)
     names = [entry.name for entry in entries]
     if len(set(names)) < len(names):
         names = [f"{name} ({index})" for index, name in enumerate(names, start=1)]
@@ -68,13 +70,20 @@ def _of_kind(entries: Sequence[Entry], kind: type[Kind], *, drawn: bool) -> dict
     return {label: result for label, result in named if isinstance(result, kind)}
 
 
+def _by_ruler(entries: Sequence[Entry], *, drawn: bool) -> list[dict[str, Validity]]:
+    """Studies of validity, in groups whose jumps have one unit."""
+    groups: dict[Ruler, dict[str, Validity]] = {}
+    for label, each in _of_kind(entries, Validity, drawn=drawn).items():
+        groups.setdefault(ruler_of(each), {})[label] = each
+    return list(groups.values())
+
+
 def _of_validity(entries: Sequence[Entry]) -> list[Picture]:
     """Sweeps share a figure if they go along the same setting."""
-    singles = _of_kind(entries, Validity, drawn=True)
-    pictures = [compared_picture(singles)] if singles else []
-    by_setting: dict[str, dict[str, ValiditySweep]] = {}
+    pictures = list(map(compared_picture, _by_ruler(entries, drawn=True)))
+    by_setting: dict[tuple[str, Ruler], dict[str, ValiditySweep]] = {}
     for label, sweep in _of_kind(entries, ValiditySweep, drawn=True).items():
-        by_setting.setdefault(leading_setting(sweep), {})[label] = sweep
+        by_setting.setdefault((leading_setting(sweep), ruler_of(sweep)), {})[label] = sweep
     return pictures + [each for sweeps in by_setting.values() for each in pictures_along(sweeps)]
 
 
@@ -86,6 +95,7 @@ def _pictures(entries: Sequence[Entry]) -> list[Picture]:
     for entry in entries:
         for trace in page_of(entry.result).traces[:1]:
             histories = f"Histories in {trace.unit}" if trace.unit else "Histories"
+            histories = f"Histories of {trace.observable}" if trace.observable else histories
             groups.setdefault("Humps" if trace.hump else histories, []).append(entry)
     return _of_validity(entries) + [_overlaid(alike, title) for title, alike in groups.items()]
 
@@ -99,7 +109,7 @@ def comparison_page(entries: Sequence[Entry]) -> Page:
     heights = ["exact K_max", "linear K_max", "simulated K_max"]
     tables = [
         Table("Side by side", ["run", "t_w", "s_k", *heights, "against exact"], rows),
-        compared_table(_of_kind(entries, Validity, drawn=False)),
+        *map(compared_table, _by_ruler(entries, drawn=False)),
     ]
     tested = [row[-1] for row in rows if row[-1] != MISSING]
     finding = f"These are {len(entries)} results."

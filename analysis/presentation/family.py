@@ -31,7 +31,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 # Sweeps of these leave the direct quench as it is.
-FAMILY_SETTINGS = {"protocol.T1", "protocol.T1_ratio", "protocol.waiting_time", "protocol.baseline"}
+FAMILY_SETTINGS = {
+    "protocol.T1",
+    "protocol.T1_ratio",
+    "protocol.X1",
+    "protocol.waiting_time",
+    "protocol.baseline",
+}
 # The axis begins this factor before the shortest wait: for K*, and for a quantity's own unit.
 _BEFORE = {False: 300, True: 10}
 _BEFORE_IF_ZOOMED = 3

@@ -45,6 +45,7 @@ _MODELS = {
     "trap": "traps",
     "potts": "Potts",
 }
+_OF_THE_CONTROL = ("protocol.X0", "protocol.X1", "protocol.X")
 _MOST_DIFFERENCES = 3
 _OF_STAGE = re.compile(r"protocol\.stages[.\[](\d+)\]?\.(\w+)")
 
@@ -64,21 +65,39 @@ def quantity_label(name: str) -> str:
     return words.get(name, name)
 
 
-def setting_name(key: str, *, drawn: bool = False) -> str:
+def control_name(control: str, index: str = "", *, drawn: bool = False) -> str:
+    """The name of the key that a protocol moves. Its first two values have the `index` 0 and 1."""
+    if (key := f"model.{control}") in _SYMBOLS and drawn:
+        return f"${{{_SYMBOLS[key][1]}}}_{{{index}}}$"
+    subscript = f"$_{index}$" if drawn else "₀₁"[index == "1"]
+    return setting_name(key, drawn=drawn) + (subscript if index else "")
+
+
+def setting_name(key: str, control: str = "", *, drawn: bool = False) -> str:
     """The name by which a figure or a table calls the setting TABLE.KEY. In a figure, it is `drawn`
     as mathematics."""
     if stage := _OF_STAGE.fullmatch(key):
-        return f"{setting_name(f'protocol.{stage[2]}', drawn=drawn)} of stage {stage[1]}"
+        return f"{setting_name(f'protocol.{stage[2]}', control, drawn=drawn)} of stage {stage[1]}"
+    if control and key in _OF_THE_CONTROL:
+        return control_name(control, key.partition("X")[2], drawn=drawn)
     if key in _SYMBOLS:
         return f"${_SYMBOLS[key][1]}$" if drawn else _SYMBOLS[key][0]
     words = _WORDS.get(key, key.partition(".")[2].replace("_", " "))
     return literal(words) if drawn else words
 
 
-def with_unit(label: str, name: str, energy: str) -> str:
+def with_unit(label: str, name: str, energy: str, control: str = "") -> str:
     """For the variable or setting of that name, where energies have that unit."""
-    unit = unit_of(name, energy)
+    unit = unit_of(name, energy, control)
     return f"{label} [{unit}]" if "(" in unit else f"{label} ({unit})" if unit else label
+
+
+def control_axis(control: str, energy: str) -> str:
+    return with_unit(control_name(control, drawn=True), "X", energy, control)
+
+
+def quantity_axis(name: str, energy: str) -> str:
+    return with_unit(literal(quantity_label(name)), "exact", energy if name == "energy" else "")
 
 
 def setting_value(key: str, value: Any, digits: int = 4) -> str:
@@ -92,23 +111,31 @@ def setting_value(key: str, value: Any, digits: int = 4) -> str:
 
 
 def settings_label(
-    settings: Mapping[str, Any], energy: str = "", *, drawn: bool = False, digits: int = 4
+    settings: Mapping[str, Any],
+    energy: str = "",
+    control: str = "",
+    *,
+    drawn: bool = False,
+    digits: int = 4,
 ) -> str:
     """A label for the settings, such as "γ = 0.01, T₁ = 0.7"."""
     parts = []
     for key, value in settings.items():
-        text = f"{setting_value(key, value, digits)} {unit_of(key, energy)}".rstrip()
+        text = f"{setting_value(key, value, digits)} {unit_of(key, energy, control)}".rstrip()
         text = literal(text) if drawn else text
-        parts.append(text if key == "model.kind" else f"{setting_name(key, drawn=drawn)} = {text}")
+        name = setting_name(key, control, drawn=drawn)
+        parts.append(text if key == "model.kind" else f"{name} = {text}")
     return ", ".join(parts)
 
 
 def distinct_labels(
-    settings: Sequence[Mapping[str, Any]], energy: str, *, drawn: bool = False
+    settings: Sequence[Mapping[str, Any]], energy: str, control: str = "", *, drawn: bool = False
 ) -> list[str]:
     """A label for each group of settings, with as few digits as tell different values apart."""
     for digits in range(4, 18):
-        labels = [settings_label(each, energy, drawn=drawn, digits=digits) for each in settings]
+        labels = [
+            settings_label(each, energy, control, drawn=drawn, digits=digits) for each in settings
+        ]
         if len(set(labels)) == len(set(map(repr, settings))):
             break
     return labels
@@ -131,7 +158,7 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
         f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")
     ]
     # Whoever compares humps wants to see the temperatures that differ, needed or not.
-    protocol = [f"protocol.{key}" for key in ("T0", "T1", "T", "waiting_time")]
+    protocol = [f"protocol.{key}" for key in ("T0", "T1", "T", "X0", "X1", "X", "waiting_time")]
     chosen: list[str] = []
 
     def kinds(keys: list[str]) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -26,7 +25,7 @@ from analysis.presentation.style import (
     shared_legend,
     time_axis,
 )
-from analysis.records.results import Run, Snapshots
+from analysis.records.results import BY_DISTANCE, Run, Snapshots
 from kmc.arrays import Array, Indices
 
 if TYPE_CHECKING:
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 _ACROSS = 8  # snapshots in a row
 _LARGEST, _TITLE, _RING = 1.3, 0.25, 0.16  # inches: a snapshot, its title, and a ring's
 _TWO_VALUES = ("#F2F2F2", "#1B3A57")
-_CORRELATION = re.compile(r"correlation_\d+")
 _PROFILES = 5  # times at which the correlation is drawn
 
 
@@ -90,7 +88,7 @@ def with_snapshots(picture: Picture, run: Run) -> Picture:
 def _split(run: Run) -> tuple[list[int], list[int]]:
     """The observables that get a panel each, and the correlation at each distance."""
     names = run.plan.observables
-    spatial = [index for index, name in enumerate(names) if _CORRELATION.fullmatch(name)]
+    spatial = [index for index, name in enumerate(names) if BY_DISTANCE.fullmatch(name)]
     spatial = spatial if len(spatial) > 1 else []
     return [index for index in range(len(names)) if index not in spatial], spatial
 

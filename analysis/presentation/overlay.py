@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.presentation.labels import ENERGY, TIME, with_unit
+from analysis.presentation.labels import TIME, quantity_axis
 from analysis.presentation.page import Trace
-from analysis.presentation.ramps import ramps_figure
+from analysis.presentation.ramps import (
+    loops_figure,
+    ramps_figure,
+    ramps_the_key,
+    ramps_the_temperature,
+)
 from analysis.presentation.style import (
     EXACT,
     LINEAR,
@@ -67,8 +72,12 @@ def overlay(
     traces: Sequence[Trace], figure: FigureBase, title: str = "", yscale: str = "linear"
 ) -> list[Axes]:
     """All humps, or all histories."""
-    if all(trace.thermogram for trace in traces):
-        return ramps_figure(traces, figure)
+    if all(map(ramps_the_key, traces)) and len({trace.control for trace in traces}) == 1:
+        return loops_figure([traces], figure, of_the_key=True)
+    if all(map(ramps_the_temperature, traces)):
+        if traces[0].shows == "energy":
+            return ramps_figure(traces, figure)
+        return loops_figure([traces], figure, of_the_key=False)
     panels = windows(traces)
     row: list[Axes] = list(figure.subplots(1, len(panels), squeeze=False)[0])
     row[0].set_yscale(yscale)
@@ -76,12 +85,14 @@ def overlay(
         for trace, window, colour in zip(traces, parts, colours(len(traces)), strict=True):
             _draw(axes, trace, window, colour)
         times = np.concatenate([x for _, x in parts])
-        if traces[0].hump:
+        if not traces[0].shows:
             hump_axes(axes, times)
+        elif traces[0].hump:
+            time_axis(axes, times)
         else:
             stage_axis(axes, stage, times)
-    if not traces[0].hump:
-        row[0].set_ylabel(with_unit(ENERGY, "exact", traces[0].unit))
+    if quantity := traces[0].shows:
+        row[0].set_ylabel(quantity_axis(quantity, traces[0].unit))
     row[0].set_title(title)
     drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in traces), strict=True)
     method_key(row[0], *(any(map(known, curves)) for curves in drawn))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from analysis.records.findings import Figures, Simulated
-from analysis.records.results import Result, Thermogram
+from analysis.records.results import Curves, Result, Thermogram
 from kmc.arrays import Array
 
 if TYPE_CHECKING:
@@ -68,6 +68,18 @@ class Trace:
     stages: tuple[Array, Array] | None = None  # each point's stage, and its time within that
     thermogram: Thermogram | None = None
     unit: str = ""  # of energy
+    observable: str = ""  # if the curves are of that, and not of K* or a history's energy
+    control: str = ""  # the key that a history moves, and its value at each point
+    X: Array | None = None
+
+    @property
+    def shows(self) -> str:
+        """The quantity's name; nothing for K*."""
+        return self.observable or ("" if self.hump else "energy")
+
+    def of_observable(self, name: str, curves: Curves) -> Trace:
+        kmc, error, exact = curves
+        return replace(self, observable=name, exact=exact, linear=None, kmc=kmc, kmc_error=error)
 
 
 def common_unit(units: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """What a run's report says."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from analysis.presentation import run_figures
 from analysis.presentation.labels import with_unit
 from analysis.presentation.lattices import observables_picture, with_snapshots
 from analysis.presentation.page import (
+    WIDTH,
     Page,
     Picture,
     Table,
@@ -19,12 +21,19 @@ from analysis.presentation.page import (
     number,
     unit_columns,
 )
-from analysis.presentation.ramps import ramps_figure
+from analysis.presentation.ramps import (
+    MOST_ACROSS,
+    loops_figure,
+    ramps_figure,
+    ramps_the_key,
+    ramps_the_temperature,
+)
 from analysis.presentation.style import known
 from analysis.records.findings import Comparison, Simulated
 from analysis.records.results import Run
 from analysis.statistics.agreement import SIGNIFICANCE
 from kmc.arrays import Array
+from kmc.control import Control
 
 _GROUPS_TO_CONVERGE = 16  # with fewer, there are no nested subsets to compare
 
@@ -69,7 +78,7 @@ def _p(p: float | None) -> str:
     return "< 1e-12" if p is not None and p < 1e-12 else number(p, 2)
 
 
-def _statistics(kmc: Simulated) -> list[Table]:
+def _statistics(kmc: Simulated, control: Control) -> list[Table]:
     tables = []
     if tests := [[name, c.verdict, _p(c.p_value)] for name, c in _comparisons(kmc).items()]:
         note = (
@@ -89,7 +98,7 @@ def _statistics(kmc: Simulated) -> list[Table]:
     if kmc.gain:
         factor = rough_count(kmc.gain) if kmc.gain >= 10 else f"{kmc.gain:.2g}"
         rows.append(["gain over direct sampling", f"a factor of {factor} in variance"])
-        note = "Direct sampling's variance is taken as that in equilibrium at T."
+        note = control.reworded("Direct sampling's variance is taken as that in equilibrium at T.")
     return [*tables, Table("Sampling", [], rows, note)]
 
 
@@ -100,9 +109,10 @@ def _curves(run: Run) -> list[Table | Picture]:
     if found.kmc and found.exact:
         caption += "Residuals from the exact curve share trajectories, so they wander together."
     if run.plan.hump:
+        ends = f"0 at {run.plan.baseline.description}, and 1 in equilibrium at T0"
         caption = (
-            f"(a) The protocol and the {run.plan.followed}. (b) The hump: K* is 0 at "
-            f"{run.plan.baseline.description}, and 1 in equilibrium at T0. {caption}"
+            f"(a) The protocol and the {run.plan.followed}. (b) The hump: K* is "
+            f"{run.plan.control.reworded(ends)}. {caption}"
         )
         picture = Picture("kovacs.png", "Curves", caption, partial(run_figures.kovacs_figure, run))
         if not any(found.by_method):
@@ -118,9 +128,25 @@ def _curves(run: Run) -> list[Table | Picture]:
     end = Table("The mean energy at the end", ["t", *headings], [row], headline=True)
     history = Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run))
     history = with_snapshots(history, run)
-    if not run.thermogram:
+    trace, ramps = run_figures.trace_of(run), list[Table | Picture]()
+    if ramps_the_temperature(trace):
+        ramps += [*_ramps(run), *_loops(run, "observables-T.png", of_the_key=False)]
+    if ramps_the_key(trace):
+        ramps += _loops(run, "against-X.png" if ramps else "kovacs.png", of_the_key=True)
+    if not ramps:
         return [end, history]
-    return [end, *_ramps(run), replace(history, file="history.png", title="Against time")]
+    return [end, *ramps, replace(history, file="history.png", title="Against time")]
+
+
+def _loops(run: Run, file: str, *, of_the_key: bool) -> list[Picture]:
+    """The observables in the ramps of the key, with the energy; or in those of the temperature."""
+    traces = run_figures.observed_traces(run) + [run_figures.trace_of(run)] * of_the_key
+    panels = [[trace] for trace in traces if known(trace.exact) or known(trace.kmc)]
+    title = f"Against {run.plan.control.key}" if of_the_key else "Observables against temperature"
+    caption = "Bars are one standard error." if run.summary.kmc else ""
+    draw = partial(loops_figure, panels, of_the_key=of_the_key)
+    size = 2.7 * math.ceil(len(panels) / MOST_ACROSS) + 0.4, min(4.5 * len(panels), WIDTH)
+    return [Picture(file, title, caption, draw, *size)] if panels else []
 
 
 def _ramps(run: Run) -> list[Table | Picture]:
@@ -161,6 +187,7 @@ def run_page(run: Run) -> Page:
     plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
     columns |= run.thermogram._asdict() if run.thermogram else {}
+    columns |= plan.along_the_curves
     units = unit_columns("" if plan.hump else run.provenance.unit, len(plan.times))
     spreadsheets: dict[str, dict[str, Any]] = {"curves.csv": columns | units | _heights(run)}
     if simulated := plan.simulated_quench:
@@ -182,7 +209,7 @@ def run_page(run: Run) -> Page:
             for column, curves in run.observed._asdict().items()
         }
     if kmc := run.summary.kmc:
-        parts += _statistics(kmc)
+        parts += _statistics(kmc, plan.control)
         groups = np.count_nonzero(run.ensemble.tally.group_counts) if run.ensemble else 0
         if groups >= _GROUPS_TO_CONVERGE and (
             kmc.K_max_error if plan.hump else np.nan_to_num(run.curves.kmc_error[-1])
@@ -190,4 +217,6 @@ def run_page(run: Run) -> Page:
             caption = "Nested subsets of the same trajectories, so the points are correlated."
             draw = partial(run_figures.convergence_figure, run)
             parts.append(Picture("", "Error against sample count", caption, draw, 2.4))
-    return Page(_finding(run), parts, spreadsheets, [run_figures.trace_of(run)])
+    # A history in a key is about its first observable, more than about the energy.
+    observed = run_figures.observed_traces(run) if plan.along_the_curves else []
+    return Page(_finding(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])

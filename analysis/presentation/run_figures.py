@@ -9,6 +9,7 @@ import numpy as np
 from analysis.presentation.labels import (
     ENERGY,
     TIME,
+    control_axis,
     literal,
     quantity_label,
     settings_label,
@@ -44,9 +45,10 @@ from analysis.presentation.style import (
     zoom_on_humps,
 )
 from analysis.records.plan import Located, Plan
-from analysis.records.results import Curves, Run
+from analysis.records.results import BY_DISTANCE, Curves, Run
 from analysis.statistics.estimates import read
 from kmc.arrays import Array
+from kmc.control import as_given
 from kmc.protocol import History, Marks, stage_of
 
 if TYPE_CHECKING:
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
 
 _LEAD = 0.06  # of the time axis, shown before the first jump
 _ENERGY_POINTS = 40
+_SIDE_BY_SIDE = 3  # stages, up to which a title has room for two settings in one line
 
 
 def trace_of(run: Run) -> Trace:
@@ -72,25 +75,53 @@ def trace_of(run: Run) -> Trace:
         None if plan.hump else stages,
         run.thermogram,
         unit=plan.provenance.unit,
+        control=plan.control.key,
+        X=plan.along_the_curves.get("X"),
     )
 
 
-def _temperatures(axes: Axes, plan: Plan, history: History, end: float) -> None:
+def observed_traces(run: Run) -> list[Trace]:
+    """One for each observable, but for the correlation at each distance."""
+    trace, each = (
+        trace_of(run),
+        zip(run.plan.observables, zip(*run.observed, strict=True), strict=True),
+    )
+    return [
+        trace.of_observable(name, Curves(*curves))
+        for name, curves in each
+        if not BY_DISTANCE.fullmatch(name)
+    ]
+
+
+def _protocol(axes: Axes, plan: Plan, history: History, end: float) -> None:
+    """Draw what the history moves, against the time."""
     edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
-    edges[-1], T = max(edges[-1], end), np.array(history.schedules)[:, :2].ravel()
+    edges[-1], values = max(edges[-1], end), np.array(history.schedules)[:, :2].ravel()
     if history.T0 is not None:
-        edges, T = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, T)
-    T = np.array(list(map(plan.control.as_given, T)))
+        edges, values = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, values)
+    control, t = plan.control, np.repeat(edges, 2)[1:-1]
+    T = np.array([as_given(control.temperature(value)) for value in values])
+    axes.tick_params(labelbottom=False)
+    if is_thermal := not control.key or len(set(T)) > 1:
+        _temperatures(axes, plan, t, T)
+    if control.key:
+        own, colour = (axes.twinx(), PALETTE[1]) if is_thermal else (axes, INK)
+        own.plot(t, list(map(control.setting, values)), color=colour, linewidth=1.2)
+        own.margins(y=0.2)
+        own.set_ylabel(control_axis(control.key, plan.provenance.unit), color=colour)
+        own.spines["right"].set_visible(is_thermal)
+
+
+def _temperatures(axes: Axes, plan: Plan, t: Array, T: Array) -> None:
     if (infinite := np.isinf(T)).any():  # drawn a little above the others
         finite = np.unique(T[~infinite])
         top = finite.max(initial=0) + (np.ptp(finite) if len(finite) > 1 else 1) * 0.8
         ticks = np.unique(finite[[0, -1]]) if len(finite) else finite
         axes.set_yticks([*ticks, top], [*(f"{tick:.3g}" for tick in ticks), r"$\infty$"])
         T[infinite] = top
-    axes.plot(np.repeat(edges, 2)[1:-1], T, color=INK, linewidth=1.2)
+    axes.plot(t, T, color=INK, linewidth=1.2)
     axes.margins(y=0.2)
     axes.set_ylabel(with_unit("$T$", "temperature", plan.provenance.unit))
-    axes.tick_params(labelbottom=False)
 
 
 def _fine(run: Run) -> Marks | None:
@@ -133,7 +164,7 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
         points(axes, t[shown], mean[shown], error[shown])
         if kmc.resolved:
             humps.append(run.curves.kmc[after])
-    if not plan.exact or plan.baseline.ages or plan.control.disordered == plan.history.T0:
+    if not plan.exact or plan.baseline.ages or plan.first_temperature == np.inf:
         zoom_on_humps(axes, baseline + unit * np.concatenate(humps), baseline + unit)
     axes.axhline(baseline, **GUIDE)
     axes.axvline(t_w, **GUIDE)
@@ -191,7 +222,7 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     end = t_w + (min(max(6 * s_k, t_w / 2), s[-1]) or s[-1] or 1)
     panels["a"].sharex(panels["b"])
     stages = plan.history.stages[0].model_copy(update={"duration": t_w}), plan.history.stages[1]
-    _temperatures(panels["a"], plan, plan.history.model_copy(update={"stages": stages}), end)
+    _protocol(panels["a"], plan, plan.history.model_copy(update={"stages": stages}), end)
     _quantity(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
@@ -203,6 +234,15 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
         below.set(xlim=panels["c"].get_xlim(), ylabel=r"residual/$\sigma$")
         panels["c"].set_xlabel("")
         panels["c"].tick_params(labelbottom=False)
+
+
+def _held_in(plan: Plan, stage: int) -> str:
+    control, value = plan.control, plan.history.stages[stage].T
+    held = {"protocol.T": as_given(control.temperature(value))}
+    if control.key:
+        held["protocol.X"] = control.setting(value)
+    label = settings_label(held, plan.provenance.unit, control.key, drawn=True, digits=6)
+    return label.replace(", ", ",\n") if len(plan.history.stages) > _SIDE_BY_SIDE else label
 
 
 def history_figure(run: Run, figure: FigureBase) -> None:
@@ -224,12 +264,11 @@ def history_figure(run: Run, figure: FigureBase) -> None:
             _residuals(column[-1], x, scores[shown])
             column[-1].sharey(grid[-1, 0])
         if graphed:
-            _temperatures(column[0], run.plan, history, float(x[-1]))
+            _protocol(column[0], run.plan, history, float(x[-1]))
             column[-1].set_xlabel(TIME)
             log_if_wide(column[-1], "x", _scales(history, x))
         else:
-            held = {"protocol.T": run.plan.control.as_given(history.stages[stage or 0].T)}
-            main.set_title(settings_label(held, run.provenance.unit, drawn=True, digits=6))
+            main.set_title(_held_in(run.plan, stage or 0))
             stage_axis(column[-1], stage, x)
     grid[int(graphed), 0].set_ylabel(with_unit(ENERGY, "exact", run.provenance.unit))
     if known(scores):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -30,11 +31,13 @@ from analysis.presentation.page import (
     Page,
     Picture,
     Table,
+    Trace,
+    column,
     measured,
     number,
     unit_columns,
 )
-from analysis.presentation.stacked import stacked_trace
+from analysis.presentation.stacked import observed_trace, stacked_trace
 from analysis.presentation.style import (
     EXACT,
     EXACT_NAME,
@@ -55,6 +58,9 @@ from kmc.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
+
+
+_MOST_OBSERVABLES = 4  # that are drawn
 
 
 def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
@@ -161,15 +167,34 @@ def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
     own_unit = "baseline" in protocol or "protocol.baseline" in sweep.summary.settings
     quantity = protocol.get("observable", "energy")
     unit = sweep.provenance.unit if quantity == "energy" else ""
-    caption = "The humps, beside the direct quench from T0 to T. Thin lines are the waits."
+    jump = "jump from X0 to X" if sweep.provenance.control else "quench from T0 to T"
+    caption = f"The humps, beside the direct {jump}. Thin lines are the waits."
     draw = partial(family_figure, members, own_unit, literal(quantity), unit)
     return [Picture("family.png", "The family", caption, draw)] if members else []
 
 
+def _has_curves(trace: Trace) -> bool:
+    return any(map(known, (trace.exact, trace.linear, trace.kmc)))
+
+
+def _observed(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[list[Trace]]:
+    """The traces of each of the first few observables."""
+    names = sweep.arrays.observable.values.tolist() if "observable" in sweep.arrays.dims else []
+    unit, control, found = sweep.provenance.unit, sweep.provenance.control, []
+    for name in names[:_MOST_OBSERVABLES]:
+        traces = (
+            observed_trace(stacked_trace(cut, label, unit, control), cut, name)
+            for label, cut in cuts.items()
+        )
+        found.append(list(filter(_has_curves, traces)))
+    return [traces for traces in found if traces]
+
+
 def sweep_page(sweep: Sweep) -> Page:
     found, arrays, columns = sweep.summary, sweep.arrays, _columns(sweep)
+    unit, control = sweep.provenance.unit, sweep.provenance.control
     peaks = [
-        [name, settings_label(peak.at, sweep.provenance.unit), number(peak.K_max, 5)]
+        [name, settings_label(peak.at, unit, control), number(peak.K_max, 5)]
         for name, peak in ((EXACT_NAME, found.peak.exact), (LINEAR_NAME, found.peak.linear))
         if peak
     ]
@@ -195,13 +220,21 @@ def sweep_page(sweep: Sweep) -> Page:
     traces, cuts = [], {}
     if "exact" in arrays:
         cuts = cuts_of(sweep, list(map(str, arrays.status.dims)), found.settings)
-        traces = [stacked_trace(cut, label, sweep.provenance.unit) for label, cut in cuts.items()]
-        traces = [
-            trace for trace in traces if any(map(known, (trace.exact, trace.linear, trace.kmc)))
-        ]
+        traces = [stacked_trace(cut, label, unit, control) for label, cut in cuts.items()]
+        traces = list(filter(_has_curves, traces))
     if traces:
         caption = f"Up to {MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
+    if observed := _observed(sweep, cuts):
+        pictures = [Picture("", "", "", partial(overlay, each), 2.8) for each in observed]
+        caption = f"The ensemble's mean of each, for up to {MOST_CURVES} points of the sweep."
+        picture = replace(
+            column(pictures), file="observables.png", title="Observables", caption=caption
+        )
+        if control and "s" not in arrays:  # such a history is about them, more than the energy
+            parts, traces = [picture, *parts], observed[0]
+        else:
+            parts.append(picture)
     if "s" in arrays and set(found.settings) <= FAMILY_SETTINGS:
         parts[:0] = _family(sweep, cuts)
     return Page(finding, [*parts, _points_table(sweep, columns)], {"sweep.csv": columns}, traces)

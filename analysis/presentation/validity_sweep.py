@@ -18,12 +18,13 @@ from analysis.presentation.style import GREY, INK, colours, known, log_scale, no
 from analysis.presentation.validity.words import (
     ERROR_AXIS,
     ERRORS,
-    LIMIT_AXIS,
     LIMITS,
+    jump_axis,
     of_the_figure,
     of_the_limit,
     of_the_shape,
-    share,
+    ruler_of,
+    what_limits_are,
 )
 from analysis.records.findings import FIGURES
 from analysis.studies.validity import ValiditySweep
@@ -58,9 +59,16 @@ def _estimates(arrays: xr.Dataset, name: str) -> Estimates:
     return values, _in_own_order(arrays, f"{name}_interval").values.reshape(-1, 2)
 
 
-def _percentages(name: str, cut: xr.Dataset) -> Estimates:
+def _scaled(unit: float, name: str, cut: xr.Dataset) -> Estimates:
     values, ends = _estimates(cut, name)
-    return 100 * values, 100 * ends
+    return unit * values, unit * ends
+
+
+def _searched(arrays: xr.Dataset) -> Array:
+    """Where each point's search for its limits ended."""
+    if "largest_jump_searched" in arrays:
+        return np.asarray(arrays.largest_jump_searched.values.ravel())
+    return np.full(arrays.status.size, LARGEST_JUMP)
 
 
 def _t_w_ratios(cut: xr.Dataset) -> Estimates:
@@ -86,8 +94,8 @@ def _scale(axes: Axes, shown: Array) -> None:
     axes.set_ylim(shown.min() / margin, shown.max() * margin)
 
 
-def _curves(axes: Axes, along: Along, read: Reader, end_of_search: float = math.nan) -> None:
-    """An interval that begins at 0, or has no end, runs off the axis."""
+def _curves(axes: Axes, along: Along, read: Reader, unit: float = math.nan) -> None:
+    """An interval that begins at 0, or has no end, runs off the axis. Limits have a `unit`."""
     keys = {}
     for (label, cut), colour in zip(along.cuts.items(), colours(len(along.cuts)), strict=True):
         order = np.argsort(along.places(cut), kind="stable")
@@ -107,7 +115,7 @@ def _curves(axes: Axes, along: Along, read: Reader, end_of_search: float = math.
         )
         low, high = np.clip(ends[is_simulated], *axes.get_ylim()).T
         axes.vlines(x[is_simulated], low, high, color=colour, linewidth=3, alpha=0.4)
-        if (is_open := values == end_of_search).any():
+        if (is_open := values == unit * _searched(cut)[order]).any():
             axes.plot(x[is_open], values[is_open], "^", color=colour, markersize=4)
             keys["end of the search"] = "^"
         if (failed := x[cut.status.values[order] == "failed"]).size:
@@ -130,14 +138,15 @@ def _curves(axes: Axes, along: Along, read: Reader, end_of_search: float = math.
 def _limits_figure(sweeps: Mapping[str, ValiditySweep], figure: FigureBase) -> None:
     """A panel for each limit that has a value."""
     along = Along(sweeps)
-    shown = {name: _shown(along, partial(_percentages, name)) for name in LIMITS}
+    label, unit = jump_axis(ruler_of(next(iter(sweeps.values()))), "largest safe jump")
+    shown = {name: _shown(along, partial(_scaled, unit, name)) for name in LIMITS}
     names = [name for name in LIMITS if len(shown[name])] or ["max_jump"]
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     _scale(panels[0], np.concatenate(list(shown.values())))
     for letter, axes, name in zip("abc", panels, names, strict=False):
-        _curves(axes, along, partial(_percentages, name), 100 * LARGEST_JUMP)
+        _curves(axes, along, partial(_scaled, unit, name), unit)
         axes.set_title(f"({letter}) {LIMITS[name]}" if len(names) > 1 else LIMITS[name])
-    panels[0].set_ylabel(LIMIT_AXIS)
+    panels[0].set_ylabel(label)
     shared_legend(figure, loc="outside lower center", ncols=5)
 
 
@@ -145,7 +154,7 @@ def _errors_figure(sweeps: Mapping[str, ValiditySweep], figure: FigureBase) -> N
     along, (shape, wait) = Along(sweeps), figure.subplots(1, 2)
     tolerances = np.unique([sweep.summary.tolerance for sweep in sweeps.values()])
     panels: list[tuple[Axes, Reader, Array]] = [
-        (shape, partial(_percentages, "error"), 100 * tolerances),
+        (shape, partial(_scaled, 100, "error"), 100 * tolerances),
         (wait, _t_w_ratios, 1 + np.append(tolerances, -tolerances[tolerances < 1])),
     ]
     for axes, read, bounds in panels:
@@ -189,13 +198,13 @@ def _columns(sweep: ValiditySweep) -> dict[str, Any]:
 
 def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
     estimates = {name: _estimates(sweep.arrays, name) for name in (*LIMITS, *ERRORS)}
-    rows = []
+    rows, ruler, searched = [], ruler_of(sweep), _searched(sweep.arrays)
     for i in range(min(sweep.summary.points, MOST_ROWS)):
         found = {name: (values[i], tuple(ends[i])) for name, (values, ends) in estimates.items()}
         rows.append(
             [
                 *(setting_value(key, columns[key][i], 5) for key in sweep.summary.settings),
-                *(of_the_limit(*found[name]) for name in LIMITS),
+                *(of_the_limit(ruler, searched[i], *found[name]) for name in LIMITS),
                 of_the_shape(*found["error"]).removesuffix(" of its height"),
                 of_the_figure("t_w", columns["t_w_ratio"][i], found["t_w_error"][1]),
                 columns["status"][i],
@@ -211,9 +220,9 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
         "status",
     ]
     note = (
-        "The limits are shares of T: for the hump’s shape at any two jumps and at equal ones, and "
-        "for t_w at equal ones. The errors are at each point’s own jumps. validity.csv holds every "
-        "point, the first-order terms, and why a point failed."
+        f"The limits are {what_limits_are(ruler)}: for the hump’s shape at any two jumps and at "
+        "equal ones, and for t_w at equal ones. The errors are at each point’s own jumps. "
+        "validity.csv holds every point, the first-order terms, and why a point failed."
     )
     return Table("Points", headings, rows, note, headline=len(rows) <= _TERMINAL_ROWS)
 
@@ -229,7 +238,8 @@ def _range_of(sweep: ValiditySweep, columns: Mapping[str, Any], name: str) -> st
 
     def at(index: Any) -> str:
         settings = {key: columns[key][index] for key in sweep.summary.settings}
-        return f"{share(values[index])} ({settings_label(settings, sweep.provenance.unit)})"
+        where = settings_label(settings, sweep.provenance.unit, sweep.provenance.control)
+        return f"{ruler_of(sweep).size(values[index])} ({where})"
 
     least, most = np.nanargmin(values), np.nanargmax(values)
     return f"up to {at(least)}" if least == most else f"up to between {at(least)} and {at(most)}"

@@ -1,8 +1,11 @@
 """What a run found. Each class is an object of the JSON summary, and each field a key."""
 
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
+
+from analysis.records.provenance import Provenance
+from analysis.records.units import unit_of
 
 Method: TypeAlias = Literal["exact", "linear", "kmc"]
 Verdict: TypeAlias = Literal["agrees", "disagrees", "too noisy to tell"]
@@ -24,10 +27,17 @@ class Summary(Record):
     notes: list[str] = []  # what is normal for the model
     partial: bool = False
     units: dict[str, str] | None = None
+    control: str | None = None  # the key of the model that the protocol moves
 
-    def in_units(self, energy: str) -> Self:
-        units = {"energy": energy, "temperature": "K"}
-        return self.model_copy(update={"units": units}) if energy else self
+    def labelled(self, provenance: Provenance) -> Self:
+        """With the control and the units, where there are any."""
+        energy, control = provenance.unit, provenance.control
+        labels: dict[str, Any] = {"control": control} if control else {}
+        if energy:
+            labels["units"] = {"energy": energy, "temperature": "K"}
+        if of_the_key := unit_of("X", energy, control):
+            labels["units"]["control"] = of_the_key
+        return self.model_copy(update=labels)
 
 
 class Figures(Record):

@@ -13,7 +13,7 @@ from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array, Indices
 from kmc.baseline import Baseline, baseline_of
-from kmc.control import TEMPERATURE, Control
+from kmc.control import TEMPERATURE, Control, as_given
 from kmc.estimators.rare import RareEvents
 from kmc.protocol import History, Marks
 
@@ -161,15 +161,34 @@ class Plan:
     notes: tuple[str, ...] = ()
     sampled_start: bool = False  # whether the samples' first mark says where K* is 1
     simulated_quench: SimulatedQuench | None = None
+    control: Control = TEMPERATURE  # what the history moves; temperatures are the user's
 
     @property
     def baseline(self) -> Baseline:
         return baseline_of(self.provenance.settings["protocol"].get("baseline"))
 
     @property
-    def control(self) -> Control:
-        """What the history moves. Its values are in the user's unit."""
-        return TEMPERATURE
+    def conditions(self) -> tuple[Array, Array]:
+        """[mark]: the temperature as the user writes it, and the value of the control's key."""
+        values = self.history.values_at(self.marks).tolist()
+        T = np.array([as_given(self.control.temperature(value)) for value in values])
+        return T, np.array(list(map(self.control.setting, values)))
+
+    @property
+    def along_the_curves(self) -> dict[str, Array]:
+        """Those two at the times of a history in a key, by their names in the dataset."""
+        if self.hump or not self.control.key:
+            return {}
+        return {
+            name: each[self.shown]
+            for name, each in zip(("temperature", "X"), self.conditions, strict=True)
+        }
+
+    @property
+    def first_temperature(self) -> float | None:
+        """As the user writes it; None for a named start."""
+        T0 = self.history.T0
+        return None if T0 is None else as_given(self.control.temperature(T0))
 
     @property
     def followed(self) -> str:

@@ -37,5 +37,10 @@ class Provenance:
         kelvin."""
         return str(self.settings.get("units", {}).get("energy", ""))
 
+    @property
+    def control(self) -> str:
+        """The key of the model that the protocol moves, or nothing."""
+        return str(self.settings.get("protocol", {}).get("control", ""))
+
     def with_ensemble(self, table: dict[str, Any]) -> Self:
         return replace(self, settings=self.settings | {"ensemble": table})

@@ -1,5 +1,6 @@
 """Results: of one run, and of a study that takes many solutions or runs."""
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Found = TypeVar("Found", bound=Summary)
+
+
+BY_DISTANCE = re.compile(r"correlation_\d+")  # the names of those observables
 
 
 class Curves(NamedTuple):

@@ -14,6 +14,7 @@ from kmc.control import Control
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.stationary import factorisable
+from kmc.protocol import Schedule
 
 EPSILON = float(np.finfo(float).eps)
 BY_QUADRATURE = " on a quadrature"
@@ -132,6 +133,10 @@ class Solver(ABC, Generic[Prepared]):
     def energy(self, vector: Vector) -> Any:
         """The energy of a vector whose entries sum to zero, in the solver's arithmetic."""
 
+    def along(self, schedule: Schedule) -> tuple["Solver[Any]", Schedule]:
+        """A solver for the generators of a ramp, and its schedule in the one thing that moves."""
+        return self, schedule
+
     def generator(self, T: float) -> Sparse:
         """W in dp/dt = W p, which a ramp needs."""
         raise OutOfReach("its solver cannot follow a ramp")
@@ -177,6 +182,10 @@ class ChainSolver(Solver[Prepared]):
         values = chain.level_energies_for_differences if values is None else values
         self.chain, self.energies = chain, values - values.min()
 
+    def along(self, schedule: Schedule) -> tuple["Solver[Any]", Schedule]:
+        chain, own = self.chain.along(schedule)
+        return self if chain is self.chain else _Generators(chain, self.energies), own
+
     def generator(self, T: float) -> Sparse:
         rates = self.chain.rates(T)
         return (rates.T - sparse.diags_array(rates.sum(axis=1))).tocsr()
@@ -206,6 +215,14 @@ class ChainSolver(Solver[Prepared]):
         return float(self.energies @ vector)
 
     def shift_error(self, T: float) -> float:
-        if self.chain.log_weights is not None:
-            return 0.0
-        return 16 * EPSILON * float(self.energies @ self.chain.equilibrium(T))
+        return float(np.sum(self.energies * self.chain.shift_rounding(T)))
+
+
+class _Generators(ChainSolver[None]):
+    """All that a ramp needs of a chain."""
+
+    def prepare(self, T: float) -> None:
+        return None
+
+    def relax(self, T: float, vector: Vector) -> Relaxation:
+        raise OutOfReach("it only follows ramps")

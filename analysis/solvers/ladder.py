@@ -17,7 +17,7 @@ from kmc.models.base import Model
 from kmc.models.continuous.density import RULES
 from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import LONGEST, History, Stage
+from kmc.protocol import LONGEST, History
 from kmc.recording.quantities import Quantities
 
 MAX_PRECISE_STATES = 48
@@ -60,9 +60,9 @@ def _by_quadrature(
 ) -> list[Solver[Any]]:
     """By default, the first and the last temperature are reached in equilibrium, and any between
     for long."""
-    waits = (Stage(T=T, duration=_LONG) for T in temperatures[1:-1])
-    stages = (*waits, Stage(T=temperatures[-1], duration=LONGEST))
-    both = quadratures(equations, history or History(T0=temperatures[0], stages=stages))
+    waits = ((T, _LONG) for T in temperatures[1:-1])
+    usual = History.of(temperatures[0], *waits, (temperatures[-1], LONGEST))
+    both = quadratures(equations, history or usual)
     solvers, twins = (_on_nodes(nodes, followed) for nodes in both)
     for solver, twin in zip(solvers, twins, strict=True):
         solver.coarser = twin
@@ -115,7 +115,7 @@ def propagator(
     """The solver that takes any vector, and needs no equilibrium, up to the `longest` time. It
     measures its errors in the `values`, or the energies."""
     problem = _Problem(chain, fastest)
-    by_products = chain.fills_in and chain.log_weights is not None and problem.is_large
+    by_products = chain.fills_in and not chain.is_driven and problem.is_large
     is_brief = by_products and 2 * chain.exit_rates(fastest).max() * longest < _BRIEF
     if problem.size <= MAX_DENSE_STATES and not is_brief:
         return SquaringSolver(chain, values)

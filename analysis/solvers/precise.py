@@ -12,6 +12,7 @@ from flint import acb, acb_mat, arb, ctx
 from analysis.solvers.base import EPSILON, OutOfReach, Solver
 from analysis.solvers.spectral import Exponentials
 from kmc.arrays import Array
+from kmc.control import steppable
 from kmc.models.parts.master_equation import SLOPE_STEP, MasterEquation
 
 _MAX_STIFFNESS_BITS = 900
@@ -124,10 +125,10 @@ class PreciseSolver(Solver[_Eigensystem]):
     def slope(self, T: float) -> Any:
         """The twin takes a longer step, so that its difference covers that error too."""
         if self._chain.log_weights is not None:
-            small = arb(self.control.scale(T)) * 2.0**-80
+            small = arb(steppable(self.control).scale(T)) * 2.0**-80
             return (self._equilibrium(T + small) - self._equilibrium(T - small)) * (1 / (2 * small))
         share = 2 * SLOPE_STEP if self._jitter else SLOPE_STEP
-        step = 2.0 ** math.floor(math.log2(share * self.control.scale(T)))
+        step = 2.0 ** math.floor(math.log2(share * steppable(self.control).scale(T)))
         near, far = self.shift(T + step, T - step), self.shift(T + 2 * step, T - 2 * step)
         return (near * 8 - far) * (1 / (12 * step))
 

@@ -1,6 +1,7 @@
 """The master equation through a ramp, by Radau's implicit method."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import lru_cache
 from typing import Any, NamedTuple
 from warnings import catch_warnings
@@ -23,6 +24,14 @@ _USUAL_STEPS = 400
 _MAX_DENSE = 150
 _OVER = 1e-14  # a share of a ramp that is only the rounding of its steps' sum
 _LAST_SLOPE = np.array([-1, 4.5, -9, 5.5])  # of a cubic on [0, 1], from evenly spaced values
+
+
+class Follows(Enum):
+    """What the vector is."""
+
+    STATE = auto()
+    DEVIATION = auto()  # from the equilibrium of the moment
+    REMAINDER = auto()  # the state less the equilibrium at the ramp's end
 
 
 class Passage(NamedTuple):
@@ -72,15 +81,15 @@ def through_ramp(
     solver: Solver[Any],
     schedule: Schedule,
     vector: Array,
-    quantities: Array,
+    quantities: Callable[[float], Array],
     shares: Array,
     *,
-    deviation: bool,
+    follows: Follows,
     tolerance: tuple[float, float],
     progress: Callable[[float], None],
 ) -> Passage:
-    """`vector` is the state, or its `deviation` from the equilibrium of the moment. `shares` of the
-    ramp ascend, and `tolerance` is the relative and the absolute one."""
+    """`quantities` has the rows to read off the vector at each of the `shares` of the ramp. Those
+    ascend, and `tolerance` is the relative and the absolute one."""
     if len(vector) * _USUAL_STEPS > _MAX_WORK:
         raise OutOfReach("it is too large to follow through a ramp")
     change, unit = schedule.end - schedule.start, schedule._replace(duration=1.0)
@@ -90,8 +99,10 @@ def through_ramp(
     def terms(share: float) -> tuple[Any, Any]:
         """The generator and the drive, in a time that runs from 0 to 1."""
         T = float(unit.T(share))
-        drive = change * solver.slope(T) if deviation else 0.0
-        return generator(T) * schedule.duration, drive
+        scaled = generator(T) * schedule.duration
+        if follows is Follows.REMAINDER:
+            return scaled, scaled @ solver.shift(T, schedule.end)
+        return scaled, change * solver.slope(T) if follows is Follows.DEVIATION else 0.0
 
     def jacobian(share: float, *_: Any) -> Any:
         return terms(share)[0]
@@ -113,7 +124,7 @@ def through_ramp(
         stepper, algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.mixing else {})
     )
 
-    energy, values, done = quantities[0], np.empty((len(quantities), len(shares))), 0
+    energy, values, done = quantities(1.0)[0], np.empty((len(quantities(1.0)), len(shares))), 0
     knots = [(0.0, energy @ vector, energy @ velocity(0.0, vector))]
     for _ in range(min(_MAX_STEPS, int(_MAX_WORK / len(vector)))):
         progress(stepper.t)
@@ -127,7 +138,7 @@ def through_ramp(
         interpolant, now = stepper.dense_output(), stepper.t
         due = int(shares.searchsorted(now, "right"))
         for mark in range(done, due):
-            values[:, mark] = quantities @ interpolant(shares[mark])
+            values[:, mark] = quantities(shares[mark]) @ interpolant(shares[mark])
         # The method's cubic meets the equation at the end of a step. In a stiff step its slope
         # keeps the digits that the product with the generator would lose.
         if stepper.step_size * _fastest(jacobian(now)) > 1:
@@ -138,6 +149,6 @@ def through_ramp(
         knots.append((now, energy @ stepper.y, slope))
         done = due
         if 1 - now < _OVER:
-            values[:, done:] = (quantities @ stepper.y)[:, None]
+            values[:, done:] = (quantities(1.0) @ stepper.y)[:, None]
             return Passage(values, CubicHermiteSpline(*np.transpose(knots)), stepper.y)
     raise OutOfReach("it is too stiff or too large to follow through a ramp")

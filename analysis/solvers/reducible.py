@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from analysis.solvers.base import ChainSolver, Relaxation
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 
 
 class _WithLasting(Relaxation):
@@ -44,17 +44,17 @@ class _WithLasting(Relaxation):
         return self._decaying.measure(quantities, times) + (quantities @ self._lasting)[:, None]
 
 
-class Reducible(ChainSolver[Array]):
+class Reducible(ChainSolver[tuple[Indices, Array]]):
     def __init__(self, solver: ChainSolver[Any]) -> None:
         super().__init__(solver.chain, solver.energies)
-        assert self.chain.components is not None
-        self._solver, self._group = solver, self.chain.components
+        self._solver = solver
         self.method = solver.method  # type: ignore[misc]
 
-    def prepare(self, T: float) -> Array:
-        """The probability of each state within its group."""
+    def prepare(self, T: float) -> tuple[Indices, Array]:
+        """Each state's group, and its probability within that."""
         return self.chain.equilibrium_within_components(T)
 
     def relax(self, T: float, vector: Array) -> Relaxation:
-        lasting = np.bincount(self._group, vector)[self._group] * self.at(T)
+        groups, shares = self.at(T)
+        lasting = np.bincount(groups, vector)[groups] * shares
         return _WithLasting(self._solver.relax(T, vector - lasting), lasting, self.energies)

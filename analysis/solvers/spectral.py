@@ -14,6 +14,7 @@ from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, 
 from kmc.arrays import Array, Sparse
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
+from kmc.protocol import Schedule
 
 _CELLS = 2**22  # exponentials held in memory at once
 _E_FOLDS = 750  # after which a mode underflows
@@ -138,6 +139,10 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
         weights = vector @ modes
         return Exponentials(rates, self._values @ modes * weights, _expand(rates, modes, weights))
 
+    def along(self, schedule: Schedule) -> tuple["ClosedFormSolver", Schedule]:
+        form, own = self._form.along(schedule)
+        return ClosedFormSolver(form), own
+
     def generator(self, T: float) -> Sparse:
         rates, modes = self._form.modes(T)
         decay = sparse.diags_array(-rates, format="csr")
@@ -180,7 +185,7 @@ class EigenSolver(ChainSolver[_Eigensystem]):
             raise OutOfReach("some states have no weight in equilibrium")
         root = np.sqrt(p)
         balanced = -generator * root / root[:, None]
-        if self.chain.log_weights is not None:
+        if not self.chain.is_driven:
             rates, right = linalg.eigh((balanced + balanced.T) / 2, driver="evd")
             left, condition = right.T, 1.0
         else:

@@ -182,7 +182,8 @@ class BracketedReading(HumpReading):
             cause = "K* is not seen to rise above zero, so there may be none"
             top = top._replace(obstacle=Obstacle(cause, "take more samples, or a longer wait"))
         elif self.drift > max(found.top.error, top.expected / 20):
-            cause = "the energy at T is still drifting where it was taken to be in equilibrium"
+            quantity = f"{self.plan.followed} {self.plan.control.reworded('at T')}"
+            cause = f"the {quantity} is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
         elif not top.samples.trusted[0] and self._is_thinned_from(found.interval[0]):
             cause = "it lies in the tail, to which only some of the samples went on"

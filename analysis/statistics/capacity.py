@@ -10,9 +10,9 @@ from kmc.protocol import stage_of
 
 
 def _inner_marks(plan: Plan) -> Indices:
-    """Those whose two neighbours lie on the same ramp, or at its start."""
+    """Those whose two neighbours lie on the same ramp of T, or at its start."""
     stage, time = stage_of(plan.marks), np.concatenate(plan.marks)
-    schedules = plan.history.schedules
+    schedules = [each.mapped(plan.control.temperature) for each in plan.history.schedules]
     ramps, durations = np.array([(schedule.ramps, schedule.duration) for schedule in schedules]).T
     at_end = time >= durations[stage] * (1 - 1e-12)
     follows = (np.diff(stage) == 0) | ((np.diff(stage) == 1) & at_end[:-1])
@@ -25,7 +25,7 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     the errors come from the groups. One that cannot be trusted is NaN."""
     if plan.equilibrium is None:
         return None
-    T, inner = plan.history.temperatures_at(plan.marks), _inner_marks(plan)
+    (T, _), inner = plan.conditions, _inner_marks(plan)
     inner = inner[T[inner + 1] != T[inner - 1]]
     steps = T[inner + 1] - T[inner - 1]
     kmc, error, exact, settled = np.full((4, len(T)), np.nan)
@@ -41,6 +41,4 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
         kmc[inner], error[inner] = slopes.mean, np.where(trusted, slopes.error, np.nan)
     if plan.exact and plan.exact.capacity is not None:
         exact = plan.exact.capacity
-    return Thermogram(
-        np.array(list(map(plan.control.as_given, T))), plan.equilibrium, kmc, error, exact, settled
-    )
+    return Thermogram(T, plan.equilibrium, kmc, error, exact, settled)

@@ -13,7 +13,7 @@ _FINE = np.linspace(-1.2, 1.2, 2401)  # in units of the bracket's half-width
 _CLEAR = 4  # errors, by which K*(0) must fall across the bracket
 _MAX_BIAS = 0.03
 _NOISY = Obstacle("the samples are too noisy to locate t_w")
-_OTHER_WAIT = "change a temperature, or give protocol.waiting_time"
+_OTHER_WAIT = "change a jump, or give protocol.waiting_time"
 
 
 class Crossing(NamedTuple):
@@ -76,7 +76,7 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     gaps = max(abs(np.prod(place - nodes)), abs(np.prod(nodes)))
     bias = gaps * width ** len(forks) * pace**degree / math.factorial(len(forks))
     if bias > _MAX_BIAS:
-        return failed(Obstacle(f"the energy lingers near its target {bracket}", _OTHER_WAIT))
+        return failed(Obstacle(f"the mean lingers near its target {bracket}", _OTHER_WAIT))
     # Fieller's interval for a ratio is wider than the slope's own value suggests.
     steepness = math.sqrt(slope.mean[0] ** 2 - (1.96 * slope.error[0]) ** 2) / width
     t_w = math.exp(centre + width * place)

@@ -55,11 +55,7 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
     sampled = plan.shown < plan.sampled
     shown, error = plan.shown[sampled], reading.error[plan.shown[sampled]]
     # Other beginnings are the same in every sample, and rightly so.
-    drawn = (
-        kmc.estimator == "direct"
-        and not plan.hump
-        and plan.history.T0 not in (None, plan.control.frozen)
-    )
+    drawn = kmc.estimator == "direct" and not plan.hump and plan.first_temperature not in (None, 0)
     random = (plan.times[sampled] > 0) | drawn
     if ((error != 0) & ~reading.trusted[shown]).any():
         rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"
@@ -138,7 +134,7 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         kmc=kmc,
         partial=partial,
         warnings=warnings,
-    ).in_units(plan.provenance.unit)
+    ).labelled(plan.provenance)
     if plan.notes:
         summary = summary.model_copy(update={"notes": list(plan.notes)})
 

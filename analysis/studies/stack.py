@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.records.findings import FIGURES, METHODS, RunSummary
-from analysis.records.results import Run
+from analysis.records.results import BY_DISTANCE, Curves, Run
 from kmc.arrays import Array
 from kmc.protocol import stage_of
 
@@ -22,6 +22,7 @@ class Digest:
 
     summary: RunSummary = _NOTHING
     curves: dict[str, Array] = field(default_factory=dict)
+    observed: dict[str, Array] = field(default_factory=dict)  # [field of `Curves`, time]
 
     @classmethod
     def of(cls, run: Run) -> Self:
@@ -32,11 +33,14 @@ class Digest:
             curves["stage"] = stage_of(run.plan.marks)[run.plan.shown]
             curves["stage_time"] = np.concatenate(run.plan.marks)[run.plan.shown]
         curves |= run.thermogram._asdict() if run.thermogram else {}
+        curves |= run.plan.along_the_curves
         curves |= run.plan.quench._asdict() if run.plan.quench else {}
         curves |= run.plan.simulated_quench._asdict() if run.plan.simulated_quench else {}
         if run.plan.hump and not run.plan.exact and (wait := run.simulated_wait):
             curves |= {"approach_t": wait[0], "approach_kmc": wait[1]}
-        return cls(run.summary, curves)
+        each = zip(run.plan.observables, np.swapaxes(run.observed, 0, 1), strict=True)
+        observed = {name: rows.copy() for name, rows in each if not BY_DISTANCE.fullmatch(name)}
+        return cls(run.summary, curves, observed)
 
 
 def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int]) -> xr.Dataset:
@@ -73,4 +77,14 @@ def stack(runs: Sequence[Digest], dimensions: Sequence[str], shape: Sequence[int
         for row, run in zip(padded, runs, strict=True):
             row[: len(run.curves.get(name, ()))] = run.curves.get(name, ())
         variables[name] = shaped(padded, own or "index")
-    return xr.Dataset(variables, {"by": list(METHODS)})
+    labels: dict[str, list[Any]] = {"by": list(METHODS)}
+    if names := list(dict.fromkeys(name for run in runs for name in run.observed)):
+        length = max(len(run.curves.get("exact", ())) for run in runs)
+        padded = np.full((len(Curves._fields), len(runs), len(names), length), np.nan)
+        for number, run in enumerate(runs):
+            for name, rows in run.observed.items():
+                padded[:, number, names.index(name), : rows.shape[1]] = rows
+        for name, curves in zip(Curves._fields, padded, strict=True):
+            variables[f"observable_{name}"] = shaped(curves, "observable", "index")
+        labels["observable"] = list(names)
+    return xr.Dataset(variables, labels)

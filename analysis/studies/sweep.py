@@ -69,7 +69,7 @@ def _peak(
 
     def K_max(value: float) -> float:
         point = study.replace({key: float(value)})
-        return solve(theory_of(point), *point.jumps.temperatures, point.protocol.waiting_time).K_max
+        return solve(theory_of(point), *point.jumps.values, point.protocol.waiting_time).K_max
 
     low, high = sorted((values[best - 1], values[best + 1]))
     if high == math.inf:

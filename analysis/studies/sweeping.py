@@ -93,6 +93,8 @@ def axes_of(study: Study) -> Axes:
     given = Axes.of(study.sweep)
     if "units.energy" in map(study.spelling, given.values):
         raise InputError("a sweep has one unit; give units.energy under [units]")
+    if "protocol.control" in map(study.spelling, given.values):
+        raise InputError("a sweep has one control; give it under [protocol]")
     spelled: dict[str, list[Any]] = {}
     for key, values in given.values.items():
         if study.spelling(key) in spelled:
@@ -213,7 +215,7 @@ class Sweeper(NamedTuple):
             partial=partial,
             warnings=warnings,
             **own,
-        ).in_units(self.provenance.unit)
+        ).labelled(self.provenance)
 
     @property
     def provenance(self) -> Provenance:

@@ -17,6 +17,7 @@ from analysis.solvers.base import OutOfReach, Solver
 from analysis.theory.hump import GOOD_ENOUGH, Theory
 from analysis.theory.solution import Hump, Steps, linear_steps
 from kmc.arrays import Array
+from kmc.control import steppable
 from kmc.errors import NeverCrosses
 from kmc.protocol import Jumps
 
@@ -42,8 +43,8 @@ class Part(NamedTuple):
 def _with_curvature(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
     """The rates of T, between equilibria that lie on a parabola and not on the tangent. The larger
     jump bends as one of that `step` would."""
-    T0, T1, T = jumps.temperatures
-    linear, size = linear_steps(solver, T0, T1, T), solver.control.scale(T)
+    T0, T1, T = jumps.values
+    linear, size = linear_steps(solver, T0, T1, T), steppable(solver.control).scale(T)
     width = abs(step) * size
     second_difference = solver.shift(T + width, T) + solver.shift(T - width, T)
     scale = step * size / max(abs(T0 - T), abs(T1 - T))  # λ
@@ -57,9 +58,9 @@ def _with_curvature(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
 
 
 def _with_other_rates(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
-    """The equilibria on the tangent, and a wait at the rates of T(1 + step)."""
-    return linear_steps(solver, *jumps.temperatures)._replace(
-        T_wait=solver.control.stepped(jumps.T, step)
+    """The equilibria on the tangent, and a wait at the rates of T, moved by that step."""
+    return linear_steps(solver, *jumps.values)._replace(
+        T_wait=steppable(solver.control).stepped(jumps.T, step)
     )
 
 
@@ -123,7 +124,7 @@ class FirstOrder(NamedTuple):
 
 
 def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
-    T0, T1, T = jumps.temperatures
+    T0, T1, T = jumps.values
     linear, larger_jump = (
         theory.linear(T0, T1, T, jumps.waiting_time),
         max(abs(T0 - T), abs(T1 - T)) / theory.control.scale(T),

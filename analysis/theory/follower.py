@@ -10,7 +10,7 @@ import numpy as np
 
 from analysis.solvers.base import ChainSolver, Solver
 from analysis.solvers.ladder import propagator
-from analysis.solvers.ramps import Passage, through_ramp
+from analysis.solvers.ramps import Follows, Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
 from kmc.arrays import Array
@@ -21,6 +21,7 @@ from kmc.protocol import History, Schedule
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
 
 Progress = Callable[[float], None]
+Rows = Callable[[float], Array]  # [quantity, coordinate], at a value of the control
 
 
 class Capacity(NamedTuple):
@@ -38,24 +39,25 @@ class Follower:
         self,
         solver: Solver[Any],
         history: History,
-        quantities: Array,
+        quantities: Rows,
         offset: Any,
+        equilibrium: Callable[[float], Array],
         start: Array | None = None,
     ) -> None:
-        """`quantities` has rows like the solver's energies. In the last stage's equilibrium they
+        """`quantities` has rows like the solver's energies. In the last stage's `equilibrium` they
         are at `offset`. A `start` is followed as the state itself, and not as a deviation."""
         self.solver, self._offset, self._quantities = solver, offset, quantities
-        self._last, self.error = history.stages[-1].T, 0.0
+        self._last, self._equilibrium, self.error = history.stages[-1].T, equilibrium, 0.0
         self._T = history.T0 if start is None else None
         self._vector: Any = 0.0 if start is None else start
 
     @classmethod
     def of_closed_form(cls, form: ClosedForm, history: History, offset: Any) -> "Follower":
-        return cls(ClosedFormSolver(form), history, form.quantities, offset)
+        return cls(ClosedFormSolver(form), history, form.quantities_at, offset, form.equilibrium)
 
     @classmethod
     def of_chain(
-        cls, chain: MasterEquation, history: History, quantities: Array, offset: Any
+        cls, chain: MasterEquation, history: History, quantities: Rows, offset: Any
     ) -> "Follower":
         schedules, T0, fastest_of = history.schedules, history.T0, chain.control_part.fastest
         ends = [end for each in schedules if each.duration for end in (each.start, each.end)]
@@ -64,14 +66,15 @@ class Follower:
         values = None if T0 is None else chain.without_forbidden(fastest_of((fastest, T0)))
         is_stationary = T0 is not None and chain.starts_stationary
         start = None if is_stationary else chain.beginning_of(history)
-        return cls(propagator(chain, fastest, longest, values), history, quantities, offset, start)
+        solver = propagator(chain, fastest, longest, values)
+        return cls(solver, history, quantities, offset, chain.equilibrium, start)
 
     @classmethod
     def of_values(cls, chain: MasterEquation, history: History, values: Array) -> "Follower":
         """It gives the means of values[quantity, state] themselves."""
         last = history.stages[-1].T
         offset = values @ chain.equilibrium(last) if chain.starts_stationary else 0.0
-        return cls.of_chain(chain, history, values, offset)
+        return cls.of_chain(chain, history, lambda T: values, offset)
 
     def weighted_by(self, values: Array) -> "Follower":
         """It goes on from the present distribution times those values of a chain's states, and
@@ -79,7 +82,7 @@ class Follower:
         assert isinstance(self.solver, ChainSolver)
         now = self._vector + (0 if self._T is None else self.solver.chain.equilibrium(self._T))
         twin = copy.copy(self)
-        twin._vector, twin._quantities, twin._T = now * values, values[None], None
+        twin._vector, twin._quantities, twin._T = now * values, lambda T: values[None], None
         return twin
 
     def through(self, schedule: Schedule, times: Array) -> Array:
@@ -92,9 +95,13 @@ class Follower:
 
     def _settled(self, T: float) -> Array:
         """[quantity]: what the vector deviates from."""
+        rows = self._quantities(T)
         if self._T is None:
-            return np.zeros(len(self._quantities))
-        return np.asarray(self._quantities @ self.solver.shift(T, self._last) + self._offset)
+            return np.zeros(len(rows))
+        settled = rows @ self.solver.shift(T, self._last) + self._offset
+        if self.solver.control.key:  # which may move the levels themselves
+            settled += (rows - self._quantities(self._last)) @ self._equilibrium(self._last)
+        return np.asarray(settled)
 
     def _jump(self, T: float) -> None:
         if self._T is not None:
@@ -102,59 +109,85 @@ class Follower:
 
     def hold(self, schedule: Schedule, times: Array) -> Array:
         self._jump(schedule.end)
-        relaxation = self.solver.relax(schedule.end, self._vector)
-        values = relaxation.measure(self._quantities, times) if len(times) else 0.0 * times
+        relaxation, rows = (
+            self.solver.relax(schedule.end, self._vector),
+            self._quantities(schedule.end),
+        )
+        values = relaxation.measure(rows, times) if len(times) else 0.0 * times
         self._vector = relaxation.vector(schedule.duration)
         self.error += relaxation.noise(schedule.duration)
         return np.asarray(self._settled(schedule.end)[:, None] + values)
 
     def _follow(
-        self, schedule: Schedule, vector: Array, shares: Array, deviation: bool, progress: Progress
+        self, schedule: Schedule, vector: Array, shares: Array, follows: Follows, progress: Progress
     ) -> tuple[Passage, Passage]:
         """The passage through the ramp at the fine tolerance, and at the coarse one."""
-        moved = self.solver.shift(schedule.start, schedule.end) if deviation else vector
+        is_state, unit = follows is Follows.STATE, schedule._replace(duration=1.0)
+        moved = vector if is_state else self.solver.shift(schedule.start, schedule.end)
         size = max(np.abs(vector).max(), np.abs(moved).max(), 1e-290)
-        follow = partial(through_ramp, self.solver, schedule, vector, self._quantities, shares)
+
+        def rows(share: float) -> Array:
+            return self._quantities(float(unit.T(share)))
+
+        follow = partial(through_ramp, *self.solver.along(schedule), vector, rows, shares)
         coarse, fine = (
             follow(
-                deviation=deviation,
+                follows=follows,
                 tolerance=(tolerance, tolerance * size / 10),
                 progress=lambda share, first=first, part=part: progress(first + part * share),  # type: ignore[misc]
             )
             for tolerance, first, part in ((_COARSE, 0.0, 0.3), (_FINE, 0.3, 0.7))
         )
         checked = np.union1d(shares, fine.energy.x)
-        self.error += float(np.abs(fine.energy(checked) - coarse.energy(checked)).max())
+        miss = np.abs(fine.energy(checked) - coarse.energy(checked)).max()
+        if self.solver.control.key:  # `energy` takes the levels as they are at the ramp's end
+            miss = np.abs(fine.values[0] - coarse.values[0]).max(initial=miss)
+        self.error += float(miss)
         return fine, coarse
 
-    def ramp(self, schedule: Schedule, shares: Array, progress: Progress) -> tuple[Array, Capacity]:
-        """The quantities when those shares of the ramp are done."""
-        self._jump(schedule.start)
-        solver, unit = self.solver, schedule._replace(duration=1.0)
-        chain = solver.chain if isinstance(solver, ChainSolver) else None
-        deviation = False
+    def _way_through(self, solver: Solver[Any]) -> Follows:
+        """For the solver of a ramp."""
         if self._T is None:
-            fine, coarse = self._follow(schedule, self._vector, shares, False, progress)
-            self._vector = fine.vector
-        elif chain and (chain.log_weights is None or solver.mixing):
-            # Such an equilibrium has no cheap slope, or may lie far from any state that ages.
-            start = self._vector + chain.equilibrium(schedule.start)
-            fine, coarse = self._follow(schedule, start, shares, False, progress)
-            self._vector, self._T = fine.vector - chain.equilibrium(schedule.end), schedule.end
-        else:
-            fine, coarse = self._follow(schedule, self._vector, shares, True, progress)
-            deviation, self._vector, self._T = True, fine.vector, schedule.end
+            return Follows.STATE
+        if not isinstance(solver, ChainSolver):
+            return Follows.REMAINDER if solver.control.key else Follows.DEVIATION
+        # Otherwise the equilibrium has no cheap slope, or may lie far from any state that ages.
+        has_slope = solver.chain.log_weights is not None and not solver.mixing
+        return Follows.DEVIATION if has_slope else Follows.STATE
+
+    def ramp(
+        self, schedule: Schedule, shares: Array, progress: Progress
+    ) -> tuple[Array, Capacity | None]:
+        """The quantities when those shares of the ramp are done. Only a ramp of the temperature
+        has a heat capacity."""
+        self._jump(schedule.start)
+        (solver, own), unit = self.solver.along(schedule), schedule._replace(duration=1.0)
+        follows, vector, is_deviation = self._way_through(solver), self._vector, self._T is not None
+        if is_deviation and follows is Follows.STATE:
+            vector = vector + self._equilibrium(schedule.start)
+        elif follows is Follows.REMAINDER:
+            vector = vector + self.solver.shift(schedule.start, schedule.end)
+        fine, coarse = self._follow(schedule, vector, shares, follows, progress)
+        self._vector, self._T = fine.vector, schedule.end if is_deviation else None
+        if is_deviation and follows is Follows.STATE:
+            self._vector = fine.vector - self._equilibrium(schedule.end)
+        if follows is not Follows.STATE:
             for column, T in zip(fine.values.T, unit.T(shares), strict=True):
                 column += self._settled(T)
+                if follows is Follows.REMAINDER:
+                    column -= self._quantities(T) @ self.solver.shift(T, schedule.end)
+        if solver.control.key:
+            return fine.values, None
+        energy, change = self._quantities(schedule.end)[0], own.end - own.start
 
         def capacity(shares: Array) -> Array:
-            slopes = fine.energy(shares, 1) / (schedule.end - schedule.start)
-            if deviation:
-                slopes += [self._quantities[0] @ solver.slope(T) for T in unit.T(shares)]
+            slopes = fine.energy(shares, 1) / change
+            if follows is Follows.DEVIATION:
+                temperatures = own._replace(duration=1.0).T(shares)
+                slopes += [energy @ solver.slope(T) for T in temperatures]
             return np.asarray(slopes)
 
         def error(shares: Array) -> Array:
-            difference = fine.energy(shares, 1) - coarse.energy(shares, 1)
-            return np.asarray(np.abs(difference / (schedule.end - schedule.start)))
+            return np.asarray(np.abs((fine.energy(shares, 1) - coarse.energy(shares, 1)) / change))
 
         return fine.values, Capacity(capacity, fine.energy.x, error)

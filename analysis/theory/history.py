@@ -13,7 +13,7 @@ from analysis.theory.follower import Capacity, Follower, Progress
 from analysis.theory.on_lattices import exact_measures
 from analysis.theory.search import at
 from kmc.arrays import Array
-from kmc.control import Control
+from kmc.control import TEMPERATURE
 from kmc.estimators.base import Task
 from kmc.models.parts.equations import Equations
 from kmc.protocol import Schedule
@@ -31,11 +31,9 @@ class Solution(NamedTuple):
     capacity_error: float = 0.0  # the largest in any value of dE/dT
 
 
-def _overshoot(
-    index: int, schedule: Schedule, capacity: Capacity, control: Control
-) -> tuple[Overshoot, float]:
+def _overshoot(index: int, schedule: Schedule, capacity: Capacity) -> tuple[Overshoot, float]:
     """The top of a scan, refined between its neighbours, and its error."""
-    scanned = control.scan(schedule.start, schedule.end, _SCAN)
+    scanned = TEMPERATURE.scan(schedule.start, schedule.end, _SCAN)
     shares = (scanned - schedule.start) / (schedule.end - schedule.start)
     shares = np.unique(
         np.concatenate([shares, np.linspace(0, 1, _SCAN), capacity.steps]).clip(0, 1)
@@ -55,18 +53,21 @@ def _overshoot(
 
 def _solve(equations: Equations, task: Task, origin: Array, progress: Progress) -> Solution:
     """Every listed quantity, less its `origin`."""
-    history, schedules = task.history, task.history.schedules
+    history, schedules, last = task.history, task.history.schedules, task.history.stages[-1].T
     # A quadrature has an equilibrium of its own, where all else has that of the origin.
     by_quadrature = task.model.equations_part.quadrature is not None
     if (form := equations.closed_form) and history.T0 is not None:
-        last = history.stages[-1].T
         offset = form.quantities_at(last) @ form.equilibrium(last) - origin if by_quadrature else 0
         state = Follower.of_closed_form(form, history, offset)
     else:
         chain = chain_of(equations)
-        values = chain.level_values - origin[:, None]
-        follow = Follower.of_values if by_quadrature else partial(Follower.of_chain, offset=0.0)
-        state = follow(chain, history, values)
+        fixed = None if chain.control_part.key else chain.level_values - origin[:, None]
+
+        def rows(value: float) -> Array:
+            return chain.level_values_at(value) - origin[:, None] if fixed is None else fixed
+
+        offset = rows(last) @ chain.equilibrium(last) if by_quadrature else 0
+        state = Follower.of_chain(chain, history, rows, offset)
 
     columns, capacities, overshoots, errors = [], [], [], [0.0]
     for index, (schedule, marks) in enumerate(zip(schedules, task.marks, strict=True)):
@@ -75,17 +76,22 @@ def _solve(equations: Equations, task: Task, origin: Array, progress: Progress) 
             progress((done + share) / len(schedules))
 
         within(0)
+        capacity, slopes = None, marks * np.nan
         if schedule.ramps and schedule.duration:
             shares = np.minimum(marks / schedule.duration, 1)
             values, capacity = state.ramp(schedule, shares, within)
-            slopes = capacity.curve(shares)
+        else:
+            values = state.hold(schedule, marks)
+        if capacity:
+            slopes, heated = (
+                capacity.curve(shares),
+                schedule.mapped(state.solver.control.temperature),
+            )
             errors += capacity.error(shares).tolist()
-            if schedule.end > schedule.start:
-                overshoot, error = _overshoot(index, schedule, capacity, state.solver.control)
+            if heated.end > heated.start:
+                overshoot, error = _overshoot(index, heated, capacity)
                 overshoots.append(overshoot)
                 errors.append(error)
-        else:
-            values, slopes = state.hold(schedule, marks), marks * np.nan
         columns.append(values)
         capacities.append(slopes)
     method = state.solver.method

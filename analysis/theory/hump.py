@@ -19,10 +19,13 @@ from analysis.theory.solution import (
     with_spread,
 )
 from kmc.baseline import EQUILIBRIUM, Baseline, baseline_of
+from kmc.control import TEMPERATURE, KeyControl, steppable
 from kmc.errors import InputError, NeverCrosses
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
-from kmc.protocol import Jumps
+from kmc.models.controlled.family import checked_key
+from kmc.models.controlled.model import require_a_hump, through_jumps
+from kmc.protocol import Jumps, JumpsOfAKey, require_one_control
 from kmc.recording.quantities import Quantities
 from kmc.serial import one_blas_thread
 
@@ -81,11 +84,11 @@ class Theory:
         """With a `baseline` it holds only for these temperatures and this `waiting_time`."""
         self._model, self._followed = model, followed or Quantities(model, (0,))
         self._baseline, self._equations, aging = baseline, model.equations_part, None
-        self.control = model.control_part
+        self.control = steppable(model.control_part)
         if baseline.ages:
-            T0, T1, T = temperatures
-            jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
-            aging = longest_history(jumps, self._equations.attempt_rate)
+            aging = longest_history(
+                Jumps.of(temperatures, waiting_time), self._equations.attempt_rate
+            )
         is_cut_off = self._equations.quadrature is not None
         self._longest = aging.stages[1].duration if aging and is_cut_off else math.inf
         self._solvers = ladder(model, temperatures, self._followed, aging)
@@ -116,8 +119,9 @@ class Theory:
         return self
 
     def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        if self.control.disordered == T1 and not self._equations.starts_stationary:
-            raise OutOfReach("the rule breaks detailed balance, and T1 is infinite")
+        is_disordered = self.control.temperature(T1) == TEMPERATURE.disordered
+        if is_disordered and not self._equations.starts_stationary:
+            raise OutOfReach("the rule breaks detailed balance, and waits at T = inf")
         if not self._baseline.ages:
             self._require_scale(T0, T)
         goal = self._goal(T0, waiting_time)
@@ -172,8 +176,21 @@ def doubt_about_rates(model: Model, temperatures: list[float]) -> str | None:
 def _findings(model: Model, jumps: Jumps) -> list[str]:
     """What a run would warn of in the model itself."""
     hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((jumps.T0, jumps.T)))
-    probabilities = doubt_about_rates(model, jumps.temperatures)
+    probabilities = doubt_about_rates(model, jumps.values)
     return [*model.cautions(), *filter(None, [probabilities, hindrance and f"{hindrance}."])]
+
+
+def _in_the_control(
+    model: Model, control: str | None, given: dict[str, Any]
+) -> tuple[Model, Jumps]:
+    """The model as a function of the control, and its jumps."""
+    model, keys = as_it_stands(model), {k: v for k, v in given.items() if v is not None}
+    require_one_control(control, keys)
+    if control is None:
+        return model, Jumps(**keys)
+    checked = JumpsOfAKey(**keys)
+    held = KeyControl(checked_key(model, control), checked.T)
+    return through_jumps(model, held, checked.jumps), checked.jumps
 
 
 def _hump(
@@ -183,16 +200,17 @@ def _hump(
     observable: str | None,
     baseline: Baseline,
 ) -> Hump:
-    model = as_it_stands(model)
-    temperatures, followed = jumps.temperatures, Quantities.of(model, observable).only_followed
+    followed = Quantities.of(model, observable).only_followed
+    require_a_hump(followed)
     try:
-        theory = Theory(model, temperatures, followed, baseline, jumps.waiting_time)
-        hump = solve(theory, *temperatures, jumps.waiting_time)
+        theory = Theory(model, jumps.values, followed, baseline, jumps.waiting_time)
+        hump = solve(theory, *jumps.values, jumps.waiting_time)
     except OutOfReach as reason:
         refusal = f"this model cannot be solved, since {reason}; simulate it"
         raise InputError(with_findings(refusal, _findings(model, jumps))) from None
     except NeverCrosses as refusal:
-        raise NeverCrosses(with_findings(str(refusal), _findings(model, jumps))) from None
+        reworded = model.control_part.reworded(str(refusal))
+        raise NeverCrosses(with_findings(reworded, _findings(model, jumps))) from None
     warn([*hump.warnings, *_findings(model, jumps)])
     return hump
 
@@ -200,29 +218,38 @@ def _hump(
 def exact_hump(
     model: Model,
     *,
-    T0: float,
-    T1: float,
+    T0: float | None = None,
+    T1: float | None = None,
     T: float,
     waiting_time: float | None = None,
     observable: str | None = None,
     baseline: float | str | None = None,
+    control: str | None = None,
+    X0: float | None = None,
+    X1: float | None = None,
+    X: float | None = None,
 ) -> Hump:
     """The master equation's own hump, at any jump size. The keywords are those of [protocol]."""
-    jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
+    given = {"T0": T0, "T1": T1, "T": T, "X0": X0, "X1": X1, "X": X, "waiting_time": waiting_time}
+    system, jumps = _in_the_control(model, control, given)
     zero = baseline_of(baseline)
     zero.require_fit(jumps.waiting_time)
-    return _hump(Theory.exact, model, jumps, observable, zero)
+    return _hump(Theory.exact, system, jumps, observable, zero)
 
 
 def linear_hump(
     model: Model,
     *,
-    T0: float,
-    T1: float,
+    T0: float | None = None,
+    T1: float | None = None,
     T: float,
     waiting_time: float | None = None,
     observable: str | None = None,
+    control: str | None = None,
+    X0: float | None = None,
+    X1: float | None = None,
+    X: float | None = None,
 ) -> Hump:
     """K* = (φ(s + t_w) − x φ(s))/(1 − x), with φ(t_w) = x unless a waiting time is given."""
-    jumps = Jumps(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
-    return _hump(Theory.linear, model, jumps, observable, EQUILIBRIUM)
+    given = {"T0": T0, "T1": T1, "T": T, "X0": X0, "X1": X1, "X": X, "waiting_time": waiting_time}
+    return _hump(Theory.linear, *_in_the_control(model, control, given), observable, EQUILIBRIUM)

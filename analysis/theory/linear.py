@@ -13,6 +13,7 @@ from analysis.solvers.spectral import Exponentials
 from analysis.theory.hump import GOOD_ENOUGH
 from analysis.theory.search import checked_times, root
 from kmc.arrays import Array
+from kmc.control import TEMPERATURE
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
 from kmc.models.base import Model
@@ -186,7 +187,7 @@ def response(
         kick = -(solver.generator(T) @ solver.slope(T))
     else:
         p = solver.relax(T, _per_state(solver.chain, start)).vector(float(checked_times(age)))
-        step = SLOPE_STEP * solver.control.scale(T)
+        step = SLOPE_STEP * TEMPERATURE.scale(T)
         near, far = (solver.generator(T + h) - solver.generator(T - h) for h in (step, 2 * step))
         kick = (8 * near - far) @ p / (12 * step)
     return _later(solver, T, kick, _per_state(solver.chain, A), t)
@@ -205,6 +206,8 @@ def lost_theorems(model: Model, T: float) -> str | None:
     flux = chain.rates(T) * p[:, None]
     if (abs(flux - flux.T) > 1e-6 * (flux + flux.T)).nnz:
         cause = "The rates break detailed balance, so the stationary state replaces equilibrium"
+    elif model.control_part.key:
+        return None
     else:
         slope, canonical = chain.equilibrium_slope(T), p * (energies - p @ energies) / T**2
         if np.abs(slope - canonical).sum() <= 1e-6 * np.abs(canonical).sum():

@@ -1,6 +1,6 @@
 """Exact values of what is measured on a small lattice."""
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,8 +22,11 @@ def _means(task: Task, classes: Classes, values: Array) -> Array:
     return np.hstack([follower.through(*stage) for stage in stages])
 
 
-def _of_each_state(task: Task, sites: Sites, classes: Classes, measure: Measure) -> Array:
-    return _means(task, classes, classes.values_of(measure))
+def _of_each_state(task: Task, classes: Classes, measures: list[Measure]) -> list[Array]:
+    """All in one pass, since a ramp is dear."""
+    values = [classes.values_of(measure) for measure in measures]
+    means = _means(task, classes, np.vstack(values)) if measures else np.empty(0)
+    return np.split(means, np.cumsum(list(map(len, values)))[:-1])
 
 
 def _overlaps(task: Task, sites: Sites, classes: Classes, measure: Measure) -> Array:
@@ -56,22 +59,19 @@ def _autocorrelation(task: Task, sites: Sites, classes: Classes, measure: Measur
     return found
 
 
-_METHODS: dict[str, Callable[..., Array]] = {
-    "now": _of_each_state,
-    "sibling": _overlaps,
-    "earlier": _autocorrelation,
-}
-
-
 def exact_measures(task: Task) -> Array:
     """[name, mark] for all the task's measures; NaN where they are out of reach."""
-    model, found = task.model, [np.empty((0, task.points))]
-    for measure in task.recorded.measures:
-        try:
-            if not isinstance(classes := model.equations_part.master_equation(), Classes):
-                raise OutOfReach("only its energy has a closed form")
-            sites = model.observables_part.sites
-            found.append(_METHODS[measure.needs](task, sites, classes, measure))
-        except OutOfReach:
-            found.append(np.full((len(measure.names), task.points), np.nan))
-    return np.vstack(found)
+    model, measures = task.model, task.recorded.measures
+    found = {each.names: np.full((len(each.names), task.points), np.nan) for each in measures}
+    classes = model.equations_part.master_equation() if measures else None
+    if isinstance(classes, Classes):  # or else only its energy has a closed form
+        sites, plain = model.observables_part.sites, [m for m in measures if m.needs == "now"]
+        assert sites is not None
+        with suppress(OutOfReach):
+            means = _of_each_state(task, classes, plain)
+            found |= {each.names: rows for each, rows in zip(plain, means, strict=False)}
+        for measure in (each for each in measures if each.needs != "now"):
+            method = _overlaps if measure.needs == "sibling" else _autocorrelation
+            with suppress(OutOfReach):
+                found[measure.names] = method(task, sites, classes, measure)
+    return np.vstack([np.empty((0, task.points)), *found.values()])

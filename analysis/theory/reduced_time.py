@@ -29,7 +29,7 @@ class ReducedTime:
             raise InputError(
                 f"--nonlinearity {self.nonlinearity:g} is not allowed: it should be from 0 to 1"
             )
-        T0, T1, T = self.jumps.temperatures
+        T0, T1, T = self.jumps.values
         if self.activation * max(abs(1 / T0 - 1 / T), abs(1 / T1 - 1 / T)) > _MAX_EXPONENT:
             raise InputError(
                 f"with an activation of {self.activation:g} K, these jumps change the rates by "
@@ -47,10 +47,10 @@ class ReducedTime:
 
     def wait(self, phi: Curve, t_w: float) -> float:
         """The real time that the wait takes, where linear response gives `t_w`."""
-        T0, T1, _ = self.jumps.temperatures
+        T0, T1, _ = self.jumps.values
         return float(self._elapsed(T1, lambda xi: T1 + (T0 - T1) * phi(xi), np.array([t_w]))[0])
 
     def after(self, hump: Curve, s: Array) -> Array:
         """When the hump has the heights that the linear one has at s."""
-        T0, _, T = self.jumps.temperatures
+        T0, _, T = self.jumps.values
         return self._elapsed(T, lambda xi: T + (T0 - T) * hump(xi), s)

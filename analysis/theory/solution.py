@@ -20,6 +20,7 @@ from analysis.theory.baseline import SinceStart, first_lobe
 from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
 from kmc.arrays import Array
 from kmc.baseline import EQUILIBRIUM, Baseline
+from kmc.control import steppable
 from kmc.errors import NeverCrosses
 from kmc.models.parts.levels import same_in_both
 from kmc.models.parts.master_equation import SLOPE_STEP
@@ -114,7 +115,7 @@ def exact_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
 
 def linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
     above, below = (solver.slope(T) * step for step in (T0 - T, T1 - T))
-    error = solver.shift_error(T) * abs(T0 - T) / (SLOPE_STEP * solver.control.scale(T))
+    error = solver.shift_error(T) * abs(T0 - T) / (SLOPE_STEP * steppable(solver.control).scale(T))
     return Steps(T, T, above - below, above, below, error)
 
 

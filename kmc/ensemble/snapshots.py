@@ -29,17 +29,16 @@ def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.
     """[mark, site]: the index of each site's value, for as long as `goes_on` says so."""
     source = np.random.default_rng(seed_sequence(seed, Purpose.SNAPSHOTS, 0))
     stream = new_stream(source)
-    state = task.model.equilibrium_part.starts_of(task.opening)(source, 1)
+    state = task.starts(source, 1)
     found: list[NDArray[np.uint8]] = []
     unmarked = np.array([np.inf]), np.empty((1, 0))
     for substage in (part for whole in route(task) for part in cut_at_marks(whole)):
         if len(found) == task.points:
             break
-        model = substage.model_of(task)
         for part in _in_short_parts(task, substage):
             if not goes_on():
                 return np.array(found)
-            carry = model.kernel_part.dynamics(part.schedule)
+            carry = part.dynamics_in(task)
             carry(state, KernelCall(part.duration, *unmarked, 0, stream, event_limit()))
         if len(substage.marks) > 1:
             found.append(state[0, : task.model.sites].astype(np.uint8))

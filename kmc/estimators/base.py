@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.control import TEMPERATURE
 from kmc.errors import InputError
 from kmc.estimators.rare import RareEvents
 from kmc.kernels.call import STOPPED
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Model
+from kmc.models.base import Model, held_at
 from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.levels import Starts
 from kmc.protocol import History, Marks
 from kmc.recording.quantities import Quantities
 
@@ -95,14 +97,37 @@ class Task:
         return origin if self.reference is None else np.append(self.reference, origin[1:])
 
     @property
-    def opening(self) -> History:
-        """The history as the model is to prepare it: from an extreme, if there is a burn-in."""
+    def values_at_points(self) -> Array:
+        """[mark]: the control's value, for every fork and the tail too."""
+        values = self.history.values_at(self.marks)
+        return np.append(values, np.full(self.points - len(values), self.history.stages[-1].T))
+
+    @cached_property
+    def beginning(self) -> tuple[Model, History]:
+        """The model that draws the first configurations, and the history as it is to prepare it.
+        Before a burn-in, that is from an extreme of temperature."""
         if not self.burn_in or self.history.T0 is None:
-            return self.history
-        control = self.model.control_part
-        is_ordered = self.model.equilibrium_part.orders_at(self.history.T0)
-        T0 = control.frozen if is_ordered else control.disordered
-        return self.history.model_copy(update={"T0": T0})
+            return self.model, self.history
+        model, T = held_at(self.model, self.history.T0)
+        is_ordered = model.equilibrium_part.orders_at(T)
+        extreme = TEMPERATURE.frozen if is_ordered else TEMPERATURE.disordered
+        thermal = self.history.mapped(self.model.control_part.temperature)
+        return model, thermal.model_copy(update={"T0": extreme})
+
+    @property
+    def starts(self) -> Starts:
+        """What draws the first configurations. Refuses a beginning that cannot be prepared."""
+        model, history = self.beginning
+        return model.equilibrium_part.starts_of(history)
+
+    def opening_for(self, model: Model) -> History:
+        """The history as that model is to take it, for its estimates."""
+        is_thermal = not model.control_part.key
+        return self.beginning[1] if is_thermal and self.burn_in else self.history
+
+    @property
+    def opening(self) -> History:
+        return self.opening_for(self.model)
 
 
 class Estimator(ABC):

@@ -14,8 +14,9 @@ from kmc.estimators.rare import RareEvents
 from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
 from kmc.kernels.call import KernelCall
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Model
+from kmc.models.base import Model, held_at
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Randomness
+from kmc.protocol import History, Marks
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each call
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
@@ -37,7 +38,7 @@ class Bundled(Estimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        models = [task.model, *(substage.model_of(task) for substage in route(task))]
+        models = [task.model, *(substage.moved_by(task)[0] for substage in route(task))]
         for model in models:
             if isinstance(reason := model.kernel_part.bundles, str):
                 return reason
@@ -46,19 +47,23 @@ class Bundled(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         bundles = _bundles_of(task.model, task.bundle_width)
-        task.model.equilibrium_part.starts_of(task.opening)  # refuses what cannot be prepared
+        model, history = task.beginning
+        model.equilibrium_part.starts_of(history)  # refuses what cannot be prepared
+        self._first_bundles = bundles if model is task.model else _bundles_of(model, bundles.width)
+        self._T0 = history.T0
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
         self._dynamics = for_each_motion(self._dynamics_of, self._route)
 
     def _dynamics_of(self, substage: Substage) -> BundleDynamics:
-        model = substage.model_of(self.task)
-        return _bundles_of(model, self.task.bundle_width).dynamics(substage.schedule)
+        model, schedule = substage.moved_by(self.task)
+        is_own = model is self.task.model
+        return (self._bundles if is_own else _bundles_of(model, self.bundle)).dynamics(schedule)
 
     def _follow(
         self, substages: list[Substage], replicas: int, randomness: Randomness
     ) -> tuple[int, Array]:
         """One bundle's events, and its means as [quantity, mark]."""
-        task, bundles, T0 = self.task, self._bundles, self.task.opening.T0
+        task, bundles, T0 = self.task, self._first_bundles, self._T0
         assert T0 is not None
         state = bundles.start(T0 if task.first is None else task.first, replicas, randomness)
         energies, events = np.zeros((1, task.points)), list[int]()
@@ -115,13 +120,26 @@ class Bundled(Estimator):
         tail = np.full(len(task.tail), in_tail)
         return np.concatenate([values, *[after] * (task.copies - 1), tail])
 
+    @cached_property
+    def _in_attempts(self) -> tuple[History, Marks]:
+        """The history and its marks, on a clock that counts the attempts at one site. A ramp takes
+        the mean of its ends' rates."""
+        task, history = self.task, self.task.history
+
+        def site_rate(value: float) -> float:
+            return _bundles_of(held_at(task.model, value)[0], self.bundle).site_rate
+
+        rates = [(site_rate(each.start) + site_rate(each.end)) / 2 for each in history.schedules]
+        marks = tuple(rate * times for rate, times in zip(rates, task.marks, strict=True))
+        return history.stretched(rates), marks
+
     def _tick_steps(self) -> Array:
         """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
         sites remember an earlier temperature. It relaxes one site's share of the difference, or
         two while its neighbours have had no attempt either."""
-        task, site_rate = self.task, self._bundles.site_rate
-        coldest, hottest = task.history.recent_temperatures(task.marks, _MEMORY / site_rate)
-        shares = 1 + np.exp(-site_rate * np.concatenate(task.marks))
+        task, (history, marks) = self.task, self._in_attempts
+        coldest, hottest = history.recent_values(marks, _MEMORY)
+        shares = 1 + np.exp(-np.concatenate(marks))
         steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
         # Another quantity moves by the same share of the most that one event can change it. Only
         # the autocorrelation falls at any temperature.
@@ -133,9 +151,9 @@ class Bundled(Estimator):
     def rare_events(self) -> RareEvents:
         """Soon after a stage begins, few sites have had an attempt. Later, the strays are the sites
         that have had none since it began, or since one of the stages before it did."""
-        history, sites = self.task.history, self.task.model.sites
+        (history, marks), sites = self._in_attempts, self.task.model.sites
         begun = np.cumsum([0, *(stage.duration for stage in history.stages[:-1])])
-        ages = self._bundles.site_rate * (history.clock(self.task.marks) - begun[:, None])
+        ages = history.clock(marks) - begun[:, None]
         ages = np.sort(np.where(ages > 0, ages, np.inf), axis=0)[:_RECENT_STAGES]
         ticks = self._at_every_mark(sites * ages[0], np.inf)
         strays = [self._at_every_mark(sites * np.exp(-age), 0) for age in ages]

@@ -15,8 +15,11 @@ however small that is. Through any other stages, a sample is the twins' plain me
 """
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Estimator, Task, completed
@@ -25,17 +28,35 @@ from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.kernels.twins import Twins, add_twins
+from kmc.models.base import held_at
 from kmc.models.parts.kernels import Randomness
-from kmc.models.two_level.family import Disorder, TwoLevels, excited_shift
-from kmc.protocol import History
+from kmc.models.two_level.family import Disorder, TwoLevels, excited_by_gap, excited_shift
 
 _LEAP_DRAWS = 5  # a leap costs as much as so many draws, for each value of the barrier
 _MOST_KINDS_BY_STAGES = 4_000_000
 _LEAST_DIFFERENCE = 1e-10  # of the twins' ∫k in the wait, which rounding would swamp
 
 
-def _disorder_of(task: Task) -> Disorder | None:
-    return task.model.disorder if isinstance(task.model, TwoLevels) else None
+class _Held(NamedTuple):
+    disorder: Disorder
+    T: float
+
+
+def _at_each_value(task: Task) -> list[_Held] | None:
+    """For the history's values; None unless the model is of two-level systems."""
+    found = []
+    for model, T in (held_at(task.model, value) for value in task.history.values):
+        if not isinstance(model, TwoLevels) or (disorder := model.disorder) is None:
+            return None
+        found.append(_Held(disorder, T))
+    return found
+
+
+def _only_gaps_differ(held: list[_Held]) -> bool:
+    def others(disorder: Disorder) -> list[float]:
+        return [disorder.alpha, disorder.redraw_rate, *disorder.barriers.shape.values]
+
+    return all(others(disorder) == others(held[0].disorder) for disorder, _ in held)
 
 
 def _has_one_jump_to_start_from(task: Task) -> bool:
@@ -43,19 +64,33 @@ def _has_one_jump_to_start_from(task: Task) -> bool:
     return len(stages) == 2 and stages[0].duration in task.marks[0][-1:]
 
 
-def _in_stages(disorder: Disorder, history: History) -> Array:
+def _excess(first: _Held, second: _Held) -> Array:
+    """[kind]: the upper level's chance in the first equilibrium, less that in the second."""
+    gaps = first.disorder.gaps
+    by_gap = excited_by_gap(gaps, second.disorder.gaps, second.T)
+    return np.asarray(excited_shift(gaps, first.T, second.T) + by_gap)
+
+
+def _in_stages(held: list[_Held]) -> Array:
     """The table `Twins.in_stage`."""
-    gaps, temperatures = disorder.gaps, [stage.T for stage in history.stages]
-    assert history.T0 is not None
     rows = [
         [
-            disorder.prefactors * (1 + np.exp(-gaps / T)),
-            excited_shift(gaps, before, T),
-            excited_shift(gaps, T, temperatures[-1]),
+            now.disorder.prefactors * (1 + np.exp(-now.disorder.gaps / now.T)),
+            _excess(before, now),
+            _excess(now, held[-1]),
         ]
-        for before, T in zip([history.T0, *temperatures], temperatures, strict=False)
+        for before, now in pairwise(held)
     ]
     return np.ascontiguousarray(np.transpose(rows, (2, 0, 1)))
+
+
+def _with_other_gaps(task: Task, held: list[_Held]) -> tuple[Array, Array]:
+    """The tables `Twins.factors` and `offsets`. A gap that moves is the only one, and only the
+    energy goes with it."""
+    last, is_energy = held[-1], np.equal(task.recorded.rows, 0)
+    gap = last.disorder.gaps.max()
+    changes = np.outer([each.disorder.gaps.max() - gap for each in held[1:]], is_energy)
+    return 1 + changes / gap, changes * expit(-gap / last.T)
 
 
 class Conditional(Estimator):
@@ -64,25 +99,33 @@ class Conditional(Estimator):
     @classmethod
     def objection(cls, task: Task) -> str | None:
         history = task.history
-        if (disorder := _disorder_of(task)) is None:
+        if (held := _at_each_value(task)) is None:
             return 'needs barriers that ignore the level, which only kind = "tls" has'
         if history.T0 is None or history.has_ramps:
             return "needs jumps after an equilibrium at T0, with no ramps"
+        if not _only_gaps_differ(held):
+            return "follows jumps of the temperature and of epsilon, and of no other key"
+        disorder = held[-1].disorder
         if task.reference is not None:
             return "measures from equilibrium, and takes no other baseline"
         if len(disorder.gaps) * len(history.stages) > _MOST_KINDS_BY_STAGES:
             return "would need too large a table for so many stages"
         if not _has_one_jump_to_start_from(task):
             return None if disorder.varies else "has nothing to simulate without disorder"
-        wait = history.stages[0]
-        if 0 < np.ptp(disorder.typical_rates(wait.T)) * wait.duration < _LEAST_DIFFERENCE:
+        rates = held[1].disorder.typical_rates(held[1].T)
+        if 0 < np.ptp(rates) * history.stages[0].duration < _LEAST_DIFFERENCE:
             return "loses the twins' difference to rounding in so short a wait"
         return None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        disorder, stages = _disorder_of(task), task.history.stages
-        assert disorder is not None
+        held, stages = _at_each_value(task), task.history.stages
+        assert held is not None
+        disorder = held[-1].disorder
+        # With one kind of system, every quantity is in proportion to the followed one.
+        level_quantities = task.kovacs_condition * (
+            1 if len(disorder.gaps) > 1 else task.quantities
+        )
         forks = np.empty(0, np.int64)
         if _has_one_jump_to_start_from(task):
             forks = task.marks[0].searchsorted(task.forks or stages[0].duration).reshape(-1)
@@ -96,7 +139,7 @@ class Conditional(Estimator):
         draws = [disorder.redraw_rate * np.diff(times[:-LANES], prepend=0) for times in marks]
         leap = _LEAP_DRAWS * len(shape.values) or math.inf
         leaps = any((between > leap).any() for between in draws)
-        betas = np.array([1 / stage.T for stage in stages])
+        betas = np.array([1 / each.T for each in held[1:]])
         barrier = Barrier(
             shape,
             disorder.redraw_rate,
@@ -110,12 +153,13 @@ class Conditional(Estimator):
             barrier,
             Shape.listed(disorder.gaps if own is None else own, disorder.weights),
             own is not None,
-            _in_stages(disorder, task.history),
+            _in_stages(held),
             task.recorded.picked(disorder.upper_values).T.copy(),
+            *_with_other_gaps(task, held),
             np.concatenate(marks),
             np.cumsum([0, *map(len, marks)]),
             forks,
-            task.kovacs_condition,
+            level_quantities,
             (task.last_reach > np.arange(GROUPS)[:, None]).sum(axis=1),
         )
 

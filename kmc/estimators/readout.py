@@ -24,11 +24,13 @@ class Readout(Protocol):
 class _Levels:
     record_type: Any = np.uint32
 
-    def __init__(self, deviations: Array, weights: Array) -> None:
-        self._table = np.multiply.outer(weights, deviations)
+    def __init__(self, deviations: Array, weights: Array, firsts: NDArray[np.uint32]) -> None:
+        """Where the control changes the levels' values, the table holds each set of them. `firsts`
+        is where that of each mark begins."""
+        self._table, self._firsts = np.multiply.outer(weights, deviations), firsts
 
     def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        return records, self._table
+        return records + self._firsts if self._firsts.any() else records, self._table
 
 
 class _Values:
@@ -58,11 +60,18 @@ def readout(task: Task, weights: Array) -> Readout:
                 "observables, or write it as a kmc.Chain"
             )
         return _Values(task.origin, weights)
-    values = task.recorded.picked(levels.level_values)
-    temperatures = {stage.T for stage in task.history.stages}
-    if isinstance(levels, MasterEquation) and len(temperatures) * values.size > _MAX_TABLE_ROWS:
+    values, control = task.values_at_points.tolist(), task.model.control_part
+    settings = [control.setting(value) if control.key else 0.0 for value in values]
+    _, firsts, which = np.unique(settings, return_index=True, return_inverse=True)
+    size, held = len(levels.level_energies), {stage.T for stage in task.history.stages}
+    tables = max(len(held) if isinstance(levels, MasterEquation) else 0, len(firsts))
+    if tables > 1 and tables * size * task.quantities > _MAX_TABLE_ROWS:
+        what = f"values of {control.key}" if control.key else "temperatures"
         raise InputError(
-            f"protocol.stages has {len(temperatures)} temperatures, too many for a model this "
-            f"large: temperatures × states × quantities may be at most {_MAX_TABLE_ROWS:,}"
+            f"protocol.stages has {tables} {what}, too many for a model this large: {what} × "
+            f"states × quantities may be at most {_MAX_TABLE_ROWS:,}"
         )
-    return _Levels(values - task.origin[:, None], weights)
+    each = [task.recorded.picked(levels.level_values_at(values[first])) for first in firsts]
+    return _Levels(
+        np.hstack(each) - task.origin[:, None], weights, (size * which).astype(np.uint32)
+    )

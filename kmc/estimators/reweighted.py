@@ -1,4 +1,4 @@
-"""Simulate only what the temperature jumps disturb.
+"""Simulate only what the jumps disturb.
 
 With p_j the equilibrium of stage j and U_j its propagator, the distribution in stage n is
 
@@ -46,7 +46,8 @@ class Reweighted(WalkerEstimator):
         assert levels is not None and task.history.T0 is not None
         before = [task.history.T0, *(stage.T for stage in stages)]
         settled = task.recorded.origin_of(task.history)  # the equilibrium of the last stage
-        deviations = task.recorded.picked(levels.level_values) - settled[:, None]
+        last = stages[-1].T
+        at_last = task.recorded.picked(levels.level_values_at(last))
         walkers, known = [], []
         for index, stage in enumerate(stages):
             jump = levels.equilibrium_shift(before[index], stage.T)
@@ -55,7 +56,9 @@ class Reweighted(WalkerEstimator):
                 walkers += [
                     Walker(index, levels.starts_among(sign * jump), sign * mass) for sign in (1, -1)
                 ]
-            above = deviations @ levels.equilibrium_shift(stage.T, stages[-1].T)
+            values = task.recorded.picked(levels.level_values_at(stage.T))
+            above = (values - settled[:, None]) @ levels.equilibrium_shift(stage.T, last)
+            above += (values - at_last) @ levels.equilibrium(last)  # a key may move the levels
             known.append(above + (settled - task.origin))
         lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]
         return walkers, np.repeat(np.transpose(known), lengths, axis=1)

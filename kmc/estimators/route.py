@@ -10,7 +10,8 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
-from kmc.models.base import Model
+from kmc.models.base import Model, held_at
+from kmc.models.parts.kernels import Dynamics
 from kmc.protocol import Schedule
 
 Found = TypeVar("Found")
@@ -50,11 +51,17 @@ class Substage(NamedTuple):
         """A held one stays as it is, so that the parts share their `motion`."""
         return self.schedule.part(begun, end) if self.schedule.ramps else self.schedule
 
-    def model_of(self, task: Task) -> Model:
-        quicker = self.seeks_equilibrium and task.model.equilibrium_part.quicker_model(
-            self.schedule.end
-        )
-        return quicker or task.model
+    def moved_by(self, task: Task) -> tuple[Model, Schedule]:
+        """The model whose kernels take it, and the schedule as that one sees it."""
+        if self.seeks_equilibrium:
+            model, T = held_at(task.model, self.schedule.end)
+            if quicker := model.equilibrium_part.quicker_model(T):
+                return quicker, Schedule.held(T)
+        return task.model, self.schedule
+
+    def dynamics_in(self, task: Task) -> Dynamics:
+        model, schedule = self.moved_by(task)
+        return model.kernel_part.dynamics(schedule)
 
     @property
     def mean_duration(self) -> float:
@@ -119,8 +126,8 @@ def cut_at_marks(substage: Substage) -> Iterator[Substage]:
 
 
 def _recounted(substage: Substage) -> Iterator[Substage]:
-    """Kernels keep a running sum of the energy, in which a huge term leaves its rounding behind.
-    They add it up afresh when they are called, so each mark gets a call that takes no time."""
+    """Kernels add up the energy afresh when they are called, so each mark gets a call that takes
+    no time."""
     for part in cut_at_marks(substage):
         yield part._replace(marks=np.array([np.inf]))
         if len(part.marks) > 1:
@@ -128,13 +135,16 @@ def _recounted(substage: Substage) -> Iterator[Substage]:
             yield still._replace(groups=part.groups, seeks_equilibrium=part.seeks_equilibrium)
 
 
+def _as_recorded(task: Task, substage: Substage) -> Iterable[Substage]:
+    if task.model.kernel_part.loses_the_energy(substage.schedule):
+        return _recounted(substage)
+    return cut_at_marks(substage) if task.recorded.measures else [substage]
+
+
 def route(task: Task, first: int = 0) -> list[Substage]:
     """For a walker that is launched at the start of a stage. Measures fall between substages."""
     substages = (_forked if task.forks else _unforked)(task, first)
-    if task.model.kernel_part.scales_of_terms.are_far_apart:
-        substages = [part for substage in substages for part in _recounted(substage)]
-    elif task.recorded.measures:
-        substages = [part for substage in substages for part in cut_at_marks(substage)]
+    substages = [part for substage in substages for part in _as_recorded(task, substage)]
     if task.burn_in and task.history.T0 is not None:
         burn_in = Substage.of(task.history.T0, task.burn_in, np.empty(0), 0)
         return [burn_in._replace(seeks_equilibrium=True), *substages]
@@ -162,10 +172,10 @@ def expected_events(task: Task, substages: list[Substage]) -> float:
     """An estimate of the jumps that one sample makes in those substages."""
 
     def rate(substage: Substage) -> float:
-        schedule, model = substage.schedule, substage.model_of(task)
+        model, schedule = substage.moved_by(task)
         shares = np.array([1, 3, 5]) / 6 if schedule.ramps else np.ones(1)
-        temperatures = schedule.T(schedule.duration * shares).tolist()
-        return fmean(model.equilibrium_part.expected_rate(T, task.opening) for T in temperatures)
+        values, history = schedule.T(schedule.duration * shares).tolist(), task.opening_for(model)
+        return fmean(model.equilibrium_part.expected_rate(value, history) for value in values)
 
     rates = for_each_motion(rate, substages)
     return float(sum(rates[substage.motion] * substage.mean_duration for substage in substages))

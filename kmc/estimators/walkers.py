@@ -41,7 +41,7 @@ class WalkerEstimator(Estimator):
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
         self._dynamics = for_each_motion(
-            lambda substage: substage.model_of(task).kernel_part.dynamics(substage.schedule),
+            lambda substage: substage.dynamics_in(task),
             (substage for substages in self._routes for substage in substages),
         )
 

@@ -49,6 +49,16 @@ class _Traps(NamedTuple):
     log_rate: float
 
 
+class Shortfall(NamedTuple):
+    """Where a ramp moves a key of two-level systems, the kernel is given their highest rates. These
+    say how the real ones fall short, each by its value at the start and its change from there."""
+
+    ramps: bool = False
+    attempts: tuple[float, float] = (1.0, 0.0)  # as a share of the highest
+    redraws: tuple[float, float] = (1.0, 0.0)  # likewise
+    gap: tuple[float, float] = (0.0, 0.0)  # above the lowest
+
+
 class _TwoLevels(NamedTuple):
     """A state is a row of gaps in the lower level, or that plus `rows` in the upper one."""
 
@@ -57,6 +67,7 @@ class _TwoLevels(NamedTuple):
     redraw_rate: float
     rows: int
     attributes: Attributes
+    shortfall: Shortfall
 
 
 class Wells(NamedTuple):
@@ -88,6 +99,7 @@ def flip(
     wells: Wells,
     barriers: Shape,
     redraw_rate: float,
+    shortfall: Shortfall,
     schedule: Schedule,
     states: Reals,
     call: KernelCall,
@@ -99,7 +111,7 @@ def flip(
     attributes = Attributes.of(
         np.column_stack([states[:, 1], wells.gaps[rows], wells.log_rates[rows]])
     )
-    tables = _TwoLevels(_clock(schedule, call), barriers, redraw_rate, count, attributes)
+    tables = _TwoLevels(_clock(schedule, call), barriers, redraw_rate, count, attributes, shortfall)
     events = _walk(tables, levels, call, attributes)
     states[:, 0], states[:, 1] = levels, attributes.of_walkers[:, _BARRIER]
     return events
@@ -191,6 +203,14 @@ def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
         time,
         wait,
     )
+    if tables.shortfall.ramps:
+        _, attempts, redraws, gap = tables.shortfall
+        done = _smaller((time + lifetime * wait) * (1 / tables.clock.duration), fill(1.0))
+        higher = where(lower, _larger(gap[0] + gap[1] * done, 0.0), 0.0)
+        flip_chance *= (attempts[0] + attempts[1] * done) * decay(
+            higher * (1 / tables.clock.schedule.end)
+        )
+        redraw_chance *= redraws[0] + redraws[1] * done
     variate = uniform(stream)
     happens = flips = variate < flip_chance
     store(tables.attributes.before, 0, barrier)

@@ -28,9 +28,9 @@ from kmc.kernels.lanes import (
     store,
     total,
 )
-from kmc.kernels.rates import Kinetics, rate_at
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import POOL, Stream, refill, uniform
-from kmc.kernels.thinning import beta_at
+from kmc.kernels.thinning import rate_in
 from kmc.protocol import Schedule
 
 BUNDLE = 64 * LANES
@@ -113,9 +113,10 @@ def _schedule(ramp: Ramp, index: int, left: int, first: int, last: int, stream: 
     time, edge = max(ramp.clock[0], ramp.edges[index]), ramp.edges[index + 1]
     for turn in range(first, last):
         time -= (edge - time) * math.expm1(-stream.waits[turn] / (left - (turn - first)))
-        beta = beta_at(ramp.schedule, time)
         for column in range(len(ramp.chances.rates)):
-            ramp.digits[turn, column] = packed_digits(rate_at(ramp.chances, column, beta))
+            ramp.digits[turn, column] = packed_digits(
+                rate_in(ramp.schedule, ramp.chances, column, time)
+            )
     ramp.clock[0] = time
 
 

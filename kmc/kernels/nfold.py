@@ -13,6 +13,7 @@ from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
@@ -23,7 +24,7 @@ from kmc.kernels.single_walker import (
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import flip_is_kept
+from kmc.kernels.thinning import rate_in
 from kmc.protocol import Schedule
 
 Bits = NDArray[np.uint8]
@@ -42,8 +43,8 @@ class Law(NamedTuple):
     """How the rates change in a ramp, where those of the kinds are bounds."""
 
     schedule: Schedule
-    metropolis: bool
-    strength: float  # the energy per unit of a kind's `change`
+    kinetics: Kinetics  # [kind]
+    ramps: bool
 
 
 def kinds(
@@ -74,7 +75,7 @@ def flip_by_lists(
     """
     size = len(table.blank)
     lists, kind = Lists.of(size, len(table.rates)), np.empty(size, np.uint8)
-    uniforms = uniform_pool(2 + law.schedule.ramps)
+    uniforms = uniform_pool(2 + law.ramps)
     return _flip(graph, table, law, negative, states, call, log, lists, kind, uniforms)
 
 
@@ -131,13 +132,10 @@ def _flip(
             if time > call.duration:
                 break
 
-            _, site = pick(lists, uniforms[slot] * rate, uniforms[POOL + slot])
-            if law.schedule.start != law.schedule.end:
-                rise, variate = (
-                    law.strength * table.change[kind[site]],
-                    uniforms[2 * POOL + slot],
-                )
-                if not flip_is_kept(law.schedule, law.metropolis, rise, time, variate):
+            which, site = pick(lists, uniforms[slot] * rate, uniforms[POOL + slot])
+            if law.ramps:
+                now = rate_in(law.schedule, law.kinetics, kind[site], time)
+                if uniforms[2 * POOL + slot] * table.rates[which] >= now:
                     continue
             spin = np.int64(kind[site] & 1)
             energy += table.change[kind[site]]

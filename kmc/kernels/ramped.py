@@ -8,7 +8,7 @@ from scipy import sparse
 
 from kmc.kernels.alias import AliasTables, alias_tables, draw_one
 from kmc.kernels.call import STOPPED, KernelCall, require_rows
-from kmc.kernels.jit import inline, kernel
+from kmc.kernels.jit import kernel
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     next_turn,
@@ -16,6 +16,7 @@ from kmc.kernels.single_walker import (
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
+from kmc.kernels.thinning import polynomial
 
 
 class RampTables(NamedTuple):
@@ -39,14 +40,6 @@ def walk_ramp(tables: RampTables, states: NDArray[np.int64], call: KernelCall) -
     return _walk_ramp(tables, states, call, uniform_pool(2))
 
 
-@inline
-def _share(powers: NDArray[np.float64], x: float) -> float:
-    value = 0.0
-    for power in range(len(powers) - 1, -1, -1):
-        value = value * x + powers[np.uint64(power)]
-    return value
-
-
 @kernel
 def _walk_ramp(
     tables: RampTables, states: NDArray[np.int64], call: KernelCall, uniforms: NDArray[np.float64]
@@ -65,7 +58,7 @@ def _walk_ramp(
                 break
 
             channel = draw_one(tables.bounds, state, choice)
-            if variate < _share(tables.shares[channel], time * pace - 1):
+            if variate < polynomial(tables.shares[channel], time * pace - 1):
                 target = tables.target[channel]
                 if target == state:
                     target = int(choice * (len(tables.bounds.lifetime) - 1))

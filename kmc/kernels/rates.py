@@ -15,6 +15,13 @@ class Kinetics(NamedTuple):
     barriers: NDArray[np.float64]
     rises: NDArray[np.float64]  # of the energy
     metropolis: bool
+    # Where a ramp moves a key of the model: [move, 2, power], polynomials for the rate and the rise
+    # in a time that runs from −1 to 1. `rates` is then an upper bound, and `rises` a lower one.
+    drift: NDArray[np.float64] = np.empty((0, 2, 0))
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.drift.size)
 
     def at(self, T: float) -> NDArray[np.float64]:
         return np.asarray(rate_at(self, slice(None), 1 / T))

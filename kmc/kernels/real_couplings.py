@@ -46,6 +46,7 @@ class Attempts(NamedTuple):
     schedule: Schedule
     metropolis: bool
     tie: float  # a smaller change of the energy is rounding, which matters at T = 0
+    field_pace: float  # at which every spin's field grows in a ramp
 
 
 class Replicas(NamedTuple):
@@ -182,8 +183,10 @@ def _attempt(
                 _fetch(replicas, np.uint64(scratch.sites[(slot + _AHEAD) & (POOL - 1)]))
             site = np.uint64(scratch.sites[slot])
             rise = _rise(graph, replicas, site, attempts.tie)
-            flipped = rise < allowed
             own = load(replicas.spins, np.int64(site) * LANES)
+            if attempts.field_pace != 0:
+                rise += as_doubles(own + own) * (attempts.field_pace * time)
+            flipped = rise < allowed
             store(
                 replicas.spins, np.int64(site) * LANES, own * as_singles(where(flipped, -1.0, 1.0))
             )

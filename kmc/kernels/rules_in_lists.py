@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
-from kmc.kernels.rates import Kinetics, rate_at
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
@@ -23,7 +23,7 @@ from kmc.kernels.single_walker import (
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import beta_at
+from kmc.kernels.thinning import rate_in
 from kmc.protocol import Schedule
 
 Values = NDArray[np.uint8]
@@ -134,7 +134,7 @@ def _move(
             which, slot = pick(lists, uniforms[draw] * rate, uniforms[POOL + draw])
             move, site = tables.move_of[codes[slot]], np.uint32(np.int64(slot) >> tables.shift)
             if rates.thinned:
-                now = rate_at(rates.kinetics, move, beta_at(rates.schedule, time))
+                now = rate_in(rates.schedule, rates.kinetics, move, time)
                 if uniforms[2 * POOL + draw] * rates.bounds[which] >= now:
                     continue
             _change(tables, rates, lists, codes, values, site, tables.own_change[move])

@@ -23,7 +23,7 @@ from kmc.kernels.single_walker import (
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import flip_is_kept
+from kmc.kernels.thinning import beta_at
 from kmc.protocol import Schedule
 
 Reals = NDArray[np.float64]
@@ -36,6 +36,7 @@ class FlipRates(NamedTuple):
     beta_down: float
     metropolis: bool
     tie: float  # a smaller change of the energy is rounding, which matters at T = 0
+    field_change: float = 0.0  # of every spin's field through the call, at a steady pace
 
 
 def flip_by_tree(
@@ -54,22 +55,30 @@ def flip_by_tree(
     """
     size = len(graph.first) - 1
     tree = np.zeros(2 << (size - 1).bit_length())  # node i sums 2i and 2i + 1
-    uniforms = uniform_pool(1 + rule.schedule.ramps)
+    uniforms = uniform_pool(1 + (rule.schedule.ramps or rule.field_change != 0))
     return _flip(
         graph, rule, couplings, external, states, call, log, np.empty(size), tree, uniforms
     )
 
 
 @inline
-def _rise(rule: FlipRates, spin: float, field: float) -> float:
-    rise = (4 * spin - 2) * field
+def _beyond_a_tie(rule: FlipRates, rise: float) -> float:
     return rise if abs(rise) > rule.tie else 0.0
+
+
+@inline
+def _rate_at(rule: FlipRates, spin: float, field: float, time: float) -> float:
+    """The spin's flip rate at that time of a ramp."""
+    now = field + rule.field_change * (time / rule.schedule.duration)
+    exponent = _beyond_a_tie(rule, (4 * spin - 2) * now) * beta_at(rule.schedule, time)
+    return rule.alpha * flip_chance(rule.metropolis, exponent)  # type: ignore[no-any-return]
 
 
 @inline
 def _rate(rule: FlipRates, spin: float, field: float) -> float:
     """The spin's flip rate, or in a ramp a bound on it."""
-    rise = _rise(rule, spin, field)
+    sign = 4 * spin - 2
+    rise = _beyond_a_tie(rule, sign * field + min(sign * rule.field_change, 0.0))
     beta = rule.beta_up if rise > 0 else rule.beta_down
     return rule.alpha * flip_chance(rule.metropolis, beta * rise)  # type: ignore[no-any-return]
 
@@ -148,9 +157,9 @@ def _flip(
                 break
 
             site = _pick(tree, choice)
-            if rule.schedule.start != rule.schedule.end:
-                rise, variate = _rise(rule, spins[site], fields[site]), uniforms[POOL + turn]
-                if not flip_is_kept(rule.schedule, rule.metropolis, rise, time, variate):
+            if rule.schedule.start != rule.schedule.end or rule.field_change != 0:
+                now = _rate_at(rule, spins[site], fields[site], time)
+                if uniforms[POOL + turn] * tree[len(tree) // 2 + site] >= now:
                     continue
             step = 2 - 4 * spins[site]  # of σ
             energy -= step * fields[site]

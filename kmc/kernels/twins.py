@@ -29,12 +29,17 @@ class Twins(NamedTuple):
     kinds: Shape  # a list, whose values are their own barriers if those are static
     own_barriers: bool
     in_stage: Reals  # [kind, stage, PACE or EXCESS or FLOOR]
-    values: Reals  # [kind, quantity]: what the upper level adds
+    values: Reals  # [kind, quantity]: what the upper level adds in the last stage
+    # [stage, quantity]: how a stage with another gap multiplies those, and what that adds to the
+    # last stage's equilibrium.
+    factors: Reals
+    offsets: Reals
     marks: Reals  # of each stage in turn; then its end, and a vector's worth of padding
     first_marks: Wholes  # [stage, and one more]
     # With two stages: the marks that are taken as t_w, and share what comes after. Or none.
     forks: Wholes
-    energy_is_level: bool  # whether the Kovacs condition holds at t_w
+    # The Kovacs condition holds at t_w for the first so many quantities.
+    level_quantities: int
     later_marks: Wholes  # [group]: how many of the last stage's its samples go on to
 
 
@@ -146,8 +151,10 @@ def _record_mean(
     """Record the mean of both twins for every quantity, from what each began the stage with."""
     a, b = pair.kind_a, pair.kind_b
     for quantity in range(len(sums.sample)):
-        half_a, half_b = twins.values[a, quantity] / 2, twins.values[b, quantity] / 2
+        half = twins.factors[stage, quantity] / 2
+        half_a, half_b = twins.values[a, quantity] * half, twins.values[b, quantity] * half
         floor = half_a * twins.in_stage[a, stage, FLOOR] + half_b * twins.in_stage[b, stage, FLOOR]
+        floor += twins.offsets[stage, quantity]
         row, share_a, share_b = (
             sums.sample[quantity, column:],
             half_a * excess[0],
@@ -191,7 +198,7 @@ def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, scratch: _S
         for fork in range(len(twins.forks)):
             chance_a, chance_b, chance_gap = scratch.at_forks[fork]
             d_a, d_b = value_a * chance_a, value_b * chance_b
-            if twins.energy_is_level and quantity == 0:
+            if quantity < twins.level_quantities:
                 d_a = value_a * chance_gap + (value_a - value_b) * chance_b
                 d_b = -d_a
             hump = sums.sample[quantity, waiting + fork * later :]
@@ -216,9 +223,9 @@ def _add_from_the_jump(
             unlike = (a[EXCESS] - b[EXCESS]) * G_b + (a[FLOOR] - b[FLOOR])
             chances[2] = a[EXCESS] * scratch.G_gap[end] + unlike
 
-        # Equal twins cancel in the energy, whatever they go on to do.
+        # Equal twins cancel in a quantity that is level, whatever they go on to do.
         equal = pair.kind_a == pair.kind_b and pair.barrier_a == pair.barrier_b
-        cancel = equal and twins.energy_is_level and len(sums.sample) == 1
+        cancel = equal and twins.level_quantities == len(sums.sample)
         later = twins.later_marks[sums.next_group[0]]
         if (
             later

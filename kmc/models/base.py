@@ -91,6 +91,12 @@ class Model(ABC):
         return [self.fingerprint(temperatures)]
 
 
+def held_at(model: Model, value: float) -> tuple[Model, float]:
+    """The ordinary model and the temperature that a value of the model's control stands for."""
+    thermal = model.equilibrium_part.thermal_model(value)
+    return model if thermal is None else thermal, model.control_part.temperature(value)
+
+
 def kind_of(cls: type) -> str:
     """Its name in run files: by default the class's, in lower case."""
     return str(getattr(cls, "kind", cls.__name__.lower()))

@@ -1,5 +1,6 @@
 """Models with a finite list of states."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from kmc.kernels.ramped import walk_ramp
 from kmc.kernels.walk import walk
 from kmc.models.levelled import Levelled
 from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
+from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import REMEMBERED, MasterEquation
 from kmc.models.windows import Windows, fitted_windows
 from kmc.protocol import History, Schedule
@@ -29,6 +30,16 @@ _IMBALANCE = 1e-6  # of a state's flows, beyond which it is no matter of roundin
 _ROUNDED_PROBABILITIES = 5e-3  # how far a table of them may be from summing to 1
 
 
+def _thinned(channels: Callable[[float], Sparse], schedule: Schedule) -> Dynamics:
+    ends, tables = zip(*fitted_windows(channels, schedule), strict=True)
+    return Windows(list(ends), [partial(walk_ramp, each) for each in tables])
+
+
+def _drifting(drift: Drift) -> Dynamics:
+    shares = Schedule(0.0, 1.0, drift.duration)
+    return _thinned(lambda share: drift.model_at(share)._channels(drift.T), shares)
+
+
 class Chain(MasterEquation, Levelled):
     """Subclasses give `level_energies` and `transitions`, and `log_weights` if they know them.
 
@@ -37,7 +48,9 @@ class Chain(MasterEquation, Levelled):
 
     @cached_property
     def kernel_part(self) -> Kernels:
-        return Walkers(self._dynamics, self._event_cost, lanes=LANES, records_levels=True)
+        return Walkers(
+            self._dynamics, self._event_cost, lanes=LANES, records_levels=True, drifting=_drifting
+        )
 
     @property
     def equations_part(self) -> Equations:
@@ -103,8 +116,7 @@ class Chain(MasterEquation, Levelled):
     def _dynamics(self, schedule: Schedule) -> Dynamics:
         if not schedule.ramps:
             return self._held_at(schedule.end)
-        ends, tables = zip(*fitted_windows(self._channels, schedule), strict=True)
-        return Windows(list(ends), [partial(walk_ramp, each) for each in tables])
+        return _thinned(self._channels, schedule)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
         if T not in self._rates_at:

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
 from kmc.arrays import Array, Sparse
 from kmc.errors import InputError
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.ramped import RampTables, ramp_tables
+from kmc.kernels.rates import Kinetics
 from kmc.models.parts.kernels import Dynamics
 from kmc.protocol import Schedule
 
 RATE_ERROR = 1e-8  # of a rate's bound, in the polynomial that follows it
 _MOST_CUTS = 32
-_DEGREE = 10
-_NODES = chebyshev.chebpts2(_DEGREE + 3)  # the two further terms estimate the error
+DEGREE = 10
+_NODES = chebyshev.chebpts2(DEGREE + 3)  # the two further terms estimate the error
 _SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))  # [term, node]
 _POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, _DEGREE - n)) for n in range(_DEGREE + 1)]
+    [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, DEGREE - n)) for n in range(DEGREE + 1)]
 )
 _MOST_FITS, _MOST_CHANNELS = 1000, 20_000_000
 
@@ -33,19 +33,50 @@ class Windows:
     """The dynamics of a whole ramp."""
 
     ends: list[float]
-    parts: list[Dynamics]
+    parts: list[Callable[..., int]]  # for single trajectories, or for bundles
 
-    def __call__(self, states: NDArray[Any], call: KernelCall) -> int:
+    def __call__(self, states: Any, call: KernelCall, *clock: Any) -> int:
         events, begun, done = 0, 0.0, 0
         for end, carry in zip(self.ends, self.parts, strict=True):
             due = int(call.marks.searchsorted(end, "right"))
             due = len(call.marks) - 1 if end == self.ends[-1] else due
             marks = np.append(np.minimum(call.marks[done:due], end) - begun, np.inf)
             part = call._replace(duration=end - begun, marks=marks, column=call.column + done)
-            if (made := carry(states, part)) == STOPPED:
+            if (made := carry(states, part, *clock)) == STOPPED:
                 return STOPPED
             events, begun, done = events + made, end, due
         return events
+
+
+@dataclass(frozen=True)
+class Retimed:
+    """A ramp that multiplies every rate by one factor, which is only another clock."""
+
+    held: Callable[..., int]
+    first: float  # the factor, which changes linearly in time
+    last: float
+
+    def __call__(self, states: Any, call: KernelCall, *clock: Any) -> int:
+        times = np.append(call.marks[:-1], call.duration)
+        times = times * (self.first + (self.last - self.first) / 2 * (times / call.duration))
+        marks = np.append(np.minimum(np.maximum.accumulate(times[:-1]), times[-1]), np.inf)
+        return self.held(states, call._replace(duration=float(times[-1]), marks=marks), *clock)
+
+
+def drifting_kinetics(series: Array, metropolis: bool) -> Kinetics:
+    """From series[move, 2, term], Chebyshev's for each move's rate and its rise."""
+    spread = np.abs(series[..., 1:]).sum(axis=-1)
+    highest, lowest = series[:, 0, 0] + spread[:, 0], series[:, 1, 0] - spread[:, 1]
+    terms = series.shape[-1]
+    drift = np.ascontiguousarray(series @ _POWERS[:terms, :terms])
+    return Kinetics(highest, np.zeros(len(series)), lowest, metropolis, drift)
+
+
+def with_linear_rises(rate: float, first: Array, last: Array, metropolis: bool) -> Kinetics:
+    """For moves whose rises go steadily from the first to the last."""
+    series = np.zeros((len(first), 2, 2))
+    series[:, 0, 0], series[:, 1, 0], series[:, 1, 1] = rate, (first + last) / 2, (last - first) / 2
+    return drifting_kinetics(series, metropolis)
 
 
 def cuts(schedule: Schedule, rate: float) -> list[tuple[float, float]]:
@@ -71,7 +102,7 @@ def _fit(rates: Callable[[float], Sparse], window: Schedule) -> RampTables | Non
     values: Array = np.zeros((len(channels), len(_NODES)))
     for column, key, matrix in zip(values.T, keys, matrices, strict=True):
         column[channels.searchsorted(key)] = matrix.data
-    series, rest = np.split(values @ _SERIES.T, [_DEGREE + 1], axis=1)
+    series, rest = np.split(values @ _SERIES.T, [DEGREE + 1], axis=1)
     bounds = np.abs(series).sum(axis=1)
     # A rate too low to give a jump in the whole window needs no digits of its own.
     if (np.abs(rest).sum(axis=1) > RATE_ERROR * (bounds + 1e-4 / window.duration)).any():
@@ -84,7 +115,7 @@ def _fit(rates: Callable[[float], Sparse], window: Schedule) -> RampTables | Non
 def fitted_windows(
     rates: Callable[[float], Sparse], schedule: Schedule
 ) -> Iterator[tuple[float, RampTables]]:
-    """Each window's end and tables, for rates that are any function of T."""
+    """Each window's end and tables, for rates that are any function of the schedule's value."""
     fastest = max(rates(T).sum(axis=1).max() for T in (schedule.start, schedule.end))
     pending, channels = cuts(schedule, fastest)[::-1], 0
     for _ in range(_MOST_FITS):
@@ -99,5 +130,5 @@ def fitted_windows(
             return
     raise InputError(
         "this model has too many rates to simulate through such a ramp, or they are not smooth in "
-        "T; use a smaller model or a narrower range of temperatures"
+        "what it moves; use a smaller model or a narrower ramp"
     )

@@ -35,7 +35,7 @@ class Quantities:
     model: Model
     rows: tuple[int, ...]
     measures: tuple[Measure, ...] = ()
-    fastest: float | None = None  # of the control's values at which they are recorded, if known
+    fastest: float | None = None  # the highest temperature at which they are recorded, if known
 
     @classmethod
     def of(
@@ -98,6 +98,11 @@ class Quantities:
     @property
     def follows_energy(self) -> bool:
         return self.rows[0] == 0
+
+    @property
+    def is_monotonic(self) -> bool:
+        """Whether the followed one must rise with the control, as the energy does with T."""
+        return self.follows_energy and not self.model.control_part.key
 
     @cached_property
     def only_followed(self) -> "Quantities":

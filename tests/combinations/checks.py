@@ -316,6 +316,10 @@ def check(verdict, case, result):
 def judge(seed, simulated, without=()):
     case = draw(seed, simulated, without)
     verdict = Verdict(seed, simulated, features_of(case))
+    return judged(verdict, case, partial(check, verdict, case))
+
+
+def judged(verdict, case, check_result):
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             result = analysis.run(case.study, threads=1)
@@ -331,5 +335,5 @@ def judge(seed, simulated, without=()):
                 verdict.features.add("thinned tail")
             if kmc["kernel"] == "multispin" and kmc["trajectories"] < 16_384:
                 verdict.features.add("few replicas")
-        check(verdict, case, result)
+        check_result(result)
     return verdict

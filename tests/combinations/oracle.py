@@ -64,6 +64,10 @@ class System:
         weights = self.degeneracies * factor(self.heights.astype(real or self.real) * self.sites, T)
         return weights / weights.sum(axis=1, keepdims=True)
 
+    def scale(self, T):
+        """Beside which a jump to T is small."""
+        return T
+
     def slope(self, T):
         """dp/dT"""
         p, energies = self.equilibrium(T), self.heights * self.sites
@@ -147,7 +151,7 @@ class Hump:
         # The rates are rounded to float64, which moves the state that they settle in.
         rounding = max(system.rounding, 8 * np.finfo(float).eps) * system.mean(sizes)
         # A quadrature's error grows with a linear step, as the height does.
-        accuracy = system.accuracy * (max(abs(T0 - T) / T, 1) if linear else 1)
+        accuracy = system.accuracy * (max(abs(T0 - T) / system.scale(T), 1) if linear else 1)
         self.noise = float((rounding + accuracy) / abs(self._height))
         self.t_w = self._first_crossing() if waiting_time is None else waiting_time
         if self.t_w is None:

@@ -34,6 +34,16 @@ IN_THE_LENGTH = {
     "model": {"kind": "ising", "size": 8},
     "protocol": {"T0": "inf", "T1": 0.5, "T": 1.5, "observable": "length"},
 }
+GAP = {"control": "epsilon", "T": 1.2, "X0": 0.5, "X1": 2, "X": 1, "observable": "excited"}
+LOOP = {
+    "model": {"kind": "ising", "size": 6},
+    "protocol": {
+        "control": "field",
+        "T0": "inf",
+        "X0": 0,
+        "stages": [{"T": 1.5, "X": 1, "duration": 3}, {"X": -1, "rate": 0.5}, {"T": 3, "rate": 1}],
+    },
+}
 SINGLY = {"ensemble.kernel": "rejection_free"}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
@@ -95,6 +105,12 @@ def main(target):
         analysis.run(study(8192, **AGING).replace(inside), out=out / "aging")
         analysis.run(study(theory=False, **IN_THE_LENGTH).replace(SINGLY), out=out / "length")
         analysis.run(study(model=Ring(size=4, h=None)), out=out / "own-class")
+        analysis.run(study(protocol=GAP), out=out / "gap")
+        analysis.run(
+            study(**LOOP).replace({"output.observables": ["magnetisation"]}), out=out / "loop"
+        )
+        analysis.sweep(study(protocol=GAP, sweep={"protocol.X1": [1.5, 2]}), out=out / "gap-sweep")
+        analysis.validity(study(protocol=GAP), points=4, out=out / "gap-validity")
         analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")

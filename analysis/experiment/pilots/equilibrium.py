@@ -20,10 +20,11 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.statistics.settling import late_and_drift, windows
+from kmc.control import TEMPERATURE
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.estimators.base import Task
-from kmc.models.base import Model
+from kmc.models.base import Model, held_at
 from kmc.protocol import History, Stage
 from kmc.recording.quantities import Quantities
 
@@ -87,21 +88,36 @@ class _Look(NamedTuple):
         return self._errors[-1]
 
 
-def _quickest_model(study: Study, T: float) -> Model:
-    return study.model.equilibrium_part.quicker_model(T) or study.model
+class _Held(NamedTuple):
+    """The ordinary model and the temperature that a value of the control stands for."""
+
+    model: Model
+    T: float
+    words: str
+
+    @classmethod
+    def at(cls, study: Study, value: float) -> "_Held":
+        (model, T), control = held_at(study.system, value), study.system.control_part
+        setting = f" and {control.key} = {control.setting(value):g}" if control.key else ""
+        return cls(model, T, f"{study.thermal.shown(T):g}{setting}")
+
+    @property
+    def quickest_model(self) -> Model:
+        return self.model.equilibrium_part.quicker_model(self.T) or self.model
 
 
 class _Bracket:
     def __init__(
-        self, study: Study, runner: PilotRunner, T: float, as_start: bool, tested: Quantities
+        self, study: Study, runner: PilotRunner, held: _Held, as_start: bool, tested: Quantities
     ) -> None:
         """A start may be prepared from order, where that is quicker."""
-        self._model, self._runner, self._T = _quickest_model(study, T), runner, T
-        self._control = study.control
-        self._asked, self._followed = tested, replace(tested, model=self._model)
+        self._at, self._model, self._runner, self._T = held, held.quickest_model, runner, held.T
+        self._asked = tested if tested.model is held.model else replace(tested, model=held.model)
+        self._followed = replace(tested, model=self._model)
+        self._member = None if held.model is study.system else held.model
         is_followed = tested.names == study.followed.names
         self._wanted_error = study.ensemble.equilibrium_error if is_followed else None
-        self._ordered = as_start and self._model.equilibrium_part.orders_at(T)
+        self._ordered = as_start and self._model.equilibrium_part.orders_at(held.T)
         self._fewest = math.inf  # trajectories, in the ensembles of the latest look
 
     def _measure(self, task: Task, effort: float) -> Samples:
@@ -122,13 +138,15 @@ class _Bracket:
             return max(sampled, work / _WORK) / effort
 
         usual = math.sqrt(self._followed.expected_variance(task.history) / _TRAJECTORIES / effort)
-        aim = f"seeking equilibrium at T = {self._control.shown(self._T):g}"
-        tally = self._runner.measure(aim, task, progress, [task.points - 1], wanted or usual)
+        aim = f"seeking equilibrium at T = {self._at.words}"
+        tally = self._runner.measure(
+            aim, task, progress, [task.points - 1], wanted or usual, of=self._member
+        )
         self._fewest = min(self._fewest, tally.count)
         return read(tally)
 
     def _held(self, time: float, first: NDArray[Any] | None = None) -> Task:
-        T0 = self._control.frozen if self._ordered else self._control.disordered
+        T0 = TEMPERATURE.frozen if self._ordered else TEMPERATURE.disordered
         history = History(T0=T0, stages=(self._stay(time),))
         return Task(self._model, history, (windows(time),), first=first, chosen=self._followed)
 
@@ -139,17 +157,17 @@ class _Bracket:
         """Where each trajectory has its own couplings, it makes its own state of low energy: after
         its quench it is melted, and cooled slowly to below T."""
         melted = _MELTED * self._model.kernel_part.energy_unit
-        ladder = self._control.annealing(self._T, melted, _COOLING_STAGES)
+        ladder = TEMPERATURE.annealing(self._T, melted, _COOLING_STAGES)
         cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder]
         history = History(
-            T0=self._control.disordered, stages=(self._stay(time), *cooling, self._stay(time))
+            T0=TEMPERATURE.disordered, stages=(self._stay(time), *cooling, self._stay(time))
         )
         marks = windows(time), *(np.empty(0) for _ in cooling), windows(time)
         return Task(self._model, history, marks, chosen=self._followed)
 
     def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
         """The late energy and its drift from above, and then those from below."""
-        if (low := self._runner.low_state()) is None:
+        if (low := self._runner.low_state(self._at.model)) is None:
             return measure(self._quenched_then_cooled(time))
         sides = measure(self._held(time)), measure(self._held(time, first=low))
         mean = np.concatenate([side.mean for side in sides])
@@ -178,7 +196,8 @@ def allowance_after(
     study: Study, runner: PilotRunner, T: float, time: float, *, as_start: bool
 ) -> float:
     """How far from equilibrium the energy may be after a time that was chosen before."""
-    return _Bracket(study, runner, T, as_start, study.followed).look(time, 1).allowance
+    bracket = _Bracket(study, runner, _Held.at(study, T), as_start, study.followed)
+    return bracket.look(time, 1).allowance
 
 
 def _may_yet_arrive(look: _Look, before: float, steps_left: float) -> bool:
@@ -188,12 +207,13 @@ def _may_yet_arrive(look: _Look, before: float, steps_left: float) -> bool:
     return bool(look.clear_difference * factor**steps_left <= _CLEAR * look.resolution)
 
 
-def _slow_order(study: Study, T: float) -> Quantities | None:
+def _slow_order(study: Study, held: _Held) -> Quantities | None:
     """The magnetisation, if a start at T has to be tested in that too. Two phases may have nearly
     one energy, and then only their order shows whether each has its due weight. Where a model
-    favours no value, symmetry sees to that."""
-    model = study.model
-    if not study.quantities.measures or (sites := model.observables_part.sites) is None:
+    favours no value, symmetry sees to that. The order shows in what is measured, and in the energy
+    once a key has moved."""
+    model, T, shows = held.model, held.T, study.quantities.measures or study.control.key
+    if not shows or (sites := model.observables_part.sites) is None:
         return None
     if sites.favours_no_value or model.equilibrium_part.orders_at(T):
         return None
@@ -211,9 +231,10 @@ def equilibrate(
             f"the equilibrium at protocol.{key} is not known, and simulation cannot test it while "
             f"the model gives no size of an event; {_remedy(as_start)}"
         )
-    found = _search(study, runner, T, key, as_start, study.followed)
-    if as_start and (order := _slow_order(study, T)):
-        time = _search(study, runner, T, key, as_start, order, found.time).time
+    held = _Held.at(study, T)
+    found = _search(study, runner, held, key, as_start, study.followed)
+    if as_start and (order := _slow_order(study, held)):
+        time = _search(study, runner, held, key, as_start, order, found.time).time
         return found._replace(time=time)
     return found
 
@@ -221,20 +242,20 @@ def equilibrate(
 def _search(
     study: Study,
     runner: PilotRunner,
-    T: float,
+    held: _Held,
     key: str,
     as_start: bool,
     tested: Quantities,
     least_time: float = 0.0,
 ) -> Equilibrium:
     """Lengthens the time until the `tested` quantity no longer depends on its past."""
-    bracket = _Bracket(study, runner, T, as_start, tested)
-    quench = History(T0=study.control.disordered, stages=(Stage(T=T, duration=0),))
-    attempt = 1 / _quickest_model(study, T).equilibrium_part.fastest_rates(T, quench)[0]
+    bracket, T = _Bracket(study, runner, held, as_start, tested), held.T
+    quench = History.of(TEMPERATURE.disordered, (T, 0))
+    attempt = 1 / held.quickest_model.equilibrium_part.fastest_rates(T, quench)[0]
     is_patient = (runner.max_seconds or 0) >= _PATIENT_SECONDS
     longest = attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
     time, difference, evidence = max(_FIRST * attempt, least_time), math.inf, ""
-    while study.control.frozen != T and time <= longest:
+    while TEMPERATURE.frozen != T and time <= longest:
         look = bracket.look(time, _GLANCE)
         if not look.clear_difference:
             look = bracket.look(time, 1)
@@ -249,8 +270,9 @@ def _search(
             break
         time, difference = time * GROWTH, look.clear_difference
 
+    where = "T" if study.control.key else f"protocol.{key}"
     message = (
-        f"equilibrium at protocol.{key} = {study.control.shown(T):g} is out of this model's reach"
+        f"equilibrium at {where} = {held.words} is out of this model's reach"
         f"{evidence}. Raise that temperature, or {_remedy(as_start)}"
     )
     if evidence and not is_patient:

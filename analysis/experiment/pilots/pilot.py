@@ -15,7 +15,7 @@ from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
 from kmc.estimators.reweighted import Reweighted
-from kmc.protocol import LONGEST, History, Stage
+from kmc.protocol import LONGEST, History
 
 _UNSEEN_EVENTS = 3  # so many may be expected where none has occurred, one time in twenty
 
@@ -25,8 +25,8 @@ def single_jump(
 ) -> tuple[History, tuple[Array, Array]]:
     """The history and its marks. An empty second stage, at `then`, names the equilibrium that
     counts as zero."""
-    stages = Stage(T=T, duration=times[-1]), Stage(T=T if then is None else then, duration=0)
-    return History(T0=T0, stages=stages), (times, np.empty(0))
+    history = History.of(T0, (T, times[-1]), (T if then is None else then, 0))
+    return history, (times, np.empty(0))
 
 
 class Decay(NamedTuple):
@@ -75,7 +75,7 @@ class Pilot:
 
     def quickest(self, T: float) -> tuple[float, float]:
         """The times before which nothing happens at T, and nothing to the energy."""
-        any_jump, energetic = self.study.model.equilibrium_part.fastest_rates(
+        any_jump, energetic = self.study.system.equilibrium_part.fastest_rates(
             T, self.study.jumps.history(0, 0)
         )
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
@@ -102,7 +102,7 @@ class Pilot:
         """From T0 to T, until `progress` gives 1 for the decay so far and the work behind it."""
         study, equilibrium = self.study, self.scale.simulated
         jump = single_jump(study.jumps.T0, T, times, study.jumps.T)
-        task = Task(study.model, *jump, chosen=study.followed)
+        task = Task(study.system, *jump, chosen=study.followed)
         unseen = _UNSEEN_EVENTS * self._one_event(task, T)
         zero_error = equilibrium.error / self._unit if equilibrium else 0.0
 

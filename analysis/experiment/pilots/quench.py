@@ -19,7 +19,7 @@ def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench
     if not runner.affords(1):
         return None
     times, most = np.geomspace(first, last, _POINTS), max(QUENCH_SHARE * runner.work, QUENCH_WORK)
-    task = Task(study.model, *single_jump(study.jumps.T0, study.jumps.T, times))
+    task = Task(study.system, *single_jump(study.jumps.T0, study.jumps.T, times))
     task, wanted = as_pilot(task, study, scale), QUENCH_ERROR * abs(scale.height)
 
     def progress(tally: Tally, work: float) -> float:

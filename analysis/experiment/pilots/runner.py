@@ -25,6 +25,7 @@ from kmc.ensemble.tally import MIN_SAMPLES, Tally
 from kmc.ensemble.trial import WORK_PER_SECOND, Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.models.base import Model
 
 _ANNEALING = "annealing a state of low energy"
 _TRIAL_WORK = 2**22
@@ -73,7 +74,7 @@ class PilotRunner:
         if self._began is None:
             self._began = working_seconds()
 
-    def low_state(self) -> NDArray[Any] | None:
+    def low_state(self, model: Model) -> NDArray[Any] | None:
         """The model's, which it may have to anneal. That counts as a pilot."""
 
         def require_time() -> None:
@@ -83,7 +84,7 @@ class PilotRunner:
         self._start_the_clock()
         self._machine.progress(f"Pilots: {_ANNEALING}", None)
         with checked_by(require_time):
-            return self._study.model.equilibrium_part.low_state
+            return model.equilibrium_part.low_state
 
     @property
     def work(self) -> float:
@@ -141,9 +142,11 @@ class PilotRunner:
         marks: list[int],
         error: float,
         work: float = math.inf,
+        of: Model | None = None,
     ) -> Tally:
         """Sample until the rule is met, with what soonest gives about that error at the marks. No
-        kernel is chosen that needs far more than that `work` for an error bar."""
+        kernel is chosen that needs far more than that `work` for an error bar. A pilot `of` the
+        model at one value of a key is known by that model, so that other protocols can share it."""
         label, stream = f"Pilots: {aim}", next(self._streams)
         self._machine.progress(label, 0)
         self._start_the_clock()
@@ -157,7 +160,7 @@ class PilotRunner:
         job = Job(trial.estimator, stream, size, Purpose.PILOT)
         times = [marks.tolist() for marks in task.marks]
         identity = (
-            self._study.fingerprint,
+            self._study.fingerprint if of is None else (of.fingerprint([]), task.recorded.digest),
             task.history,
             times,
             type(job.estimator).__name__,

@@ -11,6 +11,7 @@ from analysis.experiment.pilots.equilibrium import Equilibrium, equilibrate
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
+from kmc.control import steppable
 from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 from kmc.estimators.base import Task
@@ -34,7 +35,7 @@ def prepared_start(T0: float | None, study: Study, runner: PilotRunner) -> Equil
     """Its time is 0 if the start can be drawn directly, and its value then may be NaN."""
     if T0 is None:
         return Equilibrium(0.0, math.nan, 0.0, 0.0)
-    if study.model.equilibrium_part.can_draw(T0):
+    if study.system.equilibrium_part.can_draw(T0):
         value = study.followed.known(T0)
         return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
     return equilibrate(study, runner, T0, "T0", as_start=True)
@@ -46,7 +47,9 @@ def _sampled_ends(
     """The start's height above `zero` or else the end of the wait, its error, and that zero."""
     wait = (study.jumps.waiting_time or 0.0) * (zero is None)
     history, marks = study.jumps.history(wait, 0), (np.array([0.0, wait]), np.empty(0))
-    task = Task(study.model, history, marks, burn_in=burn_in, reference=zero, chosen=study.followed)
+    task = Task(
+        study.system, history, marks, burn_in=burn_in, reference=zero, chosen=study.followed
+    )
 
     def heights(tally: Tally) -> Samples:
         return Samples.of(tally, 1.0, study.followed.event_size) @ np.array([1.0, -(zero is None)])
@@ -82,17 +85,17 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
     jumps, followed = study.jumps, study.followed
     if study.baseline.ages:
         return _from_a_baseline(study, runner)
-    for T in jumps.temperatures:
-        study.model.equilibrium_part.require(T)
+    for T in jumps.values:
+        study.system.equilibrium_part.require(T)
     if followed.listed:
         height = followed.scale(jumps.T0, jumps.T)
         leeway = min(abs(followed.shift(jumps.T1, jumps.T) / height), 1.0)
         # An observable need not be monotonic in T, so it may end the wait where T1 has no leeway.
-        return Scale(height, leeway if followed.follows_energy else max(leeway, _AGING_LEEWAY))
+        return Scale(height, leeway if followed.is_monotonic else max(leeway, _AGING_LEEWAY))
     if followed.event_size == math.inf:  # then no number of samples bounds an unseen event
         raise InputError(
-            f"the equilibrium of a {study.model.kind} model is not known, so neither is the Kovacs "
-            "condition; give protocol.baseline, or protocol.stages"
+            f"the equilibrium of a {study.system.kind} model is not known, so neither is the "
+            "Kovacs condition; give protocol.baseline, or protocol.stages"
         )
     if (formula := followed.known(jumps.T)) is None:
         end = equilibrate(study, runner, jumps.T, "T", as_start=False)
@@ -105,7 +108,7 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
     _require_apart(study, height, math.hypot(error, end.error))
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
     # which for a temperature is 1/T, or flatter.
-    at_T0, at_T1, at_T = map(study.control.coupling, jumps.temperatures)
+    at_T0, at_T1, at_T = map(steppable(study.control).coupling, jumps.values)
     leeway = abs((at_T1 - at_T) / (at_T0 - at_T))
     scale = Scale(height, min(leeway, 1.0) / 2, start.time, None, end.value)
     return scale._replace(

@@ -61,7 +61,7 @@ def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float = PILOT_W
     """Sample the hump until its height is roughly known, or is seen to be far from the ceiling."""
     s, study = log_times(span.first, span.last), pilot.study
     history = study.jumps.history(forks[-1], s[-1])
-    task = Task(study.model, history, (forks, s), len(forks) > 1, forks=tuple(forks))
+    task = Task(study.system, history, (forks, s), len(forks) > 1, forks=tuple(forks))
 
     def read(tally: Tally) -> tuple[Crossing, Top]:
         samples = pilot.samples(tally)
@@ -103,7 +103,7 @@ def _ceiling_is_seen(least_height: float, quench: Decay, work: float) -> float:
 
 def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
     # An observable may pass through its final value on its way, so it is read over a decade.
-    times = s * np.array([1.0] if pilot.study.followed.follows_energy else [0.1, 0.3, 1])
+    times = s * np.array([1.0] if pilot.study.followed.is_monotonic else [0.1, 0.3, 1])
     progress = partial(_ceiling_is_seen, least_height)
     return pilot.follow_jump("finding the range of s", pilot.study.jumps.T, times, progress, FAINT)
 
@@ -114,7 +114,7 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
     asked = study.output.s_max or max(study.output.times or [0]) or math.inf
     if study.baseline.ages:
         return range_of_aging(pilot, wait.forks, span, asked)
-    cheap = cheap_events(study.model.sites, wait.events / len(wait.forks))
+    cheap = cheap_events(study.system.sites, wait.events / len(wait.forks))
     growth, least_height = GROWTH, 0.0
     while True:
         end = min(end * growth, LONGEST)

@@ -41,9 +41,9 @@ def _must_cross(pilot: Pilot) -> bool:
     """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
     balance, unless there is another baseline."""
     study, has_baseline = pilot.study, pilot.study.baseline.ages
-    levels = study.model.equilibrium_part.levels
+    levels = study.system.equilibrium_part.levels
     is_driven = levels is not None and levels.is_driven
-    if study.followed.follows_energy and not (has_baseline or is_driven):
+    if study.followed.is_monotonic and not (has_baseline or is_driven):
         return True
     try:
         final = study.followed.known(study.jumps.T1)
@@ -111,8 +111,8 @@ def _sign_is_seen(
 
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
-    model, leeway = pilot.study.model, pilot.scale.leeway
-    T0, T1, T = pilot.study.jumps.temperatures
+    model, leeway = pilot.study.system, pilot.scale.leeway
+    T0, T1, T = pilot.study.jumps.values
     hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((T0, T)))
     _, attempt = pilot.quickest(T1)
     must_cross = _must_cross(pilot)

@@ -35,8 +35,8 @@ def _plan_kovacs(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
 
 def make_plan(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
-    model, protocol = study.model, study.protocol
-    model.validate_at(study.temperatures)
+    model, protocol = study.system, study.protocol
+    model.validate_at(study.control_values)
     require_snapshots_fit(study)
     if (sampling := study.ensemble).trajectories != 0:
         # An unfit estimator is refused before the theory's work.

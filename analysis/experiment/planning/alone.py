@@ -34,6 +34,7 @@ from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
 from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
+from kmc.models.base import held_at
 from kmc.protocol import LONGEST
 
 _EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
@@ -79,7 +80,8 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         waiting = np.union1d(0, waiting)
     if scale.simulated:
         settling = 2 * scale.simulated.time
-        if study.model.equilibrium_part.quicker_model(study.jumps.T) is None:
+        model, T = held_at(study.system, study.jumps.T)
+        if model.equilibrium_part.quicker_model(T) is None:
             tail = windows(max(settling, 4 * after[-1]))
         else:  # a quicker dynamics takes over
             tail = after[-1] + windows(settling)
@@ -88,7 +90,7 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
 
     # To measure an equilibrium, every sample goes on beyond the last s anyway.
     if may_be_thinned(study) and not scale.simulated:
-        reach = thinned_reach(after, span.peak_ends, study.output, study.model, span.tail_samples)
+        reach = thinned_reach(after, span.peak_ends, study.output, study.system, span.tail_samples)
         plan = with_reach(plan, reach, len(forks))
 
     never = _why_never_linear(study)

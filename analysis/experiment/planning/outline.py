@@ -13,6 +13,7 @@ from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Theory
 from kmc.arrays import Array, Indices
+from kmc.control import steppable
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.kernels.sums import GROUPS
@@ -27,14 +28,12 @@ def fresh_seed() -> int:
 
 def theory_of(study: Study) -> Theory:
     jumps = study.jumps
-    return Theory(
-        study.model, jumps.temperatures, study.followed, study.baseline, jumps.waiting_time
-    )
+    return Theory(study.system, jumps.values, study.followed, study.baseline, jumps.waiting_time)
 
 
 def task_of(plan: Plan, study: Study) -> Task:
     history, hump = plan.history.for_the_model(study.control), plan.hump
-    task = Task(study.model, history, plan.marks, burn_in=plan.burn_in, chosen=study.quantities)
+    task = Task(study.system, history, plan.marks, burn_in=plan.burn_in, chosen=study.quantities)
     if hump is None:
         return task
     waiting, after = plan.marks
@@ -61,12 +60,12 @@ def task_of(plan: Plan, study: Study) -> Task:
 
 def nudged(study: Study) -> float:
     """The start of a vanishing jump to T."""
-    return study.control.stepped(study.jumps.T, _NUDGE)
+    return float(steppable(study.control).stepped(study.jumps.T, _NUDGE))
 
 
 def can_be_nudged(study: Study) -> bool:
     """Whether the reweighted estimator can follow the quantity after a vanishing jump."""
-    return study.model.equilibrium_part.levels is not None and not study.followed.measures
+    return study.system.equilibrium_part.levels is not None and not study.followed.measures
 
 
 def companion_task(plan: Plan, study: Study) -> Task | None:
@@ -75,7 +74,7 @@ def companion_task(plan: Plan, study: Study) -> Task | None:
         return None
     chosen = study.followed if study.quantities.measures else study.quantities
     jump = single_jump(nudged(study), study.jumps.T, plan.hump.phi.times)
-    return Task(study.model, *jump, chosen=chosen)
+    return Task(study.system, *jump, chosen=chosen)
 
 
 def may_be_thinned(study: Study) -> bool:
@@ -99,6 +98,7 @@ def outline(study: Study, history: History, marks: Marks, times: Array, shown: I
         shown,
         study.quantities.origin_of(history.for_the_model(study.control)),
         study.quantities.names[1:],
+        control=study.control,
     )
 
 

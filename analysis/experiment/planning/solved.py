@@ -38,7 +38,7 @@ _SLIGHT = 0.1  # of the work of the wait: every sample can spend so much on the 
 
 def _cheap_until(study: Study, t_w: float) -> float:
     """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
-    jumps, model = study.jumps, study.model
+    jumps, model = study.jumps, study.system
     waiting, after = (
         model.equilibrium_part.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T)
     )
@@ -59,7 +59,7 @@ def _outline_solved(study: Study, times: HumpTimes, scale: float) -> tuple[Plan,
     plan = outline(study, history, (waiting, after), s, shown + len(waiting))
     core = max(after[window[-1]], times.halved / 4, _cheap_until(study, _SLIGHT * times.t_w))
     if may_be_thinned(study):
-        plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.model))
+        plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.system))
     if not output.times and sampled == len(after) and plan.reach is None:
         # Only then, since a given s_max would be simulated in full.
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
@@ -96,7 +96,7 @@ def _baseline_and_scale(study: Study, exact: Hump) -> tuple[float | None, float]
 
 def plan_solved(study: Study) -> Plan:
     protocol = study.jumps
-    T0, T1, T = protocol.temperatures
+    T0, T1, T = protocol.values
     theory = theory_of(study)
     exact = theory.exact(T0, T1, T, protocol.waiting_time)
     baseline, scale = _baseline_and_scale(study, exact)
@@ -112,7 +112,7 @@ def plan_solved(study: Study) -> Plan:
     if plan.observables:
         whole = protocol.history(exact.t_w, after[-1])
         deviations[1:] = solve_history(
-            Task(study.model, whole, plan.marks, chosen=study.quantities)
+            Task(study.system, whole, plan.marks, chosen=study.quantities)
         ).deviations[1:]
     smooth = np.append(exact.approach(fine[0]), exact(fine[1]))
     plan = replace(

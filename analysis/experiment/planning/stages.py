@@ -19,6 +19,7 @@ from analysis.solvers.base import OutOfReach, TooLarge
 from analysis.theory.history import solve_history
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.models.base import held_at
 
 _CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the largest, and in k_B
 
@@ -36,20 +37,28 @@ def _equilibria(study: Study, temperatures: Array) -> Array:
     @cache
     def energy(T: float) -> float | None:
         try:
-            return study.model.equilibrium_part.known_energy(T)
+            return study.system.equilibrium_part.known_energy(T)
         except InputError:
             return None
 
     return np.array(list(map(energy, temperatures.tolist())), float)
 
 
+def _span_of_energies(study: Study) -> float:
+    """How far apart a site's energies may lie, at any value of the control."""
+    models = {id(m): m for m in (held_at(study.system, v)[0] for v in study.control_values)}
+    lists = (replace(study.followed, model=model).listed for model in models.values())
+    span = max(np.ptp(listed.values) if listed else np.inf for listed in lists)
+    return float(min(span, study.followed.event_size * study.system.sites))
+
+
 def _solve_stages(study: Study, machine: Machine) -> Plan:
-    history, unit = study.protocol.history(), study.control.unit
-    marks = stage_marks(history.for_the_model(study.control), study.output, study.model)
+    history, unit = study.protocol.history(), study.units.k_B
+    marks = stage_marks(history.for_the_model(study.control), study.output, study.system)
     t = np.unique(study.output.times) if study.output.times else history.clock(marks)
     plan = outline(study, history, marks, t, np.arange(len(t)))
     if history.has_ramps:
-        temperatures = history.for_the_model(study.control).temperatures_at(marks)
+        temperatures = history.for_the_model(study.control).values_at(marks)
         plan = replace(plan, equilibrium=_equilibria(study, temperatures))
     if not study.ensemble.theory:
         return plan
@@ -73,8 +82,7 @@ def _solve_stages(study: Study, machine: Machine) -> Plan:
         figures = figures.model_copy(update={"overshoots": tops})
         exact = replace(exact, figures=figures, capacity=solution.capacity * unit)
     plan = replace(plan, exact=exact)
-    assert study.followed.listed
-    span = min(np.ptp(study.followed.listed.values), study.followed.event_size * study.model.sites)
+    span = _span_of_energies(study)
     signal = np.abs(solution.deviations[0]).max()
     if solution.error > 1e-6 * signal + 1e-12 * span:
         warning = (

@@ -13,9 +13,15 @@ from analysis.presentation.validity.figures import (
     trace_of,
     validity_figure,
 )
-from analysis.presentation.validity.words import between, of_the_figure, of_the_shape, share
+from analysis.presentation.validity.words import (
+    between,
+    of_the_figure,
+    of_the_shape,
+    ruler_of,
+)
 from analysis.records.findings import FIGURES
 from analysis.studies.validity import Validity
+from analysis.studies.validity.result import LARGEST_JUMP
 
 _MAPS = ("error", "K_max_ratio", "t_w_ratio")
 
@@ -23,10 +29,10 @@ _MAPS = ("error", "K_max_ratio", "t_w_ratio")
 def _simulated_page(validity: Validity) -> Page:
     found, arrays = validity.summary, validity.arrays
     names = ("jump", "jump_error", "jump_error_low", "jump_error_high", "trajectories")
-    columns = {name: arrays[name].values for name in names}
+    columns, ruler = {name: arrays[name].values for name in names}, ruler_of(validity)
     rows = [
         [
-            share(abs(jump)) + (", heating first" if jump < 0 else ""),
+            ruler.size(abs(jump)) + (f", {ruler.reversed}" if jump < 0 else ""),
             between(low, high),
             f"{count:,.0f}",
         ]
@@ -73,7 +79,8 @@ def _terms_table(validity: Validity) -> Table:
         "to all orders": [-np.log(ratio) if ratio > 0 else None for ratio in ratios],
     }
     # Far below the terms' accuracy, what is left of a 0 is rounding.
-    digits = 6 - int(np.floor(np.log10(max(validity.own_a, validity.own_b))))
+    scale = (found.largest_jump_searched or LARGEST_JUMP) / LARGEST_JUMP
+    digits = 6 - int(np.floor(np.log10(max(validity.own_a, validity.own_b) / scale)))
     cells = [
         [
             name,

@@ -13,12 +13,14 @@ from analysis.presentation.style import GUIDE, INK, PALETTE, known, log_scale, s
 from analysis.presentation.validity.words import (
     ERROR_AXIS,
     ERRORS,
-    LIMIT_AXIS,
     LIMITS,
+    jump_axis,
     of_the_figure,
     of_the_limit,
     of_the_shape,
+    ruler_of,
     share,
+    what_limits_are,
 )
 from analysis.studies.validity import Validity
 from analysis.studies.validity.result import Interval
@@ -50,19 +52,23 @@ def _estimate(validity: Validity, name: str) -> Estimate:
     return getattr(found, name), getattr(found, f"{name}_interval", None)
 
 
-def _dots(axes: Axes, results: Mapping[str, Validity], names: Mapping[str, str]) -> None:
+def _dots(
+    axes: Axes, results: Mapping[str, Validity], names: Mapping[str, str], unit: float
+) -> None:
     """A row for each result. An interval that begins at 0, or has no end, runs off the axis."""
     drawn, intervals = [], []
     for name, label in names.items():
         marker, colour, face, offset = _MARKS[name]
         estimates = [_estimate(validity, name) for validity in results.values()]
-        values = 100 * np.array([value or None for value, _ in estimates], float)
+        values = unit * np.array([value or None for value, _ in estimates], float)
         rows = np.arange(len(results)) + offset
         if known(values):
             axes.plot(values, rows, marker, color=colour, mfc=face, markersize=4.5, label=label)
         for row, (_, interval) in zip(rows, estimates, strict=True):
             if interval:
-                ends = 100 * np.array([interval[0], np.inf if interval[1] is None else interval[1]])
+                ends = unit * np.array(
+                    [interval[0], np.inf if interval[1] is None else interval[1]]
+                )
                 intervals.append((ends, row, colour))
                 drawn.extend(ends)
         drawn.extend(values)
@@ -89,8 +95,9 @@ def _factors(axes: Axes, results: Mapping[str, Validity]) -> None:
 
 def _figure(results: Mapping[str, Validity], figure: FigureBase) -> None:
     limits, errors = figure.subplots(1, 2, sharey=True)
-    _dots(limits, results, LIMITS)
-    _dots(errors, results, ERRORS)
+    label, unit = jump_axis(ruler_of(next(iter(results.values()))), "largest safe jump")
+    _dots(limits, results, LIMITS, unit)
+    _dots(errors, results, ERRORS, 100)
     _factors(errors, results)
     tolerances = 100 * np.array([validity.summary.tolerance for validity in results.values()])
     rows = np.arange(len(results))
@@ -98,7 +105,7 @@ def _figure(results: Mapping[str, Validity], figure: FigureBase) -> None:
     first, last = errors.get_xlim()
     errors.set_xlim(min(first, tolerances.min() / 1.5), max(last, tolerances.max() * 1.5))
     limits.set_yticks(rows, results)
-    limits.set(title="(a) limits", xlabel=LIMIT_AXIS, ylim=(len(results) - 0.5, -0.5))
+    limits.set(title="(a) limits", xlabel=label, ylim=(len(results) - 0.5, -0.5))
     errors.set(title="(b) errors", xlabel=ERROR_AXIS)
     errors.tick_params(axis="y", length=0)
     shared_legend(figure, loc="outside lower center", ncols=2)
@@ -111,11 +118,15 @@ def compared_picture(results: Mapping[str, Validity]) -> Picture:
 
 
 def compared_table(results: Mapping[str, Validity]) -> Table:
+    ruler = ruler_of(next(iter(results.values())))
     rows = [
         [
             label,
             share(each.summary.tolerance),
-            *(of_the_limit(*_estimate(each, name)) for name in LIMITS),
+            *(
+                of_the_limit(ruler, each.summary.largest_jump_searched, *_estimate(each, name))
+                for name in LIMITS
+            ),
             of_the_shape(*_estimate(each, "error")),
             of_the_figure("t_w", each.summary.ratios.get("t_w"), each.summary.t_w_error_interval),
         ]
@@ -127,5 +138,5 @@ def compared_table(results: Mapping[str, Validity]) -> Table:
         *LIMITS.values(),
         *(f"error in {n}" for n in ERRORS.values()),
     ]
-    note = "Limits are shares of T, and errors are those at each run’s own jumps."
+    note = f"Limits are {what_limits_are(ruler)}, and errors are those at each run’s own jumps."
     return Table("Where linear response holds", headings, rows, note)

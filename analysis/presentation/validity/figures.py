@@ -26,6 +26,7 @@ from analysis.presentation.style import (
     shared_legend,
 )
 from analysis.presentation.validity.maps import draw_maps
+from analysis.presentation.validity.words import jump_axis, ruler_of
 from analysis.studies.validity import Validity
 
 if TYPE_CHECKING:
@@ -55,12 +56,11 @@ def trace_of(validity: Validity) -> Trace:
 def _ladder(axes: Axes, validity: Validity) -> None:
     found = validity.summary
     arrays = validity.arrays.isel(jump=(validity.arrays.jump.values < 0) == validity.heating_first)
-    jump, low, value, high = (
-        100 * arrays[name].values
-        for name in ("jump", "jump_error_low", "jump_error", "jump_error_high")
-    )
+    along, unit = jump_axis(ruler_of(validity), "equal jumps")
+    jump = unit * arrays.jump.values
+    low, value, high = (100 * arrays[f"jump_error{end}"].values for end in ("_low", "", "_high"))
     axes.axhline(100 * found.tolerance, color=INK, linewidth=0.8, label="tolerance")
-    first, last = (100 * (end or 0) for end in validity.max_equal_jump_interval or (0, 0))
+    first, last = (unit * (end or 0) for end in validity.max_equal_jump_interval or (0, 0))
     label = "largest safe jump"
     axes.axvspan(first, last, color=PALETTE[2], alpha=0.2, linewidth=0, label=label)
     points(axes, np.abs(jump), value, np.array([value - low, high - value]), markersize=3)
@@ -68,7 +68,7 @@ def _ladder(axes: Axes, validity: Validity) -> None:
         note(axes, "No hump was resolved.")
     top = max(250 * found.tolerance, 1.1 * np.nan_to_num(value[low > 0]).max(initial=0))
     axes.set(xlim=(0, 1.1 * np.abs(jump).max(initial=first) or None), ylim=(0, top))
-    axes.set(xlabel="equal jumps (% of $T$)", ylabel="error of linear response (%)")
+    axes.set(xlabel=along, ylabel="error of linear response (%)")
 
 
 def _humps(axes: Axes, validity: Validity) -> None:

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from analysis.presentation.labels import control_name
 from analysis.presentation.style import INK, known, note
+from analysis.presentation.validity.words import ruler_of
 from analysis.studies.validity import Validity
 from kmc.arrays import Array
 
@@ -133,10 +135,18 @@ def _panel(axes: Axes, validity: Validity, field: _Field, equal: float | None, t
         for jumps, mark in zip(_fine_axes(validity), own, strict=True)
     )
     axes.set(xlim=(a.min(), a.max()), ylim=(b.min(), b.max()))
-    first, second = (
-        ("1 - T_0/T", "T_1/T - 1") if validity.heating_first else ("T_0/T - 1", "1 - T_1/T")
-    )
-    axes.set(xlabel=f"first jump, ${first}$", ylabel=f"second jump, ${second}$")
+    first, second = _jumps(validity)
+    axes.set(xlabel=f"first jump, {first}", ylabel=f"second jump, {second}")
+
+
+def _jumps(validity: Validity) -> list[str]:
+    """The two, as formulas."""
+    if not (ruler := ruler_of(validity)).control:
+        cooling, heating = ["$T_0/T - 1$", "$1 - T_1/T$"], ["$1 - T_0/T$", "$T_1/T - 1$"]
+        return heating if validity.heating_first else cooling
+    X0, X1, X = (control_name(ruler.control, index, drawn=True) for index in ("0", "1", ""))
+    ends = [(X, X0), (X1, X)] if validity.heating_first else [(X0, X), (X, X1)]
+    return [f"{high} − {low}" + (f" ({ruler.unit})" if ruler.unit else "") for high, low in ends]
 
 
 def _colour_bar(figure: FigureBase, panels: list[Axes], tolerance: float, *, signed: bool) -> None:

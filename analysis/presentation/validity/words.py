@@ -2,9 +2,11 @@
 
 import math
 
+from analysis.presentation.labels import control_name
 from analysis.presentation.page import MISSING
+from analysis.records.results import Result
 from analysis.studies.validity.result import LARGEST_JUMP, Interval
-from analysis.studies.validity.verdict import miss_of, percent, share_of_height
+from analysis.studies.validity.verdict import Ruler, miss_of, percent, share_of_height
 
 LIMITS = {
     "max_jump_any": "shape, any jumps",
@@ -12,8 +14,24 @@ LIMITS = {
     "max_jump_t_w": "waiting time, equal jumps",
 }
 ERRORS = {"error": "the hump’s shape", "t_w_error": "the waiting time"}
-LIMIT_AXIS, ERROR_AXIS = "largest safe jump (% of $T$)", "error at the run’s jumps (%)"
+ERROR_AXIS = "error at the run’s jumps (%)"
 _ROUNDING = 1e-9  # a relative miss that is no miss
+
+
+def ruler_of(result: Result) -> Ruler:
+    return Ruler.of(result.provenance.control, result.provenance.unit)
+
+
+def jump_axis(ruler: Ruler, words: str) -> tuple[str, float]:
+    """The label of an axis of jumps, and what they are multiplied by on it."""
+    if not ruler.control:
+        return f"{words} (% of $T$)", 100
+    label = f"{words} in {control_name(ruler.control, drawn=True)}"
+    return f"{label} ({ruler.unit})" if ruler.unit else label, 1
+
+
+def what_limits_are(ruler: Ruler) -> str:
+    return f"jumps in {ruler.control}" if ruler.control else "shares of T"
 
 
 def _is_known(value: float | None) -> bool:
@@ -28,10 +46,20 @@ def between(low: float, high: float | None) -> str:
     return f"{share(low)} to {share(high)}" if _is_known(high) else "not resolved"
 
 
-def of_the_limit(value: float | None, interval: Interval | None = None) -> str:
+def of_the_limit(
+    ruler: Ruler, searched: float | None, value: float | None, interval: Interval | None = None
+) -> str:
+    """`searched` is where the search for a key's limit ended."""
     if interval and _is_known(interval[0]):
-        return between(*interval)
-    return f"over {share(value)}" if value == LARGEST_JUMP else share(value)
+        low, high = interval
+        return (
+            f"{ruler.size(low)} to {ruler.size(high)}"
+            if high is not None and _is_known(high)
+            else "not resolved"
+        )
+    if value is None or not _is_known(value):
+        return MISSING
+    return f"over {ruler.size(value)}" if value == (searched or LARGEST_JUMP) else ruler.size(value)
 
 
 def of_the_shape(error: float | None, interval: Interval | None = None) -> str:

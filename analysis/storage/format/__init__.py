@@ -20,7 +20,7 @@ from analysis.studies import STUDIES
 from kmc.errors import InputError
 
 # Raise this with any change that older code could misread, and add a step to `legacy.upgrade`.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def _own_fields(study: type[Outcome[Any]]) -> list[str]:
@@ -60,8 +60,9 @@ def _provenance(stored: xr.Dataset) -> Provenance:
 
 def to_dataset(result: Result) -> xr.Dataset:
     dataset = write_run(result) if isinstance(result, Run) else _write_outcome(result)
+    energy, control = result.provenance.unit, result.provenance.control
     for name, variable in dataset.variables.items():
-        if unit := unit_of(str(name), result.provenance.unit, hump="s" in dataset.variables):
+        if unit := unit_of(str(name), energy, control, hump="s" in dataset.variables):
             variable.attrs = {"units": unit}
     return _stamped(dataset, result.kind, result.provenance, result.summary)
 

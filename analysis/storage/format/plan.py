@@ -22,8 +22,9 @@ from analysis.records.plan import (
 )
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
+from analysis.storage.format.history import read_history, write_history
 from kmc.estimators.rare import RareEvents
-from kmc.protocol import History, Marks, Stage, stage_of
+from kmc.protocol import Marks, stage_of
 
 
 def _write_marks(draft: Draft, prefix: str, marks: Marks) -> None:
@@ -169,7 +170,6 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.attrs |= {
         "fingerprint": str(plan.fingerprint),
         "seeds": to_json(plan.seeds),
-        "T0": np.nan if plan.history.T0 is None else plan.control.as_given(plan.history.T0),
         "scale": plan.scale,
         "kovacs_condition": 0,
         "theory": to_json({name: each and each.figures for name, each in theories.items()}),
@@ -178,10 +178,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.add(plan.axis, plan.axis, plan.times)
     draft.add("curve_mark", plan.axis, plan.shown)
     _write_marks(draft, "mark", plan.marks)
-    draft.add("stage_T", "stage", [plan.control.as_given(stage.T) for stage in plan.history.stages])
-    draft.add("stage_duration", "stage", [stage.duration for stage in plan.history.stages])
-    if any(stage.rate for stage in plan.history.stages):
-        draft.add("stage_rate", "stage", [stage.rate or np.nan for stage in plan.history.stages])
+    write_history(draft, plan)
     draft.add("equilibrium", plan.axis, plan.equilibrium)
     for name, values in plan.quench._asdict().items() if plan.quench else ():
         draft.add(name, "wait" if name.startswith("wait_") else "s", values)
@@ -211,29 +208,17 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         _write_sampler(draft, plan.sampler, plan.unsampled)
 
 
-def _read_stages(stored: xr.Dataset) -> tuple[Stage, ...]:
-    Ts, durations = array(stored, "stage_T"), array(stored, "stage_duration")
-    rates = array(stored, "stage_rate") if "stage_rate" in stored else np.zeros(len(Ts))
-    return tuple(
-        Stage(T=T, rate=rate) if rate > 0 else Stage(T=T, duration=duration)
-        for T, duration, rate in zip(Ts, durations, rates, strict=True)
-    )
-
-
 def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
     attrs, read_hump = stored.attrs, _read_bracketed if "ceiling" in stored.attrs else _read_located
     hump = read_hump(stored) if "s" in stored.dims else None
-    history = History(
-        stages=_read_stages(stored),
-        T0=None if np.isnan(attrs["T0"]) else attrs["T0"],
-        start=provenance.settings["protocol"].get("start"),
-    )
+    history, control = read_history(stored, provenance.settings["protocol"].get("start"))
     observed = "observable" in stored.dims
     return Plan(
         provenance=provenance,
         fingerprint=Fingerprint.read(attrs["fingerprint"]),
         seeds=tuple(parsed(stored, "seeds")),
         history=history,
+        control=control,
         marks=_read_marks(stored, "mark"),
         times=array(stored, "s" if hump else "t"),
         shown=array(stored, "curve_mark"),

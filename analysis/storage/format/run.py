@@ -92,6 +92,8 @@ def write_run(run: Run) -> xr.Dataset:
             draft.add(f"observable_{name}", ("observable", axis), curves)
     for name, curve in run.thermogram._asdict().items() if run.thermogram else ():
         draft.add(name, axis, curve)
+    for name, values in run.plan.along_the_curves.items():
+        draft.add(name, axis, values)
     if run.snapshots:
         times, lattices, values = run.snapshots
         draft.add("snapshot", "snapshot", times)

@@ -21,7 +21,13 @@ from analysis.studies.validity import verdict
 from analysis.studies.validity.limits import COARSE, FINE, Limit, along_equal_jumps, for_any_jumps
 from analysis.studies.validity.mapping import ErrorMap
 from analysis.studies.validity.plane import Plane, linear_error
-from analysis.studies.validity.result import PARTS, Term, Validity, ValiditySummary, own_jumps
+from analysis.studies.validity.result import (
+    PARTS,
+    Term,
+    Validity,
+    ValiditySummary,
+    reported_scale,
+)
 from analysis.studies.validity.verdict import Judgement
 from analysis.theory.first_order import ACCURACY, first_order
 from analysis.theory.hump import Hump
@@ -79,10 +85,11 @@ class _Solution:
         self.exact = self._theory.exact(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
         self.linear = self._theory.linear(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
         self.seconds = (time.monotonic() - began) / 2  # of one hump
-        self.default_points = _default_points(study.model, self.exact)
+        self.default_points = _default_points(study.system, self.exact)
         self._heating_first = jumps.T0 < jumps.T
         self._equal = "max_jump_heating_first" if self._heating_first else "max_jump"
         self.limits: dict[str, Limit] = {}  # by their keys in the summary
+        self.scale = reported_scale(study)
         self._terms: dict[str, Term] | None = None
         self.has_humps = True  # in linear response, under the Kovacs condition
 
@@ -129,6 +136,13 @@ class _Solution:
                 lambda j: cooling(j, j).error / tolerance, grid
             )
 
+    @property
+    def reported_limits(self) -> dict[str, Limit]:
+        return {
+            key: limit._replace(jump=limit.jump and self.scale * limit.jump)
+            for key, limit in self.limits.items()
+        }
+
     def _warnings(self) -> Iterator[str]:
         yield from cautions(self._study)
         yield from (*self.exact.warnings, *self.linear.warnings)
@@ -138,17 +152,19 @@ class _Solution:
                 "The hump's shape has no limits, since after the wait of the Kovacs condition "
                 "linear response has no hump."
             )
-        for key, (jump, ended_by) in self.limits.items():
+        ruler = verdict.Ruler.of_study(self._study)
+        for key, (jump, ended_by) in self.reported_limits.items():
+            subject = _LIMITS[key].replace("heats", "rises") if ruler.control else _LIMITS[key]
             if jump is None:
                 yield (
-                    f"{_LIMITS[key]} is withheld: some jumps, however small, have no hump, cannot "
+                    f"{subject} is withheld: some jumps, however small, have no hump, cannot "
                     "be solved reliably, or are beyond the tolerance."
                 )
             elif ended_by != "tolerance":
                 cause = (
                     "the search ends there" if ended_by == "range" else "the solver fails beyond it"
                 )
-                yield f"{_LIMITS[key]} is at least {jump:.3g}: {cause}."
+                yield f"{subject} is at least {jump:.3g}: {cause}."
         for name, term in (self._terms or {}).items():
             if term.total is None:
                 cause = self._without_term(name)
@@ -189,7 +205,7 @@ class _Solution:
             for name, own, other in zip(FIGURES, exact.values, linear.values, strict=True)
         }
         keys = "max_jump_any", self._equal, "max_jump_t_w"
-        values |= {key: self.limits.get(key, Limit()).jump for key in (*keys, "max_jump")}
+        values |= {key: self.reported_limits.get(key, Limit()).jump for key in (*keys, "max_jump")}
         found = ValiditySummary(
             finding="",
             error=error,
@@ -229,8 +245,8 @@ def solve_validity(study: Study, tolerance: float, points: int | None, show: Sho
         points = points or solution.default_points
         if solution.seconds * points**2 >= SLOW_MAP_SECONDS:
             LOGGER.info(f"{summary.finding}\nThe map follows.")
-        limits = [limit.jump for limit in solution.limits.values() if limit.jump]
-        error_map = ErrorMap(own_jumps(study), limits, points, study.jumps.T0 < study.jumps.T)
+        limits = [limit.jump for limit in solution.reported_limits.values() if limit.jump]
+        error_map = ErrorMap(study, limits, points)
         stopped = not error_map.fill(solution.plane(points, lambda: None), show)
         arrays = error_map.arrays.merge(arrays)
         if solution.has_humps and (missing := int(arrays.error.isnull().sum())):

@@ -7,10 +7,15 @@ import numpy as np
 import xarray as xr
 
 from analysis.experiment.machine import Show
+from analysis.inputs.study import Study
 from analysis.studies.validity.plane import Miss, Plane
+from analysis.studies.validity.result import own_jumps, reported_scale
+from kmc.errors import InputError
+from kmc.models.base import held_at
 
 _USUAL_RANGE = (1e-4, 0.5)
 _MARGIN_BELOW, _MARGIN_ABOVE = 3, 1.4  # factors between a mark and the map's edge
+_BELOW_A_KEY = 30  # the same, below the marks of a key, which has no usual range
 
 
 def _range(marks: Sequence[float], *, lowers_T: bool) -> tuple[float, float]:
@@ -22,15 +27,28 @@ def _range(marks: Sequence[float], *, lowers_T: bool) -> tuple[float, float]:
     return min(_USUAL_RANGE[0], min(marks) / _MARGIN_BELOW), max(_USUAL_RANGE[1], top)
 
 
+def _range_in_a_key(study: Study, marks: Sequence[float], way: int) -> tuple[float, float]:
+    """The same for a jump of a key in that direction, which ends with the key's range."""
+    top = _MARGIN_ABOVE * max(marks)
+    try:
+        held_at(study.system, study.jumps.T + way * top)
+    except InputError:
+        top = max(marks)
+    return min(marks) / _BELOW_A_KEY, top
+
+
 class ErrorMap:
     """It holds the run's own jumps and the limits. Both axes have one logarithmic step, so that the
     points on a diagonal share their linear hump."""
 
-    def __init__(
-        self, own: tuple[float, float], limits: Sequence[float], points: int, heating_first: bool
-    ) -> None:
-        of_a = _range([own[0], *limits], lowers_T=heating_first)
-        of_b = _range([own[1], *limits], lowers_T=not heating_first)
+    def __init__(self, study: Study, limits: Sequence[float], points: int) -> None:
+        first_way, self._scale = -1 if study.jumps.T0 < study.jumps.T else 1, reported_scale(study)
+        of_a, of_b = (
+            _range_in_a_key(study, [own, *limits], way)
+            if study.control.key
+            else _range([own, *limits], lowers_T=way < 0)
+            for own, way in zip(own_jumps(study), (first_way, -first_way), strict=True)
+        )
         shares = np.geomspace(min(low / high for low, high in (of_a, of_b)), 1, points)
         self._a, self._b = of_a[1] * shares, of_b[1] * shares
         self._misses = np.full((points, points, len(Miss._fields)), np.nan)
@@ -41,7 +59,8 @@ class ErrorMap:
         with suppress(KeyboardInterrupt):
             for done, (column, row) in enumerate(np.ndindex(points, points)):
                 show("Mapping the error", done / points**2)
-                self._misses[row, column] = plane(float(self._a[row]), float(self._b[column]))
+                a, b = float(self._a[row]), float(self._b[column])
+                self._misses[row, column] = plane(a / self._scale, b / self._scale)
             return True
         return False
 

@@ -16,9 +16,9 @@ from analysis.log import rough_count
 from analysis.statistics.samples import Samples
 from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import PILOT_SHARE, Budget
-from analysis.studies.validity.result import LARGEST_JUMP
+from analysis.studies.validity.result import LARGEST_JUMP, reported_scale
 from analysis.studies.validity.search import CLOSE, TOO_CLOSE, Ladder, Point, Search, jump_at
-from analysis.studies.validity.verdict import percent
+from analysis.studies.validity.verdict import Ruler
 from kmc.errors import InputError
 
 _HALF_WIDTH = 2.5  # errors, from the middle of a band to its ends; it holds for many s at once
@@ -165,21 +165,23 @@ def _of_the_run(search: Search) -> Iterator[str]:
 
 def _of_the_limit(search: Search, ladder: Ladder) -> Iterator[str]:
     low, _, high = ladder.limit
-    order = " that heat first" if ladder.sign < 0 else ""
+    ruler, scale = Ruler.of_study(search.study), reported_scale(search.study)
+    order = ruler.that_are_reversed if ladder.sign < 0 else ""
     failures = {rung: each for rung, each in ladder.failures.items() if low < jump_at(rung) < high}
     late = [each for each in failures.values() if isinstance(each, OutOfTime)]
     if low == LARGEST_JUMP:
-        yield f"The largest safe jump{order} is at least {low:g}: the search ends there."
+        yield f"The largest safe jump{order} is at least {scale * low:g}: the search ends there."
     elif not high < CLOSE * low:
         end = ", where the search ends," if high == LARGEST_JUMP else ""
         slowest = max(late, key=lambda each: each.seconds, default=None)
         yield (
-            f"Noise leaves equal jumps{order} from {percent(low)} to {percent(high)} of T{end} "
-            f"undecided. {_remedy(search, _for_the_limit(search, ladder), slowest)}"
+            f"Noise leaves equal jumps{order} from {ruler.size(scale * low)} to "
+            f"{ruler.of_what(scale * high)}{end} undecided. "
+            f"{_remedy(search, _for_the_limit(search, ladder), slowest)}"
         )
     for rung, failure in failures.items():
         if failure not in late:
-            jumps = f"Equal jumps{order} of {percent(jump_at(rung))}"
+            jumps = f"Equal jumps{order} of {ruler.size(scale * jump_at(rung))}"
             yield f"{jumps} could not be simulated: {failure}"
 
 

@@ -36,8 +36,9 @@ class Miss(NamedTuple):
 
 
 class Plane:
-    """Call it with a and b for the miss at T0 = T(1 + a), T1 = T(1 − b), or with the signs swapped
-    if `heating_first`. The wait is that of the Kovacs condition."""
+    """Call it with a and b for the miss where T0 lies a above T and T1 lies b below it, as shares
+    of the control's scale, or the other way round if `heating_first`. The wait is that of the
+    Kovacs condition."""
 
     def __init__(
         self,

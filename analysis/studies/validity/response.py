@@ -2,7 +2,7 @@
 
 A small system can be nudged, and only what the nudge displaces simulated. In a large one that is a
 few spins, lost in the noise of the rest. There, real jumps to either side of T give the derivative
-of the relaxation with respect to 1/T0.
+of the relaxation with respect to 1/T0, or to the first value of a key.
 """
 
 import math
@@ -17,6 +17,7 @@ from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.studies.validity.growing import Budget, Growing, cost
 from kmc.arrays import Array
+from kmc.control import steppable
 from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
 from kmc.estimators.base import Task
@@ -44,7 +45,7 @@ class Response:
 
     def _nudge_if_cheaper(self) -> Trial | None:
         model, followed, T = self._study.model, self._study.followed, self._study.jumps.T
-        control, beside = self._study.control, nudged(self._study)
+        control, beside = steppable(self._study.control), nudged(self._study)
         trial = self._budget.trial(self._task(beside), "reweighted")
         try:
             model.equilibrium_part.require(control.stepped_in_coupling(T, 2 * self._step))
@@ -62,10 +63,12 @@ class Response:
 
     def _jump(self) -> None:
         study = self._study
-        starts = study.control.stepped_in_coupling(study.jumps.T, self._step * _STEPS)
+        starts = steppable(study.control).stepped_in_coupling(study.jumps.T, self._step * _STEPS)
         try:
             runner = self._budget.runner(study, needed=True)
-            burn_in = prepared_start(study.control.slowest(starts.tolist()), study, runner).time
+            # Of a key, either end may be the slow one.
+            slow = (starts.min(), starts.max()) if study.control.key else (starts.min(),)
+            burn_in = max(prepared_start(float(start), study, runner).time for start in slow)
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise

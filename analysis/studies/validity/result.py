@@ -10,8 +10,9 @@ from analysis.inputs.study import Study
 from analysis.records.findings import FIGURES, Figures, Record, Summary
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
+from kmc.control import steppable
 
-LARGEST_JUMP = 0.9
+LARGEST_JUMP = 0.9  # of the control's scale, as are all jumps until they are reported
 LARGEST_RATIO = 1000  # of two jumps, in `max_jump_any`
 PARTS = ("total", "equilibria", "rates")
 
@@ -29,7 +30,8 @@ class Term(Record):
 class ValiditySummary(Summary):
     """The errors are those of linear response, relative to the true values. Simulation adds `kmc`
     and the 95% intervals. `max_jump` is for jumps that cool first, and `max_jump_any` and
-    `max_jump_t_w` for jumps in the run's own order."""
+    `max_jump_t_w` for jumps in the run's own order. Jumps of the temperature are shares of it, and
+    those of a key are in its own unit. A key "heats first" if X0 lies below X."""
 
     finding: str
     error: float | None
@@ -50,6 +52,7 @@ class ValiditySummary(Summary):
     max_jump_interval: Interval | None = None
     max_jump_heating_first_interval: Interval | None = None
     seed: int | None = None
+    largest_jump_searched: float | None = None  # for a key; for T it is `LARGEST_JUMP`
 
     @property
     def ratios(self) -> dict[str, float]:
@@ -89,9 +92,12 @@ class Validity(Outcome[ValiditySummary]):
     @classmethod
     def of(cls, study: Study, summary: ValiditySummary, arrays: xr.Dataset) -> Self:
         provenance, jumps = Provenance(study.name, study.settings()), study.jumps
+        if provenance.control:
+            searched = LARGEST_JUMP * reported_scale(study)
+            summary = summary.model_copy(update={"largest_jump_searched": searched})
         return cls(
             provenance,
-            summary.in_units(provenance.unit),
+            summary.labelled(provenance),
             arrays,
             *own_jumps(study),
             jumps.T0 < jumps.T,
@@ -114,7 +120,12 @@ class Validity(Outcome[ValiditySummary]):
         )
 
 
+def reported_scale(study: Study) -> float:
+    """The control's scale in the unit that jumps are reported in."""
+    return steppable(study.control).scale(study.jumps.T) if study.control.key else 1.0
+
+
 def own_jumps(study: Study) -> tuple[float, float]:
-    """How far T0 and T1 lie from T, as shares of it."""
-    T0, T1, T = study.jumps.temperatures
-    return abs(study.control.share_of_step(T0, T)), abs(study.control.share_of_step(T1, T))
+    """How far T0 and T1 lie from T, as they are reported."""
+    (T0, T1, T), control, unit = study.jumps.values, steppable(study.control), reported_scale(study)
+    return unit * abs(control.share_of_step(T0, T)), unit * abs(control.share_of_step(T1, T))

@@ -39,6 +39,7 @@ from analysis.studies.validity.growing import Budget, Growing
 from analysis.studies.validity.response import Response
 from analysis.studies.validity.result import LARGEST_JUMP
 from kmc.arrays import Array
+from kmc.control import steppable
 from kmc.errors import InputError
 
 _RATIO = math.sqrt(2)  # of neighbouring jumps
@@ -133,10 +134,12 @@ class Ladder:
     def point(self, rung: float, first: Point | None) -> Point | None:
         if rung not in self.points and rung not in self.failures:
             search, jump = self._search, self.sign * jump_at(rung)
-            control, T = search.study.control, search.study.protocol.jumps().T
+            control, T = steppable(search.study.control), search.study.protocol.jumps().T
             T0, T1 = control.stepped(T, jump), control.stepped(T, -jump)
-            changes = {"protocol.T0": T0, "protocol.T1": T1, "protocol.waiting_time": None}
-            study = search.study.replace(changes)
+            first_key, second_key = map(control.reworded, ("protocol.T0", "protocol.T1"))
+            study = search.study.replace(
+                {first_key: T0, second_key: T1, "protocol.waiting_time": None}
+            )
             try:
                 stream = 200 + 2 * round(rung / _FINEST) + (self.sign < 0)
                 self.points[rung] = Point(study, search.budget, stream, first)

@@ -20,7 +20,7 @@ from analysis.studies.validity import verdict
 from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import Budget
 from analysis.studies.validity.outlook import too_short_to_begin, undecided
-from analysis.studies.validity.result import Validity, ValiditySummary
+from analysis.studies.validity.result import Validity, ValiditySummary, reported_scale
 from analysis.studies.validity.search import Search, jump_at
 from analysis.studies.validity.verdict import Judgement, percent
 
@@ -51,8 +51,9 @@ def _figures(search: Search) -> tuple[Figures | None, Figures | None]:
 
 
 def _arrays(search: Search) -> xr.Dataset:
+    scale = reported_scale(search.study)
     rungs = [
-        (ladder.sign * jump_at(rung), *band, ladder.points[rung].growing.ensemble.count)
+        (ladder.sign * scale * jump_at(rung), *band, ladder.points[rung].growing.ensemble.count)
         for ladder in search.ladders.values()
         for rung, band in ladder.bands.items()
     ]
@@ -111,7 +112,7 @@ def simulate_validity(
     limits: dict[str, Any] = {}
     for sign, ladder in search.ladders.items():
         key = "max_jump_heating_first" if sign < 0 else "max_jump"
-        low, value, high = ladder.limit
+        low, value, high = (reported_scale(study) * jump for jump in ladder.limit)
         limits |= {key: value, f"{key}_interval": (low, high)}
     (kmc, linear), (low, error, high) = _figures(search), search.own_band
     t_w = search.own_t_w_band or Band(0, 0, 0)

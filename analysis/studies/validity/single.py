@@ -42,7 +42,7 @@ def find_validity(
     require_a_question(study, tolerance, points)
     if not study.jumps.finite:
         raise InputError(f"{NO_LINEAR}; give a finite one")
-    study.model.validate_at(study.temperatures)
+    study.system.validate_at(study.control_values)
     warnings = [] if points is None else ["Simulation draws no map, so points has no effect."]
     notes, found = study.notes, None
     with explained(study):

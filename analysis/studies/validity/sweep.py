@@ -61,6 +61,9 @@ def _result(sweeper: Sweeper, points: Sequence[Point[bool]], tolerance: float) -
     variables = {
         name: variable([each and getattr(each, name) for each in found]) for name in _NUMBERS
     }
+    if sweeper.provenance.control:
+        searched = [each and each.largest_jump_searched for each in found]
+        variables["largest_jump_searched"] = variable(searched)
     for name in _WITH_INTERVALS:
         variables[f"{name}_interval"] = variable([_interval(each, name) for each in found], "end")
     variables |= {

@@ -6,14 +6,17 @@ from typing import Literal, NamedTuple
 
 from analysis.inputs.study import Study
 from analysis.log import rough_count
+from analysis.records.units import unit_of
 from analysis.studies.validity.result import (
     LARGEST_JUMP,
     LARGEST_RATIO,
     Term,
     ValiditySummary,
     own_jumps,
+    reported_scale,
 )
 from analysis.theory.first_order import ACCURACY
+from kmc.control import as_given
 
 LARGE_MISS = 2.0  # a miss by more than this factor is given as a factor
 _DOMINANT = 2.0  # the factor by which one part must exceed the other to be called the cause
@@ -23,6 +26,38 @@ SHAPE, WAIT = "The hump's shape", "The waiting time"
 
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%" if share < 10 else f"{rough_count(100 * share)}%"
+
+
+class Ruler(NamedTuple):
+    """How jumps are written: as shares of T, or in the unit of the key that is the `control`."""
+
+    control: str = ""
+    unit: str = ""
+
+    @classmethod
+    def of(cls, control: str, energy: str) -> "Ruler":
+        return cls(control, unit_of("X", energy, control))
+
+    @classmethod
+    def of_study(cls, study: Study) -> "Ruler":
+        return cls.of(study.control.key, study.units.energy or "")
+
+    def size(self, jump: float) -> str:
+        """Such as "3%", or "0.12 eV"."""
+        return f"{jump:.3g} {self.unit}".rstrip() if self.control else percent(jump)
+
+    def of_what(self, jump: float) -> str:
+        """Such as "3% of T", or "0.12 eV in epsilon"."""
+        return f"{self.size(jump)} {f'in {self.control}' if self.control else 'of T'}"
+
+    @property
+    def reversed(self) -> str:
+        """For jumps whose start lies below their end."""
+        return "rising first" if self.control else "heating first"
+
+    @property
+    def that_are_reversed(self) -> str:
+        return " that rise first" if self.control else " that heat first"
 
 
 def factor(ratio: float) -> str:
@@ -72,21 +107,23 @@ def on_the_run(study: Study, shape: Judgement, wait: Judgement) -> str:
     verdict = "is safe" if states == {"right"} else "is undecided"
     if "wrong" in states:
         verdict = "is not safe"
-    above, below = map(percent, own_jumps(study))
+    above, below = map(Ruler.of_study(study).size, own_jumps(study))
+    jumps = study.control.reworded("T0 and T1 lie {} and {} from T").format(above, below)
     return (
-        f"Linear response {verdict} for this run, whose T0 and T1 lie {above} and {below} from T. "
-        f"{shape.sentence} {wait.sentence}"
+        f"Linear response {verdict} for this run, whose {jumps}. {shape.sentence} {wait.sentence}"
     )
 
 
 def _setting(study: Study, tolerance: float) -> str:
     """How a sentence about limits begins."""
-    jumps = study.protocol.jumps()
-    words = f"At T = {jumps.T:g}"
+    jumps, ruler = study.protocol.jumps(), Ruler.of_study(study)
+    words = f"At T = {as_given(study.control.temperature(jumps.T)):g}"
     if study.units.energy:
         words += " K"
+    if ruler.control:
+        words += f", {ruler.control} = {jumps.T:g} {ruler.unit}".rstrip()
     if jumps.T0 < jumps.T:
-        words += ", heating first,"
+        words += f", {ruler.reversed},"
     words += f" and a tolerance of {percent(tolerance)}"
     if jumps.waiting_time is not None:
         words += ", with the wait of the Kovacs condition"
@@ -97,32 +134,32 @@ def solved_limits(
     study: Study, tolerance: float, any_pair: float | None, equal: float | None, t_w: float | None
 ) -> str:
     """The limit that holds for unequal jumps too comes first."""
-    a, b = own_jumps(study)
+    (a, b), ruler = own_jumps(study), Ruler.of_study(study)
     if any_pair and equal:
-        shape = f"any two jumps up to {percent(any_pair)} of T are safe for the hump's shape"
+        shape = f"any two jumps up to {ruler.of_what(any_pair)} are safe for the hump's shape"
         if not 1 / LARGEST_RATIO <= a / b <= LARGEST_RATIO:
             shape += f", unless one is over {LARGEST_RATIO:,} times the other, as here"
         shape += "."
-        if percent(equal) != percent(any_pair):
-            shape += f" Only if they are equal may they go up to {percent(equal)}."
+        if ruler.size(equal) != ruler.size(any_pair):
+            shape += f" Only if they are equal may they go up to {ruler.size(equal)}."
     elif equal:
         shape = (
-            f"equal jumps up to {percent(equal)} of T are safe for the hump's shape. No limit was "
+            f"equal jumps up to {ruler.of_what(equal)} are safe for the hump's shape. No limit was "
             "found for unequal ones, which may fail sooner."
         )
     else:
         shape = "no limit was found for the hump's shape."
-    wait = f"equal jumps are safe up to {percent(t_w)} of T" if t_w else "no limit was found"
+    wait = f"equal jumps are safe up to {ruler.of_what(t_w)}" if t_w else "no limit was found"
     return f"{_setting(study, tolerance)}, {shape} For the waiting time, {wait}."
 
 
 def simulated_limits(study: Study, tolerance: float, low: float, high: float) -> str:
-    """The limit for equal jumps lies between those two."""
-    clauses = []
+    """The limit for equal jumps lies between those two shares of the control's scale."""
+    clauses, ruler, scale = [], Ruler.of_study(study), reported_scale(study)
     if low > 0:
-        clauses.append(f"are safe up to {percent(low)} of T")
+        clauses.append(f"are safe up to {ruler.of_what(scale * low)}")
     if high < LARGEST_JUMP:
-        clauses.append(f"are not safe beyond {percent(high)} of T")
+        clauses.append(f"are not safe beyond {ruler.of_what(scale * high)}")
     reach = "equal jumps " + " and ".join(clauses) if clauses else "no limit was found"
     return (
         f"{_setting(study, tolerance)}, {reach} for the hump's shape. Only equal jumps were "
@@ -161,9 +198,10 @@ def reason(study: Study, found: ValiditySummary) -> str:
     """Which part of the first-order term makes the error in each figure."""
     terms: Mapping[str, Term] = found.first_order or {}
     by_cause: dict[str, list[str]] = {}
+    negligible = ACCURACY * max(own_jumps(study)) / reported_scale(study)
     for name, term in terms.items():
         is_given = name == "t_w" and study.jumps.waiting_time is not None
-        if not is_given and (cause := _cause(term, ACCURACY * max(own_jumps(study)))):
+        if not is_given and (cause := _cause(term, negligible)):
             by_cause.setdefault(cause, []).append(name)
     if not by_cause:
         return ""

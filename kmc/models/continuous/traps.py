@@ -19,9 +19,10 @@ from kmc.models.continuous.density import GaussLegendre, coldest
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.levelled import Levelled
 from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
+from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
+from kmc.models.windows import Retimed
 from kmc.protocol import History, Schedule
 from kmc.settings import ANY_CASE, Positive, Settings, Whole
 
@@ -50,6 +51,8 @@ class TrapSettings(Settings):
 
 class EndlessTraps(TrapSettings, Levelled):
     """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""
+
+    _quenched: ClassVar[tuple[str, ...]] = ("width",)
 
     alpha: Positive = Field(default=1.0, le=1e20)
 
@@ -146,7 +149,12 @@ class EndlessTraps(TrapSettings, Levelled):
 
     @cached_property
     def kernel_part(self) -> Kernels:
-        return Walkers(self._dynamics, event_cost=3.0, lanes=LANES)
+        return Walkers(self._dynamics, event_cost=3.0, lanes=LANES, drifting=self._drifting)
+
+    def _drifting(self, drift: Drift) -> Dynamics:
+        """Only alpha can move."""
+        first, last = (drift.model_at(share).alpha / self.alpha for share in (0, 1))
+        return Retimed(self._dynamics(Schedule.held(drift.T)), first, last)
 
     def _dynamics(self, schedule: Schedule) -> Dynamics:
         schedule = schedule if schedule.ramps else Schedule.held(schedule.end)

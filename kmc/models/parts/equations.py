@@ -10,7 +10,7 @@ from kmc.control import TEMPERATURE, Control
 from kmc.models.continuous.density import GaussLegendre
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import History
+from kmc.protocol import History, Schedule
 
 
 class ClosedForm(ABC):
@@ -29,6 +29,10 @@ class ClosedForm(ABC):
     def quantities(self) -> Array:
         """A row like `energy` for that, and for each listed observable."""
         return self.energy[None]
+
+    def along(self, schedule: Schedule) -> tuple["ClosedForm", Schedule]:
+        """The form and the schedule in the one thing that a ramp moves."""
+        return self, schedule
 
     def quantities_at(self, T: float) -> Array:
         """The same at one value of the control. Only a temperature is sure to leave them alone."""

@@ -37,6 +37,11 @@ class Equilibrium(Generic[OtherModel]):
     def levels(self) -> Levels | None:
         return self._levels
 
+    def thermal_model(self, T: float) -> OtherModel | None:
+        """Where the control is not the temperature: the ordinary model that this one is at that
+        value of it."""
+        return None
+
     def require(self, T: float) -> None:
         """Refuses a temperature at which there is no equilibrium."""
         if self.levels is not None:

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.control import INFINITE
+from kmc.errors import InputError
 from kmc.kernels.call import KernelCall
 from kmc.kernels.streams import Stream
 from kmc.models.rounding import Scales
@@ -29,6 +30,29 @@ class Randomness:
     source: np.random.Generator
     stream: Stream
     limit: Indices
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A ramp of one of the model's keys at one temperature, or a part of such a ramp."""
+
+    key: str
+    whole: Callable[[float], Any]  # the model, when that share of the whole ramp is done
+    T: float
+    duration: float
+    span: tuple[float, float] = (0.0, 1.0)  # the shares of the whole ramp that it runs between
+    shared: list[Any] = field(default_factory=list)  # what a kernel has prepared for all the parts
+
+    def model_at(self, share: float) -> Any:
+        first, last = self.span
+        return self.whole(first + (last - first) * share if share < 1 else last)
+
+    @property
+    def refusal(self) -> InputError:
+        return InputError(
+            f"the kernels of this model cannot follow a ramp of model.{self.key}; use stages with "
+            "durations, or write it as a kmc.Chain or a kmc.Lattice"
+        )
 
 
 class Bundles(Protocol):
@@ -80,6 +104,21 @@ class Kernels(ABC):
     def dynamics(self, schedule: Schedule) -> Dynamics:
         """For any call at a constant temperature, or for the one call that is the whole ramp."""
 
+    def drifting(self, drift: Drift) -> Dynamics:
+        """For the one call that is the whole ramp. The energies that it records need not be right,
+        though its levels are."""
+        raise drift.refusal
+
+    def loses_the_energy(self, schedule: Schedule) -> bool:
+        """Whether the energy at a mark must be added up afresh, by a call that takes no time. A
+        kernel keeps a running sum of it, in which a huge term leaves its rounding behind."""
+        return self.scales_of_terms.are_far_apart
+
+    def energy_apart_from(self, other: Self) -> float:
+        """For the same model with another value of a key: how much the terms of the energy that one
+        move touches can differ. It is 0 only if no term differs."""
+        return 0.0
+
     @property
     @abstractmethod
     def event_cost(self) -> float:
@@ -115,6 +154,10 @@ class Kernels(ABC):
         with the bundles that it began with."""
         return self.bundles
 
+    def bundles_drifting(self, drift: Drift, width: int) -> BundleDynamics | str:
+        """What `drifting` is for single trajectories, or why there is none."""
+        return f"cannot follow a ramp of model.{drift.key} in this model"
+
 
 class Walkers(Kernels):
     """A model's only kernel, given as a function of the schedule."""
@@ -127,12 +170,17 @@ class Walkers(Kernels):
         event_size: float = np.inf,
         lanes: int = 1,
         records_levels: bool = False,
+        drifting: Callable[[Drift], Dynamics] | None = None,
     ) -> None:
+        self._drifting = drifting
         self._dynamics, self._event_cost, self._event_size = dynamics, event_cost, event_size
         self.lanes, self.records_levels = lanes, records_levels
 
     def dynamics(self, schedule: Schedule) -> Dynamics:
         return self._dynamics(schedule)
+
+    def drifting(self, drift: Drift) -> Dynamics:
+        return self._drifting(drift) if self._drifting else super().drifting(drift)
 
     @property
     def event_cost(self) -> float:

@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import TEMPERATURE, ZERO, Control, as_given, stand_in
+from kmc.control import TEMPERATURE, ZERO, Control, as_given, stand_in, steppable
 from kmc.errors import InputError, NeverCrosses
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.levels import SAME_ENERGY, Levels
 from kmc.models.rounding import MAX_RATE, NEVER
 from kmc.models.stationary import coldest_state, stationary_state
+from kmc.protocol import Schedule
 
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
 SLOPE_STEP = 1e-4  # of the control's scale, where a derivative by it is a finite difference
+ROUNDINGS = 16 * float(np.finfo(float).eps)  # of a stationary probability, relative to itself
 REMEMBERED = 1000  # temperatures; a ramp passes through any number
 
 
@@ -67,6 +69,10 @@ class MasterEquation(Levels):
     def cheap_generator(self) -> Callable[[float], Mixing] | None:
         """The generator in a form that is cheaper than a matrix, if it has one."""
         return None
+
+    def along(self, schedule: Schedule) -> tuple["MasterEquation", Schedule]:
+        """The equation and the schedule in the one thing that a ramp moves."""
+        return self, schedule
 
     def rates(self, T: float) -> Sparse:
         """The transitions, checked, as a CSR array that stores only real jumps."""
@@ -132,28 +138,37 @@ class MasterEquation(Levels):
         )
         return precise if np.allclose(precise, sharp, rtol=1e-5, atol=0) else sharp
 
-    def equilibrium_within_components(self, T: float) -> Array:
-        """The probability of each state within its group of the `components`."""
+    def equilibrium_within_components(self, T: float) -> tuple[Indices, Array]:
+        """Each state's group of the `components`, and its probability within that group."""
         groups, energies = self.components, self.level_energies_for_differences
-        assert groups is not None and self.log_weights is not None
+        if groups is None:
+            return np.zeros(len(energies), np.int64), self.equilibrium(T)
+        assert self.log_weights is not None
         lowest = np.full(groups.max() + 1, np.inf)
         np.minimum.at(lowest, groups, energies)
         heights = (energies - lowest[groups]) * self.sites
         weights = np.exp(self.log_weights - heights / stand_in(T))
-        return np.asarray(weights / np.bincount(groups, weights)[groups])
+        return groups, np.asarray(weights / np.bincount(groups, weights)[groups])
 
-    def without_forbidden(self, hottest: float, values: Array | None = None) -> Array:
-        """The states' values, by default their energies. A state that no equilibrium up to that
-        temperature holds, as one with a hard core, gets the lowest of the others. Its own value
-        would only inflate the solvers' estimates of their errors."""
+    def states_allowed(self, hottest: float) -> NDArray[np.bool_]:
+        """Those that some equilibrium up to that temperature holds, unlike one with a hard core."""
         energies = self.level_energies_for_differences
-        values = energies if values is None else values
         if self.log_weights is None or not np.isfinite(self.log_weights).all():
-            return values
+            return np.ones(len(energies), bool)
         lowest = energies.argmin()
         entropies = self.log_weights - self.log_weights[lowest]
-        is_allowed = (energies - energies[lowest]) * self.sites / hottest - entropies < NEVER
+        return np.asarray((energies - energies[lowest]) * self.sites / hottest - entropies < NEVER)
+
+    def without_forbidden(self, hottest: float, values: Array | None = None) -> Array:
+        """The states' values, by default their energies. A state that is not allowed gets the
+        lowest of the others. Its own would only inflate the solvers' estimates of their errors."""
+        values = self.level_energies_for_differences if values is None else values
+        is_allowed = self.states_allowed(hottest)
         return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
+
+    def shift_rounding(self, T: float) -> Array | float:
+        """The error in each state's `equilibrium_shift` near T."""
+        return 0.0 if self.log_weights is not None else ROUNDINGS * self.equilibrium(T)
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         if self.log_weights is not None:
@@ -183,7 +198,7 @@ class MasterEquation(Levels):
     def equilibrium_slope(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_slope(T)
-        step = SLOPE_STEP * self.control_part.scale(T)
+        step = SLOPE_STEP * steppable(self.control_part).scale(T)
         near = self.equilibrium_shift(T + step, T - step)
         far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
         return (8 * near - far) / (12 * step)

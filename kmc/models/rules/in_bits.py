@@ -6,6 +6,7 @@ from itertools import product
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.circuits import FALSE, Circuit, Circuits
@@ -53,14 +54,29 @@ def _chances(table: MoveTable, shares: Array, metropolis: bool) -> tuple[Kinetic
     shares[drawn] = np.exp(with_ties(np.log(shares[drawn]), _EQUAL))
     laws = np.column_stack([shares, table.barriers, rises + 0.0])
     classes, which = np.unique(laws[drawn], axis=0, return_inverse=True)
-    if len(classes) > _MAX_CLASSES:
-        raise TooManyGates(f"its moves have over {_MAX_CLASSES} different chances")
-    family, member = np.divmod(which.ravel(), FAMILY)
-    later = range(1, in_whole_families(len(classes)) // FAMILY)
-    chosen = np.full((len(laws), 2 + len(later)), EITHER)
-    chosen[drawn] = np.column_stack([member % 2, member // 2, *(family == each for each in later)])
     shares, barriers, rises = classes.T.copy()
-    return Kinetics(shares, barriers, rises, metropolis), np.column_stack([sure, drawn, chosen])
+    return Kinetics(shares, barriers, rises, metropolis), _choosing(sure, drawn, which.ravel())
+
+
+def _drifting_chances(kinetics: Kinetics) -> tuple[Kinetics, Indices]:
+    """The same where the rates drift, so that no move is sure throughout."""
+    drawn, highest = kinetics.rates > 0, kinetics.rates.max()
+    laws = kinetics.drift[drawn] / [[highest], [1]]
+    _, firsts, which = np.unique(laws.reshape(len(laws), -1), True, True, axis=0)
+    rates, barriers, rises = (column[drawn][firsts] for column in kinetics[:3])
+    chances = Kinetics(rates / highest, barriers, rises, kinetics.metropolis, laws[firsts])
+    return chances, _choosing(np.zeros_like(drawn), drawn, which.ravel())
+
+
+def _choosing(sure: NDArray[np.bool_], drawn: NDArray[np.bool_], which: Indices) -> Indices:
+    """[move, output], from `which` class each of the drawn moves has."""
+    if (classes := which.max(initial=-1) + 1) > _MAX_CLASSES:
+        raise TooManyGates(f"its moves have over {_MAX_CLASSES} different chances")
+    family, member = np.divmod(which, FAMILY)
+    later = range(1, in_whole_families(classes) // FAMILY)
+    chosen = np.full((len(drawn), 2 + len(later)), EITHER)
+    chosen[drawn] = np.column_stack([member % 2, member // 2, *(family == each for each in later)])
+    return np.column_stack([sure, drawn, chosen])
 
 
 def _toggles(table: MoveTable, number: int) -> tuple[list[tuple[Offset, int]], Indices]:
@@ -101,11 +117,13 @@ class RuleInBits:
     usual_energy: float  # of a site; the kernel counts how far the others are from it
 
     @classmethod
-    def of(cls, table: MoveTable, torus: Torus, metropolis: bool) -> Self:
+    def of(cls, table: MoveTable, torus: Torus, kinetics: Kinetics) -> Self:
         """Raises TooManyGates."""
-        # The first layer holds every move.
-        layers = _layers(table)
-        chances, choosing = _chances(table, layers[0], metropolis)
+        if kinetics.drifts:
+            layers, (chances, choosing) = [kinetics.rates], _drifting_chances(kinetics)
+        else:
+            layers = _layers(table)  # the first holds every move
+            chances, choosing = _chances(table, layers[0], kinetics.metropolis)
         closed = np.where(np.arange(choosing.shape[1]) < 2, FALSE, EITHER)
         circuits, toggles, first_toggle, most = [], [], [0], MAX_GATES
         for (number, channel), shares in product(enumerate(table.channels), layers):

@@ -61,4 +61,5 @@ def list_rates(kinetics: Kinetics, schedule: Schedule, slots: int) -> Rates:
         np.maximum.at(bounds, which, rates[moving])
     list_of = np.full(len(rates), len(bounds), np.uint8)
     list_of[moving] = which
-    return Rates(kinetics, schedule, bounds, list_of, bool(schedule.ramps or shared))
+    is_thinned = bool(schedule.ramps or kinetics.drifts or shared)
+    return Rates(kinetics, schedule, bounds, list_of, is_thinned)

@@ -2,21 +2,26 @@
 
 import math
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.control import INFINITE
 from kmc.kernels.digits import FAMILY
+from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Tables, move_by_lists
-from kmc.models.parts.kernels import Bundles, Dynamics
+from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.definition import TableRule, energy_shares, kinetics_of, torus_of
 from kmc.models.rules.diagrams import TooManyGates
+from kmc.models.rules.drifting import fitted_laws
 from kmc.models.rules.in_bits import RuleInBits, digits_for
 from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
+from kmc.models.rules.tables import all_offsets
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
+from kmc.models.windows import Windows
 from kmc.protocol import Schedule
 
 # In events of the two-level system.
@@ -70,8 +75,30 @@ class TableKernels(SpinKernels):
         return list_tables(self._table, self._torus)
 
     def thinned(self, schedule: Schedule) -> Dynamics:
-        rates = list_rates(self._kinetics, schedule, slots_of(self._table, self._torus))
+        return self._by_lists(schedule, self._kinetics)
+
+    def _by_lists(self, schedule: Schedule, kinetics: Kinetics) -> Dynamics:
+        rates = list_rates(kinetics, schedule, slots_of(self._table, self._torus))
         return partial(move_by_lists, self._list_tables, rates)
+
+    def energy_apart_from(self, other: Self) -> float:
+        energies = self._table.energy, other._table.energy
+        offsets = all_offsets(energies)
+        ours, theirs = (each.over(offsets) for each in energies)
+        return float(np.abs(ours - theirs).max()) * max(len(offsets), 1) * self.most_changed
+
+    def drifting(self, drift: Drift) -> Dynamics:
+        windows = fitted_laws(drift)
+        parts = [each.rule.kernel_part._by_lists(each.schedule, each.kinetics) for each in windows]
+        return Windows([each.end for each in windows], parts)
+
+    def bundles_drifting(self, drift: Drift, width: int) -> BundleDynamics | str:
+        windows, parts = fitted_laws(drift), []
+        for each in windows:
+            if isinstance(bundles := each.rule.kernel_part._bundles_with(each.kinetics), str):
+                return bundles
+            parts.append(bundles.dynamics(each.schedule))
+        return Windows([each.end for each in windows], parts)
 
     def changes_in(self, logged: Indices) -> Indices:
         move, site = np.divmod(logged, self.sites)
@@ -101,12 +128,15 @@ class TableKernels(SpinKernels):
 
     @cached_property
     def bundles(self) -> Bundles | str:
+        return self._bundles_with(self._kinetics)
+
+    def _bundles_with(self, kinetics: Kinetics) -> Bundles | str:
         digits = digits_for(self._rule.value_count)
         if self.sites * digits > MAX_BUNDLE_ROWS:
             most = f"{MAX_BUNDLE_ROWS // digits:,} sites of {self._rule.value_count} values"
             return f"takes at most {most}, and this lattice has {self.sites:,}"
         try:
-            bits = RuleInBits.of(self._table, self._torus, self._rule.rule == "metropolis")
+            bits = RuleInBits.of(self._table, self._torus, kinetics)
         except TooManyGates as limit:
             return f"cannot hold this rule of {self._rule.value_count} values at any size: {limit}"
         families = math.ceil((len(bits.chances.rates) - 1) / FAMILY)
@@ -117,7 +147,7 @@ class TableKernels(SpinKernels):
             sites=self.sites,
             digits=digits,
             channels=len(self._table.channels),
-            site_rate=float(self._kinetics.rates.max()),
+            site_rate=float(kinetics.rates.max()),
             attempt_work=with_cache_misses(work, self.sites * digits),
             offset=bits.usual_energy,
             unit=1 / self.sites,

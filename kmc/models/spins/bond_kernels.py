@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +20,7 @@ from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import NO_LOG, Log
 from kmc.kernels.tree import FlipRates, flip_by_tree
-from kmc.models.parts.kernels import Bundles, Dynamics
+from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.spins.bond_energy import STRONGEST_DRAWN, BondEnergy
 from kmc.models.spins.bond_equilibrium import BondEquilibrium
@@ -29,9 +31,21 @@ from kmc.models.spins.bundles import (
 )
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
+from kmc.models.windows import Retimed, Windows, with_linear_rises
 from kmc.protocol import Schedule
 
 _COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
+_ANY_SHARE = 0.381966  # of a ramp: where it is tested for being linear
+_ROUNDING = 1e-12
+
+
+class _SpinKinds(NamedTuple):
+    """See `nfold`."""
+
+    blank: NDArray[np.uint8]  # [site]
+    shares: Array  # [kind]: of the energy, in units of J
+    changes: Array  # likewise, by a flip
+    rises: Array  # those in the energy's own unit, and 0 for a tie
 
 
 def _with_offset(
@@ -90,40 +104,124 @@ class BondKernels(SpinKernels):
         return partial(_with_offset, kernel, offset) if offset else kernel
 
     def _without_offset(self, schedule: Schedule) -> Dynamics:
-        cold, hot = sorted((schedule.start, schedule.end))
-        metropolis = self._model.rule == "metropolis"
-        graph, couplings = self._model.geometry.graph, self._model.fixed_couplings
-        couplings = np.empty(0) if couplings is None else couplings
         if not self._model.has_few_rates:
-            rule = FlipRates(
-                self._model.alpha,
-                schedule,
-                1 / hot,
-                1 / cold,
-                metropolis,
-                self._model.width_of_a_tie,
-            )
-            return partial(flip_by_tree, graph, rule, np.array(couplings), self._model.fields)
+            return self._by_tree(schedule)
+        rises, alpha = self._kinds.rises, self._model.alpha
+        kinetics = Kinetics(np.full(len(rises), alpha), 0 * rises, rises, self._metropolis)
+        return self._by_lists(schedule, kinetics)
+
+    @property
+    def _metropolis(self) -> bool:
+        return self._model.rule == "metropolis"
+
+    @property
+    def _given_couplings(self) -> Array:
+        couplings = self._model.fixed_couplings
+        return np.empty(0) if couplings is None else couplings
+
+    def _by_tree(self, schedule: Schedule, field_change: float = 0.0) -> Dynamics:
+        model, (cold, hot) = self._model, sorted((schedule.start, schedule.end))
+        tie, couplings = (
+            model.width_of_a_tie,
+            np.require(self._given_couplings, requirements=["C", "W"]),
+        )
+        rule = FlipRates(
+            model.alpha, schedule, 1 / hot, 1 / cold, self._metropolis, tie, field_change
+        )
+        return partial(flip_by_tree, model.geometry.graph, rule, couplings, model.fields)
+
+    @cached_property
+    def _kinds(self) -> _SpinKinds:
         degrees, which = np.unique(self._model.geometry.degrees, return_inverse=True)
         lengths, J = 2 * degrees + 2, self._model.strength or 0.0
         blanks = lengths.cumsum() - lengths
         count, spin = np.divmod(np.arange(lengths.sum()) - np.repeat(blanks, lengths), 2)
         # In units of J. A bond's energy is shared between its two ends, and a field's is not.
         of_bonds = -(2 * spin - 1.0) * (2 * count - np.repeat(degrees, lengths))
-        of_field = -(2 * spin - 1.0) * self._model.fields[0] / J
-        rises = -2 * (of_bonds + of_field)
-        table = kinds(
-            blanks[which].astype(np.uint8),
-            np.maximum(
-                self._model.rates_of_rises(J * rises, cold),
-                self._model.rates_of_rises(J * rises, hot),
-            ),
-            of_bonds / 2 + of_field,
-            rises,
-            J / self.sites,
+        of_field = -(2 * spin - 1.0) * self._field / J
+        changes = -2 * (of_bonds + of_field)
+        rises = np.where(np.abs(J * changes) > self._model.width_of_a_tie, J * changes, 0)
+        return _SpinKinds(blanks[which].astype(np.uint8), of_bonds / 2 + of_field, changes, rises)
+
+    def _by_lists(self, schedule: Schedule, kinetics: Kinetics) -> Dynamics:
+        blank, shares, changes, _ = self._kinds
+        bounds, J = kinetics.fastest(schedule.start, schedule.end), self._model.strength or 0.0
+        table = kinds(blank, bounds, shares, changes, J / self.sites)
+        law = Law(schedule, kinetics, bool(schedule.ramps or kinetics.drifts))
+        negative = (self._given_couplings < 0).astype(np.uint8)
+        return partial(flip_by_lists, self._model.geometry.graph, table, law, negative)
+
+    # Ramps of a key. The drift begins at this model.
+
+    def energy_apart_from(self, other: Self) -> float:
+        ours, theirs = self._model, other._model
+        of_bonds = np.abs(self._given_couplings - other._given_couplings).max(initial=0)
+        of_spins = np.abs(ours.fields - theirs.fields).max()
+        constant = abs(ours.constant_energy - theirs.constant_energy) / self.sites
+        return float(2 * (ours.geometry.degrees.max() * of_bonds + of_spins) + constant)
+
+    def _end_of(self, drift: Drift) -> tuple["BondKernels", float]:
+        """The kernels there, and the change of the field. Refuses a ramp that is not linear in
+        alpha alone, or in a uniform field and the strength of ±J couplings."""
+        first, inner, last = self._model, drift.model_at(_ANY_SHARE), drift.model_at(1)
+
+        def numbers(model: Any) -> Array:
+            return np.concatenate([[model.alpha], model.fields, model.kernel_part._given_couplings])
+
+        start, between, end = map(numbers, (first, inner, last))
+        rounding = _ROUNDING * (np.abs(start) + np.abs(end))
+        is_linear = (np.abs(start + _ANY_SHARE * (end - start) - between) <= rounding).all()
+        field_changes, signs = (
+            last.fields - first.fields,
+            np.sign([start, end])[:, 1 + self.sites :],
         )
-        law = Law(schedule, metropolis, J)
-        return partial(flip_by_lists, graph, table, law, (couplings < 0).astype(np.uint8))
+        is_uniform = np.ptp(field_changes) <= 2 * rounding[1 : 1 + self.sites].max()
+        keeps_bonds = (start == end)[1 + self.sites :].all() or (
+            first.has_few_rates and last.has_few_rates and np.array_equal(*signs)
+        )
+        moves_one_thing = first.alpha == last.alpha or not self.energy_apart_from(last.kernel_part)
+        if not (is_linear and is_uniform and keeps_bonds and moves_one_thing):
+            raise drift.refusal
+        return last.kernel_part, float(np.median(field_changes))
+
+    def drifting(self, drift: Drift) -> Dynamics:
+        (end, field_change), held = self._end_of(drift), Schedule(drift.T, drift.T, drift.duration)
+        if not self.energy_apart_from(end):
+            return Retimed(self.thinned(held), 1.0, end._model.alpha / self._model.alpha)
+        if not self._model.has_few_rates:
+            return self._by_tree(held, field_change)
+        rises = self._kinds.rises, end._kinds.rises
+        return self._by_lists(held, with_linear_rises(self._model.alpha, *rises, self._metropolis))
+
+    def bundles_drifting(self, drift: Drift, width: int) -> BundleDynamics | str:
+        (end, field_change), held = self._end_of(drift), Schedule(drift.T, drift.T, drift.duration)
+        if isinstance(bundles := self.bundles_of_width(width), str):
+            return bundles
+        if not self.energy_apart_from(end):
+            return Retimed(bundles.dynamics(held), 1.0, end._model.alpha / self._model.alpha)
+        if isinstance(bundles, BitBundles):
+            return self._bits_drifting(bundles, end._local_fields, held)
+        if not np.array_equal(self._given_couplings, end._given_couplings):
+            return f"cannot follow a ramp of model.{drift.key} in so large a lattice"
+        assert isinstance(bundles, LaneBundles)
+        return replace(bundles, field_pace=field_change / drift.duration).dynamics(held)
+
+    def _bits_drifting(self, bundles: BitBundles, last: Array, held: Schedule) -> BundleDynamics:
+        """A window ends wherever a local field changes its sign, on its way to the `last`."""
+        first, parts = self._local_fields, []
+        turning = np.sign(first) * np.sign(last) < 0
+        shares = np.union1d([0, 1], first[turning] / (first - last)[turning])
+        for begun, end in pairwise(shares):
+            before, after = (first + share * (last - first) for share in (begun, end))
+            window = replace(
+                bundles,
+                layout=self._layout_in_a_field(before + after),
+                chances=with_linear_rises(1.0, 2 * abs(before), 2 * abs(after), self._metropolis),
+            )
+            parts.append(window.dynamics(held._replace(duration=(end - begun) * held.duration)))
+        return Windows((shares[1:] * held.duration).tolist(), list(parts))
+
+    # Bundles.
 
     @cached_property
     def _strongest_bonds(self) -> list[Array]:
@@ -163,7 +261,7 @@ class BondKernels(SpinKernels):
         return LaneBundles(
             self._model.geometry,
             self._model.alpha,
-            self._model.rule == "metropolis",
+            self._metropolis,
             self._model.width_of_a_tie,
             self._model.fixed_couplings,
             self._model.fields if self._model.has_fields else np.empty(0),
@@ -196,11 +294,8 @@ class BondKernels(SpinKernels):
     def _layout_in_a_field(self, local_fields: Array) -> Callable[[], BondsInAField]:
         points_up = np.zeros((1, in_whole_families(len(local_fields))), np.int64)
         points_up[0, : len(local_fields)] = np.where(local_fields > 0, -1, 0)
-        field, metropolis = (
-            self._field / (self._model.strength or 1),
-            self._model.rule == "metropolis",
-        )
-        return partial(BondsInAField, *self._places, metropolis, self.sites, field, points_up)
+        field = self._field / (self._model.strength or 1)
+        return partial(BondsInAField, *self._places, self._metropolis, self.sites, field, points_up)
 
     def _bundles_of_bits(self) -> BitBundles | None:
         model, geometry, J = self._model, self._model.geometry, self._model.strength
@@ -209,7 +304,7 @@ class BondKernels(SpinKernels):
         regular = degree in range(2, MAX_DEGREE + 1, 2) and (geometry.degrees == degree).all()
         if J is None or np.ptp(model.fields) or not regular or words > MAX_BUNDLE_ROWS:
             return None
-        metropolis, work = model.rule == "metropolis", 20 + 3.5 * degree
+        metropolis, work = self._metropolis, 20 + 3.5 * degree
         layout: Callable[[], Any] = partial(Bonds, *self._places, metropolis, self.sites)
         rises = 4 * J * np.arange(4.0)
         if model.has_fields:

@@ -137,7 +137,8 @@ class BitBundles:
     ) -> int:
         marks = call.marks[:-1]
         edges = np.concatenate([[0], marks, [call.duration]])
-        ramp = Ramp.of(schedule, self.chances, edges) if schedule.ramps else None
+        is_ramp = schedule.ramps or self.chances.drifts
+        ramp = Ramp.of(schedule, self.chances, edges) if is_ramp else None
         expected = np.clip(self.attempt_rate * np.diff(edges), 0, _MOST_ATTEMPTS)
         attempts: Indices = source.poisson(expected)
         found = np.empty(len(attempts))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,27 +57,48 @@ def all_configurations(sites: int, values: int) -> NDArray[np.uint8]:
     return np.indices((values,) * sites, np.uint8).reshape(sites, -1)[::-1].T.copy()
 
 
+class Partition(NamedTuple):
+    """The configurations of a system, sorted into classes by some symmetries."""
+
+    translations: Indices
+    flips_freely: bool
+    codes: Indices  # [class]: that of its first configuration
+    members: Indices  # [class]: how many it has
+    first: Indices  # [code]: the code of the configuration's class
+    representatives: NDArray[np.uint8]
+
+    @classmethod
+    def of(cls, system: Enumerable, translations: Indices, flips_freely: bool) -> Self:
+        every = all_configurations(system.sites, system.value_count)
+        images = every @ system.value_count**translations.T
+        first = images.min(axis=1)
+        if flips_freely:
+            first = np.minimum(first, len(every) - 1 - images.max(axis=1))
+        codes, members = np.unique(first[system.allowed(every)], return_counts=True)
+        return cls(translations, flips_freely, codes, members, first, every[codes])
+
+
 class Classes(MasterEquation):
     """The configurations up to translation and turning over, where those change nothing."""
 
     fills_in: ClassVar[bool] = True
 
-    def __init__(self, system: Enumerable, *, merged: bool = True) -> None:
-        """Unless they are `merged`, each configuration is a class of its own."""
+    def __init__(self, system: Enumerable, partition: Partition | None = None) -> None:
+        """By default all the system's symmetries are used."""
         self._system, self._sites, self._balanced = system, system.sites, system.is_balanced
-        every = all_configurations(system.sites, system.value_count)
-        translations = system.translations if merged else np.arange(system.sites)[None]
-        self.translations, self._flips_freely = translations, system.flips_freely and merged
-        images = every @ system.value_count**translations.T
-        first = images.min(axis=1)  # the code of the configuration's class
-        if self._flips_freely:
-            first = np.minimum(first, len(every) - 1 - images.max(axis=1))
-        codes, self._members = np.unique(first[system.allowed(every)], return_counts=True)
-
-        self.representatives = every[codes]
+        self.partition = partition or Partition.of(system, system.translations, system.flips_freely)
+        codes, first = self.partition.codes, self.partition.first
         self._lowest, self._heights = system.heights_of_energies(self.representatives)
         self._source, steps, self._rates = system.jumps_from(self.representatives)
         self._target = np.searchsorted(codes, first[codes[self._source] + steps])
+
+    @property
+    def representatives(self) -> NDArray[np.uint8]:
+        return self.partition.representatives
+
+    @property
+    def translations(self) -> Indices:
+        return self.partition.translations
 
     @cached_property
     def level_energies(self) -> Array:
@@ -89,14 +110,17 @@ class Classes(MasterEquation):
 
     @property
     def log_weights(self) -> Array | None:
-        return np.log(self._members) if self._balanced else None
+        return np.log(self.partition.members) if self._balanced else None
 
     @property
     def sites(self) -> int:
         return self._sites
 
     def unmerged(self) -> "Classes":
-        return Classes(self._system, merged=False)
+        """Each configuration is a class of its own."""
+        return Classes(
+            self._system, Partition.of(self._system, np.arange(self._sites)[None], False)
+        )
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
         """Each is its representative, moved at random. None is turned over."""
@@ -106,7 +130,7 @@ class Classes(MasterEquation):
     def values_of(self, measure: Measure) -> Array:
         """[name, class]. A class may hold each configuration with its opposite."""
         members = [self.representatives]
-        if self._flips_freely:
+        if self.partition.flips_freely:
             members.append(1 - self.representatives)
         values = np.array([np.atleast_2d(measure.function(Look(Plain(each)))) for each in members])
         means = values.mean(axis=0)
@@ -130,7 +154,7 @@ class Classes(MasterEquation):
         if self._balanced:
             return super().equilibrium(T)
         if stand_in(T) == INFINITE:
-            return np.asarray(self._members / self._members.sum())
+            return np.asarray(self.partition.members / self.partition.members.sum())
         try:
             return super().equilibrium(T)
         except InputError as reason:

@@ -1,7 +1,7 @@
 """Graphs of spins."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ class Geometry:
     shape: tuple[int, ...] = ()  # of the lattice, if it is one
 
     @classmethod
+    @lru_cache(maxsize=1)  # the models along a ramp of a key share theirs
     def lattice(cls, side: int, dimension: int) -> "Geometry":
         """Periodic. Each bond points one step along an axis."""
         index = np.arange(side**dimension).reshape((side,) * dimension)

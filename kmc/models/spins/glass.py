@@ -29,6 +29,7 @@ class SpinGlass(Coupled):
     """A spin glass: Ising spins with random couplings between nearest neighbours."""
 
     kind: ClassVar[str] = "spin_glass"
+    _quenched: ClassVar[tuple[str, ...]] = ("negative_fraction",)
     size: Whole = Field(default=8, description="the side of the lattice", le=MAX_SPINS)
     dimension: Whole = Field(default=3, description="1 to 3; the lattice is periodic", ge=1, le=3)
     couplings: Annotated[Literal["bimodal", "gaussian"], ANY_CASE] = Field(

@@ -45,6 +45,7 @@ class LaneBundles:
     spins_at: Callable[[float], Starts]  # in equilibrium at a temperature
     rough_change: Callable[[Array, Array], Array]
     offset: float  # of the energy, which the kernel leaves out
+    field_pace: float = 0.0  # at which every spin's field grows in a ramp
 
     @property
     def attempt_rate(self) -> float:
@@ -77,12 +78,15 @@ class LaneBundles:
         return aligned_copy(2 * spins.T.astype(np.float32) - 1)
 
     def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> _State:
-        signs, fixed, drawn = self._signs(origin, randomness), self.fixed, np.empty(0, np.float32)
-        if fixed is None:
+        signs, drawn = self._signs(origin, randomness), np.empty(0, np.float32)
+        if self.fixed is None:
             couplings = self.draw_couplings(randomness.source, LANES).ravel()  # in any order
             drawn = aligned_copy((np.rint(couplings / DRAWN_STEP) * DRAWN_STEP).astype(np.float32))
-            fixed = np.empty(0)
-        return _State(Replicas(signs, fixed, drawn, self._places, replicas, self.fields))
+        return _State(Replicas(signs, self._given, drawn, self._places, replicas, self.fields))
+
+    @property
+    def _given(self) -> Array:
+        return np.empty(0) if self.fixed is None else self.fixed
 
     def sibling(self, state: _State, origin: float, randomness: Randomness) -> _State:
         return _State(state.replicas._replace(spins=self._signs(origin, randomness)))
@@ -93,8 +97,10 @@ class LaneBundles:
     def _carry(
         self, schedule: Schedule, state: _State, call: KernelCall, source: np.random.Generator
     ) -> int:
-        attempts = Attempts(self.attempt_rate, schedule, self.metropolis, self.tie)
-        flips = attempt_in_lanes(self.geometry.graph, attempts, state.replicas, call)
+        attempts = Attempts(self.attempt_rate, schedule, self.metropolis, self.tie, self.field_pace)
+        # The state may have begun under another field or coupling.
+        replicas = state.replicas._replace(fixed=self._given, fields=self.fields)
+        flips = attempt_in_lanes(self.geometry.graph, attempts, replicas, call)
         call.record[0, call.column : call.column + len(call.marks) - 1] += self.offset
         return flips
 

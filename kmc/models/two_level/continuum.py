@@ -11,11 +11,11 @@ from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.control import stand_in
-from kmc.kernels.continuum import Wells, flip
+from kmc.kernels.continuum import Shortfall, Wells, flip
 from kmc.kernels.lanes import LANES
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
-from kmc.models.parts.kernels import Dynamics, Kernels, Walkers
+from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
 from kmc.models.two_level.family import (
     Disorder,
     TwoLevels,
@@ -33,6 +33,28 @@ _LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
 
 def _by_level(lower: Array, upper: Array) -> Array:
     return np.concatenate([lower, upper])
+
+
+def _drifting(drift: Drift) -> Dynamics:
+    """The keys that can move are alpha, gamma and a single gap, and the rates follow each as it
+    is."""
+    first, last = (drift.model_at(share).disorder for share in (0, 1))
+    gaps, alpha = np.minimum(first.gaps, last.gaps), max(first.alpha, last.alpha)
+    redraw_rate = max(first.redraw_rate, last.redraw_rate)
+
+    def line(start: float, end: float, unit: float = 1.0) -> tuple[float, float]:
+        return float(start / unit), float((end - start) / unit)
+
+    shortfall = Shortfall(
+        True,
+        line(first.alpha, last.alpha, alpha),
+        line(first.redraw_rate, last.redraw_rate, redraw_rate or 1.0),
+        line(first.gaps[0] - gaps[0], last.gaps[0] - gaps[0]),
+    )
+    wells = Wells(gaps, np.log(alpha * first.prefactors))
+    return partial(
+        flip, wells, first.barriers.shape, redraw_rate, shortfall, Schedule.held(drift.T)
+    )
 
 
 class TwoLevelContinuum(TwoLevels):
@@ -98,7 +120,9 @@ class TwoLevelContinuum(TwoLevels):
 
     @cached_property
     def kernel_part(self) -> Kernels:
-        return Walkers(self._dynamics, event_cost=2.0, lanes=LANES, records_levels=True)
+        return Walkers(
+            self._dynamics, event_cost=2.0, lanes=LANES, records_levels=True, drifting=_drifting
+        )
 
     @cached_property
     def _wells(self) -> Wells:
@@ -107,7 +131,8 @@ class TwoLevelContinuum(TwoLevels):
     def _dynamics(self, schedule: Schedule) -> Dynamics:
         disorder = self.disorder
         schedule = schedule if schedule.ramps else Schedule.held(schedule.end)
-        return partial(flip, self._wells, disorder.barriers.shape, disorder.redraw_rate, schedule)
+        tables = self._wells, disorder.barriers.shape, disorder.redraw_rate, Shortfall()
+        return partial(flip, *tables, schedule)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
+from pydantic.fields import FieldInfo
 
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -89,6 +90,9 @@ class Defects(TwoLevelContinuum):
     """Each falls at the rate alpha·prefactor·exp(−barrier/T), and rises at exp(−gap/T) times that.
     A further column is what the upper level adds to an observable of that name."""
 
+    # It is no table of settings, but a protocol can move its one key as it does theirs.
+    model_fields: ClassVar[dict[str, FieldInfo]] = {"alpha": DefectSettings.model_fields["alpha"]}
+
     def __init__(
         self, defects: Any, alpha: float, at: Callable[[int, str], InputError] = _in_a_row
     ) -> None:
@@ -103,13 +107,16 @@ class Defects(TwoLevelContinuum):
         _check(columns, alpha, at)
         if not (columns["weight"] * columns["gap"]).any():
             raise InputError("model.defects needs a defect whose gap and weight are above 0")
-        self._columns, self._alpha = {name: columns[name] for name in (*COLUMNS, *others)}, alpha
+        self._columns, self.alpha = {name: columns[name] for name in (*COLUMNS, *others)}, alpha
+
+    def model_copy(self, *, update: Mapping[str, Any]) -> "Defects":
+        return Defects(self._columns, DefectSettings(**update).alpha)
 
     @cached_property
     def disorder(self) -> Disorder:
         barriers, gaps, prefactors, weights = (self._columns[name] for name in COLUMNS)
         return Disorder(
-            alpha=self._alpha,
+            alpha=self.alpha,
             redraw_rate=0.0,
             barriers=Listed(np.zeros(1), np.ones(1)),
             gaps=gaps,
@@ -140,10 +147,10 @@ class Defects(TwoLevelContinuum):
 
     def _in_brief(self) -> dict[str, Any]:
         size = len(self.disorder.gaps)
-        return {"kind": self.kind, "from_python": True, "size": size, "alpha": self._alpha}
+        return {"kind": self.kind, "from_python": True, "size": size, "alpha": self.alpha}
 
     def fingerprint(self, temperatures: list[float]) -> str:
-        digest = hashlib.sha256(repr((self._alpha, list(self._columns))).encode())
+        digest = hashlib.sha256(repr((self.alpha, list(self._columns))).encode())
         for values in self._columns.values():
             digest.update(values.astype("<f8").tobytes())
         return digest.hexdigest()

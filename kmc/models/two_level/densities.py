@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -24,6 +24,8 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
 
     Its kinds of system are narrow cells of gaps.
     """
+
+    _quenched: ClassVar[tuple[str, ...]] = ("v_minus", "v_plus")  # a system carries its barrier
 
     barriers: Any = Field(default=None)
     epsilon: Any = Field(default=1.0)

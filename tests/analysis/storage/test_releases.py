@@ -161,6 +161,16 @@ def test_a_field_that_ran_in_lanes_goes_on_in_them(kovacs, no_figures):
         analysis.merge([stored, fresh])
 
 
+@pytest.mark.parametrize("name", ["gap", "loop"])
+def test_controls_of_format_7_resume(name, kovacs, no_figures):
+    stored, result = (
+        analysis.load(DATA / "format-7" / name),
+        resumed(kovacs, DATA / "format-7" / name, 8000),
+    )
+    assert consistent(result.kmc, result.kmc_error, stored.exact)
+    assert not consistent(result.kmc, result.kmc_error, 1.3 * stored.exact)
+
+
 def test_each_format_has_a_version_of_its_own():
     """But for format 4, which shares 0.3.0 with format 3."""
     formats = defaultdict(set)
