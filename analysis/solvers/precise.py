@@ -100,8 +100,8 @@ class PreciseSolver(Solver[_Eigensystem]):
                 raise OutOfReach("its modes do not form a basis")
         return _Eigensystem([rate.mid() for rate in rates], left.mid(), right.mid())
 
-    def _equilibrium(self, T: Any) -> Any:
-        chain = self._chain
+    def _equilibrium(self, value: Any) -> Any:
+        chain, T = self._chain.held_at(value)
         if chain.log_weights is not None:
             energies = chain.level_energies_for_differences
             lowest = float(energies[np.isfinite(chain.log_weights)].min())
@@ -111,7 +111,7 @@ class PreciseSolver(Solver[_Eigensystem]):
                 exponent.exp() if exponent > _UNDERFLOW else arb(0) for exponent in exponents
             ]
             return (_column(weights) * (1 / sum(weights))).mid()
-        matrix, size = self._decay_matrix(T), len(chain.level_energies)
+        matrix, size = self._decay_matrix(value), len(chain.level_energies)
         for state in range(size):  # one equation is redundant; normalisation takes its place
             matrix[0, state] = 1
         try:

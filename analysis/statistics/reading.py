@@ -91,10 +91,11 @@ class Reading:
     def _sampling_errors(self) -> Array:
         """[quantity, sampled mark]. An energy that was the same in every sample keeps its 0, which
         marks it as not trusted. An observable that was the same, where the energy was not, may
-        have rarer events than that."""
+        have rarer events than that, or a scatter that its sums are too coarse to show."""
         observed = self.tally.error * widening(self.tally.independent)
         errors = np.maximum(observed, RARE_EVENTS * self._rare_steps / self.tally.count)
         unseen = RARE_EVENTS * self.plan.rare.steps / self._independent
+        unseen = np.fmax(unseen, self.tally.hidden_error)
         is_still = (errors < _NO_SCATTER * unseen) & (observed[0] > 0)
         errors[1:] = np.where(is_still, unseen, errors)[1:]
         errors[0] = np.where(observed[0] == 0, 0, np.maximum(errors[0], self._rounding))
@@ -212,6 +213,7 @@ class HumpReading(Reading):
         is_direct = self.plan.sampler and self.plan.sampler.estimator == "direct"
         if not trusted and is_direct and direct > variance:
             variance = direct
+        has_gain = trusted and variance > 0 and math.isfinite(direct) and not is_direct
         needed = None
         if top.obstacle and not top.obstacle.remedy and top.expected and variance > 0:
             needed = max(variance / WANTED_ERROR**2 / top.expected / top.expected, 2.0 * count)
@@ -224,7 +226,7 @@ class HumpReading(Reading):
             s_k_interval=None,
             s_read=None,
             trajectories_needed=needed,
-            gain=direct / variance if trusted and math.isfinite(direct) and not is_direct else None,
+            gain=direct / variance if has_gain else None,
             baseline=self.baseline,
             height=top.value * self.unit,
             height_error=top.error * abs(self.unit) if top.error > 0 else None,

@@ -13,6 +13,7 @@ from kmc.kernels.sums import GROUPS
 # An error bar needs this many independent terms, in at least this many samples.
 MIN_TERMS, MIN_SAMPLES = 100, 8
 _MIN_CARRIERS = 15
+_ROUNDED_SPREAD = 1e-11  # of the sum of squares: what rounding may leave of equal samples
 
 
 def scatter_of(counts: Indices, sums: Array) -> Array:
@@ -106,11 +107,16 @@ class Tally:
         if self.independent < 2:
             return np.full_like(self.sums, np.nan)
         spread = self.squares - self.sums * self.mean
-        spread[spread < 1e-11 * self.squares] = 0  # equal samples leave only rounding
+        spread[spread < _ROUNDED_SPREAD * self.squares] = 0
         if not self.bundled:
             return np.asarray(np.sqrt(spread / (self.count - 1.0) / self.count))
         others = np.sqrt(spread[1:] / max(self.bundles - 1, 1) / self.count)
         return np.vstack([np.linalg.norm(self.scatter, axis=0), others])
+
+    @property
+    def hidden_error(self) -> Array:
+        """The largest `error` that would be taken for rounding, and given as 0."""
+        return np.asarray(np.sqrt(_ROUNDED_SPREAD * self.squares / self.independent / self.count))
 
     @cached_property
     def scatter(self) -> Array:

@@ -381,7 +381,7 @@ def rule(source):
 
     def system_at(potential):
         own = plain_rules.Listed(Gas(**dict(model) | {"potential": potential}))
-        return of_spins(System(own.totals, own.dense_rates, sites=size), spins)
+        return of_spins(System(own.energies * size, own.dense_rates, sites=size), spins)
 
     value, has_humps = signed(source, 1), shape != "kinked"
     return Tunable(

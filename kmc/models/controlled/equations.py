@@ -31,18 +31,18 @@ class ControlledForm(ByControl[ClosedForm], ClosedForm):
         return self._last.quantities
 
     def quantities_at(self, T: float) -> Array:
-        return self._held(T)[0].quantities
+        return self.held_at(T)[0].quantities
 
     def modes(self, T: float) -> tuple[Array, Any]:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.modes(temperature)
 
     def equilibrium(self, T: float) -> Array:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.equilibrium(temperature)
 
     def shift(self, T_a: float, T_b: float) -> Array:
-        (first, before), (last, after) = self._held(T_a), self._held(T_b)
+        (first, before), (last, after) = self.held_at(T_a), self.held_at(T_b)
         return first.shift(before, after) + first.shift_from(last, after)
 
     def slope(self, T: float) -> Array:
@@ -55,7 +55,7 @@ class ControlledForm(ByControl[ClosedForm], ClosedForm):
         return self._mixing if self._last.cheap_generator else None
 
     def _mixing(self, T: float) -> Mixing:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         assert member.cheap_generator
         return member.cheap_generator(temperature)
 

@@ -36,12 +36,12 @@ class ByControl(Generic[Member]):
     def control_part(self) -> Control:
         return self._control
 
-    def _held(self, value: float) -> tuple[Member, float]:
-        return self._member_at(self._control.setting(value)), self._control.temperature(value)
+    def held_at(self, T: float) -> tuple[Member, float]:
+        return self._member_at(self._control.setting(T)), self._control.temperature(T)
 
     @cached_property
     def _last(self) -> Member:
-        return self._held(self._values[-1])[0]
+        return self.held_at(self._values[-1])[0]
 
     @property
     def _members(self) -> list[Member]:
@@ -77,7 +77,7 @@ class ControlledLevels(ByControl[OfLevels], Levels):
         return self._last.optional_observables
 
     def level_values_at(self, T: float) -> Array:
-        return self._held(T)[0].level_values
+        return self.held_at(T)[0].level_values
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
         return self._last.configurations(levels, source)
@@ -90,40 +90,40 @@ class ControlledLevels(ByControl[OfLevels], Levels):
         return any(member.is_driven for member in self._members)
 
     def doubt_about_rates(self, T: float) -> str | None:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.doubt_about_rates(temperature)
 
     def require_equilibrium(self, T: float) -> None:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         member.require_equilibrium(temperature)
 
     def equilibrium(self, T: float) -> Array:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.equilibrium(temperature)
 
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         """The change of the temperature has all its digits. That of the key is a difference."""
-        (first, before), (last, after) = self._held(T_a), self._held(T_b)
+        (first, before), (last, after) = self.held_at(T_a), self.held_at(T_b)
         p = last.equilibrium(after)
         shift = first.equilibrium(after) - p
         shift[p.argmax()] -= shift.sum()  # the likeliest level has the largest rounding error
         return shift if before == after else shift + first.equilibrium_shift(before, after)
 
     def equilibrium_energy(self, T: float) -> float:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.equilibrium_energy(temperature)
 
     def energy_variance(self, T: float) -> float:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.energy_variance(temperature)
 
     def exit_rates(self, T: float) -> Array:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.exit_rates(temperature)
 
     def _energetic_rates(self, T: float) -> Array:
         """Any jump may change what is followed, even where the key leaves the energies level."""
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return np.maximum(member.exit_rates(temperature), member._energetic_rates(temperature))
 
     def expected_rate(self, T: float, history: History) -> float:
@@ -145,11 +145,11 @@ class ControlledChain(ControlledLevels[MasterEquation], MasterEquation):
         return self._last.state_names
 
     def transitions(self, T: float) -> Any:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.transitions(temperature)
 
     def rates(self, T: float) -> Sparse:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.rates(temperature)
 
     @property
@@ -157,7 +157,7 @@ class ControlledChain(ControlledLevels[MasterEquation], MasterEquation):
         return self._mixing if self._last.cheap_generator else None
 
     def _mixing(self, T: float) -> Mixing:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         assert member.cheap_generator
         return member.cheap_generator(temperature)
 
@@ -172,7 +172,7 @@ class ControlledChain(ControlledLevels[MasterEquation], MasterEquation):
         return next((groups for groups in found if groups is not None), None)
 
     def equilibrium_within_components(self, T: float) -> tuple[Indices, Array]:
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         return member.equilibrium_within_components(temperature)
 
     def states_allowed(self, hottest: float) -> NDArray[np.bool_]:
@@ -188,7 +188,7 @@ class ControlledChain(ControlledLevels[MasterEquation], MasterEquation):
 
     def shift_rounding(self, T: float) -> Array:
         """A probability inherits the rounding of its exponent."""
-        member, temperature = self._held(T)
+        member, temperature = self.held_at(T)
         exponents = np.abs(member.level_energies_for_differences) * self.sites / temperature
         roundings = ROUNDINGS * (1 + (temperature != ZERO) * exponents / 8)
         return np.asarray(np.minimum(roundings, 1) * member.equilibrium(temperature))

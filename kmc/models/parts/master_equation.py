@@ -70,6 +70,10 @@ class MasterEquation(Levels):
         """The generator in a form that is cheaper than a matrix, if it has one."""
         return None
 
+    def held_at(self, T: float) -> tuple["MasterEquation", float]:
+        """The ordinary equation and the temperature that a value of the control stands for."""
+        return self, T
+
     def along(self, schedule: Schedule) -> tuple["MasterEquation", Schedule]:
         """The equation and the schedule in the one thing that a ramp moves."""
         return self, schedule
