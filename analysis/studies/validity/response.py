@@ -44,7 +44,7 @@ class Response:
             self._jump()
 
     def _nudge_if_cheaper(self) -> Trial | None:
-        model, followed, T = self._study.model, self._study.followed, self._study.jumps.T
+        model, followed, T = self._study.system, self._study.followed, self._study.jumps.T
         control, beside = steppable(self._study.control), nudged(self._study)
         trial = self._budget.trial(self._task(beside), "reweighted")
         try:
@@ -59,7 +59,7 @@ class Response:
 
     def _task(self, T0: float) -> Task:
         jump = single_jump(T0, self._study.jumps.T, np.append(0, self.times))
-        return Task(self._study.model, *jump, chosen=self._study.followed)
+        return Task(self._study.system, *jump, chosen=self._study.followed)
 
     def _jump(self) -> None:
         study = self._study
