@@ -60,7 +60,7 @@ def _study(
 ) -> "analysis.Study":
     """With no run file, a run that is being resumed brings its own settings."""
     from analysis.api.runs import unfinished_study
-    from analysis.inputs.study import parse_setting
+    from analysis.inputs.run_file import parse_setting
 
     _register(models)
     changes = dict(map(parse_setting, settings or []))

@@ -3,29 +3,34 @@
 import copy
 import math
 import re
-import tomllib
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from analysis.inputs.axes import Axes
 from analysis.inputs.files import LoadedModel, ModelFiles
 from analysis.inputs.kinds import kind_named
 from analysis.inputs.model_table import changed_model, changed_table, kind_in, new_kind, source_of
-from analysis.inputs.nested import split_key, with_entry
+from analysis.inputs.nested import split_key
+from analysis.inputs.run_file import (
+    SECTIONS,
+    TABLES,
+    Table,
+    changed_section,
+    changes_in,
+    keys_of,
+    read_tables,
+)
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.temperatures import with_kelvin
-from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
 from analysis.records.fingerprint import Fingerprint
 from kmc.activity import doing
 from kmc.baseline import Baseline, baseline_of
 from kmc.control import Control, KeyControl, PathControl, TemperatureControl, steppable
 from kmc.errors import InputError
-from kmc.fields import as_it_stands, field_named, is_built_in, replaced_by
+from kmc.fields import as_it_stands, field_named, is_built_in
 from kmc.models.base import Model
 from kmc.models.controlled.family import checked_key
 from kmc.models.controlled.model import require_a_hump, through_history, through_jumps
@@ -34,38 +39,6 @@ from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
 from kmc.written import plainly, takes_word, written_value
-
-MAX_RUN_FILE_BYTES = 4_000_000
-TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")
-_SECTIONS: dict[str, type[Settings]] = {
-    "protocol": Protocol,
-    "ensemble": Sampling,
-    "output": Output,
-    "units": Units,
-}
-
-Table = Mapping[str, Any]
-
-
-def _folded(table: Any, name: str) -> dict[str, Any]:
-    """A copy with its keys in lower case."""
-    folded: dict[str, Any] = {}
-    for key, value in _keys(table, name).items():
-        if key.strip().lower() in folded:
-            raise InputError(f"{name}.{key} is given twice; keep one")
-        folded[key.strip().lower()] = value
-    return folded
-
-
-def parse_setting(setting: str) -> tuple[str, Any]:
-    """TABLE.KEY=VALUE, where the value is TOML or else plain text."""
-    key, equals, text = setting.partition("=")
-    if not equals:
-        raise InputError(f"--set {setting} should read TABLE.KEY=VALUE, as in model.gamma=0.1")
-    try:
-        return key.strip(), tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return key.strip(), text.strip()
 
 
 class Study:
@@ -86,18 +59,18 @@ class Study:
         units: Table | None = None,
         name: str = "kovacs",
     ) -> None:
-        self.name, self.units = name, Units(**_keys(units, "units"))
+        self.name, self.units = name, Units(**keys_of(units, "units"))
         converted = partial(with_kelvin, has_units=bool(self.units.energy))
-        self.protocol = Protocol(**converted(_keys(protocol, "protocol"), "protocol"))
-        self.ensemble = Sampling(**_keys(ensemble, "ensemble"))
-        self.output = Output(**_keys(output, "output"))
-        self.sweep = converted(copy.deepcopy(_keys(sweep, "sweep")), "sweep")
+        self.protocol = Protocol(**converted(keys_of(protocol, "protocol"), "protocol"))
+        self.ensemble = Sampling(**keys_of(ensemble, "ensemble"))
+        self.output = Output(**keys_of(output, "output"))
+        self.sweep = converted(copy.deepcopy(keys_of(sweep, "sweep")), "sweep")
         self._folder = Path()
         self._dropped: list[str] = []  # warnings, of settings that a change has dropped
         if isinstance(model, Model | ModelFiles):
             self._source = as_it_stands(model)
         else:
-            self._source = source_of(self._with_its_control(_keys(model, "model")))
+            self._source = source_of(self._with_its_control(keys_of(model, "model")))
         cls: Any = type(self._source)
         if self.protocol.control and hasattr(cls, "model_fields"):
             spelled = field_named(cls, self.protocol.control) or self.protocol.control
@@ -131,33 +104,14 @@ class Study:
             }
             return cls._changed(tables, changes or {}, Path(), "kovacs")
         path = Path(path)
-        try:
-            tables = tomllib.loads(read_text(path, MAX_RUN_FILE_BYTES)[0].replace("\u00a0", " "))
-        except InputError:
-            raise
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"{path} is not valid TOML: {error}. Write key = value with decimal points and "
-                "straight quotes; kovacs init prints an example"
-            ) from None
-        tables = _folded(tables, path.name)
-        if tables.get("sweep"):  # a setting that is swept need not be given twice
-            swept = with_kelvin(_keys(tables["sweep"], "sweep"), "sweep", has_units=True)
-            for dotted, value in next(iter(Axes.of(swept))).items():
-                table, key, *within = *split_key(dotted.lower()), ""
-                if table != "protocol" or any(within):
-                    continue
-                rivals = {key, *map(str.lower, replaced_by(Protocol, key))}
-                if not rivals & _folded(tables.get(table), table).keys():
-                    tables[table] = {**tables.get(table, {}), key: value}
-        return cls._changed(tables, changes or {}, path.parent, path.stem)
+        return cls._changed(read_tables(path), changes or {}, path.parent, path.stem)
 
     def replace(self, changes: Table) -> Self:
         """A copy with settings changed, as in {"model.gamma": 0.1}. None removes a setting, unless
         it is a value of a field of your own class."""
-        tables = {name: getattr(self, name).model_dump(exclude_none=True) for name in _SECTIONS}
+        tables = {name: getattr(self, name).model_dump(exclude_none=True) for name in SECTIONS}
         tables["sweep"] = self.sweep
-        source, of_model = self._source, _changes_in("model", changes)
+        source, of_model = self._source, changes_in("model", changes)
         if not of_model:
             tables["model"] = source
         elif not isinstance(source, Settings):
@@ -189,13 +143,13 @@ class Study:
             if table.lower() not in TABLES or not key:
                 raise InputError(f"{dotted} should read TABLE.KEY; {suggest(table, TABLES)}")
         final: dict[str, Any] = {
-            table: _changed_section(table, tables.get(table), _changes_in(table, changes))
-            for table in (*_SECTIONS, "sweep")
+            table: changed_section(table, tables.get(table), changes_in(table, changes))
+            for table in (*SECTIONS, "sweep")
         }
         model, warnings = tables.get("model"), list[str]()
         if not isinstance(model, Model | ModelFiles):
-            of_model = _changes_in("model", changes)
-            model, warnings = changed_table(_keys(model, "model"), of_model, folder)
+            of_model = changes_in("model", changes)
+            model, warnings = changed_table(keys_of(model, "model"), of_model, folder)
         study = cls(name=name, model=model, **final)
         study._folder, study._dropped = folder, warnings
         return study
@@ -293,7 +247,7 @@ class Study:
 
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
-        classes: dict[str, Any] = {"model": type(self._source), **_SECTIONS}
+        classes: dict[str, Any] = {"model": type(self._source), **SECTIONS}
         classes = {table: cls for table, cls in classes.items() if issubclass(cls, Settings)}
         table, key, *way = (*split_key(dotted), "")
         table = table.lower()
@@ -359,37 +313,3 @@ class Study:
 
     def __repr__(self) -> str:
         return f"Study({', '.join(f'{name}={table}' for name, table in self.settings().items())})"
-
-
-def _keys(table: Any, name: str) -> dict[str, Any]:
-    """A copy of a table, with its keys as they are written."""
-    if not isinstance(table, Mapping | None):
-        raise InputError(f"{name} should be a table; write [{name}] above its keys")
-    return {str(key): value for key, value in (table or {}).items()}
-
-
-def _changes_in(table: str, changes: Table) -> dict[str, Any]:
-    """Those to one table, by what follows its name."""
-    parts = ((dotted.strip().partition("."), value) for dotted, value in changes.items())
-    return {key: value for (name, _, key), value in parts if name.lower() == table}
-
-
-def _changed_section(name: str, table: Any, changes: Table) -> dict[str, Any]:
-    """Any table but the model's, with changes."""
-    given, changed = _keys(table, name), dict[str, Any]()
-    for key, value in changes.items():
-        drop = {key.lower()}
-        if name == "sweep":  # a user's fields may differ by their letter case alone
-            drop = {key} if key in given else {k for k in given if k.lower() == key.lower()}
-        elif len(way := split_key(key)) > 1:
-            whole = _folded(given | changed, name).get(own := way[0].lower())
-            key, value, drop = own, with_entry(whole, way[1:], value, f"{name}.{key}"), {own}
-            changed = {k: v for k, v in changed.items() if k.lower() != own}
-        elif value is not None:
-            drop.update(map(str.lower, replaced_by(_SECTIONS[name], key)))
-        given = {
-            k: v for k, v in given.items() if (k if name == "sweep" else k.lower()) not in drop
-        }
-        if value is not None:
-            changed[key] = value
-    return given | changed
