@@ -17,7 +17,7 @@ import analysis
 import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
-from benchmarks.answers import answers, counts, start
+from benchmarks.answers import answers, counts, gap, start
 from benchmarks.rules import PAIRS, seconds_to_get_ready
 
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
@@ -242,6 +242,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         answers,
+        gap,
         counts,
         start,
         glass,

@@ -15,6 +15,7 @@ from benchmarks.workloads import PAPER
 
 BUILT_IN = {"T0": 2, "T1": 0.7, "T": 1.2}
 BARRIERS = {"density": "uniform", "low": 3, "high": 7}
+IN_THE_GAP = {"control": "epsilon", "observable": "excited", "T": 1.2, "X0": 0.5, "X1": 2, "X": 1}
 COLD_EAST = {"T0": np.inf, "T1": 0.35, "T": 0.5}
 ROUNDS = 3
 
@@ -102,6 +103,16 @@ def answers() -> Iterator[str]:
             beside = f"{seconds / plain:.2f} of a plain loop's {plain:.0f} s"
         how = found["kernel"] if found["kernel"] == "multispin" else found["estimator"]
         yield f"| {name} | {target:.0%} | {seconds:.2g} | `{how}` | {beside} |"
+
+
+def gap() -> Iterator[str]:
+    """Two-level humps to 1%."""
+    yield "| barriers | in T, seconds | in the gap, seconds | ratio |\n|---|---|---|---|"
+    for name, model in {"3 and 7": {}, "uniform on 3–7": {"barriers": BARRIERS}}.items():
+        in_T, in_gap = (
+            answer(model, each, target_error=0.01)[0] for each in (BUILT_IN, IN_THE_GAP)
+        )
+        yield f"| {name} | {in_T:.2g} | {in_gap:.2g} | {in_gap / in_T:.2f} |"
 
 
 def counts() -> Iterator[str]:

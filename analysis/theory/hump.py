@@ -54,7 +54,7 @@ def _judged(hump: Hump, name: str) -> Hump:
     elif hump.s_k is None:
         bound = f"|K*| stays below {4 * hump.curve_error:.0e}" if hump.curve_error else "K* is 0"
         warnings.append(
-            f"There is no {name} hump: {bound}, as when the energy relaxes at a single rate."
+            f"There is no {name} hump: {bound}, as when there is a single rate of relaxation."
         )
     if hump.relative_error > _DOUBTFUL:
         warnings.append(

@@ -6,7 +6,7 @@ and the changes of t_w and s_k follow from the conditions that define them.
 
 import numpy as np
 
-STEP = 3e-4  # of T, for the derivatives of the equilibrium and of the propagator
+STEP = 3e-4  # of the control's scale, for the derivatives of the equilibrium and of the propagator
 LOG_STEP = 0.01  # of a time
 
 
@@ -20,7 +20,7 @@ def terms(system, linear, T0, T1, T, waiting_time=None):
     """{part: [t_w, s_k, K_max]} for the oracle's `linear` hump. A peak at s = 0 has NaN for s_k."""
     after, slope, t_w, s_k = system.propagator(T), system.slope(T), linear.t_w, linear.s_k
     above, below = slope * (T0 - T), slope * (T1 - T)
-    curvature = derivative(lambda step: system.slope(T + step), STEP * T)
+    curvature = derivative(lambda step: system.slope(T + step), STEP * system.scale(T))
 
     def waited(start, end, t=t_w, T_wait=T):
         return system.propagator(T_wait)(start - end, [t])[..., 0] + end
@@ -40,7 +40,9 @@ def terms(system, linear, T0, T1, T, waiting_time=None):
         return np.array([of_t_w, of_s_k, curve(change) / curve(state) - change_of_height], float)
 
     upper, lower = (curvature * (each - T) ** 2 / 2 for each in (T0, T1))
-    by_T_wait = derivative(lambda step: waited(above, below, T_wait=T + step), STEP * T)
+    by_T_wait = derivative(
+        lambda step: waited(above, below, T_wait=T + step), STEP * system.scale(T)
+    )
     equilibria = of(waited(upper, lower), system.mean(upper) / system.mean(above))
     rates = of(by_T_wait * (T1 - T), 0)
     return {"equilibria": equilibria, "rates": rates, "total": equilibria + rates}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import analysis
+from tests.combinations import controls
 from tests.combinations.cases import draw
 from tests.combinations.checks import Verdict, check, judge
 from tests.combinations.kinds import KINDS
@@ -18,6 +19,11 @@ def test_a_few_combinations(seeds, simulated):
     verdicts = [judge(seed, simulated) for seed in seeds]
     assert [verdict.faults for verdict in verdicts if verdict.faults] == []
     assert np.mean([verdict.figures > 0 for verdict in verdicts]) >= 0.8
+
+
+def test_a_few_controls():
+    verdicts = [controls.judge(seed, False) for seed in range(6)]
+    assert [(verdict.faults, verdict.figures > 0) for verdict in verdicts] == 6 * [([], True)]
 
 
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import analysis
-from tests.combinations import oracle
+from tests.combinations import controls, oracle
 from tests.combinations.cases import draw
 from tests.combinations.checks import Verdict, features_of
 from tests.combinations.terms import STEP, terms
@@ -19,10 +19,10 @@ PAIRS = 12
 FIGURES = ("t_w", "s_k", "K_max")
 
 
-def case_of(seed):
+def case_of(seed, in_a_key=False):
     """The first of that seed's cases that has a linear response."""
     for attempt in range(1000):
-        case = draw(1000 * seed + attempt, False)
+        case = (controls.draw if in_a_key else draw)(1000 * seed + attempt, False)
         temperatures = [case.protocol.get(key, math.inf) for key in ("T0", "T1", "T")]
         if case.baseline is None and max(temperatures) < math.inf:
             return case
@@ -44,7 +44,7 @@ def check_terms(verdict, case, found):
     with np.errstate(all="ignore"):
         truth = terms(case.followed, linear, **case.protocol)
         size = np.fmax(np.abs([truth["equilibria"], truth["rates"]]).max(axis=0), 0)
-        size = np.maximum(size, max(abs(T0 - T), abs(T1 - T)) / T)
+        size = np.maximum(size, max(abs(T0 - T), abs(T1 - T)) / case.followed.scale(T))
         of_height = linear.noise / np.abs(linear.K_max) + linear.t_w_noise
         fall = np.abs(linear(linear.s_k * np.array([0.5, 2])) / linear.K_max - 1).min()
         noises = np.array([linear.t_w_noise, of_height / fall, of_height]) / STEP
@@ -64,8 +64,10 @@ def check_terms(verdict, case, found):
 def misses(case, a, b):
     """The errors of the hump and of t_w, or NaN where the oracle cannot tell them."""
     T, sign = case.protocol["T"], math.copysign(1, case.protocol["T0"] - case.protocol["T"])
-    jumps = T * (1 + sign * a), T * (1 - sign * b), T
-    if min(jumps) < case.drawn.coldest:
+    in_a_key = isinstance(case, controls.KeyCase)
+    unit = sign if in_a_key else sign * T  # jumps in a temperature are relative
+    jumps = T + unit * a, T - unit * b, T
+    if not in_a_key and min(jumps) < case.drawn.coldest:
         return math.nan, math.nan
     exact, linear = (oracle.Hump(system_of(case), *jumps, linear=each) for each in (False, True))
     if exact.t_w is None or linear.t_w is None:
@@ -116,10 +118,11 @@ def tolerance_of(seed):
     return 10 ** np.random.default_rng([25, seed]).uniform(-2, -0.7)
 
 
-def judge(seed, change=lambda found: found):
+def judge(seed, change=lambda found: found, in_a_key=False):
     """`change` may spoil the product's summary, to show that the checks notice."""
-    case, source = case_of(seed), np.random.default_rng([26, seed])
-    verdict, tolerance = Verdict(seed, False, features_of(case)), tolerance_of(seed)
+    case, source = case_of(seed, in_a_key), np.random.default_rng([26, seed])
+    features = (controls.features_of if in_a_key else features_of)(case)
+    verdict, tolerance = Verdict(seed, False, features), tolerance_of(seed)
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             result = analysis.validity(case.study, tolerance=tolerance, points=2)

@@ -9,5 +9,6 @@ from tests.helpers import RUNS, SMALLER
 @pytest.mark.parametrize("file", sorted(RUNS.glob("*.toml")), ids=lambda file: file.stem)
 def test_shipped_run_files(kovacs, no_figures, file):
     smaller = sets(*SMALLER.get(file.stem, ()))  # so that they can be solved
-    printed = kovacs("run", file, *SMALL, *smaller, "--models", RUNS / "lattice_gas.py", "--json")
+    models = [f"--models={path}" for path in RUNS.glob("*.py")]
+    printed = kovacs("run", file, *SMALL, *smaller, *models, "--json")
     assert printed.json["kmc"]["agreement"]["exact"]["p_value"] > 1e-4

@@ -24,7 +24,7 @@ OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free
 OF_SIMULATION |= {"thinned tail", "few replicas"}
 
 
-def survey(seeds, simulated):
+def survey(seeds, simulated, judge=judge):
     with ProcessPoolExecutor(2) as pool:
         verdicts = list(pool.map(partial(judge, simulated=simulated), seeds, chunksize=5))
     refusals = Counter(verdict.refusal[:23] for verdict in verdicts if verdict.refusal)

@@ -35,7 +35,8 @@ kovacs("examples")
 for kind in ("network", "landscape"):
     Path(f"{kind}.toml").write_text(analysis.template(kind), "utf-8")
 for file in sorted(Path().rglob("*.toml")):
-    small = ["--set", "ensemble.trajectories=300", "--models", "runs/lattice_gas.py"]
+    small = ["--set", "ensemble.trajectories=300"]
+    small += [f"--models={path}" for path in Path("runs").glob("*.py")]
     small += [f"--set={setting}" for setting in SMALLER.get(file.stem, ())]
     kovacs("sweep" if "\\n[sweep]" in file.read_text("utf-8") else "run", str(file), *small)
 """

@@ -73,7 +73,7 @@ def _series_through(nodes: Array, values: Array) -> Array:
 def _fit(
     drift: Drift, duration: float, first: float, last: float, degree: int
 ) -> tuple[Any, Array] | None:
-    """A rule within those shares of the whole ramp, and Chebyshev's series for the laws of its moves."""
+    """A rule within those shares of the whole ramp, and Chebyshev's series for its moves' laws."""
     nodes = _INSIDE * chebyshev.chebpts2(degree + 1 + _SPARE_TERMS)
     shares = (first + (last - first) * (nodes + 1) / 2).tolist()
     rule, laws = drift.whole(shares[1]), []
