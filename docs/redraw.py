@@ -29,11 +29,15 @@ SHOWN = {
         "coarsening",
         "ramps",
         "kelvin",
+        "gap",
+        "molecule",
+        "hysteresis",
     )
 } | {
     "family": (analysis.sweep, "family", "family"),
     "aging-traps": (analysis.sweep, "aging-traps", "curves"),
     "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),
+    "remanence": (analysis.sweep, "remanence", "observables"),
     "validity": (analysis.validity, "validity", "validity"),
     "safe-jumps": (partial(analysis.validity, sweep=True), "safe-jumps", "limits"),
     "east-validity": (partial(analysis.validity, tolerance=0.1), "east-validity", "validity"),
@@ -64,7 +68,8 @@ parameters, and kovacs-kmc follows the equations. A claim about a value holds if
 def main() -> None:
     figures = DOCS / "figures"
     figures.mkdir(exist_ok=True)
-    register_models_in(RUNS / "lattice_gas.py")
+    for file in RUNS.glob("*.py"):
+        register_models_in(file)
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
         for figure, (function, name, file) in SHOWN.items():

@@ -38,7 +38,12 @@ SMALLER = {
     "east-validity": ["model.size=8"],
     "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],
     "hysteresis": ["model.size=3", "protocol.stages[1].rate=0.1", "protocol.stages[2].rate=0.1"],
-    "remanence": ["model.size=3", "model.dimension=2", "protocol.stages[2].duration=30"],
+    "remanence": [
+        "model.size=3",
+        "model.dimension=2",
+        "model.seed=1",
+        "protocol.stages[2].duration=30",
+    ],
     "lattice-gas": ["model.size=3"],
     "ferromagnet": ["model.size=3"],
     "safe-jumps": ["protocol.T=1", "sweep.protocol.T=[1, 2]"],

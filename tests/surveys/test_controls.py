@@ -82,23 +82,13 @@ def test_the_checks_reject_a_history_at_another_pace(simulated, factor):
 @pytest.mark.parametrize("kernel", ["rejection_free", "multispin"])
 def test_the_curve_in_a_field_by_simulation(kernel):
     """The hump is too low to resolve here. The whole curve, with its wait, tests the kernel."""
-    t_w, s_k, K_max = IN_THE_FIELD
-    study = analysis.Study(
-        model=SQUARE,
-        protocol=FIELD,
-        ensemble={"trajectories": 200_000, "seed": 1, "kernel": kernel},
-    )
+    ensemble = {"trajectories": 200_000, "seed": 1, "kernel": kernel}
+    study = analysis.Study(model=SQUARE, protocol=FIELD, ensemble=ensemble)
     result = analysis.run(study)
     assert consistent(result.kmc, result.kmc_error, result.exact)
-    assert consistent(
-        *(np.interp(s_k, result.s, each) for each in (result.kmc, result.kmc_error)), K_max
-    )
-    late = analysis.run(
-        study.replace(
-            {"protocol.waiting_time": 1.1 * t_w, "output.times": result.s.values.tolist()}
-        )
-    )
-    assert not consistent(late.kmc, late.kmc_error, result.exact)
+    too_late = {"protocol.waiting_time": 1.1 * IN_THE_FIELD[0], "ensemble.trajectories": 0}
+    wrong = analysis.run(study.replace(too_late | {"output.times": result.s.values.tolist()}))
+    assert not consistent(result.kmc, result.kmc_error, wrong.exact)
 
 
 def test_a_cluster_gives_the_same_bits():
