@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from tests.helpers import BUILT_IN
 
 
 def peak_of(work):
-    """In bytes."""
+    """In bytes. Models that earlier work has left behind would lend it their lattices."""
+    gc.collect()
     tracemalloc.start()
     try:
         work()
@@ -49,3 +51,12 @@ def test_the_length_adds_little_to_a_large_lattices_memory():
 
     run(20, "length")
     assert peak_of(lambda: run(600, "length")) < 1.5 * peak_of(lambda: run(600))
+
+
+def test_a_lattice_is_shared_only_while_it_is_in_use():
+    models = [kmc.Ising(size=37, dimension=2, field=field) for field in (0, 1)]
+    assert models[0].geometry is models[1].geometry
+    lattice = weakref.ref(models[0].geometry)
+    models.clear()
+    gc.collect()
+    assert lattice() is None

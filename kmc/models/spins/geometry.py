@@ -1,13 +1,17 @@
 """Graphs of spins."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Indices
 from kmc.kernels.graph import Graph
+
+# The models at every value of a control share their lattice, which goes when the last of them does.
+_IN_USE: WeakValueDictionary[tuple[int, int], "Geometry"] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +24,14 @@ class Geometry:
     shape: tuple[int, ...] = ()  # of the lattice, if it is one
 
     @classmethod
-    @lru_cache(maxsize=1)  # the models along a ramp of a key share theirs
     def lattice(cls, side: int, dimension: int) -> "Geometry":
         """Periodic. Each bond points one step along an axis."""
+        if (shared := _IN_USE.get((side, dimension))) is not None:
+            return shared
         index = np.arange(side**dimension).reshape((side,) * dimension)
         heads = np.stack([np.roll(index, -1, axis) for axis in range(dimension)], axis=-1)
-        return cls(index.size, np.repeat(index.ravel(), dimension), heads.ravel(), index.shape)
+        made = cls(index.size, np.repeat(index.ravel(), dimension), heads.ravel(), index.shape)
+        return _IN_USE.setdefault((side, dimension), made)
 
     @property
     def bonds(self) -> int:
