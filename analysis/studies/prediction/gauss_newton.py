@@ -6,6 +6,7 @@ each draw is the best fit to data with fresh noise, under a prior that is centre
 its own.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -70,7 +71,8 @@ class Prior:
         """The weights followed by the constant, and the derivative of each by its own z."""
         base = 1 + z[..., :-1] / _POWER
         size = np.sqrt(base**2 + _ROUNDING)
-        weights, constant = self._typical * ((base + size) / 2) ** _POWER, z[..., -1:]
+        root, constant = (base + size) / 2, z[..., -1:]
+        weights = math.prod([root] * _POWER, start=self._typical)  # far faster than np.power
         slopes = np.concatenate([weights / size, np.ones_like(constant)], axis=-1)
         return np.concatenate([weights, constant], axis=-1), slopes
 
