@@ -11,6 +11,7 @@ from kmc.lazy import lazy_names
 if TYPE_CHECKING:
     from kmc.models.chain import Chain
     from kmc.models.network import Network
+    from kmc.models.process.model import Process
     from kmc.models.rules.answers import Move
     from kmc.models.rules.constrained import East, FredricksonAndersen
     from kmc.models.rules.lattice import Lattice
@@ -33,13 +34,14 @@ __all__ = [
     "Lattice",
     "Move",
     "Network",
+    "Process",
     "Settings",
     "SpinGlass",
     "Trap",
     "sample_paths",
 ]
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __getattr__, __dir__ = lazy_names(
     __name__,
@@ -53,6 +55,7 @@ __getattr__, __dir__ = lazy_names(
         "Lattice": "models.rules.lattice",
         "Move": "models.rules.answers",
         "Network": "models.network",
+        "Process": "models.process.model",
         "Settings": "settings",
         "SpinGlass": "models.spins.glass",
         "Trap": "models.trap",

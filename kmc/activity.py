@@ -17,6 +17,7 @@ Value = TypeVar("Value")
 Display = Callable[[str], AbstractContextManager[Any]]  # shows a label for as long as it lasts
 
 _display: ContextVar[Display] = ContextVar("display", default=nullcontext)
+_compiled: ContextVar[str] = ContextVar("compiled", default=COMPILING)
 _check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
 
 
@@ -39,6 +40,11 @@ def checked_by(check: Callable[[], None]) -> AbstractContextManager[None]:
     return _setting(_check, check)
 
 
+def compiling(label: str) -> AbstractContextManager[None]:
+    """In here, the compiler has that label whenever it runs."""
+    return _setting(_compiled, label)
+
+
 def doing(label: str) -> AbstractContextManager[Any]:
     return _display.get()(label)
 
@@ -58,7 +64,7 @@ class _Compiler(event.Listener):  # type: ignore[misc]
         self._depth += 1
         if self._depth == 1:
             self._began = time.monotonic()
-            self._label.enter_context(doing(COMPILING))
+            self._label.enter_context(doing(_compiled.get()))
 
     def on_end(self, _: Any) -> None:
         self._depth -= 1

@@ -20,6 +20,7 @@ from kmc.settings import Number, not_boolean
 # These stand in for T = 0 and T = ∞, so that every formula takes its limit without dividing by 0.
 ZERO, INFINITE = 1e-150, 1e150
 _COLDEST, _HOTTEST = 1e-100, 1e100  # of the temperatures that are neither
+UNSET = 1e-125  # stands in for the temperature of a protocol that gives none
 
 
 def stand_in(T: float) -> float:
@@ -28,8 +29,8 @@ def stand_in(T: float) -> float:
 
 
 def as_given(T: float) -> float:
-    """The temperature as a user writes it."""
-    return 0.0 if T == ZERO else math.inf if T == INFINITE else T
+    """The temperature as a user writes it; NaN if there is none."""
+    return {ZERO: 0.0, INFINITE: math.inf, UNSET: math.nan}.get(T, T)
 
 
 def _checked(T: float) -> float:
@@ -139,6 +140,7 @@ class TemperatureControl(Steppable):
     # state.
     disordered: ClassVar[float] = INFINITE
     frozen: ClassVar[float] = ZERO
+    unset: ClassVar[float] = UNSET
 
     def temperature(self, value: float) -> float:
         return value
@@ -150,7 +152,7 @@ class TemperatureControl(Steppable):
         return value != INFINITE
 
     def for_the_model(self, given: float) -> float:
-        return given if given in (ZERO, INFINITE) else self.k_B * given
+        return given if given in (ZERO, INFINITE, UNSET) else self.k_B * given
 
     def shown(self, value: float) -> float:
         """The number that the user would write for it."""

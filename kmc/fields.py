@@ -3,7 +3,7 @@ again from them."""
 
 import copy
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, cached_property
 from typing import Annotated, Any, TypeVar
 
@@ -18,6 +18,7 @@ Anything = TypeVar("Anything")
 
 # Members that a field may hide: a run needs none of them, or they are meant to be given.
 _FREE_NAMES = {"kind", "table", "values", "moves", "after", "energy_of"}
+_OPEN_TO_SUBCLASSES = {"kind", "model_config", "describe", "cautions", "model_copy", "copy"}
 
 
 def is_built_in(cls: type) -> bool:
@@ -100,7 +101,7 @@ def as_it_stands(model: Anything) -> Anything:
         return model
     try:
         hash(tuple(value for _, value in model))
-        if model.model_config.get("frozen"):
+        if model.model_config.get("frozen") and not getattr(model, "_reads_outside", False):
             return model
     except TypeError:
         pass
@@ -173,3 +174,15 @@ def redefined(model: object, *names: str) -> list[str]:
     into it, as a kernel or a closed form may, must then stand aside."""
     owners = {name: c for c in reversed(type(model).__mro__) for name in names if name in vars(c)}
     return [name for name, owner in owners.items() if not is_built_in(owner)]
+
+
+def require_own_names(model: object, base: type, parts: str, open_names: Iterable[str]) -> None:
+    """Refuses a user's member that hides one of the base's, but for the `open_names`. `parts` says
+    where the model belongs."""
+    ours = filter(is_built_in, base.__mro__)
+    members = {name for each in ours for name in vars(each) if name[0] != "_"}
+    for name in redefined(model, *sorted(members - _OPEN_TO_SUBCLASSES - set(open_names)))[:1]:
+        raise InputError(
+            f"{type(model).__name__} has its own {name}, which kmc.{base.__name__} needs for "
+            f"itself; rename it, and give the model in {parts}"
+        )

@@ -21,6 +21,10 @@ from kmc.settings import NonNegative, Number, Settings
 
 MAX_STAGES = 1000
 ONE_BEGINNING = "protocol.stages needs either protocol.T0 or protocol.start; give one"
+INITIAL = "initial"  # the name of a model's own start
+INSIDE_A_RAMP = (
+    0.381966  # a share of it that is not round, since models change form at round values
+)
 LONGEST = 1e250  # a logarithmic axis needs room above its last time
 
 Time = Annotated[NonNegative, Field(le=LONGEST)]

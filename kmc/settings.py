@@ -56,6 +56,8 @@ class Settings(BaseModel):
     _fields_read_by: ClassVar[tuple[str, ...]] = ()
     # Keys of the disorder that a system is made with and keeps, so that no protocol can move them.
     _quenched: ClassVar[tuple[str, ...]] = ()
+    # Whether it caches what its code reads outside the class, which may be edited between runs.
+    _reads_outside: ClassVar[bool] = False
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

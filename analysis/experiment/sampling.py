@@ -6,12 +6,13 @@ from dataclasses import replace
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.machine import SIMULATING, Machine, duration
 from analysis.experiment.pilots.runner import PILOTS_SHARE
+from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_jumps
 from analysis.experiment.planning.outline import companion_task, task_of
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
 from analysis.legacy.format_one import corrected
-from analysis.records.plan import Bracketed, Companion, Located, Plan, Sampler
+from analysis.records.plan import Autocorrelation, Bracketed, Companion, Located, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from kmc.activity import working_seconds
@@ -20,9 +21,12 @@ from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.estimators.bundled import Bundled
+from kmc.estimators.direct import Direct
+from kmc.estimators.small_jumps import SmallJumps
 
 _LONG_BLOCK_SECONDS = 4.0
-_COMPANION_SHARE = 0.25  # of the hump's work
+_NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
 _DEFAULT_TRAJECTORIES = 10**7
 _DEFAULT_SECONDS, _LONGEST_DEFAULT = 20, 60  # of one core, where nothing limits a run
 _USUAL_HUMP = 0.1  # assumed where there is no theory
@@ -58,19 +62,29 @@ def _judged_at(plan: Plan, task: Task) -> list[int]:
     return task.later_points
 
 
+def _by_small_jumps(phi: Autocorrelation, study: Study, main: Trial) -> Trial:
+    """They take the hump's kernel."""
+    starts = starts_of_small_jumps(study, phi.step)
+    jumps = [small_jump(study, start, phi.times, phi.burn_in) for start in starts]
+    estimator = SmallJumps(Bundled if main.estimator.bundle > 1 else Direct, jumps)
+    return Trial(estimator, estimator.expected_events())
+
+
 def _companion(
     plan: Plan, study: Study, main: Trial, seed: int
 ) -> tuple[Job | None, Companion | None]:
     """φ gets a fixed share of the work, however little that tells of it."""
-    if (task := companion_task(plan, study)) is None:
+    if not isinstance(plan.hump, Bracketed) or (phi := plan.hump.phi) is None:
         return None, None
     chosen = plan.sampler.companion if plan.sampler else None
-    trial = choose(
-        task, list(range(task.points)), chosen.estimator if chosen else "auto", "rejection_free"
-    )
+    if phi.step:
+        trial, share = _by_small_jumps(phi, study, main), _SMALL_JUMPS_SHARE
+    else:
+        task, name = companion_task(phi, study), chosen.estimator if chosen else "auto"
+        trial, share = choose(task, list(range(task.points)), name, "rejection_free"), _NUDGE_SHARE
     if chosen is None:
-        samples = _COMPANION_SHARE * main.block_size * main.work / trial.work
-        size = int(min(max(samples, task.model.kernel_part.lanes), 4 * main.block_size))
+        samples, bundle = share * main.block_size * main.work / trial.work, trial.estimator.bundle
+        size = int(min(max(samples, trial.estimator.lanes), 4 * main.block_size)) // bundle * bundle
         chosen = Companion(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
     return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
 
@@ -138,7 +152,7 @@ def sample(
     }
     if not isinstance(bundles := study.system.kernel_part.bundles, str):
         table["kernel"] = sampler.kernel  # only lattices have a choice
-    elif study.system.sites > 1 and sampling.kernel == "auto" and not plan.sampler:
+    elif study.system.observables_part.sites and sampling.kernel == "auto" and not plan.sampler:
         lost = f"The multispin kernel {bundles}. So it runs on "
         plan = replace(plan, notes=(*plan.notes, f"{lost}rejection_free, which may be far slower."))
     plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)

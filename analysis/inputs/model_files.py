@@ -85,8 +85,8 @@ def register_models_in(path: Path) -> None:
     """Every model that the file defines with a `kind` of its own."""
     if not (models := _models_defined_in(path)):
         raise InputError(
-            f"{path} defines no model; write a subclass of kmc.Lattice there, or of kmc.Settings "
-            'and kmc.Chain with a kind = "name"'
+            f"{path} defines no model; write a subclass of kmc.Lattice or kmc.Process there, or "
+            'of kmc.Settings and kmc.Chain with a kind = "name"'
         )
     seen = dict.fromkeys(BUILT_IN, "a built-in model")
     for model in models:

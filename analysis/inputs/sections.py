@@ -8,7 +8,7 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from analysis.inputs.stages import GivenStage, path_through
 from kmc.baseline import baseline_of
-from kmc.control import KeyControl, KeyValue, PathControl, Temperature
+from kmc.control import TEMPERATURE, KeyControl, KeyValue, PathControl, Temperature
 from kmc.errors import InputError
 from kmc.models.network import MAX_OBSERVABLES
 from kmc.protocol import (
@@ -36,8 +36,8 @@ KOVACS_KEYS = (
     "X",
     "waiting_time",
     "baseline",
-    "observable",
 )
+NO_T = "protocol.T is missing; add it, or give protocol.stages"
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
@@ -47,7 +47,7 @@ class Protocol(Settings):
 
     table: ClassVar[str] = "protocol"
     _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "stages": KOVACS_KEYS,
+        "stages": (*KOVACS_KEYS, "observable"),
         "start": ("T0",),
         "T0": ("T0_ratio", "start"),
         "T1": ("T1_ratio",),
@@ -98,7 +98,9 @@ class Protocol(Settings):
         )
     )
     start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
-        default=None, description="with stages, a state in place of T0", examples=["state name"]
+        default=None,
+        description='with stages, in place of T0: a state, or "initial"',
+        examples=["state name"],
     )
 
     @field_validator("baseline", mode="before")
@@ -131,8 +133,8 @@ class Protocol(Settings):
         require_one_control(self.control, [key for key, value in self if value is not None])
         if self.start is not None:
             raise InputError("protocol.start needs protocol.stages; the Kovacs protocol takes T0")
-        if self.T is None:
-            raise InputError("protocol.T is missing; add it, or give protocol.stages")
+        if self.T is None and self.control is None:
+            raise InputError(NO_T)
         for key in ("T0", "T1") if self.control is None else ():
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
@@ -146,10 +148,12 @@ class Protocol(Settings):
 
     def jumps(self) -> Jumps:
         """The Kovacs protocol, which there is only without `stages`."""
-        assert self.T is not None
         if self.control is not None:
             keys = {key: getattr(self, key) for key in JumpsOfAKey.model_fields}
+            # The jumps do not depend on the temperature, and a process may have none.
+            keys["T"] = keys["T"] or 1.0
             return JumpsOfAKey(**{k: v for k, v in keys.items() if v is not None}).jumps
+        assert self.T is not None
         T0, T1 = (
             checked_temperature(self.T * (ratio or 0) if given is None else given)
             for given, ratio in ((self.T0, self.T0_ratio), (self.T1, self.T1_ratio))
@@ -178,8 +182,7 @@ class Protocol(Settings):
         """Its `control`, given that key's proper spelling. Temperatures are the user's."""
         if self.stages is not None:
             return self._path(key)[0]
-        assert self.T is not None
-        return KeyControl(key, self.T)
+        return KeyControl(key, TEMPERATURE.unset if self.T is None else self.T)
 
 
 class Sampling(Settings):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kmc.control import KeyValue, PathControl, Temperature
+from kmc.control import TEMPERATURE, KeyValue, PathControl, Temperature
 from kmc.errors import InputError
 from kmc.protocol import History, Stage
 
@@ -34,11 +34,17 @@ def _timed(stage: GivenStage, number: int, T: float | None, X: float | None) -> 
     return stage.over(0.0 if stage.X is None or X is None else abs(stage.X - X), number)
 
 
+def without_beginning(key: str) -> InputError:
+    return InputError(f"protocol.{key} is missing; add the value that the stages begin at")
+
+
 def path_through(
     key: str, stages: Sequence[GivenStage], T: float | None, X: float | None, start: str | None
 ) -> tuple[PathControl, History]:
     """The path of the stages from T and X, and their history along it. With a named `start`, the
     first stage may give the first values."""
+    if T is None and all(stage.T is None for stage in stages):
+        T = TEMPERATURE.unset  # a study refuses that if its model reads one
     corners, timings = [(T, X)], []
     for number, stage in enumerate(stages, start=1):
         timed = _timed(stage, number, *((None, None) if start and number == 1 else (T, X)))
@@ -49,6 +55,6 @@ def path_through(
         corners[0] = corners[1]
     for name, value in zip(("T" if start else "T0", "X0"), corners[0], strict=True):
         if value is None:
-            raise InputError(f"protocol.{name} is missing; add the value that the stages begin at")
+            raise without_beginning(name)
     temperatures, settings = zip(*corners, strict=True)
     return PathControl(key, temperatures, settings), History.along_a_path(timings, start)

@@ -22,7 +22,8 @@ from analysis.inputs.run_file import (
     keys_of,
     read_tables,
 )
-from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.sections import NO_T, Output, Protocol, Sampling
+from analysis.inputs.stages import without_beginning
 from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.units import Units
 from analysis.records.fingerprint import Fingerprint
@@ -35,6 +36,7 @@ from kmc.models.base import Model
 from kmc.models.controlled.family import checked_key
 from kmc.models.controlled.model import require_a_hump, through_history, through_jumps
 from kmc.models.digests import digest_of_contents
+from kmc.models.process.model import Process
 from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
@@ -82,6 +84,15 @@ class Study:
             }
             for key in (key for key, value in unfit.items() if value is not None):
                 raise InputError(f"{key} is about the Kovacs hump; remove it, or protocol.stages")
+            if self.protocol.observable not in (None, self._first_quantity):
+                raise InputError("protocol.stages replaces protocol.observable; remove one of them")
+
+    @property
+    def _first_quantity(self) -> str | None:
+        """That which takes the place of the energy in a model without one."""
+        if not isinstance(self._source, Process):
+            return None
+        return None if (name := self._source.observables_part.first_name) == "energy" else name
 
     def _with_its_control(self, table: dict[str, Any]) -> dict[str, Any]:
         """A key that has no default need not be given, if the protocol gives its values."""
@@ -185,9 +196,24 @@ class Study:
         given = self.protocol.control
         return None if given is None else self.protocol.in_a_key(checked_key(self.model, given))
 
+    def _require_what_it_reads(self) -> None:
+        """Refuses a protocol that lacks the temperature, or moves one that has no effect."""
+        control, protocol = self._in_a_key, self.protocol
+        if control and control.temperature(protocol.values[0]) == self.thermal.unset:
+            first = without_beginning("T" if protocol.start else "T0")
+            if self.model.kernel_part.reads_temperature:
+                raise first if protocol.stages else InputError(NO_T)
+        elif not (control or protocol.stages or self.model.kernel_part.reads_temperature):
+            raise InputError(
+                f"{type(self.model).__name__} never reads self.T, so jumps of the temperature "
+                "would do nothing; name one of its fields as protocol.control, and give X0, X1 "
+                "and X in place of T0, T1 and T"
+            )
+
     @cached_property
     def system(self) -> Model:
         """The model as a function of what the protocol moves."""
+        self._require_what_it_reads()
         if (control := self._in_a_key) is None:
             return self.model
         if isinstance(control, KeyControl):
@@ -226,7 +252,7 @@ class Study:
         """What a run records. Refuses one that the model does not have."""
         found = Quantities.of(self.system, self.protocol.observable, self.output.observables)
         if self.protocol.stages is None:
-            require_a_hump(found.only_followed)
+            require_a_hump(found.only_followed, self.control_values)
         temperatures = map(self.system.control_part.temperature, self.control_values)
         return replace(found, fastest=max(temperatures))
 
@@ -287,6 +313,8 @@ class Study:
         tables = {"model": self._model_table()}
         for name in ("protocol", "ensemble", "output"):
             tables[name] = getattr(self, name).model_dump(mode="json", exclude_none=True)
+        if self._first_quantity:
+            tables["protocol"].setdefault("observable", self._first_quantity)
         if self.units.energy:
             tables["units"] = self.units.model_dump()
         return tables | ({"sweep": self._sweep_table()} if self.sweep else {})

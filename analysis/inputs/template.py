@@ -1,6 +1,7 @@
 """Commented run files, written from the settings' own descriptions."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,10 @@ from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
 from analysis.inputs.sections import Output, Protocol, Sampling
 from analysis.inputs.units import Units
+from kmc.errors import InputError
 from kmc.fields import replaced_by
+from kmc.models.controlled.family import movable_keys
+from kmc.models.process.model import Process
 from kmc.settings import Settings
 from kmc.written import for_toml, written_default
 
@@ -76,6 +80,16 @@ def _example_paths(kind: str, model: type[ModelFiles]) -> dict[str, str]:
     return {}
 
 
+def _example_protocol(kind: str, model: type[Settings]) -> dict[str, Any]:
+    """A process that reads no temperature jumps its first real field, around the default."""
+    with suppress(InputError):
+        if issubclass(model, Process) and not (process := model()).kernel_part.reads_temperature:
+            for key in movable_keys(process):
+                X = getattr(process, key)
+                return {"control": key, "X0": 2.0 * X or 1.0, "X1": X / 4 or -1.0, "X": X}
+    return EXAMPLES[kind]
+
+
 def template(kind: str = "tls") -> str:
     """A commented run file for a kind of model."""
     model = kind_named(kind)
@@ -95,7 +109,7 @@ def template(kind: str = "tls") -> str:
             *_lines(model, **paths),
             *_TABLES.get(kind, []),
         ],
-        ["[protocol]", *_lines(Protocol, **EXAMPLES[kind])],
+        ["[protocol]", *_lines(Protocol, **_example_protocol(kind, model))],
         ["[ensemble]", *_lines(Sampling, seed=1)],
         ["[output]", *_lines(Output)],
         [f"{'# [units]':<29}  # default: k_B = 1", *_lines(Units)],

@@ -10,8 +10,9 @@ from analysis.records.plain import to_json
 def upgraded_attributes(stored: Mapping[Any, Any]) -> dict[Any, Any]:
     """The attributes of a dataset of any earlier format, as the current one has them.
 
-    Formats 3, 4, 6 and 7 only add what may be absent. Format 5 adds the contents to a fingerprint,
-    and a user's fields in full; without those, `tables` and `outdated` know what was meant.
+    Formats 3, 4 and 6 to 8 only add what may be absent. Format 5 adds the contents to a
+    fingerprint, and a user's fields in full; without those, `tables` and `outdated` know what was
+    meant.
     """
     attributes = dict(stored)
     if stored["format_version"] == 1:  # `warnings` held only those of a run's plan

@@ -124,8 +124,8 @@ def _curves(run: Run) -> list[Table | Picture]:
         ]
     t, kmc, error, exact = (float(curve[-1]) for curve in (run.plan.times, *curves))
     row = [number(t), number(exact), measured(kmc, error)]
-    headings = [with_unit(name, "exact", run.provenance.unit) for name in ("exact", "simulation")]
-    end = Table("The mean energy at the end", ["t", *headings], [row], headline=True)
+    headings = [run_figures.quantity_heading(run, name) for name in ("exact", "simulation")]
+    end = Table(f"The mean {run.plan.followed} at the end", ["t", *headings], [row], headline=True)
     history = Picture("kovacs.png", "Curves", caption, partial(run_figures.history_figure, run))
     history = with_snapshots(history, run)
     trace, ramps = run_figures.trace_of(run), list[Table | Picture]()
@@ -218,5 +218,6 @@ def run_page(run: Run) -> Page:
             draw = partial(run_figures.convergence_figure, run)
             parts.append(Picture("", "Error against sample count", caption, draw, 2.4))
     # A history in a key is about its first observable, more than about the energy.
-    observed = run_figures.observed_traces(run) if plan.along_the_curves else []
+    is_about_another = plan.along_the_curves and plan.followed == "energy"
+    observed = run_figures.observed_traces(run) if is_about_another else []
     return Page(_finding(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from analysis.presentation.labels import (
-    ENERGY,
     TIME,
     control_axis,
     literal,
@@ -75,6 +74,7 @@ def trace_of(run: Run) -> Trace:
         None if plan.hump else stages,
         run.thermogram,
         unit=plan.provenance.unit,
+        observable="" if plan.hump or plan.followed == "energy" else plan.followed,
         control=plan.control.key,
         X=plan.along_the_curves.get("X"),
     )
@@ -102,7 +102,7 @@ def _protocol(axes: Axes, plan: Plan, history: History, end: float) -> None:
     control, t = plan.control, np.repeat(edges, 2)[1:-1]
     T = np.array([as_given(control.temperature(value)) for value in values])
     axes.tick_params(labelbottom=False)
-    if is_thermal := not control.key or len(set(T)) > 1:
+    if is_thermal := not control.key or len(np.unique(T)) > 1:
         _temperatures(axes, plan, t, T)
     if control.key:
         own, colour = (axes.twinx(), PALETTE[1]) if is_thermal else (axes, INK)
@@ -238,7 +238,8 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
 
 def _held_in(plan: Plan, stage: int) -> str:
     control, value = plan.control, plan.history.stages[stage].T
-    held = {"protocol.T": as_given(control.temperature(value))}
+    T = as_given(control.temperature(value))
+    held = {} if np.isnan(T) else {"protocol.T": T}
     if control.key:
         held["protocol.X"] = control.setting(value)
     label = settings_label(held, plan.provenance.unit, control.key, drawn=True, digits=6)
@@ -270,7 +271,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
         else:
             main.set_title(_held_in(run.plan, stage or 0))
             stage_axis(column[-1], stage, x)
-    grid[int(graphed), 0].set_ylabel(with_unit(ENERGY, "exact", run.provenance.unit))
+    grid[int(graphed), 0].set_ylabel(quantity_heading(run, drawn=True))
     if known(scores):
         grid[-1, 0].set_ylabel(r"residual/$\sigma$")
     shared_legend(figure, loc="outside upper right", ncols=2)
@@ -287,11 +288,8 @@ def convergence_figure(run: Run, figure: FigureBase) -> None:
     assert run.ensemble
     plan, (left, right) = run.plan, figure.subplots(1, 2, sharex=True)
     count, estimate, error = read(plan, run.ensemble.tally).headline.growth()
-    name = (
-        r"$K_\mathrm{max}$"
-        if plan.hump
-        else with_unit("the last energy", "exact", run.provenance.unit)
-    )
+    last = quantity_heading(run, literal(f"the last {plan.followed}"))
+    name = r"$K_\mathrm{max}$" if plan.hump else last
     left.plot(count, error, label="measured", **DOTS | {"markersize": 3})
     left.plot(count, error[-1] * np.sqrt(count[-1] / count), label=r"$\propto n^{-1/2}$", **GUIDE)
     log_scale(left, "x", count)

@@ -90,6 +90,10 @@ class Autocorrelation:
     times: Array  # evenly spaced in ln t
     scale: float  # the energy at φ = 1
     x: float
+    # Where it comes from real jumps, and not from a vanishing one: their step, as a share of the
+    # control's scale, and the time that prepares their starts.
+    step: float = 0.0
+    burn_in: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

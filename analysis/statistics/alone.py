@@ -17,9 +17,10 @@ from analysis.statistics.settling import late_and_drift
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 
-_METHOD = "simulated φ"
+_METHOD, _BY_JUMPS = "simulated φ", "φ from simulated small jumps"
 _FORKS = 4
-_RISEN = 2  # errors
+_RISEN, _CLEAR_RESPONSE = 2, 5  # errors
+_LEFT_OVER = 0.25  # of the difference between two stencils: allowed for the error of the finer one
 
 
 class PeakEstimate(NamedTuple):
@@ -77,6 +78,23 @@ def find_peak(
     best, low, high = s[0] * np.exp(step * np.array(place[:3]))
     best = 0.0 if start is not None and place.best == 0 else best
     return PeakEstimate(Top(height.samples, error, size, obstacle), best, (low, high))
+
+
+def phi_from_stencils(fine: Samples, rough: Samples) -> tuple[Samples, Samples]:
+    """φ, and a twin that differs from it by about its bias. They come from two stencils for the
+    derivative of a relaxation, whose first point is at the jump."""
+    fine, rough = fine.over_the_first()[1:], rough.over_the_first()[1:]
+    return fine, fine.holding(fine.sums + _LEFT_OVER * (rough.sums - fine.sums))
+
+
+def _read_phi(phi: Autocorrelation, tally: Tally) -> tuple[Samples, Samples] | None:
+    """With its twin. None while noise hides the response to small jumps."""
+    samples, points = Samples.of(tally, phi.scale, np.inf), 1 + len(phi.times)
+    if not phi.step:
+        return samples, samples
+    if not abs(samples.mean[0]) > _CLEAR_RESPONSE * samples.error[0]:
+        return None
+    return phi_from_stencils(samples[:points], samples[points:])
 
 
 def linear_curve(
@@ -222,11 +240,13 @@ class BracketedReading(HumpReading):
             return None, ""
         nothing = np.full((len(plan.origin), len(self.mean)), np.nan)
         absent = Expectation(Predicted(t_w=None, s_k=None, K_max=None, method=_METHOD), nothing)
-        if self.tally.companion is None or self.tally.companion.count < 2:
+        tally = self.tally.companion
+        if tally is None or tally.independent < 2 or not (both := _read_phi(phi, tally)):
             return absent, "φ has too few samples so far"
-        samples = Samples.of(self.tally.companion, phi.scale, np.inf)
-        crossing = linear_curve(phi, samples, s, self.hump.t_w if self._given else None)
-        if crossing is None or crossing.obstacle:
+        samples, wait = both[0], self.hump.t_w if self._given else None
+        crossing = linear_curve(phi, samples, s, wait)
+        twin = linear_curve(phi, both[1], s, wait) if phi.step else crossing
+        if crossing is None or twin is None or crossing.obstacle or twin.obstacle:
             return absent, f"φ is too noisy or too short to show where it reaches x = {phi.x:.3g}"
         covered = s + crossing.t_w <= phi.times[-1]
         if len(search := self.hump.search[covered[self.hump.search]]) < 8:
@@ -235,19 +255,25 @@ class BracketedReading(HumpReading):
         start = linear_curve(phi, samples, np.zeros(1), crossing.t_w) if self._given else None
         found = find_peak(s[search], crossing.curve[search], crossing, start and start.curve)
         found = with_spline_error(found, phi, samples, crossing.t_w)
+        bias = (twin.curve.mean - crossing.curve.mean) * covered
         figures = Predicted(
             t_w=crossing.t_w,
             s_k=None if found.top.obstacle else found.s,
             K_max=found.top.value,
-            t_w_error=crossing.t_w_error or 0.0,
+            t_w_error=math.hypot(crossing.t_w_error or 0.0, twin.t_w - crossing.t_w),
             s_k_error=found.s_error,
-            K_max_error=found.top.error,
-            method=_METHOD,
+            K_max_error=math.hypot(
+                found.top.error, bias[s.searchsorted(found.s).clip(max=len(s) - 1)]
+            ),
+            method=_BY_JUMPS if phi.step else _METHOD,
         )
 
-        def on_marks(values: Array, before: float) -> Array:
-            waiting = np.full((len(values), self._waiting), before)
-            return np.hstack([waiting, np.tile(values, len(self.hump.forks))])
+        if phi.step:
+            figures = figures.model_copy(update={"curve_error": float(np.abs(bias).max())})
+
+        def on_marks(values: Array, elsewhere: float) -> Array:
+            ends = (0, 0), (self._waiting, self.hump.tail)
+            return np.pad(np.tile(values, len(self.hump.forks)), ends, constant_values=elsewhere)
 
         usable = covered & crossing.curve.trusted
         nothing[:1] = on_marks(np.where(usable, crossing.curve.mean, np.nan)[None], np.nan)

@@ -188,12 +188,11 @@ class HumpReading(Reading):
         noise of both in it."""
         raw = self.samples.holding(self.samples.sums - zero, self.samples.rare_steps)
         self.baseline += self.plan.scale * float(zero.sum()) / raw.count
-        height, heights = raw.mean[0], raw.sums[:, :1]
+        height = raw.mean[0]
         if len(raw.counts) < 2 or not height > _CLEAR_SCALE * raw.observed_error[0]:
             self.samples, self.scale_obstacle = raw, Obstacle("noise hides the scale of K*")
             return
-        excess = (heights - raw.counts[:, None] * height) * raw.mean / height
-        self.samples = raw.holding((raw.sums - excess) / height, raw.rare_steps / height)
+        self.samples = raw.over_the_first()
         self.unit *= float(height)
 
     @property

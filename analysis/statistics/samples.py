@@ -63,6 +63,12 @@ class Samples:
         steps = float(np.max(self.rare_steps, initial=0)) if rare_steps is None else rare_steps
         return replace(self, sums=sums.reshape(len(self.counts), -1), rare_steps=steps)
 
+    def over_the_first(self) -> Self:
+        """Divided by their value at the first point, with its noise in them."""
+        height = self.mean[0]
+        excess = (self.sums[:, :1] - self.counts[:, None] * height) * self.mean / height
+        return self.holding((self.sums - excess) / height, self.rare_steps / abs(height))
+
     def half(self, which: int) -> Self:
         return replace(self, counts=self.counts[which::2], sums=self.sums[which::2])
 

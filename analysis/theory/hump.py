@@ -201,7 +201,7 @@ def _hump(
     baseline: Baseline,
 ) -> Hump:
     followed = Quantities.of(model, observable).only_followed
-    require_a_hump(followed)
+    require_a_hump(followed, jumps.values)
     try:
         theory = Theory(model, jumps.values, followed, baseline, jumps.waiting_time)
         hump = solve(theory, *jumps.values, jumps.waiting_time)

@@ -52,7 +52,8 @@ def _autocorrelation(task: Task, sites: Sites, classes: Classes, measure: Measur
     # Marks at the very end of the stage before belong to it too.
     ends = [np.count_nonzero(task.marks[-2] >= earlier[-1].duration)] if earlier else [0]
     times = np.append(np.zeros(ends[0]), task.marks[-1])
-    places = range(1 if len(classes.translations) > 1 else sites.count)
+    sites_are_alike = len(classes.translations) == sites.count and task.history.T0 is not None
+    places = range(1 if sites_are_alike else sites.count)
     factors = [each[every.representatives[:, i]] for i in places for each in sites.factors]
     parts = (follower.weighted_by(factor).through(last, times)[0] for factor in factors)
     found[0, task.points - len(times) :] = sum(parts) / len(places)

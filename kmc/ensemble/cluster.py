@@ -5,9 +5,7 @@ import logging
 import operator
 import os
 import pickle
-import site
 import sys
-import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -23,6 +21,7 @@ from kmc.ensemble.tally import Tally
 from kmc.ensemble.threads import thread_count
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.models.own.code import installed_folders
 from kmc.settings import Settings
 
 # Workers may sit in a batch queue for a while, but a run must not wait for ever.
@@ -196,8 +195,7 @@ class _Task:
 
 def _users_modules() -> list[ModuleType]:
     """Those that were imported from outside this Python's installation, which workers may lack."""
-    paths = [*sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages()]
-    installed = tuple(os.path.realpath(path) + os.sep for path in paths)
+    installed = tuple(folder + os.sep for folder in installed_folders())
     return [
         module
         for name, module in list(sys.modules.items())

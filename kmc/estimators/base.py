@@ -17,7 +17,7 @@ from kmc.kernels.sums import GROUPS, Sums
 from kmc.models.base import Model, held_at
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Starts
-from kmc.protocol import History, Marks
+from kmc.protocol import INITIAL, History, Marks
 from kmc.recording.quantities import Quantities
 
 LEAST_BUNDLES = 16  # for an error bar that is worth having
@@ -105,13 +105,16 @@ class Task:
     @cached_property
     def beginning(self) -> tuple[Model, History]:
         """The model that draws the first configurations, and the history as it is to prepare it.
-        Before a burn-in, that is from an extreme of temperature."""
+        Before a burn-in, that is the model's own start, or else an extreme of temperature."""
         if not self.burn_in or self.history.T0 is None:
             return self.model, self.history
         model, T = held_at(self.model, self.history.T0)
+        thermal = self.history.mapped(self.model.control_part.temperature)
+        if model.equilibrium_part.has_own_start:
+            later = ((stage.T, stage.duration) for stage in thermal.stages)
+            return model, History.of(None, (T, self.burn_in), *later, start=INITIAL)
         is_ordered = model.equilibrium_part.orders_at(T)
         extreme = TEMPERATURE.frozen if is_ordered else TEMPERATURE.disordered
-        thermal = self.history.mapped(self.model.control_part.temperature)
         return model, thermal.model_copy(update={"T0": extreme})
 
     @property

@@ -42,15 +42,16 @@ class Bundled(Estimator):
         for model in models:
             if isinstance(reason := model.kernel_part.bundles, str):
                 return reason
-        return "needs protocol.T0" if task.history.T0 is None else None
+        has_a_start = task.history.T0 is not None or task.model.equilibrium_part.has_own_start
+        return None if has_a_start else "needs protocol.T0"
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         bundles = _bundles_of(task.model, task.bundle_width)
         model, history = task.beginning
-        model.equilibrium_part.starts_of(history)  # refuses what cannot be prepared
+        starts = model.equilibrium_part.starts_of(history)  # refuses what cannot be prepared
         self._first_bundles = bundles if model is task.model else _bundles_of(model, bundles.width)
-        self._T0 = history.T0
+        self._origin = starts if history.T0 is None else float(history.T0)
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
         self._dynamics = for_each_motion(self._dynamics_of, self._route)
 
@@ -63,9 +64,8 @@ class Bundled(Estimator):
         self, substages: list[Substage], replicas: int, randomness: Randomness
     ) -> tuple[int, Array]:
         """One bundle's events, and its means as [quantity, mark]."""
-        task, bundles, T0 = self.task, self._first_bundles, self._T0
-        assert T0 is not None
-        state = bundles.start(T0 if task.first is None else task.first, replicas, randomness)
+        task, bundles, origin = self.task, self._first_bundles, self._origin
+        state = bundles.start(origin if task.first is None else task.first, replicas, randomness)
         energies, events = np.zeros((1, task.points)), list[int]()
 
         def carry(substage: Substage, state: Any) -> None:
@@ -85,9 +85,10 @@ class Bundled(Estimator):
             for step in along(substages, state):
                 carry(*step)
             return sum(events), energies
-        both = Replicas(
-            state, bundles.sibling(state, T0, randomness) if needs_sibling(task) else None
-        )
+        both = Replicas(state)
+        if needs_sibling(task):
+            assert isinstance(origin, float)  # only a rule has a start of its own
+            both = Replicas(state, bundles.sibling(state, origin, randomness))
         found = dict(observed(task, substages, both, carry, bundles.batch))
         measured = np.transpose([found[column].mean(axis=1) for column in range(task.points)])
         return sum(events), task.recorded.picked(energies, measured)
@@ -141,6 +142,8 @@ class Bundled(Estimator):
         coldest, hottest = history.recent_values(marks, _MEMORY)
         shares = 1 + np.exp(-np.concatenate(marks))
         steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
+        if history.T0 is None:  # its own start may be as far from equilibrium as any
+            steps = np.where(history.clock(marks) <= _MEMORY, task.recorded.energy_grain, steps)
         # Another quantity moves by the same share of the most that one event can change it. Only
         # the autocorrelation falls at any temperature.
         recorded = task.recorded
@@ -172,7 +175,7 @@ class Bundled(Estimator):
         overhead = bundles.start_work + (1 + calls) * _OVERHEAD_WORK
         moving = (attempts * bundles.attempt_work + overhead) * (1 + needs_sibling(self.task))
         measuring = passes(self.task) * (_PASS_WORK * self.task.model.sites + _OVERHEAD_WORK / 10)
-        return (moving + measuring) / self.bundle
+        return (moving + measuring) / self.bundle + self.task.model.equilibrium_part.draw_work
 
     def variance_guess(self) -> float:
         """While a site has had only n attempts, the shared clock leaves a bundle worth about 10 n

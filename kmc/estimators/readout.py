@@ -50,8 +50,23 @@ class _Values:
         return entries.reshape(walkers, samples, marks), table
 
 
+class _Named(_Values):
+    """Each record has a field for each quantity."""
+
+    def __init__(self, names: tuple[str, ...], origin: Array, weights: Array) -> None:
+        super().__init__(origin, weights)
+        self.record_type = np.dtype([(name, np.float64) for name in names])
+
+    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+        return super().__call__(
+            np.stack([records[name] for name in self.record_type.names], axis=1)
+        )
+
+
 def readout(task: Task, weights: Array) -> Readout:
     """The readout of walkers with these weights."""
+    if task.model.kernel_part.records_names:
+        return _Named(task.recorded.names, task.origin, weights)
     levels = task.model.equilibrium_part.levels
     if levels is None or not task.model.kernel_part.records_levels:
         if task.model.observables_part.listed_names:

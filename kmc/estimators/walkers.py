@@ -51,7 +51,8 @@ class WalkerEstimator(Estimator):
 
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         model, points, count = self.task.model, self.task.points, len(sizes)
-        measured = self.task.quantities if self.task.recorded.measures else 1
+        holds_all = self.task.recorded.measures or model.kernel_part.records_names
+        measured = self.task.quantities if holds_all else 1
         batch = max(_BATCH_MARKS // (points * measured) // LANES, 1) * LANES
         batch = max(min(batch, _BATCH_SITES // model.sites), 1)
         first_marks = self._columns[[walker.stage for walker in self._walkers]]
@@ -143,11 +144,13 @@ class WalkerEstimator(Estimator):
             s.schedule.ramps for substages in self._routes for s in substages if s.groups == GROUPS
         ]
         calls, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
-        recording = max(len(self._walkers), 1) * task.points * task.quantities
+        at_a_mark = task.model.kernel_part.mark_cost(task.recorded.names)
+        recording = max(len(self._walkers), 1) * task.points * at_a_mark
         measuring = _PASS_WORK * task.model.sites * passes(task)
         return (
             events * (task.model.kernel_part.event_cost + thinning)
             + calls * (20 + task.model.kernel_part.event_cost / 3 * task.model.sites)
+            + task.model.equilibrium_part.draw_work
             + recording
             + measuring
         )

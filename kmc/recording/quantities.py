@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.control import TEMPERATURE
 from kmc.errors import InputError, NeverCrosses
 from kmc.models.base import Model
 from kmc.models.parts.levels import Levels, same_in_both
@@ -16,7 +17,6 @@ from kmc.models.spins.enumeration import Classes
 from kmc.protocol import History
 from kmc.settings import suggest
 
-ENERGY = "energy"
 _ROUNDING = 1e-12  # of an observable's spread, in the difference of two of its means
 
 
@@ -56,7 +56,8 @@ class Quantities:
     @property
     def _available(self) -> list[str]:
         measured = (name for measure in self.measures for name in measure.names)
-        return [ENERGY, *self.model.observables_part.listed_names, *measured]
+        observables = self.model.observables_part
+        return [observables.first_name, *observables.listed_names, *measured]
 
     def _with(self, name: str, key: str) -> tuple[Self, list[int]]:
         """With whatever measures that quantity, and the rows that come with it."""
@@ -70,7 +71,7 @@ class Quantities:
                 return self, []
             rows = list(range(len(known), len(known) + len(measure.names)))
             return replace(self, measures=(*self.measures, measure)), rows
-        known = [ENERGY, *observables.listed_names, *observables.measured_names]
+        known = [observables.first_name, *observables.listed_names, *observables.measured_names]
         raise InputError(
             f"{key}: this model has no quantity named {name!r}; {suggest(name, known)}"
         )
@@ -102,7 +103,8 @@ class Quantities:
     @property
     def is_monotonic(self) -> bool:
         """Whether the followed one must rise with the control, as the energy does with T."""
-        return self.follows_energy and not self.model.control_part.key
+        is_thermal = not (self.model.control_part.key or self.model.equilibrium_part.has_own_start)
+        return self.follows_energy and is_thermal
 
     @cached_property
     def only_followed(self) -> "Quantities":
@@ -134,7 +136,7 @@ class Quantities:
         """[row]: how much a rare event may change one trajectory; 0 where nothing rare stands apart
         from what is common."""
         if (steps := self.model.observables_part.rare_steps(history)) is None:
-            steps = np.nan_to_num([self.model.kernel_part.event_size()], posinf=0)
+            steps = np.nan_to_num(self._own_grains, posinf=0)
         steps[0] = min(steps[0], self.energy_grain)
         return self.picked(steps, self._measured_steps)
 
@@ -145,10 +147,14 @@ class Quantities:
         return kernels.event_size() if self.fastest is None else kernels.event_size(self.fastest)
 
     @property
+    def _own_grains(self) -> Array:
+        T = TEMPERATURE.disordered if self.fastest is None else self.fastest
+        return np.append(self.energy_grain, self.model.observables_part.event_sizes(T))
+
+    @property
     def grains(self) -> Array:
         """[row]: the most that one event changes it."""
-        unknown = np.full(len(self.model.observables_part.listed_names), np.inf)
-        return self.picked(np.append(self.energy_grain, unknown), self._measured_steps)
+        return self.picked(self._own_grains, self._measured_steps)
 
     @property
     def event_size(self) -> float:

@@ -63,6 +63,25 @@ class Ring(kmc.Lattice):
         yield kmc.Move({0: 1 - at[0]})
 
 
+class Counts(kmc.Process):
+    """Two counts that relax to `mean`, at the rates 1 and 1/4. It reads no temperature."""
+
+    mean: float = 5.0
+
+    def initial(self, rng):
+        return np.zeros(2, int)
+
+    def rate(self, state):
+        return 1.25 * self.mean + state[0] + state[1] / 4
+
+    def jump(self, state, rng):
+        which = 0 if rng.random() * self.rate(state) < self.mean + state[0] else 1
+        state[which] += 1 if rng.random() * (self.mean + state[which]) < self.mean else -1
+
+    def total(self, state):
+        return state[0] + state[1]
+
+
 def study(trajectories=4000, seed=1, theory=True, **tables):
     ensemble = {"trajectories": trajectories, "seed": seed, "theory": theory}
     return analysis.Study(**{"protocol": JUMPS} | tables, ensemble=ensemble, output={"points": 6})
@@ -111,6 +130,8 @@ def main(target):
         )
         analysis.sweep(study(protocol=GAP, sweep={"protocol.X1": [1.5, 2]}), out=out / "gap-sweep")
         analysis.validity(study(protocol=GAP), points=4, out=out / "gap-validity")
+        counts = {"control": "mean", "X0": 8, "X1": 2, "X": 5}
+        analysis.run(study(model=Counts(), protocol=counts), out=out / "process")
         analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")

@@ -31,14 +31,16 @@ class Scale(NamedTuple):
     sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
 
 
-def prepared_start(T0: float | None, study: Study, runner: PilotRunner) -> Equilibrium:
+def prepared_start(
+    T0: float | None, study: Study, runner: PilotRunner, effort: float = 1
+) -> Equilibrium:
     """Its time is 0 if the start can be drawn directly, and its value then may be NaN."""
     if T0 is None:
         return Equilibrium(0.0, math.nan, 0.0, 0.0)
     if study.system.equilibrium_part.can_draw(T0):
         value = study.followed.known(T0)
         return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
-    return equilibrate(study, runner, T0, "T0", as_start=True)
+    return equilibrate(study, runner, T0, "T0", as_start=True, effort=effort)
 
 
 def _sampled_ends(

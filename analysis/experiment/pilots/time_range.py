@@ -57,7 +57,7 @@ class _Glimpse(NamedTuple):
         return span._replace(peak_ends=float(self.s[after]), tail_samples=tail_samples)
 
 
-def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float = PILOT_WORK) -> _Glimpse:
+def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _Glimpse:
     """Sample the hump until its height is roughly known, or is seen to be far from the ceiling."""
     s, study = log_times(span.first, span.last), pilot.study
     history = study.jumps.history(forks[-1], s[-1])
@@ -102,8 +102,14 @@ def _ceiling_is_seen(least_height: float, quench: Decay, work: float) -> float:
 
 
 def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
-    # An observable may pass through its final value on its way, so it is read over a decade.
-    times = s * np.array([1.0] if pilot.study.followed.is_monotonic else [0.1, 0.3, 1])
+    # An observable may pass through its final value on its way, so it is read over a decade. The
+    # energy of a model with its own start seldom does, and its samples go on far beyond the range.
+    followed, has_own_start = (
+        pilot.study.followed,
+        pilot.study.system.equilibrium_part.has_own_start,
+    )
+    shares = [0.5, 1] if has_own_start and followed.follows_energy else [0.1, 0.3, 1]
+    times = s * np.array([1.0] if followed.is_monotonic else shares)
     progress = partial(_ceiling_is_seen, least_height)
     return pilot.follow_jump("finding the range of s", pilot.study.jumps.T, times, progress, FAINT)
 
@@ -121,7 +127,11 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
         quench = _direct_quench(pilot, end, least_height)
         left, error = np.abs(quench.mean).max(), math.hypot(quench.error.max(), quench.zero_error)
         span, growth = span._replace(last=end, ceiling=left + 2 * error), quench.growth()
-        if left <= FAINT or (left <= 2 * error and not least_height):
+        # Pilots look no closer than FAINT, and the highest of several points is raised by noise.
+        is_blind = not least_height or (
+            study.system.equilibrium_part.has_own_start and error < 2 * FAINT
+        )
+        if left <= FAINT or (left <= 2 * error and is_blind):
             longer = float(np.clip(cheap / (quench.events or 1), *_MORE_TAIL))
             return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
         if end == LONGEST:
@@ -131,7 +141,7 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
         if quench.events <= cheap:
             continue
         if span.peak_ends == math.inf:
-            glimpse = _glimpse(pilot, wait.forks, span)
+            glimpse = _glimpse(pilot, wait.forks, span, PILOT_WORK)
             span, least_height = glimpse.noted_in(span), glimpse.least_height
         low_enough = least_height * (1 if quench.events > COSTLY else PAST)
         if span.ceiling < low_enough or end >= asked or quench.events > MAX_EVENT_RATIO * cheap:

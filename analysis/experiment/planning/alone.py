@@ -17,6 +17,11 @@ from analysis.experiment.pilots.pilot import Pilot
 from analysis.experiment.pilots.quench import simulated_quench
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.scale import Scale
+from analysis.experiment.pilots.small_jumps import (
+    USUAL_STEP,
+    burn_in_of_small_jumps,
+    starts_of_small_jumps,
+)
 from analysis.experiment.pilots.time_range import find_range
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
@@ -34,29 +39,60 @@ from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
 from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
+from kmc.control import steppable
+from kmc.ensemble.cluster import ClusterTrouble
+from kmc.errors import InputError
 from kmc.models.base import held_at
 from kmc.protocol import LONGEST
 
 _EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
+_EFFORT_FOR_PHI = 1 / 4  # in testing the starts of small jumps, whose φ is rougher than the hump
+_MOST_STEPS = 4  # of small jumps, in the first jump of a run whose samples can resolve them
 
 
 def _why_never_linear(study: Study) -> str | None:
     if reason := why_no_linear_response(study.jumps, study.baseline):
         return reason
-    return None if can_be_nudged(study) else "φ is simulated only where the equilibrium is known"
+    if can_be_nudged(study):
+        return None
+    if not study.system.equilibrium_part.has_own_start:
+        return "φ is simulated only where the equilibrium is known"
+    coupling, (T0, _, T) = steppable(study.control).coupling, study.jumps.values
+    step = coupling(starts_of_small_jumps(study, USUAL_STEP)[0]) - coupling(T)
+    if abs(coupling(T0) - coupling(T)) > _MOST_STEPS * abs(step):
+        return "beside this run's jump, small ones are lost in the noise; kovacs validity makes one"
+    return None
 
 
-def _autocorrelation(study: Study, span: Range) -> tuple[Autocorrelation | None, str]:
+def _autocorrelation(
+    study: Study, span: Range, runner: PilotRunner
+) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
-    jumps = study.jumps
-    scale = study.followed.shift(nudged(study), jumps.T)
+    jumps, is_nudged = study.jumps, can_be_nudged(study)
+    scale = study.followed.shift(nudged(study), jumps.T) if is_nudged else 1.0
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
     reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
-    return Autocorrelation(
-        log_times(span.first * max(1 - jumps.x, 1e-3), reach), scale, jumps.x
-    ), ""
+    phi = Autocorrelation(log_times(span.first * max(1 - jumps.x, 1e-3), reach), scale, jumps.x)
+    if is_nudged:
+        return phi, ""
+    try:
+        burn_in = burn_in_of_small_jumps(study, runner, USUAL_STEP, _EFFORT_FOR_PHI)
+    except ClusterTrouble:
+        raise
+    except InputError:
+        return None, "the starts of the small jumps that give φ did not settle in time"
+    return replace(phi, step=USUAL_STEP, burn_in=burn_in), ""
+
+
+def _with_linear(plan: Plan, study: Study, span: Range, runner: PilotRunner) -> Plan:
+    assert isinstance(plan.hump, Bracketed)
+    never = _why_never_linear(study)
+    phi, absence = (None, never) if never else _autocorrelation(study, span, runner)
+    if not phi:
+        return remarking(plan, f"There is no linear prediction: {absence}.", is_normal=bool(never))
+    return replace(plan, hump=replace(plan.hump, phi=phi))
 
 
 def plan_alone(study: Study, runner: PilotRunner) -> Plan:
@@ -67,11 +103,11 @@ def plan_alone(study: Study, runner: PilotRunner) -> Plan:
     t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
     first = max(span.first, _EARLIEST * t_w) if t_w else span.first
     quench = simulated_quench(pilot, first, max(t_w + last, 10 * first))
-    return replace(plan, simulated_quench=quench)
+    return _with_linear(replace(plan, simulated_quench=quench), study, span, runner)
 
 
 def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
-    """Simulation alone, from what its pilots found."""
+    """Simulation alone, from what its pilots found, without a linear prediction."""
     jumps = study.protocol.jumps()
     s = output_times(study.output, span.first, span.last)
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
@@ -93,10 +129,6 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         reach = thinned_reach(after, span.peak_ends, study.output, study.system, span.tail_samples)
         plan = with_reach(plan, reach, len(forks))
 
-    never = _why_never_linear(study)
-    phi, absence = (None, never) if never else _autocorrelation(study, span)
-    if not phi:
-        plan = remarking(plan, f"There is no linear prediction: {absence}.", is_normal=bool(never))
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
     variance, warnings = direct_variance(study, scale.height), list(plan.warnings)
     if span.cut_short:
@@ -110,6 +142,6 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         scale=scale.height,
         burn_in=scale.burn_in,
         equilibrium_error=scale.allowance,
-        hump=Bracketed(forks, search, ceiling, variance, phi, len(tail)),
+        hump=Bracketed(forks, search, ceiling, variance, None, len(tail)),
         warnings=tuple(warnings),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from analysis.experiment.pilots.pilot import single_jump
 from analysis.inputs.study import Study
-from analysis.records.plan import Bracketed, Plan
+from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
 from analysis.theory.hump import Theory
@@ -68,12 +68,10 @@ def can_be_nudged(study: Study) -> bool:
     return study.system.equilibrium_part.levels is not None and not study.followed.measures
 
 
-def companion_task(plan: Plan, study: Study) -> Task | None:
+def companion_task(phi: Autocorrelation, study: Study) -> Task:
     """The simulation of a vanishing jump, after which the quantity relaxes as φ."""
-    if not isinstance(plan.hump, Bracketed) or plan.hump.phi is None:
-        return None
     chosen = study.followed if study.quantities.measures else study.quantities
-    jump = single_jump(nudged(study), study.jumps.T, plan.hump.phi.times)
+    jump = single_jump(nudged(study), study.jumps.T, phi.times)
     return Task(study.system, *jump, chosen=chosen)
 
 

@@ -23,6 +23,10 @@ def write_history(draft: Draft, plan: Plan) -> None:
         draft.add("stage_X", "stage", list(map(control.setting, values)))
 
 
+def _held_temperature(stored: float) -> float:
+    return TEMPERATURE.unset if np.isnan(stored) else checked_temperature(stored)
+
+
 def read_history(stored: xr.Dataset, start: str | None) -> tuple[History, Control]:
     attrs, Ts, durations = stored.attrs, array(stored, "stage_T"), array(stored, "stage_duration")
     rates = array(stored, "stage_rate") if "stage_rate" in stored else np.full(len(Ts), np.nan)
@@ -34,11 +38,11 @@ def read_history(stored: xr.Dataset, start: str | None) -> tuple[History, Contro
         return History(stages=stages, T0=None if start else attrs["T0"], start=start), TEMPERATURE
 
     key, Xs = str(attrs["control"]), array(stored, "stage_X").tolist()
-    temperatures = [checked_temperature(T) for T in Ts.tolist()]
+    temperatures = list(map(_held_temperature, Ts.tolist()))
     if "s" in stored.dims:
         history = History.of(float(attrs["X0"]), *zip(Xs, durations, strict=True))
         return history, KeyControl(key, temperatures[-1])
-    T0 = temperatures[0] if start else checked_temperature(float(attrs["T0"]))
+    T0 = temperatures[0] if start else _held_temperature(float(attrs["T0"]))
     X0 = Xs[0] if start else float(attrs["X0"])
     timings = [
         (duration, rate if rate > 0 else None)

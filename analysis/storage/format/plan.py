@@ -68,15 +68,21 @@ def _write_bracketed(draft: Draft, hump: Bracketed) -> None:
     draft.add("fork_time", "fork", hump.forks)
     draft.add("search_mark", "search", hump.search)
     if hump.phi:
-        draft.add("phi_time", "phi_mark", hump.phi.times)
+        # Small jumps record each time twice, once for each stencil.
+        draft.add("phi_time", "phi_point" if hump.phi.step else "phi_mark", hump.phi.times)
         draft.attrs |= {"phi_scale": hump.phi.scale, "x": hump.phi.x}
+    if hump.phi and hump.phi.step:
+        draft.attrs |= {"phi_step": hump.phi.step, "phi_burn_in": hump.phi.burn_in}
 
 
 def _read_bracketed(stored: xr.Dataset) -> Bracketed:
     attrs, phi = stored.attrs, None
     if "phi_scale" in attrs:
         phi = Autocorrelation(
-            array(stored, "phi_time"), float(attrs["phi_scale"]), float(attrs["x"])
+            array(stored, "phi_time"),
+            float(attrs["phi_scale"]),
+            float(attrs["x"]),
+            *(float(attrs.get(name, 0)) for name in ("phi_step", "phi_burn_in")),
         )
     forks, search = array(stored, "fork_time"), array(stored, "search_mark")
     return Bracketed(

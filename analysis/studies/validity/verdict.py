@@ -117,11 +117,11 @@ def on_the_run(study: Study, shape: Judgement, wait: Judgement) -> str:
 def _setting(study: Study, tolerance: float) -> str:
     """How a sentence about limits begins."""
     jumps, ruler = study.protocol.jumps(), Ruler.of_study(study)
-    words = f"At T = {as_given(study.control.temperature(jumps.T)):g}"
-    if study.units.energy:
-        words += " K"
+    T = as_given(study.control.temperature(jumps.T))
+    held = [] if math.isnan(T) else [f"T = {T:g}{' K' if study.units.energy else ''}"]
     if ruler.control:
-        words += f", {ruler.control} = {jumps.T:g} {ruler.unit}".rstrip()
+        held.append(f"{ruler.control} = {jumps.T:g} {ruler.unit}".rstrip())
+    words = f"At {', '.join(held)}"
     if jumps.T0 < jumps.T:
         words += f", {ruler.reversed},"
     words += f" and a tolerance of {percent(tolerance)}"

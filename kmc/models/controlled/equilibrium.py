@@ -42,6 +42,7 @@ class ControlledEquilibrium(Equilibrium[Model]):
     def __init__(self, family: Family, control: Control, values: list[float]) -> None:
         super().__init__(family.reference.sites, _common_levels(family, control, values))
         self._family, self._control, self._values = family, control, values
+        self.has_own_start = any(each.equilibrium_part.has_own_start for each in family.members)
         self._rates: dict[tuple[float, float], float] = {}
 
     def thermal_model(self, T: float) -> Model:
@@ -67,6 +68,10 @@ class ControlledEquilibrium(Equilibrium[Model]):
 
     def starts_of(self, history: History) -> Starts:
         return self._held(history.values[0])[0].starts_of(self._thermal(history))
+
+    @property
+    def draw_work(self) -> float:
+        return self._family.reference.equilibrium_part.draw_work
 
     def hindrance(self, T: float) -> str | None:
         """That at any of the key's values, of which none is known to be the slowest."""

@@ -42,14 +42,15 @@ def _sort_of(model: Any, key: str) -> type | None:
     return Integral if all(issubclass(each, Integral) for each in numbers) else Real
 
 
+def movable_keys(model: Any) -> list[str]:
+    fields, quenched = getattr(type(model), "model_fields", {}), getattr(model, "_quenched", ())
+    return [key for key in fields if _sort_of(model, key) is Real and key not in quenched]
+
+
 def checked_key(model: Any, given: str) -> str:
     """The key in its proper spelling. Refuses one that a protocol cannot move."""
-    fields, quenched = getattr(type(model), "model_fields", {}), getattr(model, "_quenched", ())
-    movable = [key for key in fields if _sort_of(model, key) is Real and key not in quenched]
-    key, refused = (
-        field_named(type(model), given) if fields else None,
-        f"protocol.control = {given!r}",
-    )
+    key = field_named(type(model), given) if hasattr(type(model), "model_fields") else None
+    movable, refused = movable_keys(model), f"protocol.control = {given!r}"
     if key is not None and key in movable:
         return key
     choices = "write the model as a class whose field it is, as in kovacs examples"
@@ -60,7 +61,7 @@ def checked_key(model: Any, given: str) -> str:
     if key is None:
         remedy = suggest(given, movable) if movable else choices
         raise InputError(f"{refused} is no key of this model; {remedy}")
-    if key in quenched:
+    if key in getattr(model, "_quenched", ()):
         raise InputError(f"{refused} changes the set of states, or their disorder; {choices}")
     cause = "a whole number" if _sort_of(model, key) is Integral else "not one number"
     raise InputError(f"{refused} is {cause}, and a control takes real values; {choices}")
@@ -90,6 +91,7 @@ def _states_of(model: Model) -> Any:
     """What tells the model's configurations, and the quantities that they have."""
     observables = model.observables_part
     described: list[Any] = [type(model), model.sites, observables.listed_names]
+    described.append(model.equilibrium_part.extent)
     if model.kernel_part.records_levels and (levels := model.equilibrium_part.levels) is not None:
         is_chain = isinstance(levels, MasterEquation)
         described.append(list(levels.state_names) if is_chain else np.size(levels.level_energies))  # type: ignore[attr-defined]
@@ -161,7 +163,8 @@ class Family:
     def _chain(self, X: float) -> MasterEquation:
         member: Any = self.at(X)
         if self.partition:
-            return Classes(member, self.partition)
+            classes: Any = self.reference.equations_part.master_equation()
+            return type(classes)(member, self.partition)  # type: ignore[no-any-return]
         chain: MasterEquation = member.equations_part.master_equation()
         return chain
 

@@ -4,13 +4,13 @@ Every member has the same configurations, so each stage takes those of the membe
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kmc.activity import doing
 from kmc.arrays import Array
@@ -18,7 +18,15 @@ from kmc.control import INFINITE, Control
 from kmc.errors import InputError
 from kmc.models.base import Model
 from kmc.models.controlled.family import Family
-from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics, Kernels, Randomness
+from kmc.models.parts.kernels import (
+    BundleDynamics,
+    Bundles,
+    Drift,
+    Dynamics,
+    Kernels,
+    Origin,
+    Randomness,
+)
 from kmc.models.rounding import Scales
 from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
@@ -31,6 +39,7 @@ class ControlledKernels(Kernels):
         self._prepared: dict[Schedule, list[Any]] = {schedule: [] for schedule in schedules}
         last = family.reference.kernel_part
         self.lanes, self.records_levels = last.lanes, last.records_levels
+        self.records_names = last.records_names
 
     @property
     def _members(self) -> list[Kernels]:
@@ -62,12 +71,16 @@ class ControlledKernels(Kernels):
         return self.at(schedule.end).dynamics(schedule.mapped(self.control.temperature))
 
     def loses_the_energy(self, schedule: Schedule) -> bool:
-        drifts = self.drift_of(schedule) is not None and not self.records_levels
+        keeps_a_sum = not (self.records_levels or self.records_names)
+        drifts = self.drift_of(schedule) is not None and keeps_a_sum
         return drifts or self.at(schedule.end).loses_the_energy(schedule)
 
     @cached_property
     def event_cost(self) -> float:
         return max(member.event_cost for member in self._members)
+
+    def mark_cost(self, names: Sequence[str]) -> float:
+        return self.family.reference.kernel_part.mark_cost(names)
 
     def event_size(self, T: float = INFINITE) -> float:
         return max(member.event_size(T) for member in self._members)
@@ -170,8 +183,8 @@ class _ControlledBundles:
         assert not isinstance(bundles, str)
         return bundles, self.kernels.control.temperature(value)
 
-    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> Any:
-        held = (self.dearest, origin) if isinstance(origin, np.ndarray) else self._held(origin)
+    def start(self, origin: Origin, replicas: int, randomness: Randomness) -> Any:
+        held = self._held(origin) if isinstance(origin, float) else (self.dearest, origin)
         return held[0].start(held[1], replicas, randomness)
 
     def sibling(self, state: Any, origin: float, randomness: Randomness) -> Any:

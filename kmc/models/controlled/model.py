@@ -8,7 +8,7 @@ import numpy as np
 
 from kmc.control import Control, KeyControl, PathControl
 from kmc.errors import InputError, NeverCrosses
-from kmc.models.base import Model, kind_of
+from kmc.models.base import Model, held_at, kind_of
 from kmc.models.controlled.equations import controlled_equations
 from kmc.models.controlled.equilibrium import ControlledEquilibrium
 from kmc.models.controlled.family import Family
@@ -18,7 +18,7 @@ from kmc.models.controlled.scale import scale_of_key
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.levels import same_in_both
 from kmc.models.parts.observables import Observables
-from kmc.protocol import History, Jumps, Schedule
+from kmc.protocol import INSIDE_A_RAMP, History, Jumps, Schedule
 from kmc.recording.quantities import Quantities
 
 
@@ -89,7 +89,7 @@ class Controlled(Model):
 
 def _inside(ramps: list[Schedule]) -> list[float]:
     """A value within each ramp, at no round share of it."""
-    return [float(ramp.T(0.381966 * ramp.duration)) for ramp in ramps]
+    return [float(ramp.T(INSIDE_A_RAMP * ramp.duration)) for ramp in ramps]
 
 
 def _checked(system: Controlled, values: list[float]) -> Controlled:
@@ -127,9 +127,22 @@ def _depends_on_the_key(system: Controlled, row: int) -> bool:
     return not all(np.array_equal(first, other) for other in others)
 
 
-def require_a_hump(followed: Quantities) -> None:
+def _require_one_function(followed: Quantities, values: list[float]) -> None:
+    """Refuses a quantity whose code reads what the protocol moves."""
+    system, name = followed.model, followed.names[0]
+    held = (held_at(system, value) for value in values)
+    if len({model.observables_part.inputs_of(name, T) for model, T in held}) > 1:
+        moved = f"model.{key}" if (key := system.control_part.key) else "T"
+        raise InputError(
+            f"{moved} changes the {name} of a state, so the Kovacs condition needs a "
+            "protocol.observable that it leaves alone; name one, or use protocol.stages"
+        )
+
+
+def require_a_hump(followed: Quantities, values: list[float]) -> None:
     """Refuses a Kovacs protocol whose quantity is not one function of the state, or is known not to
     move."""
+    _require_one_function(followed, values)
     if not isinstance(system := followed.model, Controlled):
         return
     key, name, observables = system.family.key, followed.names[0], system.observables_part

@@ -28,6 +28,10 @@ class Equilibrium(Generic[OtherModel]):
     random configurations and gives a `rough_rate`, and a run simulates the rest. It may know more
     than that, such as a formula for the energy."""
 
+    # Whether it is the stationary state that is reached from the model's `initial`. Unless it is
+    # listed, it is then simulated from there, and not from an extreme of temperature.
+    has_own_start = False
+
     def __init__(
         self, sites: int = 1, levels: Levels | None = None, finite_size: FiniteSize | None = None
     ) -> None:
@@ -73,6 +77,17 @@ class Equilibrium(Generic[OtherModel]):
                 "directly; start from T0 = inf, with a first stage at that temperature"
             )
         return partial(self.draw, history.T0)
+
+    @property
+    def draw_work(self) -> float:
+        """The cost of a first configuration where a user's code draws it, in events of the
+        two-level system."""
+        return 0.0
+
+    @property
+    def extent(self) -> str:
+        """A digest of which configurations it holds, where a key could change that."""
+        return ""
 
     # Simulating it.
 

@@ -1,7 +1,7 @@
 """A model's kernels: how its configurations are advanced, and at what cost."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -13,6 +13,7 @@ from kmc.control import INFINITE
 from kmc.errors import InputError
 from kmc.kernels.call import KernelCall
 from kmc.kernels.streams import Stream
+from kmc.models.parts.levels import Starts
 from kmc.models.rounding import Scales
 from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
@@ -21,6 +22,8 @@ from kmc.recording.batches import Batch
 Dynamics: TypeAlias = Callable[[NDArray[Any], KernelCall], int]
 # The same for a bundle's state. Its clock draws from the generator.
 BundleDynamics: TypeAlias = Callable[[Any, KernelCall, np.random.Generator], int]
+# Where a bundle begins: in equilibrium at a temperature, in one configuration, or as drawn.
+Origin: TypeAlias = float | NDArray[Any] | Starts
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,8 @@ class Bundles(Protocol):
     def rough_change(self, cold: Array, hot: Array) -> Array:
         """How far the energy has to go between those temperatures; an estimate will do."""
 
-    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> Any:
-        """A state that has a `copy`: in equilibrium at a temperature, or in one configuration."""
+    def start(self, origin: Origin, replicas: int, randomness: Randomness) -> Any:
+        """A state that has a `copy`."""
 
     def sibling(self, state: Any, origin: float, randomness: Randomness) -> Any:
         """A state like that of `start`, with the couplings of the given one."""
@@ -99,6 +102,11 @@ class Kernels(ABC):
 
     lanes = 1  # trajectories that the kernel advances at once
     records_levels = False  # whether it records the levels of the equilibrium, and not energies
+    records_names = False  # whether it records the quantities that name the fields of the record
+
+    @property
+    def reads_temperature(self) -> bool:
+        return True
 
     @abstractmethod
     def dynamics(self, schedule: Schedule) -> Dynamics:
@@ -123,6 +131,10 @@ class Kernels(ABC):
     @abstractmethod
     def event_cost(self) -> float:
         """The work of one event, in events of the two-level system."""
+
+    def mark_cost(self, names: Sequence[str]) -> float:
+        """The work of recording those quantities once."""
+        return len(names)
 
     def event_size(self, T: float = INFINITE) -> float:
         """The most that one event at T or below can change the energy as it is reported. An

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from kmc.arrays import Array
 from kmc.models.parts.levels import Levels
 from kmc.protocol import History
@@ -34,6 +36,8 @@ class Observables:
     `usual_names` among them. The `measures` are recorded on request. A lattice also says how to
     read its `sites`."""
 
+    first_name = "energy"  # of the quantity that every run records
+
     def __init__(self, levels: Levels | None = None, measures: Sequence[Measure] = ()) -> None:
         self._levels = levels
         self._measures: Mapping[str, Measure] = {each.names[0]: each for each in measures}
@@ -58,6 +62,14 @@ class Observables:
     @property
     def sites(self) -> Sites | None:
         return None
+
+    def event_sizes(self, T: float) -> Array:
+        """[listed name]: the most that one event at T changes it."""
+        return np.full(len(self.listed_names), np.inf)
+
+    def inputs_of(self, name: str, T: float) -> str:
+        """Where a user's code gives that quantity: a digest of what it reads beside the state."""
+        return ""
 
     def rare_steps(self, history: History) -> Array | None:
         """How much a rare event may change the energy and each listed observable, if the levels

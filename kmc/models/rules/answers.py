@@ -41,16 +41,25 @@ def _number(given: Any) -> float:
 
 def _quantity(_: Interview[float], given: Any) -> float:
     if math.isnan(number := _number(given)):
-        raise Fault(
-            f"returns {reprlib.repr(given)}",
-            "Return a finite number. To forbid a configuration, propose no move that leads to it",
-        )
+        raise Fault(f"returns {reprlib.repr(given)}", "Return a finite number")
     return number
 
 
-def tabulated_quantity(function: Callable[..., Any], values: Sequence[Any], torus: Torus) -> Table:
-    """A site's share of it."""
-    table, answers = Interview(function, _quantity, values, torus).tabulate()
+def _energy(_: Interview[float], given: Any) -> float:
+    if isinstance(given, Real) and given == math.inf:
+        return math.inf
+    if math.isnan(number := _number(given)):
+        remedy = "Return a finite number, or inf to forbid a configuration"
+        raise Fault(f"returns {reprlib.repr(given)}", remedy)
+    return number
+
+
+def tabulated_quantity(
+    function: Callable[..., Any], values: Sequence[Any], torus: Torus, *, is_energy: bool = False
+) -> Table:
+    """A site's share of it. Only the energy may be inf."""
+    understand = _energy if is_energy else _quantity
+    table, answers = Interview(function, understand, values, torus).tabulate()
     return table.holding(np.array(answers)[table.entries]).pruned()
 
 

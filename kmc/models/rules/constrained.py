@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from kmc.errors import InputError
-from kmc.fields import redefined
 from kmc.kernels.multispin import Flat
 from kmc.models.base import Model
 from kmc.models.parts.equilibrium import FiniteSize
@@ -20,8 +19,9 @@ from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule
 from kmc.models.rules.equilibrium import TableEquilibrium
 from kmc.models.rules.independent import occupations
-from kmc.models.rules.lattice import RULE, Lattice
+from kmc.models.rules.lattice import Lattice
 from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.table_lattice import equilibrium_of
 from kmc.models.rules.tables import Offset
 from kmc.models.spins.bundles import until_allowed
 from kmc.models.spins.family import FELT_SIZE
@@ -70,14 +70,16 @@ class _Constrained(Lattice):
 
     @cached_property
     def _is_never_empty(self) -> bool:
-        return not redefined(self, *RULE)
+        return not self._is_redefined
 
     @cached_property
     def equilibrium_part(self) -> TableEquilibrium:
-        return (_NeverEmpty if self._is_never_empty else TableEquilibrium)(self, self._like)
+        return (_NeverEmpty if self._is_never_empty else equilibrium_of)(self, self._like)
 
     def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
-        return np.asarray(configurations.any(axis=-1) | (not self._is_never_empty))
+        if not self._is_never_empty:
+            return super().allowed(configurations)
+        return np.asarray(configurations.any(axis=-1))
 
     def portable(self) -> Model:
         return self if self._is_never_empty else super().portable()

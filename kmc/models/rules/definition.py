@@ -1,16 +1,20 @@
 """A lattice that moves by a table: its energies, its jumps and its rates."""
 
 from abc import abstractmethod
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.rates import Kinetics
+from kmc.models.parts.equations import Equations
 from kmc.models.rules.moves import MoveTable
+from kmc.models.rules.reached import ReachedClasses, codes_of, keeping, reached_from
 from kmc.models.rules.tables import Torus
 from kmc.models.rules.tabulated import Tabulated
-from kmc.models.spins.enumeration import Transitions
+from kmc.models.spins.enumeration import Classes, Transitions
 from kmc.models.spins.family import SpinSystem
 from kmc.models.spins.kernels import Spins
 
@@ -40,13 +44,51 @@ class TableRule(SpinSystem):
     def is_balanced(self) -> bool:
         return self.tabulated.imbalance is None
 
+    @property
+    def is_enumerable(self) -> bool:
+        start = self.tabulated.start
+        return super().is_enumerable and not (start and start.is_random)
+
+    @cached_property
+    def _is_reached(self) -> NDArray[np.bool_] | None:
+        """[code], for a small lattice that has one start."""
+        start = self.tabulated.start
+        return reached_from(self, start.example) if start and self.is_enumerable else None
+
+    def allowed(self, configurations: Spins) -> NDArray[np.bool_]:
+        if self._is_reached is not None:
+            return self._is_reached[codes_of(self, configurations)]
+        if (forbidden := self.tabulated.forbidden) is None:
+            return super().allowed(configurations)
+        return np.asarray(~forbidden.everywhere(configurations, self._torus).any(axis=-1))
+
+    @property
+    def translations(self) -> Indices:
+        every = super().translations
+        return every if self._is_reached is None else keeping(every, self, self._is_reached)
+
+    @cached_property
+    def classes(self) -> Classes | None:
+        if not self.is_enumerable:
+            return None
+        return Classes(self) if self._is_reached is None else ReachedClasses(self)
+
+    @property
+    def equations_part(self) -> Equations:
+        equations, start = super().equations_part, self.tabulated.start
+        if start and start.is_random:
+            return replace(equations, why_no_master_equation="its initial draws random numbers")
+        return equations
+
     def cautions(self) -> list[str]:
         if self.is_balanced:
-            return []
+            return super().cautions()
+        exception = "" if self.tabulated.start else "except that T0 = inf starts at random, "
         return [
+            *super().cautions(),
             f"The rule breaks detailed balance: {self.tabulated.imbalance}. So its stationary "
-            "state stands in for equilibrium, except that T0 = inf starts at random, and the "
-            "theorems of linear response need not hold."
+            f"state stands in for equilibrium, {exception}and the theorems of "
+            "linear response need not hold.",
         ]
 
     @property

@@ -12,6 +12,7 @@ from kmc.arrays import Array
 from kmc.control import INFINITE, stand_in
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
+from kmc.models.digests import digest_of_contents
 from kmc.models.parts.equilibrium import FiniteSize
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Levels
@@ -28,6 +29,7 @@ from kmc.models.rules.definition import (
 from kmc.models.rules.in_bits import digits_for
 from kmc.models.rules.independent import Counts, occupations, random_value_words, random_values
 from kmc.models.rules.moves import free_moves
+from kmc.models.rules.starts import GIVE_A_START
 from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import packed
 from kmc.models.spins.equilibrium import SpinEquilibrium
@@ -78,13 +80,22 @@ class TableEquilibrium(SpinEquilibrium):
     def _kernels(self) -> SpinKernels:
         return self._rule.kernel_part
 
+    @property
+    def _holds_every_lattice(self) -> bool:
+        return self._rule.tabulated.forbidden is None and not self.has_own_start
+
+    @property
+    def extent(self) -> str:
+        forbidden = self._rule.tabulated.forbidden
+        return digest_of_contents([forbidden.offsets, forbidden.entries]) if forbidden else ""
+
     # Where it is known.
 
     @cached_property
     def _site_energies(self) -> Array | None:
         """[value], if the sites are independent in equilibrium."""
         shares = self._table.energy.entries
-        if shares.ndim > 1 or not self._rule.is_balanced:
+        if shares.ndim > 1 or not self._rule.is_balanced or not self._holds_every_lattice:
             return None
         return np.broadcast_to(shares, self._rule.value_count)
 
@@ -114,7 +125,8 @@ class TableEquilibrium(SpinEquilibrium):
             return self.required_levels.equilibrium_energy(T)
         if (energies := self._site_energies) is not None:
             return float(occupations(energies, stand_in(T)) @ energies)
-        return float(self._table.energy.entries.mean()) if stand_in(T) == INFINITE else None
+        is_random = stand_in(T) == INFINITE and self._holds_every_lattice
+        return float(self._table.energy.entries.mean()) if is_random else None
 
     def energy_variance(self, T: float) -> float:
         if self.levels is not None or (energies := self._site_energies) is None:
@@ -137,7 +149,7 @@ class TableEquilibrium(SpinEquilibrium):
 
     def _occupations(self, T: float) -> Array | None:
         """The chance of each value, if the sites are independent."""
-        if T == INFINITE:
+        if T == INFINITE and self._holds_every_lattice:
             return np.full(self._rule.value_count, 1 / self._rule.value_count)
         return None if self._site_energies is None else occupations(self._site_energies, T)
 
@@ -191,7 +203,7 @@ class TableEquilibrium(SpinEquilibrium):
     def quicker_model(self, T: float) -> TableRule | None:
         """Sites take any value by Metropolis's rule, which no constraint slows and no conservation
         law traps. They try as often as they do here, so that the times of both are alike."""
-        if not self._rule.is_balanced:
+        if not (self._rule.is_balanced and self._holds_every_lattice):
             return None
         alpha = min(self._kernels.attempts_at(T) or self._rule.alpha, MAX_RATE)
         if alpha not in self._free_lattices:
@@ -229,5 +241,7 @@ class TableEquilibrium(SpinEquilibrium):
     def hindrance(self, T: float) -> str | None:
         if T not in self._hindrances:
             with doing("Checking that the rule can reach equilibrium"):
-                self._hindrances[T] = self._find_hindrance(T)
+                cause = self._find_hindrance(T)
+            remedy = f"{GIVE_A_START}, whose stationary state is then the equilibrium"
+            self._hindrances[T] = cause and f"{cause} ({remedy})"
         return self._hindrances[T]

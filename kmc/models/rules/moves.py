@@ -128,10 +128,14 @@ def pieces_of(proposals: Proposals) -> tuple[list[Piece], Array]:
     return pieces, np.array(laws)
 
 
+def shares_that_read(table: Table, shifts: Shifts, torus: Torus) -> Iterator[Table]:
+    """Each site's share of a quantity that reads a site which changes."""
+    for site in sorted({torus.between(read, at) for read in table.offsets for at, _ in shifts}):
+        yield table.seen_from(torus.opposite(site), torus)
+
+
 def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus, tie: float) -> Iterator[Table]:
-    """The change in each site's share of the energy that reads a site which changes."""
-    for site in sorted({torus.between(read, at) for read in energy.offsets for at, _ in shifts}):
-        share = energy.seen_from(torus.opposite(site), torus)
+    for share in shares_that_read(energy, shifts, torus):
         change = share.after(dict(shifts)).entries - share.entries
         yield share.holding(change).pruned(tie / 8)
 

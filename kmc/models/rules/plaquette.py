@@ -10,12 +10,12 @@ from pydantic import Field
 from scipy.special import softmax
 
 from kmc.control import INFINITE, stand_in
-from kmc.fields import redefined
 from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule
 from kmc.models.rules.equilibrium import TableEquilibrium
-from kmc.models.rules.lattice import RULE, Lattice
+from kmc.models.rules.lattice import Lattice
 from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.table_lattice import equilibrium_of
 from kmc.models.spins.family import Coupling, ways
 from kmc.settings import ANY_CASE, Whole
 
@@ -84,6 +84,6 @@ class Plaquette(Lattice):
 
     @cached_property
     def equilibrium_part(self) -> TableEquilibrium:
-        if self.is_enumerable or redefined(self, *RULE):
-            return TableEquilibrium(self, self._like)
+        if self.is_enumerable or self._is_redefined:
+            return equilibrium_of(self, self._like)
         return _ByFormula(self, self._like, self.shape, self.J)

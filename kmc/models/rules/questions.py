@@ -5,20 +5,19 @@ rule, and the values that it had read.
 """
 
 import contextlib
-import linecache
 import operator
 import random
 import sys
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from pathlib import Path
 from types import FrameType
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from kmc.errors import InputError
+from kmc.models.own.code import place_of
 from kmc.models.rules.tables import Offset, Table, Torus
 
 MAX_CONFIGURATIONS = 2**20  # of the sites that one function reads
@@ -58,16 +57,6 @@ def spelled(offset: Offset) -> str:
 
 def listed(values: dict[Offset, int], names: Sequence[str]) -> str:
     return ", ".join(f"{spelled(offset)} = {names[value]}" for offset, value in values.items())
-
-
-def place_of(function: Any, line: int | None = None) -> str:
-    """The file, number and text of a line, by default the function's first."""
-    if (code := getattr(function, "__code__", None)) is None:
-        return "in compiled code"
-    line = line or code.co_firstlineno
-    text = linecache.getline(code.co_filename, line).strip()
-    place = f"{Path(code.co_filename).name}, line {line}"
-    return f"{place}: {text}" if text else place
 
 
 def _remedy_for(error: BaseException) -> str:

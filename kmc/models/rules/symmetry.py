@@ -7,13 +7,15 @@ from itertools import combinations, permutations
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.models.own.start import OwnStart
 from kmc.models.rounding import joined, with_ties
 from kmc.models.rules.moves import MoveTable
 from kmc.models.rules.tables import Offset, Torus
 from kmc.models.spins.kernels import Spins
 
 _TESTED_SITES = 2**16  # in all the random lattices together
-_LEAST_LATTICES = 16
+_LEAST_LATTICES, _MOST_STARTS = 16, 1024
+_CLEAR = 5  # standard errors
 _MOST_PERMUTED = 4  # values: of more, only the turns round their list are tried
 _EQUAL = 1e-9
 
@@ -40,9 +42,10 @@ def _renamings(values: int) -> Iterator[tuple[int, ...]]:
         yield from permutations(range(values))
 
 
-def treats_values_alike(table: MoveTable, torus: Torus) -> bool:
+def treats_values_alike(table: MoveTable, torus: Torus, *, by_moves_alone: bool = False) -> bool:
     """Whether any value can be renamed as any other, with no change of the energy or the moves.
-    Then each is as common as the rest at all times. It is tested on random lattices."""
+    Then each is as common as the rest at all times. It is tested on random lattices. From a start
+    of the rule's own, only its moves matter."""
     values, signatures = len(table.names), _signatures(table)
     lattices = _random_lattices(values, torus)
 
@@ -59,7 +62,7 @@ def treats_values_alike(table: MoveTable, torus: Torus) -> bool:
         changes = joined(
             [new - old for new, old in zip(energies(renamed), own_energies, strict=True)]
         )
-        if np.abs(changes).max() > table.tie * torus.sites:
+        if not by_moves_alone and np.abs(changes).max() > table.tie * torus.sites:
             continue
         if np.allclose(moves(renamed), own_moves, rtol=_EQUAL, atol=0):
             for _ in range(values):
@@ -67,6 +70,15 @@ def treats_values_alike(table: MoveTable, torus: Torus) -> bool:
         if len(reached) == values:
             return True
     return False
+
+
+def has_even_shares(start: OwnStart, values: int) -> bool:
+    """Whether each value is as common as the rest in that start, as far as some draws show."""
+    count = max(_TESTED_SITES // start.example.size, _LEAST_LATTICES)
+    lattices = start(np.random.default_rng(0), min(count, _MOST_STARTS))
+    shares = np.array([(lattices == value).mean(axis=1) for value in range(values)])
+    errors = shares.std(axis=1) / np.sqrt(len(lattices) - 1)
+    return bool((np.abs(shares.mean(axis=1) - 1 / values) <= _CLEAR * errors + _EQUAL).all())
 
 
 def pair_couplings(table: MoveTable, torus: Torus) -> dict[Offset, float]:

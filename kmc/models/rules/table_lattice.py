@@ -8,8 +8,9 @@ import numpy as np
 
 from kmc.models.rules.definition import TableRule, miniature_side, torus_of
 from kmc.models.rules.equilibrium import TableEquilibrium
+from kmc.models.rules.from_a_start import ReachedEquilibrium
 from kmc.models.rules.kernels import TableKernels
-from kmc.models.rules.symmetry import pair_couplings, treats_values_alike
+from kmc.models.rules.symmetry import has_even_shares, pair_couplings, treats_values_alike
 from kmc.models.rules.tables import Offset, Table, Torus
 from kmc.models.rules.tabulated import Tabulated
 from kmc.recording.sites import Sites
@@ -30,7 +31,10 @@ class TableSites(Sites):
     def favours_no_value(self) -> bool:
         rule = self._rule
         small = Torus(miniature_side(rule, rule.tabulated), rule.dimension)
-        return rule.is_balanced and treats_values_alike(rule.tabulated.moves, small)
+        table, start = rule.tabulated.moves, rule.tabulated.start
+        if start and not has_even_shares(start, self.values):
+            return False
+        return rule.is_balanced and treats_values_alike(table, small, by_moves_alone=bool(start))
 
     @cached_property
     def _couplings_of_pairs(self) -> dict[Offset, float]:
@@ -58,6 +62,10 @@ class TableSites(Sites):
         return self._tables.get(name)
 
 
+def equilibrium_of(rule: TableRule, like: Callable[..., TableRule]) -> TableEquilibrium:
+    return (ReachedEquilibrium if rule.tabulated.start else TableEquilibrium)(rule, like)
+
+
 class TableLattice(TableRule):
     """It is given its table. A `Lattice` makes its own."""
 
@@ -79,7 +87,7 @@ class TableLattice(TableRule):
 
     @cached_property
     def equilibrium_part(self) -> TableEquilibrium:
-        return TableEquilibrium(self, self._like)
+        return equilibrium_of(self, self._like)
 
     @cached_property
     def kernel_part(self) -> TableKernels:

@@ -4,10 +4,15 @@ import reprlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kmc.errors import InputError
+from kmc.models.own.code import place_of
+from kmc.models.own.start import OwnStart
 from kmc.models.rounding import MAX_RATE
 from kmc.models.rules.answers import tabulated_proposals, tabulated_quantity
 from kmc.models.rules.balance import can_always_flip, imbalance
+from kmc.models.rules.hard_core import between_allowed, split_off_forbidden
 from kmc.models.rules.in_lists import MAX_SLOTS, slots_of
 from kmc.models.rules.moves import (
     MAX_ENTRIES,
@@ -16,8 +21,8 @@ from kmc.models.rules.moves import (
     move_table,
     pieces_of,
 )
-from kmc.models.rules.questions import place_of, spelled
-from kmc.models.rules.tables import Torus
+from kmc.models.rules.questions import spelled
+from kmc.models.rules.tables import Table, Torus
 
 MAX_VALUES = 64
 
@@ -26,6 +31,8 @@ class Tabulated(NamedTuple):
     moves: MoveTable
     imbalance: str | None = None  # a move that breaks detailed balance, in words
     always_flips: bool = False
+    forbidden: Table | None = None  # where a site's energy is inf
+    start: OwnStart | None = None  # if its equilibrium is what it reaches from there
 
 
 def checked_values(given: Any, owner: str) -> tuple[Any, ...]:
@@ -50,13 +57,21 @@ def tabulate(
     alpha: float,
 ) -> Tabulated:
     names, owner = tuple(map(repr, values)), getattr(proposals, "__qualname__", "proposals")
-    shares = tabulated_quantity(energy, values, torus)
+    shares = tabulated_quantity(energy, values, torus, is_energy=True)
+    if np.isinf(shares.entries).all():
+        raise InputError(
+            f"the energy is inf in every configuration ({place_of(energy)}); allow some"
+        )
+    shares, forbidden = split_off_forbidden(shares)
     try:
         pieces, laws = pieces_of(tabulated_proposals(proposals, values, torus))
+        if forbidden:
+            pieces = between_allowed(pieces, forbidden, len(values), torus)
         if not pieces:
+            wanted = "is allowed" if forbidden else "changes anything"
             raise InputError(
-                f"{owner} never yields a move that changes anything ({place_of(proposals)}), so "
-                "the lattice would stand still; loosen its conditions"
+                f"{owner} never yields a move that {wanted} ({place_of(proposals)}), so the "
+                "lattice would stand still; loosen its conditions"
             )
         moves = move_table(names, shares, pieces, laws, torus)
         unbalanced = imbalance(names, pieces, laws, torus)
@@ -79,4 +94,4 @@ def tabulate(
             f"model.alpha times the rule's highest rate is {fastest:g}, and the limit is "
             f"{MAX_RATE:g}; change the unit of time"
         )
-    return Tabulated(moves, unbalanced, can_always_flip(pieces, len(values)))
+    return Tabulated(moves, unbalanced, can_always_flip(pieces, len(values)), forbidden)

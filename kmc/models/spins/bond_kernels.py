@@ -32,10 +32,9 @@ from kmc.models.spins.bundles import (
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.models.windows import Retimed, Windows, with_linear_rises
-from kmc.protocol import Schedule
+from kmc.protocol import INSIDE_A_RAMP, Schedule
 
 _COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
-_ANY_SHARE = 0.381966  # of a ramp: where it is tested for being linear
 _ROUNDING = 1e-12
 
 
@@ -163,14 +162,14 @@ class BondKernels(SpinKernels):
     def _end_of(self, drift: Drift) -> tuple["BondKernels", float]:
         """The kernels there, and the change of the field. Refuses a ramp that is not linear in
         alpha alone, or in a uniform field and the strength of ±J couplings."""
-        first, inner, last = self._model, drift.model_at(_ANY_SHARE), drift.model_at(1)
+        first, inner, last = self._model, drift.model_at(INSIDE_A_RAMP), drift.model_at(1)
 
         def numbers(model: Any) -> Array:
             return np.concatenate([[model.alpha], model.fields, model.kernel_part._given_couplings])
 
         start, between, end = map(numbers, (first, inner, last))
         rounding = _ROUNDING * (np.abs(start) + np.abs(end))
-        is_linear = (np.abs(start + _ANY_SHARE * (end - start) - between) <= rounding).all()
+        is_linear = (np.abs(start + INSIDE_A_RAMP * (end - start) - between) <= rounding).all()
         field_changes, signs = (
             last.fields - first.fields,
             np.sign([start, end])[:, 1 + self.sites :],

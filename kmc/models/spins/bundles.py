@@ -15,7 +15,7 @@ from kmc.kernels.lanes import LANES, aligned, aligned_copy
 from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
-from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.kernels import Origin, Randomness
 from kmc.protocol import Schedule
 from kmc.recording.batches import Batch, InBits
 
@@ -41,13 +41,16 @@ def until_allowed(draw: Callable[[], Flat], forbidden: Callable[[Flat], Flat]) -
     return words
 
 
-def packed(draw: Callable[[int], NDArray[Any]], sites: int, digits: int = 1) -> Flat:
-    """Replicas that are drawn as ordinary configurations, whose values have so many digits."""
+def packed(
+    draw: Callable[[int], NDArray[Any]], sites: int, digits: int = 1, replicas: int = BUNDLE
+) -> Flat:
+    """Replicas that are drawn as ordinary configurations, whose values have so many digits. Lanes
+    beyond the `replicas` that count repeat the last one."""
     words = aligned(sites * digits * LANES, np.int64).reshape(sites * digits, LANES)
-    for lane in range(LANES):
+    for lane in range(-(-replicas // _ROWS)):
         values = draw(_ROWS)[:, :sites].T.astype(np.uint8)
         bits = np.packbits(_digits_of_values(values, digits), axis=1, bitorder="little")
-        words[:, lane] = np.ascontiguousarray(bits).view(np.int64)[:, 0]
+        words[:, lane:] = np.ascontiguousarray(bits).view(np.int64)
     return words
 
 
@@ -103,13 +106,14 @@ class BitBundles:
     def start_work(self) -> float:
         return 10 * self.sites * self.attempt_work
 
-    def start(
-        self, origin: float | NDArray[Any], replicas: int, randomness: Randomness
-    ) -> BundleState:
+    def start(self, origin: Origin, replicas: int, randomness: Randomness) -> BundleState:
         used = np.packbits(np.arange(BUNDLE) < replicas, bitorder="little").view(np.int64)
         if isinstance(origin, np.ndarray):
             bits = _digits_of_values(origin.astype(np.uint8), self.digits)
             spins = aligned_copy(-np.repeat(bits.astype(np.int64), LANES))
+        elif callable(origin):
+            draw = partial(origin, randomness.source)
+            spins = packed(draw, self.sites, self.digits, replicas).ravel()
         else:
             spins = self.spins(origin, randomness).ravel()
         return BundleState(Bundle(spins, self.negative(randomness).ravel(), used), replicas)

@@ -118,7 +118,7 @@ class Classes(MasterEquation):
 
     def unmerged(self) -> "Classes":
         """Each configuration is a class of its own."""
-        return Classes(
+        return type(self)(
             self._system, Partition.of(self._system, np.arange(self._sites)[None], False)
         )
 

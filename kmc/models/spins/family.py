@@ -1,5 +1,6 @@
 """What all systems of spins share."""
 
+import inspect
 import math
 from abc import abstractmethod
 from functools import cached_property
@@ -70,6 +71,10 @@ def excite(counts: Indices, size: int, source: np.random.Generator) -> NDArray[n
     return rows
 
 
+def can_be_listed(sites: int, values: int) -> bool:
+    return sites <= MAX_SOLVABLE_SPINS and values**sites <= _MAX_SOLVABLE_CONFIGURATIONS
+
+
 class SpinSystem(Settings, Model):
     """Energies are per spin. A configuration is the spins, followed by its own couplings if every
     trajectory draws those."""
@@ -102,6 +107,17 @@ class SpinSystem(Settings, Model):
                 f"{type(self).__name__} has its own {name}, which the kernels and the solvers of "
                 "spins would not follow; write the model as a kmc.Lattice, or a kmc.Chain"
             )
+
+    def cautions(self) -> list[str]:
+        method = inspect.getattr_static(type(self), "initial", None)
+        if not inspect.isfunction(method) or self.equilibrium_part.has_own_start:
+            return []
+        if list(inspect.signature(method).parameters)[1:] == ["at"]:  # a quantity of that name
+            return []
+        return [
+            f"{type(self).__name__}.initial is not used: only a kmc.Lattice starts from one, which "
+            "is written as def initial(self, rng)."
+        ]
 
     def _in_brief(self) -> dict[str, Any]:
         """A ring is described as it was before there were lattices, so that its runs resume."""
@@ -209,8 +225,7 @@ class SpinSystem(Settings, Model):
 
     @property
     def is_enumerable(self) -> bool:
-        few = self.sites <= MAX_SOLVABLE_SPINS
-        return few and self.value_count**self.sites <= _MAX_SOLVABLE_CONFIGURATIONS
+        return can_be_listed(self.sites, self.value_count)
 
     @cached_property
     def classes(self) -> Classes | None:

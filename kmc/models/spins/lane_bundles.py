@@ -12,7 +12,7 @@ from kmc.arrays import Array
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES, aligned_copy
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
-from kmc.models.parts.kernels import Randomness
+from kmc.models.parts.kernels import Origin, Randomness
 from kmc.models.parts.levels import Starts
 from kmc.models.spins.geometry import Geometry
 from kmc.protocol import Schedule
@@ -70,14 +70,15 @@ class LaneBundles:
         felt, bond = self.geometry.neighbours
         return (np.stack([bond, felt], axis=-1) * LANES).reshape(self.geometry.sites, -1, 4)
 
-    def _signs(self, origin: float | NDArray[Any], randomness: Randomness) -> NDArray[np.float32]:
+    def _signs(self, origin: Origin, randomness: Randomness) -> NDArray[np.float32]:
         if isinstance(origin, np.ndarray):
             spins = np.tile(origin, (LANES, 1))
         else:
-            spins = self.spins_at(origin)(randomness.source, LANES)
+            draw = origin if callable(origin) else self.spins_at(origin)
+            spins = draw(randomness.source, LANES)
         return aligned_copy(2 * spins.T.astype(np.float32) - 1)
 
-    def start(self, origin: float | NDArray[Any], replicas: int, randomness: Randomness) -> _State:
+    def start(self, origin: Origin, replicas: int, randomness: Randomness) -> _State:
         signs, drawn = self._signs(origin, randomness), np.empty(0, np.float32)
         if self.fixed is None:
             couplings = self.draw_couplings(randomness.source, LANES).ravel()  # in any order

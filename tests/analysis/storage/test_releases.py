@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from collections import defaultdict
 from pathlib import Path
 
@@ -9,12 +10,13 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.optimize import brentq
 
 import analysis
 import kmc
 from analysis.storage.format import FORMAT_VERSION, from_dataset, to_dataset
 from tests import oracles
-from tests.data.make_samples import Ring
+from tests.data.make_samples import Counts, Ring
 from tests.helpers import BUILT_IN, ROOT, consistent
 
 DATA = ROOT / "tests/data"
@@ -169,6 +171,21 @@ def test_controls_of_format_7_resume(name, kovacs, no_figures):
     )
     assert consistent(result.kmc, result.kmc_error, stored.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.3 * stored.exact)
+
+
+def test_a_process_of_format_8_resumes(kovacs, no_figures):
+    """Its means are linear in the control, with φ = (exp(−t) + exp(−t/4))/2."""
+    stored = analysis.load(DATA / "format-8/process")
+    if not json.loads(stored.attrs["versions"])["python"].startswith(
+        f"3.{sys.version_info.minor}."
+    ):
+        pytest.skip("a process's fingerprint is of its bytecode, which another Python changes")
+    analysis.register_model(Counts)
+    result = resumed(kovacs, DATA / "format-8/process", 8000)
+    t_w = brentq(lambda t: np.exp(-t) + np.exp(-t / 4) - 1, 0, 10)
+    truth = (np.exp(-t_w) - 1 / 2) * (np.exp(-result.s) - np.exp(-result.s / 4))
+    assert consistent(result.kmc, result.kmc_error, truth)
+    assert not consistent(result.kmc, result.kmc_error, 1.5 * truth)
 
 
 def test_each_format_has_a_version_of_its_own():

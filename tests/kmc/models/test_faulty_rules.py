@@ -82,7 +82,7 @@ def writes(self, at):
 
 def infinite(self, at):
     if at[0, 0] and at[1, 0]:
-        return float("inf")  # here
+        return -float("inf")  # here
     return 0
 
 
@@ -116,7 +116,7 @@ def refusal(**members):
         ("proposals", swallows_errors, "at[0], but model.dimension is 2", "at[0, 0] ="),
         ("proposals", half_a_step, "a whole number", "at[0, 0] ="),
         ("proposals", writes, "does not support item assignment", "at[0, 0] ="),
-        ("energy", infinite, "returns inf", "at[0, 0] = 1, at[1, 0] = 1"),
+        ("energy", infinite, "returns -inf", "at[0, 0] = 1, at[1, 0] = 1"),
         ("energy", forgets_to_return, "returns None", "at[0, 0] = 0"),
     ],
     ids=lambda given: getattr(given, "__name__", ""),

@@ -1,0 +1,152 @@
+"""The loop of a process: wait at its `rate`, and then call its `jump`.
+
+In a ramp the rate changes during a wait, so jumps are thinned (Lewis and Shedler). No formula for
+the rate is known here. Its bound over a short span comes from its values at the span's two ends,
+and a rate that is found above that bound ends the run.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.kernels.call import STOPPED
+from kmc.kernels.lanes import peek
+from kmc.kernels.members import Self, borrowed, read_only, self_of, setter_of
+from kmc.kernels.rng import keep_words, rng_from
+
+BAD_RATE, BAD_QUANTITY, PEAKED_RATE = -2, -3, -4  # what the loop returns, beside STOPPED
+HIGHEST_RATE = 1e150
+SPANS = 128  # in a ramp, at least
+MARGIN = 1.05  # of a bound, over the higher of two different rates
+_MOST_PROPOSALS = 4.0  # expected in a span over which the rate more than doubles
+_BETWEEN_LOOKS = 2**8 - 1  # turns of the loop, between two looks at the limit
+
+INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# The loop itself allocates nothing, so it can do without reference counts.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class Course(NamedTuple):
+    """What the loop is asked for."""
+
+    duration: float
+    first: float  # the value of what a ramp moves
+    last: float
+    marks: NDArray[np.float64]  # closed by +inf
+    wanted: NDArray[np.int64]  # the numbers of the quantities to record
+    column: int  # where their record begins
+    most_jumps: int  # a walker that has made so many stops where the next one would happen
+
+
+class Trace(NamedTuple):
+    """Where the loop has got to. That is enough to repeat a walker's way to a fault."""
+
+    numbers: NDArray[Any]  # [walker, place]: a flat view of the states
+    words: NDArray[np.int64]  # of the generator, as the present walker began
+    before: NDArray[Any]  # its state then
+    jumps: NDArray[np.int64]  # one cell: how many it has made
+    moving: NDArray[np.float64]  # one cell: in a ramp, the value that was last used
+    rates: NDArray[np.float64]  # [walker]: the last one
+
+
+def _quantity_among(quantities: list[Any]) -> Any:
+    """A compiled function that gives the quantity of a number."""
+    *earlier, last = quantities
+    own = len(earlier)
+    others: Any = _quantity_among(earlier) if earlier else None
+
+    def quantity(process: Any, state: Any, number: int) -> Any:
+        if number == own:
+            return np.float64(last(process, state))
+        return others(process, state, number)
+
+    def only(process: Any, state: Any, number: int) -> Any:
+        return np.float64(last(process, state))
+
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(quantity if earlier else only)
+
+
+def loop_of(owner: Self, quantities: list[str], moving: str | None) -> Callable[..., int]:
+    """The loop for that type of process, in which a ramp moves the member named `moving`. It
+    carries states[walker] through a course in place, fills record[walker, mark, quantity], and
+    returns the number of jumps, or a negative code."""
+    quantity = _quantity_among([owner.methods[name] for name in quantities])
+    ramps, with_value = moving is not None, setter_of(moving or "")
+
+    @numba.njit(**_OPTIONS | INLINED)
+    def at(process: Any, course: Course, trace: Trace, time: float) -> Any:
+        if not ramps:
+            return process
+        share = min(time / course.duration, 1.0)
+        trace.moving[0] = value = course.first * (1 - share) + course.last * share
+        return with_value(process, value)
+
+    @numba.njit(nogil=True, **_OPTIONS)
+    def loop(
+        values: Any, states: Any, course: Course, record: Any, trace: Trace, limit: Any
+    ) -> int:
+        process, rng, states = self_of(owner, values), rng_from(trace.words), borrowed(states)
+        events = turns = 0
+        for walker in range(len(states)):
+            keep_words(rng, trace.words)
+            for place in range(len(trace.before)):
+                trace.before[place] = trace.numbers[walker, place]
+            state, time, mark, jumps = borrowed(states[walker]), 0.0, 0, 0
+            next_mark, trace.jumps[0] = course.marks[0], 0
+            while True:
+                turns += 1
+                if not turns & _BETWEEN_LOOKS and events + jumps > peek(limit):
+                    return STOPPED
+                bound = rate = np.float64(at(process, course, trace, time).rate(read_only(state)))
+                if not 0 <= rate <= HIGHEST_RATE:
+                    return BAD_RATE
+                end, is_proposed = course.duration, True
+                if ramps:  # find a span with a bound that wastes few proposals
+                    span = 2 * course.duration / SPANS
+                    while True:
+                        span /= 2
+                        end = min(max(time + span, np.nextafter(time, np.inf)), course.duration)
+                        later = np.float64(at(process, course, trace, end).rate(read_only(state)))
+                        if not 0 <= later <= HIGHEST_RATE:
+                            return BAD_RATE
+                        if later <= 2 * rate or later * span <= _MOST_PROPOSALS:
+                            break
+                    bound = rate if later == rate else MARGIN * max(rate, later)
+                time += rng.standard_exponential() / abs(bound)
+                if ramps and time > end and end < course.duration:
+                    time, is_proposed = end, False  # waits have no memory, so begin anew there
+
+                while next_mark < time:
+                    then = at(process, course, trace, next_mark)
+                    for index in range(len(course.wanted)):
+                        value = quantity(then, read_only(state), course.wanted[index])
+                        if not np.isfinite(value):
+                            return BAD_QUANTITY
+                        record[walker, course.column + mark, index] = value
+                    mark += 1
+                    next_mark = course.marks[mark]
+                if time > course.duration:
+                    break
+
+                now = at(process, course, trace, time)
+                if ramps:
+                    if not is_proposed:
+                        continue
+                    rate = np.float64(now.rate(read_only(state)))
+                    if not 0 <= rate <= bound * (1 + 1e-12):
+                        return PEAKED_RATE if rate > bound else BAD_RATE
+                    if rate < bound and rng.random() * bound >= rate:
+                        continue
+                if jumps == course.most_jumps:
+                    break
+                now.jump(state, rng)
+                jumps += 1
+                trace.jumps[0] = jumps
+            events, trace.rates[walker] = events + jumps, rate
+        keep_words(rng, trace.words)
+        return events
+
+    return loop  # type: ignore[no-any-return]

@@ -1,0 +1,255 @@
+"""Reads a user's functions: which helpers they call, and which constants they read.
+
+It reads bytecode, since that is what runs: a source file may be missing, or edited since it was
+imported. All that it finds goes into the model's fingerprint.
+"""
+
+import dis
+import inspect
+import linecache
+import random
+import re
+import site
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from enum import EnumType
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from kmc.errors import InputError
+from kmc.fields import is_built_in
+
+_ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_UNSET = object()
+
+Dotted = tuple[str, ...]
+
+
+def place_in(file: str, line: int) -> str:
+    """The file's name, and the number and text of that line."""
+    text, place = linecache.getline(file, line).strip(), f"{Path(file).name}, line {line}"
+    return f"{place}: {text}" if text else place
+
+
+def place_of(function: Any, line: int | None = None) -> str:
+    """The file, number and text of a line, by default the function's first."""
+    if (code := getattr(function, "__code__", None)) is None:
+        return "in compiled code"
+    return place_in(code.co_filename, line or code.co_firstlineno)
+
+
+@cache
+def installed_folders() -> tuple[str, ...]:
+    """Where this Python keeps its own modules, and the packages that were installed."""
+    own = map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib"))
+    paths = [*own, *site.getsitepackages(), site.getusersitepackages()]
+    return tuple({str(Path(path).resolve()) for path in paths})
+
+
+def _is_library(module_name: str, own_package: str) -> bool:
+    package = module_name.partition(".")[0]
+    if package == own_package:
+        return False
+    if package in sys.stdlib_module_names or package in ("kmc", "analysis"):
+        return True
+    file = getattr(sys.modules.get(package), "__file__", None)
+    return bool(file) and any(map(Path(str(file)).resolve().is_relative_to, installed_folders()))
+
+
+def contents_of(value: Any) -> Iterator[Any]:
+    """A value as arrays and plain values, which a digest can take."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        yield from (value.dtype.str, value.real, value.imag if value.dtype.kind == "c" else None)
+    elif isinstance(value, np.ndarray | tuple | list | dict):
+        yield type(value).__name__, len(value), getattr(value, "_fields", None)
+        for each in value.items() if isinstance(value, dict) else value:
+            yield from contents_of(each)
+    elif isinstance(value, set | frozenset | EnumType):
+        yield sorted(map(repr, value))
+    elif isinstance(value, Routine):
+        yield from contents_of(value.function)
+    elif isinstance(value, CodeType):
+        yield value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+        for step in dis.get_instructions(value):
+            yield step.opname, step.argrepr if step.opname == "BINARY_OP" else ""
+            yield from contents_of(step.argval)
+    elif isinstance(function := inspect.unwrap(value) if callable(value) else value, FunctionType):
+        yield from contents_of((function.__code__, function.__defaults__, function.__kwdefaults__))
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+    else:
+        yield _ADDRESS.sub("", repr(value))
+
+
+@dataclass(eq=False)
+class Routine:
+    """One of a user's functions, with what it reads as that stood when it was looked at."""
+
+    function: FunctionType
+    # Globals and the variables of its closure, by their dotted names. A helper is a Routine.
+    outside: dict[Dotted, Any] = field(default_factory=dict)
+    of_self: set[str] = field(default_factory=set)  # the attributes that it reads on `self`
+    attributes: dict[str, int] = field(default_factory=dict)  # on anything, each with a line
+    hands_on_self: bool = False
+
+    def refusal(self, deed: str, line: int | None, remedy: str) -> InputError:
+        place = place_of(self.function, line)
+        return InputError(f"{self.function.__qualname__} {deed} ({place}). {remedy}")
+
+    def contents(self) -> Iterator[Any]:
+        return contents_of((self.function, *self.outside.values()))
+
+
+def _steps_of(code: CodeType) -> Iterator[dis.Instruction]:
+    """With those of the comprehensions and functions inside it."""
+    yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _steps_of(inner)
+
+
+def _variables_loaded(step: dis.Instruction) -> tuple[str, ...]:
+    """From Python 3.13 on, one instruction may load two."""
+    if not re.search("LOAD_(FAST|DEREF)", step.opname):
+        return ()
+    return step.argval if isinstance(step.argval, tuple) else (step.argval,)
+
+
+def _is_stray_randomness(value: Any) -> bool:
+    """Whether it is a generator that outlives a call, or leads to one."""
+    is_shared = any(value is each for each in (random, np.random, np.random.ranf, np.random.sample))
+    return is_shared or isinstance(getattr(value, "__self__", value), _GENERATORS)
+
+
+class Reader:
+    """Follows some methods of a model to all that they reach: its `methods` and its other
+    `members`, by name, and the `routines` of every function on the way."""
+
+    def __init__(self, model: Any, *names: str, into_properties: bool = True) -> None:
+        self._into_properties = into_properties
+        self._model, self._package = model, type(model).__module__.partition(".")[0]
+        self.methods: dict[str, Routine] = {}
+        self.members: dict[str, Routine | None] = {}  # with a property's code, or a function's
+        self.routines: dict[FunctionType, Routine] = {}
+        self.reads_temperature = False
+        self._asked: set[str] = set()
+        wanted = set(names)
+        while wanted:
+            for name in sorted(wanted):
+                self._follow(name)
+            self._asked |= wanted
+            wanted = self._names_read() - self._asked
+
+    def _names_read(self) -> set[str]:
+        """Once `self` is handed on, any attribute may be one of its own."""
+        every = self.routines.values()
+        if any(routine.hands_on_self for routine in every):
+            return {name for routine in every for name in routine.attributes}
+        return {name for routine in every for name in routine.of_self}
+
+    def _follow(self, name: str) -> None:
+        cls = type(self._model)
+        owner = next((base for base in cls.__mro__ if name in vars(base)), None)
+        if name in cls.model_fields or name in cls.__private_attributes__:
+            self.members[name] = self._helper(getattr(self._model, name, None))
+        elif owner is None:
+            self.reads_temperature |= name == "T"
+        elif not is_built_in(owner) and not owner.__module__.startswith(("pydantic", "builtins")):
+            member = vars(owner)[name]
+            if isinstance(member, FunctionType):
+                self.methods[name] = self._read(member, is_method=True)
+            elif isinstance(member, property | cached_property):
+                getter: Any = member.fget if isinstance(member, property) else member.func
+                is_read = self._into_properties
+                self.members[name] = (
+                    self._read(getter, is_method=True) if is_read else Routine(getter)
+                )
+            else:
+                self.members[name] = self._helper(getattr(member, "__func__", member))
+
+    def _helper(self, value: Any) -> Routine | None:
+        """Its code, if it is a function of the user's, with or without Numba's decorator."""
+        function = getattr(value, "py_func", value) if callable(value) else None
+        if not isinstance(function, FunctionType):
+            return None
+        if function is value and _is_library(str(function.__module__), self._package):
+            return None
+        return self._read(function, is_method=False)
+
+    def _read(self, function: FunctionType, *, is_method: bool) -> Routine:
+        if function in self.routines:
+            return self.routines[function]
+        routine = self.routines[function] = Routine(function)
+        code, steps = function.__code__, list(_steps_of(function.__code__))
+        own = code.co_varnames[0] if is_method and code.co_argcount else None
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        for index, step in enumerate(steps):
+            line, then = step.positions and step.positions.lineno, list[str]()
+            while steps[min(index + len(then) + 1, len(steps) - 1)].opname in _ATTRIBUTES:
+                then.append(steps[index + len(then) + 1].argval)
+            if step.opname in _ATTRIBUTES:
+                routine.attributes.setdefault(step.argval, line or code.co_firstlineno)
+            elif step.opname == "LOAD_GLOBAL" and step.argval in function.__globals__:
+                self._note(routine, [step.argval, *then], function.__globals__[step.argval], line)
+            elif step.opname == "LOAD_DEREF" and step.argval in cells:
+                self._note(routine, [step.argval, *then], cells[step.argval].cell_contents, line)
+            elif own in (loaded := _variables_loaded(step)):
+                routine.of_self.update(then[:1] if loaded[-1] == own else ())
+                routine.hands_on_self |= not then or own in loaded[:-1]
+        return routine
+
+    def _is_users_namespace(self, value: Any) -> bool:
+        if isinstance(value, ModuleType):
+            return not _is_library(value.__name__, self._package)
+        is_class = isinstance(value, type) and not isinstance(value, EnumType)
+        return is_class and not _is_library(value.__module__, self._package)
+
+    def _note(self, routine: Routine, names: list[str], value: Any, line: int | None) -> None:
+        """Of a dotted name, as much as leads through the user's own modules and classes."""
+        length = 1
+        while length < len(names) and self._is_users_namespace(value):
+            if (inner := getattr(value, names[length], _UNSET)) is _UNSET:
+                break
+            value, length = inner, length + 1
+        last = value
+        for name in names[length:]:
+            last = getattr(last, name, None) if isinstance(last, ModuleType) else last
+        if _is_stray_randomness(last):
+            raise routine.refusal(
+                f"takes random numbers from {'.'.join(names)}, which no seed would repeat",
+                line,
+                "Take them from the rng that initial and jump are given",
+            )
+        kept = value.copy() if isinstance(value, np.ndarray) else value
+        routine.outside[tuple(names[:length])] = self._helper(value) or kept
+
+    def contents(self) -> Iterator[Any]:
+        """The code and the constants, without the values of the model's members."""
+        for routine in self.routines.values():
+            yield from routine.contents()
+
+
+def rebuilt(routine: Routine, stand_in: Callable[[Any], Any]) -> FunctionType:
+    """The function with a stand-in for each helper and constant that was read outside it."""
+    function, scope = routine.function, ModuleType("scope")
+    for dotted, value in sorted(routine.outside.items(), key=lambda item: -len(item[0])):
+        holder = scope
+        for name in dotted[:-1]:
+            holder = vars(holder).setdefault(name, ModuleType(name))
+        vars(holder).setdefault(dotted[-1], stand_in(value))
+    code, names = function.__code__, vars(scope) | {"__name__": function.__module__}
+    cells = tuple(
+        type(cell)(names[name]) if name in names else cell
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
+    )
+    copy = FunctionType(code, names, function.__name__, function.__defaults__, cells)
+    copy.__kwdefaults__, copy.__qualname__ = function.__kwdefaults__, function.__qualname__
+    return copy

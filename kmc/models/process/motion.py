@@ -1,0 +1,128 @@
+"""Carries the states of a process through one stage."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmc.activity import compiling
+from kmc.arrays import Array, Indices
+from kmc.errors import InputError
+from kmc.kernels.call import STOPPED, KernelCall
+from kmc.kernels.lanes import LANES
+from kmc.kernels.process import BAD_QUANTITY, BAD_RATE, PEAKED_RATE, SPANS, Course, Trace
+from kmc.kernels.rng import Rng
+from kmc.models.process.compiler import compiled_loop, passed_members
+from kmc.models.process.faults import fault_at
+from kmc.models.process.program import Program
+
+ENDLESS = 2**62  # jumps
+_NO_LIMIT = np.array([ENDLESS])
+_SEEN = {BAD_RATE: "gives a rate that is not allowed", BAD_QUANTITY: "is not finite"}
+
+
+class Ramp(NamedTuple):
+    member: str  # of `self`
+    first: float
+    last: float
+
+
+class Motion:
+    """The dynamics at one temperature, or in one ramp that begins there."""
+
+    def __init__(self, program: Program, T: float, ramp: Ramp | None = None) -> None:
+        self._program, self._T, self._ramp = program, T, ramp
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker compiles for itself."""
+        return {name: vars(self)[name] for name in ("_program", "_T", "_ramp")}
+
+    @cached_property
+    def _members(self) -> dict[str, Any]:
+        members, ramp = self._program.members(self._T), self._ramp
+        return (
+            members | {ramp.member: float(ramp.first)}
+            if ramp and ramp.member in members
+            else members
+        )
+
+    @cached_property
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(passed_members(self._members).values())
+
+    @cached_property
+    def _loop(self) -> Callable[..., int]:
+        return compiled_loop(
+            self._program, self._T, self._members, self._ramp and self._ramp.member
+        )
+
+    def course(
+        self, duration: float, marks: Array, names: Any, column: int = 0, most_jumps: int = ENDLESS
+    ) -> Course:
+        _, first, last = self._ramp or ("", 0.0, 0.0)
+        wanted = np.array([self._program.quantities.index(name) for name in names], np.int64)
+        return Course(float(duration), float(first), float(last), marks, wanted, column, most_jumps)
+
+    def __call__(self, states: NDArray[Any], call: KernelCall) -> int:
+        """The fields of the call's record name the quantities that are wanted."""
+        names = call.record.dtype.names or self._program.quantities[:1]
+        record = call.record.view(np.float64).reshape(*call.record.shape, len(names))
+        course = self.course(call.duration, call.marks, names, call.column)
+        words = call.stream.state[::LANES].copy()  # the generator of the first lane
+        events, _ = self.carry(states, course, record, words, call.limit)
+        call.stream.state[::LANES] = words
+        return events
+
+    def _attempt(
+        self, states: NDArray[Any], course: Course, record: Array, words: Indices, limit: Indices
+    ) -> tuple[int | Exception, Trace]:
+        before, jumps = np.empty(states[0].size, states.dtype), np.zeros(1, np.int64)
+        numbers, moving = states.reshape(len(states), -1), np.array([course.first])
+        trace = Trace(numbers, words, before, jumps, moving, np.zeros(len(states)))
+        loop, values = self._loop, self._values
+        try:
+            with compiling(f"Compiling {self._program.name}"):
+                return loop(values, states, course, record, trace, limit), trace
+        except Exception as error:
+            return error, trace
+
+    def carry(
+        self,
+        states: NDArray[Any],
+        course: Course,
+        record: Array,
+        words: Indices,
+        limit: Indices = _NO_LIMIT,
+    ) -> tuple[int, Array]:
+        """The number of jumps or STOPPED, and each walker's last rate. The states and the
+        generator's words change in place."""
+        outcome, trace = self._attempt(states, course, record, words, limit)
+        if isinstance(outcome, Exception) or outcome < STOPPED:
+            raise self._fault(outcome, states.shape[1:], course, record, trace)
+        return outcome, trace.rates
+
+    def _fault(
+        self, outcome: Any, shape: tuple[int, ...], course: Course, record: Array, trace: Trace
+    ) -> InputError:
+        """The walker's way is repeated up to its last jump, which may have been left half done."""
+        program, ramp = self._program, self._ramp
+        if ramp and outcome == PEAKED_RATE:
+            return program.reader.methods["rate"].refusal(
+                f"has a peak near {ramp.member} = {trace.moving[0]:.6g} that is narrower than "
+                f"1/{SPANS} of the ramp",
+                None,
+                "End a ramp at that value, and go on with another",
+            )
+        state, course = (
+            trace.before.reshape(1, *shape),
+            course._replace(most_jumps=int(trace.jumps[0])),
+        )
+        again, trace = self._attempt(state, course, record[:1].copy(), trace.words, _NO_LIMIT)
+        members = self._members | ({ramp.member: float(trace.moving[0])} if ramp else {})
+        is_in_the_jump = isinstance(again, int) and again >= 0
+        seen = f"raises {outcome!r}" if isinstance(outcome, Exception) else _SEEN[outcome]
+        return fault_at(
+            program, members, state[0], Rng(trace.words) if is_in_the_jump else None, seen
+        )
