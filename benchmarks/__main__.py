@@ -18,6 +18,7 @@ import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
 from benchmarks.answers import answers, counts, gap, start
+from benchmarks.processes import PROCESSES
 from benchmarks.rules import PAIRS, seconds_to_get_ready
 
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
@@ -143,6 +144,20 @@ def rules() -> Iterator[str]:
     yield f"\nA rule that reads 13 sites is ready in {seconds_to_get_ready():.1f} s."
 
 
+def compile_row(name: str) -> str:
+    return f"| {name} | {PROCESSES[name].seconds_to_compile():.1f} s |"
+
+
+def processes() -> Iterator[str]:
+    yield "| process | million attempts/s | beside | ratio (range) |\n|---|---|---|---|"
+    for name, pair in PROCESSES.items():
+        yield _ratio_row(f"{name}, beside a plain loop", pair.ours(), pair.plain())
+        yield _ratio_row("the same for t = 20", pair.ours(duration=20), pair.plain(duration=20))
+        yield _ratio_row("two threads, beside one", pair.ours(2), pair.ours())
+    yield "\n| process | compiled and tried in |\n|---|---|"
+    yield from (_in_new_process(f"compile_row({name!r})") for name in PROCESSES)
+
+
 def threads() -> Iterator[str]:
     yield _header("one thread")
     yield _ratio_row("two threads", workloads.headline(2), workloads.headline(1))
@@ -249,6 +264,7 @@ SECTIONS = {
         field,
         recording,
         rules,
+        processes,
         speed,
         threads,
         models,
