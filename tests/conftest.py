@@ -14,6 +14,7 @@ import pytest
 from hypothesis import settings
 
 from analysis.inputs.kinds import BUILT_IN, KINDS
+from tests.helpers import CHEAP_PILOTS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
@@ -105,3 +106,9 @@ def default_signals():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def cheap_pilots(monkeypatch):
+    for name, value in CHEAP_PILOTS.items():
+        monkeypatch.setattr(name, value)

@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import analysis
@@ -37,6 +38,11 @@ SMALLER = {
     "east": ["model.size=8"],
     "east-validity": ["model.size=8"],
     "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],
+    "fixed-density": ["model.size=3", "model.density=0.4"],
+    "parking-lot": ["model.length=20"],
+    "xy": ["model.size=8"],
+    "p-spin": ["model.size=9", "protocol.T=2"],
+    "oscillators": ["model.pairs=4", "model.sluggish=0.2"],
     "hysteresis": ["model.size=3", "protocol.stages[1].rate=0.1", "protocol.stages[2].rate=0.1"],
     "remanence": [
         "model.size=3",
@@ -48,6 +54,20 @@ SMALLER = {
     "ferromagnet": ["model.size=3"],
     "safe-jumps": ["protocol.T=1", "sweep.protocol.T=[1, 2]"],
     "spin-glass": ["model.size=3", "model.dimension=2", "model.seed=1"],
+}
+UNSOLVED = {"parking-lot", "xy", "p-spin", "oscillators"}  # at any size
+# Rougher pilots, for models that are simulated alone from their own start. They decide where a run
+# looks and how closely its stationary states are tested, which the errors then show.
+CHEAP_PILOTS = {
+    f"analysis.experiment.pilots.{name}": value
+    for name, value in {
+        "own_start._WORK": 2**24,
+        "own_start._FURTHER_WORK": 2**21,
+        "time_range.FAINT": 0.02,
+        "quench.QUENCH_SHARE": 0,
+        "quench.QUENCH_WORK": 2**20,
+        **{f"{m}.PILOT_WORK": 2**24 for m in ("waiting_time", "time_range", "aging", "scale")},
+    }.items()
 }
 KINDS = ESTIMATORS | {"multispin": Bundled}
 ROUNDING = 1e-12  # of a long sum, which is all the error where every sample is the same
@@ -133,3 +153,17 @@ def kernels_of(model):
     """Those that it has, by their names in KINDS."""
     has_bundles = not isinstance(model.kernel_part.bundles, str)
     return ["direct", "multispin"] if has_bundles else ["direct"]
+
+
+def counts(few, many):
+    """A survey takes its first `few` seeds in `make surveys`, and `many` with `pytest -m slow`."""
+    whole = pytest.param(many, marks=[pytest.mark.slow, pytest.mark.timeout(7200)])
+    return pytest.mark.parametrize("count", [few, whole])
+
+
+def covers(share, cases):
+    """Whether so many 95% intervals hold the truth often enough, and not too often: 91–99%, or in
+    under 150 cases, within three standard errors."""
+    if cases >= 150:
+        return 0.91 <= share <= 0.99
+    return abs(share - 0.95) <= 3 * (0.95 * 0.05 / cases) ** 0.5

@@ -8,7 +8,7 @@ import pytest
 import analysis
 import analysis.theory
 import kmc
-from tests.helpers import ROOT
+from tests.helpers import ROOT, RUNS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -36,6 +36,16 @@ def test_run_file_examples(page):
         Path("run.toml").write_text(block)
         study = analysis.Study.load("run.toml", {"ensemble.trajectories": 0})
         assert ((analysis.sweep if study.sweep else analysis.run)(study).exact > 0).all()
+
+
+@pytest.mark.parametrize("name", ["parking_lot.py", "parking-lot.toml"])
+def test_the_page_on_models_shows_the_whole_example(name):
+    """It is too long to run here, and the shipped files are run by a survey."""
+    page, text = (
+        (ROOT / "docs/adding-a-model.md").read_text("utf-8"),
+        (RUNS / name).read_text("utf-8"),
+    )
+    assert " ".join(text.partition("\n\n")[2].split()) in " ".join(page.split())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

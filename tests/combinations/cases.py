@@ -95,6 +95,8 @@ class Case:
     def start(self):
         if "T0" in self.protocol:
             return self.drawn.system.equilibrium(self.protocol["T0"])
+        if self.drawn.start is not None:
+            return self.drawn.start.astype(self.drawn.system.real)
         names = np.array([self.drawn.names])
         return (names == self.protocol["start"]).astype(self.drawn.system.real)
 
@@ -139,8 +141,8 @@ def jumps(source, drawn, given_wait, simulated):
     return protocol
 
 
-def stages(source, drawn, ramps, simulated):
-    named = drawn.names and not ramps and source.random() < 0.2
+def stages(source, drawn, ramps, simulated, named):
+    named = drawn.names and not ramps and source.random() < named
     before = None if named else temperature(source, drawn, finite=ramps)
     protocol = {"start": str(source.choice(drawn.names))} if named else {"T0": before}
     protocol["stages"] = []
@@ -223,21 +225,22 @@ def affordable(case):
     return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
 
 
-def draw(seed, simulated, without=()):
+def draw(seed, simulated, without=(), kinds=KINDS, history=None, named=0.2):
+    """That share of the histories begin in a `named` state, where there is one."""
     source = np.random.default_rng([16, simulated, seed])
-    weights = {name: weight for name, (_, weight) in KINDS.items() if name not in without}
+    weights = {name: weight for name, (_, weight) in kinds.items() if name not in without}
     kind = pick(source, weights)
-    history = pick(source, SIMULATED_HISTORIES if simulated else HISTORIES)
+    history = history or pick(source, SIMULATED_HISTORIES if simulated else HISTORIES)
     for attempt in range(1, 10**4):
         if attempt % 20 == 0:  # some kinds are never cheap in some histories
             kind = pick(source, weights)
-        drawn = KINDS[kind][0](source)
+        drawn = kinds[kind][0](source)
         if not (simulated or drawn.solvable) or (history == "ramps" and not drawn.takes_ramps):
             continue
         if history in ("kovacs", "given wait"):
             protocol = jumps(source, drawn, history == "given wait", simulated)
         else:
-            protocol = stages(source, drawn, history == "ramps", simulated)
+            protocol = stages(source, drawn, history == "ramps", simulated, named)
         ensemble = sampling(source, drawn, history, protocol) if simulated else {"trajectories": 0}
         unit = pick(source, dict.fromkeys(BOLTZMANN, 1) | {None: 8})
         case = Case(

@@ -34,6 +34,9 @@ class Drawn:
     solvable: bool = True
     spins: Spins | None = None
     takes_ramps: bool = True  # in a second or so
+    start: Any = (
+        None  # [part, state]: the chances in its own start, which is the one that has a name
+    )
 
 
 def kind(weight):
@@ -181,6 +184,7 @@ def arrhenius(size, ends, activations, prefactors):
         np.add.at(matrix, tuple(ends.T), prefactors * factor(activations, T))
         return matrix
 
+    rates.steps = ends, activations, prefactors
     return rates
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from tests.classes.drawing import BASES, TYPES
 from tests.classes.steps import judge
+from tests.helpers import counts
 
 
 def survey(seeds):
@@ -17,8 +18,9 @@ def survey(seeds):
     assert set().union(*features) == {*BASES, *TYPES, "parent", "no kind"}
 
 
-def test_classes():
-    survey(range(6, 150))
+@counts(60, 150)
+def test_classes(count):
+    survey(range(6, count))
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from tests.analysis.experiment.test_controls import FIELD, IN_THE_FIELD, SQUARE,
 from tests.combinations import controls
 from tests.combinations.checks import Verdict
 from tests.combinations.keys import TUNABLES
-from tests.helpers import RUNS, consistent, same_numbers
+from tests.helpers import RUNS, consistent, counts, same_numbers
 from tests.surveys.test_combinations import coverage, features_in, survey
 
 FEATURES = {*TUNABLES, *controls.HISTORIES, "X = 0", "both signs", "ramp of X", "ramp of T"}
@@ -37,8 +37,9 @@ def survey_of_simulation(seeds):
         assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name
 
 
-def test_controls_with_theory():
-    survey_of_theory(range(200))
+@counts(100, 200)
+def test_controls_with_theory(count):
+    survey_of_theory(range(count))
 
 
 def test_controls_with_simulation():

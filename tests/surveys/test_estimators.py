@@ -2,6 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -14,7 +15,7 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
 from tests.analysis.inputs.test_defects import random_defects
-from tests.helpers import BUILT_IN
+from tests.helpers import BUILT_IN, counts, covers
 from tests.kmc.estimators.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study
 
 COLD = {"T0": inf, "T1": 0.35, "T": 0.5}
@@ -61,7 +62,7 @@ PATHS = {
 }
 
 
-def scores_of(name):
+def scores_of(name, count):
     """In errors, for each seed: the misses of the curve, of a wrong curve, and of K_max."""
 
     model, protocol, ensemble = PATHS[name]
@@ -88,7 +89,7 @@ def scores_of(name):
     if "tail" in name:
         counted = plan.reach[plan.shown] < 256
     rows = []
-    for seed in range(200):
+    for seed in range(count):
         run = sample(replace(plan, seeds=(seed,)), None, own, machine, Journal(), [], 0)
         found, used = run.summary.kmc, counted & run.trusted
         miss = (run.curves.kmc - exact.exact.values)[used] / run.curves.kmc_error[used]
@@ -101,9 +102,10 @@ def scores_of(name):
     return rows
 
 
-def test_intervals_of_every_fast_path_over_200_seeds():
+@counts(30, 200)
+def test_intervals_of_every_fast_path(count):
     with ProcessPoolExecutor(2) as pool:
-        found = dict(zip(PATHS, pool.map(scores_of, PATHS), strict=True))
+        found = dict(zip(PATHS, pool.map(partial(scores_of, count=count), PATHS), strict=True))
     for name, rows in found.items():
         misses, tops, trusted = zip(*rows, strict=True)
         misses, tops = np.concatenate(misses), np.array(tops)
@@ -112,5 +114,5 @@ def test_intervals_of_every_fast_path_over_200_seeds():
         print(name, np.round(covered, 3), len(tops), f"{np.mean(trusted):.2f} trusted")
         found[name] = covered, np.mean(trusted), np.mean(np.abs(misses + 2) < 1.96)
     for name, (covered, trusted, covered_if_wrong) in found.items():
-        assert 0.91 <= min(covered) <= max(covered) <= 0.99, name
+        assert all(covers(share, count) for share in covered), name
         assert (trusted > 0.25, covered_if_wrong < 0.6) == (True, True), name

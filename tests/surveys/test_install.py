@@ -12,16 +12,19 @@ from hatchling.builders.wheel import WheelBuilder
 from nbclient import NotebookClient
 
 import kmc
-from tests.helpers import ROOT, RUNS, SMALLER
+from tests.helpers import CHEAP_PILOTS, ROOT, RUNS, SMALLER
 
 IN_THE_WHEEL = """
 import sys
 from pathlib import Path
+from unittest import mock
 import analysis
 from analysis.cli import main
 from analysis.presentation import publish
 
 assert Path(analysis.__file__).parent.parent.name == "site"
+for name, value in CHEAP_PILOTS.items():
+    mock.patch(name, value).start()
 publish._render = lambda picture: b""
 
 def kovacs(*arguments):
@@ -53,7 +56,7 @@ def test_every_example_runs_from_a_wheel(tmp_path):
             ignore=shutil.ignore_patterns("*.pyc", "*.tmp"),
         )
     printed = subprocess.check_output(
-        [sys.executable, "-c", f"SMALLER = {SMALLER}" + IN_THE_WHEEL],
+        [sys.executable, "-c", f"SMALLER, CHEAP_PILOTS = {SMALLER}, {CHEAP_PILOTS}" + IN_THE_WHEEL],
         cwd="empty",
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
         text=True,

@@ -19,7 +19,7 @@ from tests.analysis.studies.test_prediction import (
     volume,
 )
 from tests.curves import random_case, true_hump
-from tests.helpers import consistent
+from tests.helpers import consistent, covers
 
 
 def test_noisy_predictions_know_their_uncertainty():
@@ -139,6 +139,17 @@ def misses_in_errors(case):
     return np.abs(values - (case.t_w, case.K_max)) / errors, errors / (case.t_w, 1)
 
 
+def test_some_curves():
+    cases = [random_case(seed) for seed in range(24_000, 24_060)]
+    cases += [random_case(seed, noises=(1e-6, 5e-4)) for seed in range(25_000, 25_015)]
+    misses = np.array([found[0] for case in cases if (found := misses_in_errors(case))])
+    assert len(misses) > len(cases) / 2
+    assert all(covers(share, len(misses)) for share in (misses < 1.96).mean(axis=0))
+    assert ((misses < 1.96 / 4).mean(axis=0) < 0.9).all()
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_many_curves():
     """Every curve counts, also those with a step that lies outside the data."""
     cases = [random_case(seed) for seed in range(24_000, 24_600)]
@@ -163,6 +174,8 @@ def test_many_curves():
         assert (with_a_quarter_of_the_errors < 0.9).all(), name
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_many_precise_curves():
     """Their errors are the smallest, so a hidden step is missed by the most."""
     cases = [random_case(seed, noises=(1e-6, 5e-4)) for seed in range(25_000, 25_200)]

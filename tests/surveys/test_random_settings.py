@@ -3,6 +3,7 @@
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import pytest
 from scipy.signal import find_peaks
 
 import analysis
@@ -178,13 +179,15 @@ def test_nearly_equal_lobes_of_opposite_sign_are_not_taken_for_one():
     assert abs(simulated["K_max"] - on_the_curve) < 4.5 * simulated["K_max_error"] < 0.1
 
 
-def test_a_few_settings():
-    found = columns([outcome(seed) for seed in range(len(MODELS))])
+def test_one_setting_of_each_stratum():
+    found = columns([outcome(seed) for seed in range(len(STRATA))])
     assert max(np.abs(found[name]).max() for name in ("K_max", "t_w")) < 4.5
     assert np.abs(found["t_wrong"]).max() > 4.5
-    assert found["resolved"].sum() >= len(MODELS) - 2
+    assert found["resolved"].mean() >= 0.8
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_many_settings():
     with ProcessPoolExecutor(2) as pool:
         found = columns(list(pool.map(outcome, range(9 * len(STRATA)))))

@@ -88,21 +88,17 @@ def test_a_bump_in_the_error_is_not_passed_over():
     assert not holds(simulated["max_jump_interval"], truth / 3)
 
 
-@pytest.mark.parametrize(
-    ("ring", "count"),
-    [
-        ("east", 3e5),
-        pytest.param("ising", 3e5, marks=[pytest.mark.slow, pytest.mark.timeout(2400)]),
-    ],
-)
-def test_intervals_over_forty_seeds(ring, count, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+@pytest.mark.parametrize("ring", ["east", "ising"])
+def test_intervals_over_forty_seeds(ring, monkeypatch):
     """With fewer trajectories the intervals still cover, but exclude too little to show it."""
     model, protocol, tolerance = RINGS[ring]
     truth = found(study(model, protocol), tolerance=tolerance, points=2)
     pilots, make = {}, growing.PilotRunner  # they do not depend on the seed
     monkeypatch.setattr(growing, "PilotRunner", lambda *given: make(*given[:3], pilots))
     runs = [
-        found(study(model, protocol, trajectories=count, seed=seed), tolerance=tolerance, threads=1)
+        found(study(model, protocol, trajectories=3e5, seed=seed), tolerance=tolerance, threads=1)
         for seed in range(40)
     ]
     jumps, errors = ([run[f"{key}_interval"] for run in runs] for key in ("max_jump", "error"))
