@@ -3,6 +3,7 @@ known."""
 
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -197,15 +198,11 @@ def test_validity_of_a_process(cheap_pilots):
 
 
 def test_a_process_from_a_file_on_a_cluster(kovacs, no_figures):
-    history = ["protocol.stages=[{T = 1, duration = 5}]", "protocol.start=initial"]
-    settings = [*history, "ensemble.trajectories=3000", "ensemble.target_error=none"]
-    command = [
-        "run",
-        RUNS / "p-spin.toml",
-        "--models",
-        RUNS / "p_spin.py",
-        *(f"--set={s}" for s in settings),
-    ]
+    Path("a.toml").write_text(
+        'model.kind = "pspin"\nensemble = { trajectories = 3000, seed = 1 }\n'
+        'protocol = { start = "initial", stages = [{ T = 1, duration = 5 }] }'
+    )
+    command = ["run", "a.toml", "--models", RUNS / "p_spin.py"]
     assert kovacs(*command, "--out", "here").status == 0
     assert kovacs(*command, "--out", "there", "--scheduler", "local", "--threads", "1").status == 0
     assert same_numbers(analysis.load("here"), analysis.load("there"))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 
 from kmc.errors import InputError
 from kmc.fields import is_built_in, without_caches
@@ -29,14 +30,11 @@ def _parameters(function: FunctionType) -> list[str]:
 
 def quantities_of(cls: type) -> list[str]:
     """The public methods that take only the state: the energy, and then the others in the order of
-    their definition. Refuses a class that lacks a part."""
-    methods = {
-        name: member
-        for base in reversed(cls.__mro__)
-        if not is_built_in(base) and not base.__module__.startswith("pydantic")
-        for name, member in vars(base).items()
-        if isinstance(member, FunctionType) and inspect.getattr_static(cls, name) is member
-    }
+    their first definition. Refuses a class that lacks a part."""
+    own = (base for base in reversed(cls.__mro__) if not is_built_in(base))
+    defined = (name for base in own if base is not BaseModel for name in vars(base))
+    members = {name: inspect.getattr_static(cls, name) for name in defined}
+    methods = {name: each for name, each in members.items() if isinstance(each, FunctionType)}
     expected = SIGNATURES | ({"energy": "self, state"} if "energy" in methods else {})
     for name, signature in expected.items():
         if name not in methods:

@@ -180,3 +180,11 @@ def test_init_suggests_a_control_where_no_temperature_is_read():
     analysis.register_model(Decay)
     protocol = tomllib.loads(analysis.template("decay"))["protocol"]
     assert protocol == {"control": "arriving", "X0": 4, "X1": 0.5, "X": 2}
+
+
+def test_a_quantity_that_is_defined_again_keeps_its_place():
+    class Doubled(Decay):
+        def count(self, state):
+            return 2 * state[0]
+
+    assert study(Doubled(), FILLING).quantities.names == ("count", "pairs")
