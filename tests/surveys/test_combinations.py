@@ -69,7 +69,12 @@ def survey_of_simulation(seeds):
 
 @pytest.mark.parametrize(
     ("seed", "refusal"),
-    [(200_555, "passes it by under"), (200_914, "equilibrium_error"), (200_359, ""), (200_969, "")],
+    [
+        (200_555, "passes it by under"),
+        pytest.param(200_914, "equilibrium_error", marks=pytest.mark.slow),
+        (200_359, ""),
+        (200_969, ""),
+    ],
 )
 def test_rare_cases_of_simulation(seed, refusal):
     """A driven energy that only dips past its target, a target that is too roughly known, an

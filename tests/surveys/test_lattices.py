@@ -66,7 +66,9 @@ def test_simulated_equilibria_on_random_glasses(first, without_formulas):
     assert not consistent(scores.mean(axis=0), len(scores) ** -0.5, 2)
 
 
-@pytest.mark.parametrize("name", ["ferromagnet", "spin-glass"])
+@pytest.mark.parametrize(
+    "name", ["ferromagnet", pytest.param("spin-glass", marks=pytest.mark.slow)]
+)
 def test_the_examples_resolve_their_humps(name):
     found = analysis.summary(analysis.run(analysis.Study.load(RUNS / f"{name}.toml")))["kmc"]
     assert (found["resolved"], found["stopped_by"]) == (True, "target_error")

@@ -8,7 +8,6 @@ import pytest
 
 from tests.combinations import validity as survey
 from tests.combinations.kinds import KINDS
-from tests.helpers import counts
 
 
 def surveyed(seeds, in_a_key=False):
@@ -33,10 +32,11 @@ def survey_in_temperature(seeds):
     assert {"another quantity", "given wait", "units", "T = 0"} <= features
 
 
-@counts(100, 250)
-def test_combinations(count):
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
+def test_combinations():
     """Cold landscapes are seldom drawn with finite jumps. The last seed is one."""
-    survey_in_temperature([*range(count), 421])
+    survey_in_temperature([*range(250), 421])
 
 
 def test_combinations_in_a_key():

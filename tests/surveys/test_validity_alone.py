@@ -58,6 +58,8 @@ def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures
     )
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_what_it_asks_for_decides_it():
     def warnings(count):
         return " ".join(found(study({}, BUILT_IN, trajectories=count), tolerance=0.07)["warnings"])
@@ -79,6 +81,8 @@ def test_both_ways_to_phi(stencil, monkeypatch):
     assert not consistent(phi.mean, phi.error, modes(own.model, 0.77).phi(times))
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_a_bump_in_the_error_is_not_passed_over():
     """The built-in model's error peaks near jumps of 12%, and falls again up to 30%."""
     truth = found(study({}, BUILT_IN), tolerance=0.04, points=2)["max_jump"]
@@ -123,6 +127,8 @@ def test_a_linear_peak_at_the_jump_is_read_there():
     assert not consistent(linear["K_max"], linear["K_max_error"], -1.8168)
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(7200)
 def test_one_thin_rung_does_not_decide():
     pairs = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (3, 4), (4, 5), (5, 0)]
     model = kmc.SpinGlass.from_bonds(pairs, [1, 2, -3, 1, 2, 3, -1, 2])
