@@ -32,6 +32,11 @@ SHOWN = {
         "gap",
         "molecule",
         "hysteresis",
+        "fixed-density",
+        "parking-lot",
+        "xy",
+        "p-spin",
+        "oscillators",
     )
 } | {
     "family": (analysis.sweep, "family", "family"),
