@@ -10,7 +10,6 @@ import numpy as np
 
 from analysis.presentation.labels import (
     CAPACITY,
-    ENERGY,
     TEMPERATURE,
     control_axis,
     quantity_axis,
@@ -106,7 +105,7 @@ def ramps_figure(traces: Sequence[Trace], figure: FigureBase) -> list[Axes]:
         _draw(energy, capacity, trace, colour)
     unit = traces[0].unit
     along = with_unit(TEMPERATURE, "temperature", unit)
-    energy.set(xlabel=along, ylabel=with_unit(ENERGY, "exact", unit), title="(a)")
+    energy.set(xlabel=along, ylabel=quantity_axis(traces[0].shows, unit), title="(a)")
     capacity.set(xlabel=along, ylabel=with_unit(CAPACITY, "heat_capacity", unit), title="(b)")
     if any(trace.thermogram and known(trace.thermogram.equilibrium) for trace in traces):
         energy.plot([], [], label="equilibrium", **_EQUILIBRIUM)

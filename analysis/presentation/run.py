@@ -60,9 +60,9 @@ def _finding(run: Run) -> str:
     exact, kmc = run.summary.exact, run.summary.kmc
     if not run.plan.hump:
         if kmc and exact:
-            return f"The simulated mean energy {_verdicts(kmc)}."
+            return f"The simulated mean {run.plan.followed} {_verdicts(kmc)}."
         how = "simulated" if kmc else "solved" if exact else "not yet computed"
-        return f"The mean energy was {how}, with nothing to compare it to."
+        return f"The mean {run.plan.followed} was {how}, with nothing to compare it to."
     if exact and not exact.K_max:
         return "This system has no Kovacs hump."
     if kmc and kmc.resolved:

@@ -222,6 +222,9 @@ def sweep_page(sweep: Sweep) -> Page:
         cuts = cuts_of(sweep, list(map(str, arrays.status.dims)), found.settings)
         traces = [stacked_trace(cut, label, unit, control) for label, cut in cuts.items()]
         traces = list(filter(_has_curves, traces))
+        if "s" not in arrays:  # a process may have another quantity in place of the energy
+            first = sweep.provenance.settings["protocol"].get("observable", "")
+            traces = [replace(trace, observable=first) for trace in traces]
     if traces:
         caption = f"Up to {MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
@@ -231,7 +234,8 @@ def sweep_page(sweep: Sweep) -> Page:
         picture = replace(
             column(pictures), file="observables.png", title="Observables", caption=caption
         )
-        if control and "s" not in arrays:  # such a history is about them, more than the energy
+        # Such a history is about them, more than about the energy.
+        if control and "s" not in arrays and not any(trace.observable for trace in traces):
             parts, traces = [picture, *parts], observed[0]
         else:
             parts.append(picture)

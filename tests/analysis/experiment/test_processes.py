@@ -80,6 +80,7 @@ def test_a_sweep_over_a_field():
     found = analysis.sweep(study(Decay(), FILLING, sweep={"protocol.stages[1].X": [1, 5]}))
     truth = np.array([1, 5]) * -math.expm1(-2)
     assert consistent(found.kmc[:, -1], found.kmc_error[:, -1], truth)
+    assert analysis.plot(found).axes[0].get_ylabel() == "count"
 
 
 @numba.njit
