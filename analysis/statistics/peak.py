@@ -17,6 +17,7 @@ MAX_STEP = 0.3  # in ln s. A quintic spline then follows any sum of exponentials
 _REFINEMENT = 24
 # In errors. Both are above 1.96, since a place has several ways to be beaten.
 _SLOPING, _BEATEN = 2.7, 2.1
+_FAR_BELOW, _HIGH = 5, 0.9  # errors, and a share of the top: what is lower is surely beaten
 _UNSEEN = 3  # what has not occurred in n terms may still occur with the chance 3/n
 
 
@@ -47,6 +48,7 @@ def _refined(points: int) -> tuple[Array, Array]:
     return places, interpolation(points, places)
 
 
+@lru_cache(maxsize=4)
 def _smoother(points: int, width: float) -> Array:
     """[point, smoothed point]: by a cubic around each, with Gaussian weights."""
     if width < 0.7:
@@ -72,10 +74,20 @@ def _top(values: Array, smoothing: float) -> float:
     return float(places[index] + (left - right) / (2 * (left - 2 * middle + right)) / _REFINEMENT)
 
 
+def _near_the_top(curve: Samples) -> tuple[Array, Array]:
+    """The refined places, but for the ends that are far below the top. A stiff model's curve spans
+    many decades, and most of the work would go to those."""
+    (places, refine), margin = _refined(len(curve.mean)), _FAR_BELOW * curve.error
+    is_low = curve.mean + margin < _HIGH * (curve.mean - margin).max()
+    near = np.flatnonzero(~is_low | (curve.mean.max() <= 0))
+    kept = slice(*places.searchsorted([near[0] - 2, near[-1] + 2 + 0.5 / _REFINEMENT]))
+    return places[kept], refine[:, kept]
+
+
 def _contenders(curve: Samples, step: float) -> Array:
     """The places that nothing is clearly higher than: neither their own neighbourhood, nor any of
     the recorded points. The true peak is among them 95 times in 100, however flat the top."""
-    places, refine = _refined(curve.sums.shape[1])
+    places, refine = _near_the_top(curve)
     fine, top = curve @ refine, int(curve.mean.argmax())
     # Samples of an unseen kind could tilt the curve. (K/error)² of the samples carry the hump.
     tilt = _UNSEEN * curve.error[top] ** 2 / max(curve.mean[top], curve.error[top], 1e-300)
