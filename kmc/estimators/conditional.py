@@ -140,7 +140,7 @@ class Conditional(Estimator):
         leap = _LEAP_DRAWS * len(shape.values) or math.inf
         leaps = any((between > leap).any() for between in draws)
         betas = np.array([1 / each.T for each in held[1:]])
-        barrier = Barrier(
+        self._barrier = Barrier(
             shape,
             disorder.redraw_rate,
             math.log(disorder.alpha),
@@ -149,9 +149,8 @@ class Conditional(Estimator):
             disorder.alpha * np.exp(-np.outer(betas, shape.values * leaps)),
         )
         own = disorder.own_barriers
+        self._kinds = Shape.listed(disorder.gaps if own is None else own, disorder.weights)
         self._twins = Twins(
-            barrier,
-            Shape.listed(disorder.gaps if own is None else own, disorder.weights),
             own is not None,
             _in_stages(held),
             task.recorded.picked(disorder.upper_values).T.copy(),
@@ -171,9 +170,8 @@ class Conditional(Estimator):
         self._draws = float(sum(between.sum() for between in (*earlier, later)))
 
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
-        return completed(
-            add_twins(self._twins, len(sizes), randomness.stream, randomness.limit, sums)
-        )
+        parts = self._twins, self._barrier, self._kinds
+        return completed(add_twins(*parts, len(sizes), randomness.stream, randomness.limit, sums))
 
     def expected_events(self) -> float:
         return self._draws * self._differing

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from kmc.kernels.disorder import Shape, cosine_of_any_angle, draw_values
 from kmc.kernels.functions import decay
-from kmc.kernels.jit import inline
+from kmc.kernels.jit import apart, inline
 from kmc.kernels.lanes import LANES, aligned, fill, load, peek, store, where
 from kmc.kernels.streams import POOL, Stream, refill
 
@@ -61,7 +61,7 @@ class Pools(NamedTuple):
         return cls._make([np.full(stages, POOL), *each, *runs, *leaps, np.array([POOL, 0, 0])])
 
 
-@inline
+@apart
 def _refill(barrier: Barrier, stage: int, stream: Stream, pools: Pools) -> None:
     refill(stream)
     held, integral, switches, before = fill(0.0), fill(0.0), fill(0), fill(0.0)
@@ -99,13 +99,18 @@ def next_draw(barrier: Barrier, stage: int, stream: Stream, pools: Pools) -> np.
     return _place(stage, pools.used[stage] - 1)
 
 
+@apart
+def _refill_for_leaps(stream: Stream, radii: Reals, cosines: Reals) -> None:
+    refill(stream)
+    for start in range(0, POOL, LANES):
+        store(radii, start, load(stream.waits, start))
+        store(cosines, start, cosine_of_any_angle(stream))
+
+
 @inline
 def _next_leap_variate(stream: Stream, pools: Pools) -> int:
     if pools.counts[LEAP_VARIATES] == POOL:
-        refill(stream)
-        for start in range(0, POOL, LANES):
-            store(pools.radii, start, load(stream.waits, start))
-            store(pools.cosines, start, cosine_of_any_angle(stream))
+        _refill_for_leaps(stream, pools.radii, pools.cosines)
         pools.counts[LEAP_VARIATES] = 0
     pools.counts[LEAP_VARIATES] += 1
     return int(pools.counts[LEAP_VARIATES] - 1)

@@ -31,7 +31,8 @@ class Shape(NamedTuple):
 
     @classmethod
     def listed(cls, values: NDArray[np.float64], chances: NDArray[np.float64]) -> Self:
-        choice = alias_tables(sparse.csr_array(chances[None]))
+        """One or two values are drawn without a table, whose kernel then need not be compiled."""
+        choice = alias_tables(sparse.csr_array(chances[None])) if len(values) > 2 else _NO_LIST
         return cls(LISTED, values=np.array(values), chances=np.array(chances), choice=choice)
 
 

@@ -27,6 +27,12 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(**INLINE_OPTIONS)(function))
 
 
+def apart(function: Function) -> Function:
+    """Compile a long step that kernels call seldom, from several places. Copying it into each of
+    them would take the compiler seconds."""
+    return cast(Function, numba.njit(**INLINE_OPTIONS | {"forceinline": False})(function))
+
+
 def formula(function: Function) -> Function:
     """A function that kernels call on numbers, and Python on arrays."""
     return cast(Function, register_jitable(**INLINE_OPTIONS)(function))

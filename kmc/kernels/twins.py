@@ -5,7 +5,7 @@ c = 1 + exp(−gap/T). The exponentials are taken on SIMD lanes, over a path's m
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,13 @@ from kmc.kernels.sums import Sums, add_sample
 # upper level's chance above equilibrium; and how far that equilibrium is above the last stage's.
 PACE, EXCESS, FLOOR = range(3)
 _A, _B = range(2)
+# Numba would compile a step once for each plain number that it is called with.
+_FIRST: Any = np.int64(0)
+_SECOND: Any = np.int64(1)
 
 
 class Twins(NamedTuple):
-    barrier: Barrier
-    kinds: Shape  # a list, whose values are their own barriers if those are static
-    own_barriers: bool
+    own_barriers: bool  # whether they are static, and the values in the list of kinds
     in_stage: Reals  # [kind, stage, PACE or EXCESS or FLOOR]
     values: Reals  # [kind, quantity]: what the upper level adds in the last stage
     # [stage, quantity]: how a stage with another gap multiplies those, and what that adds to the
@@ -44,7 +45,6 @@ class Twins(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    pools: Pools
     kinds: Wholes
     integrals: Reals  # [mark]: ∫ν since the twins' first redraw
     G_a: Reals
@@ -60,42 +60,59 @@ class _Pair(NamedTuple):
     barrier_b: float
 
 
-def add_twins(twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums) -> int:
-    """Add `count` samples. Returns the first twin's switches and leaps, or STOPPED."""
+def add_twins(
+    twins: Twins,
+    barrier: Barrier,
+    kinds: Shape,
+    count: int,
+    stream: Stream,
+    limit: Wholes,
+    sums: Sums,
+) -> int:
+    """Add `count` samples. Returns the first twin's switches and leaps, or STOPPED.
+
+    The parts are passed one by one, since the compiler's time grows with the size of each argument.
+    """
     scratch = _Scratch._make(
         [
-            Pools.of(len(twins.barrier.betas)),
             aligned(LANES, np.int64),
             *(aligned(np.diff(twins.first_marks).max(), np.float64) for _ in range(4)),
             np.empty((len(twins.forks), 3)),
         ]
     )
     add = _add_from_the_jump if len(twins.forks) else _add_from_the_start
-    return add(twins, count, stream, limit, sums, scratch)
+    pools = Pools.of(len(barrier.betas))
+    return add(twins, barrier, kinds, pools, scratch, count, stream, limit, sums)
 
 
 @inline
-def _draw_pair(twins: Twins, sample: int, stream: Stream, scratch: _Scratch) -> _Pair:
+def _draw_kinds(kinds: Shape, sample: int, stream: Stream, drawn: Wholes) -> _Pair:
+    """With the barriers that are their own, if they have such."""
     lane = 2 * sample % LANES
     if lane == 0:
-        store(scratch.kinds, 0, draw_places(twins.kinds, stream))
-    a, b = scratch.kinds[lane], scratch.kinds[lane + 1]
-    if twins.own_barriers:
-        return _Pair(a, b, twins.kinds.values[a], twins.kinds.values[b])
-    barrier_a = scratch.pools.barriers[next_draw(twins.barrier, 0, stream, scratch.pools)]
-    return _Pair(
-        a, b, barrier_a, scratch.pools.barriers[next_draw(twins.barrier, 0, stream, scratch.pools)]
-    )
+        store(drawn, 0, draw_places(kinds, stream))
+    a, b = drawn[lane], drawn[lane + 1]
+    return _Pair(a, b, kinds.values[a], kinds.values[b])
 
 
 @inline
-def _recorded(twins: Twins, stage: int) -> int:
-    return int(twins.first_marks[stage + 1] - twins.first_marks[stage] - LANES - 1)
+def _with_barriers(pair: _Pair, barrier: Barrier, stream: Stream, pools: Pools) -> _Pair:
+    barrier_a = barrier_b = 0.0
+    for _ in range(2):
+        barrier_a, barrier_b = barrier_b, pools.barriers[next_draw(barrier, _FIRST, stream, pools)]
+    return _Pair(pair.kind_a, pair.kind_b, barrier_a, barrier_b)
+
+
+@inline
+def _recorded(first_marks: Wholes, stage: int) -> int:
+    return int(first_marks[stage + 1] - first_marks[stage] - LANES - 1)
 
 
 @inline
 def _relax(
     twins: Twins,
+    barrier: Barrier,
+    pools: Pools,
     stage: int,
     count: int,
     pair: _Pair,
@@ -105,8 +122,8 @@ def _relax(
 ) -> float:
     """Fills in G at so many of a stage's marks. Returns the barrier that both have by then, −1 if
     they still have their own, or NaN if it was stopped."""
-    barrier, marks = twins.barrier, twins.marks[twins.first_marks[stage] :]
-    parting = scratch.pools.holds[next_draw(barrier, stage, stream, scratch.pools)]
+    marks = twins.marks[twins.first_marks[stage] :]
+    parting = pools.holds[next_draw(barrier, stage, stream, pools)]
     last = follow(
         barrier,
         stage,
@@ -116,7 +133,7 @@ def _relax(
         scratch.integrals,
         stream,
         limit,
-        scratch.pools,
+        pools,
     )
     pace_a, pace_b = (
         twins.in_stage[pair.kind_a, stage, PACE],
@@ -160,20 +177,31 @@ def _record_mean(
             half_a * excess[0],
             half_b * excess[1],
         )
-        for mark in range(_recorded(twins, stage)):
+        for mark in range(_recorded(twins.first_marks, stage)):
             row[mark] = floor + share_a * scratch.G_a[mark] + share_b * scratch.G_b[mark]
 
 
 @kernel
 def _add_from_the_start(
-    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, scratch: _Scratch
+    twins: Twins,
+    barrier: Barrier,
+    kinds: Shape,
+    pools: Pools,
+    scratch: _Scratch,
+    count: int,
+    stream: Stream,
+    limit: Wholes,
+    sums: Sums,
 ) -> int:
     """Add samples that go through any stages, and return the number of switches."""
     for sample in range(count):
-        pair, column, left_a, left_b = _draw_pair(twins, sample, stream, scratch), 0, 0.0, 0.0
-        for stage in range(len(twins.barrier.betas)):
-            end = _recorded(twins, stage)
-            last = _relax(twins, stage, end + 1, pair, stream, limit, scratch)
+        pair = _draw_kinds(kinds, sample, stream, scratch.kinds)
+        if not twins.own_barriers:
+            pair = _with_barriers(pair, barrier, stream, pools)
+        column, left_a, left_b = 0, 0.0, 0.0
+        for stage in range(len(barrier.betas)):
+            end = _recorded(twins.first_marks, stage)
+            last = _relax(twins, barrier, pools, stage, end + 1, pair, stream, limit, scratch)
             if math.isnan(last):
                 return STOPPED
             left_a += twins.in_stage[pair.kind_a, stage, EXCESS]
@@ -187,12 +215,24 @@ def _add_from_the_start(
             if last >= 0:
                 pair = _Pair(pair.kind_a, pair.kind_b, last, last)
         add_sample(sums)
-    return int(scratch.pools.counts[SWITCHES])
+    return int(pools.counts[SWITCHES])
+
+
+@inline
+def _record_wait(twins: Twins, pair: _Pair, sums: Sums, scratch: _Scratch) -> None:
+    """And keep the twins' chances at each fork."""
+    a, b = twins.in_stage[pair.kind_a, 0], twins.in_stage[pair.kind_b, 0]
+    _record_mean(twins, _FIRST, pair, (a[EXCESS], b[EXCESS]), 0, sums, scratch)
+    for fork, end in enumerate(twins.forks):
+        G_a, G_b, chances = scratch.G_a[end], scratch.G_b[end], scratch.at_forks[fork]
+        chances[_A], chances[_B] = a[EXCESS] * G_a + a[FLOOR], b[EXCESS] * G_b + b[FLOOR]
+        unlike = (a[EXCESS] - b[EXCESS]) * G_b + (a[FLOOR] - b[FLOOR])
+        chances[2] = a[EXCESS] * scratch.G_gap[end] + unlike
 
 
 @inline
 def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, scratch: _Scratch) -> None:
-    waiting, later = _recorded(twins, 0), _recorded(twins, 1)
+    waiting, later = _recorded(twins.first_marks, _FIRST), _recorded(twins.first_marks, _SECOND)
     for quantity in range(len(sums.sample)):
         value_a, value_b = twins.values[pair.kind_a, quantity], twins.values[pair.kind_b, quantity]
         for fork in range(len(twins.forks)):
@@ -208,31 +248,33 @@ def _record_humps(twins: Twins, pair: _Pair, count: int, sums: Sums, scratch: _S
 
 @kernel
 def _add_from_the_jump(
-    twins: Twins, count: int, stream: Stream, limit: Wholes, sums: Sums, scratch: _Scratch
+    twins: Twins,
+    barrier: Barrier,
+    kinds: Shape,
+    pools: Pools,
+    scratch: _Scratch,
+    count: int,
+    stream: Stream,
+    limit: Wholes,
+    sums: Sums,
 ) -> int:
     """Backwards through the wait, and forwards through the stage after it."""
     for sample in range(count):
-        pair = _draw_pair(twins, sample, stream, scratch)
-        a, b = twins.in_stage[pair.kind_a, 0], twins.in_stage[pair.kind_b, 0]
-        if math.isnan(_relax(twins, 0, _recorded(twins, 0), pair, stream, limit, scratch)):
-            return STOPPED
-        _record_mean(twins, 0, pair, (a[EXCESS], b[EXCESS]), 0, sums, scratch)
-        for fork, end in enumerate(twins.forks):
-            G_a, G_b, chances = scratch.G_a[end], scratch.G_b[end], scratch.at_forks[fork]
-            chances[_A], chances[_B] = a[EXCESS] * G_a + a[FLOOR], b[EXCESS] * G_b + b[FLOOR]
-            unlike = (a[EXCESS] - b[EXCESS]) * G_b + (a[FLOOR] - b[FLOOR])
-            chances[2] = a[EXCESS] * scratch.G_gap[end] + unlike
-
+        pair = _draw_kinds(kinds, sample, stream, scratch.kinds)
+        if not twins.own_barriers:
+            pair = _with_barriers(pair, barrier, stream, pools)
         # Equal twins cancel in a quantity that is level, whatever they go on to do.
         equal = pair.kind_a == pair.kind_b and pair.barrier_a == pair.barrier_b
         cancel = equal and twins.level_quantities == len(sums.sample)
         later = twins.later_marks[sums.next_group[0]]
-        if (
-            later
-            and not cancel
-            and math.isnan(_relax(twins, 1, later, pair, stream, limit, scratch))
-        ):
-            return STOPPED
+        for stage in range(2 if later and not cancel else 1):
+            marks = later if stage else _recorded(twins.first_marks, stage)
+            if math.isnan(
+                _relax(twins, barrier, pools, stage, marks, pair, stream, limit, scratch)
+            ):
+                return STOPPED
+            if stage == 0:
+                _record_wait(twins, pair, sums, scratch)
         _record_humps(twins, pair, later, sums, scratch)
         add_sample(sums)
-    return int(scratch.pools.counts[SWITCHES])
+    return int(pools.counts[SWITCHES])
