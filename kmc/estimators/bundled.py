@@ -182,6 +182,6 @@ class Bundled(Estimator):
         independent systems."""
         task = self.task
         typical_time = float(np.median(np.concatenate(task.marks)[task.later_points]))
-        tries = self._bundles.site_rate * typical_time
+        tries = self._bundles.attempt_rate / task.model.sites * typical_time
         worth = min(max(10 * tries, 1), self.bundle)
         return task.recorded.expected_variance(task.opening) * self.bundle / worth

@@ -11,9 +11,10 @@ import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.kernels.circuits import FALSE, Circuit, Gate
-from kmc.models.rules.tables import Offset, Table
+from kmc.models.rules.tables import Offset, Table, distinct_rows
 
-MAX_GATES = 4000  # in all the circuits of a rule, which then take about a second to compile
+MAX_GATES = 4000  # in one circuit, which then takes about a second to compile
+MAX_GATES_IN_ALL = 64_000  # an attempt runs only one of a rule's circuits
 _MAX_LEVELS = 256  # of a quantity; each is counted at every mark
 EITHER = -1  # an output that makes no difference
 
@@ -26,9 +27,8 @@ class TooManyGates(Exception):
 
 
 class _Gates:
-    def __init__(self, most: int) -> None:
+    def __init__(self) -> None:
         self.numbers: dict[Gate, int] = {}
-        self._most = most
 
     def _gate(self, neighbour: int, digit: int, if_zero: int, if_one: int) -> int:
         if if_zero == EITHER:
@@ -37,7 +37,7 @@ class _Gates:
             return if_zero
         negated = if_zero % 2
         gate = Gate(neighbour, digit, if_zero ^ negated, if_one ^ negated)
-        if (number := self.numbers.setdefault(gate, len(self.numbers) + 1)) > self._most:
+        if (number := self.numbers.setdefault(gate, len(self.numbers) + 1)) > MAX_GATES:
             raise TooManyGates
         return 2 * number + negated
 
@@ -51,16 +51,18 @@ class _Gates:
 
 
 def circuit_of(
-    table: Table, outputs: Indices, order: Sequence[Offset], numbers: dict[Offset, int], most: int
+    table: Table, outputs: Indices, order: Sequence[Offset], numbers: dict[Offset, int]
 ) -> Circuit:
     """`outputs` is [entry of the table, output], and each is FALSE, TRUE or EITHER. The sites are
     decided in the `order`, and known to the kernel by their `numbers`."""
-    gates, order = _Gates(most), [offset for offset in order if offset in table.offsets]
+    gates, order = _Gates(), [offset for offset in order if offset in table.offsets]
     signals, node_of = np.unique(outputs, axis=0, return_inverse=True)
     nodes = node_of.ravel()[table.entries.transpose(list(map(table.offsets.index, order)))]
     for offset in reversed(order):
-        branches, which = np.unique(nodes.reshape(-1, nodes.shape[-1]), axis=0, return_inverse=True)
-        if len(branches) > 4 * most:  # few nodes can share all their gates
+        rows = nodes.reshape(-1, nodes.shape[-1])
+        places, which = distinct_rows(rows.T)
+        branches = rows[places]
+        if len(branches) > 4 * MAX_GATES:  # few nodes can share all their gates
             raise TooManyGates
         nodes = which.reshape(nodes.shape[:-1])
         choices = signals[branches].transpose(0, 2, 1).tolist()  # [node, output, value]
@@ -69,14 +71,10 @@ def circuit_of(
     return Circuit(tuple(gates.numbers), tuple(np.maximum(signals[nodes], FALSE).tolist()))
 
 
-def circuit_of_levels(
-    table: Table, numbers: dict[Offset, int], most: int = MAX_GATES
-) -> tuple[Array, Circuit]:
+def circuit_of_levels(table: Table, numbers: dict[Offset, int]) -> tuple[Array, Circuit]:
     """The values in a table of numbers, and a circuit with an output for each but the first."""
     levels, which = np.unique(table.entries, return_inverse=True)
     if len(levels) > _MAX_LEVELS:
         raise TooManyGates(f"a site's energy takes over {_MAX_LEVELS} values")
     indexed, is_level = table.holding(which.reshape(table.entries.shape)), np.eye(len(levels))
-    return levels, circuit_of(
-        indexed, is_level[:, 1:].astype(np.int64), table.offsets, numbers, most
-    )
+    return levels, circuit_of(indexed, is_level[:, 1:].astype(np.int64), table.offsets, numbers)

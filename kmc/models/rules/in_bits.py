@@ -15,7 +15,13 @@ from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_bits import Rules
 from kmc.models.rounding import with_ties
-from kmc.models.rules.diagrams import EITHER, MAX_GATES, TooManyGates, circuit_of, circuit_of_levels
+from kmc.models.rules.diagrams import (
+    EITHER,
+    MAX_GATES_IN_ALL,
+    TooManyGates,
+    circuit_of,
+    circuit_of_levels,
+)
 from kmc.models.rules.moves import Channel, MoveTable
 from kmc.models.rules.tables import Offset, Torus
 
@@ -92,7 +98,7 @@ def _toggles(table: MoveTable, number: int) -> tuple[list[tuple[Offset, int]], I
     return digits, np.transpose(columns)
 
 
-def _smallest_circuit(table: MoveTable, channel: Channel, outputs: Indices, most: int) -> Circuit:
+def _smallest_circuit(table: MoveTable, channel: Channel, outputs: Indices) -> Circuit:
     """A diagram's size depends on the order of its sites. Those that change come first, and then
     the others row by row, or else ring by ring round the site."""
     others = [offset for offset in channel.moves.offsets if offset not in channel.changed]
@@ -101,7 +107,7 @@ def _smallest_circuit(table: MoveTable, channel: Channel, outputs: Indices, most
     for order in dict.fromkeys(map(tuple, (others, by_angle))):
         try:
             sites = [*channel.changed, *order]
-            found.append(circuit_of(channel.moves, outputs, sites, table.neighbours, most))
+            found.append(circuit_of(channel.moves, outputs, sites, table.neighbours))
         except TooManyGates:
             continue
     if not found:
@@ -125,17 +131,18 @@ class RuleInBits:
             layers = _layers(table)  # the first holds every move
             chances, choosing = _chances(table, layers[0], kinetics.metropolis)
         closed = np.where(np.arange(choosing.shape[1]) < 2, FALSE, EITHER)
-        circuits, toggles, first_toggle, most = [], [], [0], MAX_GATES
+        circuits, toggles, first_toggle = [], [], [0]
         for (number, channel), shares in product(enumerate(table.channels), layers):
             digits, toggled = _toggles(table, number)
             outputs = np.hstack([np.where(shares[:, None] > 0, choosing, closed), toggled])
-            circuits.append(_smallest_circuit(table, channel, outputs, most))
-            most -= len(circuits[-1].gates)
+            circuits.append(_smallest_circuit(table, channel, outputs))
+            if sum(len(circuit.gates) for circuit in circuits) > MAX_GATES_IN_ALL:
+                raise TooManyGates(f"its decision diagrams need over {MAX_GATES_IN_ALL:,} gates")
             for output, (site, digit) in enumerate(digits, choosing.shape[1]):
                 toggles.append((table.neighbours[site], digit * LANES, output * LANES))
             first_toggle.append(len(toggles))
 
-        levels, energy = circuit_of_levels(table.energy, table.neighbours, most)
+        levels, energy = circuit_of_levels(table.energy, table.neighbours)
 
         site_words = digits_for(len(table.names)) * LANES
         zone, steps = torus.steps(list(table.neighbours))

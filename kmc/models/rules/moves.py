@@ -19,9 +19,9 @@ from kmc.arrays import Array, Indices
 from kmc.models.digests import rounded_bytes
 from kmc.models.rounding import Scales, joined, limbs_of, with_ties
 from kmc.models.rules.answers import Proposals, Shifts
-from kmc.models.rules.tables import Offset, Table, Torus, all_offsets
+from kmc.models.rules.tables import Offset, Table, Torus, all_offsets, distinct_rows
 
-MAX_ENTRIES = 2**24  # in the tables of all the moves together
+MAX_ENTRIES, MAX_ENTRIES_IN_ALL = 2**24, 2**26  # in the table of one move, and in those of all
 _MAX_PROPOSED = 2**26  # kinds of proposal, times the configurations that `proposals` tells apart
 _SMALL_TABLE = 2**16  # sharing a channel is worth a table of this size
 
@@ -140,31 +140,36 @@ def _changes_in_shares(energy: Table, shifts: Shifts, torus: Torus, tie: float) 
         yield share.holding(change).pruned(tie / 8)
 
 
+def _ranks(table: Table) -> Table:
+    return table.holding(
+        np.unique(table.entries, return_inverse=True)[1].reshape(table.entries.shape)
+    )
+
+
 def _distinct_moves(
     piece: Piece, terms: list[list[Table]], count: int, tie: float
 ) -> tuple[Table, Array]:
     """A table that points to rows of: the law, the rise, and the values that are changed. It holds
     −1 where the piece is not proposed. `terms` are those of the rise, for each limb."""
     offsets = all_offsets([piece.laws, *chain(*terms)], *piece.changed)
-    shape = (count,) * len(offsets)
-    laws = np.broadcast_to(piece.laws.over(offsets), shape)
-    is_open = laws > 0
+    values = [Table((site,), np.arange(count)) for site in piece.changed]
 
-    def where_open(entries: Array) -> Array:
-        return np.asarray(np.broadcast_to(entries, shape)[is_open])
+    # A large table has few combinations of its terms' values. One place stands for each.
+    tables = [piece.laws, *values, *chain(*terms)]
+    places, kind = distinct_rows(_ranks(table).over(offsets) for table in tables)
+    there = dict(zip(offsets, np.unravel_index(places, kind.shape), strict=True))
 
-    nothing = np.zeros((1,) * len(offsets))
-    rise = joined([sum((term.over(offsets) for term in limb), nothing) for limb in terms])
-    values = (Table((site,), np.arange(count)).over(offsets) for site in piece.changed)
-    columns = [laws[is_open], with_ties(where_open(rise), tie), *map(where_open, values)]
-    which = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        distinct, index = np.unique(column, return_inverse=True)
-        which = which * len(distinct) + index
-    _, firsts, which = np.unique(which, return_index=True, return_inverse=True)
-    entries = np.full(shape, -1, np.int32)
-    entries[is_open] = which
-    return Table(offsets, entries).pruned(), np.transpose([column[firsts] for column in columns])
+    def entries_of(table: Table) -> Array:
+        return np.asarray(np.broadcast_to(table.at(there), places.shape))
+
+    is_open, nothing = entries_of(piece.laws) > 0, np.zeros(len(places))
+    rise = joined([sum(map(entries_of, limb), nothing) for limb in terms])
+    law, *before = (entries_of(table)[is_open] for table in (piece.laws, *values))
+    rows = np.column_stack([law, with_ties(rise[is_open], tie), *before])
+    rows, which = np.unique(rows, axis=0, return_inverse=True)
+    row_of = np.full(len(places), -1, np.int32)
+    row_of[is_open] = which.ravel()
+    return Table(offsets, row_of[kind]).pruned(), rows
 
 
 def _shared(channel: Channel, moves: Table, count: int) -> Table | None:
@@ -198,7 +203,8 @@ def move_table(
 
     for piece in pieces:
         offsets = all_offsets([piece.laws, *chain(*terms(piece.shifts))], *piece.changed)
-        if (entries := entries + count ** len(offsets)) > MAX_ENTRIES:
+        entries += count ** len(offsets)
+        if count ** len(offsets) > MAX_ENTRIES or entries > MAX_ENTRIES_IN_ALL:
             raise NeighbourhoodTooWide(offsets)
 
     channels: list[Channel] = []

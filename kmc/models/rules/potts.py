@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from kmc.errors import InputError
 from kmc.models.rules.answers import Move
 from kmc.models.rules.lattice import Lattice
-from kmc.models.rules.moves import MAX_ENTRIES
+from kmc.models.rules.moves import MAX_ENTRIES, MAX_ENTRIES_IN_ALL
 from kmc.models.rules.questions import Surroundings
 from kmc.models.rules.tabulated import MAX_VALUES
 from kmc.models.spins.family import Coupling
@@ -27,7 +27,8 @@ class Potts(Lattice):
     def _fits_its_table(self) -> Self:
         """Each of a site's q − 1 moves depends on its own value and its neighbours'."""
         sites = 2 * self.dimension + 1
-        most = max(q for q in range(2, MAX_VALUES + 1) if (q - 1) * q**sites <= MAX_ENTRIES)
+        fitting = (q for q in range(2, MAX_VALUES + 1) if q**sites <= MAX_ENTRIES)
+        most = max(q for q in fitting if (q - 1) * q**sites <= MAX_ENTRIES_IN_ALL)
         if self.q > most:
             raise InputError(
                 f"model.q = {self.q} is not allowed: with model.dimension = {self.dimension} the "

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Indices
 
 Offset: TypeAlias = tuple[int, ...]
+_LARGEST_CODE = 2**22  # of a row, before the codes are ranked to keep them small
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Table:
                 entries = np.roll(entries, -shifts[offset], axis)
         return self.holding(entries)
 
-    def at(self, values: Mapping[Offset, int]) -> Any:
+    def at(self, values: Mapping[Offset, Any]) -> Any:
         """A site that is not given has its first value."""
         return self.entries[tuple(values.get(offset, 0) for offset in self.offsets)]
 
@@ -119,3 +120,29 @@ class Table:
 
 def all_offsets(tables: Iterable[Table], *more: Offset) -> tuple[Offset, ...]:
     return tuple(sorted({offset for table in tables for offset in table.offsets}.union(more)))
+
+
+def ranked(numbers: NDArray[Any]) -> tuple[Indices, NDArray[Any]]:
+    """The distinct ones among whole numbers from 0, and the rank of each among those. This is
+    `np.unique`, without its sort where they are small."""
+    if (highest := int(numbers.max())) > 4 * numbers.size:
+        distinct, ranks = np.unique(numbers, return_inverse=True)
+        return distinct, ranks.reshape(numbers.shape)
+    occurs = np.zeros(highest + 1, bool)
+    occurs[numbers] = True
+    return np.flatnonzero(occurs), (occurs.cumsum() - 1)[numbers]
+
+
+def distinct_rows(columns: Iterable[NDArray[Any]]) -> tuple[Indices, NDArray[Any]]:
+    """For columns of whole numbers from 0, which broadcast together: a flat place of each distinct
+    row, in ascending order of the rows, and the rank of every row among those."""
+    codes, count = np.zeros((), np.int64), 1
+    for column in columns:
+        if count * (radix := int(column.max()) + 1) > _LARGEST_CODE:
+            distinct, codes = ranked(codes)
+            count = len(distinct)
+        codes, count = codes * radix + column, count * radix
+    distinct, ranks = ranked(codes)
+    places = np.empty(len(distinct), np.int64)
+    places[ranks.ravel()] = np.arange(ranks.size)
+    return places, ranks

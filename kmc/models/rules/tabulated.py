@@ -16,6 +16,7 @@ from kmc.models.rules.hard_core import between_allowed, split_off_forbidden
 from kmc.models.rules.in_lists import MAX_SLOTS, slots_of
 from kmc.models.rules.moves import (
     MAX_ENTRIES,
+    MAX_ENTRIES_IN_ALL,
     MoveTable,
     NeighbourhoodTooWide,
     move_table,
@@ -80,8 +81,9 @@ def tabulate(
         raise InputError(
             f"{owner} ({place_of(proposals)}) needs too large a table: a move's rate and its "
             f"change in the energy ({place_of(energy)}) depend on the {len(sites)} sites "
-            f"{', '.join(map(spelled, sites))}, and all the moves together may have "
-            f"{MAX_ENTRIES:,} configurations. Use fewer values or moves, or a shorter range"
+            f"{', '.join(map(spelled, sites))}, and a move may have {MAX_ENTRIES:,} "
+            f"configurations, and all together {MAX_ENTRIES_IN_ALL:,}. Use fewer values or "
+            "moves, or a shorter range"
         ) from None
     if slots_of(moves, torus) > MAX_SLOTS:
         most = MAX_SLOTS * torus.sites // slots_of(moves, torus)

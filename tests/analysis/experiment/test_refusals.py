@@ -41,14 +41,15 @@ def test_a_rule_that_cannot_reach_equilibrium(rule, finding):
         exact_hump(rule(size=6), **jumps)
 
 
-@pytest.mark.parametrize(("dimension", "most"), [(2, 16), (3, 8)])
+@pytest.mark.parametrize(("dimension", "most"), [(2, 20), (3, 9)])
 def test_too_many_colours(dimension, most):
     assert Potts(q=most, size=3, dimension=dimension).q == most
     with pytest.raises(kmc.InputError, match=rf"model\.q = {most + 1} .* at most q = {most};"):
         Potts(q=most + 1, size=3, dimension=dimension)
 
 
-def test_colours_that_the_fast_kernel_cannot_hold():
+def test_colours_that_the_fast_kernel_cannot_hold(monkeypatch):
+    monkeypatch.setattr("kmc.models.rules.in_bits.MAX_GATES_IN_ALL", 4000)
     study = analysis.Study(
         model=Potts(q=9, size=8), protocol=QUENCH, ensemble={"trajectories": 600}
     )
