@@ -19,9 +19,10 @@ class Lists(NamedTuple):
     up_to: NDArray[np.float64]  # [list with a rate]: the total rate of it and those before
 
     @classmethod
-    def of(cls, members: int, rates: int) -> Self:
+    def of(cls, members: int, rates: int, *lanes: int) -> Self:
+        """With a number of `lanes`, the first three have a row for each."""
         counts = members, (rates + 1) * members, rates + 1
-        place, listed, end = (np.empty(count, np.uint32) for count in counts)
+        place, listed, end = (np.empty((*lanes, count), np.uint32) for count in counts)
         return cls(place, listed, end, np.empty(rates))
 
 
@@ -52,7 +53,7 @@ def transfer(lists: Lists, old: Any, new: Any, member: Any) -> None:
 
 
 @inline
-def total_rate(lists: Lists, rates: NDArray[np.float64]) -> float:
+def total_rate(lists: Lists, rates: Any) -> float:
     """It also readies `pick`."""
     rate = 0.0
     for which in range(len(rates)):

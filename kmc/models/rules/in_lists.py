@@ -1,11 +1,14 @@
 """A rule's table, laid out for the rejection-free kernel."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from kmc.arrays import Array, Indices
 from kmc.kernels.rates import Kinetics
-from kmc.kernels.rules_in_lists import Rates, Tables
+from kmc.kernels.rules_in_lists import Rates, Tables, move_by_lists
+from kmc.models.parts.kernels import Dynamics
 from kmc.models.rules.moves import MoveTable
 from kmc.models.rules.tables import Torus
 from kmc.protocol import Schedule
@@ -13,6 +16,9 @@ from kmc.protocol import Schedule
 MAX_SLOTS = 2**24  # sites × channels, which are padded to a power of two
 _MAX_LISTS, _MIN_LISTS = 32, 3  # every event adds up their rates
 _MAX_PLACES = 2**26  # in all the lists together
+# Readers and lists that the loop is compiled for: those of the East ring, and of a ring of spins.
+# Each size takes seconds to compile, and larger rules would gain little.
+_COMPILED_SIZES = ((2, 2), (3, 4))
 
 
 def slots_of(table: MoveTable, torus: Torus) -> int:
@@ -37,7 +43,9 @@ def list_tables(table: MoveTable, torus: Torus) -> Tables:
         zone,
         shift,
         first_code,
-        np.concatenate([[0], *(each.entries.ravel() for each in tables)]).astype(np.uint32),
+        np.concatenate(
+            [[0], *(each.entries.ravel() for each in tables)], dtype=np.uint32, casting="unsafe"
+        ),
         ((steps[:, len(numbers) :] << shift) + channel_of).astype(np.int32, order="C"),
         np.concatenate([each.strides for each in tables]).astype(np.int64),
         steps[:, : len(numbers)].astype(np.int32, order="C"),
@@ -48,10 +56,12 @@ def list_tables(table: MoveTable, torus: Torus) -> Tables:
     )
 
 
-def list_rates(kinetics: Kinetics, schedule: Schedule, slots: int) -> Rates:
+def _rates_in_lists(rates: Array, slots: int) -> tuple[Array, Indices, bool]:
     """Each rate has a list. Where that would make too many, those within a factor of 2 share one,
-    or of 4, and so on, and the kernel keeps a move with the chance rate/bound."""
-    rates = kinetics.fastest(schedule.start, schedule.end)
+    or of 4, and so on, and the kernel keeps a move with the chance rate/bound.
+
+    Returns the bounds, the list of each rate above 0, and whether some rates share one.
+    """
     most, moving = np.clip(_MAX_PLACES // slots, _MIN_LISTS, _MAX_LISTS), rates > 0
     bounds, which = np.unique(rates[moving], return_inverse=True)
     shared, width = len(bounds) > most, 1
@@ -59,7 +69,31 @@ def list_rates(kinetics: Kinetics, schedule: Schedule, slots: int) -> Rates:
         bins, which = np.unique(np.log2(rates[moving]) // width, return_inverse=True)
         bounds, width = np.zeros(len(bins)), 2 * width
         np.maximum.at(bounds, which, rates[moving])
-    list_of = np.full(len(rates), len(bounds), np.uint8)
-    list_of[moving] = which
-    is_thinned = bool(schedule.ramps or kinetics.drifts or shared)
-    return Rates(kinetics, schedule, bounds, list_of, is_thinned)
+    return bounds, which, shared
+
+
+def _for_its_sizes(tables: Tables, bounds: Array) -> tuple[Tables, Array | tuple[float, ...]]:
+    """Tuples of the next size that is compiled for, if there is one. The readers that pad them read
+    nothing, and the lists stay empty."""
+    readers, lists = len(tables.reader_strides), len(bounds)
+    for most_readers, most_lists in _COMPILED_SIZES:
+        if readers <= most_readers and lists <= most_lists:
+            more = (0, most_readers - readers)
+            tables = tables._replace(
+                reader_steps=np.pad(tables.reader_steps, ((0, 0), more)),
+                reader_strides=tuple(np.pad(tables.reader_strides, more).tolist()),
+            )
+            return tables, tuple(np.pad(bounds, (0, most_lists - lists)).tolist())
+    return tables, bounds
+
+
+def by_lists(tables: Tables, kinetics: Kinetics, schedule: Schedule) -> Dynamics:
+    rates = kinetics.fastest(schedule.start, schedule.end)
+    bounds, which, is_shared = _rates_in_lists(rates, len(tables.zone) << tables.shift)
+    is_thinned = bool(schedule.ramps or kinetics.drifts or is_shared)
+    is_simple = not (is_thinned or tables.shift or tables.others.size)
+    tables, padded = _for_its_sizes(tables, bounds) if is_simple else (tables, bounds)
+    list_of_move = np.full(len(rates), len(padded), np.uint8)
+    list_of_move[rates > 0] = which
+    listed = Rates(kinetics, schedule, padded, list_of_move[tables.move_of], is_thinned)
+    return partial(move_by_lists, tables, listed)

@@ -1,7 +1,7 @@
 """The two kernels of a lattice that moves by a table: in lists, and in bits."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,14 +10,14 @@ from kmc.arrays import Array, Indices
 from kmc.control import INFINITE
 from kmc.kernels.digits import FAMILY
 from kmc.kernels.rates import Kinetics
-from kmc.kernels.rules_in_lists import Tables, move_by_lists
+from kmc.kernels.rules_in_lists import Tables
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.definition import TableRule, energy_shares, kinetics_of, torus_of
 from kmc.models.rules.diagrams import TooManyGates
 from kmc.models.rules.drifting import fitted_laws
 from kmc.models.rules.in_bits import RuleInBits, digits_for
-from kmc.models.rules.in_lists import list_rates, list_tables, slots_of
+from kmc.models.rules.in_lists import by_lists, list_tables
 from kmc.models.rules.tables import all_offsets
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
@@ -78,8 +78,7 @@ class TableKernels(SpinKernels):
         return self._by_lists(schedule, self._kinetics)
 
     def _by_lists(self, schedule: Schedule, kinetics: Kinetics) -> Dynamics:
-        rates = list_rates(kinetics, schedule, slots_of(self._table, self._torus))
-        return partial(move_by_lists, self._list_tables, rates)
+        return by_lists(self._list_tables, kinetics, schedule)
 
     def energy_apart_from(self, other: Self) -> float:
         energies = self._table.energy, other._table.energy
