@@ -1,4 +1,4 @@
-"""The one exception that users are meant to catch, and a kind of it."""
+"""The one exception that users are meant to catch, and two kinds of it."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class NeverCrosses(InputError):
     """The Kovacs condition has no solution."""
+
+
+class TooCostly(InputError):
+    """A simulation would take too long, or too much memory."""

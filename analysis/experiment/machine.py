@@ -13,7 +13,7 @@ from kmc.ensemble.cluster import Cluster, cluster_threads
 from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
 from kmc.ensemble.threads import Threads, thread_count
 from kmc.ensemble.trial import Trial
-from kmc.errors import InputError
+from kmc.errors import TooCostly
 
 REFUSED_SECONDS = 24 * 3600
 SIMULATING = "Simulating"
@@ -21,6 +21,17 @@ WITHIN = " – "  # in a label, between a job and the phase that it is in
 
 # Shows what is going on, and how much of it is done if that is known.
 Show = Callable[[str, float | None], None]
+
+
+class TooSlow(TooCostly):
+    """Its argument is a clause that gives the cost."""
+
+    THEORY_ALONE = "For the theory alone, use --set ensemble.trajectories=0."
+    GO_AHEAD = "To go ahead anyway, give it a time limit, as in --set ensemble.max_seconds=1e6"
+
+    def __init__(self, cost: str) -> None:
+        super().__init__(f"{cost}. {self.THEORY_ALONE} {self.GO_AHEAD}")
+        self.cost = cost
 
 
 def duration(seconds: float) -> str:
@@ -82,12 +93,13 @@ class Machine:
         seconds, cores = self.seconds(trial, samples), self._cores
         if max_seconds is None and seconds > REFUSED_SECONDS:
             threads = f"{cores} threads" if cores > 1 else "one thread"
-            raise InputError(
+            also = (
+                f", and {trial.why_not_coarse.partition('; ')[0]}" if trial.why_not_coarse else ""
+            )
+            raise TooSlow(
                 f"this simulation would take about {duration(seconds)} on {threads} "
                 f"({rough_count(samples)} trajectories of about {rough_count(trial.events)} "
-                f"events, with the {trial.estimator.name} estimator). For the theory alone, use "
-                "--set ensemble.trajectories=0. To go ahead anyway, give it a time limit, as in "
-                "--set ensemble.max_seconds=1e6"
+                f"events, with the {trial.estimator.name} estimator){also}"
             )
 
     def simulate(

@@ -45,6 +45,7 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
             count = run.ensemble.count
             notes.append(f"{label} was unfinished; its {count:,} trajectories are included.")
         ensembles[min(run.plan.seeds)] = run.ensemble
+        first = _with_the_larger_bias(first, run.plan)
         if run.snapshots:
             snapshots[min(run.plan.seeds)] = run.snapshots
     if first is None:
@@ -57,6 +58,17 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
     plan = replace(first, provenance=provenance, seeds=tuple(sorted(owners)))
     run = evaluate(plan, Ensemble(tally, Tally.empty(*tally.sums.shape), seconds, "merge"), notes)
     return replace(run, snapshots=snapshots[min(snapshots)] if snapshots else None)
+
+
+def _with_the_larger_bias(plan: Plan, other: Plan) -> Plan:
+    """Coarse-grained runs of different lengths may have had different resolutions."""
+    ours, theirs = plan.sampler, other.sampler
+    if not (ours and theirs and ours.resolution and theirs.resolution):
+        return plan
+    assert ours.bias is not None and theirs.bias is not None
+    resolution, bias = max(ours.resolution, theirs.resolution), np.maximum(ours.bias, theirs.bias)
+    notes = plan.notes if resolution == ours.resolution else other.notes
+    return replace(plan, sampler=replace(ours, resolution=resolution, bias=bias), notes=notes)
 
 
 def _recording(plan: Plan) -> Array:

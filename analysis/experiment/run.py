@@ -48,7 +48,7 @@ def execute(study: Study, machine: Machine, journal: Journal) -> Run:
             plan, earlier = with_tested_equilibria(plan, study, runner), stored.ensemble
         spent, began = runner.seconds, working_seconds()
         kept = seconds_for_snapshots(study, plan)
-        run = sample(plan, earlier, study, machine, journal, notes, spent + kept)
+        run = sample(plan, earlier, study, machine, journal, runner, notes, spent + kept)
         left = (study.ensemble.max_seconds or math.inf) - spent - (working_seconds() - began)
         try:
             return with_snapshots(run, study, machine, max(left, kept))

@@ -4,40 +4,36 @@ import math
 from dataclasses import replace
 
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
-from analysis.experiment.machine import SIMULATING, Machine, duration
-from analysis.experiment.pilots.runner import PILOTS_SHARE
+from analysis.experiment.kernel_choice import (
+    USUAL_HUMP,
+    choose_sampler,
+    default_trajectories,
+    is_open_ended,
+    note_on,
+)
+from analysis.experiment.machine import SIMULATING, Machine, TooSlow, duration
+from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_jumps
-from analysis.experiment.planning.outline import companion_task, task_of
+from analysis.experiment.planning.outline import companion_task
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
 from analysis.legacy.format_one import corrected
-from analysis.records.plan import Autocorrelation, Bracketed, Companion, Located, Plan, Sampler
+from analysis.records.findings import FIGURES
+from analysis.records.plan import Autocorrelation, Bracketed, Companion, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
-from kmc.ensemble.trial import Aim, Trial, choose
-from kmc.errors import InputError
-from kmc.estimators.base import Task
+from kmc.ensemble.trial import Trial, choose
+from kmc.errors import InputError, TooCostly
 from kmc.estimators.bundled import Bundled
 from kmc.estimators.direct import Direct
 from kmc.estimators.small_jumps import SmallJumps
 
 _LONG_BLOCK_SECONDS = 4.0
 _NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
-_DEFAULT_TRAJECTORIES = 10**7
-_DEFAULT_SECONDS, _LONGEST_DEFAULT = 20, 60  # of one core, where nothing limits a run
-_USUAL_HUMP = 0.1  # assumed where there is no theory
-
-
-def _default_trajectories(trial: Trial) -> int:
-    """Fewer than the usual number if those would take long."""
-    affordable = _DEFAULT_SECONDS / trial.seconds(1e6) * 1e6
-    return int(
-        min(max(float(f"{affordable:.0e}"), 16 * trial.estimator.bundle), _DEFAULT_TRAJECTORIES)
-    )
 
 
 def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
@@ -51,15 +47,8 @@ def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
             "ensemble.trajectories"
         )
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
-    wanted = sampling.target_error * (_USUAL_HUMP if exact is None else exact) * plan.scale
+    wanted = sampling.target_error * (USUAL_HUMP if exact is None else exact) * plan.scale
     return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
-
-
-def _judged_at(plan: Plan, task: Task) -> list[int]:
-    """The marks at which estimators are compared."""
-    if isinstance(plan.hump, Located):
-        return [plan.hump.peak_mark]
-    return task.later_points
 
 
 def _by_small_jumps(phi: Autocorrelation, study: Study, main: Trial) -> Trial:
@@ -81,7 +70,9 @@ def _companion(
         trial, share = _by_small_jumps(phi, study, main), _SMALL_JUMPS_SHARE
     else:
         task, name = companion_task(phi, study), chosen.estimator if chosen else "auto"
-        trial, share = choose(task, list(range(task.points)), name, "rejection_free"), _NUDGE_SHARE
+        kernel = "rejection_free" if main.estimator.is_exact else main.estimator.kernel
+        task = replace(task, resolution=main.estimator.task.resolution)
+        trial, share = choose(task, list(range(task.points)), name, kernel), _NUDGE_SHARE
     if chosen is None:
         samples, bundle = share * main.block_size * main.work / trial.work, trial.estimator.bundle
         size = int(min(max(samples, trial.estimator.lanes), 4 * main.block_size)) // bundle * bundle
@@ -89,36 +80,54 @@ def _companion(
     return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
 
 
-def _aim(plan: Plan, sampling: Sampling) -> Aim:
-    error = (
-        sampling.target_error
-        and sampling.target_error * (plan.exact_K_max or _USUAL_HUMP) * plan.scale
-    )
-    open_ended = not (sampling.trajectories or sampling.target_error)
-    seconds = sampling.max_seconds or (_LONGEST_DEFAULT if open_ended else math.inf)
-    if isinstance(plan.hump, Bracketed) or plan.burn_in:
-        seconds *= 1 - PILOTS_SHARE
-    return Aim(error, sampling.trajectories or math.inf, seconds)
-
-
-def _prepare(plan: Plan, study: Study, sampling: Sampling) -> tuple[Job, Trial, Sampler]:
-    task, (seed,), stored = task_of(plan, study), plan.seeds, plan.sampler
-    task = replace(task, bundle_width=stored.bundle_width if stored else None)
-    asked = stored or sampling
-    trial = choose(
-        task, _judged_at(plan, task), asked.estimator, asked.kernel, _aim(plan, sampling)
-    )
-    size = stored.block_size if stored else trial.block_size
+def _prepare(plan: Plan, study: Study, runner: PilotRunner) -> tuple[Job, Trial, Sampler]:
+    (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, study, runner)
     second, companion = _companion(plan, study, trial, seed)
     stride = companion.stride if companion else 1
-    job = corrected(Job(trial.estimator, seed, size, companion=second, stride=stride), plan)
-    event_size = task.recorded.event_size if task.recorded.event_size < math.inf else None
-    name, kernel = trial.estimator.name, trial.estimator.kernel
-    return (
-        job,
-        trial,
-        Sampler(name, size, event_size, companion, kernel, trial.estimator.rare_events()),
-    )
+    job = Job(trial.estimator, seed, sampler.block_size, companion=second, stride=stride)
+    return corrected(job, plan), trial, replace(sampler, companion=companion)
+
+
+def _with_sampler(
+    plan: Plan, study: Study, sampling: Sampling, sampler: Sampler, trial: Trial
+) -> Plan:
+    """The plan with what "auto" has come to, and with a note where a user would not expect that."""
+    table = sampling.model_dump(exclude_none=True)
+    table |= {"seed": plan.seeds[0], "estimator": sampler.estimator}
+    bundles, remarks = study.system.kernel_part.bundles, []
+    if not (isinstance(bundles, str) and trial.estimator.is_exact):
+        table["kernel"] = sampler.kernel
+    if not trial.estimator.is_exact:
+        remarks.append(note_on(trial))
+    elif (
+        isinstance(bundles, str)
+        and study.system.observables_part.sites
+        and sampling.kernel == "auto"
+    ):
+        lost = f"The multispin kernel {bundles}. So it runs on "
+        remarks.append(f"{lost}rejection_free, which may be far slower.")
+    notes = plan.notes if plan.sampler else (*plan.notes, *remarks)
+    provenance = plan.provenance.with_ensemble(table)
+    return replace(plan, provenance=provenance, sampler=sampler, notes=notes)
+
+
+def _exact_figures(plan: Plan) -> str:
+    """A sentence with those that a refused run has found, if it has any."""
+    if not (plan.exact and plan.hump):
+        return ""
+    figures = {name: getattr(plan.exact.figures, name) for name in FIGURES}
+    listed = (f"{name} = {value:.7g}" for name, value in figures.items() if value is not None)
+    return f". The exact solution has {', '.join(listed)}"
+
+
+def _without_samples(plan: Plan, study: Study, notes: list[str], refusal: TooCostly) -> Run:
+    """The exact answer alone, unless there is none or the user has asked for samples."""
+    sampling, is_slow = study.ensemble, isinstance(refusal, TooSlow)
+    cost = refusal.cost if isinstance(refusal, TooSlow) else str(refusal)
+    if sampling.trajectories or sampling.target_error or not plan.exact or plan.sampler:
+        raise (TooSlow if is_slow else TooCostly)(cost + _exact_figures(plan)) from None
+    remedy = f" {TooSlow.GO_AHEAD}." if is_slow else ""
+    return evaluate(plan, None, [*notes, f"Nothing was simulated: {cost}.{remedy}"])
 
 
 def sample(
@@ -127,6 +136,7 @@ def sample(
     study: Study,
     machine: Machine,
     journal: Journal,
+    runner: PilotRunner,
     notes: list[str],
     spent: float,
 ) -> Run:
@@ -138,24 +148,18 @@ def sample(
 
     machine.progress("Preparing the kernels", None)
     began = working_seconds()
-    job, trial, sampler = _prepare(plan, study, sampling)
+    try:
+        job, trial, sampler = _prepare(plan, study, runner)
+        if is_open_ended(sampling):
+            sampling = sampling.model_copy(update={"trajectories": default_trajectories(trial)})
+        remaining = _expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
+        machine.check_cost(trial, remaining, sampling.max_seconds)
+    except TooCostly as refusal:
+        return _without_samples(plan, study, notes, refusal)
     if not machine.client:  # now, while Ctrl-C can still end the compiler
         job.compile()
     left = max((sampling.max_seconds or math.inf) - spent - (working_seconds() - began), 0)
-    if not (sampling.trajectories or sampling.target_error or sampling.max_seconds):
-        sampling = sampling.model_copy(update={"trajectories": _default_trajectories(trial)})
-    remaining = _expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
-    machine.check_cost(trial, remaining, sampling.max_seconds)
-    table = sampling.model_dump(exclude_none=True) | {
-        "seed": job.seed,
-        "estimator": sampler.estimator,
-    }
-    if not isinstance(bundles := study.system.kernel_part.bundles, str):
-        table["kernel"] = sampler.kernel  # only lattices have a choice
-    elif study.system.observables_part.sites and sampling.kernel == "auto" and not plan.sampler:
-        lost = f"The multispin kernel {bundles}. So it runs on "
-        plan = replace(plan, notes=(*plan.notes, f"{lost}rejection_free, which may be far slower."))
-    plan = replace(plan, provenance=plan.provenance.with_ensemble(table), sampler=sampler)
+    plan = _with_sampler(plan, study, sampling, sampler, trial)
 
     block_seconds = trial.seconds(job.block_size)
     if journal.lasting and block_seconds > _LONG_BLOCK_SECONDS:

@@ -16,8 +16,9 @@ class Target:
     """Whether the error that would be reported is small enough. It is measured against the exact
     K_max too, where there is one, so that a lucky fluctuation cannot end the run."""
 
-    def __init__(self, plan: Plan, target: float) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, target: float, looks: int = _LOOKS_PER_OCTAVE) -> None:
+        """It `looks` so often while the samples double."""
+        self._plan, self._looks = plan, looks
         # Without an exact height, noise alone would reach three errors at one look or another.
         self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
         self.fraction = 0.0  # of the samples that it will take, as it last seemed
@@ -27,7 +28,7 @@ class Target:
         """By the count alone, so that a resumed run stops where an unbroken one does."""
         sampler = self._plan.sampler
         blocks, rest = divmod(count, sampler.block_size if sampler else count)
-        stride = 2 ** max(blocks.bit_length() - _LOOKS_PER_OCTAVE.bit_length(), 0)
+        stride = 2 ** max(blocks.bit_length() - self._looks.bit_length(), 0)
         return bool(rest) or blocks % stride == 0
 
     def __call__(self, tally: Tally) -> bool:

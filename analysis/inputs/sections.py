@@ -208,8 +208,11 @@ class Sampling(Settings):
     estimator: Annotated[Literal["auto", "direct", "reweighted", "conditional"], ANY_CASE] = Field(
         default="auto", description="or direct, reweighted, conditional"
     )
-    kernel: Annotated[Literal["auto", "multispin", "rejection_free"], ANY_CASE] = Field(
-        default="auto", description="for lattices: or multispin, rejection_free"
+    kernel: Annotated[
+        Literal["auto", "multispin", "rejection_free", "coarse_grained"], ANY_CASE
+    ] = Field(
+        default="auto",
+        description="or rejection_free; multispin for lattices, coarse_grained for stiff chains",
     )
     seed: Whole | None = Field(default=None, description="default: fresh, and stored", examples=[1])
     theory: bool = Field(default=True, description="false runs the simulation alone")

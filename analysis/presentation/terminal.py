@@ -32,7 +32,7 @@ def show(result: Result, as_json: bool) -> None:
     console.print(page.finding, soft_wrap=True)
     if isinstance(result, Run) and (kmc := result.summary.kmc):
         work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
-        how = f"{kmc.estimator}, multispin" if kmc.kernel == "multispin" else kmc.estimator
+        how = kmc.estimator if kmc.kernel == "rejection_free" else f"{kmc.estimator}, {kmc.kernel}"
         console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
     for note in result.summary.notes:
         console.print(f"Note: {note}", style="dim", soft_wrap=True)

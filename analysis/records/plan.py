@@ -14,6 +14,7 @@ from analysis.records.provenance import Provenance, Tables
 from kmc.arrays import Array, Indices
 from kmc.baseline import Baseline, baseline_of
 from kmc.control import TEMPERATURE, Control, as_given
+from kmc.estimators.base import Resolution
 from kmc.estimators.rare import RareEvents
 from kmc.protocol import History, Marks
 
@@ -131,6 +132,10 @@ class Sampler:
     companion: Companion | None = None
     kernel: str = "rejection_free"
     rare: RareEvents | None = None
+    # If the kernel is not exact: how close it is, and [quantity, sampled mark] the allowance for
+    # its bias, as a standard error.
+    resolution: Resolution | None = None
+    bias: Array | None = None
 
     @property
     def bundle_width(self) -> int | None:

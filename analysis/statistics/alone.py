@@ -21,6 +21,9 @@ _METHOD, _BY_JUMPS = "simulated φ", "φ from simulated small jumps"
 _FORKS = 4
 _RISEN, _CLEAR_RESPONSE = 2, 5  # errors
 _LEFT_OVER = 0.25  # of the difference between two stencils: allowed for the error of the finer one
+_WITHIN_THE_BIAS = Obstacle(
+    "it is within the allowance for the kernel's bias", "run afresh with more samples"
+)
 
 
 class PeakEstimate(NamedTuple):
@@ -98,10 +101,15 @@ def _read_phi(phi: Autocorrelation, tally: Tally) -> tuple[Samples, Samples] | N
 
 
 def linear_curve(
-    phi: Autocorrelation, samples: Samples, s: Array, wait: float | None, degree: int = 5
+    phi: Autocorrelation,
+    samples: Samples,
+    s: Array,
+    wait: float | None,
+    degree: int = 5,
+    offset: float = 0.0,
 ) -> Crossing | None:
     """(φ(s + t) − x φ(s))/(1 − x) at the recorded times t around φ(t) = x, taken as forks. φ
-    is interpolated by a spline of that degree."""
+    is interpolated by a spline of that degree, and the curve's zero may be off by `offset`."""
     t, x = phi.times, phi.x
     if wait is None:
         first = int(np.argmax(samples.mean < x)) - _FORKS // 2
@@ -121,7 +129,7 @@ def linear_curve(
     def hump(s: Array) -> Samples:
         return samples.holding(np.hstack([at(s + fork) - x * at(s) for fork in forks]) / (1 - x))
 
-    return cross(forks, hump(np.zeros(1)), hump(s))
+    return cross(forks, hump(np.zeros(1)), hump(s), offset)
 
 
 def with_spline_error(
@@ -154,7 +162,10 @@ class BracketedReading(HumpReading):
             drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) * plan.scale / self.unit
             self.drift = float(np.nan_to_num(drift))
         # By how much the zero of K* may be off.
-        self.offset = math.hypot(self.drift, plan.equilibrium_error / plan.scale)
+        self._bias_in_the_wait = self.bias[0, waiting.searchsorted(forks)].mean() / abs(plan.scale)
+        self.offset = math.hypot(
+            self.drift, plan.equilibrium_error / plan.scale, self._bias_in_the_wait
+        )
         self._starts = self.samples[waiting.searchsorted(forks)]
         self.crossing = cross(
             forks, self._starts, self.samples[self._waiting : self._end], self.offset
@@ -181,7 +192,20 @@ class BracketedReading(HumpReading):
         bias = crossing.bias * self.samples.mean
         errors[0] = np.hypot(self.samples.error, np.hypot(bias, self.offset)) * abs(self.plan.scale)
         errors[0, self.samples.observed_error == 0] = 0
-        return means, errors
+        errors[0] = np.maximum(errors[0], self._least_errors[0])
+        allowance = self.bias.copy()
+        allowance[:, forked] = np.tile(self._bias_of_the_curve, len(forks))
+        return means, np.hypot(errors, allowance)
+
+    @cached_property
+    def _bias_of_the_curve(self) -> Array:
+        """[quantity, s]: a kernel's bias changes little from one fork to the next."""
+        by_fork = self.bias[:, self._waiting : self._end]
+        return np.asarray(by_fork.reshape(len(by_fork), len(self.hump.forks), -1).mean(axis=1))
+
+    def _bias_at(self, s: float) -> float:
+        """In K*."""
+        return float(np.interp(s, self._s, self._bias_of_the_curve[0]) / abs(self.plan.scale))
 
     def _is_thinned_from(self, s: float) -> bool:
         return bool(self._shares[self._waiting + self._s[:-1].searchsorted(s)] < 1)
@@ -194,7 +218,7 @@ class BracketedReading(HumpReading):
             self._starts if self._given and not aging else None,
         )
         found = find_peak(self._s[search], curve, self.crossing, start, self.hump.ceiling, aging)
-        error = math.hypot(found.top.error, self.offset)
+        error = math.hypot(found.top.error, self.offset, self._bias_at(found.s))
         top = found.top._replace(error=error, obstacle=found.top.obstacle or self.scale_obstacle)
         if aging and (curve.mean < _RISEN * curve.error).all() and curve.trusted.any():
             cause = "K* is not seen to rise above zero, so there may be none"
@@ -210,12 +234,17 @@ class BracketedReading(HumpReading):
             )
         elif not top.obstacle and top.expected < RESOLVED_ERRORS * top.error:
             cause = "it is within the error of the simulated equilibrium"
-            top = top._replace(obstacle=Obstacle(cause, "lower ensemble.equilibrium_error"))
+            obstacle = Obstacle(cause, "lower ensemble.equilibrium_error")
+            top = top._replace(obstacle=_WITHIN_THE_BIAS if self.bias.any() else obstacle)
         return found._replace(top=top)
 
     @property
     def top(self) -> Top:
         return self.found.top
+
+    @property
+    def bias_of_the_top(self) -> float:
+        return math.hypot(self._bias_in_the_wait, self._bias_at(self.found.s))
 
     def measured(self) -> Measured:
         found, height = self.found, self._height()
@@ -230,7 +259,7 @@ class BracketedReading(HumpReading):
 
     def _tested(self) -> NDArray[np.bool_]:
         first_fork = np.arange(len(self.mean)) < self._waiting + len(self._s)
-        return np.asarray(self.trusted & first_fork)
+        return np.asarray(self._scatters & first_fork)
 
     @cached_property
     def _linear(self) -> tuple[Expectation | None, str]:
@@ -244,7 +273,8 @@ class BracketedReading(HumpReading):
         if tally is None or tally.independent < 2 or not (both := _read_phi(phi, tally)):
             return absent, "φ has too few samples so far"
         samples, wait = both[0], self.hump.t_w if self._given else None
-        crossing = linear_curve(phi, samples, s, wait)
+        # φ has the hump's kernel and resolution, and takes its allowances.
+        crossing = linear_curve(phi, samples, s, wait, offset=self._bias_in_the_wait)
         twin = linear_curve(phi, both[1], s, wait) if phi.step else crossing
         if crossing is None or twin is None or crossing.obstacle or twin.obstacle:
             return absent, f"φ is too noisy or too short to show where it reaches x = {phi.x:.3g}"
@@ -263,7 +293,10 @@ class BracketedReading(HumpReading):
             t_w_error=math.hypot(crossing.t_w_error or 0.0, twin.t_w - crossing.t_w),
             s_k_error=found.s_error,
             K_max_error=math.hypot(
-                found.top.error, bias[s.searchsorted(found.s).clip(max=len(s) - 1)]
+                found.top.error,
+                bias[s.searchsorted(found.s).clip(max=len(s) - 1)],
+                self._bias_at(found.s),
+                self._bias_in_the_wait,
             ),
             method=_BY_JUMPS if phi.step else _METHOD,
         )

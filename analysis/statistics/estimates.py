@@ -17,6 +17,7 @@ from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
 
 _UNFINISHED = ("running", "interrupt")
+_NEARLY_ALL = 0.9  # of an error: a part this large is twice the rest
 _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
 
 
@@ -48,6 +49,13 @@ def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
             linear=reading.agreement(reading.linear, measured.resolved),
         ),
     )
+
+
+def _typical_bias(reading: Reading) -> float:
+    """The allowance for the kernel's bias at the peak, or else its median, in the curves' unit."""
+    if isinstance(reading, HumpReading):
+        return reading.bias_of_the_top
+    return float(np.median(reading.bias[0]))
 
 
 def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
@@ -82,6 +90,12 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
             f"The simulated equilibrium is known to {plan.equilibrium_error:.1e} in the "
             f"{plan.followed}, which is most of the error. A lower ensemble.equilibrium_error "
             "tests it more closely."
+        )
+    elif uncertain := _typical_bias(reading) > _NEARLY_ALL * headline > 0:
+        warnings.append(
+            "Most of the error allows for the bias of the coarse_grained kernel, and resuming or "
+            "merging does not lower that. A fresh run with a lower ensemble.target_error, or more "
+            "ensemble.trajectories, tests the kernel more closely."
         )
     target = plan.provenance.settings["ensemble"].get("target_error")
     if target and kmc.stopped_by in ("trajectories", "max_seconds"):

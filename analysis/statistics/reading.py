@@ -25,6 +25,7 @@ _CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
 _ROUNDING = 8 * float(np.finfo(float).eps)  # of a kernel's sum of the energy, over its size
 _NO_SCATTER = 1e-6  # of one event's effect: a smaller error is rounding
+_NEAR_THE_BOUND = 2  # times the allowance for rare events: a smaller scatter comes from under 64
 _NEGLIGIBLE = 0.02  # of K_max. Further out, rare paths carry the mean and error bars fail.
 
 
@@ -99,12 +100,26 @@ class Reading:
         is_still = (errors < _NO_SCATTER * unseen) & (observed[0] > 0)
         errors[1:] = np.where(is_still, unseen, errors)[1:]
         errors[0] = np.where(observed[0] == 0, 0, np.maximum(errors[0], self._rounding))
-        return np.asarray(errors)
+        return np.asarray(np.maximum(errors, self._least_errors))
+
+    @cached_property
+    def _least_errors(self) -> Array:
+        """[quantity, sampled mark]. A coarse-grained walker records a mean over many states, so the
+        samples may well agree. Their error is then that of the events that they may have missed."""
+        if not (self.plan.sampler and self.plan.sampler.resolution):
+            return np.zeros_like(self._rare_steps)
+        return np.asarray(RARE_EVENTS * self._rare_steps / self.tally.count)
+
+    @cached_property
+    def bias(self) -> Array:
+        """[quantity, sampled mark]: the allowance for a kernel that is not exact."""
+        bias = self.plan.sampler.bias if self.plan.sampler else None
+        return np.zeros_like(self._rare_steps) if bias is None else bias
 
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
         """[quantity, mark]: the means, and their errors."""
-        errors = self._sampling_errors()
+        errors = np.hypot(self._sampling_errors(), self.bias)
         errors[0] = np.hypot(errors[0], self.plan.equilibrium_error)
         return self._padded(self.tally.mean), self._padded(errors)
 
@@ -118,6 +133,14 @@ class Reading:
 
     @property
     def trusted(self) -> NDArray[np.bool_]:
+        """Where the error bars hold: by the samples' scatter, or by what they may have missed."""
+        least = self._least_errors[0] / abs(self.plan.scale)
+        is_bounded = (least > 0) & (self.samples.observed_error < _NEAR_THE_BOUND * least)
+        return np.asarray(self._scatters | np.pad(is_bounded, (0, self.plan.unsampled)))
+
+    @property
+    def _scatters(self) -> NDArray[np.bool_]:
+        """Where the samples' scatter gives the error."""
         trusted, plan = self.samples.trusted, self.plan
         if plan.reach is not None:
             late = tails.trusted_marks(
@@ -141,7 +164,7 @@ class Reading:
         return self.samples[self.plan.shown[-1]]
 
     def _tested(self) -> NDArray[np.bool_]:
-        return self.trusted
+        return self._scatters
 
     def p_value(self, theory: Expectation) -> float | None:
         predicted = theory.deviations[0] / self.plan.scale
@@ -200,6 +223,11 @@ class HumpReading(Reading):
         raise NotImplementedError
 
     @property
+    def bias_of_the_top(self) -> float:
+        """The part of its error that allows for the kernel."""
+        raise NotImplementedError
+
+    @property
     def headline(self) -> Samples:
         return self.top.samples
 
@@ -246,7 +274,10 @@ class LocatedReading(HumpReading):
         if self.plan.baseline.is_end_of_wait:
             own, varies = slice(self.plan.sampled), self.samples.observed_error > 0
             means[0, own] = self.samples.mean * self.plan.scale
-            errors[0, own] = self.samples.error * abs(self.plan.scale) * varies
+            noise = np.maximum(
+                self.samples.error * abs(self.plan.scale) * varies, self._least_errors[0]
+            )
+            errors[0, own] = np.hypot(noise, np.hypot(self.bias[0], self.bias[0, self._at_t_w]))
         return means, errors
 
     @cached_property
@@ -257,12 +288,16 @@ class LocatedReading(HumpReading):
         obstacle = doubt(samples, error, min(height, expected)) or self.scale_obstacle
         return Top(samples, error, expected, obstacle)
 
+    @property
+    def bias_of_the_top(self) -> float:
+        return float(self.bias[0, self.hump.peak_mark] / abs(self.plan.scale))
+
     def _tested(self) -> NDArray[np.bool_]:
         plan = self.plan
         if not (plan.exact and plan.exact_K_max):
-            return self.trusted
+            return self._scatters
         large = np.abs(plan.exact.deviations[0] / plan.scale) > _NEGLIGIBLE * abs(plan.exact_K_max)
-        return np.asarray(self.trusted & (large | (stage_of(plan.marks) == 0)))
+        return np.asarray(self._scatters & (large | (stage_of(plan.marks) == 0)))
 
     def p_value(self, theory: Expectation) -> float | None:
         """The exact theory also claims that the wait ends at K* = 0, and an estimator may rely on

@@ -12,8 +12,10 @@ import numpy as np
 
 from kmc.ensemble.blocks import Job, Purpose, event_limit
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
+from kmc.errors import InputError
 from kmc.estimators import candidates
 from kmc.estimators.base import LEAST_BUNDLES, Estimator, Stopped, Task
+from kmc.estimators.coarse_grained import CoarseGrained, lists_its_states
 from kmc.estimators.rare import RARE_EVENTS
 from kmc.kernels.sums import GROUPS
 
@@ -24,6 +26,10 @@ _MAX_BLOCK = 2**14
 _TRIAL_WORK = 2**25
 _TRIAL_SAMPLES = 4096
 _ENDLESS = 1e18  # samples
+_OUTCLASSED = 30  # times the variance × work: no guess of a variance is that far too high
+_USEFUL = 1e4  # samples, where an aim names neither their number nor an error
+_STIFF = 3e3  # events of a sample: a coarse-grained one makes some hundreds anyway
+_WORTH_A_BIAS = 5  # the least factor by which the coarse-grained kernel must be cheaper
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,9 @@ class Trial:
     estimator: Estimator
     events: float  # in one sample
     variance: float | None = None  # of one sample's energy, if the trial could measure it
+    is_cut_short: bool = False  # then a sample may have any number of events more
+    spared_seconds: float = 0.0  # of one core, if it was chosen in place of following every jump
+    why_not_coarse: str = ""  # the refusal of the coarse-grained kernel, if that was wanted
 
     @property
     def work(self) -> float:
@@ -80,13 +89,15 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     tried = _without_tail(estimator)
     job = Job(tried, 0, max(_TRIAL_SAMPLES, first_count), Purpose.TRIAL)
     limit = event_limit(int(2 * budget / model.kernel_part.event_cost))
+    count = first_count
     try:
-        tally = job.block(0, first_count, limit)
+        tally = job.block(0, count, limit)
         affordable = budget / tried.work(tally.events / tally.count)
         if affordable > 2 * first_count and not bundled:
-            tally = job.block(1, min(int(affordable), _TRIAL_SAMPLES), limit)
+            count = min(int(affordable), _TRIAL_SAMPLES)
+            tally = job.block(1, count, limit)
     except Stopped:
-        return Trial(estimator, max(guess, limit[0] / first_count))
+        return Trial(estimator, max(guess, limit[0] / count), is_cut_short=True)
     in_the_tail = 0 if tried is estimator else guess - tried.expected_events()
     events = tally.events / tally.count + in_the_tail
     return Trial(estimator, events, _variance(tally, marks, estimator.task.recorded.event_size))
@@ -98,6 +109,7 @@ class Aim(NamedTuple):
     error: float | None = None  # of the mean energy
     trajectories: float = math.inf
     seconds: float = math.inf  # of one core
+    patience: float = math.inf  # seconds of one core, beyond which a chain is coarse-grained
 
 
 def _variances(trials: list[Trial]) -> list[float]:
@@ -139,6 +151,29 @@ def _bundles_serve_better(bundled: Trial, single: Trial, marks: list[int], aim: 
     return _most_efficient(pair) is bundled and in_bundles <= singly
 
 
+def _is_outclassed(rival: Estimator, trials: list[Trial]) -> bool:
+    """Whether its guesses leave it no chance against a trial. Its kernel is then never compiled."""
+    if not (costs := [trial.variance * trial.work for trial in trials if trial.variance]):
+        return False
+    least_work = rival.work(0)
+    return rival.bundle == 1 and rival.variance_guess() * least_work > _OUTCLASSED * min(costs)
+
+
+def _best(trials: list[Trial], marks: list[int], aim: Aim) -> Trial:
+    singles = [trial for trial in trials if trial.estimator.bundle == 1]
+    if not singles:
+        return trials[0]
+    best = _most_efficient(singles)
+    bundled = [trial for trial in trials if trial.estimator.bundle > 1]
+    return next((each for each in bundled if _bundles_serve_better(each, best, marks, aim)), best)
+
+
+def _seconds_of_every_jump(exact: Trial, marks: list[int], aim: Aim) -> float:
+    if not aim.error and aim.trajectories == math.inf:
+        return exact.seconds(_USEFUL)
+    return _seconds_to(aim, exact, _variances([exact])[0], marks)
+
+
 def choose(
     task: Task,
     marks: list[int],
@@ -149,10 +184,19 @@ def choose(
 ) -> Trial:
     """The estimator and the kernel that serve the aim best at the marks. Runs, pilots and validity
     all choose here."""
-    trials = [try_out(kind(task), marks, budget) for kind in candidates(task, estimator, kernel)]
-    singles = [trial for trial in trials if trial.estimator.bundle == 1]
-    if not singles:
-        return trials[0]
-    best = _most_efficient(singles)
-    bundled = [trial for trial in trials if trial.estimator.bundle > 1]
-    return next((each for each in bundled if _bundles_serve_better(each, best, marks, aim)), best)
+    trials: list[Trial] = []
+    for kind in candidates(task, estimator, kernel):
+        if not _is_outclassed(rival := kind(task), trials):
+            trials.append(try_out(rival, marks, budget))
+    best = _best(trials, marks, aim)
+    if kernel != "auto" or aim.patience == math.inf or not lists_its_states(task):
+        return best
+    seconds = _seconds_of_every_jump(best, marks, aim)
+    if best.events < _STIFF or (seconds <= aim.patience and not best.is_cut_short):
+        return best
+    try:
+        coarse = choose(task, marks, estimator, CoarseGrained.kernel, aim, budget)
+    except InputError as refusal:
+        return replace(best, why_not_coarse=str(refusal))
+    is_worth_it = _WORTH_A_BIAS * coarse.work < best.work
+    return replace(coarse, spared_seconds=seconds) if is_worth_it else best

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,13 @@ LEAST_BUNDLES = 16  # for an error bar that is worth having
 
 class Stopped(Exception):
     """A kernel was told to stop, or used up its allowance of events."""
+
+
+class Resolution(NamedTuple):
+    """How closely the coarse-grained kernel follows a chain."""
+
+    tolerance: float = 0.01  # the longest lifetime that is folded, over the time since a jump
+    exits: int = 8  # of a folded state: at least so many are joined all to all
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,7 @@ class Task:
     # What to record, if not the energy and the model's observables.
     chosen: Quantities | None = None
     bundle_width: int | None = None  # that of the samples which a stored run has already
+    resolution: Resolution = Resolution()  # noqa: RUF009 (it is immutable)
 
     @cached_property
     def recorded(self) -> Quantities:
@@ -138,6 +146,7 @@ class Estimator(ABC):
 
     name: ClassVar[str]
     kernel: ClassVar[str] = "rejection_free"
+    is_exact: ClassVar[bool] = True
     bundle = 1  # trajectories that are independent only together
 
     def __init__(self, task: Task) -> None:

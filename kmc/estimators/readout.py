@@ -21,7 +21,9 @@ class Readout(Protocol):
         that table, [walker, quantity, entry]."""
 
 
-class _Levels:
+class TabledReadout:
+    """Each record is a level."""
+
     record_type: Any = np.uint32
 
     def __init__(self, deviations: Array, weights: Array, firsts: NDArray[np.uint32]) -> None:
@@ -87,6 +89,6 @@ def readout(task: Task, weights: Array) -> Readout:
             f"states × quantities may be at most {_MAX_TABLE_ROWS:,}"
         )
     each = [task.recorded.picked(levels.level_values_at(values[first])) for first in firsts]
-    return _Levels(
+    return TabledReadout(
         np.hstack(each) - task.origin[:, None], weights, (size * which).astype(np.uint32)
     )

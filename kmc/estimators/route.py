@@ -26,6 +26,7 @@ class Substage(NamedTuple):
     groups: int = GROUPS  # only the samples of so many take it
     seeks_equilibrium: bool = False  # then any dynamics will do that gets there
     begins_last_stage: bool = False
+    age: float = 0.0  # the time that its stage has lasted when it begins
 
     @classmethod
     def of(
@@ -80,7 +81,7 @@ def _thinned(substage: Substage, reach: Indices | None) -> Iterator[Substage]:
         part = Substage.of(
             substage.schedule.end, end - begun, marks, substage.column + done, substage.fork
         )
-        yield part._replace(groups=int(reach[done]), begins_last_stage=not done)
+        yield part._replace(groups=int(reach[done]), begins_last_stage=not done, age=begun)
         begun, done = end, due
 
 
@@ -90,7 +91,8 @@ def _forked(task: Task, first: int) -> list[Substage]:
     for copy, fork in enumerate(task.forks):
         if first == 0:
             due = int(waiting.searchsorted(fork, "right"))
-            substages.append(Substage.of(wait.T, fork - begun, waiting[done:due] - begun, done))
+            part = Substage.of(wait.T, fork - begun, waiting[done:due] - begun, done)
+            substages.append(part._replace(age=begun))
             begun, done = fork, due
         final = copy == len(task.forks) - 1
         column = len(waiting) + copy * len(after)
@@ -99,7 +101,7 @@ def _forked(task: Task, first: int) -> list[Substage]:
     if task.tail:
         marks = np.array(task.tail) - after[-1]
         tail = Substage.of(last.T, marks[-1], marks, task.points - len(marks))
-        substages.append(tail._replace(seeks_equilibrium=True))
+        substages.append(tail._replace(seeks_equilibrium=True, age=after[-1]))
     return substages
 
 
@@ -122,6 +124,7 @@ def cut_at_marks(substage: Substage) -> Iterator[Substage]:
             marks=np.array([end - begun, np.inf] if number < len(times) else [np.inf]),
             column=substage.column + number,
             begins_last_stage=substage.begins_last_stage and not number,
+            age=substage.age + begun,
         )
 
 

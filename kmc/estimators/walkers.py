@@ -1,7 +1,9 @@
 """Estimators whose sample is a weighted sum of ordinary trajectories."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +12,7 @@ from kmc.arrays import Array, Indices
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
-from kmc.estimators.readout import readout
+from kmc.estimators.readout import Readout, readout
 from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
@@ -24,6 +26,9 @@ _BATCH_SITES = 2**20
 _RAMP_LEGS, _THINNING_WORK = 12, 10.0
 _PASS_WORK = 0.5  # of a measure, for each site
 
+# Takes states through one substage in place, fills their records, and returns the number of events.
+Carrier: TypeAlias = Callable[[NDArray[Any], NDArray[Any], Randomness], int]
+
 
 class Walker(NamedTuple):
     stage: int  # at whose start it is launched
@@ -35,15 +40,20 @@ class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._walkers, known = self.plan()
-        self._readout = readout(task, np.array([walker.weight for walker in self._walkers]))
         self._known = rows(*known.shape)
         self._known[:, : task.points] = known
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
+        self._readout = self._prepare(np.array([walker.weight for walker in self._walkers]))
+
+    def _prepare(self, weights: Array) -> Readout:
+        """Readies the kernels for the routes, and returns the readout of what they record."""
+        found = readout(self.task, weights)
         self._dynamics = for_each_motion(
-            lambda substage: substage.dynamics_in(task),
+            lambda substage: substage.dynamics_in(self.task),
             (substage for substages in self._routes for substage in substages),
         )
+        return found
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:
@@ -80,11 +90,14 @@ class WalkerEstimator(Estimator):
         groups: Indices,
         randomness: Randomness,
     ) -> int:
-        events = 0
-        for substage, states in along(substages, walker.starts(randomness.source, len(record))):
+        events, steps = 0, along(substages, walker.starts(randomness.source, len(record)))
+        for (substage, states), carry in zip(steps, self._carriers(walker, substages), strict=True):
             if going := np.count_nonzero(groups < substage.groups):
-                events += self._carry(substage, states[:going], record[:going], randomness)
+                events += carry(states[:going], record[:going], randomness)
         return events
+
+    def _carriers(self, walker: Walker, substages: list[Substage]) -> Iterable[Carrier]:
+        return (partial(self._carry, substage) for substage in substages)
 
     def _carry(
         self, substage: Substage, states: NDArray[Any], record: NDArray[Any], randomness: Randomness

@@ -8,19 +8,22 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import as_given
+from kmc.control import as_given, stand_in
 from kmc.errors import InputError
 from kmc.fields import redefined
-from kmc.kernels.alias import alias_tables
+from kmc.kernels.alias import AliasTables, alias_tables
 from kmc.kernels.lanes import LANES
 from kmc.kernels.ramped import walk_ramp
 from kmc.kernels.walk import walk
+from kmc.models.folding.graph import Graph
+from kmc.models.folding.part import Foldings
 from kmc.models.levelled import Levelled
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
-from kmc.models.parts.master_equation import REMEMBERED, MasterEquation
+from kmc.models.parts.master_equation import KEPT_MATRICES, REMEMBERED, MasterEquation
 from kmc.models.windows import Windows, fitted_windows
 from kmc.protocol import History, Schedule
+from kmc.recent import Recent
 from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
@@ -49,8 +52,18 @@ class Chain(MasterEquation, Levelled):
     @cached_property
     def kernel_part(self) -> Kernels:
         return Walkers(
-            self._dynamics, self._event_cost, lanes=LANES, records_levels=True, drifting=_drifting
+            self._dynamics,
+            self._event_cost,
+            lanes=LANES,
+            records_levels=True,
+            drifting=_drifting,
+            foldings=Foldings(self._graph),
         )
+
+    def _graph(self, T: float) -> Graph:
+        weights, energies = self.log_weights, self.level_energies_for_differences
+        log_equilibrium = None if weights is None else weights - energies / stand_in(T)
+        return Graph.of(self._channels(T), self.level_values, log_equilibrium)
 
     @property
     def equations_part(self) -> Equations:
@@ -106,7 +119,11 @@ class Chain(MasterEquation, Levelled):
         return 3.0
 
     def _held_at(self, T: float) -> Dynamics:
-        return partial(walk, alias_tables(self.rates(T)))
+        return partial(walk, self._tables_at.get(T, lambda: alias_tables(self.rates(T))))
+
+    @cached_property
+    def _tables_at(self) -> Recent[AliasTables]:
+        return Recent(KEPT_MATRICES)
 
     def _channels(self, T: float) -> Sparse:
         """The rates[from, to] that the kernels follow. A jump to the state itself stands for one to

@@ -208,6 +208,14 @@ def affordable(case):
     if "stages" in protocol:
         rates = (max(map(system.fastest, (leg.first, leg.last))) for leg in case.legs)
         return np.dot(list(rates), [leg.duration for leg in case.legs]) < MOST_EVENTS
+    if not can_be_found(case):
+        return False
+    waiting, after = (system.fastest(protocol[key]) for key in ("T1", "T"))
+    return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
+
+
+def can_be_found(case):
+    """Whether the case has a t_w that the solver, or else pilots of a modest size, can find."""
     if case.hump.t_w is None:
         return False
     alone = not (case.ensemble["theory"] and case.drawn.solvable)
@@ -219,10 +227,8 @@ def affordable(case):
         return False
     # Only the energy's equilibrium can be reweighted, so other jumps must stand out of the noise.
     is_plain = case.baseline is not None or (case.drawn.spins and case.observable)
-    if alone and is_plain and abs(case.hump.unit) < LEAST_JUMP * case.followed.followed.max():
-        return False
-    waiting, after = (system.fastest(protocol[key]) for key in ("T1", "T"))
-    return waiting * case.hump.t_w + after * case.hump.settles_by() < MOST_EVENTS
+    is_slight = abs(case.hump.unit) < LEAST_JUMP * case.followed.followed.max()
+    return not (alone and is_plain and is_slight)
 
 
 def draw(seed, simulated, without=(), kinds=KINDS, history=None, named=0.2):

@@ -44,6 +44,11 @@ LOOP = {
         "stages": [{"T": 1.5, "X": 1, "duration": 3}, {"X": -1, "rate": 0.5}, {"T": 3, "rate": 1}],
     },
 }
+STIFF = {
+    "model": {"kind": "trap", "energies": [0, -0.2, -2, -2.5, -3]},
+    "protocol": {"T0": 2, "T1": 0.1, "T": 0.3},
+}
+COARSE = {"ensemble.kernel": "coarse_grained"}
 SINGLY = {"ensemble.kernel": "rejection_free"}
 SWEEP = {"model.gamma": [0.01, 0.03]}
 
@@ -132,6 +137,7 @@ def main(target):
         analysis.validity(study(protocol=GAP), points=4, out=out / "gap-validity")
         counts = {"control": "mean", "X0": 8, "X1": 2, "X": 5}
         analysis.run(study(model=Counts(), protocol=counts), out=out / "process")
+        analysis.run(study(**STIFF).replace(COARSE), out=out / "coarse")
         analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")
         analysis.predict(**JUMPS, data=(t, curve), out=out / "prediction-data")

@@ -9,6 +9,7 @@ PILOT_WORK = 2**29  # events of the two-level system, a few seconds: then a pilo
 
 # Each step of a search lengthens the time by a factor between these two.
 GROWTH, LEAP = 3.0, 1e4
+COARSE_GROWTH = 100.0  # the least on the coarse-grained kernel, whose cost grows as ln t
 IDLE = 0.1  # events of each site: a step that adds fewer was free, and the next is far longer
 
 # The search for t_w.

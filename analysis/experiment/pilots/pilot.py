@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.pilots.constants import CLEAR, GROWTH, LEAP
+from analysis.experiment.pilots.constants import CLEAR, COARSE_GROWTH, GROWTH, LEAP
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from analysis.experiment.pilots.scale import as_pilot, scale_of
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
+from kmc.ensemble.trial import Trial
 from kmc.estimators.base import Task
 from kmc.estimators.reweighted import Reweighted
 from kmc.protocol import LONGEST, History
@@ -37,6 +38,7 @@ class Decay(NamedTuple):
     error: Array
     zero_error: float  # of the equilibrium that it is measured from
     events: float  # in one sample
+    is_coarse: bool  # whether it was coarse-grained; a far longer one then costs hardly more
 
     def progress(self, index: int, wanted: float) -> float:
         """How far the samples have got towards that error at one time, 1 being there."""
@@ -46,7 +48,7 @@ class Decay(NamedTuple):
         """By what factor the time must grow for the relaxation to get anywhere. Relaxation slows
         down, so what has gone a share δ of its way needs at least 1/δ times as long."""
         gone = abs(1 - self.mean[-1]) + CLEAR * self.error[-1]
-        return float(np.clip(1 / gone, GROWTH, LEAP))
+        return float(np.clip(1 / gone, COARSE_GROWTH if self.is_coarse else GROWTH, LEAP))
 
     def bracket(self, early: float, late: float = math.inf) -> tuple[float, float]:
         """Closes in on the first crossing of zero: the first time that is clearly past it, and the
@@ -64,10 +66,13 @@ class Pilot:
         self.study, self.runner, self.scale = study, runner, scale_of(study, runner)
         self._unit = abs(self.scale.height)
 
+    def _trial(self, aim: str, task: Task, mark: int, error: float) -> Trial:
+        task = as_pilot(task, self.study, self.scale)
+        return self.runner.trial_of(aim, task, [mark], error * self._unit)
+
     def measure(self, aim: str, task: Task, progress: Progress, mark: int, error: float) -> Tally:
         """By the method that soonest gives about that error in K* at the mark."""
-        task = as_pilot(task, self.study, self.scale)
-        return self.runner.measure(aim, task, progress, [mark], error * self._unit)
+        return self.runner.sample(aim, self._trial(aim, task, mark, error), progress)
 
     def samples(self, tally: Tally) -> Samples:
         """The tally's samples, on the scale of K*."""
@@ -105,14 +110,18 @@ class Pilot:
         task = Task(study.system, *jump, chosen=study.followed)
         unseen = _UNSEEN_EVENTS * self._one_event(task, T)
         zero_error = equilibrium.error / self._unit if equilibrium else 0.0
+        trial = self._trial(aim, task, len(times) - 1, error)
 
         def decay(tally: Tally) -> Decay:
             samples = self.samples(tally)
             cautious = np.hypot(2 * samples.error, unseen / tally.count)
             errors = np.where(samples.trusted, samples.error, cautious)
-            return Decay(times, samples.mean, errors, zero_error, tally.events / tally.count)
+            events = tally.events / tally.count
+            return Decay(
+                times, samples.mean, errors, zero_error, events, not trial.estimator.is_exact
+            )
 
         def so_far(tally: Tally, work: float) -> float:
             return progress(decay(tally), work)
 
-        return decay(self.measure(aim, task, so_far, len(times) - 1, error))
+        return decay(self.runner.sample(aim, trial, so_far))

@@ -4,13 +4,16 @@ import numpy as np
 
 from analysis.experiment.pilots.constants import QUENCH_ERROR, QUENCH_SHARE, QUENCH_WORK
 from analysis.experiment.pilots.pilot import Pilot, single_jump
+from analysis.experiment.pilots.resolution import against_a_coarser
 from analysis.experiment.pilots.scale import as_pilot
 from analysis.records.plan import SimulatedQuench
 from analysis.statistics.samples import Samples
+from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
+from kmc.estimators.rare import RARE_EVENTS
 
-_POINTS = 48
+_AIM, _POINTS = "following the direct quench", 48
 
 
 def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench | None:
@@ -26,8 +29,15 @@ def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench
         error = float(tally.error[0].max())
         return max((wanted / error) ** 2 if error else 0, work / most)
 
-    tally = runner.measure(
-        "following the direct quench", task, progress, [_POINTS - 1], wanted, most
-    )
+    def read(tally: Tally) -> tuple[Array, Array]:
+        return tally.mean[:1], Samples.of(tally, 1.0, study.followed.event_size).error[None]
+
+    trial = runner.trial_of(_AIM, task, [_POINTS - 1], wanted, most)
+    tally = runner.sample(_AIM, trial, progress)
     found = Samples.of(tally, 1.0, study.followed.event_size)
-    return SimulatedQuench(times, task.origin[0] + found.mean, found.error)
+    error = found.error
+    if not trial.estimator.is_exact:
+        unseen = RARE_EVENTS * trial.estimator.rare_events().effects(tally.count)[0]
+        bias = against_a_coarser(trial, tally, read, runner).allowance[0]
+        error = np.hypot(np.maximum(error, unseen), bias)
+    return SimulatedQuench(times, task.origin[0] + found.mean, error)

@@ -24,7 +24,7 @@ from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
 from kmc.ensemble.trial import WORK_PER_SECOND, Aim, Trial, choose
 from kmc.errors import InputError
-from kmc.estimators.base import Task
+from kmc.estimators.base import Estimator, Task
 from kmc.models.base import Model
 
 _ANNEALING = "annealing a state of low energy"
@@ -32,6 +32,7 @@ _TRIAL_WORK = 2**22
 _MAX_BLOCK = 2**12
 _STILL_TO_COME = 200  # trajectories in the later pilots and the least of runs, with their forks
 PILOTS_SHARE, _MOST_SHARE = 0.5, 0.75  # of max_seconds: what they aim at, and where they are ended
+_PATIENCE = 0.2  # seconds of one core; a run takes some hundred times one of its many pilots
 _OPTIMISM = 4  # estimates of time are good to about this factor
 
 # From the samples so far and the work that they took: how far the pilot has got, 1 being done.
@@ -42,6 +43,11 @@ class OutOfTime(InputError):
     """The time limit ended the pilots. They and a result would take at least so many `seconds`."""
 
     seconds = 0.0
+
+
+def block_size_of(trial: Trial) -> int:
+    """A pilot has smaller blocks than a run, since it needs few samples."""
+    return min(max(trial.block_size // 4, trial.estimator.lanes), _MAX_BLOCK)
 
 
 class PilotRunner:
@@ -147,16 +153,26 @@ class PilotRunner:
         """Sample until the rule is met, with what soonest gives about that error at the marks. No
         kernel is chosen that needs far more than that `work` for an error bar. A pilot `of` the
         model at one value of a key is known by that model, so that other protocols can share it."""
-        label, stream = f"Pilots: {aim}", next(self._streams)
+        return self.sample(aim, self.trial_of(aim, task, marks, error, work), progress, of)
+
+    def trial_of(
+        self, aim: str, task: Task, marks: list[int], error: float, work: float = math.inf
+    ) -> Trial:
+        """What `measure` samples with."""
+        self._machine.progress(f"Pilots: {aim}", 0)
+        self._start_the_clock()
+        # A run's stored settings name the kernel that "auto" took, and must give the same pilots.
+        follows_every_jump = self._study.ensemble.kernel == Estimator.kernel
+        patience = math.inf if follows_every_jump else _PATIENCE
+        goal = Aim(error, seconds=_OPTIMISM * work / WORK_PER_SECOND, patience=patience)
+        return choose(task, marks, aim=goal, budget=_TRIAL_WORK)
+
+    def sample(self, aim: str, trial: Trial, progress: Progress, of: Model | None = None) -> Tally:
+        """The same as `measure`, with a given estimator."""
+        label, stream, task = f"Pilots: {aim}", next(self._streams), trial.estimator.task
         self._machine.progress(label, 0)
         self._start_the_clock()
-        trial = choose(
-            task,
-            marks,
-            aim=Aim(error, seconds=_OPTIMISM * work / WORK_PER_SECOND),
-            budget=_TRIAL_WORK,
-        )
-        size = min(max(trial.block_size // 4, trial.estimator.lanes), _MAX_BLOCK)
+        size = block_size_of(trial)
         job = Job(trial.estimator, stream, size, Purpose.PILOT)
         times = [marks.tolist() for marks in task.marks]
         identity = (
@@ -169,6 +185,7 @@ class PilotRunner:
             task.recorded.names,
             stream,
             size,
+            *(() if trial.estimator.is_exact else task.resolution),
         )
         key, done = hashlib.sha256(repr(identity).encode()).hexdigest()[:16], 0.0
 

@@ -136,7 +136,7 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
             return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
         if end == LONGEST:
             return span
-        if not pilot.runner.affords(growth):
+        if not pilot.runner.affords(1 if quench.is_coarse else growth):
             return span._replace(cut_short=end < asked and span.ceiling >= least_height)
         if quench.events <= cheap:
             continue

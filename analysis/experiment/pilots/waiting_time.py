@@ -132,7 +132,7 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
             break
         was_free = decay.events - events < IDLE * model.sites
         leap, events = min(leap * GROWTH**2, LEAP) if was_free else GROWTH, decay.events
-        until_judged = max(judged / (events or 1), GROWTH)
+        until_judged = math.inf if decay.is_coarse else max(judged / (events or 1), GROWTH)
         end *= min(max(decay.growth(), leap), until_judged)
     raise _never_reached(pilot, left, hindrance, must_cross)
 

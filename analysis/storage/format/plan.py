@@ -23,6 +23,8 @@ from analysis.records.plan import (
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
 from analysis.storage.format.history import read_history, write_history
+from kmc.arrays import Array
+from kmc.estimators.base import Resolution
 from kmc.estimators.rare import RareEvents
 from kmc.protocol import Marks, stage_of
 
@@ -142,18 +144,25 @@ def _write_sampler(draft: Draft, sampler: Sampler, unsampled: int) -> None:
     draft.attrs |= {"estimator": sampler.estimator, "block_size": sampler.block_size}
     if sampler.kernel != Sampler.kernel:
         draft.attrs["kernel"] = sampler.kernel
+    if sampler.resolution and sampler.bias is not None:
+        draft.attrs["resolution"] = to_json(sampler.resolution._asdict())
+        draft.add("mark_bias", ("quantity", "mark"), np.pad(sampler.bias, ((0, 0), (0, unsampled))))
     if sampler.event_size:
         draft.attrs["grain"] = sampler.event_size
     if sampler.companion:
         draft.attrs["companion"] = to_json(dataclasses.asdict(sampler.companion))
 
 
+def _sampled(stored: xr.Dataset, name: str) -> Array:
+    marks = stored.sizes["mark"] - int(stored.attrs.get("unsampled_marks", 0))
+    return stored[name].values[..., :marks]
+
+
 def _read_rare_events(stored: xr.Dataset) -> RareEvents | None:
     if "rare_step" not in stored:
         return None
-    sampled = stored.sizes["mark"] - int(stored.attrs.get("unsampled_marks", 0))
     steps, rates, strays = (
-        stored[name].values[..., :sampled] for name in ("rare_step", "rare_rate", "stray_rate")
+        _sampled(stored, name) for name in ("rare_step", "rare_rate", "stray_rate")
     )
     return RareEvents(steps, rates, strays, int(stored.attrs["bundle"]))
 
@@ -168,6 +177,8 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
         companion,
         attrs.get("kernel", Sampler.kernel),
         _read_rare_events(stored),
+        Resolution(**parsed(stored, "resolution")) if "resolution" in attrs else None,
+        _sampled(stored, "mark_bias") if "resolution" in attrs else None,
     )
 
 

@@ -13,7 +13,9 @@ from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.tally import MIN_SAMPLES
 from kmc.ensemble.trial import Aim, Trial, choose
+from kmc.errors import InputError
 from kmc.estimators.base import LEAST_BUNDLES, Task
+from kmc.estimators.coarse_grained import CoarseGrained
 
 _LEAST_SAMPLES = 128
 _TRIAL_WORK = 2**26
@@ -53,6 +55,11 @@ class Budget:
         """What is most precise in the later half of the last curve."""
         sampling = self.sampling
         asked = (estimator, "auto") if estimator else (sampling.estimator, sampling.kernel)
+        if sampling.kernel == CoarseGrained.kernel:
+            raise InputError(
+                'kovacs validity does not simulate with ensemble.kernel = "coarse_grained", whose '
+                'bias could pass for a departure from linear response; use "auto"'
+            )
         aim = Aim(None, sampling.trajectories or math.inf, self.seconds)
         return choose(task, task.later_points, *asked, aim, _TRIAL_WORK)
 

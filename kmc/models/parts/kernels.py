@@ -13,6 +13,7 @@ from kmc.control import INFINITE
 from kmc.errors import InputError
 from kmc.kernels.call import KernelCall
 from kmc.kernels.streams import Stream
+from kmc.models.folding.part import Foldings
 from kmc.models.parts.levels import Starts
 from kmc.models.rounding import Scales
 from kmc.protocol import Schedule
@@ -103,6 +104,7 @@ class Kernels(ABC):
     lanes = 1  # trajectories that the kernel advances at once
     records_levels = False  # whether it records the levels of the equilibrium, and not energies
     records_names = False  # whether it records the quantities that name the fields of the record
+    foldings: Foldings | None = None  # for the coarse-grained kernel, if the states are listed
 
     @property
     def reads_temperature(self) -> bool:
@@ -183,8 +185,9 @@ class Walkers(Kernels):
         lanes: int = 1,
         records_levels: bool = False,
         drifting: Callable[[Drift], Dynamics] | None = None,
+        foldings: Foldings | None = None,
     ) -> None:
-        self._drifting = drifting
+        self._drifting, self.foldings = drifting, foldings
         self._dynamics, self._event_cost, self._event_size = dynamics, event_cost, event_size
         self.lanes, self.records_levels = lanes, records_levels
 

@@ -17,11 +17,13 @@ from kmc.models.parts.levels import SAME_ENERGY, Levels
 from kmc.models.rounding import MAX_RATE, NEVER
 from kmc.models.stationary import coldest_state, stationary_state
 from kmc.protocol import Schedule
+from kmc.recent import Recent
 
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
 SLOPE_STEP = 1e-4  # of the control's scale, where a derivative by it is a finite difference
 ROUNDINGS = 16 * float(np.finfo(float).eps)  # of a stationary probability, relative to itself
 REMEMBERED = 1000  # temperatures; a ramp passes through any number
+KEPT_MATRICES = 3  # the temperatures of a hump, which its pilots ask for again and again
 
 
 def _is_transposed_generator(matrix: Sparse) -> bool:
@@ -112,7 +114,11 @@ class MasterEquation(Levels):
         return levels
 
     def exit_rates(self, T: float) -> Array:
-        return np.asarray(self.rates(T).sum(axis=1))
+        return self._exit_rates_at.get(T, lambda: np.asarray(self.rates(T).sum(axis=1)))
+
+    @cached_property
+    def _exit_rates_at(self) -> Recent[Array]:
+        return Recent(KEPT_MATRICES)
 
     def _energetic_rates(self, T: float) -> Array:
         rates, energies = self.rates(T).tocoo(), self.level_energies

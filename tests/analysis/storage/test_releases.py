@@ -188,6 +188,14 @@ def test_a_process_of_format_8_resumes(kovacs, no_figures):
     assert not consistent(result.kmc, result.kmc_error, 1.5 * truth)
 
 
+def test_a_coarse_grained_run_of_format_9_resumes(kovacs, no_figures):
+    stored = analysis.load(DATA / "format-9/coarse")
+    result = resumed(kovacs, DATA / "format-9/coarse", 40_000).dropna("s", subset=["kmc"])
+    assert np.array_equal(result.mark_bias, stored.mark_bias)
+    assert consistent(result.kmc, result.kmc_error, result.exact)
+    assert not consistent(result.kmc, result.kmc_error, 1.5 * result.exact)
+
+
 def test_each_format_has_a_version_of_its_own():
     """But for format 4, which shares 0.3.0 with format 3."""
     formats = defaultdict(set)

@@ -1,0 +1,86 @@
+"""The test of the coarse-grained kernel: one task is simulated at two resolutions.
+
+The bias falls in proportion to the tolerance. So the finer of the two, which a run then takes, has
+a known share of their difference left.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.experiment.pilots.runner import PilotRunner, Progress
+from kmc.arrays import Array
+from kmc.ensemble.tally import Tally
+from kmc.ensemble.trial import Trial, try_out
+from kmc.estimators.base import Resolution
+from kmc.estimators.coarse_grained import CoarseGrained
+
+_AIM = "testing the resolution"
+_CLEAR = 3  # standard errors, by which a difference must stand out before it is acted on
+
+# The means of a tally and their errors, both as [quantity, mark].
+Read = Callable[[Tally], tuple[Array, Array]]
+
+
+class _Twin(NamedTuple):
+    """How the coarser resolution differs, and what its difference says of the finer one."""
+
+    tolerance: float  # times that of the finer one
+    exits: float  # likewise
+    left: float  # of the difference: the allowance for the bias of the finer one
+    samples: float  # on each side, over the run's; about what makes the two together cheapest
+
+
+# First order leaves 1/15 of the difference, and the allowance is about twice that.
+_OF_FULL_FILL = _Twin(16, 1, 1 / 8, 1 / 3)
+# A capped fill is drawn at random, and half the exits need not double its error.
+_OF_CAPPED_FILL = _Twin(4, 1 / 2, 1 / 2, 2)
+
+
+class Bias(NamedTuple):
+    """Arrays are [quantity, mark], in each quantity's own unit."""
+
+    allowance: Array  # as a standard error
+    clear: Array  # the same where the two resolutions clearly differ, and elsewhere 0
+    tally: Tally  # of the finer one
+
+
+def _is_capped(trial: Trial) -> bool:
+    assert isinstance(trial.estimator, CoarseGrained)
+    return trial.estimator.is_capped
+
+
+def _twin_of(trial: Trial) -> _Twin:
+    return _OF_CAPPED_FILL if _is_capped(trial) else _OF_FULL_FILL
+
+
+def share_for_the_test(trial: Trial) -> float:
+    """The samples that each side of the test needs, over those of the run."""
+    return _twin_of(trial).samples
+
+
+def finer(trial: Trial, factor: float, bias: Bias) -> Resolution:
+    """One whose bias should be smaller by that factor. A capped fill is widened only if there was
+    a difference to see, since the chain must then be folded again."""
+    tolerance, exits = trial.estimator.task.resolution
+    is_widened = _is_capped(trial) and bias.clear[0].any()
+    return Resolution(tolerance / factor, 2 * exits if is_widened else exits)
+
+
+def against_a_coarser(trial: Trial, tally: Tally, read: Read, runner: PilotRunner) -> Bias:
+    """The bias of a tally, from as many samples at a coarser resolution."""
+    task, twin = trial.estimator.task, _twin_of(trial)
+    tolerance, exits = task.resolution
+    coarser = Resolution(tolerance * twin.tolerance, round(exits * twin.exits))
+    other = try_out(type(trial.estimator)(replace(task, resolution=coarser)), [0])
+    twins = runner.sample(_AIM, other, lambda so_far, _: so_far.count / tally.count)
+    (ours, our_error), (theirs, their_error) = read(tally), read(twins)
+    apart, noise = np.abs(ours - theirs), np.hypot(our_error, their_error)
+    clear = np.where(apart > _CLEAR * noise, apart, 0)
+    return Bias(twin.left * np.maximum(apart, noise), twin.left * clear, tally)
+
+
+def measure_bias(trial: Trial, progress: Progress, read: Read, runner: PilotRunner) -> Bias:
+    return against_a_coarser(trial, runner.sample(_AIM, trial, progress), read, runner)

@@ -1,0 +1,229 @@
+"""Ever coarser chains, made from one by folding its states in the order of their lifetimes.
+
+The chain at *scale* n has no state that lives for 4^n or less. Each scale is folded in sweeps. One
+sweep takes the states with fewest neighbours, and no two that are neighbours. So a long path of
+brief states is shortened evenly, and is not eaten from one end with all the time that it takes.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from kmc.activity import doing, pulse
+from kmc.arrays import Array, Indices
+from kmc.errors import TooCostly
+from kmc.kernels.alias import AliasTables, alias_tables
+from kmc.kernels.folding import NOWHERE, Contents, Exits, Links, Scratch, States, fold, tidy
+from kmc.models.folding.graph import Graph
+
+STEP = 4.0  # the ratio of the lifetimes at which two neighbouring scales begin
+MAX_BYTES = 3 * 2**29  # of the folding at one temperature
+_LINK_BYTES = 20
+_MULTIPLIED = 2  # times a chain's first links: with so many, it is filling up
+_FOLDED_IN_FULL = 2000  # states: no fill is capped in so few, since a dense chain takes seconds
+# In a larger chain, the fill widens as the states become few, since each then matters more. That
+# begins once they have under so many links in all.
+_FEW_LINKS = 2**18
+_LOTS = 20_0911  # the seed of the draws that break ties and cap the fill
+
+
+class Coarse(NamedTuple):
+    """The chain at one scale. Its arrays have a row for each state that is left."""
+
+    states: Indices  # their numbers in the whole chain
+    place: NDArray[np.int32]  # [state of the whole chain]: its row, or NOWHERE
+    tables: AliasTables
+    mass: Array
+    values: Array  # [quantity, row]: the means over what is folded into it
+    is_capped: bool  # whether some fill was, on the way here
+
+
+def scale_at(time: float) -> float:
+    """The coarsest scale that has folded nothing which lives for longer than that."""
+    return math.floor(math.log(time, STEP)) if time > 0 else -math.inf
+
+
+def _bytes_in(parts: Iterable[Any]) -> int:
+    return sum(_bytes_in(x) if isinstance(x, tuple) else getattr(x, "nbytes", 0) for x in parts)
+
+
+def _slots(first: Indices, counts: Indices) -> Indices:
+    """So many numbers from each of the first ones, in one array."""
+    offsets = np.repeat(first - (counts.cumsum() - counts), counts)
+    return np.asarray(offsets + np.arange(len(offsets)))
+
+
+class Hierarchy:
+    """It folds only as far as it is asked to, and gives the same chains however it is asked."""
+
+    def __init__(self, graph: Graph, exits: int) -> None:
+        """With detailed balance, at least so many of a state's `exits` get the full fill."""
+        size = len(graph.mass)
+        self._exits_kept = exits if graph.is_balanced and size > _FOLDED_IN_FULL else None
+        self._own_mass, self._is_capped, self._sweep = graph.mass, False, 0
+        self._may_fill_up = not graph.is_balanced and bool(graph.mass.all())
+        self._first_links, self._longest_asked = int(graph.counts.sum()), 0.0
+        self._chains: list[Coarse] = []
+        self._scales: list[float] = []  # the finest at which each of those serves
+        self._contents: Contents | None = None
+        self._scratch = Scratch(np.full(size, NOWHERE), *np.zeros((2, size), np.int64))
+        self._states = States(
+            mass=graph.mass.copy(),
+            means=np.array(graph.values, float, order="C"),
+            lifetime=np.zeros(size),
+            is_folded=np.zeros(size, bool),
+            changed_in=np.zeros(size, np.int64),
+            lot=np.random.default_rng([_LOTS, exits]).random(size),
+        )
+        self.exits = Exits(
+            first=np.zeros(size, np.int64),
+            degree=np.zeros(size, np.int64),
+            neighbour=np.empty(0, np.int32),
+            up_to=np.empty(0),
+            mass_after=np.empty(0),
+            folded=np.empty(0, np.int32),
+            end=np.zeros(1, np.int64),
+        )
+        first, counts, end = graph.counts.cumsum() - graph.counts, graph.counts, np.zeros(1, int)
+        self._links = Links(first, counts, counts, graph.neighbour, graph.out, graph.back, end)
+        self._move_to_a_new_pool()
+        self._keep_chain(-math.inf)
+
+    @property
+    def size(self) -> int:
+        """The bytes that it holds."""
+        return _bytes_in([self._links, self._states, self.exits, self._contents, *self._chains])
+
+    def _require_room(self, more_bytes: float) -> None:
+        if self.size + more_bytes <= MAX_BYTES:
+            return
+        cause = ""
+        if self._may_fill_up:
+            cause = ", since the new links of a chain without known detailed balance are not capped"
+        raise TooCostly(
+            f"the coarse_grained kernel would need over {MAX_BYTES / 2**30:g} GiB to fold this "
+            f"chain at one temperature{cause}"
+        )
+
+    def _left(self) -> Indices:
+        return np.flatnonzero(~self._states.is_folded)
+
+    def _move_to_a_new_pool(self, spare: int = 0) -> None:
+        """One without the links of folded states, and with room to grow."""
+        old, left = self._links, self._left()
+        counts = old.degree * ~self._states.is_folded
+        room = counts + counts // 2
+        first, end = room.cumsum() - room, int(room.sum())
+        slots = end + max(end // 2, spare)
+        self._require_room(_LINK_BYTES * (slots - len(old.out)))
+        neighbour, out, back = np.empty(slots, np.int32), np.empty(slots), np.empty(slots)
+        source, target = _slots(old.first[left], counts[left]), _slots(first[left], counts[left])
+        neighbour[target] = old.neighbour[source]
+        out[target], back[target] = old.out[source], old.back[source]
+        self._links = Links(first, counts, room, neighbour, out, back, np.array([end]))
+
+    def _foresee_the_fill(self) -> None:
+        """Refuses early a chain whose uncapped links have begun to multiply. A state with d links
+        is about to make d² more, until every pair is joined."""
+        left = self._left()
+        degrees = self._links.degree[left]
+        if self._may_fill_up and degrees.sum() > _MULTIPLIED * self._first_links:
+            to_fold = np.count_nonzero(self._states.lifetime[left] <= self._longest_asked)
+            self._require_room(_LINK_BYTES * min(to_fold * np.median(degrees) ** 2, len(left) ** 2))
+
+    def _make_rows_for(self, more: int) -> None:
+        exits = self.exits
+        if (needed := int(exits.end[0]) + more) <= len(exits.up_to):
+            return
+        names, added = ("neighbour", "up_to", "mass_after", "folded"), needed + needed // 2
+        longer = {name: np.resize(getattr(exits, name), added) for name in names}
+        self.exits = exits._replace(**longer)
+        self._require_room(0)
+
+    def _tidy(self, states: Indices) -> None:
+        tidy(self._links, self._states, self._scratch.slot_of, states)
+
+    def _widths(self, counts: Indices, left: int) -> Indices:
+        """How many of the exits get the full fill, for states that have so many."""
+        if self._exits_kept is None:
+            return counts
+        widths = self._exits_kept * np.maximum(_FEW_LINKS / (left * counts), 1)
+        return np.minimum(widths.astype(np.int64), counts)
+
+    def _sweep_over(self, brief: Indices, left: int) -> None:
+        """Fold some of those tidy states, with so many left in all."""
+        states, counts = self._states, self._links.degree[brief]
+        brief = brief[counts <= 2 * counts.min() + 2]
+        order = brief[np.argsort(self._links.degree[brief] + states.lot[brief])]
+        counts = self._links.degree[order]
+        widths, self._sweep, done = self._widths(counts, left), self._sweep + 1, 0
+        self._make_rows_for(min(int(counts.sum()), len(self._links.out)))
+        spare = 4 * int(widths.max() ** 2 + counts.max())  # one fold needs about so many slots
+        while True:
+            state = self._links, states, self.exits, self._scratch
+            done += fold(*state, order[done:], widths[done:], self._sweep)
+            if done == len(order):
+                break
+            self._tidy(self._left())
+            self._foresee_the_fill()
+            self._move_to_a_new_pool(spare)
+            spare *= 2
+        self._is_capped |= bool(states.is_folded[order[widths < counts]].any())
+
+    def _fold_up_to(self, lifetime: float) -> None:
+        states, brief = self._states, self._left()
+        left, brief = len(brief), brief[self._own_mass[brief] > 0]  # a junction stays
+        while len(brief := brief[states.lifetime[brief] <= lifetime]):
+            pulse()
+            self._tidy(brief[states.changed_in[brief] == self._sweep])
+            if len(brief := brief[states.lifetime[brief] <= lifetime]):
+                self._sweep_over(brief, left)
+                is_folded = states.is_folded[brief]
+                left, brief = left - int(is_folded.sum()), brief[~is_folded]
+
+    def _keep_chain(self, scale: float) -> None:
+        links, states, left = self._links, self._states, self._left()
+        self._tidy(left)
+        place = np.full(len(states.mass), NOWHERE, np.int32)
+        place[left] = np.arange(len(left))
+        slots, ends = _slots(links.first[left], links.degree[left]), links.degree[left].cumsum()
+        rows = links.out[slots], place[links.neighbour[slots]], np.append(0, ends)
+        rates = sparse.csr_array(rows, shape=(len(left), len(left)))
+        rates.eliminate_zeros()
+        tables = alias_tables(rates)._replace(lifetime=states.lifetime[left])
+        values = states.means[left].T
+        self._chains.append(Coarse(left, place, tables, states.mass[left], values, self._is_capped))
+        self._scales.append(scale)
+        self._require_room(0)
+
+    def _next_scale(self) -> float:
+        """The finest that folds a further state."""
+        last = self._chains[-1]
+        shortest = last.tables.lifetime[self._own_mass[last.states] > 0].min(initial=math.inf)
+        if shortest > np.finfo(float).max / STEP**2:
+            return math.inf
+        return max(math.ceil(math.log(shortest, STEP)), self._scales[-1] + 1)
+
+    def at(self, scale: float) -> Coarse:
+        while (following := self._next_scale()) <= scale:
+            with doing("Folding short-lived states away"):
+                self._longest_asked = STEP**scale
+                self._fold_up_to(STEP**following)
+                self._keep_chain(following)
+        return self._chains[int(np.searchsorted(self._scales, scale, "right")) - 1]
+
+    @property
+    def contents(self) -> Contents:
+        """They serve every chain that has been asked for."""
+        exits, rows = self.exits, int(self.exits.end[0])
+        if self._contents is None or len(self._contents.folded) < rows:
+            takers, mass = exits.neighbour[:rows], self._states.mass
+            order = takers.argsort(kind="stable")
+            first = np.append(0, np.bincount(takers, minlength=len(mass)).cumsum())
+            noted = exits.folded[order], exits.mass_after[order]
+            self._contents = Contents(first, *noted, self._own_mass, mass)
+        return self._contents

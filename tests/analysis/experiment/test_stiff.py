@@ -1,0 +1,143 @@
+"""Runs of chains whose rates span many decades."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+import analysis
+import kmc
+from analysis.experiment import kernel_choice
+from kmc.estimators.base import Resolution
+from kmc.models.folding import hierarchy
+from tests.helpers import consistent, same_numbers
+
+COLD = {"T0": 1.0, "T1": 0.06, "T": 0.09}
+WARM = {"T0": 4.0, "T1": 1.0, "T": 2.0}
+RAMP = {"T0": 1.0, "stages": [{"T": 0.2, "rate": 1e-15}]}
+
+
+def basins(size=12, links=2):
+    """A ring with chords, and barriers from 0 to 4."""
+    source, index = np.random.default_rng(5), np.arange(size)
+    chords = source.integers(size, size=((links - 1) * size // 2, 2))
+    pairs, energies = np.vstack([np.c_[index, np.roll(index, 1)], chords]), source.random(size)
+    tops = energies[pairs].max(axis=1) + source.uniform(0, 2 * links, len(pairs))
+    return kmc.Network.from_saddles(energies, pairs, tops, observables={"index": index})
+
+
+def stiff_study(protocol=COLD, **ensemble):
+    return analysis.Study(model=basins(), protocol=protocol, ensemble={"seed": 1} | ensemble)
+
+
+def resolution_of(result):
+    return Resolution(**json.loads(result.attrs["resolution"]))
+
+
+def test_a_stiff_run_is_coarse_grained_and_says_so():
+    result = analysis.run(stiff_study(target_error=0.03))
+    found = analysis.summary(result)
+    assert (found["kmc"]["kernel"], found["warnings"]) == ("coarse_grained", [])
+    assert re.search("every jump would take .* not exact", " ".join(found["notes"]))
+    assert found["kmc"]["K_max_error"] <= 0.03 * found["exact"]["K_max"]
+    sampled = np.isfinite(result.kmc.values)
+    curve, error = result.kmc[sampled], result.kmc_error[sampled]
+    assert (error > 0).all()
+    assert consistent(curve, error, result.exact[sampled])
+    assert not consistent(curve, error, 1.2 * result.exact[sampled])
+    index = result.sel(observable="index").isel(s=sampled)
+    assert consistent(index.observable_kmc, index.observable_kmc_error, index.observable_exact)
+
+
+def test_simulation_alone_is_replayed():
+    result = analysis.run(stiff_study(theory=False, trajectories=2000))
+    assert analysis.summary(result)["kmc"]["kernel"] == "coarse_grained"
+    assert (result.quench_kmc_error > 0).all()
+    assert same_numbers(analysis.run(analysis.replay(result)), result)
+
+
+def test_a_mild_run_follows_every_jump():
+    result = analysis.run(stiff_study(WARM, target_error=0.05))
+    assert analysis.summary(result)["kmc"]["kernel"] == "rejection_free"
+    assert "resolution" not in result.attrs
+
+
+def test_a_rough_resolution_is_refined_and_its_bias_is_carried(monkeypatch):
+    """Without the test of the resolution, the same run is wrong."""
+    study = stiff_study(trajectories=100_000, kernel="coarse_grained")
+    monkeypatch.setattr(kernel_choice, "_first_resolution", lambda sampling: Resolution(2.0))
+    refined = analysis.run(study).dropna("s", subset=["kmc"])
+    assert resolution_of(refined).tolerance < 0.1
+    assert consistent(refined.kmc, refined.kmc_error, refined.exact)
+
+    monkeypatch.setattr(kernel_choice, "_FINEST", 2.0)
+    rough = analysis.run(study).dropna("s", subset=["kmc"])
+    assert resolution_of(rough).tolerance == 2
+    assert not consistent(rough.kmc, refined.kmc_error, rough.exact)
+    assert rough.kmc_error.max() > 2 * refined.kmc_error.max()
+    assert "allows for the bias" in " ".join(analysis.summary(rough)["warnings"])
+
+
+def test_threads_resuming_and_merging(no_figures):
+    first = analysis.run(stiff_study(trajectories=3000), out="a", threads=1)
+    assert same_numbers(first, analysis.run(stiff_study(trajectories=3000), threads=2))
+    longer = analysis.run(stiff_study(trajectories=6000), out="a", resume=True)
+    assert analysis.summary(longer)["kmc"]["trajectories"] == 6000
+    assert np.array_equal(longer.mark_bias, first.mark_bias)
+    assert analysis.summary(longer)["notes"] == analysis.summary(first)["notes"]
+
+    other = analysis.run(stiff_study(trajectories=20_000, seed=2))
+    for runs in ([first, other], [other, first]):
+        merged = analysis.merge(runs)
+        assert np.array_equal(merged.mark_bias, np.maximum(first.mark_bias, other.mark_bias))
+        assert (merged.K_max_error > merged.mark_bias[0, merged.peak_mark] / merged.scale).all()
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"protocol": RAMP}, "takes no ramps"),
+        ({"model": kmc.East(size=8)}, "lists its states"),
+        ({"ensemble": {"estimator": "conditional"}}, "only the reweighted or the direct"),
+    ],
+)
+def test_what_the_kernel_cannot_do(tables, cause):
+    tables = {"model": basins(), "protocol": COLD, "ensemble": {}} | tables
+    tables["ensemble"]["kernel"] = "coarse_grained"
+    with pytest.raises(kmc.InputError, match=cause):
+        analysis.run(analysis.Study(**tables))
+
+
+def test_validity_is_not_simulated_with_a_bias():
+    with pytest.raises(kmc.InputError, match="kovacs validity"):
+        analysis.validity(stiff_study(theory=False, kernel="coarse_grained"))
+
+
+def test_a_folding_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(hierarchy, "MAX_BYTES", 1000)
+    with pytest.raises(kmc.InputError, match=r"would need over .* GiB"):
+        analysis.run(stiff_study(trajectories=100, kernel="coarse_grained"))
+    with pytest.raises(kmc.InputError, match=r"would take about .* would need over .* GiB"):
+        analysis.run(stiff_study(target_error=0.001))
+
+
+@pytest.mark.parametrize(
+    ("protocol", "kernel", "why"),
+    [(COLD | {"T1": 0.04}, "rejection_free", "events"), (RAMP, "auto", "takes no ramps")],
+)
+def test_what_is_solved_but_too_slow_gives_its_exact_answer(protocol, kernel, why):
+    result = analysis.run(stiff_study(protocol, kernel=kernel))
+    found = analysis.summary(result)
+    assert found["kmc"] is None
+    assert np.array_equal(result.exact, analysis.run(stiff_study(protocol, trajectories=0)).exact)
+    assert re.search(f"Nothing was simulated.* would take about .*{why}", str(found["warnings"]))
+
+
+@pytest.mark.parametrize("asked", [{"trajectories": 1e6}, {"target_error": 0.001}])
+def test_a_refusal_quotes_the_exact_figures(asked):
+    exact = analysis.summary(analysis.run(stiff_study(trajectories=0)))["exact"]
+    with pytest.raises(kmc.InputError, match=r"would take about") as refusal:
+        analysis.run(stiff_study(kernel="rejection_free", **asked))
+    for name in ("t_w", "s_k", "K_max"):
+        assert f"{name} = {exact[name]:.7g}" in str(refusal.value)
