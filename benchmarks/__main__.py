@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -18,12 +17,15 @@ import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
 from benchmarks.answers import answers, counts, gap, start
+from benchmarks.apart import in_new_process, peak_megabytes
 from benchmarks.processes import PROCESSES
 from benchmarks.rules import PAIRS, seconds_to_get_ready
+from benchmarks.stiff import copies_row, stiff  # noqa: F401 (for a new process)
 
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
 
 ROUNDS = 7
+ROOT, RELEASE = Path(__file__).parent.parent, "b8cd561"
 TARGETS = {
     "AVX2 alone": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"},
     "generic CPU": {"NUMBA_CPU_NAME": "generic"},
@@ -40,19 +42,6 @@ def _ratio_row(name: str, workload: workloads.Workload, against: workloads.Workl
     )
 
 
-def _in_new_process(call: str, environment: dict[str, str] | None = None) -> str:
-    code = f"from benchmarks import __main__ as b; print(b.{call})"
-    command, environment = [sys.executable, "-c", code], os.environ | (environment or {})
-    return subprocess.check_output(command, env=environment, text=True).strip()
-
-
-def _peak_megabytes() -> str:
-    """From Linux's own record, since getrusage would report the parent's peak if it is higher."""
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return f"{int(peak[1]) / 1024:.0f} MiB" if peak else "not measured"
-
-
 def headline_row(name: str) -> str:
     return _ratio_row(name, workloads.headline(), workloads.peer())
 
@@ -66,7 +55,7 @@ def speed() -> Iterator[str]:
     yield headline_row("two-level system")
     for name, environment in TARGETS.items():
         if "AVX2" not in name or get_host_cpu_features().get("avx2"):
-            yield _in_new_process(f"headline_row('two-level system, {name}')", environment)
+            yield in_new_process(f"headline_row('two-level system, {name}')", environment)
 
 
 def glass_row(name: str, kernel: str = "multispin", couplings: str = "bimodal") -> str:
@@ -97,12 +86,12 @@ def glass() -> Iterator[str]:
     yield "|---" * 7 + "|"
     yield glass_row("multispin")
     if get_host_cpu_features().get("avx2"):
-        yield _in_new_process("glass_row('multispin, AVX2 alone')", TARGETS["AVX2 alone"])
+        yield in_new_process("glass_row('multispin, AVX2 alone')", TARGETS["AVX2 alone"])
     yield glass_row("rejection-free", "rejection_free")
     yield glass_row("Gaussian couplings", couplings="gaussian")
     if get_host_cpu_features().get("avx2"):
         call = "glass_row('Gaussian couplings, AVX2 alone', couplings='gaussian')"
-        yield _in_new_process(call, TARGETS["AVX2 alone"])
+        yield in_new_process(call, TARGETS["AVX2 alone"])
 
 
 def _attempts(**keys) -> workloads.Workload:
@@ -138,10 +127,31 @@ def rules() -> Iterator[str]:
     for name in PAIRS:
         yield rule_row(name)
         if get_host_cpu_features().get("avx2"):
-            yield _in_new_process(f"rule_row({name!r}, ', AVX2 alone')", TARGETS["AVX2 alone"])
+            yield in_new_process(f"rule_row({name!r}, ', AVX2 alone')", TARGETS["AVX2 alone"])
     yield rule_row("square plaquettes", ", glauber", rule="glauber")
     yield rule_row("square plaquettes", ", rejection_free", kernel="rejection_free")
     yield f"\nA rule that reads 13 sites is ready in {seconds_to_get_ready():.1f} s."
+
+
+def potts() -> Iterator[str]:
+    yield "| 24² Potts model | million attempts/s | with q = 8 | ratio (range) |\n|---|---|---|---|"
+    eight = workloads.potts(8)
+    for q in (10, 20):
+        yield _ratio_row(f"q = {q}", workloads.potts(q), eight)
+
+
+def cold() -> Iterator[str]:
+    """Beside a release, which is taken from the repository's history."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+    if archive.returncode:
+        yield f"This section needs a git checkout that holds the commit {RELEASE}."
+        return
+    yield _header(RELEASE)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-xC", folder, "kmc", "analysis"], input=archive.stdout, check=True)
+        for kind in ("east", "fa"):
+            ours, theirs = (workloads.cold_ring(kind, each) for each in (ROOT, Path(folder)))
+            yield _ratio_row(f"{kind}, 1,000 spins at T = 0.2, rejection_free", ours, theirs)
 
 
 def compile_row(name: str) -> str:
@@ -155,7 +165,7 @@ def processes() -> Iterator[str]:
         yield _ratio_row("the same for t = 20", pair.ours(duration=20), pair.plain(duration=20))
         yield _ratio_row("two threads, beside one", pair.ours(2), pair.ours())
     yield "\n| process | compiled and tried in |\n|---|---|"
-    yield from (_in_new_process(f"compile_row({name!r})") for name in PROCESSES)
+    yield from (in_new_process(f"compile_row({name!r})") for name in PROCESSES)
 
 
 def threads() -> Iterator[str]:
@@ -212,20 +222,20 @@ def run_row(trajectories: float) -> str:
     )
     seconds = analysis.summary(analysis.run(study))["kmc"]["seconds"]
     name = f"built-in run, direct, {trajectories:.0e} trajectories"
-    return f"| {name} | {seconds:.1f} s | {_peak_megabytes()} |"
+    return f"| {name} | {seconds:.1f} s | {peak_megabytes()} |"
 
 
 def glass_memory_row(trajectories: float) -> str:
     seconds = workloads.our_glass(systems=int(trajectories)).seconds
     label = f"16³ spin glass, one thread, {trajectories:.0e} trajectories"
-    return f"| {label} | {seconds:.1f} s | {_peak_megabytes()} |"
+    return f"| {label} | {seconds:.1f} s | {peak_megabytes()} |"
 
 
 def lattice_row() -> str:
     model, began = workloads.lattice(), time.perf_counter()
     hump = exact_hump(model, T0=2, T1=0.7, T=1)
     name = f"exact hump of a 317×317 lattice, to {hump.relative_error:.0e}"
-    return f"| {name} | {time.perf_counter() - began:.1f} s | {_peak_megabytes()} |"
+    return f"| {name} | {time.perf_counter() - began:.1f} s | {peak_megabytes()} |"
 
 
 def map_row(drawn: bool) -> str:
@@ -235,7 +245,7 @@ def map_row(drawn: bool) -> str:
         validity(study, points=50, out=folder if drawn else None)
         seconds = time.perf_counter() - began
     name = "the same, stored and drawn" if drawn else "validity with a 50×50 map"
-    return f"| {name} | {seconds:.1f} s | {_peak_megabytes()} |"
+    return f"| {name} | {seconds:.1f} s | {peak_megabytes()} |"
 
 
 def scale() -> Iterator[str]:
@@ -250,13 +260,14 @@ def scale() -> Iterator[str]:
         "map_row(False)",
         "map_row(True)",
     ):
-        yield _in_new_process(call)
+        yield in_new_process(call)
 
 
 SECTIONS = {
     section.__name__: section
     for section in (
         answers,
+        stiff,
         gap,
         counts,
         start,
@@ -264,6 +275,8 @@ SECTIONS = {
         field,
         recording,
         rules,
+        potts,
+        cold,
         processes,
         speed,
         threads,

@@ -1,5 +1,6 @@
 """Time to an answer: whole runs on one thread, with their theory, trials and pilots."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from benchmarks.workloads import PAPER
 BUILT_IN = {"T0": 2, "T1": 0.7, "T": 1.2}
 BARRIERS = {"density": "uniform", "low": 3, "high": 7}
 IN_THE_GAP = {"control": "epsilon", "observable": "excited", "T": 1.2, "X0": 0.5, "X1": 2, "X": 1}
+NINE_BARRIERS = {"barriers": np.linspace(3, 7, 9).tolist()}
 COLD_EAST = {"T0": np.inf, "T1": 0.35, "T": 0.5}
 ROUNDS = 3
 
@@ -68,7 +70,7 @@ def _kinds() -> dict[str, tuple]:
     network = kmc.Network.from_saddles([0, 1, 2], [(0, 1), (1, 2)], [3, 5])
     hot = {"T0": np.inf}
     return {
-        "9 barriers": ({"barriers": np.linspace(3, 7, 9).tolist()}, BUILT_IN, 0.01),
+        "9 barriers": (NINE_BARRIERS, BUILT_IN, 0.01),
         "barriers uniform on 3–7": ({"barriers": BARRIERS}, BUILT_IN, 0.01),
         "the same at γ = 0.1 and the paper's jumps": (
             {"barriers": BARRIERS, "gamma": 0.1},
@@ -128,14 +130,17 @@ def counts() -> Iterator[str]:
     yield f"\nNo count takes over {worst:.2f} times as long as a larger one."
 
 
-def _table_and_end() -> tuple[float, float]:
+def _table_and_end(cache: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command, began = (
             [sys.executable, "-m", "analysis", "run", "--out", folder],
             time.perf_counter(),
         )
         with subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            command,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"NUMBA_CACHE_DIR": cache},
         ) as process:
             process.stdout.readline()
             table = time.perf_counter() - began
@@ -143,6 +148,17 @@ def _table_and_end() -> tuple[float, float]:
         return table, time.perf_counter() - began
 
 
+def _first_and_next() -> list[tuple[float, float]]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [_table_and_end(cache) for _ in range(2)]
+
+
 def start() -> Iterator[str]:
-    table, whole = np.median([_table_and_end() for _ in range(7)], axis=0)
+    rounds = np.array([_first_and_next() for _ in range(5)])
+    (_, first), (table, whole) = np.median(rounds, axis=0)
+    ratios = rounds[:, 0, 1] / rounds[:, 1, 1]
     yield f"The built-in run prints its table after {table:.1f} s, and ends after {whole:.1f} s."
+    yield (
+        f"With an empty cache it ends after {first:.1f} s, which is {np.median(ratios):.2f} times "
+        f"as long ({ratios.min():.2f} to {ratios.max():.2f})."
+    )

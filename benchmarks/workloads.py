@@ -1,6 +1,8 @@
 """What is timed. A workload is a function that does some work and returns its events a second."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -84,6 +86,30 @@ def ring(kind: str, size: int, kernel: str) -> Workload:
     model = {"kind": kind, "size": size}
     count = 16_384 if kernel == "multispin" else 200_000 // size
     return simulated(model, protocol, {}, trajectories=count, theory=False, kernel=kernel)
+
+
+def cold_ring(kind: str, packages: Path) -> Workload:
+    """With the packages in that folder, in a new process."""
+    command = [sys.executable, "-P", Path(__file__).with_name("cold_ring.py"), kind]
+    environment = os.environ | {"PYTHONPATH": str(packages)}
+    return lambda: float(subprocess.check_output(command, env=environment))
+
+
+def potts(q: int) -> Workload:
+    """Attempts a second of 24² sites at T = 1, on the kernel that "auto" takes."""
+    size, duration = 24, 100
+    study = analysis.Study(
+        model={"kind": "potts", "q": q, "size": size},
+        protocol={"T0": np.inf, "stages": [{"T": 1, "duration": duration}]},
+        ensemble={"trajectories": 16_384, "theory": False, "seed": 1},
+        output={"points": 10},
+    )
+
+    def run() -> float:
+        found = analysis.summary(analysis.run(study, threads=1))["kmc"]
+        return found["trajectories"] * size**2 * duration / found["seconds"]
+
+    return run
 
 
 GLASS_SIDE, GLASS_T, GLASS_SWEEPS = 16, 1.1, 1000

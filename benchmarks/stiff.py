@@ -1,0 +1,116 @@
+"""Stiff landscapes on the coarse-grained kernel: whole runs on one thread."""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import analysis
+import kmc
+from analysis.experiment.journal import Journal
+from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.planning.solved import plan_solved
+from analysis.experiment.sampling import sample
+from analysis.records.findings import Simulated
+from analysis.records.plan import Plan
+from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
+from benchmarks.apart import in_new_process, peak_megabytes
+
+# The landscapes of PyGT, and T0, T1 and T.
+LANDSCAPES = [
+    ("pygt_9state", 2, 0.8, 1),
+    ("pygt_9state", 2, 1.2, 1.5),
+    ("pygt_9state", 1, 0.4, 0.6),
+    ("pygt_32state", 0.5, 0.15, 0.2),
+]
+_CROSSED = 0.1  # the share of the saddles at which copies are joined
+
+
+def _folder(name: str) -> Path:
+    return Path(os.environ.get("KOVACS_TEST_DATA", "")) / name
+
+
+def crossed_copies(network: kmc.Network, copies: int) -> kmc.Network:
+    """At some saddles, each copy leads to another one. The energy then moves just as in one copy.
+    The network must be one of saddles."""
+    rates, source = network._rates, np.random.default_rng(0)
+    saddles, size = len(rates.source) // 2, rates.states
+    first, second = rates.source[:saddles], rates.target[:saddles]
+    own = np.tile(np.arange(copies), (saddles, 1))
+    is_crossed = source.random((saddles, 1)) < _CROSSED
+    other = np.where(is_crossed, source.permuted(own, axis=1), own)
+    pairs = np.stack([first[:, None] + size * own, second[:, None] + size * other], axis=-1)
+    energies, log_weights = network.level_energies, network.log_weights
+    tops = rates.activation[:saddles] + energies[first]
+    return kmc.Network.from_saddles(
+        np.tile(energies, copies),
+        pairs.reshape(-1, 2),
+        np.repeat(np.maximum(tops, np.maximum(energies[first], energies[second])), copies),
+        prefactors=np.repeat(np.exp(rates.log_prefactor[:saddles] + log_weights[first]), copies),
+        degeneracies=np.tile(np.exp(log_weights), copies),
+    )
+
+
+def _study(name: str, *temperatures: float, **ensemble) -> analysis.Study:
+    protocol = dict(zip(("T0", "T1", "T"), temperatures, strict=True))
+    model = {"kind": "landscape", "folder": _folder(name)}
+    return analysis.Study(model=model, protocol=protocol, ensemble=ensemble)
+
+
+def _after_the_theory(study: analysis.Study, plan: Plan) -> tuple[float, Simulated]:
+    """All else that a run does: trials, folding, the test of the resolution, and sampling."""
+    machine, journal, began = Machine(threads=1), Journal(), time.perf_counter()
+    run = sample(plan, None, study, machine, journal, PilotRunner(study, machine, journal), [], 0)
+    return time.perf_counter() - began, run.summary.kmc
+
+
+def _landscape_row(landscape: tuple, plan: Plan, beside: float) -> str:
+    """Each round has a model of its own, of which nothing is folded yet."""
+    rounds = [
+        _after_the_theory(_study(*landscape, target_error=0.02), replace(plan, seeds=(seed,)))
+        for seed in range(1 + ROUNDS)
+    ]
+    seconds, found = np.median([each for each, _ in rounds[1:]]), rounds[1][1]
+    name = f"`{landscape[0]}`; {', '.join(map(str, landscape[1:]))}"
+    return _row(name, 0.02, seconds, beside, found.model_dump(), plan.exact_K_max)
+
+
+def _row(name: str, target: float, seconds: float, beside: float, found: dict, exact: float) -> str:
+    assert found["resolved"]
+    return (
+        f"| {name} | {target:.0%} | {seconds:.3g} | {seconds / beside:.0f} | `{found['kernel']}` | "
+        f"{found['K_max']:.4f} ± {found['K_max_error']:.4f} | {exact:.4f} |"
+    )
+
+
+def _nine_barriers() -> float:
+    return answer(NINE_BARRIERS, BUILT_IN, target_error=0.01)[0]
+
+
+def copies_row(copies: int, exact: float) -> str:
+    """In a process of its own, so that the peak of the memory is this run's."""
+    one = _study(*LANDSCAPES[0])
+    model, beside = crossed_copies(one.model, copies), _nine_barriers()
+    alone = {"target_error": 0.03, "theory": False, "seed": 1}
+    study = analysis.Study(model=model, protocol=one.settings()["protocol"], ensemble=alone)
+    began = time.perf_counter()
+    found = analysis.summary(analysis.run(study, threads=1))["kmc"]
+    seconds = time.perf_counter() - began
+    name = f"{len(model.level_energies):,} states, simulated alone, in {peak_megabytes()}"
+    return _row(name, 0.03, seconds, beside, found, exact)
+
+
+def stiff() -> Iterator[str]:
+    if not all(_folder(name).is_dir() for name, *_ in LANDSCAPES):
+        yield "KOVACS_TEST_DATA does not name the folder that holds the landscapes of PyGT."
+        return
+    yield "| landscape; T0, T1, T | target | seconds | times the 9 barriers | by | K_max | exact |"
+    yield "|---" * 7 + "|"
+    plans = [plan_solved(_study(*landscape, target_error=0.02)) for landscape in LANDSCAPES]
+    for landscape, plan in zip(LANDSCAPES, plans, strict=True):
+        yield _landscape_row(landscape, plan, _nine_barriers())
+    yield in_new_process(f"copies_row(101, {plans[0].exact_K_max})")
