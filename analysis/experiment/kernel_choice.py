@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.machine import duration
+from analysis.experiment.machine import Machine, duration
 from analysis.experiment.pilots.resolution import Bias, finer, measure_bias, share_for_the_test
 from analysis.experiment.pilots.runner import PILOTS_SHARE, PilotRunner, block_size_of
 from analysis.experiment.planning.outline import task_of
@@ -18,9 +18,10 @@ from analysis.statistics.reading import Reading
 from kmc.arrays import Array
 from kmc.ensemble.tally import MIN_TERMS, Tally
 from kmc.ensemble.trial import Aim, Trial, choose
+from kmc.errors import InputError
 from kmc.estimators.base import Resolution, Task
 
-USUAL_HUMP = 0.1  # assumed where there is no theory
+_USUAL_HUMP = 0.1  # assumed where there is no theory
 _DEFAULT_TRAJECTORIES = 10**7
 _DEFAULT_SECONDS, _LONGEST_DEFAULT = 20, 60  # of one core, where nothing limits a run
 _PATIENCE = 60.0  # seconds of one core: "auto" follows every jump if that takes no longer
@@ -48,6 +49,21 @@ def is_open_ended(sampling: Sampling) -> bool:
     return not (sampling.trajectories or sampling.target_error or sampling.max_seconds)
 
 
+def expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
+    cap = float(sampling.trajectories or "inf")
+    if sampling.target_error is None:
+        return cap
+    exact = plan.exact_K_max
+    if exact == 0 and not (sampling.trajectories or sampling.max_seconds):
+        raise InputError(
+            "there is no hump, so ensemble.target_error can never be met; give "
+            "ensemble.trajectories"
+        )
+    variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
+    wanted = sampling.target_error * (_USUAL_HUMP if exact is None else exact) * plan.scale
+    return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
+
+
 def _judged_at(plan: Plan, task: Task) -> list[int]:
     """The marks at which estimators are compared."""
     if isinstance(plan.hump, Located):
@@ -58,7 +74,7 @@ def _judged_at(plan: Plan, task: Task) -> list[int]:
 def _aim(plan: Plan, sampling: Sampling) -> Aim:
     error = (
         sampling.target_error
-        and sampling.target_error * (plan.exact_K_max or USUAL_HUMP) * plan.scale
+        and sampling.target_error * (plan.exact_K_max or _USUAL_HUMP) * plan.scale
     )
     seconds = sampling.max_seconds or (_LONGEST_DEFAULT if is_open_ended(sampling) else math.inf)
     if isinstance(plan.hump, Bracketed) or plan.burn_in:
@@ -124,7 +140,9 @@ def _as_stored(plan: Plan, study: Study, stored: Sampler) -> tuple[Trial, Sample
     return trial, replace(_sampler_of(trial), block_size=stored.block_size, bias=stored.bias)
 
 
-def choose_sampler(plan: Plan, study: Study, runner: PilotRunner) -> tuple[Trial, Sampler]:
+def choose_sampler(
+    plan: Plan, study: Study, machine: Machine, runner: PilotRunner
+) -> tuple[Trial, Sampler]:
     """A resumed run keeps what it began with."""
     if plan.sampler:
         return _as_stored(plan, study, plan.sampler)
@@ -135,6 +153,8 @@ def choose_sampler(plan: Plan, study: Study, runner: PilotRunner) -> tuple[Trial
         trial = choose(task, marks, sampling.estimator, sampling.kernel, aim)
         if trial.estimator.is_exact:
             return trial, _sampler_of(trial)
+        if not is_open_ended(sampling):  # the test is about as long as the run
+            machine.check_cost(trial, expected_samples(plan, trial, sampling), sampling.max_seconds)
         bias, excess = _bias(trial, plan, sampling, runner)
         if excess <= 1 or task.resolution.tolerance <= _FINEST or not runner.affords(2):
             return trial, replace(_sampler_of(trial), bias=bias.allowance)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.kernel_choice import (
-    USUAL_HUMP,
     choose_sampler,
     default_trajectories,
+    expected_samples,
     is_open_ended,
     note_on,
 )
@@ -27,28 +27,13 @@ from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Trial, choose
-from kmc.errors import InputError, TooCostly
+from kmc.errors import TooCostly
 from kmc.estimators.bundled import Bundled
 from kmc.estimators.direct import Direct
 from kmc.estimators.small_jumps import SmallJumps
 
 _LONG_BLOCK_SECONDS = 4.0
 _NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
-
-
-def _expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
-    cap = float(sampling.trajectories or "inf")
-    if sampling.target_error is None:
-        return cap
-    exact = plan.exact_K_max
-    if exact == 0 and not (sampling.trajectories or sampling.max_seconds):
-        raise InputError(
-            "there is no hump, so ensemble.target_error can never be met; give "
-            "ensemble.trajectories"
-        )
-    variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
-    wanted = sampling.target_error * (USUAL_HUMP if exact is None else exact) * plan.scale
-    return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
 
 
 def _by_small_jumps(phi: Autocorrelation, study: Study, main: Trial) -> Trial:
@@ -80,8 +65,10 @@ def _companion(
     return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
 
 
-def _prepare(plan: Plan, study: Study, runner: PilotRunner) -> tuple[Job, Trial, Sampler]:
-    (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, study, runner)
+def _prepare(
+    plan: Plan, study: Study, machine: Machine, runner: PilotRunner
+) -> tuple[Job, Trial, Sampler]:
+    (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, study, machine, runner)
     second, companion = _companion(plan, study, trial, seed)
     stride = companion.stride if companion else 1
     job = Job(trial.estimator, seed, sampler.block_size, companion=second, stride=stride)
@@ -149,10 +136,10 @@ def sample(
     machine.progress("Preparing the kernels", None)
     began = working_seconds()
     try:
-        job, trial, sampler = _prepare(plan, study, runner)
+        job, trial, sampler = _prepare(plan, study, machine, runner)
         if is_open_ended(sampling):
             sampling = sampling.model_copy(update={"trajectories": default_trajectories(trial)})
-        remaining = _expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
+        remaining = expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
         machine.check_cost(trial, remaining, sampling.max_seconds)
     except TooCostly as refusal:
         return _without_samples(plan, study, notes, refusal)

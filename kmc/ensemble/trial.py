@@ -198,5 +198,7 @@ def choose(
         coarse = choose(task, marks, estimator, CoarseGrained.kernel, aim, budget)
     except InputError as refusal:
         return replace(best, why_not_coarse=str(refusal))
-    is_worth_it = _WORTH_A_BIAS * coarse.work < best.work
+    theirs, ours = _variances([best, coarse])
+    work = _WORTH_A_BIAS * coarse.work
+    is_worth_it = work < best.work and ours * work <= theirs * best.work
     return replace(coarse, spared_seconds=seconds) if is_worth_it else best

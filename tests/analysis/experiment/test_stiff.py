@@ -9,9 +9,10 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment import kernel_choice
+from kmc.ensemble.trial import Aim, choose
 from kmc.estimators.base import Resolution
 from kmc.models.folding import hierarchy
-from tests.helpers import consistent, same_numbers
+from tests.helpers import PAPER, consistent, plan_and_task, same_numbers
 
 COLD = {"T0": 1.0, "T1": 0.06, "T": 0.09}
 WARM = {"T0": 4.0, "T1": 1.0, "T": 2.0}
@@ -107,6 +108,21 @@ def test_what_the_kernel_cannot_do(tables, cause):
     tables["ensemble"]["kernel"] = "coarse_grained"
     with pytest.raises(kmc.InputError, match=cause):
         analysis.run(analysis.Study(**tables))
+
+
+def test_a_target_out_of_reach_is_refused_before_the_resolution_is_tested():
+    with pytest.raises(kmc.InputError, match="would take about"):
+        analysis.run(stiff_study(target_error=1e-6, kernel="coarse_grained"))
+
+
+def test_a_cheaper_sample_does_not_make_up_for_a_noisier_one(monkeypatch):
+    """Only the conditional estimator resolves so slight a hump, whatever its samples cost."""
+    monkeypatch.setattr("kmc.ensemble.trial._STIFF", 0)
+    monkeypatch.setattr("kmc.ensemble.trial._WORTH_A_BIAS", 1e-3)
+    plan, task = plan_and_task(kmc.TLS(gamma=0.1), PAPER)
+    marks, aim = [plan.hump.peak_mark], Aim(1e-30, patience=0)
+    assert choose(task, marks, aim=aim).estimator.name == "conditional"
+    assert choose(task, marks, "direct", aim=aim).estimator.kernel == "coarse_grained"
 
 
 def test_validity_is_not_simulated_with_a_bias():
