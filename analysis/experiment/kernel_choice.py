@@ -119,7 +119,8 @@ def _bias(trial: Trial, plan: Plan, sampling: Sampling, runner: PilotRunner) -> 
     error = read_hump(plan, bias.tally).top.error * abs(plan.scale) if plan.hump else errors.max()
     if not (error := error * math.sqrt(share)) > 0:  # of the run, in the quantity's own unit
         return bias, 0.0
-    by_difference = bias.clear[0].max() / (_SLIGHT_BIAS * error)
+    clear = max(bias.clear(), bias.clear(_judged_at(plan, trial.estimator.task)))
+    by_difference = clear / (_SLIGHT_BIAS * error)
     tolerance = trial.estimator.task.resolution.tolerance
     return bias, max(by_difference, tolerance * np.ptp(means) / (_TOLERANCE_OVER_ERROR * error))
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from kmc.arrays import Array
@@ -18,7 +19,7 @@ from kmc.estimators.base import Resolution
 from kmc.estimators.coarse_grained import CoarseGrained
 
 _AIM = "testing the resolution"
-_CLEAR = 3  # standard errors, by which a difference must stand out before it is acted on
+_FALSE_ALARM = 0.01  # the chance that noise alone shows a clear difference among some marks
 
 # The means of a tally and their errors, both as [quantity, mark].
 Read = Callable[[Tally], tuple[Array, Array]]
@@ -42,9 +43,21 @@ _OF_CAPPED_FILL = _Twin(4, 1 / 2, 1 / 2, 2)
 class Bias(NamedTuple):
     """Arrays are [quantity, mark], in each quantity's own unit."""
 
-    allowance: Array  # as a standard error
-    clear: Array  # the same where the two resolutions clearly differ, and elsewhere 0
-    tally: Tally  # of the finer one
+    apart: Array  # the share of the difference that is allowed for
+    noise: Array  # its error
+    tally: Tally  # of the finer resolution
+
+    @property
+    def allowance(self) -> Array:
+        """As a standard error."""
+        return np.asarray(np.maximum(self.apart, self.noise))
+
+    def clear(self, marks: list[int] | slice = slice(None)) -> float:
+        """The followed quantity's largest allowance at those marks that is no matter of noise, or
+        0. The more marks, the further a difference must stand out."""
+        apart, noise = self.apart[0, marks], self.noise[0, marks]
+        errors = -ndtri(_FALSE_ALARM / 2 / len(apart))
+        return float(apart[apart > errors * noise].max(initial=0))
 
 
 def _is_capped(trial: Trial) -> bool:
@@ -65,7 +78,7 @@ def finer(trial: Trial, factor: float, bias: Bias) -> Resolution:
     """One whose bias should be smaller by that factor. A capped fill is widened only if there was
     a difference to see, since the chain must then be folded again."""
     tolerance, exits = trial.estimator.task.resolution
-    is_widened = _is_capped(trial) and bias.clear[0].any()
+    is_widened = _is_capped(trial) and bias.clear() > 0
     return Resolution(tolerance / factor, 2 * exits if is_widened else exits)
 
 
@@ -78,8 +91,7 @@ def against_a_coarser(trial: Trial, tally: Tally, read: Read, runner: PilotRunne
     twins = runner.sample(_AIM, other, lambda so_far, _: so_far.count / tally.count)
     (ours, our_error), (theirs, their_error) = read(tally), read(twins)
     apart, noise = np.abs(ours - theirs), np.hypot(our_error, their_error)
-    clear = np.where(apart > _CLEAR * noise, apart, 0)
-    return Bias(twin.left * np.maximum(apart, noise), twin.left * clear, tally)
+    return Bias(twin.left * apart, twin.left * noise, tally)
 
 
 def measure_bias(trial: Trial, progress: Progress, read: Read, runner: PilotRunner) -> Bias:

@@ -167,4 +167,4 @@ def test_pilots_enter_the_cost_estimate():
     model = kmc.TLS(gamma=0.1)
     as_network = kmc.Network(model.level_energies, model.transitions)
     with pytest.raises(kmc.InputError, match="would take about"):
-        found(as_network, {"T0": 0.0501, "T1": 0.0499, "T": 0.05})
+        found(as_network, {"T0": 0.0501, "T1": 0.0499, "T": 0.05}, kernel="rejection_free")

@@ -9,6 +9,7 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment import kernel_choice
+from analysis.experiment.pilots.resolution import Bias
 from kmc.ensemble.trial import Aim, choose
 from kmc.estimators.base import Resolution
 from kmc.models.folding import hierarchy
@@ -78,6 +79,14 @@ def test_a_rough_resolution_is_refined_and_its_bias_is_carried(monkeypatch):
     assert not consistent(rough.kmc, refined.kmc_error, rough.exact)
     assert rough.kmc_error.max() > 2 * refined.kmc_error.max()
     assert "allows for the bias" in " ".join(analysis.summary(rough)["warnings"])
+
+
+def test_noise_at_many_marks_is_no_reason_to_refine():
+    noise, apart = np.ones((1, 1000)), np.abs(np.random.default_rng(1).normal(size=(1, 1000)))
+    assert apart.max() > 3
+    assert Bias(apart, noise, None).clear() == 0
+    assert Bias(apart, noise, None).clear([apart.argmax()]) == apart.max()
+    assert Bias(apart + 2, noise, None).clear() == apart.max() + 2
 
 
 def test_threads_resuming_and_merging(no_figures):
