@@ -91,10 +91,14 @@ class Run:
 
     @property
     def repeating_settings(self) -> Tables:
-        """The stopping rules give way to the count at which they stopped the run."""
+        """The stopping rules give way to the count at which they stopped the run. A target that
+        was met stays if a resolution was chosen for it."""
+        kmc, sampler = self.summary.kmc, self.plan.sampler
+        if sampler and sampler.resolution and kmc and kmc.stopped_by == "target_error":
+            return self.provenance.settings
         rules = ("target_error", "max_seconds")
         kept = {k: v for k, v in self.provenance.settings["ensemble"].items() if k not in rules}
-        count = self.summary.kmc.trajectories if self.summary.kmc else 0
+        count = kmc.trajectories if kmc else 0
         return self.provenance.with_ensemble(kept | {"trajectories": count}).settings
 
 

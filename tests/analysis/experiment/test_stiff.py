@@ -52,11 +52,22 @@ def test_a_stiff_run_is_coarse_grained_and_says_so():
     assert consistent(index.observable_kmc, index.observable_kmc_error, index.observable_exact)
 
 
-def test_simulation_alone_is_replayed():
-    result = analysis.run(stiff_study(theory=False, trajectories=2000))
+@pytest.mark.parametrize(
+    "asked",
+    [{"theory": False, "trajectories": 2000}, {"target_error": 0.01, "kernel": "coarse_grained"}],
+)
+def test_a_run_is_replayed(asked):
+    model, protocol = kmc.TLS(v_minus=0, v_plus=30, gamma=1e-9), {"T0": 2, "T1": 0.3, "T": 1}
+    ensemble = asked | {"seed": 1, "estimator": "direct"}
+    result = analysis.run(analysis.Study(model=model, protocol=protocol, ensemble=ensemble))
     assert analysis.summary(result)["kmc"]["kernel"] == "coarse_grained"
-    assert (result.quench_kmc_error > 0).all()
     assert same_numbers(analysis.run(analysis.replay(result)), result)
+
+
+def test_the_direct_quench_has_errors_where_one_state_is_left():
+    result = analysis.run(stiff_study(theory=False, trajectories=500))
+    assert np.ptp(result.quench_kmc[-2:].values) == 0
+    assert (result.quench_kmc_error > 0).all()
 
 
 def test_a_mild_run_follows_every_jump():
