@@ -90,7 +90,8 @@ def scores_of(name, count):
         counted = plan.reach[plan.shown] < 256
     rows = []
     for seed in range(count):
-        run = sample(replace(plan, seeds=(seed,)), None, own, machine, Journal(), [], 0)
+        runner = PilotRunner(own, machine, Journal())
+        run = sample(replace(plan, seeds=(seed,)), None, own, machine, Journal(), runner, [], 0)
         found, used = run.summary.kmc, counted & run.trusted
         miss = (run.curves.kmc - exact.exact.values)[used] / run.curves.kmc_error[used]
         top = (

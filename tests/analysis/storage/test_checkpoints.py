@@ -201,7 +201,7 @@ def test_an_edited_table_is_not_resumed():
 
 def test_a_sweep_resumes(monkeypatch):
     swept = study(seed=None, **{"sweep.model.gamma": [0.01, 0.02, 0.03]})
-    real, calls = sampling.choose, iter([True, False])
+    real, calls = sampling.choose_sampler, iter([True, False])
 
     def interrupted(*arguments):
         if not next(calls):
@@ -209,7 +209,7 @@ def test_a_sweep_resumes(monkeypatch):
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(sampling, "choose", interrupted)
+        patch.setattr(sampling, "choose_sampler", interrupted)
         with pytest.raises(KeyboardInterrupt):
             analysis.sweep(swept, out="a")
     assert analysis.load("a").status.values.tolist() == ["done", "pending", "pending"]
