@@ -113,6 +113,7 @@ def test_a_simulation_of_days_is_refused(kovacs, no_figures):
         "protocol.T1=0.0999",
         "protocol.T=0.1",
         "ensemble.estimator=direct",
+        "ensemble.kernel=rejection_free",
     )
     refused = kovacs("run", *cold)
     assert refused.status == 2
