@@ -159,7 +159,8 @@ def choose_sampler(
         bias, excess = _bias(trial, plan, sampling, runner)
         if excess <= 1 or task.resolution.tolerance <= _FINEST or not runner.affords(2):
             return trial, replace(_sampler_of(trial), bias=bias.allowance)
-        factor = min(2 ** math.ceil(math.log2(excess)), _MOST_REFINEMENT)
+        # The coarser side is often past first order, and then a smaller step is enough.
+        factor = min(2 ** math.ceil(math.log2(excess) / 2), _MOST_REFINEMENT)
         task = replace(task, resolution=finer(trial, factor, bias))
 
 
