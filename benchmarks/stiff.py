@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 import analysis
-import kmc
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
@@ -19,6 +18,7 @@ from analysis.records.findings import Simulated
 from analysis.records.plan import Plan
 from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
 from benchmarks.apart import in_new_process, peak_megabytes
+from benchmarks.copies import crossed_copies
 
 # The landscapes of PyGT, and T0, T1 and T.
 LANDSCAPES = [
@@ -27,32 +27,10 @@ LANDSCAPES = [
     ("pygt_9state", 1, 0.4, 0.6),
     ("pygt_32state", 0.5, 0.15, 0.2),
 ]
-_CROSSED = 0.1  # the share of the saddles at which copies are joined
 
 
 def _folder(name: str) -> Path:
     return Path(os.environ.get("KOVACS_TEST_DATA", "")) / name
-
-
-def crossed_copies(network: kmc.Network, copies: int) -> kmc.Network:
-    """At some saddles, each copy leads to another one. The energy then moves just as in one copy.
-    The network must be one of saddles."""
-    rates, source = network._rates, np.random.default_rng(0)
-    saddles, size = len(rates.source) // 2, rates.states
-    first, second = rates.source[:saddles], rates.target[:saddles]
-    own = np.tile(np.arange(copies), (saddles, 1))
-    is_crossed = source.random((saddles, 1)) < _CROSSED
-    other = np.where(is_crossed, source.permuted(own, axis=1), own)
-    pairs = np.stack([first[:, None] + size * own, second[:, None] + size * other], axis=-1)
-    energies, log_weights = network.level_energies, network.log_weights
-    tops = rates.activation[:saddles] + energies[first]
-    return kmc.Network.from_saddles(
-        np.tile(energies, copies),
-        pairs.reshape(-1, 2),
-        np.repeat(np.maximum(tops, np.maximum(energies[first], energies[second])), copies),
-        prefactors=np.repeat(np.exp(rates.log_prefactor[:saddles] + log_weights[first]), copies),
-        degeneracies=np.tile(np.exp(log_weights), copies),
-    )
 
 
 def _study(name: str, *temperatures: float, **ensemble) -> analysis.Study:

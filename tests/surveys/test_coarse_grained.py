@@ -5,7 +5,7 @@ import pytest
 
 import analysis
 import kmc
-from benchmarks.stiff import crossed_copies
+from benchmarks.copies import crossed_copies
 from tests.analysis.experiment.test_stiff import basins, stiff_study
 from tests.combinations import stiff
 from tests.helpers import consistent, counts, same_numbers
