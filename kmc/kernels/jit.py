@@ -4,15 +4,44 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import overload, register_jitable
 
 from kmc.kernels.cache import CodeCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+class _StepLibrary(JITCodeLibrary):
+    """A step is copied into each kernel that calls it, so machine code of its own would never run.
+    Making that would take a fifth of the compiler's time, and LLVM makes none for a function that
+    is marked as defined elsewhere."""
+
+    def _finalize_specific(self) -> None:
+        defined = [each for each in self._final_module.functions if not each.is_declaration]
+        linkages = [function.linkage for function in defined]
+        for function in defined:
+            function.linkage = "available_externally"
+        super()._finalize_specific()
+        for function, linkage in zip(defined, linkages, strict=True):
+            function.linkage = linkage
+
+
+class _StepCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _StepLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 # Kernels allocate nothing, so they can do without reference counts (_nrt).
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+_STEP_OPTIONS = {
+    **_OPTIONS,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "pipeline_class": _StepCompiler,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -24,18 +53,18 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a step that only kernels call."""
-    return cast(Function, numba.njit(**INLINE_OPTIONS)(function))
+    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
 
 
 def apart(function: Function) -> Function:
     """Compile a long step that kernels call seldom, from several places. Copying it into each of
     them would take the compiler seconds."""
-    return cast(Function, numba.njit(**INLINE_OPTIONS | {"forceinline": False})(function))
+    return cast(Function, numba.njit(**_STEP_OPTIONS | {"forceinline": False})(function))
 
 
 def formula(function: Function) -> Function:
     """A function that kernels call on numbers, and Python on arrays."""
-    return cast(Function, register_jitable(**INLINE_OPTIONS)(function))
+    return cast(Function, register_jitable(**_STEP_OPTIONS)(function))
 
 
 class Choice:
@@ -44,7 +73,7 @@ class Choice:
 
     def __init__(self, stub: Callable[..., Any]) -> None:
         self._steps: dict[type, Callable[..., Any]] = {}
-        overload(stub, jit_options=INLINE_OPTIONS, strict=False)(self._chosen)
+        overload(stub, jit_options=_STEP_OPTIONS, strict=False)(self._chosen)
 
     def _chosen(self, tables: Any, *others: Any) -> Callable[..., Any]:
         return self._steps[tables.instance_class]
