@@ -1,5 +1,6 @@
-"""A cache of a few large things."""
+"""A cache of limited size."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -11,15 +12,16 @@ class Recent(Generic[Value]):
     with its job."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._values = most, dict[Hashable, Value]()
+        self._most, self._values = most, OrderedDict[Hashable, Value]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._most,)
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         value = self._values.pop(key, None)
-        value = make() if value is None else value
-        self._values = dict([*self._values.items(), (key, value)][-self._most :])
+        self._values[key] = value = make() if value is None else value
+        if len(self._values) > self._most:
+            self._values.popitem(last=False)
         return value
 
     def forget(self, key: Hashable) -> None:

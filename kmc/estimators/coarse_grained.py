@@ -10,6 +10,7 @@ This kernel is not exact. Its bias is of first order in the tolerance.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -79,8 +80,7 @@ def _scales(substage: Substage, tolerance: float) -> list[float]:
 
 def _spans(substage: Substage, hierarchy: Hierarchy, tolerance: float) -> Iterator[_Span]:
     looks, begun, done = _looks(substage), 0.0, 0
-    chains = {scale: hierarchy.at(scale) for scale in set(_scales(substage, tolerance))}
-    for _, group in groupby(map(chains.__getitem__, _scales(substage, tolerance)), id):
+    for _, group in groupby(map(cache(hierarchy.at), _scales(substage, tolerance)), id):
         chain, *others = group
         due = done + 1 + len(others)
         end, marks = float(looks[due - 1]), substage.marks[:-1][done:due] - begun

@@ -136,11 +136,7 @@ class Chain(MasterEquation, Levelled):
         return _thinned(self._channels, schedule)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
-        if T not in self._rates_at:
-            if len(self._rates_at) > REMEMBERED:
-                self._rates_at.clear()
-            self._rates_at[T] = self.rates(T)
-        rates = self._rates_at[T]
+        rates = self._rates_at.get(T, lambda: self.rates(T))
         row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
         return rates.indices[row], rates.data[row]
 
@@ -159,8 +155,8 @@ class Chain(MasterEquation, Levelled):
         raise InputError(f"protocol.start = {name!r} is not a state; {suggest(name, names[:999])}")
 
     @cached_property
-    def _rates_at(self) -> dict[float, Sparse]:
-        return {}
+    def _rates_at(self) -> Recent[Sparse]:
+        return Recent(REMEMBERED)
 
     def doubt_about_rates(self, T: float) -> str | None:
         """A warning if a user's matrix looks like the probabilities of one step in time."""

@@ -126,17 +126,14 @@ class MasterEquation(Levels):
         return np.asarray(np.bincount(rates.row, changing, len(energies)), float)
 
     @cached_property
-    def _stationary(self) -> dict[float, Array]:
-        return {}
+    def _stationary(self) -> Recent[Array]:
+        return Recent(REMEMBERED)
 
     def equilibrium(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium(T)
-        if (T := stand_in(T)) not in self._stationary:
-            if len(self._stationary) > REMEMBERED:
-                self._stationary.clear()
-            self._stationary[T] = self._stationary_state(T)
-        return self._stationary[T].copy()
+        T = stand_in(T)
+        return self._stationary.get(T, lambda: self._stationary_state(T)).copy()
 
     def _stationary_state(self, T: float) -> Array:
         rates, names = self.rates(T), self.state_names
