@@ -1,12 +1,14 @@
 """The direct quench from T0 to T, by simulation, to be drawn beside a hump."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from analysis.experiment.pilots.constants import QUENCH_ERROR, QUENCH_SHARE, QUENCH_WORK
 from analysis.experiment.pilots.pilot import Pilot, single_jump
 from analysis.experiment.pilots.resolution import against_a_coarser
 from analysis.experiment.pilots.scale import as_pilot
-from analysis.records.plan import SimulatedQuench
+from analysis.records.plan import Plan, SimulatedQuench
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
@@ -14,13 +16,17 @@ from kmc.estimators.base import Task
 from kmc.estimators.rare import RARE_EVENTS
 
 _AIM, _POINTS = "following the direct quench", 48
+_NOT_EXACT = (
+    "The direct quench was simulated on the coarse_grained kernel, which is not exact. Its error "
+    "bars allow for the bias."
+)
 
 
-def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench | None:
-    """It is a pilot, so it does not grow with the run. None if the time limit leaves no room."""
+def with_quench(plan: Plan, pilot: Pilot, first: float, last: float) -> Plan:
+    """It is a pilot, so it does not grow with the run. The time limit may leave no room for it."""
     study, runner, scale = pilot.study, pilot.runner, pilot.scale
     if not runner.affords(1):
-        return None
+        return plan
     times, most = np.geomspace(first, last, _POINTS), max(QUENCH_SHARE * runner.work, QUENCH_WORK)
     task = Task(study.system, *single_jump(study.jumps.T0, study.jumps.T, times))
     task, wanted = as_pilot(task, study, scale), QUENCH_ERROR * abs(scale.height)
@@ -34,10 +40,10 @@ def simulated_quench(pilot: Pilot, first: float, last: float) -> SimulatedQuench
 
     trial = runner.trial_of(_AIM, task, [_POINTS - 1], wanted, most)
     tally = runner.sample(_AIM, trial, progress)
-    found = Samples.of(tally, 1.0, study.followed.event_size)
-    error = found.error
+    (mean,), (error,) = read(tally)
     if not trial.estimator.is_exact:
         unseen = RARE_EVENTS * trial.estimator.rare_events().effects(tally.count)[0]
         bias = against_a_coarser(trial, tally, read, runner).allowance[0]
         error = np.hypot(np.maximum(error, unseen), bias)
-    return SimulatedQuench(times, task.origin[0] + found.mean, error)
+        plan = replace(plan, notes=(*plan.notes, _NOT_EXACT))
+    return replace(plan, simulated_quench=SimulatedQuench(times, task.origin[0] + mean, error))

@@ -14,7 +14,7 @@ from analysis.experiment.grid import (
     waiting_marks,
 )
 from analysis.experiment.pilots.pilot import Pilot
-from analysis.experiment.pilots.quench import simulated_quench
+from analysis.experiment.pilots.quench import with_quench
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.scale import Scale
 from analysis.experiment.pilots.small_jumps import (
@@ -102,8 +102,8 @@ def plan_alone(study: Study, runner: PilotRunner) -> Plan:
     plan = forked_plan(study, pilot.scale, forks, span)
     t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
     first = max(span.first, _EARLIEST * t_w) if t_w else span.first
-    quench = simulated_quench(pilot, first, max(t_w + last, 10 * first))
-    return _with_linear(replace(plan, simulated_quench=quench), study, span, runner)
+    plan = with_quench(plan, pilot, first, max(t_w + last, 10 * first))
+    return _with_linear(plan, study, span, runner)
 
 
 def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:

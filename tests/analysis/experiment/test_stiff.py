@@ -70,6 +70,22 @@ def test_the_direct_quench_has_errors_where_one_state_is_left():
     assert (result.quench_kmc_error > 0).all()
 
 
+@pytest.mark.parametrize(("kernel", "is_noted"), [("auto", True), ("rejection_free", False)])
+def test_a_coarse_direct_quench_is_noted_in_a_run_that_follows_every_jump(kernel, is_noted):
+    cool = {"T0": 1.0, "T1": 0.2, "T": 0.3}
+    result = analysis.run(stiff_study(cool, theory=False, trajectories=200, kernel=kernel))
+    found = analysis.summary(result)
+    assert found["kmc"]["kernel"] == "rejection_free"
+    notes = found.get("notes", [])
+    assert any(re.search("direct quench .* not exact", x) for x in notes) == is_noted
+
+
+def test_a_wait_that_never_ends_is_refused():
+    below_every_state = COLD | {"baseline": -5.0}
+    with pytest.raises(kmc.InputError, match=r"does not reach protocol\.baseline"):
+        analysis.run(stiff_study(below_every_state, theory=False, trajectories=200))
+
+
 def test_a_mild_run_follows_every_jump():
     result = analysis.run(stiff_study(WARM, target_error=0.05))
     assert analysis.summary(result)["kmc"]["kernel"] == "rejection_free"
