@@ -13,7 +13,7 @@ from kmc.kernels.cache import CodeCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class _StepLibrary(JITCodeLibrary):
+class _StepLibrary(JITCodeLibrary):  # type: ignore[misc]
     """A step is copied into each kernel that calls it, so machine code of its own would never run.
     Making that would take a fifth of the compiler's time, and LLVM makes none for a function that
     is marked as defined elsewhere."""
@@ -28,7 +28,7 @@ class _StepLibrary(JITCodeLibrary):
             function.linkage = linkage
 
 
-class _StepCompiler(Compiler):
+class _StepCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _StepLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

@@ -13,23 +13,26 @@ from kmc.kernels.jit import inline
 
 
 class Lists(NamedTuple):
+    """Those of several equal systems may follow each other, with their members numbered on. A
+    system is then known by its `first` list."""
+
+    room: int  # in each list: the members of one system
     place: NDArray[np.uint32]  # [member]: where it stands in `members`
-    members: NDArray[np.uint32]  # list i starts at i times the number of members
+    members: NDArray[np.uint32]  # list i starts at i times the room
     end: NDArray[np.uint32]  # [list]
-    up_to: NDArray[np.float64]  # [list with a rate]: the total rate of it and those before
+    below: NDArray[np.float64]  # [list of one system]: the total rate of those before it
 
     @classmethod
-    def of(cls, members: int, rates: int, *lanes: int) -> Self:
-        """With a number of `lanes`, the first three have a row for each."""
+    def of(cls, members: int, rates: int, systems: int = 1) -> Self:
         counts = members, (rates + 1) * members, rates + 1
-        place, listed, end = (np.empty((*lanes, count), np.uint32) for count in counts)
-        return cls(place, listed, end, np.empty(rates))
+        place, listed, end = (np.empty(systems * count, np.uint32) for count in counts)
+        return cls(members, place, listed, end, np.zeros(rates + 1))
 
 
 @inline
-def clear(lists: Lists) -> None:
-    for which in range(len(lists.end)):
-        lists.end[which] = which * len(lists.place)
+def clear(lists: Lists, first: Any = 0) -> None:
+    for which in range(first, first + len(lists.below)):
+        lists.end[which] = which * lists.room
 
 
 @inline
@@ -53,21 +56,31 @@ def transfer(lists: Lists, old: Any, new: Any, member: Any) -> None:
 
 
 @inline
-def total_rate(lists: Lists, rates: Any) -> float:
-    """It also readies `pick`."""
+def _length(lists: Lists, which: Any) -> Any:
+    return np.int64(lists.end[np.uint64(which)]) - np.int64(which) * lists.room
+
+
+@inline
+def total_rate(lists: Lists, rates: Any, first: Any = 0) -> float:
+    """It also readies `pick_list`."""
     rate = 0.0
     for which in range(len(rates)):
-        rate += rates[which] * (np.int64(lists.end[which]) - which * len(lists.place))
-        lists.up_to[which] = rate
+        rate += rates[which] * _length(lists, first + which)
+        lists.below[np.uint64(which + 1)] = rate
     return rate
 
 
 @inline
-def pick(lists: Lists, choice: float, variate: float) -> tuple[Any, Any]:
-    """A list, by a `choice` below the total rate, and a member of it, by a uniform `variate`."""
-    which = 0
-    for each in range(len(lists.up_to) - 1):
-        which += choice >= lists.up_to[each]
-    first = which * len(lists.place)
-    length = np.int64(lists.end[np.uint32(which)]) - first
-    return np.uint32(which), lists.members[np.uint32(first + int(variate * length))]
+def pick_list(lists: Lists, rates: Any, choice: float) -> np.uint64:
+    """One of a system's lists, by a `choice` below their total rate."""
+    which = np.uint64(0)
+    for each in range(1, len(rates)):
+        which += np.uint64(choice >= lists.below[np.uint64(each)])
+    return which
+
+
+@inline
+def pick_member(lists: Lists, which: Any, variate: float) -> Any:
+    """By a uniform `variate`."""
+    index = int(variate * _length(lists, which))
+    return lists.members[np.uint64(np.int64(which) * lists.room + index)]

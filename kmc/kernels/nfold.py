@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lists import Lists, append, clear, pick, total_rate, transfer
+from kmc.kernels.lists import Lists, append, clear, pick_list, pick_member, total_rate, transfer
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
@@ -132,7 +132,8 @@ def _flip(
             if time > call.duration:
                 break
 
-            which, site = pick(lists, uniforms[slot] * rate, uniforms[POOL + slot])
+            which = pick_list(lists, table.rates, uniforms[slot] * rate)
+            site = pick_member(lists, which, uniforms[POOL + slot])
             if law.ramps:
                 now = rate_in(law.schedule, law.kinetics, kind[site], time)
                 if uniforms[2 * POOL + slot] * table.rates[which] >= now:

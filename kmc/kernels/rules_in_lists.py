@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lists import Lists, append, clear, total_rate, transfer
+from kmc.kernels.lists import Lists, append, clear, pick_list, total_rate, transfer
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
@@ -62,20 +62,31 @@ class Rates(NamedTuple):
     thinned: bool  # whether some rate is below its bound
 
 
-class _Lanes(NamedTuple):
-    """Each array has a row for each lane."""
+_LANE = np.dtype(
+    [
+        ("walker", np.int64),  # or _IDLE
+        ("marks_done", np.int64),
+        ("slot", np.uint64),  # of its next event
+        ("time", np.float64),  # of that event
+        ("due", np.float64),  # its next mark, or the end of the call
+        ("energy", np.float64),
+    ]
+)
 
-    walker: NDArray[np.int64]  # or _IDLE
-    marks_done: NDArray[np.int64]
-    slot: NDArray[np.uint32]  # of its next event
-    time: NDArray[np.float64]  # of that event
-    due: NDArray[np.float64]  # its next mark, or the end of the call
-    energy: NDArray[np.float64]
-    codes: NDArray[np.uint32]
+
+class _Lattices(NamedTuple):
+    """Those of all the lanes. Their sites and slots are numbered on from one to the next, so an
+    event needs few addresses."""
+
+    values: Values  # [site]
+    zone: NDArray[np.uint32]  # [site]
+    codes: NDArray[np.uint32]  # [slot]
     lists: Lists
-    # [list], for all lanes in turn: its bound, and the total rate of those before it.
-    bounds: NDArray[np.float64]
-    below: NDArray[np.float64]
+    bounds: NDArray[np.float64]  # those of the rates, as an array
+
+
+def lanes_for(slots: int) -> int:
+    return max(min(_LANES, _MOST_SLOTS_ABREAST // slots), 1)
 
 
 def move_by_lists(
@@ -84,21 +95,17 @@ def move_by_lists(
     """Carry states[walker] through one call in place, and return the moves, or STOPPED. The log
     notes each as its site + its number × the number of sites."""
     slots = len(tables.zone) << tables.shift
-    count = max(min(_LANES, len(states), _MOST_SLOTS_ABREAST // slots), 1)
-    below = np.zeros(len(rates.bounds) + 1)
-    lanes = _Lanes(
-        walker=np.full(count, _IDLE),
-        marks_done=np.empty(count, np.int64),
-        slot=np.empty(count, np.uint32),
-        time=np.empty(count),
-        due=np.empty(count),
-        energy=np.empty(count),
-        codes=np.empty((count, slots), np.uint32),
-        lists=Lists.of(slots, len(rates.bounds), count)._replace(up_to=below[1:]),
+    count = max(min(lanes_for(slots), len(states)), 1)
+    lanes = np.zeros(count, _LANE)
+    lanes["walker"] = _IDLE
+    lattices = _Lattices(
+        values=np.empty(count * len(tables.zone), np.uint8),
+        zone=np.tile(tables.zone, count),
+        codes=np.empty(count * slots, np.uint32),
+        lists=Lists.of(slots, len(rates.bounds), count),
         bounds=np.array(rates.bounds),
-        below=below,
     )
-    return _move(tables, rates, states, call, log, lanes, uniform_pool(1 + rates.thinned))
+    return _move(tables, rates, states, call, log, lanes, lattices, uniform_pool(1 + rates.thinned))
 
 
 @inline
@@ -114,23 +121,32 @@ def _shift(tables: Tables) -> int:
 
 
 @inline
-def _lists_of(lanes: _Lanes, lane: Any) -> Lists:
-    lists = lanes.lists
-    return Lists(lists.place[lane], lists.members[lane], lists.end[lane], lists.up_to)
+def _first_list(rates: Rates, index: Any) -> np.int64:
+    """Of the lane with that index."""
+    return np.int64(index) * (len(rates.bounds) + 1)
 
 
 @inline
-def _file_all(tables: Tables, rates: Rates, lists: Lists, codes: Any, values: Values) -> None:
-    for slot in range(len(codes)):
-        codes[slot] = tables.first_code[slot & (len(tables.first_code) - 1)]
-    for site in range(len(values)):
-        steps = tables.reader_steps[tables.zone[site]]
+def _copy(source: Values, target: Values) -> None:
+    """As many values as the shorter of the two holds."""
+    for site in range(min(len(source), len(target))):
+        target[site] = source[site]
+
+
+@inline
+def _file_all(tables: Tables, rates: Rates, lattices: _Lattices, index: int) -> None:
+    codes, size, room = lattices.codes, len(tables.zone), lattices.lists.room
+    for slot in range(np.uint64(index * room), np.uint64((index + 1) * room)):
+        codes[slot] = tables.first_code[slot & np.uint64(len(tables.first_code) - 1)]
+    for site in range(np.uint64(index * size), np.uint64((index + 1) * size)):
+        steps = tables.reader_steps[lattices.zone[site]]
         for reader in range(len(tables.reader_strides)):
-            reading = np.uint32((site << _shift(tables)) + steps[reader])
-            codes[reading] += values[site] * tables.reader_strides[reader]
-    clear(lists)
-    for slot in range(len(codes)):
-        append(lists, rates.list_of[codes[slot]], slot)
+            reading = np.uint32((np.int64(site) << _shift(tables)) + steps[reader])
+            codes[reading] += lattices.values[site] * tables.reader_strides[reader]
+    first = _first_list(rates, index)
+    clear(lattices.lists, first)
+    for slot in range(np.uint64(index * room), np.uint64((index + 1) * room)):
+        append(lattices.lists, np.uint64(first + rates.list_of[codes[slot]]), slot)
 
 
 @inline
@@ -147,64 +163,54 @@ def _energy(tables: Tables, values: Values) -> float:
 
 @inline
 def _change(
-    tables: Tables, rates: Rates, lists: Lists, codes: Any, values: Values, site: Any, change: Any
+    tables: Tables, rates: Rates, lattices: _Lattices, first: Any, site: Any, change: Any
 ) -> None:
-    values[site] += change
-    steps = tables.reader_steps[tables.zone[site]]
+    lattices.values[site] += change
+    codes, steps = lattices.codes, tables.reader_steps[lattices.zone[site]]
     for reader in range(len(tables.reader_strides)):
         slot = np.uint32((np.int64(site) << _shift(tables)) + steps[np.uint64(reader)])
         before = codes[slot]
         codes[slot] = after = np.uint32(before + change * tables.reader_strides[np.uint64(reader)])
         old, new = rates.list_of[before], rates.list_of[after]
         if old != new:
-            transfer(lists, old, new, slot)
+            transfer(lattices.lists, np.uint64(first + old), np.uint64(first + new), slot)
 
 
 @inline
 def _make_move(
-    tables: Tables, rates: Rates, lanes: _Lanes, lane: Any, values: Values, site: Any, move: Any
+    tables: Tables, rates: Rates, lattices: _Lattices, first: Any, site: Any, move: Any
 ) -> None:
-    lists, codes = _lists_of(lanes, lane), lanes.codes[lane]
-    _change(tables, rates, lists, codes, values, site, tables.own_change[move])
+    _change(tables, rates, lattices, first, site, tables.own_change[move])
     for other in range(np.uint64(0 if _is_small(tables) else tables.others.shape[1])):
         neighbour, change = tables.others[move, other, 0], tables.others[move, other, 1]
         if change:
-            step = tables.steps[tables.zone[site], np.uint32(neighbour)]
-            _change(tables, rates, lists, codes, values, np.uint32(site + step), change)
-    lanes.energy[lane] += rates.kinetics.rises[move]
+            step = tables.steps[lattices.zone[site], np.uint32(neighbour)]
+            _change(tables, rates, lattices, first, np.uint32(site + step), change)
 
 
 @inline
-def _launch(
-    tables: Tables, rates: Rates, lanes: _Lanes, lane: int, walker: int, values: Values
+def _draw_event(
+    rates: Rates, lattices: _Lattices, first: Any, lane: Any, wait: float, uniform: float
 ) -> None:
-    _file_all(tables, rates, _lists_of(lanes, lane), lanes.codes[lane], values)
-    lanes.walker[lane], lanes.marks_done[lane] = walker, 0
-    lanes.energy[lane], lanes.time[lane], lanes.due[lane] = _energy(tables, values), 0.0, -1.0
-
-
-@inline
-def _draw_event(rates: Rates, lanes: _Lanes, lane: Any, wait: float, uniform: float) -> None:
     """The time and the slot of the lane's next event. One number picks both a list and a member."""
-    lists = _lists_of(lanes, lane)
-    rate = total_rate(lists, rates.bounds)
-    lanes.time[lane] += wait / rate
-    choice, which = uniform * rate, np.uint64(0)
+    lists = lattices.lists
+    rate = total_rate(lists, rates.bounds, first)
+    lane.time += wait / rate
+    choice = uniform * rate
     if choice < rate:  # or nothing can move
-        for each in range(len(rates.bounds) - 1):
-            which += np.uint64(choice >= lists.up_to[each])
-        member = int((choice - lanes.below[which]) / lanes.bounds[which])
-        place = min(np.int64(which) * len(lists.place) + member, np.int64(lists.end[which]) - 1)
-        lanes.slot[lane] = lists.members[np.uint64(place)]
+        own = pick_list(lists, rates.bounds, choice)
+        member = int((choice - lists.below[own]) / lattices.bounds[own])
+        which = first + np.int64(own)
+        place = min(which * lists.room + member, np.int64(lists.end[np.uint64(which)]) - 1)
+        lane.slot = lists.members[np.uint64(place)]
 
 
 @inline
-def _has_ended(lanes: _Lanes, lane: Any, call: KernelCall, sites: int) -> bool:
+def _has_ended(lane: Any, call: KernelCall, sites: int) -> bool:
     """Notes the energy at the marks that come before the lane's next event."""
-    time, energy = lanes.time[lane], lanes.energy[lane] / sites
-    mark = record_until(call, lanes.walker[lane], lanes.marks_done[lane], time, energy)
-    lanes.marks_done[lane], lanes.due[lane] = mark, min(call.marks[mark], call.duration)
-    return bool(time > call.duration)
+    mark = record_until(call, lane.walker, lane.marks_done, lane.time, lane.energy / sites)
+    lane.marks_done, lane.due = mark, min(call.marks[mark], call.duration)
+    return bool(lane.time > call.duration)
 
 
 @kernel
@@ -214,46 +220,55 @@ def _move(
     states: Values,
     call: KernelCall,
     log: Log | None,
-    lanes: _Lanes,
+    lanes: NDArray[Any],
+    lattices: _Lattices,
     uniforms: NDArray[np.float64],
 ) -> int:
-    size, count = len(tables.zone), len(lanes.walker)
+    size, count = len(tables.zone), len(lanes)
     events, launched, running, turn = 0, 0, 0, POOL
     while running or launched < len(states):
         if running < count and launched < len(states):
             for idle in range(count):
-                if lanes.walker[idle] == _IDLE and launched < len(states):
-                    _launch(tables, rates, lanes, idle, launched, states[launched])
+                lane = lanes[idle]
+                if lane.walker == _IDLE and launched < len(states):
+                    _copy(states[launched], lattices.values[idle * size :])
+                    _file_all(tables, rates, lattices, idle)
+                    lane.walker, lane.marks_done = launched, 0
+                    lane.energy, lane.time, lane.due = _energy(tables, states[launched]), 0.0, -1.0
                     launched, running = launched + 1, running + 1
         if turn + count > POOL:
             turn = next_turn(call, uniforms, BEFORE_THE_FIRST, events)
             if turn == STOPPED:
                 return STOPPED
 
-        for lane in range(np.uint64(count)):
-            if lanes.walker[lane] == _IDLE:
-                continue
-            draw = np.uint64(turn) + lane
-            _draw_event(rates, lanes, lane, call.stream.waits[draw], uniforms[draw])
+        for index in range(np.uint64(count)):
+            lane, first, draw = lanes[index], _first_list(rates, index), np.uint64(turn) + index
+            if lane.walker != _IDLE:
+                _draw_event(rates, lattices, first, lane, call.stream.waits[draw], uniforms[draw])
 
-        for lane in range(np.uint64(count)):
-            walker, slot, time = lanes.walker[lane], lanes.slot[lane], lanes.time[lane]
-            if walker == _IDLE:
-                continue
-            if time > lanes.due[lane] and _has_ended(lanes, lane, call, size):
-                lanes.walker[lane], running = _IDLE, running - 1
-                continue
-            code, site = lanes.codes[lane, slot], np.uint32(np.int64(slot) >> _shift(tables))
+        for index in range(np.uint64(count)):
+            lane = lanes[index]
+            if lane.time > lane.due:  # as it stays in a lane whose walker has ended
+                if lane.walker == _IDLE:
+                    continue
+                if _has_ended(lane, call, size):
+                    _copy(lattices.values[np.int64(index) * size :], states[lane.walker])
+                    lane.walker, running = _IDLE, running - 1
+                    continue
+            code, site = lattices.codes[lane.slot], np.uint32(np.int64(lane.slot) >> _shift(tables))
             move = tables.move_of[code]
             if not _is_small(tables) and rates.thinned:
-                drawn = uniforms[POOL + turn + np.int64(lane)] * lanes.bounds[rates.list_of[code]]
-                if drawn >= rate_in(rates.schedule, rates.kinetics, move, time):
+                chance = uniforms[POOL + turn + np.int64(index)]
+                drawn = chance * lattices.bounds[rates.list_of[code]]
+                if drawn >= rate_in(rates.schedule, rates.kinetics, move, lane.time):
                     continue
-            _make_move(tables, rates, lanes, lane, states[np.uint64(walker)], site, move)
+            _make_move(tables, rates, lattices, _first_list(rates, index), site, move)
+            lane.energy += rates.kinetics.rises[move]
             events += 1
             if log is not None and fills(
-                log, events, time, site + np.int64(move) * size, lanes.energy[lane] / size
+                log, events, lane.time, site + np.int64(move) * size, lane.energy / size
             ):
+                _copy(lattices.values, states[0])
                 return events
         turn += count
     return events

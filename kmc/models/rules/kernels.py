@@ -10,14 +10,14 @@ from kmc.arrays import Array, Indices
 from kmc.control import INFINITE
 from kmc.kernels.digits import FAMILY
 from kmc.kernels.rates import Kinetics
-from kmc.kernels.rules_in_lists import Tables
+from kmc.kernels.rules_in_lists import Tables, lanes_for
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.definition import TableRule, energy_shares, kinetics_of, torus_of
 from kmc.models.rules.diagrams import TooManyGates
 from kmc.models.rules.drifting import fitted_laws
 from kmc.models.rules.in_bits import RuleInBits, digits_for
-from kmc.models.rules.in_lists import by_lists, list_tables
+from kmc.models.rules.in_lists import by_lists, list_tables, slots_of
 from kmc.models.rules.tables import all_offsets
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
@@ -34,6 +34,7 @@ class TableKernels(SpinKernels):
         super().__init__(rule.sites)
         self._rule, self._table, self._torus = rule, rule.tabulated.moves, torus_of(rule)
         self._kinetics = kinetics_of(rule)
+        self.lanes = lanes_for(slots_of(self._table, self._torus))
 
     def attempts_at(self, T: float) -> float:
         unhindered = self._kinetics._replace(rises=0 * self._table.rises, metropolis=True)
