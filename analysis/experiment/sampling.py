@@ -98,23 +98,26 @@ def _with_sampler(
     return replace(plan, provenance=provenance, sampler=sampler, notes=notes)
 
 
-def _exact_figures(plan: Plan) -> str:
-    """A sentence with those that a refused run has found, if it has any."""
+def _cost(refusal: TooCostly) -> str:
+    return refusal.cost if isinstance(refusal, TooSlow) else str(refusal)
+
+
+def _with_exact_figures(refusal: TooCostly, plan: Plan) -> TooCostly:
+    """The same refusal, quoting those that the run has found."""
     if not (plan.exact and plan.hump):
-        return ""
+        return refusal
     figures = {name: getattr(plan.exact.figures, name) for name in FIGURES}
     listed = (f"{name} = {value:.7g}" for name, value in figures.items() if value is not None)
-    return f". The exact solution has {', '.join(listed)}"
+    return type(refusal)(f"{_cost(refusal)}. The exact solution has {', '.join(listed)}")
 
 
 def _without_samples(plan: Plan, study: Study, notes: list[str], refusal: TooCostly) -> Run:
     """The exact answer alone, unless there is none or the user has asked for samples."""
-    sampling, is_slow = study.ensemble, isinstance(refusal, TooSlow)
-    cost = refusal.cost if isinstance(refusal, TooSlow) else str(refusal)
+    sampling = study.ensemble
     if sampling.trajectories or sampling.target_error or not plan.exact or plan.sampler:
-        raise (TooSlow if is_slow else TooCostly)(cost + _exact_figures(plan)) from None
-    remedy = f" {TooSlow.GO_AHEAD}." if is_slow else ""
-    return evaluate(plan, None, [*notes, f"Nothing was simulated: {cost}.{remedy}"])
+        raise _with_exact_figures(refusal, plan) from None
+    remedy = f" {TooSlow.GO_AHEAD}." if isinstance(refusal, TooSlow) else ""
+    return evaluate(plan, None, [*notes, f"Nothing was simulated: {_cost(refusal)}.{remedy}"])
 
 
 def sample(
@@ -175,7 +178,10 @@ def sample(
         if journal.lasting and ensemble.count != goal.trajectories:
             pace.now_and_then(lambda: journal.keep(evaluate(plan, ensemble, notes)))
         if target and not goal.trajectories:  # a hump may turn out far lower than was assumed
-            machine.check_cost(trial, target.least_needed, sampling.max_seconds)
+            try:
+                machine.check_cost(trial, target.least_needed, sampling.max_seconds)
+            except TooSlow as refusal:
+                raise _with_exact_figures(refusal, plan) from None
 
     with machine.interrupts.held():
         ensemble = machine.simulate(job, goal, block_seconds, earlier, watch)

@@ -8,7 +8,7 @@ import pytest
 
 import analysis
 import kmc
-from analysis.experiment import kernel_choice
+from analysis.experiment import kernel_choice, sampling
 from analysis.experiment.pilots.resolution import Bias
 from kmc.ensemble.trial import Aim, choose
 from kmc.estimators.base import Resolution
@@ -193,3 +193,9 @@ def test_a_refusal_quotes_the_exact_figures(asked):
         analysis.run(stiff_study(kernel="rejection_free", **asked))
     for name in ("t_w", "s_k", "K_max"):
         assert f"{name} = {exact[name]:.7g}" in str(refusal.value)
+
+
+def test_a_refusal_in_mid_run_quotes_them_too(monkeypatch):
+    monkeypatch.setattr(sampling, "expected_samples", lambda *_: 16)
+    with pytest.raises(kmc.InputError, match=r"would take about .* K_max = "):
+        analysis.run(stiff_study(WARM, target_error=1e-8))
