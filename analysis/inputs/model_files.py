@@ -3,7 +3,6 @@
 import inspect
 import re
 import sys
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -16,6 +15,7 @@ from analysis.inputs.kinds import BUILT_IN, KINDS, register_model
 from analysis.inputs.text import read_text
 from kmc.errors import InputError
 from kmc.models.base import Model
+from kmc.models.own.code import last_line_in
 from kmc.settings import Settings
 
 _MAX_BYTES = 4_000_000
@@ -56,9 +56,7 @@ def _failure(path: Path, error: BaseException) -> InputError:
     if isinstance(error, SyntaxError) and error.filename == str(path):
         line, cause = error.lineno, f"it is not valid Python: {error.msg}"
     else:
-        frames = traceback.extract_tb(error.__traceback__)
-        line = next((frame.lineno for frame in frames[::-1] if frame.filename == str(path)), None)
-        cause = _cause(error)
+        line, cause = last_line_in(str(path), error), _cause(error)
     return InputError(f"{path}, line {line}: {cause}" if line else f"{path}: {cause}")
 
 

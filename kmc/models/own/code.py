@@ -12,6 +12,7 @@ import re
 import site
 import sys
 import sysconfig
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import EnumType
@@ -44,6 +45,16 @@ def place_of(function: Any, line: int | None = None) -> str:
     if (code := getattr(function, "__code__", None)) is None:
         return "in compiled code"
     return place_in(code.co_filename, line or code.co_firstlineno)
+
+
+def file_of(function: Any) -> str | None:
+    return getattr(getattr(function, "__code__", None), "co_filename", None)
+
+
+def last_line_in(file: str | None, error: BaseException) -> int | None:
+    """The last line of that file that the error passed through."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    return next((line for frame, line in frames[::-1] if frame.f_code.co_filename == file), None)
 
 
 @cache

@@ -1,7 +1,6 @@
 """A model's own start, which its `initial` method gives."""
 
 import reprlib
-import traceback
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.errors import InputError
-from kmc.models.own.code import place_of
+from kmc.models.own.code import file_of, last_line_in, place_of
 from kmc.protocol import INITIAL
 
 _CALL_WORK, _NUMBER_WORK = 5000.0, 10.0
@@ -26,13 +25,6 @@ def require_initial(start: str | None) -> None:
         )
     if start.strip().lower() != INITIAL:
         raise InputError(f'protocol.start = {start!r} is unknown; this model has only "{INITIAL}"')
-
-
-def line_of(error: BaseException, function: Any) -> int | None:
-    """The last line of the function's own file that the error passed through."""
-    file = getattr(getattr(function, "__code__", None), "co_filename", None)
-    frames = traceback.walk_tb(error.__traceback__)
-    return next((n for frame, n in list(frames)[::-1] if frame.f_code.co_filename == file), None)
 
 
 def _given(configuration: NDArray[Any], rng: Any) -> NDArray[Any]:
@@ -63,7 +55,7 @@ class OwnStart:
         try:
             given = self._initial(source)
         except (Exception, SystemExit) as error:
-            line = line_of(error, self._initial)
+            line = last_line_in(file_of(self._initial), error)
             raise self._refusal(f"raises {error!r}", "Mend that line", line) from error
         try:
             return self._understand(given)

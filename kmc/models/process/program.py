@@ -15,8 +15,8 @@ from pydantic import BaseModel
 from kmc.errors import InputError
 from kmc.fields import is_built_in, without_caches
 from kmc.models.digests import digest_of_contents
-from kmc.models.own.code import Reader, contents_of, place_of
-from kmc.models.own.start import OwnStart, line_of
+from kmc.models.own.code import Reader, contents_of, file_of, last_line_in, place_of
+from kmc.models.own.start import OwnStart
 
 MAX_STATE = 1_000_000  # numbers
 SIGNATURES = {"initial": "self, rng", "rate": "self, state", "jump": "self, state, rng"}
@@ -144,7 +144,7 @@ class Program:
         except Exception as error:
             if routine is None:
                 raise InputError(f"{self.name}.{name} has no value; give it one") from error
-            line = line_of(error, routine.function)
+            line = last_line_in(file_of(routine.function), error)
             raise routine.refusal(f"raises {error!r}", line, "Mend that line") from error
         is_function = routine is not None and name not in self._properties
         return routine if is_function else as_compiled_code_reads(value)

@@ -8,7 +8,6 @@ import contextlib
 import operator
 import random
 import sys
-import traceback
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from types import FrameType
@@ -17,7 +16,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from kmc.errors import InputError
-from kmc.models.own.code import place_of
+from kmc.models.own.code import file_of, last_line_in, place_of
 from kmc.models.rules.tables import Offset, Table, Torus
 
 MAX_CONFIGURATIONS = 2**20  # of the sites that one function reads
@@ -179,21 +178,20 @@ class Interview(Generic[Answer]):
     def _last_line(self, error: BaseException | None) -> int | None:
         """In the function's own file: where it raised, or else where it last returns or yields if
         it is asked again, which is where it gave the bad answer."""
-        file = getattr(getattr(self._function, "__code__", None), "co_filename", None)
-        frames = traceback.walk_tb(error.__traceback__ if error else None)
-        lines = [line for frame, line in frames if frame.f_code.co_filename == file]
+        file, lines = file_of(self._function), []
+        if error is not None and (line := last_line_in(file, error)):
+            return line
 
         def trace(frame: FrameType, event: str, _: Any) -> Any:
             if event == "return" and frame.f_code.co_filename == file:
                 lines.append(frame.f_lineno)
             return trace
 
-        if not lines:
-            usual = sys.gettrace()
-            sys.settrace(trace)
-            with contextlib.suppress(Exception, Fault, SystemExit):
-                self._call()
-            sys.settrace(usual)
+        usual = sys.gettrace()
+        sys.settrace(trace)
+        with contextlib.suppress(Exception, Fault, SystemExit):
+            self._call()
+        sys.settrace(usual)
         return lines[-1] if lines else None
 
     def _refusal(self, deed: str, remedy: str, error: BaseException | None = None) -> InputError:
