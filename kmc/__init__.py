@@ -41,7 +41,7 @@ __all__ = [
     "sample_paths",
 ]
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __getattr__, __dir__ = lazy_names(
     __name__,

@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 LAYERS = [
     ("analysis.__main__", "analysis.cli", "analysis.api"),
     ("analysis.presentation", "analysis.storage"),
-    ("analysis.studies", "analysis.experiment", "analysis.legacy.outdated"),
+    ("analysis.studies", "analysis.experiment"),
     ("analysis.inputs", "analysis.legacy.tables"),
     ("analysis.statistics", "analysis.theory", "analysis.solvers", "analysis.legacy.format_one"),
     ("analysis.records", "analysis.log", "analysis.legacy.upgrade"),

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from analysis.log import warn
-from analysis.storage.folder import Location, write
+from analysis.storage.folder import Location
 
 _PACKAGE = Path(__file__).parent.parent
 _SUFFIXES = (".toml", ".csv", ".data", ".ipynb", ".py")
@@ -16,9 +16,9 @@ def examples(folder: Location = "runs") -> list[Path]:
     written = []
     for file in sorted(file for file in source.rglob("*") if file.suffix in _SUFFIXES):
         target, content = Path(folder) / file.relative_to(source), file.read_bytes()
-        if not target.exists():
+        if not target.exists() and not target.is_symlink():
             target.parent.mkdir(parents=True, exist_ok=True)
-            write(target, content)
+            target.write_bytes(content)
         elif target.read_bytes() != content:
             warn([f"{target} differs from the example, and was kept; remove it to get that."])
             continue

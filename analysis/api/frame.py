@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -67,10 +67,12 @@ class Frame:
 
 @contextmanager
 def framed(
+    kind: str,
     out: Location | None,
     overwrite: bool,
     resume: bool | None = None,
     *,
+    inputs: Sequence[Location] = (),
     threads: int | None = None,
     scheduler: Any = None,
     progress: bool | None = False,
@@ -83,7 +85,7 @@ def framed(
     with (
         interrupts.listening(),
         one_blas_thread(),
-        claim(out, overwrite=overwrite, resume=resume) as folder,
+        claim(out, kind, overwrite=overwrite, resume=resume, inputs=inputs) as folder,
         connect(scheduler, threads) as client,
         ExitStack() as bar,
     ):

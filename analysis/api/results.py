@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import xarray as xr
 
 from analysis.presentation.comparison import Entry
-from analysis.presentation.publish import REPORT, main_picture, publish, report_of
+from analysis.presentation.publish import main_picture, publish, report_of
 from analysis.storage import netcdf
-from analysis.storage.folder import Location, claim, write
+from analysis.storage.files import write
+from analysis.storage.folder import REPORT, Location, claim
 from analysis.storage.format import from_dataset
 from kmc.errors import InputError
 
@@ -56,13 +57,12 @@ def save(result: xr.Dataset, path: Location, *, overwrite: bool = False) -> Path
     with its tables, figures and report. What is already there is kept unless `overwrite`."""
     whole, target = from_dataset(result), Path(path)
     if target.suffix.lower() != ".nc":
-        with claim(target, overwrite=overwrite):
+        with claim(target, whole.kind, overwrite=overwrite):
             netcdf.save_result(result, target)
             publish(whole, target)
     elif target.exists() and not overwrite:
         raise InputError(f"{target} exists; give overwrite=True to replace it, or another path")
     else:
-        target.parent.mkdir(parents=True, exist_ok=True)
         netcdf.save(result, target)
     return target
 
@@ -77,7 +77,6 @@ def report(folders: Sources, *, out: Location | None = None) -> Path:
     home = Path() if len(sources) > 1 or isinstance(first, xr.Dataset) else _home(first)
     target = home if out is None else Path(out)
     target = target if target.suffix.lower() == ".html" else target / REPORT
-    target.parent.mkdir(parents=True, exist_ok=True)
     write(target, text)
     return target
 
@@ -95,6 +94,5 @@ def plot(results: Sources, *, out: Location | None = None) -> Figure:
         raise InputError(f"cannot tell the format of {out}; end its name in .png, .pdf or .svg")
     figure = drawn(main_picture([_entry(*each) for each in _listed(results)]))
     if out is not None:
-        Path(out).parent.mkdir(parents=True, exist_ok=True)
         write(Path(out), figure.to_bytes(format))
     return figure

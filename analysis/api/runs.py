@@ -7,14 +7,13 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from analysis import storage
 from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
 from analysis.experiment.run import execute
+from analysis.experiment.sameness import are_alike
 from analysis.inputs.kinds import BUILT_IN, kind_named
 from analysis.inputs.study import Study
 from analysis.legacy.tables import as_it_was_built
@@ -51,23 +50,25 @@ def run(
     if study.sweep:
         warn(["this ignores [sweep]; kovacs sweep runs it."])
     with framed(
-        out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
+        Run.kind, out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
         journal = RunFolder(frame.folder, resume) if frame.folder else Journal()
-        return frame.deliver(execute(study, frame.machine, journal))
+        return frame.deliver(execute(study.afresh(), frame.machine, journal))
 
 
 def merge(
     runs: Iterable[Location | xr.Dataset], *, out: Location | None = None, overwrite: bool = False
 ) -> xr.Dataset:
     """One result from runs that differ only in seed and length, whatever their order."""
+    runs = list(runs)
+    inputs = [storage.file_of(each) for each in runs if isinstance(each, str | PathLike)]
     labelled = (
         (str(source), storage.load(source))
         if isinstance(source, str | PathLike)
         else (f"run {number}", source)
         for number, source in enumerate(runs, start=1)
     )
-    with framed(out, overwrite) as frame:
+    with framed(Run.kind, out, overwrite, inputs=inputs) as frame:
         return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
 
 
@@ -113,7 +114,7 @@ def _records_at(study: Study, plan: Plan) -> bool:
         marks = stage_marks(history, study.output, study.system)
     except InputError:  # its files have moved
         return False
-    return all(map(np.array_equal, marks, plan.marks))
+    return all(map(are_alike, marks, plan.marks))
 
 
 def replay(result: xr.Dataset) -> Study:

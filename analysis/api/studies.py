@@ -1,5 +1,6 @@
 """Sweeps, validity maps, predictions and the paper."""
 
+from os import PathLike
 from typing import Any
 
 import xarray as xr
@@ -35,9 +36,10 @@ def sweep(
 ) -> xr.Dataset:
     """Run every point of the study's [sweep] table. The options are those of `run`."""
     with framed(
-        out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
+        "sweep", out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
-        return frame.deliver(run_sweep(study, frame.machine, _journal(frame, resume, overwrite)))
+        journal = _journal(frame, resume, overwrite)
+        return frame.deliver(run_sweep(study.afresh(), frame.machine, journal))
 
 
 def validity(
@@ -66,6 +68,7 @@ def validity(
     if study.sweep and not sweep:
         warn(["this ignores [sweep]; kovacs validity --sweep goes through it."])
     with framed(
+        "validity_sweep" if sweep else "validity",
         out,
         overwrite,
         resume if sweep else None,
@@ -74,9 +77,11 @@ def validity(
         progress=progress,
     ) as frame:
         if not sweep:
-            return frame.deliver(find_validity(study, tolerance, points, frame.machine))
+            return frame.deliver(find_validity(study.afresh(), tolerance, points, frame.machine))
         journal = _journal(frame, resume, overwrite)
-        return frame.deliver(sweep_validity(study, tolerance, points, frame.machine, journal))
+        return frame.deliver(
+            sweep_validity(study.afresh(), tolerance, points, frame.machine, journal)
+        )
 
 
 def predict(
@@ -115,7 +120,8 @@ def predict(
         activation=activation,
         nonlinearity=nonlinearity,
     )
-    with framed(out, overwrite) as frame:
+    inputs = [data] if isinstance(data, str | PathLike) else []
+    with framed("prediction", out, overwrite, inputs=inputs) as frame:
         return frame.deliver(predict_hump(temperatures, data, options))
 
 
@@ -128,5 +134,5 @@ def paper(
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Solve the paper's curves, simulate each for at most `seconds`, and check its claims."""
-    with framed(out, overwrite, threads=threads, progress=progress) as frame:
+    with framed("paper", out, overwrite, threads=threads, progress=progress) as frame:
         return frame.deliver(redo_paper(seconds, frame.machine))

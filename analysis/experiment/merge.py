@@ -32,8 +32,6 @@ def pool(runs: Iterable[tuple[str, Result]]) -> Run:
         if first is None:
             first, first_label = run.plan, label
         _require_poolable(first, run.plan, f"cannot merge {label} with {first_label}: {{}}")
-        if first.fingerprint.contents is None and run.plan.fingerprint.contents is not None:
-            first = first.with_model_of(run.plan.provenance.settings, run.plan.fingerprint)
         for seed in run.plan.seeds:
             if seed in owners:
                 raise InputError(
@@ -77,22 +75,18 @@ def _recording(plan: Plan) -> Array:
 
 
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
+    if len(releases := {first.provenance.release, other.provenance.release}) > 1:
+        cause = f"releases {' and '.join(sorted(releases))} sample in different ways"
+        remedy = "do the earlier run again, with kovacs run --resume --out ITS_FOLDER"
+        raise InputError(refusal.replace("{}", f"{cause}; {remedy}"))
     tables = first.provenance.settings, other.provenance.settings
     require_same(*tables, (first.fingerprint, other.fingerprint), refusal, ("ensemble.seed",))
     if first.sampler and other.sampler and first.sampler.kernel != other.sampler.kernel:
         raise InputError(
             refusal.replace("{}", "their kernels differ; give both one ensemble.kernel")
         )
-    if len({plan.sampler and plan.sampler.bundle_width for plan in (first, other)} - {None}) > 1:
-        raise InputError(
-            refusal.replace("{}", "different releases bundled their trajectories differently")
-        )
     ours, theirs = _recording(first), _recording(other)
     if (ours.shape, first.unsampled) != (theirs.shape, other.unsampled) or not np.allclose(
         ours, theirs, rtol=1e-6, atol=0
     ):
-        raise InputError(
-            refusal.replace(
-                "{}", "they were recorded at different times, perhaps by different releases"
-            )
-        )
+        raise InputError(refusal.replace("{}", "they were recorded at different times"))

@@ -10,7 +10,6 @@ from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
 from analysis.inputs.study import Study
-from analysis.legacy.outdated import old_fault, with_tested_equilibria
 from analysis.records.results import Run
 from kmc.activity import shown_by, working_seconds
 from kmc.errors import InputError
@@ -24,16 +23,12 @@ def _resumed(study: Study, journal: Journal) -> tuple[Run | None, list[str]]:
     plan = stored.plan
     if len(plan.seeds) > 1:
         raise InputError(f"{journal.name} holds merged runs; extend one of those and merge again")
-    settings = plan.provenance.settings
+    provenance = plan.provenance
     if plan.sampler:  # "auto" has been settled
-        settings = settings | {"ensemble": settings["ensemble"] | {"kernel": plan.sampler.kernel}}
-    if fault := old_fault(plan, study):
-        # A rule's table has been corrected since, so only the settings that it stored can agree.
-        settings = settings | {"model": study.settings()["model"] | settings["model"]}
-        require_resumable(settings, study.fingerprint, study, journal.name)
-        return None, [f"The release that stored this run {fault}, so it was done again."]
-    require_resumable(settings, plan.fingerprint, study, journal.name)
-    return stored, warnings
+        ensemble = provenance.settings["ensemble"] | {"kernel": plan.sampler.kernel}
+        provenance = provenance.with_ensemble(ensemble)
+    require_resumable(provenance, plan.fingerprint, study, journal.name)
+    return stored if provenance.is_current else None, warnings
 
 
 def execute(study: Study, machine: Machine, journal: Journal) -> Run:
@@ -44,8 +39,7 @@ def execute(study: Study, machine: Machine, journal: Journal) -> Run:
         if stored is None:
             plan, earlier = make_plan(study, machine, runner), None
         else:
-            plan = stored.plan.with_model_of(study.settings(), study.fingerprint)
-            plan, earlier = with_tested_equilibria(plan, study, runner), stored.ensemble
+            plan, earlier = stored.plan, stored.ensemble
         spent, began = runner.seconds, working_seconds()
         kept = seconds_for_snapshots(study, plan)
         run = sample(plan, earlier, study, machine, journal, runner, notes, spent + kept)

@@ -1,13 +1,16 @@
 """Whether two sets of settings describe one experiment."""
 
+import math
 import reprlib
 from typing import Any
+
+import numpy as np
 
 from analysis.inputs.model_table import PATH_KEYS
 from analysis.inputs.study import Study
 from analysis.records.fingerprint import Fingerprint
 from analysis.records.plain import plain
-from analysis.records.provenance import Tables
+from analysis.records.provenance import Provenance
 from kmc.errors import InputError
 
 # How long a run goes on does not change what it measures.
@@ -20,6 +23,18 @@ _OPEN = {
     "output.s_min": None,
     "output.s_max": None,
 }
+_LAST_DIGITS = 1e-12  # relative: exp, log and powers differ between CPUs by far less
+
+
+def are_alike(first: Any, second: Any) -> bool:
+    """Whether two settings or arrays are equal, but for the last digits of their numbers."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(are_alike(first[k], second[k]) for k in first)
+    if isinstance(first, list | np.ndarray) and isinstance(second, list | np.ndarray):
+        return len(first) == len(second) and all(map(are_alike, first, second))
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=_LAST_DIGITS)
+    return bool(first == second)
 
 
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:
@@ -28,11 +43,8 @@ def _flat(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _free_model_keys(keys: set[str], stored: Fingerprint, asked: Fingerprint) -> set[str]:
-    """Those that may differ: where a built-in model's files were. A table from before format 5
-    lacks some of a user's fields, so its fingerprint alone decides."""
-    if None in (stored.contents, asked.contents) and stored.matches(asked):
-        return {key for key in keys if key.startswith("model.")}
+def _free_model_keys(stored: Fingerprint, asked: Fingerprint) -> set[str]:
+    """Those that may differ: where a built-in model's files were."""
     return set() if stored.contents or asked.contents else {f"model.{key}" for key in PATH_KEYS}
 
 
@@ -48,8 +60,8 @@ def require_same(
     keys = old.keys() | new.keys()
     differences = [
         f"{key} is {reprlib.repr(new.get(key, 'unset'))}, not {reprlib.repr(old.get(key, 'unset'))}"
-        for key in sorted(keys - _FREE - _free_model_keys(keys, *fingerprints) - set(ignore))
-        if old.get(key) != new.get(key)
+        for key in sorted(keys - _FREE - _free_model_keys(*fingerprints) - set(ignore))
+        if not are_alike(old.get(key), new.get(key))
         and not (key in _OPEN and _OPEN[key] in (old.get(key), new.get(key)))
     ]
     if not differences and not fingerprints[0].matches(fingerprints[1]):
@@ -58,8 +70,13 @@ def require_same(
         raise InputError(refusal.replace("{}", "; ".join(differences)))
 
 
-def require_resumable(stored: Tables, fingerprint: Fingerprint, study: Study, place: str) -> None:
-    asked = plain(study.settings())
+def require_resumable(
+    provenance: Provenance, fingerprint: Fingerprint, study: Study, place: str
+) -> None:
+    stored, asked = provenance.settings, plain(study.settings())
+    if not provenance.is_current:  # it is done afresh, so only the settings that it stored count
+        given = {key: value for key, value in stored["model"].items() if value is not None}
+        stored, fingerprint = stored | {"model": asked["model"] | given}, study.fingerprint
     if "sweep" not in stored:
         asked.pop("sweep", None)
     refusal = (

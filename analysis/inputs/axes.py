@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -23,6 +24,12 @@ class _Range(Settings):
     scale: Annotated[Literal["linear", "log"], ANY_CASE] = "linear"
 
 
+def _geometric(start: float, end: float, points: int) -> list[float]:
+    """Worked out in decimal, since NumPy's powers differ between CPUs in their last bit."""
+    ratio = (Decimal(end) / Decimal(start)) ** (Decimal(1) / (points - 1))
+    return [float(Decimal(start) * ratio**step) for step in range(points)]
+
+
 def _values(key: str, given: Any) -> list[Any]:
     if isinstance(given, Mapping):
         try:
@@ -34,7 +41,7 @@ def _values(key: str, given: Any) -> list[Any]:
             ) from None
         if span.scale == "log" and min(span.start, span.to) <= 0:
             raise InputError(f"sweep.{key}: a logarithmic range needs positive ends")
-        spaced = np.geomspace if span.scale == "log" else np.linspace
+        spaced = _geometric if span.scale == "log" else np.linspace
         # Rounding lets 10, 100, 1000 be the whole numbers that a size has to be.
         return [float(f"{value:.14g}") for value in spaced(span.start, span.to, span.points)]
     if isinstance(given, np.ndarray):

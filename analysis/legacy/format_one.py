@@ -1,11 +1,10 @@
-"""What only a run of format 1 that was simulated alone needs, to be resumed or merged.
+"""What only a run of format 1 that was simulated alone needs, to be merged with its like.
 
 Its pilots fixed t_w and the place of the peak beforehand. Each sample was then corrected for their
 miss in t_w, by a control variate: its own K*(0).
 """
 
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +13,7 @@ from analysis.records.findings import Measured
 from analysis.records.plan import Located, Plan
 from analysis.statistics.reading import LocatedReading, Top
 from analysis.statistics.samples import Obstacle
-from kmc.arrays import Array, Indices
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.tally import Tally
+from kmc.arrays import Array
 
 
 def is_piloted(plan: Plan) -> bool:
@@ -27,33 +24,6 @@ def control_of(plan: Plan) -> Array:
     """[mark]: the multiple of its K*(0) that is taken from each sample. Empty for other plans."""
     correction = plan.hump.correction if isinstance(plan.hump, Located) else None
     return correction.control if correction else np.empty(0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _CorrectedJob(Job):
-    control: Array
-    end_of_wait: int  # its mark
-
-    def block(self, index: int, count: int, limit: Indices | None = None) -> Tally:
-        """The correction is linear, so it applies to the sums. The scatter of the groups then gives
-        the sum of squares."""
-        tally = super().block(index, count, limit)
-        groups = tally.group_sums - np.outer(tally.group_sums[:, self.end_of_wait], self.control)
-        corrected = replace(tally, group_sums=groups, sums=tally.sums.copy())
-        corrected.sums[0] = groups.sum(axis=0)
-        variance = count * (corrected.scatter**2).sum(axis=0)
-        corrected.squares[0] = (count - 1) * variance + count * corrected.mean[0] ** 2
-        return corrected
-
-
-def corrected(job: Job, plan: Plan) -> Job:
-    """The job whose samples can be added to that plan's."""
-    if not len(control := control_of(plan)):
-        return job
-    end_of_wait = len(plan.marks[0]) - 1
-    return _CorrectedJob(
-        job.estimator, job.seed, job.block_size, control=control, end_of_wait=end_of_wait
-    )
 
 
 class PilotedReading(LocatedReading):

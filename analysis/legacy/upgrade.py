@@ -10,8 +10,8 @@ from analysis.records.plain import to_json
 def upgraded_attributes(stored: Mapping[Any, Any]) -> dict[Any, Any]:
     """The attributes of a dataset of any earlier format, as the current one has them.
 
-    Formats 3, 4 and 6 to 9 only add what may be absent. Format 5 adds the contents to a
-    fingerprint, and a user's fields in full; without those, `tables` and `outdated` know what was
+    Formats 3, 4 and 6 to 10 only add what may be absent. Format 5 adds the contents to a
+    fingerprint, and a user's fields in full; without those, `tables` knows what was
     meant.
     """
     attributes = dict(stored)

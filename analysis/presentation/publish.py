@@ -18,12 +18,12 @@ from analysis.presentation.views import page_of
 from analysis.records.plain import plain, to_json
 from analysis.records.provenance import Tables
 from analysis.records.results import Result
-from analysis.storage.folder import write
+from analysis.storage.files import remove, write
+from analysis.storage.folder import PUBLISHED, REPORT, SUMMARY
 from analysis.storage.spreadsheet import to_csv
 from kmc.errors import InputError
 from kmc.written import for_toml
 
-REPORT = "report.html"
 # A number, with its error or interval. Browsers would break it at a space or at its minus sign.
 _NUMBER = r"[-−]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?"
 _QUANTITY = re.compile(rf"({_NUMBER}(?: ± {_NUMBER})?)")
@@ -76,20 +76,16 @@ def _html(sections: list[dict[str, Any]], render: Callable[[Picture], bytes]) ->
 
 def publish(result: Result, folder: Path) -> None:
     """All of a folder that can be made again from result.nc."""
-    page = page_of(result)
-    write(folder / "summary.json", to_json(result.summary, indent=2) + "\n")
-    for name, columns in page.spreadsheets.items():
-        write(folder / name, to_csv(columns))
-
-    pictures = [picture for picture in page.pictures if picture.file]
-    if result.summary.partial:  # a stop must be quick; `kovacs report` can draw them later
-        for name in (REPORT, *(picture.file for picture in pictures)):
-            (folder / name).unlink(missing_ok=True)
-        return
-    render = cache(_render)
-    for picture in pictures:
-        write(folder / picture.file, render(picture))
-    write(folder / REPORT, _html([_section(result.provenance.name, result, page)], render))
+    page, render = page_of(result), cache(_render)
+    files: dict[str, bytes | str] = {SUMMARY: to_json(result.summary, indent=2) + "\n"}
+    files |= {name: to_csv(columns) for name, columns in page.spreadsheets.items()}
+    if not result.summary.partial:  # a stop must be quick; `kovacs report` can draw them later
+        files |= {picture.file: render(picture) for picture in page.pictures if picture.file}
+        files[REPORT] = _html([_section(result.provenance.name, result, page)], render)
+    for name, content in files.items():
+        write(folder / name, content)
+    for outdated in {REPORT, *PUBLISHED[result.kind]} - files.keys():
+        remove(folder / outdated)
 
 
 def report_of(entries: Sequence[Entry]) -> str:

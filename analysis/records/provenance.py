@@ -32,6 +32,16 @@ class Provenance:
     versions: dict[str, str] = field(default_factory=_versions)
 
     @property
+    def release(self) -> str:
+        """That of kovacs-kmc which did the work, as in "0.8". Each samples in its own way."""
+        return self.versions["kovacs-kmc"].rpartition(".")[0]
+
+    @property
+    def is_current(self) -> bool:
+        """Whether this release can add samples to that work."""
+        return self.release == kmc.__version__.rpartition(".")[0]
+
+    @property
     def unit(self) -> str:
         """The unit of energy, or nothing if the run has none. If there is one, temperatures are in
         kelvin."""

@@ -14,13 +14,14 @@ if TYPE_CHECKING:
         pilots_to_dataset,
         to_dataset,
     )
-    from analysis.storage.netcdf import Damaged, load, save, save_result
+    from analysis.storage.netcdf import Damaged, file_of, load, save, save_result
 
 _IN_FORMAT = ("from_dataset", "pilots_from_dataset", "pilots_to_dataset", "to_dataset")
-_IN_NETCDF = ("Damaged", "load", "save", "save_result")
+_IN_NETCDF = ("Damaged", "file_of", "load", "save", "save_result")
 
 __all__ = [
     "Damaged",
+    "file_of",
     "from_dataset",
     "load",
     "pilots_from_dataset",

@@ -1,54 +1,54 @@
-"""A result's folder: one writer at a time, and no file ever half written."""
+"""A result's folder: one writer at a time, and nothing of the user's in its way."""
 
 import contextlib
 import errno
 import itertools
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
+from analysis.storage.files import PRIVATE, require_ours
 from kmc.errors import InputError
 
-RESULT = "result.nc"
-CHECKPOINT = "checkpoint.nc"
-PILOTS = "pilots.nc"
-_LOCK, _SOFT_LOCK = ".lock", ".locked"
+RESULT, CHECKPOINT, PILOTS = STORED = "result.nc", "checkpoint.nc", "pilots.nc"
+SUMMARY, REPORT = "summary.json", "report.html"
+POINTS, POINT_DIGITS = "points", 5  # each point of a sweep has a numbered folder in there
+# The tables and figures that each kind of result may have.
+PUBLISHED = {
+    "run": (
+        *("curves.csv", "direct.csv", "observables.csv", "kovacs.png", "history.png"),
+        *("observables.png", "observables-T.png", "against-X.png"),
+    ),
+    "sweep": ("sweep.csv", "sweep.png", "curves.png", "family.png", "observables.png"),
+    "validity": ("map.csv", "jumps.csv", "validity.png"),
+    "validity_sweep": ("validity.csv", "limits.png", "errors.png"),
+    "prediction": ("curves.csv", "fit.csv", "kovacs.png"),
+    "paper": (
+        *("humps.png", "collapse.png", "tails.png", "large-gamma.png", "small-gamma.png"),
+        *("resonance.png", "large-jumps.png"),
+    ),
+}
+_LOCK, _SOFT_LOCK = Path(PRIVATE, "lock"), Path(PRIVATE, "locked")
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-_DRAFT = ".draft"
 
 Location: TypeAlias = str | PathLike[str]
 
 
-def write(path: Path, content: bytes | str) -> None:
-    """Replace a file in one step, or leave it as it was."""
-    draft = path.with_name(f".{path.name}{_DRAFT}")
-    try:
-        with draft.open("wb") as file:
-            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        # Windows refuses to replace a file that a program, such as Excel, holds open.
-        in_use = "close it if another program has it open, check its permissions,"
-        remedy = in_use if isinstance(error, PermissionError) else "make room"
-        raise OSError(
-            f"cannot write {path}: {error.strerror}. What was stored before is intact; {remedy} "
-            "or choose another --out, and a run can go on with --resume"
-        ) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink(missing_ok=True)
+def point_files(folder: Path) -> list[Path]:
+    """What the points of a sweep have stored."""
+    numbered = "[0-9]" * POINT_DIGITS
+    return [file for name in STORED for file in folder.glob(f"{POINTS}/{numbered}/{name}")]
 
 
-def _remove_if_unused(folder: Path) -> None:
+def remove_if_unused(folder: Path) -> None:
     with contextlib.suppress(OSError):
-        if {path.name for path in folder.iterdir()} <= {_LOCK}:
+        if {path.name for path in folder.iterdir()} <= {PRIVATE}:
             (folder / _LOCK).unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                (folder / PRIVATE).rmdir()
             folder.rmdir()
 
 
@@ -74,7 +74,7 @@ def numbered_folder(name: str, *, latest: bool = False) -> Iterator[Path]:
     try:
         yield folder
     finally:
-        _remove_if_unused(folder)
+        remove_if_unused(folder)
 
 
 def _unwritable(folder: Path, error: OSError) -> InputError:
@@ -106,11 +106,28 @@ def _lock(folder: Path) -> BaseFileLock:
     return lock
 
 
+def _require_free(folder: Path, kind: str, inputs: Sequence[Location]) -> None:
+    """Refuses, before any work, what `write` would refuse after it, and the loss of an input."""
+    outputs = [folder / name for name in (*STORED, SUMMARY, REPORT, *PUBLISHED[kind])]
+    for output in outputs + (point_files(folder) if kind.endswith("sweep") else []):
+        if output.exists() and any(
+            Path(each).exists() and output.samefile(each) for each in inputs
+        ):
+            raise InputError(f"{output} is an input, and would be replaced; choose another --out")
+        require_ours(output)
+
+
 @contextlib.contextmanager
 def claim(
-    out: Location | None, *, overwrite: bool, resume: bool | None = None
+    out: Location | None,
+    kind: str,
+    *,
+    overwrite: bool,
+    resume: bool | None = None,
+    inputs: Sequence[Location] = (),
 ) -> Iterator[Path | None]:
-    """Hold a folder for writing. `resume` is None for a command that cannot resume."""
+    """Hold a folder for a result of that kind, which is made from the files in `inputs`. `resume`
+    is None for a command that cannot resume."""
     if resume and (out is None or overwrite):
         raise InputError("resume needs a folder in out, and does not go with overwrite")
     if out is None:
@@ -119,13 +136,14 @@ def claim(
     folder = Path(out)
     new = not folder.exists()
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        (folder / PRIVATE).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise _unwritable(folder, error) from None
     lock = _lock(folder)
     try:
-        outputs = (RESULT, CHECKPOINT, "summary.json", "curves.csv", "report.html")
-        if not (overwrite or resume) and any((folder / name).exists() for name in outputs):
+        _require_free(folder, kind, inputs)
+        holds_one = any((folder / name).exists() for name in (RESULT, CHECKPOINT, SUMMARY))
+        if holds_one and not (overwrite or resume):
             remedy = "--resume to continue it, " if resume is not None else ""
             raise InputError(
                 f"{folder} already holds a result; use {remedy}--overwrite to replace it, or "
@@ -135,4 +153,4 @@ def claim(
     finally:
         lock.release()
         if new:
-            _remove_if_unused(folder)
+            remove_if_unused(folder)

@@ -6,6 +6,7 @@ from typing import TypeVar
 from analysis import storage
 from analysis.experiment.journal import Journal
 from analysis.records.results import Pilots, Result, Run
+from analysis.storage.files import keep_a_copy, remove
 from analysis.storage.folder import CHECKPOINT, PILOTS, RESULT
 from kmc.errors import InputError
 
@@ -13,6 +14,8 @@ Resumable = TypeVar("Resumable", bound=Result)
 
 
 def recall(folder: Path, kind: type[Resumable]) -> tuple[Resumable | None, list[str]]:
+    """The latest that the folder holds, and warnings. One of another release is also copied, since
+    its work will be done afresh."""
     notes = []
     for name in (CHECKPOINT, RESULT):
         if not (folder / name).exists():
@@ -27,6 +30,12 @@ def recall(folder: Path, kind: type[Resumable]) -> tuple[Resumable | None, list[
         if not isinstance(stored, kind):
             raise InputError(
                 f"{folder} holds a {stored.kind}, not a {kind.kind}; choose another --out"
+            )
+        if not stored.provenance.is_current:
+            copy = keep_a_copy(folder / name).relative_to(folder)
+            notes.append(
+                f"Release {stored.provenance.release} sampled in another way, so its work was done "
+                f"afresh. What it stored is kept as {copy}."
             )
         return stored, notes
     return None, notes
@@ -56,7 +65,7 @@ class RunFolder(Journal):
 
     def keep(self, partial: Run) -> None:
         storage.save(storage.to_dataset(partial), self._folder / CHECKPOINT)
-        (self._folder / PILOTS).unlink(missing_ok=True)
+        remove(self._folder / PILOTS)
 
     def close(self, run: Run) -> None:
         storage.save_result(storage.to_dataset(run), self._folder)

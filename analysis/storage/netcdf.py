@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from analysis.storage.folder import CHECKPOINT, RESULT, Location, write
+from analysis.storage.files import remove, write
+from analysis.storage.folder import CHECKPOINT, PILOTS, RESULT, Location
 from analysis.storage.format import FORMAT_VERSION, upgraded
 from kmc.errors import InputError
 
@@ -33,16 +34,22 @@ def save(dataset: xr.Dataset, path: Path) -> None:
 
 
 def save_result(result: xr.Dataset, folder: Path) -> None:
-    """The checkpoint goes only once the result is safe."""
+    """The checkpoint and the pilots go only once the result is safe."""
     save(result, folder / RESULT)
-    (folder / CHECKPOINT).unlink(missing_ok=True)
+    remove(folder / CHECKPOINT)
+    remove(folder / PILOTS)
+
+
+def file_of(path: Location) -> Path:
+    """The file that holds the result, given that file or its folder."""
+    if not (file := Path(path)).is_dir():
+        return file
+    return next((file / name for name in STORED_NAMES if (file / name).exists()), file / RESULT)
 
 
 def load(path: Location) -> xr.Dataset:
     """Open a stored result, given its file or its folder. A killed run gives its checkpoint."""
-    file = Path(path)
-    if file.is_dir():
-        file = next((file / n for n in STORED_NAMES if (file / n).exists()), file / RESULT)
+    file = file_of(path)
     try:
         content = file.read_bytes()
     except OSError as error:

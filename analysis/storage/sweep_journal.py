@@ -1,21 +1,18 @@
 """A sweep's checkpoints in a folder."""
 
-import shutil
 from pathlib import Path
 
 from analysis import storage
 from analysis.experiment.journal import Journal
 from analysis.records.results import Result, Run
-from analysis.storage.folder import CHECKPOINT
+from analysis.storage.files import remove
+from analysis.storage.folder import CHECKPOINT, POINT_DIGITS, POINTS, point_files, remove_if_unused
 from analysis.storage.journal import Resumable, RunFolder, recall
 from analysis.studies.sweeping import SweepJournal
-
-_POINTS, _DIGITS = "points", 5
 
 
 class _PointFolder(RunFolder):
     def recall(self) -> tuple[Run | None, list[str]]:
-        self._folder.mkdir(parents=True, exist_ok=True)
         try:
             return super().recall()
         except storage.Damaged:  # a point can always be computed again
@@ -31,12 +28,13 @@ class SweepFolder(SweepJournal):
         return recall(self._folder, kind) if self._resume else (None, [])
 
     def begin(self, pending: Result) -> None:
-        if self._overwrite and any((self._folder / _POINTS).glob("[0-9]" * _DIGITS)):
-            shutil.rmtree(self._folder / _POINTS)
+        for file in point_files(self._folder) if self._overwrite else ():
+            remove(file)
+            remove_if_unused(file.parent)
         storage.save(storage.to_dataset(pending), self._folder / CHECKPOINT)
 
     def _folder_of(self, index: int) -> Path:
-        return self._folder / _POINTS / f"{index + 1:0{_DIGITS}}"
+        return self._folder / POINTS / f"{index + 1:0{POINT_DIGITS}}"
 
     def point(self, index: int) -> Journal:
         return _PointFolder(self._folder_of(index), resume=True)
@@ -48,5 +46,4 @@ class SweepFolder(SweepJournal):
             return None
 
     def keep_point(self, index: int, result: Result) -> None:
-        self._folder_of(index).mkdir(parents=True, exist_ok=True)
         storage.save_result(storage.to_dataset(result), self._folder_of(index))

@@ -149,7 +149,7 @@ class Sweeper(NamedTuple):
         axes, (stored, notes) = axes_of(study), journal.recall(kind)
         if stored is not None:
             fingerprint = Fingerprint.read(stored.fingerprint)
-            require_resumable(stored.provenance.settings, fingerprint, study, journal.name)
+            require_resumable(stored.provenance, fingerprint, study, journal.name)
         if study.ensemble.seed is None:
             seed = stored.summary.seed if stored else fresh_seed()
             study = study.replace({"ensemble.seed": seed})

@@ -59,7 +59,6 @@ class Task:
     reach: Indices | None = None
     # What to record, if not the energy and the model's observables.
     chosen: Quantities | None = None
-    bundle_width: int | None = None  # that of the samples which a stored run has already
     resolution: Resolution = Resolution()  # noqa: RUF009 (it is immutable)
 
     @cached_property

@@ -25,7 +25,7 @@ _RECENT_STAGES = 4  # whose strays are counted
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
-def _bundles_of(model: Model, width: int | None) -> Bundles:
+def _bundles_of(model: Model, width: int | None = None) -> Bundles:
     kernels = model.kernel_part
     bundles = kernels.bundles if width is None else kernels.bundles_of_width(width)
     assert not isinstance(bundles, str)
@@ -47,7 +47,7 @@ class Bundled(Estimator):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        bundles = _bundles_of(task.model, task.bundle_width)
+        bundles = _bundles_of(task.model)
         model, history = task.beginning
         starts = model.equilibrium_part.starts_of(history)  # refuses what cannot be prepared
         self._first_bundles = bundles if model is task.model else _bundles_of(model, bundles.width)

@@ -16,6 +16,8 @@ from kmc.models.parts.kernels import Kernels
 from kmc.models.parts.observables import Observables
 from kmc.written import written_fields
 
+_DIGITS = 9  # of a setting, in a fingerprint
+
 
 class Model(ABC):
     """A Markov process whose rates depend on a control. Models are immutable.
@@ -83,7 +85,10 @@ class Model(ABC):
             table = self._in_brief()
         except PydanticSerializationError:  # a field holds an array, or a function
             table = self.describe()
-        return hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()
+        text = json.dumps(table, sort_keys=True)
+        if is_built_in(type(self)):  # a script may have computed its numbers on another CPU
+            text = json.dumps(json.loads(text, parse_float=lambda x: f"{float(x):.{_DIGITS}g}"))
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def defining_numbers(self, temperatures: list[float]) -> list[Any]:
         """All that the kernels, the solvers and the measures take from the model at these

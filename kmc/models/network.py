@@ -1,6 +1,5 @@
 """Any master equation, from arrays or from a function of the temperature."""
 
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ from kmc.arrays import Array, Indices, Sparse
 from kmc.errors import InputError
 from kmc.fields import redefined
 from kmc.models.chain import MAX_STATES, Chain
+from kmc.models.digests import digest_of_contents
 
 MAX_OBSERVABLES = 16
 
@@ -201,9 +201,6 @@ class Network(Chain):
         arrays: list[Any] = [self._energies, *self._observables.values()]
         for T in temperatures:
             rates = self.rates(T)
-            # Rounded, because exp differs in its last bit between CPUs.
+            # Rounded further, since there may be millions, and none may fall on an edge.
             arrays += [rates.indptr, rates.indices, np.log(rates.data).round(7) + 0.0]
-        digest = hashlib.sha256(repr((self._names, list(self._observables))).encode())
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array, float).tobytes())
-        return digest.hexdigest()
+        return digest_of_contents([self._names, *self._observables, *arrays])

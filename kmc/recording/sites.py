@@ -14,8 +14,6 @@ FARTHEST = 64  # steps, up to which the correlation is measured
 class Sites:
     """By default they have one order, in which neighbours are alike."""
 
-    order_is_inferred = False  # whether `alternates` and `favours_no_value` are read off a table
-
     def __init__(
         self,
         count: int,

@@ -137,6 +137,8 @@ def main(target):
         analysis.validity(study(protocol=GAP), points=4, out=out / "gap-validity")
         counts = {"control": "mean", "X0": 8, "X1": 2, "X": 5}
         analysis.run(study(model=Counts(), protocol=counts), out=out / "process")
+        settled = {"control": "mean", "X0": 8, "stages": [{"X": 2, "duration": 3}]}
+        analysis.run(study(model=Counts(), protocol=settled), out=out / "settled")
         analysis.run(study(**STIFF).replace(COARSE), out=out / "coarse")
         analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")

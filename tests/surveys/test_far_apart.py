@@ -63,6 +63,6 @@ def test_an_old_run_in_a_weak_field_is_done_again(no_figures):
         (after.observable_kmc, after.observable_kmc_error),
         square_lattice(5, 0.05, 1.9),
     )
-    assert "opposes a weak field" in said(after)
+    assert "done afresh" in said(after)
     assert consistent(*found, order)
     assert not consistent(*found, order + 0.2)

@@ -20,7 +20,7 @@ from analysis.studies import STUDIES
 from kmc.errors import InputError
 
 # Raise this with any change that older code could misread, and add a step to `legacy.upgrade`.
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 
 def _own_fields(study: type[Outcome[Any]]) -> list[str]:

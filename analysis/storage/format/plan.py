@@ -217,6 +217,8 @@ def write_plan(draft: Draft, plan: Plan) -> None:
         draft.attrs["burn_in"] = plan.burn_in
     if plan.equilibrium_error:
         draft.attrs["equilibrium_error"] = plan.equilibrium_error
+    if plan.stationary_until < np.inf:
+        draft.attrs["stationary_until"] = plan.stationary_until
     if plan.unsampled:
         draft.attrs["unsampled_marks"] = plan.unsampled
     if plan.reach is not None:
@@ -248,6 +250,7 @@ def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
         warnings=tuple(parsed(stored, "plan_warnings")),
         burn_in=float(attrs.get("burn_in", 0)),
         equilibrium_error=float(attrs.get("equilibrium_error", 0)),
+        stationary_until=float(attrs.get("stationary_until", np.inf)),
         unsampled=int(attrs.get("unsampled_marks", 0)),
         reach=None if (reach := optional(stored, "mark_groups")) is None else reach[reach > 0],
         equilibrium=optional(stored, "equilibrium"),

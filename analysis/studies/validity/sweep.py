@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.experiment.machine import Machine
+from analysis.experiment.sameness import are_alike
 from analysis.inputs.study import Study
 from analysis.records.findings import FIGURES
 from analysis.records.plain import plain
@@ -82,10 +83,12 @@ def _result(sweeper: Sweeper, points: Sequence[Point[bool]], tolerance: float) -
 def _still_holds(stored: Validity, study: Study, points: int | None) -> bool:
     """Whether a stored point answers what is asked now. A simulation that is given another time or
     other trajectories is done again."""
-    if stored.summary.partial:
+    if stored.summary.partial or not stored.provenance.is_current:
         return False
     if stored.is_simulated:
-        return bool(stored.provenance.settings["ensemble"] == plain(study.settings()["ensemble"]))
+        return are_alike(
+            stored.provenance.settings["ensemble"], plain(study.settings()["ensemble"])
+        )
     return points is None or stored.arrays.sizes.get("a") == points
 
 

@@ -19,8 +19,6 @@ from kmc.recording.sites import Sites
 class TableSites(Sites):
     """Their order is read off the table."""
 
-    order_is_inferred = True
-
     def __init__(self, rule: TableRule, quantities: dict[str, Callable[[], Table]]) -> None:
         """Each of the rule's own `quantities` is tabulated when it is first asked for."""
         super().__init__(rule.sites, rule.value_count, rule.spin_values, torus_of(rule))

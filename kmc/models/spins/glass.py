@@ -1,6 +1,5 @@
 """The Edwards–Anderson spin glass, and Ising spins on a graph of the user's."""
 
-import hashlib
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,6 +13,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
+from kmc.models.digests import digest_of_contents
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.kernels import Randomness
 from kmc.models.rules.tables import Torus
@@ -210,10 +210,8 @@ class _OnGraph(SpinGlass):
         } | ({"field": self.field} if self.field else {})
 
     def fingerprint(self, temperatures: list[float]) -> str:
-        bonds = np.array([self.geometry.tails, self.geometry.heads, self._J], "<f8")
-        fields = self.fields.astype("<f8").tobytes() * self.has_fields
-        described = super().fingerprint(temperatures).encode()
-        return hashlib.sha256(described + bonds.tobytes() + fields).hexdigest()
+        bonds = self.geometry.tails, self.geometry.heads, self._J
+        return digest_of_contents([super().fingerprint(temperatures), *bonds, self.fields])
 
 
 class _OfZerosAndOnes(_OnGraph):

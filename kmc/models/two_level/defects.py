@@ -1,6 +1,5 @@
 """A user's own two-level defects, with static disorder."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Annotated, Any, ClassVar
@@ -12,6 +11,7 @@ from pydantic.fields import FieldInfo
 from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.models.continuous.density import Listed
+from kmc.models.digests import digest_of_contents
 from kmc.models.network import MAX_OBSERVABLES
 from kmc.models.parts.equations import Equations
 from kmc.models.rounding import MAX_RATE
@@ -150,7 +150,4 @@ class Defects(TwoLevelContinuum):
         return {"kind": self.kind, "from_python": True, "size": size, "alpha": self.alpha}
 
     def fingerprint(self, temperatures: list[float]) -> str:
-        digest = hashlib.sha256(repr((self.alpha, list(self._columns))).encode())
-        for values in self._columns.values():
-            digest.update(values.astype("<f8").tobytes())
-        return digest.hexdigest()
+        return digest_of_contents([self.alpha, *self._columns, *self._columns.values()])

@@ -72,7 +72,7 @@ def test_an_inherited_limit_holds_for_a_new_default():
     class Backwards(Ring):
         alpha: float = -1
 
-    with pytest.raises(kmc.InputError, match=r"model\.alpha = -1 is not allowed"):
+    with pytest.raises(kmc.InputError, match=r"model\.alpha = -1\.0 is not allowed"):
         Backwards()
 
 
@@ -229,7 +229,7 @@ def resumed(kovacs, name, count):
     return analysis.load("a")
 
 
-def test_an_old_run_of_a_users_class_resumes_and_merges(kovacs, old_classes):
+def test_an_old_run_of_a_users_class_resumes(kovacs, old_classes):
     before, after = analysis.load(OLD / "own-rule"), resumed(kovacs, "own-rule", 40_000)
     model = analysis.replay(before).model
     assert (model.rule, model.h, model.cap) == ("glauber", None, inf)
@@ -237,16 +237,14 @@ def test_an_old_run_of_a_users_class_resumes_and_merges(kovacs, old_classes):
     assert after.attrs["fingerprint"].startswith(before.attrs["fingerprint"] + ":")
     assert consistent(after.kmc, after.kmc_error, before.exact)
     assert not consistent(after.kmc, after.kmc_error, before.exact + 0.02)
-    new = analysis.run(analysis.replay(before).replace({"ensemble.seed": 2}))
-    assert analysis.merge([before, new]).group_counts.sum() == 2 * before.group_counts.sum()
 
 
-@pytest.mark.parametrize(
-    ("name", "fault"), [("hard-core", "small terms"), ("antiferromagnet", "wrong length")]
-)
-def test_an_old_run_that_was_wrong_is_done_again(kovacs, old_classes, name, fault):
+@pytest.mark.parametrize("name", ["hard-core", "antiferromagnet"])
+def test_an_old_run_that_was_wrong_is_done_again(kovacs, old_classes, name):
     before, after = analysis.load(OLD / name), resumed(kovacs, name, 20_000)
-    assert fault in analysis.summary(after)["warnings"][0]
+    assert "done afresh" in analysis.summary(after)["warnings"][0]
     found = after.observable_kmc, after.observable_kmc_error
     assert consistent(*found, after.observable_exact)
     assert not consistent(*found, before.observable_exact.values)
+    with pytest.raises(kmc.InputError, match="sample in different ways"):
+        analysis.merge([after, before])

@@ -62,7 +62,7 @@ def test_comparisons_are_labelled_by_what_differs():
     runs = [run(model__gamma=gamma) for gamma in (0.01, 0.0100001)]
     for index, result in enumerate(runs):
         analysis.save(result, f"some/long/path/{index}.nc")
-    assert legend(analysis.plot(sorted(Path("some/long/path").iterdir())))[:2] == [
+    assert legend(analysis.plot(sorted(Path("some/long/path").glob("*.nc"))))[:2] == [
         r"$\gamma$ = 0.01",
         r"$\gamma$ = 0.0100001",
     ]

@@ -215,14 +215,15 @@ def test_a_sweep_resumes(monkeypatch):
     assert analysis.load("a").status.values.tolist() == ["done", "pending", "pending"]
     with pytest.raises(kmc.InputError, match=r"model\.alpha"):
         analysis.sweep(swept.replace({"model.alpha": 2}), out="a", resume=True)
-    Path("a/points/00001/result.nc").write_bytes(b"damaged")
+    point = Path("a/points/00001/result.nc")
+    point.write_bytes(point.read_bytes()[:-3000])
     resumed = analysis.sweep(swept, out="a", resume=True)
     unbroken = analysis.sweep(swept.replace({"ensemble.seed": analysis.summary(resumed)["seed"]}))
     assert np.array_equal(resumed.kmc, unbroken.kmc)
 
 
 def test_one_writer_for_a_folder():
-    with claim("a", overwrite=False), pytest.raises(kmc.InputError, match="another process"):
+    with claim("a", "run", overwrite=False), pytest.raises(kmc.InputError, match="another process"):
         analysis.run(study(), out="a")
 
 
@@ -244,25 +245,27 @@ def test_a_disk_without_locks(code, monkeypatch):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    with claim("a", overwrite=False):
-        left_by_a_kill = Path("a/.locked").read_text().replace(socket.gethostname(), "elsewhere")
-    Path("a").mkdir()
-    Path("a/.locked").write_text(left_by_a_kill)
-    with pytest.raises(kmc.InputError, match=r"stale: delete .*a/\.locked"):
+    with claim("a", "run", overwrite=False):
+        left_by_a_kill = (
+            Path("a/.kovacs/locked").read_text().replace(socket.gethostname(), "elsewhere")
+        )
+    Path("a/.kovacs").mkdir(parents=True)
+    Path("a/.kovacs/locked").write_text(left_by_a_kill)
+    with pytest.raises(kmc.InputError, match=r"stale: delete .*a/\.kovacs/locked"):
         analysis.run(study(), out="a")
-    Path("a/.locked").unlink()
+    Path("a/.kovacs/locked").unlink()
     assert analysis.run(study(), out="a").attrs["stopped_by"] == "trajectories"
 
 
 def test_a_lock_that_cannot_be_taken_names_the_remedy(kovacs):
-    Path("a/.lock").mkdir(parents=True)
+    Path("a/.kovacs/lock").mkdir(parents=True)
     refused = kovacs("run", "--out", "a")
-    assert (refused.status, "delete a/.lock" in refused.err) == (2, True)
+    assert (refused.status, "delete a/.kovacs/lock" in refused.err) == (2, True)
 
 
 def test_a_full_disk_damages_nothing(kovacs, monkeypatch):
     analysis.run(study(), out="a")
-    before = {path: path.read_bytes() for path in Path("a").iterdir()}
+    before = {path: path.read_bytes() for path in Path("a").glob("[!.]*")}
 
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -270,7 +273,7 @@ def test_a_full_disk_damages_nothing(kovacs, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     failed = kovacs("run", "--set", "ensemble.trajectories=60000", "--out", "a", "--resume")
     assert (failed.status, "No space left" in failed.err) == (1, True)
-    assert {path: path.read_bytes() for path in Path("a").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("a").glob("[!.]*")} == before
 
 
 def test_a_file_that_another_program_holds_open(kovacs, monkeypatch):

@@ -1,4 +1,4 @@
-"""What any release stored opens whole, and what could be resumed still can."""
+"""What any release stored opens whole, and what could be resumed still can, if only afresh."""
 
 import json
 import shutil
@@ -76,6 +76,9 @@ def resumed(kovacs, folder, more=50_000):
         "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
     )
     assert (found.json["kmc"]["trajectories"], found.json["partial"]) == (count, False)
+    for file in folder.glob("*.nc") if folder.parent.name != f"format-{FORMAT_VERSION}" else ():
+        assert f"kept as earlier-results/{file.name}" in found.err
+        assert Path("a/earlier-results", file.name).read_bytes() == file.read_bytes()
     return analysis.load("a")
 
 
@@ -134,13 +137,42 @@ def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figu
 
 
 @pytest.mark.parametrize("format", FORMATS)
-def test_old_runs_merge_with_new_ones(format):
+def test_only_runs_of_one_release_merge(format):
     old = analysis.load(DATA / format / "merged")
-    settings = json.loads(old.attrs["settings"])
-    new = analysis.run(analysis.Study(**settings).replace({"ensemble.seed": 3}))
-    np.testing.assert_allclose(
-        analysis.merge([old, new]).kmc, (old.kmc.values + new.kmc.values) / 2
-    )
+    other = old.assign_attrs(seeds="[3, 4]")
+    np.testing.assert_allclose(analysis.merge([old, other]).kmc, old.kmc)
+    new = analysis.run(analysis.Study(**json.loads(old.attrs["settings"])))
+    for earlier in (old, analysis.merge([old, other])):
+        with pytest.raises(kmc.InputError, match="sample in different ways"):
+            analysis.merge([new, earlier])
+
+
+STAGES = {"T0": 2, "stages": [{"T": 0.7, "duration": 50}, {"T": 1.2, "rate": 0.01}]}
+
+
+@pytest.mark.parametrize("protocol", [BUILT_IN, STAGES])
+def test_a_run_from_another_cpu_replays_merges_and_resumes(protocol, no_figures):
+    """There, every computed number differs in its last bit: those of the user's script too."""
+
+    def study(nudge, seed):
+        barriers = nudge(np.geomspace(3, 7, 3)).tolist()
+        ensemble = {"trajectories": 2000, "seed": seed}
+        return analysis.Study(model={"barriers": barriers}, protocol=protocol, ensemble=ensemble)
+
+    def up(values):
+        return values * (1 + 2**-52)
+
+    stored = analysis.run(study(up, 1))
+    stored = stored.assign({name: up(stored[name]) for name in ("mark_time", "origin")})
+    stored = analysis.load(analysis.save(stored, "a"))
+    replayed = analysis.replay(stored)
+    assert replayed.output.times is None
+    for fresh in (replayed.replace({"ensemble.seed": 2}), study(np.array, 2)):
+        assert analysis.merge([stored, analysis.run(fresh)]).group_counts.sum() == 4000
+    longer = study(np.array, 1).replace({"ensemble.trajectories": 3000})
+    assert analysis.run(longer, out="a", resume=True).group_counts.sum() == 3000
+    with pytest.raises(kmc.InputError, match=r"model\.barriers"):
+        analysis.merge([stored, analysis.run(study(lambda values: values * (1 + 1e-9), 2))])
 
 
 def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
@@ -152,15 +184,12 @@ def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
     assert not consistent(result.kmc, result.kmc_error, 2 * stored.exact)
 
 
-def test_a_field_that_ran_in_lanes_goes_on_in_them(kovacs, no_figures):
+def test_a_field_that_ran_in_lanes_resumes(kovacs, no_figures):
     stored = analysis.load(DATA / "format-6/field-in-lanes")
     result = resumed(kovacs, DATA / "format-6/field-in-lanes", 20_000)
-    assert result.attrs["bundle"] == 16
     assert consistent(result.kmc, result.kmc_error, stored.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.05 * stored.exact)
-    fresh = analysis.run(analysis.replay(stored).replace({"ensemble.seed": 2}))
-    with pytest.raises(kmc.InputError, match="bundled their trajectories differently"):
-        analysis.merge([stored, fresh])
+    assert analysis.replay(stored).output.times is None
 
 
 @pytest.mark.parametrize("name", ["gap", "loop"])
@@ -188,10 +217,9 @@ def test_a_process_of_format_8_resumes(kovacs, no_figures):
     assert not consistent(result.kmc, result.kmc_error, 1.5 * truth)
 
 
-def test_a_coarse_grained_run_of_format_9_resumes(kovacs, no_figures):
-    stored = analysis.load(DATA / "format-9/coarse")
-    result = resumed(kovacs, DATA / "format-9/coarse", 40_000).dropna("s", subset=["kmc"])
-    assert np.array_equal(result.mark_bias, stored.mark_bias)
+@pytest.mark.parametrize("format", ["format-9", "format-10"])
+def test_a_coarse_grained_run_resumes(format, kovacs, no_figures):
+    result = resumed(kovacs, DATA / format / "coarse", 40_000).dropna("s", subset=["kmc"])
     assert consistent(result.kmc, result.kmc_error, result.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.5 * result.exact)
 

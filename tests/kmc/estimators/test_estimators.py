@@ -167,11 +167,10 @@ def test_a_thinned_tail_saves_events_and_is_resumed_and_merged(no_figures):
 
 
 def test_a_thinned_run_is_not_merged_with_a_whole_one(monkeypatch):
-    """As an earlier release would have made it."""
     thinned = study(kmc.Ising(size=100), WARM, {"s_max": 300}, trajectories=20, **SINGLY)
     first = analysis.run(thinned)
     monkeypatch.setattr("analysis.experiment.grid._LONG_TAIL", inf)
-    with pytest.raises(kmc.InputError, match="different releases"):
+    with pytest.raises(kmc.InputError, match="recorded at different times"):
         analysis.merge([first, analysis.run(thinned.replace({"ensemble.seed": 2}))])
 
 
