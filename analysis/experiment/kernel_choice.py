@@ -18,7 +18,7 @@ from analysis.statistics.reading import Reading
 from kmc.arrays import Array
 from kmc.ensemble.tally import MIN_TERMS, Tally
 from kmc.ensemble.trial import Aim, Trial, choose
-from kmc.errors import InputError
+from kmc.errors import InputError, TooCostly
 from kmc.estimators.base import Resolution, Task
 
 _USUAL_HUMP = 0.1  # assumed where there is no theory
@@ -29,6 +29,7 @@ _PATIENCE = 60.0  # seconds of one core: "auto" follows every jump if that takes
 _TOLERANCE_OVER_TARGET = 0.5  # at first. On random networks the median bias is an eighth of it.
 _FINEST = 1e-6  # tolerance: there a trajectory makes millions of jumps
 _SLIGHT_BIAS = 1 / 3  # of the run's error: more is worth a finer resolution
+_DOUBTFUL = 3  # times that: a run that cannot be made finer is refused
 # The bias falls in steps, so two resolutions may agree by chance. The tolerance is therefore also
 # kept below so many times the run's error, over the range of its curve.
 _TOLERANCE_OVER_ERROR = 5
@@ -128,15 +129,11 @@ def _bias(trial: Trial, plan: Plan, sampling: Sampling, runner: PilotRunner) -> 
 def _first_resolution(sampling: Sampling) -> Resolution:
     usual = Resolution()
     tolerance = min(usual.tolerance, _TOLERANCE_OVER_TARGET * (sampling.target_error or 1))
-    return usual._replace(tolerance=max(tolerance, _FINEST))
+    return finer(usual, usual.tolerance / max(tolerance, _FINEST))
 
 
 def _as_stored(plan: Plan, study: Study, stored: Sampler) -> tuple[Trial, Sampler]:
-    task = replace(
-        task_of(plan, study),
-        bundle_width=stored.bundle_width,
-        resolution=stored.resolution or Resolution(),
-    )
+    task = replace(task_of(plan, study), resolution=stored.resolution or Resolution())
     trial = choose(task, _judged_at(plan, task), stored.estimator, stored.kernel)
     return trial, replace(_sampler_of(trial), block_size=stored.block_size, bias=stored.bias)
 
@@ -157,11 +154,19 @@ def choose_sampler(
         if not is_open_ended(sampling):  # the test is about as long as the run
             machine.check_cost(trial, expected_samples(plan, trial, sampling), sampling.max_seconds)
         bias, excess = _bias(trial, plan, sampling, runner)
-        if excess <= 1 or task.resolution.tolerance <= _FINEST or not runner.affords(2):
+        is_last = task.resolution.tolerance <= _FINEST or not runner.affords(2)
+        if is_last and excess > _DOUBTFUL:
+            raise TooCostly(
+                "the coarse_grained kernel cannot vouch for its result: at the finest resolution "
+                "that there was time to test, its bias may exceed the error that is asked for. "
+                "Ask for fewer trajectories or a larger target_error, raise ensemble.max_seconds, "
+                "or follow every jump with ensemble.kernel = 'rejection_free'"
+            )
+        if excess <= 1 or is_last:
             return trial, replace(_sampler_of(trial), bias=bias.allowance)
         # The coarser side is often past first order, and then a smaller step is enough.
         factor = min(2 ** math.ceil(math.log2(excess) / 2), _MOST_REFINEMENT)
-        task = replace(task, resolution=finer(trial, factor, bias))
+        task = replace(task, resolution=finer(task.resolution, factor))
 
 
 def note_on(trial: Trial) -> str:

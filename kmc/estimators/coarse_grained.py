@@ -5,6 +5,9 @@ tolerance × t. So each factor of 4 in time takes some hundreds of jumps, howeve
 A walker records the mean over what is folded into its state. Before the next jump of the control it
 descends to a true state.
 
+Many like steps in a row, as round a one-way cycle, keep time like a clock, and folding them would
+blur its phase. While a clock has one, its tick takes the place of t.
+
 This kernel is not exact. Its bias is of first order in the tolerance.
 """
 
@@ -33,7 +36,15 @@ from kmc.models.folding.hierarchy import MAX_BYTES, Coarse, Hierarchy, scale_at
 from kmc.models.parts.kernels import Randomness
 
 MAX_BYTES_IN_ALL = 2 * MAX_BYTES
+_AHEAD = 0.25  # of the longest time: a chain is folded so far, to find its clocks
 _CLIMB_WORK = 10.0  # of a walker's passing to the next scale, in events of the two-level system
+
+
+class _Folded(NamedTuple):
+    """The chain at one value of the control."""
+
+    hierarchy: Hierarchy
+    ahead: Coarse  # coarser than any that walkers take
 
 
 class _Span(NamedTuple):
@@ -74,13 +85,15 @@ def _looks(substage: Substage) -> Array:
     return marks if is_marked else np.append(marks, substage.duration)
 
 
-def _scales(substage: Substage, tolerance: float) -> list[float]:
-    return [scale_at(tolerance * (substage.age + time)) for time in _looks(substage).tolist()]
+def _times(substage: Substage) -> list[float]:
+    """Of the looks, since the last jump."""
+    return [substage.age + time for time in _looks(substage).tolist()]
 
 
-def _spans(substage: Substage, hierarchy: Hierarchy, tolerance: float) -> Iterator[_Span]:
-    looks, begun, done = _looks(substage), 0.0, 0
-    for _, group in groupby(map(cache(hierarchy.at), _scales(substage, tolerance)), id):
+def _spans(substage: Substage, folded: _Folded, tolerance: float) -> Iterator[_Span]:
+    hierarchy, looks, begun, done = folded.hierarchy, _looks(substage), 0.0, 0
+    scales = [scale_at(tolerance * folded.ahead.finest_detail(time)) for time in _times(substage)]
+    for _, group in groupby(map(cache(hierarchy.at), scales), id):
         chain, *others = group
         due = done + 1 + len(others)
         end, marks = float(looks[due - 1]), substage.marks[:-1][done:due] - begun
@@ -109,37 +122,39 @@ class CoarseGrained(WalkerEstimator):
         reason = super().objection(task)
         return reason and f"with the {cls.name} estimator {reason}"
 
-    def _hierarchies(self) -> dict[float, Hierarchy]:
+    def _hierarchies(self) -> dict[float, _Folded]:
         """For each value of the control."""
-        resolution, scales = self.task.resolution, defaultdict[float, list[float]](list)
+        (tolerance, exits), times = self.task.resolution, defaultdict[float, list[float]](list)
         for substages in self._routes:
             for substage in substages:
-                scales[substage.schedule.end] += _scales(substage, resolution.tolerance)
-        found: dict[float, Hierarchy] = {}
-        for value, own in scales.items():
+                times[substage.schedule.end] += _times(substage)
+        found: dict[float, _Folded] = {}
+        for value, own in times.items():
             model, T = held_at(self.task.model, value)
             assert model.kernel_part.foldings
-            found[value] = model.kernel_part.foldings.take(T, resolution.exits, max(own))
-            if sum(each.size for each in found.values()) > MAX_BYTES_IN_ALL:
+            scale = scale_at(max(_AHEAD, tolerance) * max(own))
+            hierarchy = model.kernel_part.foldings.take(T, exits, scale)
+            found[value] = _Folded(hierarchy, hierarchy.at(scale))
+            if sum(each.hierarchy.size for each in found.values()) > MAX_BYTES_IN_ALL:
                 raise TooCostly(
                     f"the coarse_grained kernel would need over {MAX_BYTES_IN_ALL / 2**30:g} GiB "
-                    f"to fold this chain for the {len(scales)} different stages"
+                    f"to fold this chain for the {len(times)} different stages"
                 )
         return found
 
     def _passages_along(
-        self, substages: list[Substage], hierarchies: dict[float, Hierarchy]
+        self, substages: list[Substage], hierarchies: dict[float, _Folded]
     ) -> Iterator[_Passage]:
         latest: dict[int | None, tuple[Hierarchy, Coarse]] = {}  # of each fork, and of the walker
         for substage in substages:
-            hierarchy = hierarchies[substage.schedule.end]
+            folded = hierarchies[substage.schedule.end]
             before = latest.get(substage.fork, latest.get(None))
             if substage.column == self.task.points:  # nothing more is recorded
                 yield _Passage(None, [])
                 continue
             left = (before[0].contents, before[1]) if before and not substage.age else None
-            spans = list(_spans(substage, hierarchy, self.task.resolution.tolerance))
-            latest[substage.fork] = hierarchy, spans[-1].chain
+            spans = list(_spans(substage, folded, self.task.resolution.tolerance))
+            latest[substage.fork] = folded.hierarchy, spans[-1].chain
             yield _Passage(left, spans)
 
     def _prepare(self, weights: Array) -> Readout:

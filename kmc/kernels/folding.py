@@ -17,6 +17,8 @@ from kmc.kernels.rng import rng_from
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _HEAVIEST = 1e290  # a mass that leaves room for sums
+# So many like steps in a row are a clock. Fewer have lost their phase before they are folded.
+_STEPS_OF_A_CLOCK = 16
 NOWHERE = -1
 
 
@@ -33,6 +35,16 @@ class Links(NamedTuple):
     end: Indices  # one cell: the first slot that no state owns
 
 
+class Timing(NamedTuple):
+    """How regular a stay may be, in a state and in what is folded into it. Steps in a row take a
+    nearly fixed time, as a clock does, while a folded state's stay is exponential."""
+
+    leaving: Array  # the sum of its rates when it was last tidied
+    spread: Array  # the variance of a stay over its mean, without that of the choice of a way
+    tick: Array  # that spread, if it was ever a clock
+    memory: Array  # the time in which the clock loses its phase, mean² / tick; or else 0
+
+
 class States(NamedTuple):
     mass: Array  # the time at it and in what is folded into it, over the time at it alone
     means: Array  # [state, quantity]: over that time
@@ -40,6 +52,7 @@ class States(NamedTuple):
     is_folded: NDArray[np.bool_]
     changed_in: Indices  # the last sweep that folded a neighbour
     lot: Array  # a uniform random number
+    timing: Timing
 
 
 class Exits(NamedTuple):
@@ -88,6 +101,20 @@ def _put(links: Links, slot: int, neighbour: int, out: float, back: float) -> No
 
 
 @inline
+def _time_the_stay(states: States, state: int, total: float) -> None:
+    """A stay is one round through what was folded, repeated as often as that leads back."""
+    timing, mass = states.timing, states.mass[state]
+    one_round = mass / timing.leaving[state] if timing.leaving[state] > 0 else np.inf
+    if _STEPS_OF_A_CLOCK * timing.spread[state] < one_round < np.inf:
+        memory = one_round * (one_round / timing.spread[state])
+        if memory > timing.memory[state]:
+            timing.tick[state], timing.memory[state] = timing.spread[state], memory
+    states.lifetime[state] = mass / total if total > 0 else np.inf
+    timing.spread[state] += states.lifetime[state] - one_round
+    timing.leaving[state] = total
+
+
+@inline
 def _tidy(links: Links, states: States, slot_of: Indices, state: int) -> None:
     """Join the links to one neighbour, drop those to folded states, and sum the rates afresh."""
     first = links.first[state]
@@ -108,13 +135,26 @@ def _tidy(links: Links, states: States, slot_of: Indices, state: int) -> None:
     for slot in range(first, kept):
         slot_of[links.neighbour[slot]] = NOWHERE
     links.degree[state] = kept - first
-    states.lifetime[state] = states.mass[state] / total if total > 0 else np.inf
+    _time_the_stay(states, state, total)
 
 
 @kernel
 def tidy(links: Links, states: States, slot_of: Indices, which: Indices) -> None:
     for state in which:
         _tidy(links, states, slot_of, state)
+
+
+@kernel
+def chances_to_settle(
+    links: Links, states: States, lifetime: float, which: Indices, chances: Array
+) -> None:
+    """For each of those tidy states: that its next jump is to one that lives for longer."""
+    for place, state in enumerate(which):
+        lasting = 0.0
+        for slot in range(links.first[state], links.first[state] + links.degree[state]):
+            if states.lifetime[links.neighbour[slot]] > lifetime:
+                lasting += links.out[slot]
+        chances[place] = lasting / states.timing.leaving[state]
 
 
 @inline
@@ -207,6 +247,8 @@ def _hand_over(links: Links, states: States, exits: Exits, state: int, sweep: in
             for quantity in range(states.means.shape[1]):
                 apart = states.means[state, quantity] - states.means[neighbour, quantity]
                 states.means[neighbour, quantity] += share * apart
+            spread = states.timing.spread
+            spread[neighbour] += share * (spread[state] - spread[neighbour])
         states.changed_in[neighbour] = sweep
         exits.neighbour[row + link], exits.folded[row + link] = neighbour, state
         exits.mass_after[row + link] = states.mass[neighbour]

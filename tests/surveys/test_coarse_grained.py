@@ -7,7 +7,7 @@ import analysis
 import kmc
 from benchmarks.copies import crossed_copies
 from tests.analysis.experiment.test_stiff import basins, stiff_study
-from tests.combinations import stiff
+from tests.combinations import lumped, stiff
 from tests.helpers import consistent, counts, same_numbers
 from tests.surveys.test_combinations import coverage, features_in, survey
 
@@ -30,6 +30,20 @@ def test_combinations(count):
     wanted = {"kovacs", "given wait", "stages", "alone", "named start", "T = 0", "T = inf"}
     assert wanted | {"trap", "own_chain", "one_way", "both signs"} <= features_in(verdicts)
     assert min(covered[name][0] for name in ("kmc", "observable")) >= 0.91
+
+
+@counts(30, 300)
+def test_hubs_stars_and_cycles(count):
+    """The mean square of a miss in errors is at most 1, since errors allow for a bias."""
+    misses, sizes = [], []
+    for seed in range(count):
+        known = lumped.draw(seed)
+        found, error = known.simulated(seed)
+        assert consistent(found, error, known.energies), seed
+        misses.append(np.mean(((found - known.energies) / error) ** 2))
+        sizes.append(len(known.model.level_energies))
+    assert min(sizes) < 2000 < min(max(sizes[::2]), max(sizes[1::2]))
+    assert 0.5 < np.mean(misses) < 1 + 3 * np.std(misses) / count**0.5
 
 
 def test_a_cluster_gives_the_same_bits():

@@ -4,6 +4,7 @@ The bias falls in proportion to the tolerance. So the finer of the two, which a 
 a known share of their difference left.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -60,13 +61,9 @@ class Bias(NamedTuple):
         return float(apart[apart > errors * noise].max(initial=0))
 
 
-def _is_capped(trial: Trial) -> bool:
-    assert isinstance(trial.estimator, CoarseGrained)
-    return trial.estimator.is_capped
-
-
 def _twin_of(trial: Trial) -> _Twin:
-    return _OF_CAPPED_FILL if _is_capped(trial) else _OF_FULL_FILL
+    assert isinstance(trial.estimator, CoarseGrained)
+    return _OF_CAPPED_FILL if trial.estimator.is_capped else _OF_FULL_FILL
 
 
 def share_for_the_test(trial: Trial) -> float:
@@ -74,12 +71,12 @@ def share_for_the_test(trial: Trial) -> float:
     return _twin_of(trial).samples
 
 
-def finer(trial: Trial, factor: float, bias: Bias) -> Resolution:
-    """One whose bias should be smaller by that factor. A capped fill is widened only if there was
-    a difference to see, since the chain must then be folded again."""
-    tolerance, exits = trial.estimator.task.resolution
-    is_widened = _is_capped(trial) and bias.clear() > 0
-    return Resolution(tolerance / factor, 2 * exits if is_widened else exits)
+def finer(resolution: Resolution, factor: float) -> Resolution:
+    """One whose bias should be smaller by that factor. That of a capped fill goes as 1 / exits².
+    The exits change by powers of two, since the chain must then be folded again."""
+    tolerance = resolution.tolerance / factor
+    doublings = math.floor(math.log(Resolution().tolerance / tolerance, 4) + 1e-9)
+    return Resolution(tolerance, Resolution().exits * 2 ** max(doublings, 0))
 
 
 def against_a_coarser(trial: Trial, tally: Tally, read: Read, runner: PilotRunner) -> Bias:

@@ -1,8 +1,11 @@
 """Ever coarser chains, made from one by folding its states in the order of their lifetimes.
 
-The chain at *scale* n has no state that lives for 4^n or less. Each scale is folded in sweeps. One
-sweep takes the states with fewest neighbours, and no two that are neighbours. So a long path of
-brief states is shortened evenly, and is not eaten from one end with all the time that it takes.
+The chain at *scale* n has no state that lives for 4^n or less, but for hubs. Each scale is folded
+in sweeps. One sweep takes the states with fewest neighbours, and no two that are neighbours. So a
+long path of brief states is shortened evenly, and is not eaten from one end with all its time.
+
+A *hub* has many exits, and a walker soon leaves it for a state that lasts. Folding it would spare a
+few jumps and cost a link for each pair of its exits, so it stays.
 """
 
 import math
@@ -17,14 +20,25 @@ from kmc.activity import doing, pulse
 from kmc.arrays import Array, Indices
 from kmc.errors import TooCostly
 from kmc.kernels.alias import AliasTables, alias_tables
-from kmc.kernels.folding import NOWHERE, Contents, Exits, Links, Scratch, States, fold, tidy
+from kmc.kernels.folding import (
+    NOWHERE,
+    Contents,
+    Exits,
+    Links,
+    Scratch,
+    States,
+    Timing,
+    chances_to_settle,
+    fold,
+    tidy,
+)
 from kmc.models.folding.graph import Graph
 
 STEP = 4.0  # the ratio of the lifetimes at which two neighbouring scales begin
 MAX_BYTES = 3 * 2**29  # of the folding at one temperature
 _LINK_BYTES = 20
 _MULTIPLIED = 2  # times a chain's first links: with so many, it is filling up
-_FOLDED_IN_FULL = 2000  # states: no fill is capped in so few, since a dense chain takes seconds
+_FOLDED_IN_FULL = 2000  # states: so few are folded in seconds, even if all of them get joined
 # In a larger chain, the fill widens as the states become few, since each then matters more. That
 # begins once they have under so many links in all.
 _FEW_LINKS = 2**18
@@ -40,6 +54,13 @@ class Coarse(NamedTuple):
     mass: Array
     values: Array  # [quantity, row]: the means over what is folded into it
     is_capped: bool  # whether some fill was, on the way here
+    ticks: Array  # of the clocks that were folded on the way here
+    memories: Array  # likewise
+
+    def finest_detail(self, time: float) -> float:
+        """What a coarse chain must resolve, so long after a jump: that time itself, or the tick of
+        a clock that still has its phase."""
+        return float(self.ticks[self.memories > time].min(initial=time))
 
 
 def scale_at(time: float) -> float:
@@ -63,7 +84,7 @@ class Hierarchy:
     def __init__(self, graph: Graph, exits: int) -> None:
         """With detailed balance, at least so many of a state's `exits` get the full fill."""
         size = len(graph.mass)
-        self._exits_kept = exits if graph.is_balanced and size > _FOLDED_IN_FULL else None
+        self._exits_kept, self._is_balanced = exits, graph.is_balanced
         self._own_mass, self._is_capped, self._sweep = graph.mass, False, 0
         self._may_fill_up = not graph.is_balanced and bool(graph.mass.all())
         self._first_links, self._longest_asked = int(graph.counts.sum()), 0.0
@@ -78,6 +99,7 @@ class Hierarchy:
             is_folded=np.zeros(size, bool),
             changed_in=np.zeros(size, np.int64),
             lot=np.random.default_rng([_LOTS, exits]).random(size),
+            timing=Timing(np.full(size, np.inf), *np.zeros((3, size))),
         )
         self.exits = Exits(
             first=np.zeros(size, np.int64),
@@ -149,10 +171,24 @@ class Hierarchy:
 
     def _widths(self, counts: Indices, left: int) -> Indices:
         """How many of the exits get the full fill, for states that have so many."""
-        if self._exits_kept is None:
-            return counts
         widths = self._exits_kept * np.maximum(_FEW_LINKS / (left * counts), 1)
         return np.minimum(widths.astype(np.int64), counts)
+
+    def _may_be_capped(self, counts: Indices) -> NDArray[np.bool_]:
+        """Of states with so many exits. In a small chain, only a fill that multiplies its links."""
+        is_small = len(self._own_mass) <= _FOLDED_IN_FULL
+        links = self._links.degree[self._left()].sum() if is_small else 0
+        return np.asarray(self._is_balanced & (counts**2 > _MULTIPLIED * links))
+
+    def _without_hubs(self, brief: Indices, left: int, lifetime: float) -> Indices:
+        """Of those tidy states. What is not a hub has little weight on its lasting exits, so a
+        capped fill seldom joins two of them. That weight goes as the tolerance, as 1 / exits²."""
+        counts = self._links.degree[brief]
+        is_hub = self._widths(counts, left) < counts
+        chances = np.empty(np.count_nonzero(is_hub))
+        chances_to_settle(self._links, self._states, lifetime, brief[is_hub], chances)
+        is_hub[is_hub] = chances * self._exits_kept**2 > 1
+        return np.asarray(brief[~is_hub])
 
     def _sweep_over(self, brief: Indices, left: int) -> None:
         """Fold some of those tidy states, with so many left in all."""
@@ -160,7 +196,8 @@ class Hierarchy:
         brief = brief[counts <= 2 * counts.min() + 2]
         order = brief[np.argsort(self._links.degree[brief] + states.lot[brief])]
         counts = self._links.degree[order]
-        widths, self._sweep, done = self._widths(counts, left), self._sweep + 1, 0
+        widths = np.where(self._may_be_capped(counts), self._widths(counts, left), counts)
+        self._sweep, done = self._sweep + 1, 0
         self._make_rows_for(min(int(counts.sum()), len(self._links.out)))
         spare = 4 * int(widths.max() ** 2 + counts.max())  # one fold needs about so many slots
         while True:
@@ -177,13 +214,15 @@ class Hierarchy:
     def _fold_up_to(self, lifetime: float) -> None:
         states, brief = self._states, self._left()
         left, brief = len(brief), brief[self._own_mass[brief] > 0]  # a junction stays
-        while len(brief := brief[states.lifetime[brief] <= lifetime]):
+        while True:
             pulse()
             self._tidy(brief[states.changed_in[brief] == self._sweep])
-            if len(brief := brief[states.lifetime[brief] <= lifetime]):
-                self._sweep_over(brief, left)
-                is_folded = states.is_folded[brief]
-                left, brief = left - int(is_folded.sum()), brief[~is_folded]
+            brief = brief[states.lifetime[brief] <= lifetime]
+            if not len(due := self._without_hubs(brief, left, lifetime)):
+                return
+            self._sweep_over(due, left)
+            is_folded = states.is_folded[brief]
+            left, brief = left - int(is_folded.sum()), brief[~is_folded]
 
     def _keep_chain(self, scale: float) -> None:
         links, states, left = self._links, self._states, self._left()
@@ -195,15 +234,17 @@ class Hierarchy:
         rates = sparse.csr_array(rows, shape=(len(left), len(left)))
         rates.eliminate_zeros()
         tables = alias_tables(rates)._replace(lifetime=states.lifetime[left])
-        values = states.means[left].T
-        self._chains.append(Coarse(left, place, tables, states.mass[left], values, self._is_capped))
+        mass, values, is_clock = states.mass[left], states.means[left].T, states.timing.memory > 0
+        clocks = states.timing.tick[is_clock], states.timing.memory[is_clock]
+        self._chains.append(Coarse(left, place, tables, mass, values, self._is_capped, *clocks))
         self._scales.append(scale)
         self._require_room(0)
 
     def _next_scale(self) -> float:
-        """The finest that folds a further state."""
+        """The finest at which a further state is brief."""
         last = self._chains[-1]
-        shortest = last.tables.lifetime[self._own_mass[last.states] > 0].min(initial=math.inf)
+        lifetimes = last.tables.lifetime[self._own_mass[last.states] > 0]
+        shortest = lifetimes[lifetimes > STEP ** self._scales[-1]].min(initial=math.inf)
         if shortest > np.finfo(float).max / STEP**2:
             return math.inf
         return max(math.ceil(math.log(shortest, STEP)), self._scales[-1] + 1)

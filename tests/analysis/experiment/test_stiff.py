@@ -1,6 +1,7 @@
 """Runs of chains whose rates span many decades."""
 
 import json
+import math
 import re
 
 import numpy as np
@@ -13,6 +14,7 @@ from analysis.experiment.pilots.resolution import Bias
 from kmc.ensemble.trial import Aim, choose
 from kmc.estimators.base import Resolution
 from kmc.models.folding import hierarchy
+from tests.combinations import lumped
 from tests.helpers import PAPER, consistent, plan_and_task, same_numbers
 
 COLD = {"T0": 1.0, "T1": 0.06, "T": 0.09}
@@ -92,7 +94,7 @@ def test_a_mild_run_follows_every_jump():
     assert "resolution" not in result.attrs
 
 
-def test_a_rough_resolution_is_refined_and_its_bias_is_carried(monkeypatch):
+def test_a_rough_resolution_is_refined_or_refused(monkeypatch):
     """Without the test of the resolution, the same run is wrong."""
     study = stiff_study(trajectories=100_000, kernel="coarse_grained")
     monkeypatch.setattr(kernel_choice, "_first_resolution", lambda sampling: Resolution(2.0))
@@ -101,11 +103,42 @@ def test_a_rough_resolution_is_refined_and_its_bias_is_carried(monkeypatch):
     assert consistent(refined.kmc, refined.kmc_error, refined.exact)
 
     monkeypatch.setattr(kernel_choice, "_FINEST", 2.0)
+    with pytest.raises(kmc.InputError, match="cannot vouch for its result"):
+        analysis.run(study)
+
+    monkeypatch.setattr(kernel_choice, "_DOUBTFUL", math.inf)
     rough = analysis.run(study).dropna("s", subset=["kmc"])
     assert resolution_of(rough).tolerance == 2
     assert not consistent(rough.kmc, refined.kmc_error, rough.exact)
     assert rough.kmc_error.max() > 2 * refined.kmc_error.max()
     assert "allows for the bias" in " ".join(analysis.summary(rough)["warnings"])
+
+
+@pytest.mark.parametrize("counts", [[96, 20, 4], [960, 200, 40]])
+def test_a_hub_with_many_like_exits(counts):
+    known = lumped.hubs(counts, [0, -1, -2])
+    found, error = known.simulated(kernel="auto")
+    assert consistent(found, error, known.energies)
+    assert not consistent(found, error, known.energies + 0.04)
+
+
+def test_the_hump_of_a_hub():
+    model = lumped.hubs([960, 200, 40], [0, -1, -2]).model
+    ensemble = {"theory": False, "target_error": 0.05, "seed": 1}
+    protocol = {"T0": 2, "T1": 0.3, "T": 0.5}
+    result = analysis.run(analysis.Study(model=model, protocol=protocol, ensemble=ensemble))
+    found = analysis.summary(result)["kmc"]
+    values, errors = [found["K_max"], found["t_w"]], [found["K_max_error"], found["t_w_error"]]
+    assert consistent(values, errors, [0.1504, 1.92e6])
+    assert not consistent(values, errors, [0.209, 1.92e6])
+
+
+def test_a_one_way_cycle_keeps_its_phase():
+    known = lumped.cycle(1000, turns=10)
+    assert known.energies[0] == pytest.approx(0.821, abs=5e-4)
+    found, error = known.simulated(trajectories=4000)
+    assert consistent(found, error, known.energies)
+    assert not consistent(found, error, 0.9 * known.energies)
 
 
 def test_noise_at_many_marks_is_no_reason_to_refine():

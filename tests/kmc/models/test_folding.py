@@ -10,6 +10,7 @@ from kmc.models.folding import hierarchy
 from kmc.models.folding.graph import Graph
 from kmc.models.folding.hierarchy import Hierarchy
 from tests.analysis.experiment.test_stiff import basins
+from tests.combinations import lumped
 from tests.helpers import consistent
 
 WORDS = np.array([3, 1, 4, 15]) * 0x9E3779B97F4A7C1
@@ -80,6 +81,15 @@ def test_a_capped_fill_keeps_detailed_balance(monkeypatch):
     assert np.allclose(flows, flows.T, rtol=1e-6, atol=0)
     assert weights.sum() == pytest.approx(1, rel=1e-12)
     assert weights @ chain.values[0] == pytest.approx(model.equilibrium_energy(T), rel=1e-12)
+
+
+@pytest.mark.parametrize("hubs", [1, 2])
+def test_a_hub_gains_no_links(hubs):
+    """Two hubs exchange their walker so fast that one of them is folded."""
+    model = lumped.hubs([400, 80, 20], [0, -1, -2], hubs, joined=1e6, partners=False).model
+    chain = model.kernel_part.foldings.take(0.3, 8, 3).at(3)
+    assert len(chain.states) == 500 * hubs + 1
+    assert np.count_nonzero(rates_of(chain)) < 3 * len(chain.states)
 
 
 def test_only_a_balanced_chain_is_capped():
