@@ -23,7 +23,7 @@ from kmc.models.base import Model
 from kmc.models.spins.family import SpinSystem
 from kmc.protocol import History, Schedule
 
-_WINDOWS = 8  # in a ramp
+_WINDOWS = 8  # in each smooth stretch of a ramp
 _BATCH, _KERNEL_BATCH = 2**10, 2**16  # events, between two looks at max_events
 
 
@@ -108,10 +108,12 @@ def _events(
         yield clock, move, state
 
 
-def _windows(history: History) -> Iterator[Schedule]:
+def _windows(model: Model, history: History) -> Iterator[Schedule]:
     for schedule in history.schedules:
-        edges = np.linspace(0, schedule.duration, _WINDOWS + 1 if schedule.ramps else 2)
-        yield from starmap(schedule.part, pairwise(edges))
+        stretches = model.kernel_part.stretches(schedule) if schedule.ramps else [(0.0, 1.0)]
+        for span in stretches:
+            edges = schedule.duration * np.linspace(*span, _WINDOWS + 1 if schedule.ramps else 2)
+            yield from starmap(schedule.part, pairwise(edges))
 
 
 class _Events(NamedTuple):
@@ -148,7 +150,7 @@ def _batches(
 ) -> Iterator[_Events]:
     """Waits have no memory, so each batch can begin afresh at the last event of the one before."""
     begun = 0.0
-    for window in _windows(history):
+    for window in _windows(model, history):
         done = 0.0
         while done < window.duration:
             rest = window.part(done, window.duration)

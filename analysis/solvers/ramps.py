@@ -16,11 +16,14 @@ from scipy.sparse.linalg import bicgstab
 from analysis.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array, Sparse
 from kmc.models.continuous.mixing import Mixing
+from kmc.models.survey import Span
 from kmc.protocol import Schedule
 
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates
 _USUAL_STEPS = 400
+_LONGEST_STEP = 1 / 16  # of the ramp
+_STEPS_IN_A_STRETCH = 4  # at least
 _MAX_DENSE = 150
 _OVER = 1e-14  # a share of a ramp that is only the rounding of its steps' sum
 _LAST_SLOPE = np.array([-1, 4.5, -9, 5.5])  # of a cubic on [0, 1], from evenly spaced values
@@ -85,11 +88,13 @@ def through_ramp(
     shares: Array,
     *,
     follows: Follows,
+    stretches: list[Span],
     tolerance: tuple[float, float],
     progress: Callable[[float], None],
 ) -> Passage:
     """`quantities` has the rows to read off the vector at each of the `shares` of the ramp. Those
-    ascend, and `tolerance` is the relative and the absolute one."""
+    ascend. No step passes over one of the `stretches`, and `tolerance` is the relative and the
+    absolute one."""
     if len(vector) * _USUAL_STEPS > _MAX_WORK:
         raise OutOfReach("it is too large to follow through a ramp")
     change, unit = schedule.end - schedule.start, schedule._replace(duration=1.0)
@@ -115,7 +120,7 @@ def through_ramp(
         0.0,
         vector,
         1.0,
-        max_step=1 / 16,
+        max_step=_LONGEST_STEP,
         rtol=tolerance[0],
         atol=tolerance[1],
         jac=sparse.eye_array(len(vector)) if solver.mixing else jacobian,  # it wants a matrix
@@ -125,9 +130,12 @@ def through_ramp(
     )
 
     energy, values, done = quantities(1.0)[0], np.empty((len(quantities(1.0)), len(shares))), 0
+    firsts, lasts = np.transpose(stretches)
     knots = [(0.0, energy @ vector, energy @ velocity(0.0, vector))]
     for _ in range(min(_MAX_STEPS, int(_MAX_WORK / len(vector)))):
         progress(stepper.t)
+        allowed = np.maximum(firsts - stepper.t, 0) + (lasts - firsts) / _STEPS_IN_A_STRETCH
+        stepper.max_step = allowed[lasts >= stepper.t].min(initial=_LONGEST_STEP)
         try:
             with np.errstate(all="ignore"), catch_warnings(action="ignore"):
                 stepper.step()

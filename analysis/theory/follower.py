@@ -14,9 +14,10 @@ from analysis.solvers.ramps import Follows, Passage, through_ramp
 from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
 from kmc.arrays import Array
+from kmc.estimators.base import Task
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import History, Schedule
+from kmc.protocol import Schedule
 
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
 
@@ -38,7 +39,7 @@ class Follower:
     def __init__(
         self,
         solver: Solver[Any],
-        history: History,
+        task: Task,
         quantities: Rows,
         offset: Any,
         equilibrium: Callable[[float], Array],
@@ -46,19 +47,21 @@ class Follower:
     ) -> None:
         """`quantities` has rows like the solver's energies. In the last stage's `equilibrium` they
         are at `offset`. A `start` is followed as the state itself, and not as a deviation."""
+        history, self._kernels = task.history, task.model.kernel_part
         self.solver, self._offset, self._quantities = solver, offset, quantities
         self._last, self._equilibrium, self.error = history.stages[-1].T, equilibrium, 0.0
         self._T = history.T0 if start is None else None
         self._vector: Any = 0.0 if start is None else start
 
     @classmethod
-    def of_closed_form(cls, form: ClosedForm, history: History, offset: Any) -> "Follower":
-        return cls(ClosedFormSolver(form), history, form.quantities_at, offset, form.equilibrium)
+    def of_closed_form(cls, form: ClosedForm, task: Task, offset: Any) -> "Follower":
+        return cls(ClosedFormSolver(form), task, form.quantities_at, offset, form.equilibrium)
 
     @classmethod
     def of_chain(
-        cls, chain: MasterEquation, history: History, quantities: Rows, offset: Any
+        cls, chain: MasterEquation, task: Task, quantities: Rows, offset: Any
     ) -> "Follower":
+        history = task.history
         schedules, T0, fastest_of = history.schedules, history.T0, chain.control_part.fastest
         ends = [end for each in schedules if each.duration for end in (each.start, each.end)]
         fastest = fastest_of(ends or [schedules[0].start])
@@ -67,14 +70,14 @@ class Follower:
         is_stationary = T0 is not None and chain.starts_stationary
         start = None if is_stationary else chain.beginning_of(history)
         solver = propagator(chain, fastest, longest, values)
-        return cls(solver, history, quantities, offset, chain.equilibrium, start)
+        return cls(solver, task, quantities, offset, chain.equilibrium, start)
 
     @classmethod
-    def of_values(cls, chain: MasterEquation, history: History, values: Array) -> "Follower":
+    def of_values(cls, chain: MasterEquation, task: Task, values: Array) -> "Follower":
         """It gives the means of values[quantity, state] themselves."""
-        last = history.stages[-1].T
+        last = task.history.stages[-1].T
         offset = values @ chain.equilibrium(last) if chain.starts_stationary else 0.0
-        return cls.of_chain(chain, history, lambda T: values, offset)
+        return cls.of_chain(chain, task, lambda T: values, offset)
 
     def weighted_by(self, values: Array) -> "Follower":
         """It goes on from the present distribution times those values of a chain's states, and
@@ -133,6 +136,7 @@ class Follower:
         coarse, fine = (
             follow(
                 follows=follows,
+                stretches=self._kernels.stretches(schedule),
                 tolerance=(tolerance, tolerance * size / 10),
                 progress=lambda share, first=first, part=part: progress(first + part * share),  # type: ignore[misc]
             )

@@ -58,7 +58,7 @@ def _solve(equations: Equations, task: Task, origin: Array, progress: Progress) 
     by_quadrature = task.model.equations_part.quadrature is not None
     if (form := equations.closed_form) and history.T0 is not None:
         offset = form.quantities_at(last) @ form.equilibrium(last) - origin if by_quadrature else 0
-        state = Follower.of_closed_form(form, history, offset)
+        state = Follower.of_closed_form(form, task, offset)
     else:
         chain = chain_of(equations)
         fixed = None if chain.control_part.key else chain.level_values - origin[:, None]
@@ -67,7 +67,7 @@ def _solve(equations: Equations, task: Task, origin: Array, progress: Progress) 
             return chain.level_values_at(value) - origin[:, None] if fixed is None else fixed
 
         offset = rows(last) @ chain.equilibrium(last) if by_quadrature else 0
-        state = Follower.of_chain(chain, history, rows, offset)
+        state = Follower.of_chain(chain, task, rows, offset)
 
     columns, capacities, overshoots, errors = [], [], [], [0.0]
     for index, (schedule, marks) in enumerate(zip(schedules, task.marks, strict=True)):

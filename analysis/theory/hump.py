@@ -163,21 +163,10 @@ class Theory:
         return min(found, key=lambda hump: hump.curve_error)
 
 
-def doubt_about_rates(model: Model, temperatures: list[float]) -> str | None:
-    """A warning if a user's rates look like something else."""
-    levels = model.equilibrium_part.levels
-    return (
-        None
-        if levels is None
-        else levels.doubt_about_rates(model.control_part.fastest(temperatures))
-    )
-
-
 def _findings(model: Model, jumps: Jumps) -> list[str]:
     """What a run would warn of in the model itself."""
     hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((jumps.T0, jumps.T)))
-    probabilities = doubt_about_rates(model, jumps.values)
-    return [*model.cautions(), *filter(None, [probabilities, hindrance and f"{hindrance}."])]
+    return [*model.cautions(), *filter(None, [hindrance and f"{hindrance}."])]
 
 
 def _in_the_control(
@@ -200,6 +189,7 @@ def _hump(
     observable: str | None,
     baseline: Baseline,
 ) -> Hump:
+    model.validate_at(jumps.values)
     followed = Quantities.of(model, observable).only_followed
     require_a_hump(followed, jumps.values)
     try:

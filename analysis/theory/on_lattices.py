@@ -17,7 +17,7 @@ from kmc.recording.sites import Sites
 
 def _means(task: Task, classes: Classes, values: Array) -> Array:
     """[row, mark], of values[row, class]."""
-    follower = Follower.of_values(classes, task.history, values)
+    follower = Follower.of_values(classes, task, values)
     stages = zip(task.history.schedules, task.marks, strict=True)
     return np.hstack([follower.through(*stage) for stage in stages])
 
@@ -46,7 +46,7 @@ def _autocorrelation(task: Task, sites: Sites, classes: Classes, measure: Measur
     if sites.values**sites.count > MAX_SPARSE_STATES:
         return found
     every, (*earlier, last) = classes.unmerged(), task.history.schedules
-    follower = Follower.of_values(every, task.history, every.level_energies[None])
+    follower = Follower.of_values(every, task, every.level_energies[None])
     for schedule in earlier:
         follower.through(schedule, np.empty(0))
     # Marks at the very end of the stage before belong to it too.

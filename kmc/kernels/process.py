@@ -1,8 +1,9 @@
 """The loop of a process: wait at its `rate`, and then call its `jump`.
 
 In a ramp the rate changes during a wait, so jumps are thinned (Lewis and Shedler). No formula for
-the rate is known here. Its bound over a short span comes from its values at the span's two ends,
-and a rate that is found above that bound ends the run.
+the rate is known here. Its bound over a short span comes from its values at the span's two ends.
+Each walker's spans begin at random, so together they look at the whole ramp. A peak that any of
+them finds ends the call, which must be repeated with shorter spans.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,7 @@ from kmc.kernels.rng import keep_words, rng_from
 
 BAD_RATE, BAD_QUANTITY, PEAKED_RATE = -2, -3, -4  # what the loop returns, beside STOPPED
 HIGHEST_RATE = 1e150
-SPANS = 128  # in a ramp, at least
-MARGIN = 1.05  # of a bound, over the higher of two different rates
+_NO_JUMP = 1e-9  # in a whole ramp: a rate that gives fewer has no peak that matters
 _MOST_PROPOSALS = 4.0  # expected in a span over which the rate more than doubles
 _BETWEEN_LOOKS = 2**8 - 1  # turns of the loop, between two looks at the limit
 
@@ -35,6 +35,8 @@ class Course(NamedTuple):
     duration: float
     first: float  # the value of what a ramp moves
     last: float
+    spans: int  # in a ramp, at least
+    margin: float  # of a bound, over the higher of two different rates
     marks: NDArray[np.float64]  # closed by +inf
     wanted: NDArray[np.int64]  # the numbers of the quantities to record
     column: int  # where their record begins
@@ -84,6 +86,10 @@ def loop_of(owner: Self, quantities: list[str], moving: str | None) -> Callable[
         trace.moving[0] = value = course.first * (1 - share) + course.last * share
         return with_value(process, value)
 
+    @numba.njit(**_OPTIONS | INLINED)
+    def rate_at(process: Any, course: Course, trace: Trace, state: Any, time: float) -> Any:
+        return np.float64(at(process, course, trace, time).rate(read_only(state)))
+
     @numba.njit(nogil=True, **_OPTIONS)
     def loop(
         values: Any, states: Any, course: Course, record: Any, trace: Trace, limit: Any
@@ -95,26 +101,33 @@ def loop_of(owner: Self, quantities: list[str], moving: str | None) -> Callable[
             for place in range(len(trace.before)):
                 trace.before[place] = trace.numbers[walker, place]
             state, time, mark, jumps = borrowed(states[walker]), 0.0, 0, 0
-            next_mark, trace.jumps[0] = course.marks[0], 0
+            next_mark, trace.jumps[0], rate = course.marks[0], 0, 0.0
+            usual_span, is_proposed = course.duration / course.spans, True
+            span = usual_span * (1 - rng.random()) if ramps else 0.0
             while True:
                 turns += 1
                 if not turns & _BETWEEN_LOOKS and events + jumps > peek(limit):
                     return STOPPED
-                bound = rate = np.float64(at(process, course, trace, time).rate(read_only(state)))
+                if is_proposed:  # or else the last span's end gave it
+                    rate = rate_at(process, course, trace, state, time)
                 if not 0 <= rate <= HIGHEST_RATE:
                     return BAD_RATE
-                end, is_proposed = course.duration, True
-                if ramps:  # find a span with a bound that wastes few proposals
-                    span = 2 * course.duration / SPANS
-                    while True:
-                        span /= 2
-                        end = min(max(time + span, np.nextafter(time, np.inf)), course.duration)
-                        later = np.float64(at(process, course, trace, end).rate(read_only(state)))
-                        if not 0 <= later <= HIGHEST_RATE:
-                            return BAD_RATE
-                        if later <= 2 * rate or later * span <= _MOST_PROPOSALS:
-                            break
-                    bound = rate if later == rate else MARGIN * max(rate, later)
+                bound, later, end, is_proposed = rate, rate, course.duration, True
+                while ramps:  # find a span with a bound that wastes few proposals
+                    end = min(max(time + span, np.nextafter(time, np.inf)), course.duration)
+                    later = rate_at(process, course, trace, state, end)
+                    if not 0 <= later <= HIGHEST_RATE:
+                        return BAD_RATE
+                    if later > course.margin * rate and later * course.duration > _NO_JUMP:
+                        beyond = rate_at(process, course, trace, state, end + span)
+                        if later > course.margin * beyond:
+                            at(process, course, trace, end)  # which notes the place
+                            return PEAKED_RATE
+                    if later <= 2 * rate or later * span <= _MOST_PROPOSALS:
+                        bound = rate if later == rate else course.margin * max(rate, later)
+                        span = usual_span
+                        break
+                    span /= 2
                 time += rng.standard_exponential() / abs(bound)
                 if ramps and time > end and end < course.duration:
                     time, is_proposed = end, False  # waits have no memory, so begin anew there
@@ -134,6 +147,7 @@ def loop_of(owner: Self, quantities: list[str], moving: str | None) -> Callable[
                 now = at(process, course, trace, time)
                 if ramps:
                     if not is_proposed:
+                        rate = later
                         continue
                     rate = np.float64(now.rate(read_only(state)))
                     if not 0 <= rate <= bound * (1 + 1e-12):

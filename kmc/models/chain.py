@@ -10,18 +10,18 @@ from scipy import sparse
 from kmc.arrays import Array, Indices, Sparse
 from kmc.control import as_given, stand_in
 from kmc.errors import InputError
-from kmc.fields import redefined
+from kmc.fields import is_built_in, redefined
 from kmc.kernels.alias import AliasTables, alias_tables
 from kmc.kernels.lanes import LANES
-from kmc.kernels.ramped import walk_ramp
 from kmc.kernels.walk import walk
 from kmc.models.folding.graph import Graph
 from kmc.models.folding.part import Foldings
 from kmc.models.levelled import Levelled
 from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
+from kmc.models.parts.kernels import Drift, Dynamics, Kernels
 from kmc.models.parts.master_equation import KEPT_MATRICES, REMEMBERED, MasterEquation
-from kmc.models.windows import Windows, fitted_windows
+from kmc.models.survey import Span, smooth_stretches
+from kmc.models.windows import cuts, fitted_windows
 from kmc.protocol import History, Schedule
 from kmc.recent import Recent
 from kmc.settings import suggest
@@ -33,14 +33,49 @@ _IMBALANCE = 1e-6  # of a state's flows, beyond which it is no matter of roundin
 _ROUNDED_PROBABILITIES = 5e-3  # how far a table of them may be from summing to 1
 
 
-def _thinned(channels: Callable[[float], Sparse], schedule: Schedule) -> Dynamics:
-    ends, tables = zip(*fitted_windows(channels, schedule), strict=True)
-    return Windows(list(ends), [partial(walk_ramp, each) for each in tables])
+class _ChainKernels(Kernels):
+    lanes, records_levels = LANES, True
 
+    def __init__(self, chain: "Chain") -> None:
+        self._chain, self._surveyed = chain, dict[Any, Any]()
+        self.foldings = Foldings(chain._graph)
 
-def _drifting(drift: Drift) -> Dynamics:
-    shares = Schedule(0.0, 1.0, drift.duration)
-    return _thinned(lambda share: drift.model_at(share)._channels(drift.T), shares)
+    @property
+    def event_cost(self) -> float:
+        return self._chain._event_cost
+
+    def dynamics(self, schedule: Schedule) -> Dynamics:
+        return self.drifting(schedule) if schedule.ramps else self._chain._held_at(schedule.end)
+
+    def _course(self, ramp: Schedule | Drift) -> Callable[[float], Sparse]:
+        """The rates, when a share of the ramp is done."""
+        if isinstance(ramp, Drift):
+            return lambda share: ramp.model_at(share)._channels(ramp.T)
+        return lambda share: self._chain._channels(float(ramp.T(share * ramp.duration)))
+
+    def _read(self, ramp: Schedule | Drift, share: float) -> tuple[Indices, Array]:
+        rates = self._course(ramp)(share)
+        sources = np.repeat(np.arange(rates.shape[0]), np.diff(rates.indptr))
+        return sources * rates.shape[0] + rates.indices, rates.data
+
+    def _cuts(self, ramp: Schedule | Drift) -> list[Span]:
+        fastest = max(self._course(ramp)(share).sum(axis=1).max() for share in (0.0, 1.0))
+        return cuts(Schedule(0.0, 1.0, 1.0), fastest * ramp.duration)
+
+    def stretches(self, ramp: Schedule | Drift) -> list[Span]:
+        if is_built_in(type(self._chain)) and not self._chain._has_users_matrix:
+            return super().stretches(ramp)
+        kept, part = (ramp.shared, ramp.span) if isinstance(ramp, Drift) else (self._surveyed, ramp)
+        if part not in kept:
+            kept[part] = smooth_stretches(
+                partial(self._read, ramp), ramp.duration, self._cuts(ramp)
+            )
+        return list(kept[part])
+
+    def drifting(self, drift: Schedule | Drift) -> Dynamics:
+        spans, states = self.stretches(drift), len(self._chain.level_energies)
+        spans = spans if len(spans) > 1 else self._cuts(drift)
+        return fitted_windows(partial(self._read, drift), states, drift.duration, spans)
 
 
 class Chain(MasterEquation, Levelled):
@@ -51,14 +86,7 @@ class Chain(MasterEquation, Levelled):
 
     @cached_property
     def kernel_part(self) -> Kernels:
-        return Walkers(
-            self._dynamics,
-            self._event_cost,
-            lanes=LANES,
-            records_levels=True,
-            drifting=_drifting,
-            foldings=Foldings(self._graph),
-        )
+        return _ChainKernels(self)
 
     def _graph(self, T: float) -> Graph:
         weights, energies = self.log_weights, self.level_energies_for_differences
@@ -77,6 +105,7 @@ class Chain(MasterEquation, Levelled):
         for name, values in columns.items():
             if np.shape(values) != (size,) or not np.isfinite(values).all():
                 raise InputError(f"{name} must be {size:,} finite numbers, one for each state")
+        self._require_rates(stand_in(max(temperatures)))
         if self.log_weights is not None and redefined(self, *DEFINITION):
             if np.shape(self.log_weights) != (size,):
                 raise InputError(f"log_weights must be {size:,} numbers, one for each state")
@@ -130,11 +159,6 @@ class Chain(MasterEquation, Levelled):
         any other, at random."""
         return self.rates(T)
 
-    def _dynamics(self, schedule: Schedule) -> Dynamics:
-        if not schedule.ramps:
-            return self._held_at(schedule.end)
-        return _thinned(self._channels, schedule)
-
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
         rates = self._rates_at.get(T, lambda: self.rates(T))
         row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
@@ -158,21 +182,19 @@ class Chain(MasterEquation, Levelled):
     def _rates_at(self) -> Recent[Sparse]:
         return Recent(REMEMBERED)
 
-    def doubt_about_rates(self, T: float) -> str | None:
-        """A warning if a user's matrix looks like the probabilities of one step in time."""
+    def _require_rates(self, T: float) -> None:
+        """Refuses a user's matrix that looks like the probabilities of one step in time."""
         if not self._has_users_matrix:
-            return None
+            return
         with np.errstate(over="ignore"):
             given = sparse.coo_array(self.transitions(T), dtype=float)
         are_chances = np.isfinite(given.data).all() and (given.data >= 0).all()
         if not (are_chances and given.diagonal().any()):
-            return None
+            return
         for axis, lines in ((1, "row"), (0, "column")):
             if np.allclose(given.sum(axis), 1, rtol=0, atol=_ROUNDED_PROBABILITIES):
-                return (
-                    f"Each {lines} of the rates sums to 1, as the probabilities P of a Markov "
-                    "state model do. They were taken as rates, which is right only for a step of "
-                    "time that is 1 and far shorter than every lifetime. For a lag τ, give "
-                    "logm(P)/τ."
+                raise InputError(
+                    f"each {lines} of the rates sums to 1, as the probabilities P of a Markov "
+                    "state model do. For a lag τ, give logm(P)/τ; if they are rates after all, set "
+                    "the diagonal to 0"
                 )
-        return None

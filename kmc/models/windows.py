@@ -1,31 +1,29 @@
 """Ramps are cut into windows, so that thinning has tight bounds. The cuts bring no bias."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from kmc.arrays import Array, Sparse
+from kmc.arrays import Array
 from kmc.errors import InputError
 from kmc.kernels.call import STOPPED, KernelCall
-from kmc.kernels.ramped import RampTables, ramp_tables
+from kmc.kernels.ramped import ramp_tables, walk_ramp
 from kmc.kernels.rates import Kinetics
 from kmc.models.parts.kernels import Dynamics
+from kmc.models.survey import DEGREE, Read, Span, halved, polynomials
 from kmc.protocol import Schedule
 
-RATE_ERROR = 1e-8  # of a rate's bound, in the polynomial that follows it
 _MOST_CUTS = 32
-DEGREE = 10
-_NODES = chebyshev.chebpts2(DEGREE + 3)  # the two further terms estimate the error
-_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))  # [term, node]
 _POWERS = np.array(
     [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, DEGREE - n)) for n in range(DEGREE + 1)]
 )
-_MOST_FITS, _MOST_CHANNELS = 1000, 20_000_000
+_MOST_CHANNELS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -93,42 +91,21 @@ def in_windows(schedule: Schedule, rate: float, thinned: Callable[[Schedule], Dy
     return Windows([last for _, last in spans], [thinned(schedule.part(*span)) for span in spans])
 
 
-def _fit(rates: Callable[[float], Sparse], window: Schedule) -> RampTables | None:
-    """The window's tables, or None if polynomials do not follow the rates closely enough."""
-    matrices = [rates(float(T)).tocoo() for T in window.T((_NODES + 1) / 2 * window.duration)]
-    size = matrices[0].shape[0]
-    keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
-    channels = np.unique(np.concatenate(keys))
-    values: Array = np.zeros((len(channels), len(_NODES)))
-    for column, key, matrix in zip(values.T, keys, matrices, strict=True):
-        column[channels.searchsorted(key)] = matrix.data
-    series, rest = np.split(values @ _SERIES.T, [DEGREE + 1], axis=1)
-    bounds = np.abs(series).sum(axis=1)
-    # A rate too low to give a jump in the whole window needs no digits of its own.
-    if (np.abs(rest).sum(axis=1) > RATE_ERROR * (bounds + 1e-4 / window.duration)).any():
-        return None
-    real = bounds > 1e-300
-    ends = np.divmod(channels[real], size)
-    return ramp_tables(size, ends, bounds[real], series[real] @ _POWERS)
-
-
-def fitted_windows(
-    rates: Callable[[float], Sparse], schedule: Schedule
-) -> Iterator[tuple[float, RampTables]]:
-    """Each window's end and tables, for rates that are any function of the schedule's value."""
-    fastest = max(rates(T).sum(axis=1).max() for T in (schedule.start, schedule.end))
-    pending, channels = cuts(schedule, fastest)[::-1], 0
-    for _ in range(_MOST_FITS):
-        first, last = pending.pop()
-        if (tables := _fit(rates, schedule.part(first, last))) is None:
-            pending += [((first + last) / 2, last), (first, (first + last) / 2)]
-            continue
-        if (channels := channels + len(tables.target)) > _MOST_CHANNELS:
-            break
-        yield last, tables
-        if not pending:
-            return
-    raise InputError(
-        "this model has too many rates to simulate through such a ramp, or they are not smooth in "
-        "what it moves; use a smaller model or a narrower ramp"
-    )
+def fitted_windows(read: Read, states: int, duration: float, spans: list[Span]) -> Windows:
+    """For a chain. The key of a rate is its source times the number of states, plus its target."""
+    ends, parts, channels = list[float](), list[Callable[..., int]](), 0
+    for (_, last), (keys, series, _) in halved(
+        partial(polynomials, read, duration=duration), spans
+    ):
+        bounds = np.abs(series).sum(axis=1)
+        real = bounds > 1e-300
+        if (channels := channels + int(real.sum())) > _MOST_CHANNELS:
+            raise InputError(
+                "this model has too many rates to simulate through such a ramp; use a smaller "
+                "model or a narrower ramp"
+            )
+        pairs = np.divmod(keys[real], states)
+        tables = ramp_tables(states, pairs, bounds[real], series[real] @ _POWERS)
+        ends.append(last * duration)
+        parts.append(partial(walk_ramp, tables))
+    return Windows(ends, parts)

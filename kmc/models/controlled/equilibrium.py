@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from kmc.arrays import Array
-from kmc.control import Control
+from kmc.control import Control, PathControl
 from kmc.models.base import Model
 from kmc.models.controlled.family import Family
 from kmc.models.controlled.levels import ControlledChain, ControlledLevels
@@ -67,7 +67,11 @@ class ControlledEquilibrium(Equilibrium[Model]):
         return member.can_draw(temperature)
 
     def starts_of(self, history: History) -> Starts:
-        return self._held(history.values[0])[0].starts_of(self._thermal(history))
+        if history.start is None:
+            return self._held(history.values[0])[0].starts_of(self._thermal(history))
+        is_path = isinstance(self._control, PathControl)  # whose first corner is the beginning
+        member, T = self._held(1.0 if is_path else history.values[0])
+        return member.starts_of(History.of(None, (T, 0.0), start=history.start))
 
     @property
     def draw_work(self) -> float:

@@ -118,7 +118,8 @@ class Family:
     def members(self) -> list[Model]:
         return list(map(self.at, self.settings))
 
-    def _built(self, X: float) -> Model:
+    def unprepared(self, X: float) -> Model:
+        """The model at that value, with none of its tables."""
         try:
             member: Model = self._model.model_copy(update={self.key: X})
         except InputError as reason:
@@ -129,7 +130,7 @@ class Family:
         return member
 
     def _member(self, X: float) -> Model:
-        member = self._built(X)
+        member = self.unprepared(X)
         if X not in self.settings:
             with already_vetted():
                 member.kernel_part  # noqa: B018 (this tabulates a rule)
@@ -137,7 +138,7 @@ class Family:
 
     def allows(self, X: float) -> bool:
         try:
-            self._built(X)
+            self.unprepared(X)
         except InputError:
             return False
         return True

@@ -28,6 +28,7 @@ from kmc.models.parts.kernels import (
     Randomness,
 )
 from kmc.models.rounding import Scales
+from kmc.models.survey import Span
 from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
 
@@ -36,7 +37,7 @@ class ControlledKernels(Kernels):
     def __init__(self, family: Family, control: Control, schedules: list[Schedule]) -> None:
         """`schedules` are those of the protocol's ramps."""
         self.family, self.control, self._ramps = family, control, schedules
-        self._prepared: dict[Schedule, list[Any]] = {schedule: [] for schedule in schedules}
+        self._prepared: dict[Schedule, dict[Any, Any]] = {schedule: {} for schedule in schedules}
         last = family.reference.kernel_part
         self.lanes, self.records_levels = last.lanes, last.records_levels
         self.records_names = last.records_names
@@ -44,6 +45,10 @@ class ControlledKernels(Kernels):
     @property
     def _members(self) -> list[Kernels]:
         return [member.kernel_part for member in self.family.members]
+
+    @property
+    def objection(self) -> str | None:
+        return next(filter(None, (member.objection for member in self._members)), None)
 
     def at(self, value: float) -> Kernels:
         return self.family.at(self.control.setting(value)).kernel_part
@@ -57,18 +62,28 @@ class ControlledKernels(Kernels):
         def whole(share: float) -> Model:
             return self.family.at(self.control.setting(ramp.start + share))
 
+        def unprepared(share: float) -> Model:
+            return self.family.unprepared(self.control.setting(ramp.start + share))
+
         # A path's corners lie one apart.
         span, T = (
             (schedule.start - ramp.start, schedule.end - ramp.start),
             self.control.temperature(ramp.end),
         )
-        return Drift(self.family.key, whole, T, schedule.duration, span, self._prepared[ramp])
+        return Drift(
+            self.family.key, whole, unprepared, T, schedule.duration, span, self._prepared[ramp]
+        )
 
     def dynamics(self, schedule: Schedule) -> Dynamics:
         if drift := self.drift_of(schedule):
             with doing(f"Preparing a ramp of {drift.key}"):
                 return self.at(schedule.start).drifting(drift)
         return self.at(schedule.end).dynamics(schedule.mapped(self.control.temperature))
+
+    def stretches(self, ramp: Schedule | Drift) -> list[Span]:
+        assert isinstance(ramp, Schedule)
+        own = self.drift_of(ramp) or ramp.mapped(self.control.temperature)
+        return self.at(ramp.start).stretches(own)
 
     def loses_the_energy(self, schedule: Schedule) -> bool:
         keeps_a_sum = not (self.records_levels or self.records_names)

@@ -89,10 +89,6 @@ class ControlledLevels(ByControl[OfLevels], Levels):
     def is_driven(self) -> bool:
         return any(member.is_driven for member in self._members)
 
-    def doubt_about_rates(self, T: float) -> str | None:
-        member, temperature = self.held_at(T)
-        return member.doubt_about_rates(temperature)
-
     def require_equilibrium(self, T: float) -> None:
         member, temperature = self.held_at(T)
         member.require_equilibrium(temperature)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from kmc.kernels.streams import Stream
 from kmc.models.folding.part import Foldings
 from kmc.models.parts.levels import Starts
 from kmc.models.rounding import Scales
+from kmc.models.survey import Span
 from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
 
@@ -42,10 +43,15 @@ class Drift:
 
     key: str
     whole: Callable[[float], Any]  # the model, when that share of the whole ramp is done
+    unprepared: Callable[[float], Any]  # the same, before any of its tables are made
     T: float
     duration: float
-    span: tuple[float, float] = (0.0, 1.0)  # the shares of the whole ramp that it runs between
-    shared: list[Any] = field(default_factory=list)  # what a kernel has prepared for all the parts
+    span: Span
+    shared: dict[Any, Any]  # what a kernel has prepared for all the parts
+
+    @property
+    def whole_duration(self) -> float:
+        return self.duration / (self.span[1] - self.span[0])
 
     def model_at(self, share: float) -> Any:
         first, last = self.span
@@ -110,6 +116,11 @@ class Kernels(ABC):
     def reads_temperature(self) -> bool:
         return True
 
+    @property
+    def objection(self) -> str | None:
+        """Why they would give wrong results for this model."""
+        return None
+
     @abstractmethod
     def dynamics(self, schedule: Schedule) -> Dynamics:
         """For any call at a constant temperature, or for the one call that is the whole ramp."""
@@ -118,6 +129,10 @@ class Kernels(ABC):
         """For the one call that is the whole ramp. The energies that it records need not be right,
         though its levels are."""
         raise drift.refusal
+
+    def stretches(self, ramp: Schedule | Drift) -> list[Span]:
+        """The parts of a ramp within which the rates are smooth."""
+        return [(0.0, 1.0)]
 
     def loses_the_energy(self, schedule: Schedule) -> bool:
         """Whether the energy at a mark must be added up afresh, by a call that takes no time. A
@@ -185,9 +200,8 @@ class Walkers(Kernels):
         lanes: int = 1,
         records_levels: bool = False,
         drifting: Callable[[Drift], Dynamics] | None = None,
-        foldings: Foldings | None = None,
     ) -> None:
-        self._drifting, self.foldings = drifting, foldings
+        self._drifting = drifting
         self._dynamics, self._event_cost, self._event_size = dynamics, event_cost, event_size
         self.lanes, self.records_levels = lanes, records_levels
 

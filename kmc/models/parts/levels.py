@@ -94,10 +94,6 @@ class Levels(ABC):
         """Whether a stationary state stands in for Boltzmann's weights."""
         return False
 
-    def doubt_about_rates(self, T: float) -> str | None:
-        """A warning if a user's rates look like something else."""
-        return None
-
     def require_equilibrium(self, T: float) -> None:
         """Refuses a temperature at which there is none."""
         return

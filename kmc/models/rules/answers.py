@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from kmc.arrays import Array, Indices
 from kmc.models.rules.questions import Fault, Interview, spelled
 from kmc.models.rules.tables import Offset, Table, Torus
 
@@ -105,3 +106,22 @@ def tabulated_proposals(
     function: Callable[..., Any], values: Sequence[Any], torus: Torus
 ) -> Proposals:
     return Interview(function, _proposals, values, torus).tabulate()
+
+
+def every_energy(function: Callable[..., Any], values: Sequence[Any], torus: Torus) -> Array:
+    return np.array(Interview(function, _energy, tuple(values), torus).answers())
+
+
+def every_proposal(
+    function: Callable[..., Any], values: Sequence[Any], torus: Torus
+) -> tuple[Indices, Array, Array]:
+    """A key for each move in each case, its rate, and its barrier."""
+    rows = [
+        (case * _MAX_PROPOSALS + number, rate, barrier)
+        for case, moves in enumerate(
+            Interview(function, _proposals, tuple(values), torus).answers()
+        )
+        for number, (_, rate, barrier) in enumerate(moves)
+    ]
+    keys, rates, barriers = np.reshape(rows, (-1, 3)).T
+    return keys.astype(np.int64), rates, barriers

@@ -1,10 +1,11 @@
 """A rule through a ramp of one of its keys.
 
-The rule may depend on the key in any way, so it is tabulated at a few points of the ramp. Each
-move's rate and rise are then polynomials through those points, which the kernels evaluate at the
-moment of a proposal. Where no polynomial follows them to `RATE_ERROR`, the window is halved.
+The rule may depend on the key in any way. Its answers are surveyed along the ramp, and it is
+tabulated at a few points of each smooth stretch. Each move's rate and rise are then polynomials
+through those points, which the kernels evaluate at the moment of a proposal.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +13,20 @@ from numpy.polynomial import chebyshev
 
 from kmc.activity import pulse
 from kmc.arrays import Array, Indices
-from kmc.errors import InputError
+from kmc.fields import is_built_in
 from kmc.kernels.rates import Kinetics
+from kmc.models.own.code import Reader
 from kmc.models.parts.kernels import Drift
-from kmc.models.rules.definition import kinetics_of
+from kmc.models.rules.answers import every_energy, every_proposal
+from kmc.models.rules.definition import kinetics_of, torus_of
 from kmc.models.rules.moves import MoveTable
-from kmc.models.windows import DEGREE, RATE_ERROR, drifting_kinetics
+from kmc.models.survey import DEGREE, INSIDE, NEGLIGIBLE, RATE_ERROR, Span, halved, smooth_stretches
+from kmc.models.windows import drifting_kinetics
 from kmc.protocol import Schedule
 
-# The points lie just inside a window. At a round value such as 0, moves may merge or vanish.
-_INSIDE = 1 - 1e-7
 _DEGREES = 1, DEGREE - 1  # odd ones, so that no point lies in the middle
 _SPARE_TERMS = 2  # which estimate the error
 _NARROWEST = 1e-9  # of the ramp: such a window lies on a step or a kink, and is held
-_MOST_FITS = 400
 
 
 class Window(NamedTuple):
@@ -36,8 +37,6 @@ class Window(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    first: float  # a share of the whole ramp
-    last: float
     rule: Any
     series: Array  # [move, rate or rise, term]
 
@@ -70,11 +69,9 @@ def _series_through(nodes: Array, values: Array) -> Array:
     return np.asarray(values @ np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).T)
 
 
-def _fit(
-    drift: Drift, duration: float, first: float, last: float, degree: int
-) -> tuple[Any, Array] | None:
+def _fit(drift: Drift, span: Span, degree: int) -> _Piece | None:
     """A rule within those shares of the whole ramp, and Chebyshev's series for its moves' laws."""
-    nodes = _INSIDE * chebyshev.chebpts2(degree + 1 + _SPARE_TERMS)
+    (first, last), nodes = span, INSIDE * chebyshev.chebpts2(degree + 1 + _SPARE_TERMS)
     shares = (first + (last - first) * (nodes + 1) / 2).tolist()
     rule, laws = drift.whole(shares[1]), []
     for other in map(drift.whole, shares):
@@ -88,41 +85,61 @@ def _fit(
     # beside the temperature, and is known only to its own rounding.
     allowed = np.column_stack(
         [
-            RATE_ERROR * (sizes[:, 0] + 1e-4 / ((last - first) * duration)),
+            RATE_ERROR * (sizes[:, 0] + NEGLIGIBLE / ((last - first) * drift.whole_duration)),
             RATE_ERROR * drift.T + 1e-12 * sizes[:, 1] + 8 * rule.width_of_a_tie,
         ]
     )
-    return (rule, series) if (np.abs(rest).sum(axis=-1) <= allowed).all() else None
+    return _Piece(rule, series) if (np.abs(rest).sum(axis=-1) <= allowed).all() else None
 
 
-def _pieces(drift: Drift) -> list[_Piece]:
-    pending, pieces = [(0.0, 1.0)], []
-    duration = drift.duration / (drift.span[1] - drift.span[0])
-    for _ in range(_MOST_FITS):
-        first, last = pending.pop()
-        middle, fits = (first + last) / 2, (_fit(drift, duration, first, last, n) for n in _DEGREES)
-        if fit := next(filter(None, fits), None):
-            pieces.append(_Piece(first, last, *fit))
-        elif last - first > _NARROWEST:
-            pending += [(middle, last), (first, middle)]
-        else:
-            rule = drift.whole(middle)
-            pieces.append(_Piece(first, last, rule, _laws(rule, drift.T)[..., None]))
-        if not pending:
-            return pieces
-    raise InputError(
-        f"this rule is not smooth enough in model.{drift.key} to simulate through a ramp of it; "
-        "use stages with durations, or a narrower ramp"
-    )
+def _piece(drift: Drift, span: Span) -> _Piece | None:
+    found = next(filter(None, (_fit(drift, span, degree) for degree in _DEGREES)), None)
+    if found or span[1] - span[0] > _NARROWEST:
+        return found
+    rule = drift.whole(sum(span) / 2)
+    return _Piece(rule, _laws(rule, drift.T)[..., None])
+
+
+def _energies(drift: Drift, share: float) -> tuple[Indices, Array]:
+    """As rates that are negligible where the energies are, beside the temperature or a tie."""
+    rule, tie = drift.unprepared(share), drift.whole(0.0).width_of_a_tie
+    energies = np.nan_to_num(every_energy(rule.energy, rule.values, torus_of(rule)), posinf=0)
+    unit = drift.T + tie / RATE_ERROR
+    return np.arange(len(energies)), energies / unit * NEGLIGIBLE / drift.whole_duration
+
+
+def _rates(drift: Drift, share: float) -> tuple[Indices, Array]:
+    rule = drift.unprepared(share)
+    keys, rates, barriers = every_proposal(rule.proposals, rule.values, torus_of(rule))
+    return keys, rule.alpha * rates * np.exp(-barriers / drift.T)
+
+
+def _reads(rule: Any, function: str, key: str) -> bool:
+    """Whether that function may depend on the key in a way of the user's."""
+    if is_built_in(type(rule)):
+        return False
+    reader = Reader(rule, function)
+    is_unseen = not reader.methods or any(each.hands_on_self for each in reader.routines.values())
+    return is_unseen or key in reader.members
+
+
+def stretches_of(drift: Drift) -> list[Span]:
+    """Of the whole ramp."""
+    if "stretches" not in drift.shared:
+        spans = [(0.0, 1.0)]
+        for function, read in (("energy", _energies), ("proposals", _rates)):
+            if _reads(drift.whole(0.0), function, drift.key):
+                spans = smooth_stretches(partial(read, drift), drift.whole_duration, spans)
+        drift.shared["stretches"] = spans
+    return list(drift.shared["stretches"])
 
 
 def fitted_laws(drift: Drift) -> list[Window]:
     """The whole ramp is fitted once. Each part takes its stretch of the polynomials."""
-    if not drift.shared:
-        drift.shared.extend(_pieces(drift))
-    (begun, end), windows = drift.span, []
-    pace = drift.duration / (end - begun)
-    for first, last, rule, series in drift.shared:
+    if "pieces" not in drift.shared:
+        drift.shared["pieces"] = list(halved(partial(_piece, drift), stretches_of(drift)))
+    (begun, end), pace, windows = drift.span, drift.whole_duration, []
+    for (first, last), (rule, series) in drift.shared["pieces"]:
         if (low := max(first, begun)) >= (high := min(last, end)):
             continue
         nodes = chebyshev.chebpts1(series.shape[-1])

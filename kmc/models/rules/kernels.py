@@ -15,12 +15,13 @@ from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.definition import TableRule, energy_shares, kinetics_of, torus_of
 from kmc.models.rules.diagrams import TooManyGates
-from kmc.models.rules.drifting import fitted_laws
+from kmc.models.rules.drifting import fitted_laws, stretches_of
 from kmc.models.rules.in_bits import RuleInBits, digits_for
 from kmc.models.rules.in_lists import by_lists, list_tables, slots_of
 from kmc.models.rules.tables import all_offsets
 from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_misses
 from kmc.models.spins.kernels import SpinKernels
+from kmc.models.survey import Span
 from kmc.models.windows import Windows
 from kmc.protocol import Schedule
 
@@ -86,6 +87,9 @@ class TableKernels(SpinKernels):
         offsets = all_offsets(energies)
         ours, theirs = (each.over(offsets) for each in energies)
         return float(np.abs(ours - theirs).max()) * max(len(offsets), 1) * self.most_changed
+
+    def stretches(self, ramp: Schedule | Drift) -> list[Span]:
+        return stretches_of(ramp) if isinstance(ramp, Drift) else super().stretches(ramp)
 
     def drifting(self, drift: Drift) -> Dynamics:
         windows = fitted_laws(drift)

@@ -243,6 +243,12 @@ class Interview(Generic[Answer]):
                 "rate, and needs no random numbers",
             )
 
+    def answers(self) -> list[Answer]:
+        """To every question, in order. It is far quicker than a table."""
+        cases = self._every_case()
+        answers = list(self._answers)
+        return [answers[answer] for *_, answer in cases]
+
     def tabulate(self) -> tuple[Table, list[Answer]]:
         """The table holds the numbers of the answers."""
         source, asked = random.Random(0), []
