@@ -1,6 +1,7 @@
 """A model is its class and its fields. This module finds a field by its name, and builds a model
 again from them."""
 
+import contextlib
 import copy
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,7 +9,7 @@ from functools import cache, cached_property
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, TypeAdapter
+from pydantic import BaseModel, PydanticUserError, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from kmc.errors import InputError
@@ -74,6 +75,17 @@ def require_free_names(cls: type[BaseModel]) -> None:
 @cache
 def _checks_of(built_in: type[BaseModel]) -> dict[str, TypeAdapter[Any]]:
     return {name: check_of(field) for name, field in built_in.model_fields.items()}
+
+
+@cache
+def checks_of_defaults(cls: type[BaseModel]) -> list[tuple[str, TypeAdapter[Any]]]:
+    """For a user's class: what makes a float's default 2 into 2.0, as if it were given."""
+    plain = (int, tuple, list, dict)
+    found = []
+    for name, field in () if is_built_in(cls) else cls.model_fields.items():
+        with contextlib.suppress(PydanticUserError):  # a type that pydantic does not know
+            found += [(name, check_of(field))] if isinstance(field.default, plain) else []
+    return found
 
 
 def inherited_checks(cls: Any) -> Iterator[tuple[str, TypeAdapter[Any]]]:

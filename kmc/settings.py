@@ -1,5 +1,7 @@
 """Immutable, validated parameters: the same rules and messages from Python and from run files."""
 
+import contextlib
+import copy
 import difflib
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -59,6 +61,14 @@ class Settings(BaseModel):
     # Whether it caches what its code reads outside the class, which may be edited between runs.
     _reads_outside: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Pydantic would take an inherited field's default from a base's member of its name."""
+        super().__init_subclass__(**options)
+        for name, field in getattr(cls, "__pydantic_fields__", {}).items():
+            owners = (base for base in cls.__mro__ if name in vars(base))
+            if fields.is_built_in(next(owners, cls)) and not fields.is_built_in(cls):
+                setattr(cls, name, copy.copy(field))
+
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         super().__pydantic_init_subclass__(**options)
@@ -82,6 +92,10 @@ class Settings(BaseModel):
     def _with_inherited_checks(self) -> Self:
         """Pydantic forgets the checks of a field that a subclass declares again, and it checks no
         default. The built-in code that reads the field relies on them all the same."""
+        for name, check in fields.checks_of_defaults(type(self)):
+            with contextlib.suppress(ValidationError):  # as for x: float = None
+                if name not in self.model_fields_set:
+                    vars(self)[name] = check.validate_python(getattr(self, name))
         for name, check in fields.inherited_checks(type(self)):
             try:
                 checked = check.validate_python(getattr(self, name))

@@ -175,6 +175,10 @@ class Protocol(Settings):
             return self._path(self.control)[1]
         if self.X0 is not None or any(stage.X is not None for stage in self.stages):
             raise without_control("stages[…].X" if self.X0 is None else "X0")
+        if self.start and self.T0 is None and all(s.T is None and not s.rate for s in self.stages):
+            # A study refuses this if its model reads a temperature.
+            holds = ((TEMPERATURE.unset, stage.duration) for stage in self.stages)
+            return History.of(None, *holds, start=self.start)
         stages: Any = tuple(stage.model_dump(exclude_none=True) for stage in self.stages)
         return History(stages=stages, T0=self.T0, start=self.start)
 

@@ -51,8 +51,9 @@ def path_through(
         T, X = T if stage.T is None else stage.T, X if stage.X is None else stage.X
         corners.append((T, X))
         timings.append((timed.duration, timed.rate))
-    if start is not None:
-        corners[0] = corners[1]
+    if start is not None:  # `initial` sees the values that are given for the beginning
+        (T, X), (first_T, first_X) = corners[:2]
+        corners[0] = first_T if T is None else T, first_X if X is None else X
     for name, value in zip(("T" if start else "T0", "X0"), corners[0], strict=True):
         if value is None:
             raise without_beginning(name)

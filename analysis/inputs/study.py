@@ -31,7 +31,7 @@ from kmc.activity import doing
 from kmc.baseline import Baseline, baseline_of
 from kmc.control import Control, KeyControl, PathControl, TemperatureControl, steppable
 from kmc.errors import InputError
-from kmc.fields import as_it_stands, field_named, is_built_in
+from kmc.fields import as_it_stands, field_named, is_built_in, without_caches
 from kmc.models.base import Model
 from kmc.models.controlled.family import checked_key
 from kmc.models.controlled.model import require_a_hump, through_history, through_jumps
@@ -165,6 +165,15 @@ class Study:
         study._folder, study._dropped = folder, warnings
         return study
 
+    def afresh(self) -> Self:
+        """A copy that reads a user's code again, since its globals may have changed."""
+        if not isinstance(self._source, Settings) or is_built_in(type(self._source)):
+            return self
+        study = self.replace({})
+        study._source = without_caches(self._source)
+        del study._read
+        return study
+
     @cached_property
     def _read(self) -> LoadedModel:
         if not isinstance(self._source, ModelFiles):
@@ -199,7 +208,7 @@ class Study:
     def _require_what_it_reads(self) -> None:
         """Refuses a protocol that lacks the temperature, or moves one that has no effect."""
         control, protocol = self._in_a_key, self.protocol
-        if control and control.temperature(protocol.values[0]) == self.thermal.unset:
+        if (control or self.thermal).temperature(protocol.values[0]) == self.thermal.unset:
             first = without_beginning("T" if protocol.start else "T0")
             if self.model.kernel_part.reads_temperature:
                 raise first if protocol.stages else InputError(NO_T)
@@ -215,6 +224,8 @@ class Study:
         """The model as a function of what the protocol moves."""
         self._require_what_it_reads()
         if (control := self._in_a_key) is None:
+            if isinstance(self.model, Process):
+                self.model.kernel_part.program.protocols_T = self.control_values[-1]
             return self.model
         if isinstance(control, KeyControl):
             return through_jumps(self.model, control.converted(self.thermal), self.protocol.jumps())

@@ -4,6 +4,7 @@ It reads bytecode, since that is what runs: a source file may be missing, or edi
 imported. All that it finds goes into the model's fingerprint.
 """
 
+import builtins
 import dis
 import inspect
 import linecache
@@ -256,7 +257,10 @@ def rebuilt(routine: Routine, stand_in: Callable[[Any], Any]) -> FunctionType:
         for name in dotted[:-1]:
             holder = vars(holder).setdefault(name, ModuleType(name))
         vars(holder).setdefault(dotted[-1], stand_in(value))
-    code, names = function.__code__, vars(scope) | {"__name__": function.__module__}
+    code, names = (
+        function.__code__,
+        vars(scope) | {"__name__": function.__module__, "__builtins__": builtins},
+    )
     cells = tuple(
         type(cell)(names[name]) if name in names else cell
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)

@@ -1,4 +1,4 @@
-"""Compiles a process's methods and helpers, with every index checked."""
+"""Compiles a process's methods and helpers, with checks of their indices and their arithmetic."""
 
 import reprlib
 import threading
@@ -19,10 +19,16 @@ from kmc.kernels.members import Recursion, Self
 from kmc.kernels.process import INLINED, loop_of
 from kmc.kernels.rng import RNG
 from kmc.models.own.code import Routine, place_of, rebuilt
+from kmc.models.process.checks import Checked
 from kmc.models.process.faults import not_compiled
 from kmc.models.process.program import Program, as_compiled_code_reads, is_passed
 
-_OPTIONS = INLINED | {"boundscheck": True, "error_model": "python", "_nrt": True}
+_OPTIONS = INLINED | {
+    "boundscheck": True,
+    "error_model": "python",
+    "_nrt": True,
+    "pipeline_class": Checked,
+}
 _REAL = (types.Boolean, types.Integer, types.Float)
 
 # By what was compiled. The points of a sweep, and the values of a control, share one loop.

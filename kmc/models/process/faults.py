@@ -7,11 +7,12 @@ is repeated in plain Python, whose error is the better one wherever it has one.
 import re
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.arrays import Indices
 from kmc.errors import InputError
 from kmc.kernels.process import HIGHEST_RATE
 from kmc.kernels.rng import DISTRIBUTIONS, Rng
@@ -20,6 +21,7 @@ from kmc.models.process.program import Program
 from kmc.models.process.twin import some_rng, twin_of, unwritable
 
 _TRIED_JUMPS = 20
+_DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-9, 2e-5  # of a long sum, relative
 _LONGEST_REASON = 160
 _PLACE = re.compile(
     r'File "(?P<file>.+?)", line (?P<line>\d+)|at (?P<path>.+?) \((?P<number>\d+)\)'
@@ -29,6 +31,14 @@ _NO_SUCH_CALL = re.compile(r"No implementation of function .*?>>> (?P<call>[^\n]
 _UNKNOWN = re.compile(r"Unknown attribute '(?P<name>\w+)' of type (?P<owner>\w+)")
 _OF_RNG = f"In jump, rng gives one number at a time, by {', '.join(DISTRIBUTIONS)}"
 _COMPILABLE = "Use numbers, NumPy arrays, loops, and the functions of math and NumPy that Numba has"
+
+
+class Step(NamedTuple):
+    """One jump of the compiled code."""
+
+    before: NDArray[Any]
+    words: Indices  # of its generator
+    given: dict[str, Any]  # by method: the quantities before it, and the state and rate after it
 
 
 def _remedy_for(error: BaseException) -> str:
@@ -41,10 +51,12 @@ def _remedy_for(error: BaseException) -> str:
     return "Mend that line"
 
 
-def _raised_by(program: Program, step: Callable[[], Any]) -> InputError | None:
+def _raised_by(
+    program: Program, step: Callable[[], Any], divide: Any = "raise"
+) -> InputError | None:
     """What the step raises in plain Python, at the last line of the user's that it reached."""
     try:
-        with np.errstate(all="ignore", divide="raise"):
+        with np.errstate(all="ignore", divide=divide):
             step()
     except Exception as error:
         files = {function.__code__.co_filename for function in program.reader.routines}
@@ -80,10 +92,10 @@ def _short_reason(program: Program, members: dict[str, Any], text: str) -> tuple
     return reason[:_LONGEST_REASON] + "…" * (len(reason) > _LONGEST_REASON), _COMPILABLE
 
 
-def not_compiled(
-    program: Program, members: dict[str, Any], state: NDArray[Any], name: str, error: Exception
-) -> InputError:
-    """For the method of that name, which Numba has refused."""
+def first_fault(
+    program: Program, members: dict[str, Any], state: NDArray[Any]
+) -> InputError | None:
+    """What plain Python raises in its first steps from that state."""
     twin, rng, state = twin_of(program, members), some_rng(), state.copy()
 
     def first_steps() -> None:
@@ -91,7 +103,14 @@ def not_compiled(
         for _ in range(_TRIED_JUMPS):
             twin.jump(state, rng)
 
-    if in_python := _raised_by(program, first_steps):
+    return _raised_by(program, first_steps)
+
+
+def not_compiled(
+    program: Program, members: dict[str, Any], state: NDArray[Any], name: str, error: Exception
+) -> InputError:
+    """For the method of that name, which Numba has refused."""
+    if in_python := first_fault(program, members, state):
         return in_python
     reason, remedy = _short_reason(program, members, str(error))
     for found in _PLACE.finditer(_PREAMBLE.sub("", str(error))):
@@ -131,3 +150,41 @@ def fault_at(
     if rng is None:
         return InputError(f"the rate or a quantity of {program.name} {seen}; mend it")
     return program.reader.methods["jump"].refusal(seen, None, "Mend it, or what it calls")
+
+
+def _are_alike(plain: Any, compiled: Any, state: NDArray[Any]) -> bool:
+    """Up to the rounding of sums that are added in another order."""
+    if np.array_equal(plain, compiled) if np.ndim(plain) else plain == compiled:
+        return True
+    is_single = state.dtype.char in "fF" or np.asarray(plain).dtype.char in "fF"
+    rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
+    size = float(np.abs(state[np.isfinite(state)]).max(initial=0))
+    return np.allclose(plain, compiled, rounding, rounding * size, equal_nan=True)
+
+
+def unlike_python(program: Program, twin: Any, step: Step, names: list[str]) -> InputError | None:
+    """Whether plain Python takes that step as the compiled code did, in the methods so named."""
+    state, rng, found = step.before.copy(), Rng(step.words), dict[str, Any]()
+    rng.standard_exponential()  # the wait
+
+    def repeat() -> None:
+        for name in names:
+            if name == "jump":
+                twin.jump(state, rng)
+                found[name] = state
+            else:
+                seen = step.given["jump"] if name == "rate" else step.before
+                found[name] = getattr(twin, name)(unwritable(seen))
+
+    if error := _raised_by(program, repeat, divide="ignore"):
+        return error
+    for name, plain in found.items():
+        if not _are_alike(plain, compiled := step.given[name], step.before):
+            shown = "another state" if name == "jump" else f"{compiled:.9g} in place of {plain:.9g}"
+            return program.reader.methods[name].refusal(
+                f"gives {shown} once it is compiled",
+                None,
+                "Numba differs from NumPy in narrow types such as int8 and float32, in sums of "
+                "booleans, and in lists; use arrays of int or float, and int() on a comparison",
+            )
+    return None

@@ -13,7 +13,7 @@ from kmc.models.base import Model
 from kmc.models.parts.equations import Equations
 from kmc.models.process.parts import ProcessEquilibrium, ProcessKernels, ProcessObservables
 from kmc.models.process.probe import require_changes_in_place
-from kmc.models.process.program import ANY_TEMPERATURE, SIGNATURES, Program
+from kmc.models.process.program import SIGNATURES, Program
 from kmc.settings import Settings
 
 
@@ -72,10 +72,12 @@ class Process(Settings, Model):
     @property
     def sites(self) -> int:
         """The numbers in its state. Its quantities are reported as they are."""
-        return int(self.kernel_part.program.start(ANY_TEMPERATURE).example.size)
+        program = self.kernel_part.program
+        return int(program.start(program.usual_T).example.size)
 
     def validate_at(self, temperatures: list[float]) -> None:
         kernels = self.kernel_part
+        kernels.program.protocols_T = temperatures[-1]
         require_changes_in_place(kernels.program, list(map(kernels.probe, temperatures)))
 
     def fingerprint(self, temperatures: list[float]) -> str:

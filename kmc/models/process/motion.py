@@ -12,14 +12,25 @@ from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.lanes import LANES
-from kmc.kernels.process import BAD_QUANTITY, BAD_RATE, PEAKED_RATE, SPANS, Course, Trace
+from kmc.kernels.process import BAD_QUANTITY, BAD_RATE, PEAKED_RATE, Course, Trace
 from kmc.kernels.rng import Rng
 from kmc.models.process.compiler import compiled_loop, passed_members
-from kmc.models.process.faults import fault_at
+from kmc.models.process.faults import Step, fault_at, first_fault, unlike_python
 from kmc.models.process.program import Program
+from kmc.models.process.twin import estimated_work, twin_of
+from kmc.models.survey import CELLS
+from kmc.protocol import LONGEST
 
 ENDLESS = 2**62  # jumps
 _NO_LIMIT = np.array([ENDLESS])
+# The spans of a ramp and the margin of their bounds, as they are tried in turn. With the last, a
+# peak that is 1/CELLS wide has two spans.
+_GRIDS = [(CELLS // 16, 1.05), (CELLS // 4, 1.05), (CELLS, 1.05), (2 * CELLS, 2.5)]
+_CROWD = 256  # walkers in a call: more look at every cell many times over, on any grid
+# Comparing one jump with plain Python: its fixed work, and how much slower Python is.
+_COMPARISON_WORK, _PYTHON = 30_000, 50
+_MOST_COMPARED = 2**15  # the work of a method; the meter counts no further
+_BETWEEN_COMPARISONS = 30  # times the work of one: a call that has done so much ends with one
 _SEEN = {BAD_RATE: "gives a rate that is not allowed", BAD_QUANTITY: "is not finite"}
 
 
@@ -63,7 +74,16 @@ class Motion:
     ) -> Course:
         _, first, last = self._ramp or ("", 0.0, 0.0)
         wanted = np.array([self._program.quantities.index(name) for name in names], np.int64)
-        return Course(float(duration), float(first), float(last), marks, wanted, column, most_jumps)
+        return Course(
+            float(duration),
+            float(first),
+            float(last),
+            *_GRIDS[0],
+            marks,
+            wanted,
+            column,
+            most_jumps,
+        )
 
     def __call__(self, states: NDArray[Any], call: KernelCall) -> int:
         """The fields of the call's record name the quantities that are wanted."""
@@ -73,7 +93,47 @@ class Motion:
         words = call.stream.state[::LANES].copy()  # the generator of the first lane
         events, _ = self.carry(states, course, record, words, call.limit)
         call.stream.state[::LANES] = words
+        work = events * estimated_work(self._program).of_a_jump
+        if work > _BETWEEN_COMPARISONS * self.comparison_work:
+            self._held.compare_with_python(states[-1].copy(), words.copy())
         return events
+
+    @cached_property
+    def _held(self) -> "Motion":
+        return Motion(self._program, self._T) if self._ramp else self
+
+    @cached_property
+    def _twin(self) -> Any:
+        """It reads lists as lists, unless its code takes them for arrays."""
+        program, state = self._program, self._program.start(self._T).example
+        members = program.plain_members(self._T)
+        if any(isinstance(each, list) for each in members.values()):
+            members = self._members if first_fault(program, members, state) else members
+        return twin_of(program, members)
+
+    @cached_property
+    def _compared(self) -> dict[str, float]:
+        """The work of each method that plain Python can do in some milliseconds."""
+        of_a_jump, of_quantity = estimated_work(self._program)
+        every = of_quantity | {"jump": of_a_jump, "rate": of_a_jump}
+        return {name: work for name, work in every.items() if work < _MOST_COMPARED}
+
+    @property
+    def comparison_work(self) -> float:
+        return _COMPARISON_WORK + _PYTHON * sum(self._compared.values())
+
+    def compare_with_python(self, state: NDArray[Any], words: Indices) -> None:
+        """Make one jump in place, and refuse the process unless plain Python does the same."""
+        names, step = self._program.quantities, Step(state.copy(), words.copy(), {"jump": state})
+        course, record = (
+            self.course(LONGEST, np.array([0.0, np.inf]), names, most_jumps=1),
+            np.empty((1, 1, len(names))),
+        )
+        jumps, rates = self.carry(state[None], course, record, words)
+        step.given.update(zip(names, record.ravel(), strict=True), rate=rates[0])
+        compared = [name for name in self._compared if jumps or name != "jump"]
+        if refusal := unlike_python(self._program, self._twin, step, compared):
+            raise refusal
 
     def _attempt(
         self, states: NDArray[Any], course: Course, record: Array, words: Indices, limit: Indices
@@ -98,7 +158,13 @@ class Motion:
     ) -> tuple[int, Array]:
         """The number of jumps or STOPPED, and each walker's last rate. The states and the
         generator's words change in place."""
-        outcome, trace = self._attempt(states, course, record, words, limit)
+        begun = states.copy() if self._ramp else states
+        for spans, margin in _GRIDS if len(states) > _CROWD else _GRIDS[2:]:
+            course = course._replace(spans=spans, margin=margin)
+            outcome, trace = self._attempt(states, course, record, words, limit)
+            if outcome != PEAKED_RATE:
+                break
+            states[:] = begun
         if isinstance(outcome, Exception) or outcome < STOPPED:
             raise self._fault(outcome, states.shape[1:], course, record, trace)
         return outcome, trace.rates
@@ -108,12 +174,14 @@ class Motion:
     ) -> InputError:
         """The walker's way is repeated up to its last jump, which may have been left half done."""
         program, ramp = self._program, self._ramp
+        if isinstance(outcome, InputError):
+            return outcome
         if ramp and outcome == PEAKED_RATE:
             return program.reader.methods["rate"].refusal(
                 f"has a peak near {ramp.member} = {trace.moving[0]:.6g} that is narrower than "
-                f"1/{SPANS} of the ramp",
+                "1/2,000 of the ramp",
                 None,
-                "End a ramp at that value, and go on with another",
+                "Cross it with a short ramp of its own",
             )
         state, course = (
             trace.before.reshape(1, *shape),

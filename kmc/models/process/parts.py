@@ -1,7 +1,6 @@
 """The kernels, the equilibrium and the observables of a process."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from kmc.models.process.motion import Motion, Ramp
 from kmc.models.process.probe import Probe, probe
 from kmc.models.process.program import ANY_TEMPERATURE, Program, exact_digest
 from kmc.models.process.twin import estimated_work
+from kmc.models.survey import SHARES
 from kmc.protocol import INSIDE_A_RAMP, LONGEST, History, Schedule
 
 
@@ -41,13 +41,15 @@ class ProcessKernels(Kernels):
 
     def _require_steady(self, moving: str, members_at: Callable[[float], dict[str, Any]]) -> None:
         """A property is worked out once, before the loop, so it cannot follow a ramp."""
-        first, *others = map(members_at, (0.0, INSIDE_A_RAMP, 1.0))
-        for name in sorted(first.keys() - {moving}):
-            if len({exact_digest(contents_of(each[name])) for each in (first, *others)}) > 1:
-                raise InputError(
-                    f"{self.program.name}.{name} depends on {moving}, and as a property it cannot "
-                    f"follow a ramp of that; make it a method, and call self.{name}()"
-                )
+        shares = SHARES.tolist() if self.program.derives_from(moving) else [INSIDE_A_RAMP]
+        first = {name: exact_digest(contents_of(each)) for name, each in members_at(0.0).items()}
+        for members in map(members_at, [1.0, *shares]):
+            for name in sorted(first.keys() - {moving}):
+                if exact_digest(contents_of(members[name])) != first[name]:
+                    raise InputError(
+                        f"{self.program.name}.{name} depends on {moving}, and as a property it "
+                        f"cannot follow a ramp of that; make it a method, and call self.{name}()"
+                    )
 
     def dynamics(self, schedule: Schedule) -> Dynamics:
         if not schedule.ramps:
@@ -64,16 +66,12 @@ class ProcessKernels(Kernels):
         first, last = (getattr(drift.model_at(share), drift.key) for share in (0, 1))
         return Motion(self.program, drift.T, Ramp(drift.key, first, last))
 
-    @cached_property
-    def _work(self) -> tuple[float, dict[str, float]]:
-        return estimated_work(self.program)
-
     @property
     def event_cost(self) -> float:
-        return self._work[0]
+        return estimated_work(self.program).of_a_jump
 
     def mark_cost(self, names: Sequence[str]) -> float:
-        return sum(self._work[1][name] for name in names)
+        return sum(estimated_work(self.program).of_quantity[name] for name in names)
 
     def event_size(self, T: float = INFINITE) -> float:
         """The largest that its probe saw, since nothing bounds it."""
@@ -98,7 +96,7 @@ class ProcessEquilibrium(Equilibrium[Model]):
 
     @property
     def draw_work(self) -> float:
-        return self._program.start(ANY_TEMPERATURE).work
+        return self._program.start(self._program.usual_T).work
 
     def rough_rate(self, T: float) -> float:
         return self._kernels.probe(T).mean_rate

@@ -2,6 +2,7 @@
 simulated, and it measures what other models know from a formula."""
 
 import dis
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _NUMBERS, _MOST_WALKERS = 2**14, 64  # in all the states together
 _WATCHED, _MEASURED, _LEAST_WATCHED = 2**12, 2**27, 2**7
 _SPELLS = 3  # of watching; between them the process moves on unwatched
 _UNWATCHED = 4  # jumps for each number in the state
+_COMPARED, _COMPARING_WORK = 4, 2**21  # walkers that plain Python follows after a spell, how long
 _IN_A_CALL = 2**14  # jumps, since compiled code ignores Ctrl-C
 
 
@@ -62,6 +64,9 @@ def probe(program: Program, T: float) -> Probe:
                     f"{program.name} changes an array in place that it may only read. Only jump "
                     "may change the state, and nothing may change a member of self; work on a copy"
                 )
+            compared = (states if spell else first).copy()
+            for turn in range(math.ceil(_COMPARING_WORK / motion.comparison_work)):
+                motion.compare_with_python(compared[turn % min(walkers, _COMPARED)], words)
     values, seen = np.array(spells), np.concatenate(rates)  # [spell, jump, walker, quantity]
     steps = np.abs(np.diff(values, axis=1)).max(axis=(0, 1, 2))
     # A quantity that no watched jump changed may yet change by all that it has, or by its size.

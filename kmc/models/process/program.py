@@ -8,6 +8,7 @@ from numbers import Number
 from types import FunctionType
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
@@ -20,7 +21,7 @@ from kmc.models.own.start import OwnStart
 
 MAX_STATE = 1_000_000  # numbers
 SIGNATURES = {"initial": "self, rng", "rate": "self, state", "jump": "self, state, rng"}
-ANY_TEMPERATURE = 1.0  # for what needs one, and does not depend on which
+ANY_TEMPERATURE = 1.0
 _UNCHECKED = {"flat": "ravel()", "ctypes": "the array itself"}  # Numba checks no bounds on these
 
 
@@ -87,6 +88,15 @@ def is_passed(value: Any) -> bool:
     return is_array or isinstance(value, Number | np.bool_)
 
 
+def _is_precompiled(value: Any) -> bool:
+    """By numba.vectorize or its like. That froze its globals, and may draw random numbers."""
+    value = getattr(value, "__func__", value)
+    is_numbas = type(value).__module__.startswith("numba") and not isinstance(
+        value, numba.types.Type
+    )
+    return is_numbas and callable(value) and not hasattr(value, "py_func")
+
+
 def exact_digest(contents: Iterator[Any]) -> str:
     digest = hashlib.sha256()
     for each in contents:
@@ -108,7 +118,21 @@ class Program:
         )
         self._starts: dict[float, OwnStart] = {}
         self._members: dict[float, dict[str, Any]] = {}
+        self.protocols_T = ANY_TEMPERATURE  # one that it is run at, once that is known
+        for name, routine in self.reader.members.items():
+            if routine and isinstance(inspect.getattr_static(process, name, None), classmethod):
+                raise routine.refusal("is a classmethod", None, "Make it an ordinary method")
         for routine in self.reader.routines.values():
+            read = {".".join(names): value for names, value in routine.outside.items()}
+            read |= {
+                f"self.{name}": inspect.getattr_static(process, name, 0) for name in routine.of_self
+            }
+            for name in (name for name, value in read.items() if _is_precompiled(value)):
+                deed, remedy = (
+                    f"calls {name}, whose code cannot be read",
+                    "Make that a plain function, or use numba.njit",
+                )
+                raise routine.refusal(deed, None, remedy)
             for name in sorted(_UNCHECKED.keys() & routine.attributes.keys() - routine.of_self):
                 deed = f"uses .{name}, whose indices cannot be checked"
                 raise routine.refusal(deed, routine.attributes[name], f"Use {_UNCHECKED[name]}")
@@ -116,6 +140,20 @@ class Program:
     @property
     def reads_temperature(self) -> bool:
         return any(each.reads_temperature for each in (self.reader, self._initial, self._derived))
+
+    @cached_property
+    def usual_T(self) -> float:
+        """For what needs a temperature, and does not depend on which."""
+        try:
+            self.members(ANY_TEMPERATURE)
+            self.start(ANY_TEMPERATURE).example  # noqa: B018 (this calls `initial`)
+        except InputError:
+            return self.protocols_T
+        return ANY_TEMPERATURE
+
+    def derives_from(self, member: str) -> bool:
+        """Whether a property that compiled code uses reads that field, or T."""
+        return self._derived.reads_temperature if member == "T" else member in self._derived.members
 
     def _held(self, T: float) -> Any:
         """A fresh copy of the process, on which plain Python can read `self.T`."""
@@ -169,6 +207,12 @@ class Program:
             self._members[key] = self._evaluated(key)
         return self._members[key] | ({"T": T} if self.reader.reads_temperature else {})
 
+    def plain_members(self, T: float) -> dict[str, Any]:
+        """The same as plain Python reads them, with lists as they are."""
+        held, members = self._held(T), self.members(T)
+        given = {name: getattr(held, name) for name in members}
+        return members | {name: each for name, each in given.items() if isinstance(each, list)}
+
     def inputs_of(self, quantity: str, T: float) -> str:
         """A digest of what that quantity reads beside the state."""
         reader, members = Reader(self._process, quantity, into_properties=False), self.members(T)
@@ -178,7 +222,7 @@ class Program:
     @cached_property
     def digest(self) -> str:
         """Of all the code, its constants, and what it makes of the fields."""
-        held = self._held(ANY_TEMPERATURE)
+        held = self._held(self.usual_T)
         of_initial = {n: getattr(held, n) for n, code in self._initial.members.items() if not code}
         return digest_of_contents(
             [
@@ -186,9 +230,9 @@ class Program:
                 *self.reader.contents(),
                 *self._initial.contents(),
                 *self._derived.contents(),
-                *contents_of(self.members(ANY_TEMPERATURE)),
+                *contents_of(self.members(self.usual_T)),
                 *contents_of(of_initial),
-                *contents_of(self.start(ANY_TEMPERATURE).example),
+                *contents_of(self.start(self.usual_T).example),
             ]
         )
 

@@ -1,19 +1,20 @@
-"""A process's compiled code as plain Python, which gives tracebacks and can be counted."""
+"""A process's compiled code as plain Python, which gives tracebacks, can be counted, and
+shows what the compiled code should give."""
 
 import contextlib
 import math
 import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.kernels.rng import Rng
 from kmc.models.own.code import Routine, rebuilt
-from kmc.models.process.program import ANY_TEMPERATURE, Program
+from kmc.models.process.program import Program
 
 # In events of the two-level system, as measured on the examples in runs/.
 _CALL_WORK, _LINE_WORK, _ELEMENT_WORK = 2.0, 0.5, 0.25
@@ -105,16 +106,23 @@ class _Meter:
         return float(2 ** round(math.log2(work)))
 
 
-def estimated_work(program: Program) -> tuple[float, dict[str, float]]:
-    """The work of one jump, and of each quantity. It is counted and not timed, so that every
+class Work(NamedTuple):
+    """In events of the two-level system."""
+
+    of_a_jump: float
+    of_quantity: dict[str, float]
+
+
+@lru_cache(maxsize=16)
+def estimated_work(program: Program) -> Work:
+    """It is counted and not timed, so that every
     machine makes the same plan."""
     meter, rng = _Meter(program), some_rng()
-    members = program.members(ANY_TEMPERATURE)
+    members = program.members(program.usual_T)
     twin = twin_of(program, {name: meter.counted(value) for name, value in members.items()})
-    state = meter.counted(program.start(ANY_TEMPERATURE).example.copy())
+    state = meter.counted(program.start(program.usual_T).example.copy())
     quantities = {
         name: meter.work_of(partial(getattr(twin, name), state), 1) for name in program.quantities
     }
-    return meter.work_of(
-        lambda: (twin.rate(state), twin.jump(state, rng)), _COUNTED_CALLS
-    ), quantities
+    of_a_jump = meter.work_of(lambda: (twin.rate(state), twin.jump(state, rng)), _COUNTED_CALLS)
+    return Work(of_a_jump, quantities)

@@ -189,3 +189,64 @@ def test_a_quantity_that_is_defined_again_keeps_its_place():
             return 2 * state[0]
 
     assert study(Doubled(), FILLING).quantities.names == ("count", "pairs")
+
+
+class Arrivals(kmc.Process):
+    """They come at the rate 1 + 40/cells, times STEP. A barrier of 900 is sound only when hot."""
+
+    cells: int = 8
+    barrier: float = 0
+    first: float = 0
+
+    @property
+    def _open(self):
+        return 2 / (1 + math.exp(self.barrier / self.T))
+
+    def initial(self, rng):
+        return np.array([self.first + STEP - 1])
+
+    def rate(self, state):
+        return (1 + 40 * self.cells**-1) * STEP * self._open
+
+    def jump(self, state, rng):
+        state[0] += 1
+
+    def arrivals(self, state):
+        return state[0]
+
+
+def require_last(result, truth):
+    assert consistent(result.kmc[-1], result.kmc_error[-1], truth)
+    assert not consistent(result.kmc[-1], result.kmc_error[-1], 1.1 * truth)
+
+
+def for_two_units(T, **more):
+    return {"start": "initial", "stages": [{"T": T, "duration": 2} | more]}
+
+
+def test_one_study_reads_its_globals_anew_in_each_run(monkeypatch):
+    arrivals = study(Arrivals(), for_two_units(1))
+    require_last(analysis.run(arrivals), 12)
+    monkeypatch.setitem(globals(), "STEP", 2.0)
+    require_last(analysis.run(arrivals), 25)
+
+
+def test_a_property_is_tried_only_where_it_can_be_and_a_whole_default_replays():
+    result = analysis.run(study(Arrivals(barrier=900), for_two_units(300)))
+    require_last(result, 24 / (1 + math.exp(3)))
+    analysis.register_model(Arrivals)
+    assert same_numbers(analysis.run(analysis.replay(result)), result)
+
+
+def test_initial_sees_the_value_that_the_protocol_begins_at():
+    protocol = for_two_units(1, X=0) | {"control": "first", "X0": 100}
+    require_last(analysis.run(study(Arrivals(), protocol)), 112)
+
+
+def test_stages_need_no_temperature_unless_it_is_read(no_figures):
+    protocol = {"start": "initial", "stages": [{"duration": 2}]}
+    analysis.run(study(Decay(), protocol), out="a")
+    require_last(analysis.load("a"), 2 * -math.expm1(-2))
+    for model in Arrivals(), kmc.TLS():
+        with pytest.raises(kmc.InputError, match=r"protocol\.T is missing"):
+            analysis.run(study(model, protocol))

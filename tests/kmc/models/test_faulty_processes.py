@@ -133,6 +133,41 @@ def own_generator(self, rng):  # here
     return np.random.default_rng().random(4)
 
 
+def overflows(self, state):
+    return self.size**40 / 1e20  # here
+
+
+def adds_a_shorter(self, state, rng):
+    state[0] += 1
+    if state[0] == 3000:
+        state += np.ones(3)  # here
+
+
+def takes_no_root(self, state, rng):
+    state[0] += 1
+    state[1] = math.sqrt(2999.5 - state[0]) > 1  # here
+
+
+def never_assigns(self, state, rng):
+    state[0] += 1
+    if state[0] != 3000:
+        step = 1.0
+    state[1] += step  # here
+
+
+def adds_booleans(self, state):  # here
+    return (state[0] >= 0) + (state[1] >= 0)
+
+
+@numba.vectorize
+def noisy(x):
+    return x + np.random.rand()
+
+
+def calls_a_ufunc(self, state, rng):  # here
+    state[0] = noisy(state[0])
+
+
 def of_any_length(self, rng):  # here
     return np.zeros(rng.integers(4, 6))
 
@@ -168,6 +203,7 @@ FOUND_BY_READING = [
     ("jump", shared_numbers, "takes random numbers from SHARED.random"),
     ("jump", by_another_name, "takes random numbers from np.random"),
     ("jump", flat, "cannot be checked"),
+    ("jump", calls_a_ufunc, "calls noisy, whose code cannot be read"),
     ("initial", own_generator, "different states for the same rng"),
     ("initial", one_number, "Return a NumPy array"),
     ("initial", too_large, "may hold 1,000,000 numbers"),
@@ -194,6 +230,11 @@ FOUND_BY_RUNNING = [
     ("jump", names_it, "leaves the real one as it was"),
     ("rate", not_a_number, "returns nan"),
     ("energy", infinite, "returns inf"),
+    ("rate", overflows, "no whole number of 64 bits"),
+    ("jump", adds_a_shorter, "could not be broadcast"),
+    ("jump", takes_no_root, "calls math.sqrt where that has no finite value"),
+    ("jump", never_assigns, "reads step before it has a value"),
+    ("energy", adds_booleans, "gives 2 in place of 1 once it is compiled"),
 ]
 
 
@@ -248,3 +289,13 @@ def test_a_class_that_lacks_a_part_or_hides_one():
 
         class Warm(Sound):
             T: float = 1.0
+
+
+def test_a_classmethod_is_refused():
+    def step(cls, size=2.0):
+        return size
+
+    def jump(self, state, rng):
+        state[0] += self._step(1.0)
+
+    assert "is a classmethod" in refusal_of(_step=classmethod(step), jump=jump)
