@@ -11,7 +11,7 @@ _WITH_UNIT = re.compile(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(.*)", re.IGNORECASE)
 # Bounds on H/T. The most fragile glasses reach about 500. A relaxation that takes a microsecond,
 # after attempts every picosecond, has 14.
 _MOST_FRAGILE, _LEAST_LIKELY = 600, 10
-_LABORATORY = 50  # a plain temperature above this is hardly one in a model's units
+_LABORATORY = 10  # a plain temperature above this is hardly one in a model's units
 
 
 def _parsed(given: float | str) -> tuple[float, str | None]:
@@ -25,8 +25,8 @@ def _parsed(given: float | str) -> tuple[float, str | None]:
     return float(parts[1]), energy_unit(parts[2])
 
 
-def activation_in_kelvin(given: float | str, temperatures: Temperatures) -> tuple[float, list[str]]:
-    """H, the activation energy over k_B, and warnings about units that were taken for granted."""
+def activation_in_kelvin(given: float | str, temperatures: Temperatures) -> float:
+    """H, the activation energy over k_B. Plain numbers serve only in a model's own units."""
     (number, unit), T = _parsed(given), temperatures.T
     H = over_k_B(number, unit or "K")
     if min(temperatures.T0, temperatures.T1) <= 0:
@@ -42,14 +42,14 @@ def activation_in_kelvin(given: float | str, temperatures: Temperatures) -> tupl
             f"to pass {_MOST_FRAGILE}. {meant or 'Check its unit, and '}check the temperatures"
             f"{check}"
         )
-    warnings = []
-    if H and not temperatures.has_unit:
-        warnings.append(
-            "The temperatures were taken as kelvin. End each in K to say so, or in C for Celsius."
+    if H and not temperatures.has_unit and (unit or T > _LABORATORY):
+        raise InputError(
+            "--activation needs absolute temperatures, and these might be either; end each in K, "
+            "or in C for Celsius"
         )
-    if not unit and 0 < H < _LEAST_LIKELY * T and (temperatures.has_unit or T > _LABORATORY):
-        warnings.append(
-            f"--activation {number:g} was taken as kelvin, which is only {H / T:.2g} times k_B·T. "
-            f"Give its unit, as in {number:g}kJ/mol."
+    if not unit and 0 < H < _LEAST_LIKELY * T and temperatures.has_unit:
+        raise InputError(
+            f"--activation {number:g} would be only {H / T:.2g} times k_B·T in kelvin. Give its "
+            f"unit, as in {number:g}kJ/mol or {number:g}K"
         )
-    return H, warnings
+    return H

@@ -16,7 +16,8 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 END_MARK = re.compile(r"\W*(end|eof|end.?of.?\w+|end.?data)?\W*", re.IGNORECASE)
-_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+# The last pair in a heading, with up to one further pair inside it.
+_BRACKETS = re.compile(r"\s*[(\[]((?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*)[)\]]$")
 _MISSING = re.compile(r"|-+|\?|[+-]?(nan|inf\w*)|n/?a|null|none|#.*", re.IGNORECASE)
 _UNITS = re.compile(
     r"[fpnuµμmck]?(s|sec|min|hrs?|h|Pa|W|V|A|m|g|L|N)|[MG]Pa|(second|minute|hour|day)s?|[°º]\s?[CF]"

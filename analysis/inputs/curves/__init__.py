@@ -18,7 +18,7 @@ from analysis.inputs.curves.runs import (
     turning_row,
     within,
 )
-from analysis.inputs.curves.strays import Rows, lies_on_a_decay, stray_rows
+from analysis.inputs.curves.strays import Rows, clipped_rows, lies_on_a_decay, stray_rows
 from analysis.inputs.table import HEAD, Table, Text, read_lines, table_in
 from kmc.arrays import Array
 from kmc.errors import InputError
@@ -35,6 +35,14 @@ class Curve(NamedTuple):
     values: Array
     labels: tuple[Label, Label] | None = None  # of the time and the value, if from a file
     warnings: tuple[str, ...] = ()
+    lines: Array | None = None  # [row], if from a file
+
+    def place(self, first: float, last: float) -> str:
+        """Where the rows between those times are."""
+        if self.lines is None:
+            return f"t = {first:.3g} to {last:.3g}"
+        rows = np.abs(self.t[:, None] - [first, last]).argmin(axis=0)
+        return "lines {}:{}".format(*np.sort(self.lines[rows]))
 
 
 def _strays_and_turn(t: Array, values: Array) -> tuple[Rows, int | None]:
@@ -43,6 +51,7 @@ def _strays_and_turn(t: Array, values: Array) -> tuple[Rows, int | None]:
     strays, turn = stray_rows(t, values), turning_row(t, values)
     if turn is not None and strays[t.argmin()]:
         return np.zeros_like(strays), turn
+    strays |= clipped_rows(t, values) & (turn is None)
     kept = np.flatnonzero(~strays)
     turn = turning_row(t[kept], values[kept])
     return strays, None if turn is None else int(kept[turn])
@@ -78,20 +87,25 @@ def curve_of(t: Array, values: Array) -> Curve:
     return Curve(t[~strays], values[~strays], warnings=tuple(warnings))
 
 
+def _numbers(column: Column) -> tuple[Array, list[str]]:
+    """Its numbers, and a warning if it held their logarithms."""
+    numbers = column.table.numbers(column.index)
+    if not column.base:
+        return numbers, []
+    power = "e" if column.base == math.e else f"{column.base:g}"
+    said = f"Column {column} holds logarithms, so each number is {power} to that power."
+    return column.base**numbers, [said]
+
+
 def _times(column: Column) -> tuple[Array, list[str]]:
-    """The column's times, and a warning if it held their logarithms."""
-    table, numbers = column.table, column.table.numbers(column.index)
-    if column.base:
-        power = "e" if column.base == math.e else f"{column.base:g}"
-        said = f"Column {column} holds logarithms, so each time is {power} to that power."
-        return column.base**numbers, [said]
+    table, (numbers, warnings) = column.table, _numbers(column)
     for row in np.flatnonzero(numbers < 0)[:1]:
         raise table.error(
             row,
             f"the time {numbers[row]:g} is negative; count time from the jump, skip the rows "
             "before it with --lines, or head a column of logarithms log10(t)",
         )
-    return numbers, []
+    return numbers, warnings
 
 
 def _end_of_loading(text: Text, lines: Lines, t: Column, y: Column) -> tuple[int, float] | None:
@@ -133,7 +147,9 @@ def _start_of_the_decay(t: Array, values: Array, turn: int) -> int:
     later = order[t[order] >= t[turn]]
     skipped = np.unique(np.geomspace(1, max(len(later) - MIN_ROWS, 1), _TRIED_STARTS).astype(int))
     for rows in (later[count - 1 :] for count in skipped):
-        if turning_row(t[rows], values[rows]) is None and lies_on_a_decay(t[rows], values[rows]):
+        if turning_row(t[rows], values[rows]) is None and lies_on_a_decay(
+            t[rows] - t[turn], values[rows]
+        ):
             return int(rows[0])
     return turn
 
@@ -182,24 +198,18 @@ def _curve_in(
             f"a fit needs {MIN_ROWS} different times, and {where} has {len(table.rows)} rows"
         )
     t, y = time_and_value(table, time, value)
-    (times, warnings), values = _times(t), table.numbers(y.index)
-    warnings = table.warnings + warnings + require_one_run(table, times, values)
+    (times, warnings), (values, of_values) = _times(t), _numbers(y)
+    warnings = table.warnings + warnings + of_values + require_one_run(table, times, values)
+    if picked:
+        loading = _end_of_loading(whole, picked, t, y)
+        times, said = _from_the_jump(times, loading, table.lines[0])
+        warnings += said
     strays, turn = _strays_and_turn(times, values)
     if turn is not None:
         raise _refusal_of_a_turn(table, times, values, turn)
     places = [f"line {table.lines[row]}" for row in np.flatnonzero(strays)]
     warnings += _left_out(places, values[strays])
-    if picked:
-        loading = _end_of_loading(whole, picked, t, y)
-        times, said = _from_the_jump(times, loading, table.lines[0])
-        warnings += said
     if time is None and not t.names_time and t.index > y.index:
         warnings.append(f"Column {t} was taken for the time by its numbers alone; --time chooses.")
-    label = y.label
-    if y.base:
-        label = Label(y.index + 1, y.heading, "")
-        warnings.append(
-            f"Column {y} seems to hold logarithms, and was fitted as it is. The prediction needs "
-            "the quantity that responds linearly."
-        )
-    return Curve(times[~strays], values[~strays], (t.label, label), tuple(warnings))
+    labels, kept = (t.label, y.label), ~strays
+    return Curve(times[kept], values[kept], labels, tuple(warnings), np.array(table.lines)[kept])

@@ -23,7 +23,7 @@ from kmc.errors import InputError
 
 MIN_ROWS = 8
 _MOST_LISTED = 12
-_SLIGHT = 0.05  # of the values' range: a smaller turn back is left to the fit, which warns of it
+_SLIGHT = 0.05  # of the values' range: a smaller turn back is left to the fit, which may refuse it
 _NEIGHBOURS = 30  # rows, whose scatter gives the noise at a turn
 
 

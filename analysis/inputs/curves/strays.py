@@ -2,7 +2,7 @@
 
 The rows that lie farthest from the closest decay are set aside, until the rest lie on one. They are
 strays only if that takes few rows, and each stands well clear of the noise. A curve that is merely
-of another shape has no such gap, and is left to the fit, which warns of it.
+of another shape has no such gap, and is left to the fit, which refuses it.
 """
 
 import math
@@ -19,6 +19,8 @@ Rows = NDArray[np.bool_]
 
 _CLEAR = 8.0  # times the noise, by which a stray lies off the curve
 _SLIGHT = 0.03  # of the fall: a row that is nearer does little harm
+WANDER = 0.005  # of the fall: so far an instrument may drift from a decay
+_STUCK, _QUANTA = 3, 3  # rows of one value; and the finest steps, by over which they then leave it
 _GAP = 3.0  # times as far off as any row that is kept
 _MOST_SHARE, _MOST_ROUNDS = 0.2, 12  # of the rows, not counting repeats of a fill value
 _LEAST_KEPT = 8
@@ -112,8 +114,23 @@ def lies_on_a_decay(t: Array, values: Array) -> bool:
     if (found := _in_order(t, values)) is None:
         return False
     order, decays = found
-    fit = decays.fit(np.ones(len(t), bool))
-    return bool((fit.misses <= _CLEAR / 2 * _noise_along(values[order])).all())
+    allowed = np.maximum(_CLEAR / 2 * _noise_along(values[order]), WANDER * np.ptp(values))
+    return bool((decays.fit(np.ones(len(t), bool)).misses <= allowed).all())
+
+
+def clipped_rows(t: Array, values: Array) -> Rows:
+    """[row]: whether it is in a run at either end that is stuck at a detector's limit. A curve that
+    is only rounded leaves such a value by the finest step that it has."""
+    order, clipped = t.argsort(kind="stable"), np.zeros(len(t), bool)
+    finest = np.diff(np.unique(values)).min(initial=np.inf)
+    for rows in order, order[::-1]:
+        is_stuck = values == values[rows[0]]
+        others = values[rows[~is_stuck[rows]]][:2]
+        is_extreme = values[rows[0]] in (values.min(), values.max())
+        is_left_fast = np.abs(others - values[rows[0]]).max(initial=0) > _QUANTA * finest
+        if is_stuck[rows[:_STUCK]].all() and is_extreme and is_left_fast:
+            clipped |= is_stuck
+    return clipped if np.count_nonzero(~clipped) >= _LEAST_KEPT else np.zeros(len(t), bool)
 
 
 def stray_rows(t: Array, values: Array) -> Rows:

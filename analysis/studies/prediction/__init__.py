@@ -40,19 +40,19 @@ class Options:
     nonlinearity: float | None = None
 
 
-def _clock(temperatures: Temperatures, options: Options) -> tuple[ReducedTime | None, list[str]]:
-    """The reduced time that was asked for, and warnings about its units."""
+def _clock(temperatures: Temperatures, options: Options) -> ReducedTime | None:
+    """The reduced time that was asked for."""
     if options.activation is None:
         if options.nonlinearity is not None:
             raise InputError("--nonlinearity needs --activation; give that too")
-        return None, []
-    H, warnings = activation_in_kelvin(options.activation, temperatures)
+        return None
+    H = activation_in_kelvin(options.activation, temperatures)
     jumps = Jumps(T0=temperatures.T0, T1=temperatures.T1, T=temperatures.T)
     X = 1.0 if options.nonlinearity is None else options.nonlinearity
-    return ReducedTime(jumps, H, X), warnings
+    return ReducedTime(jumps, H, X)
 
 
-def _in_real_time(found: PredictedHump, clock: ReducedTime, warnings: list[str]) -> PredictedHump:
+def _in_real_time(found: PredictedHump, clock: ReducedTime) -> PredictedHump:
     """The errors grow from the linear ones as the scatter of the replicas does."""
 
     def times(each: Linear) -> Array:
@@ -75,7 +75,6 @@ def _in_real_time(found: PredictedHump, clock: ReducedTime, warnings: list[str])
     summary = {
         "nonlinear": linear.model_copy(update=changes),
         "assumption": assumption,
-        "warnings": found.summary.warnings + warnings,
     }
     arrays = found.arrays.assign(
         nonlinear_s=("s", clock.after(found.best.hump, found.arrays.s.values))
@@ -95,7 +94,7 @@ def predict_hump(
         raise InputError(
             "--time, --value and --lines choose the lines and columns of a file; remove them"
         )
-    (clock, warnings), name = _clock(temperatures, options), "measured relaxation"
+    clock, name = _clock(temperatures, options), "measured relaxation"
     if options.kww is not None:
         name, found = "stretched exponential", from_stretched(*options.kww, temperatures.x)
     else:
@@ -107,7 +106,7 @@ def predict_hump(
         found = from_measured(curve, temperatures.x, options.initial, options.final)
     found = found._replace(summary=found.summary.model_copy(update={"assumption": _LINEAR}))
     if clock:
-        found = _in_real_time(found, clock, warnings)
+        found = _in_real_time(found, clock)
 
     protocol = {key: getattr(temperatures, key) for key in ("T0", "T1", "T")}
     given = {"data": str(data) if isinstance(data, str | PathLike) else None} | asdict(options)

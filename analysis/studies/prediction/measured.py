@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.inputs.curves import Curve
+from analysis.inputs.curves.strays import WANDER
 from analysis.records.findings import FIGURES, Predicted
 from analysis.studies.prediction.normalise import SHAPE, normalise
 from analysis.studies.prediction.readings import Readings
@@ -25,10 +26,14 @@ from analysis.studies.prediction.shapes import EXPONENTIAL, fitted
 from analysis.studies.prediction.spectrum import Spectra, spread
 from analysis.theory.search import Curve as Function
 from kmc.arrays import Array
+from kmc.errors import InputError
 from kmc.serial import one_blas_thread
 
 _RESOLUTION = 0.005  # the smooth prior broadens a single rate, which can fake a hump this high
-_LARGE_STEP, _ABRUPT = 0.2, 10  # a first step is doubted: of the fall, and times the second
+_LARGE_STEP, _ABRUPT = 0.05, 5  # a first step is doubted: of the fall, and times the second
+_FEW_ROWS, _ROWS_FOR_EACH = 3, 30  # it is sought in up to so many rows, one more for each so many
+_SOON = 3  # times the first time: readings that began earlier, for their spacing, began at the jump
+_HIDDEN = 0.1  # in K*: where noise could hide so high a hump, one exponential proves nothing
 _HALVINGS = 50
 
 
@@ -82,27 +87,40 @@ class _Humps(NamedTuple):
         return lambda t: np.exp(-np.outer(t, self.rates)) @ terms
 
 
-def _doubts(readings: Readings, residuals: Array, t_w: float, s_k: float) -> Iterator[str]:
+def _require_a_close_fit(curve: Curve, t: Array, residuals: Array) -> None:
     """`residuals` are on the scale of φ."""
+    misfit, noise = np.sqrt(np.mean(residuals**2)), np.std(np.diff(residuals)) / math.sqrt(2)
+    if misfit > 2 * noise + WANDER:
+        worst = t[np.abs(residuals) > np.abs(residuals).max() / 2]
+        raise InputError(
+            f"no relaxation fits these data: the closest misses by {misfit:.1%} of their fall, "
+            f"most in {curve.place(worst[0], worst[-1])}. The curve may oscillate, be compressed "
+            "or have other ends than were given; mend that, or choose a part of it with --lines"
+        )
+
+
+def _require_more_than_a_few_rows(curve: Curve, readings: Readings, t_w: float) -> None:
+    """A step that only the first few readings show may as well be an artefact of the start, if they
+    begin some while after the jump, or if the wait would end within it."""
+    t, values = readings.t, readings.smooth
+    for rows in range(1, 1 + min(_FEW_ROWS, len(t) // _ROWS_FOR_EACH + 1)):
+        step, following = np.abs(np.diff(values[: 2 * rows + 1 : rows])) / abs(readings.span)
+        is_abrupt = step > max(_ABRUPT * following, _LARGE_STEP, 2 * _ABRUPT * readings.noise)
+        if is_abrupt and (t[0] == 0 < t_w < t[rows] or t[rows] < _SOON * rows * t[0]):
+            raise InputError(
+                f"{step:.0%} of the fall rests on {curve.place(t[0], t[rows - 1])} alone. If that "
+                "is an artefact of the start, leave it out with --lines. If it is real, give "
+                "--initial"
+            )
+
+
+def _doubts(readings: Readings, t_w: float, s_k: float) -> Iterator[str]:
     earliest, latest = min(t_w, s_k), t_w + s_k
     first, last = readings.t[readings.t > 0][[0, -1]]
     if earliest < first or latest > last:
         yield (
             f"The prediction needs φ from t = {earliest:.3g} to {latest:.3g}, outside the data, "
             f"which run from {first:.3g} to {last:.3g}. It rests on extrapolation by {SHAPE}."
-        )
-    first_step, second_step = np.abs(np.diff(readings.values[:3])) / abs(readings.span)
-    if first_step > max(_ABRUPT * second_step, _LARGE_STEP):
-        yield (
-            f"{first_step:.0%} of the fall lies between the first two readings, so it rests on the "
-            "first alone. If that is an artefact of the start, leave it out with --lines."
-        )
-    misfit, noise = np.sqrt(np.mean(residuals**2)), np.std(np.diff(residuals)) / math.sqrt(2)
-    if misfit > 2 * noise + 1e-3:
-        yield (
-            f"Non-negative exponentials miss the data by {misfit:.2g}, more than its noise. The "
-            "curve may oscillate, be compressed or be normalised wrongly, and the prediction is "
-            "then unreliable."
         )
 
 
@@ -114,7 +132,13 @@ def from_measured(
     spectra, best, ends, warnings = normalise(readings)
     humps, middle, span = _Humps.of(spectra, x), _Humps.of(best, x), ends.initial - ends.final
     drawn, values = humps.figures(), np.median(middle.figures(), axis=0)
-    has_hump = not fitted(EXPONENTIAL, readings).holds
+    data = (readings.values - ends.final) / span
+    fit = (np.median(best.values(readings.t), axis=0) - ends.final) / span
+    _require_a_close_fit(curve, readings.t, data - fit)
+    if initial is None:
+        _require_more_than_a_few_rows(curve, readings, values[0])
+    may_have_none = fitted(EXPONENTIAL, readings).holds
+    has_hump = not may_have_none or 1.96 * spread(drawn[:, -1]) > _HIDDEN
     if not has_hump:  # its error is then measured from 0, and says how high one might be
         values[-1] = 0.0
     errors, (t_w, s_k, K_max) = spread(drawn - values), values.tolist()
@@ -130,8 +154,6 @@ def from_measured(
         return np.asarray(np.median(middle.curves(s), axis=0)) if has_hump else np.zeros(len(s))
 
     s = np.geomspace(s_k / 1000, max(readings.t[-1] - t_w, 10 * s_k), POINTS)
-    data = (readings.values - ends.final) / span
-    fit = (np.median(best.values(readings.t), axis=0) - ends.final) / span
     arrays = xr.Dataset(
         {
             "linear": ("s", hump(s)),
@@ -142,13 +164,13 @@ def from_measured(
         },
         {"s": s, "t": readings.t, "rate": best.rates[::-1]},
     )
-    warnings = [*curve.warnings, *warnings, *_doubts(readings, data - fit, t_w, s_k)]
+    warnings = [*curve.warnings, *warnings, *_doubts(readings, t_w, s_k)]
     if not has_hump:
         warnings.append(
             "There is no hump: a single exponential fits the data within their noise. One of up to "
             f"{1.96 * errors[-1]:.1g} could not be told from none."
         )
-    elif K_max < _RESOLUTION:
+    elif may_have_none or K_max < _RESOLUTION:
         warnings.append(
             "The hump cannot be told from none, which is what a single exponential gives."
         )

@@ -14,8 +14,13 @@ from kmc.errors import InputError
 
 SHAPE = "a smooth spectrum of relaxation times"
 _MOST_OPEN = 0.2  # of the whole fall: an end with a larger error is asked for
+_MOST_UNSEEN = 0.5  # and so is one that lies further from the data
 _STRAIGHT = 0.8  # a curve is straight if no quarter falls by less than this share of another's fall
 _REMARKABLE = 0.05  # of the whole fall: so long an extrapolation gets a warning
+# The slope fades as a power of t. A step is to come if that power has fallen by so much, to below
+# so much, within the last octaves; and if the slope in ln t is so many times the noise.
+_NEW_STEP, _FADING_FAST, _LAST_OCTAVES, _CLEAR_SLOPE = 0.7, 2.2, 6, 3
+_STEEP = 0.017  # of the fall: a steeper slope in ln t gives the end a wide error anyway
 _USUAL = 2.5  # errors, within which ends of 1 and 0 are taken to be just that
 
 
@@ -37,6 +42,10 @@ class _End(NamedTuple):
     def error(self) -> float:
         return 0.0 if self.is_given else float(spread(self.draws - self.value))
 
+    def is_open(self, span: float) -> bool:
+        is_far = not self.is_given and abs(self.value - self.seen) > _MOST_UNSEEN * span
+        return is_far or self.error > _MOST_OPEN * span
+
     def __str__(self) -> str:
         if self.is_given:
             return f"{self.name} = {self.value:.12g} (as given)"
@@ -57,9 +66,26 @@ def _require_an_end_in_sight(readings: Readings) -> None:
         )
 
 
+def _require_no_step_to_come(readings: Readings, spectra: Spectra) -> None:
+    """A slower step shows as a slope that had been fading fast, and then stays. Its start says
+    nothing of its size."""
+    spent = np.outer(readings.t[-1] / 2.0 ** np.arange(_LAST_OCTAVES), spectra.rates)
+    slopes = (
+        np.abs(spectra.weights)[:, None] * spent * np.exp(-spent)
+    )  # [draw, time, mode], in ln t
+    fading = np.median((slopes * spent).sum(axis=-1) / slopes.sum(axis=-1), axis=0)
+    last_slope = float(np.median(slopes[:, 0].sum(axis=-1)))
+    is_seen = _CLEAR_SLOPE * readings.noise < last_slope / abs(readings.span) < _STEEP
+    if is_seen and fading[0] < min(fading.max() - _NEW_STEP, _FADING_FAST):
+        raise InputError(
+            f"the data leave their final value open: at t = {readings.t[-1]:.3g} a slower step has "
+            "begun, which may be of any size. Give --final, or measure for longer"
+        )
+
+
 def _require_known(top: _End, bottom: _End) -> None:
     span = abs(top.value - bottom.value)
-    if unsure := [end for end in (top, bottom) if end.error > _MOST_OPEN * span]:
+    if unsure := [end for end in (top, bottom) if end.is_open(span)]:
         names = [end.name for end in unsure]
         raise InputError(
             f"the data leave their {' and '.join(names)} value open: they run from {top.seen:.6g} "
@@ -88,6 +114,8 @@ def normalise(readings: Readings) -> Normalised:
         )
     )
     _require_known(top, bottom)
+    if readings.final is None:
+        _require_no_step_to_come(readings, spectra)
     inferred = [end for end in (top, bottom) if not end.is_given]
     if abs(top.value - 1) <= _USUAL * top.error and abs(bottom.value) <= _USUAL * bottom.error:
         # Errors are measured from the ends that are used, so they allow for this being wrong.

@@ -15,7 +15,7 @@ from tests.curves import true_hump
 from tests.helpers import ROOT, RUNS, consistent
 
 HALF = {"T0": 1.1, "T1": 0.9, "T": 1.0}
-POLYMER = {"T0": 313.15, "T1": 293.15, "T": 303.15}
+POLYMER = {"T0": "313.15K", "T1": "293.15K", "T": "303.15K"}
 TNM = {"activation": 70_000, "nonlinearity": 0.35}
 KWW = (0.4804530139, 0.4077697062, 0.2512917126)
 TIMES = np.geomspace(1e-3, 1e2, 120)
@@ -70,8 +70,11 @@ def test_given_ends_leave_hardly_any_error():
 
 
 def test_predictions_warn_of_what_the_data_cannot_show():
-    assert "outside the data" in predicted(data=(TIMES[:60], PHI[:60]))[2]
-    assert "miss the data" in predicted(data=(TIMES, np.exp(-(TIMES**2))))[2]
+    assert "outside the data" in predicted(data=(TIMES[:60], PHI[:60]), final=0)[2]
+    with pytest.raises(kmc.InputError, match="Give --final"):
+        predicted(data=(TIMES[:60], PHI[:60]))
+    with pytest.raises(kmc.InputError, match="no relaxation fits"):
+        predicted(data=(TIMES, np.exp(-(TIMES**2))))
     assert "single exponential" in predicted(data=(TIMES, np.exp(-TIMES)))[2]
     with pytest.raises(kmc.InputError, match="do not change"):
         predicted(data=(TIMES, np.ones(120)))
@@ -150,7 +153,7 @@ def test_the_reference_times_in_reduced_time(temperatures):
     times = [found[method][name] for method in ("nonlinear", "linear") for name in ("t_w", "s_k")]
     assert times == pytest.approx([10755.335, 652.26994, 1892.5568, 1578.8336], rel=1e-7)
     assert found["nonlinear"]["K_max"] == found["linear"]["K_max"]
-    assert any("taken as kelvin" in each for each in found["warnings"]) == (temperatures is POLYMER)
+    assert not found["warnings"]
 
 
 @pytest.mark.parametrize(
@@ -164,8 +167,8 @@ def test_an_activation_with_its_unit(kovacs, no_figures, activation):
 
 
 def test_a_small_plain_activation_may_have_lost_its_unit():
-    found = analysis.predict(T0="40C", T1="20C", T="30C", kww=(1, 0.5), activation=582)
-    assert "as in 582kJ/mol" in analysis.summary(found)["warnings"][0]
+    with pytest.raises(kmc.InputError, match="as in 582kJ/mol"):
+        analysis.predict(T0="40C", T1="20C", T="30C", kww=(1, 0.5), activation=582)
 
 
 def test_heating_first_below_zero_against_the_clocks_own_equation():
