@@ -84,8 +84,10 @@ def _produce(
     context = copy_context()
     context.run(ON_ANSWER.set, partial(show, as_json=as_json))
     with nullcontext(out) if out else numbered_folder(name, latest=resume) as folder:
-        context.run(compute, out=folder)
+        result = context.run(compute, out=folder)
     print(f"Results are in {folder}", file=sys.stderr if as_json else sys.stdout)
+    if "status" in result and (result.status == "failed").all():
+        raise InputError("no point of the sweep could be done; the warnings say why")
 
 
 def _print_version(asked: bool) -> None:

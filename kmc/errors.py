@@ -10,4 +10,4 @@ class NeverCrosses(InputError):
 
 
 class TooCostly(InputError):
-    """A simulation would take too long, or too much memory."""
+    """A simulation would take too long, too much memory, or more digits than it has."""

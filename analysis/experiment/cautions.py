@@ -5,7 +5,6 @@ from contextlib import contextmanager, suppress
 
 from analysis.inputs.study import Study
 from analysis.log import with_findings
-from analysis.theory.hump import doubt_about_rates
 from analysis.theory.linear import lost_theorems
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError, NeverCrosses
@@ -62,8 +61,7 @@ def _length_may_mislead(study: Study) -> str | None:
 
 def _findings(study: Study) -> list[str]:
     """What is doubtful in the model itself."""
-    probabilities = doubt_about_rates(study.system, study.control_values)
-    return [*study.warnings, *filter(None, [probabilities, _hindered(study)])]
+    return [*study.warnings, *filter(None, [_hindered(study)])]
 
 
 def cautions(study: Study) -> list[str]:

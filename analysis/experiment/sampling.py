@@ -18,11 +18,12 @@ from analysis.experiment.planning.outline import companion_task
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
 from analysis.inputs.study import Study
-from analysis.legacy.format_one import corrected
+from analysis.log import rough_count, warn
 from analysis.records.findings import FIGURES
 from analysis.records.plan import Autocorrelation, Bracketed, Companion, Plan, Sampler
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
+from analysis.statistics.reading import NO_HUMP, RESOLVED_ERRORS
 from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
@@ -33,6 +34,10 @@ from kmc.estimators.direct import Direct
 from kmc.estimators.small_jumps import SmallJumps
 
 _LONG_BLOCK_SECONDS = 4.0
+_PATIENT_SECONDS = 120  # of one core: what is spent on samples that may show nothing
+_IDLE_SECONDS = 10  # likewise, on those that the theory expects to show nothing
+_JUST_RESOLVED = Sampling(target_error=1 / RESOLVED_ERRORS)
+_UNLUCKY = 10  # times the samples that the theory expects a target to need
 _NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
 
 
@@ -72,7 +77,7 @@ def _prepare(
     second, companion = _companion(plan, study, trial, seed)
     stride = companion.stride if companion else 1
     job = Job(trial.estimator, seed, sampler.block_size, companion=second, stride=stride)
-    return corrected(job, plan), trial, replace(sampler, companion=companion)
+    return job, trial, replace(sampler, companion=companion)
 
 
 def _with_sampler(
@@ -120,6 +125,31 @@ def _without_samples(plan: Plan, study: Study, notes: list[str], refusal: TooCos
     return evaluate(plan, None, [*notes, f"Nothing was simulated: {_cost(refusal)}.{remedy}"])
 
 
+def _require_worth_the_wait(plan: Plan, trial: Trial) -> None:
+    """For a run that names no limit. Samples that take long, or cannot resolve the hump, would add
+    little to an exact answer. Without one, the user is told at once."""
+    count = default_trajectories(trial)
+    seconds = trial.seconds(count)
+    cost = f"{rough_count(count)} trajectories would take about {duration(seconds)} on one core"
+    if plan.exact and not plan.sampler:
+        needed = plan.exact_K_max and expected_samples(plan, trial, _JUST_RESOLVED)
+        if seconds > _PATIENT_SECONDS or (seconds > _IDLE_SECONDS and count < (needed or 0)):
+            raise TooSlow(f"{cost}, and would add little to the exact answer")
+    elif seconds > _PATIENT_SECONDS:
+        warn([f"Even {cost}, and so few may resolve nothing. ensemble.max_seconds sets a limit."])
+
+
+def _target(plan: Plan, trial: Trial, sampling: Sampling) -> Target | None:
+    if not sampling.target_error:
+        return None
+    if sampling.trajectories or sampling.max_seconds:
+        return Target(plan, sampling.target_error)
+    patience = _PATIENT_SECONDS / trial.seconds(1e6) * 1e6
+    if plan.exact:
+        patience = max(patience, _UNLUCKY * expected_samples(plan, trial, sampling))
+    return Target(plan, sampling.target_error, patience=patience)
+
+
 def sample(
     plan: Plan,
     earlier: Ensemble | None,
@@ -140,10 +170,12 @@ def sample(
     began = working_seconds()
     try:
         job, trial, sampler = _prepare(plan, study, machine, runner)
-        if is_open_ended(sampling):
+        if is_unlimited := is_open_ended(sampling):
             sampling = sampling.model_copy(update={"trajectories": default_trajectories(trial)})
         remaining = expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
         machine.check_cost(trial, remaining, sampling.max_seconds)
+        if is_unlimited:
+            _require_worth_the_wait(plan, trial)
     except TooCostly as refusal:
         return _without_samples(plan, study, notes, refusal)
     if not machine.client:  # now, while Ctrl-C can still end the compiler
@@ -164,7 +196,7 @@ def sample(
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 
-    target = Target(plan, sampling.target_error) if sampling.target_error else None
+    target = _target(plan, trial, sampling)
     goal = Goal(sampling.trajectories, left if sampling.max_seconds else None, target)
     pace, before = Pace(), earlier.seconds if earlier else 0.0
 
@@ -185,6 +217,8 @@ def sample(
 
     with machine.interrupts.held():
         ensemble = machine.simulate(job, goal, block_seconds, earlier, watch)
+        if target and target.has_given_up:
+            ensemble = replace(ensemble, stopped_by=NO_HUMP)
         if ensemble.stopped_by == "max_seconds" and not ensemble.count:
             needed = duration(block_seconds)
             notes = [

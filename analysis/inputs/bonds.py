@@ -138,18 +138,14 @@ def _labels(table: Table, columns: list[int]) -> Any:
     return labels
 
 
-def _stray_name(table: Table, labels: Any) -> list[str]:
-    """A warning of one name among numbers, which may be a damaged cell."""
-    if labels.dtype.kind == "f":
-        return []
-    names = [name for name in np.unique(labels).tolist() if not is_number(name)]
-    if len(names) > 1:
-        return []
-    line = table.lines[int((labels == names[0]).any(axis=1).argmax())]
-    return [
-        f"{table.path.name}, line {line}: {names[0]!r} was taken for the name of a spin, though "
-        "all the others have numbers."
-    ]
+def _require_no_stray_name(table: Table, labels: Any) -> None:
+    """One name among numbers may be a damaged cell."""
+    names = [] if labels.dtype.kind == "f" else np.unique(labels).tolist()
+    if len(names := [name for name in names if not is_number(name)]) == 1:
+        raise table.error(
+            int((labels == names[0]).any(axis=1).argmax()),
+            f"{names[0]!r} is no number, and all the other spins have one; mend it, or number it",
+        )
 
 
 def _counted(table: Table, labels: Any, counts: _Counts) -> Indices:
@@ -190,10 +186,10 @@ def _from_a_list(text: Text, units: Units) -> _Entries:
         if not text.lines:
             raise InputError(f"{where}: no bonds follow these counts")
     table, columns, warnings = _table(text)
-    (values,), about_units = read_energies(units, (table, columns[2]))
+    (values,) = read_energies(units, (table, columns[2]))
     labels = _labels(table, columns[:2])
     pairs, gaps = (_counted(table, labels, counts), []) if counts else _as_they_occur(table, labels)
-    warnings += _stray_name(table, labels)
+    _require_no_stray_name(table, labels)
     pairs = np.sort(pairs)
     _require_once(
         pairs,
@@ -202,7 +198,7 @@ def _from_a_list(text: Text, units: Units) -> _Entries:
         ),
     )
     spins = counts.spins if counts else int(pairs.max()) + 1
-    return _Entries(pairs, values, spins, table.warnings + about_units + warnings + gaps)
+    return _Entries(pairs, values, spins, table.warnings + warnings + gaps)
 
 
 # Matrix Market.

@@ -22,9 +22,9 @@ class DefectFiles(DefectSettings, ModelFiles):
     def read(self, units: Units) -> LoadedModel:
         energies, factors = COLUMNS[:2], COLUMNS[2:]
         table = read_table(Path(self.defects), energies, MAX_DEFECTS)
-        values, warnings = read_energies(units, *((table, table.find(n) or 0) for n in energies))
+        values = read_energies(units, *((table, table.find(n) or 0) for n in energies))
         observables, unused = observables_in(table, COLUMNS)
         columns = dict(zip(energies, values, strict=True))
         columns |= {name: table.numbers(name, default=1) for name in factors} | observables
         model = Defects(columns, self.alpha, table.error)
-        return LoadedModel(model, table.warnings + warnings + unused)
+        return LoadedModel(model, table.warnings + unused)

@@ -42,12 +42,12 @@ class ModelFiles(Settings, ABC):
     def read(self, units: Units) -> LoadedModel: ...
 
 
-def read_energies(units: Units, *columns: tuple[Table, int]) -> tuple[list[Array], list[str]]:
-    """Columns of energies in the run's unit, and warnings."""
-    factors, warnings = units.factors(
+def read_energies(units: Units, *columns: tuple[Table, int]) -> list[Array]:
+    """Columns of energies in the run's unit."""
+    factors = units.factors(
         [(f"column {c + 1} of {table.path.name}", table.units[c]) for table, c in columns]
     )
-    return [f * table.numbers(c) for f, (table, c) in zip(factors, columns, strict=True)], warnings
+    return [f * table.numbers(c) for f, (table, c) in zip(factors, columns, strict=True)]
 
 
 def _require(table: Table, good: NDArray[np.bool_], values: Array, cause: str) -> None:
@@ -103,8 +103,8 @@ class NetworkFiles(ModelFiles):
                 f"{jumps.path}: the header needs one of the columns saddle and activation"
             )
         columns = (states, states.find("energy") or 0), (jumps, kinds[0])
-        (energies, heights), warnings = read_energies(units, *columns)
-        names, warnings = states.text("state"), states.warnings + jumps.warnings + warnings
+        energies, heights = read_energies(units, *columns)
+        names, warnings = states.text("state"), states.warnings + jumps.warnings
         degeneracies = states.numbers("degeneracy", default=1)
         _require(states, degeneracies > 0, degeneracies, "degeneracy {} should be positive")
         observables, unused = observables_in(states, ("state", "energy", "degeneracy"))
@@ -190,8 +190,8 @@ class LandscapeFiles(ModelFiles):
             known = (end % 1 == 0) & (end >= 1) & (end <= len(low))
             _require(saddles, known, end, f"minimum {{}} is unknown; min.data has 1 to {len(low)}")
         ends = high[:, 3:].astype(np.int64) - 1
-        (low[:, 0], high[:, 0]), warnings = read_energies(units, (minima, 0), (saddles, 0))
-        warnings = minima.warnings + saddles.warnings + warnings
+        low[:, 0], high[:, 0] = read_energies(units, (minima, 0), (saddles, 0))
+        warnings = minima.warnings + saddles.warnings
         if len(sunk := np.flatnonzero(high[:, 0] < low[ends, 0].max(axis=1))):
             warnings.append(
                 f"{len(sunk)} transition states lie below one of their minima, the first on line "

@@ -66,8 +66,8 @@ class Units(Settings):
     def k_B(self) -> float:
         return constants.k / _JOULES[self.energy] if self.energy else 1.0
 
-    def factors(self, columns: Sequence[tuple[str, str]]) -> tuple[list[float], list[str]]:
-        """What converts each of a model's columns of energies, and warnings. A column is given as
+    def factors(self, columns: Sequence[tuple[str, str]]) -> list[float]:
+        """What converts each of a model's columns of energies. A column is given as
         its description and its unit as written."""
         units = {where: energy_unit(text) or text for where, text in columns if text}
         said = " and ".join(f"{where} is in {unit}" for where, unit in units.items())
@@ -77,19 +77,18 @@ class Units(Settings):
             remedy = f'add [units] with energy = "{choice}"'
             if known and len(set(units.values())) > 1:
                 raise InputError(f"{said}; use one unit, or {remedy} to have them converted")
-            warning = (
-                f"Temperatures are taken as energies (k_B = 1), but {said}. For kelvin, {remedy}."
-            )
-            return [1.0] * len(columns), [warning] if known else []
+            if set(known) - {"K"}:
+                raise InputError(
+                    f"{said}, but the temperatures have no unit. For kelvin, {remedy}; for "
+                    "k_B = 1, remove the unit from the heading"
+                )
+            return [1.0] * len(columns)
         if len(known) < len(units):
             raise InputError(
                 f"{said}; only {', '.join(_JOULES)} can be converted, so use one of them"
             )
-        factors = [
+        for where in (where for where, text in columns if not text and set(known) - {self.energy}):
+            raise InputError(f"{said}, but {where} names no unit; add it to the heading")
+        return [
             _JOULES[units.get(where, self.energy)] / _JOULES[self.energy] for where, _ in columns
-        ]
-        return factors, [
-            f"While {said}, {where} names no unit, so it was read as {self.energy}."
-            for where, text in columns
-            if not text and set(known) - {self.energy}
         ]

@@ -31,7 +31,8 @@ from analysis.presentation.ramps import (
 from analysis.presentation.style import known
 from analysis.records.findings import Comparison, Simulated
 from analysis.records.results import Run
-from analysis.statistics.agreement import SIGNIFICANCE
+from analysis.statistics.agreement import SIGNIFICANCE, TOLERANCE
+from analysis.statistics.reading import NO_HUMP
 from kmc.arrays import Array
 from kmc.control import Control
 
@@ -68,10 +69,21 @@ def _finding(run: Run) -> str:
     if kmc and kmc.resolved:
         found = f"The simulation finds a hump of K_max = {measured(kmc.K_max, kmc.K_max_error)}"
         return f"{found}; it {verdicts}." if (verdicts := _verdicts(kmc)) else f"{found}."
+    if kmc and kmc.stopped_by == NO_HUMP and not exact:
+        return "The simulation finds no hump."
     if not exact:
         return "The simulation does not resolve a hump." if kmc else "There are no samples yet."
     theory = f"The exact hump reaches K_max = {exact.K_max:.4g} at s = {exact.s_k:.4g}"
     return theory + ("; the simulation does not resolve it." if kmc else ".")
+
+
+def _headline(run: Run) -> str:
+    if not (until := run.summary.kmc and run.summary.kmc.stationary_until):
+        return _finding(run)
+    return (
+        f"{_finding(run)} What it takes as equilibrium was stationary up to t = {until:.2g}; "
+        "nothing slower was tested."
+    )
 
 
 def _p(p: float | None) -> str:
@@ -83,7 +95,8 @@ def _statistics(kmc: Simulated, control: Control) -> list[Table]:
     if tests := [[name, c.verdict, _p(c.p_value)] for name, c in _comparisons(kmc).items()]:
         note = (
             "The test takes the whole curve, with the correlations between its points, and "
-            f"rejects at p < {SIGNIFICANCE}."
+            f"rejects at p < {SIGNIFICANCE}. Linear response also disagrees if its wait or its "
+            f"hump is known to be off by over {TOLERANCE:.0%}."
         )
         tables.append(Table("Verdicts", ["simulation against", "verdict", "p-value"], tests, note))
     rows = [
@@ -220,4 +233,4 @@ def run_page(run: Run) -> Page:
     # A history in a key is about its first observable, more than about the energy.
     is_about_another = plan.along_the_curves and plan.followed == "energy"
     observed = run_figures.observed_traces(run) if is_about_another else []
-    return Page(_finding(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])
+    return Page(_headline(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])

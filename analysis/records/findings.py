@@ -112,6 +112,7 @@ class Simulated(Measured):
     seeds: list[int]
     stopped_by: str
     agreement: Agreement
+    stationary_until: float | None = None  # where a state was only settled
 
 
 class RunSummary(Summary):

@@ -3,14 +3,14 @@
 Resuming and merging reuse the stored plan, so they need no solver and cannot drift from it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 
 from analysis.records.findings import Predicted
 from analysis.records.fingerprint import Fingerprint
-from analysis.records.provenance import Provenance, Tables
+from analysis.records.provenance import Provenance
 from kmc.arrays import Array, Indices
 from kmc.baseline import Baseline, baseline_of
 from kmc.control import TEMPERATURE, Control, as_given
@@ -137,11 +137,6 @@ class Sampler:
     resolution: Resolution | None = None
     bias: Array | None = None
 
-    @property
-    def bundle_width(self) -> int | None:
-        """None for single trajectories, and where an old format did not store it."""
-        return self.rare.bundle if self.rare and self.rare.bundle > 1 else None
-
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -161,6 +156,7 @@ class Plan:
     warnings: tuple[str, ...] = ()
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     equilibrium_error: float = 0.0  # an energy: what the tests of simulated equilibria leave open
+    stationary_until: float = np.inf  # the time up to which those tests went
     unsampled: int = 0  # the last so many marks are for the theory only
     # [sampled mark], if the tail is thinned: only the samples of so many groups go on to it.
     reach: Indices | None = None
@@ -211,12 +207,6 @@ class Plan:
     @property
     def sampled(self) -> int:
         return sum(map(len, self.marks)) - self.unsampled
-
-    def with_model_of(self, settings: Tables, fingerprint: Fingerprint) -> Self:
-        """The same plan, with a later record of its model. An older format held less of it."""
-        tables = self.provenance.settings | {"model": settings["model"]}
-        provenance = replace(self.provenance, settings=tables)
-        return replace(self, provenance=provenance, fingerprint=fingerprint)
 
     @property
     def event_size(self) -> float:

@@ -15,6 +15,7 @@ from analysis.records.findings import Verdict
 from kmc.arrays import Array
 
 SIGNIFICANCE = 0.05
+TOLERANCE = 0.05  # the relative error of linear response that is safe, by default
 
 
 def weighted_chi_square_tail(weights: Array, value: float) -> float:

@@ -13,7 +13,12 @@ from analysis.statistics.crossing import Crossing, cross
 from analysis.statistics.peak import interpolation, locate, read_height
 from analysis.statistics.reading import RESOLVED_ERRORS, HumpReading, Top, doubt
 from analysis.statistics.samples import Obstacle, Samples
-from analysis.statistics.settling import late_and_drift
+from analysis.statistics.settling import (
+    DRIFT,
+    changes_in_the_others,
+    first_to_change,
+    late_and_drift,
+)
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 
@@ -21,6 +26,8 @@ _METHOD, _BY_JUMPS = "simulated φ", "φ from simulated small jumps"
 _FORKS = 4
 _RISEN, _CLEAR_RESPONSE = 2, 5  # errors
 _LEFT_OVER = 0.25  # of the difference between two stencils: allowed for the error of the finer one
+_SLIGHT_DRIFT = 1e-3  # of a quantity's whole change: the end of a relaxation that is all but over
+_OF_TWO_TIMES = "autocorrelation"  # it has no stationary value
 _WITHIN_THE_BIAS = Obstacle(
     "it is within the allowance for the kernel's bias", "run afresh with more samples"
 )
@@ -71,10 +78,10 @@ def find_peak(
             return Obstacle("noise hides whether the curve falls on both sides")
         if open_ends[1] or size < ceiling:
             cause = f"the curve may yet be higher after s = {s[-1]:.3g}"
-            return Obstacle(cause, "raise output.s_max, or the number of samples")
+            return Obstacle(cause, "raise output.s_max, or the number of samples", True)
         if open_ends[0]:
             cause = f"the curve may be higher before s = {s[0]:.3g}"
-            return Obstacle(cause, "lower output.s_min, or raise the number of samples")
+            return Obstacle(cause, "lower output.s_min, or raise the number of samples", True)
         return None
 
     obstacle = doubt(height.samples, error, size) or crossing.obstacle or unproven()
@@ -210,6 +217,20 @@ class BracketedReading(HumpReading):
     def _is_thinned_from(self, s: float) -> bool:
         return bool(self._shares[self._waiting + self._s[:-1].searchsorted(s)] < 1)
 
+    def _drifting(self, allowed: float) -> str | None:
+        """A quantity that drifts in the tail; the followed one by more than is `allowed` in K*."""
+        plan = self.plan
+        if self.drift > allowed:
+            return plan.followed
+        if not self.hump.tail:
+            return None
+        weights = np.append(np.zeros(self._end), DRIFT)
+        changes, errors = changes_in_the_others(self.tally, weights, plan.rare.steps.max(axis=1))
+        means = np.abs(self.tally.mean[1:, : self._end] - self.tally.mean[1:, -1:])
+        errors = np.maximum(errors, _SLIGHT_DRIFT * means.max(axis=1))
+        errors[[name == _OF_TWO_TIMES for name in plan.observables]] = np.inf
+        return first_to_change((plan.followed, *plan.observables), changes, errors)
+
     @cached_property
     def found(self) -> PeakEstimate:
         search, aging = self.hump.search, self.plan.baseline.ages
@@ -223,10 +244,10 @@ class BracketedReading(HumpReading):
         if aging and (curve.mean < _RISEN * curve.error).all() and curve.trusted.any():
             cause = "K* is not seen to rise above zero, so there may be none"
             top = top._replace(obstacle=Obstacle(cause, "take more samples, or a longer wait"))
-        elif self.drift > max(found.top.error, top.expected / 20):
-            quantity = f"{self.plan.followed} {self.plan.control.reworded('at T')}"
+        elif name := self._drifting(max(found.top.error, top.expected / 20)):
+            quantity = f"{name} {self.plan.control.reworded('at T')}"
             cause = f"the {quantity} is still drifting where it was taken to be in equilibrium"
-            top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages"))
+            top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages", True))
         elif not top.samples.trusted[0] and self._is_thinned_from(found.interval[0]):
             cause = "it lies in the tail, to which only some of the samples went on"
             top = top._replace(

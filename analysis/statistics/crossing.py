@@ -57,7 +57,9 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     if not len(falls):
         if np.abs(starts.mean).min() < _CLEAR * starts.error.max():
             return failed(_NOISY)
-        return failed(Obstacle(f"t_w lies outside the pilots' bracket, {bracket}", _OTHER_WAIT))
+        return failed(
+            Obstacle(f"t_w lies outside the pilots' bracket, {bracket}", _OTHER_WAIT, True)
+        )
     before = falls[0]
     place = float(np.interp(0, values[[before + 1, before]], _FINE[[before + 1, before]]))
 
@@ -76,7 +78,7 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     gaps = max(abs(np.prod(place - nodes)), abs(np.prod(nodes)))
     bias = gaps * width ** len(forks) * pace**degree / math.factorial(len(forks))
     if bias > _MAX_BIAS:
-        return failed(Obstacle(f"the mean lingers near its target {bracket}", _OTHER_WAIT))
+        return failed(Obstacle(f"the mean lingers near its target {bracket}", _OTHER_WAIT, True))
     # Fieller's interval for a ratio is wider than the slope's own value suggests.
     steepness = math.sqrt(slope.mean[0] ** 2 - (1.96 * slope.error[0]) ** 2) / width
     t_w = math.exp(centre + width * place)

@@ -11,7 +11,7 @@ from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.alone import BracketedReading
 from analysis.statistics.capacity import thermogram
-from analysis.statistics.reading import WANTED_ERROR, HumpReading, LocatedReading, Reading
+from analysis.statistics.reading import NO_HUMP, WANTED_ERROR, HumpReading, LocatedReading, Reading
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
 from kmc.ensemble.tally import Tally
@@ -34,8 +34,11 @@ def read(plan: Plan, tally: Tally) -> Reading:
 def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
     plan, measured = reading.plan, reading.measured()
     assert plan.sampler
+    found = measured.model_dump(exclude_unset=True)
+    if plan.stationary_until < np.inf:
+        found["stationary_until"] = plan.stationary_until
     return Simulated(
-        **measured.model_dump(exclude_unset=True),
+        **found,
         estimator=plan.sampler.estimator,
         kernel=plan.sampler.kernel,
         trajectories=ensemble.count,
@@ -46,7 +49,7 @@ def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
         stopped_by=ensemble.stopped_by,
         agreement=Agreement(
             exact=reading.agreement(plan.exact, measured.resolved),
-            linear=reading.agreement(reading.linear, measured.resolved),
+            linear=reading.linear_agreement(measured),
         ),
     )
 
@@ -98,7 +101,12 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
             "ensemble.trajectories, tests the kernel more closely."
         )
     target = plan.provenance.settings["ensemble"].get("target_error")
-    if target and kmc.stopped_by in ("trajectories", "max_seconds"):
+    if kmc.stopped_by == NO_HUMP and isinstance(reading, HumpReading):
+        warnings.append(
+            f"The run stopped, since it sees no hump above {reading.upper_bound:.2g} in K*. To "
+            "look for a lower one, give ensemble.trajectories or ensemble.max_seconds."
+        )
+    elif target and kmc.stopped_by in ("trajectories", "max_seconds"):
         warnings.append(f"The run reached ensemble.{kmc.stopped_by} before its target_error.")
     elif (
         target

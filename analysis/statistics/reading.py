@@ -1,6 +1,7 @@
 """One tally, read in the units of one plan: K* for a hump, and otherwise energy."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy.special import ndtr
 from analysis.records.findings import Comparison, Measured
 from analysis.records.plan import Expectation, Located, Plan
 from analysis.statistics import tails
-from analysis.statistics.agreement import p_value, verdict
+from analysis.statistics.agreement import TOLERANCE, p_value, verdict
 from analysis.statistics.peak import WINDOW, locate
 from analysis.statistics.samples import Obstacle, Samples, widening
 from kmc.arrays import Array
@@ -20,6 +21,7 @@ from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS, Tally
 from kmc.estimators.rare import RARE_EVENTS
 from kmc.protocol import stage_of
 
+NO_HUMP = "no_hump"  # what stops a run whose target_error is that of a hump which it does not see
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
 _CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the samples give
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
@@ -187,6 +189,9 @@ class Reading:
         p = self.p_value(theory)
         return Comparison(verdict=verdict(p, resolved), p_value=p)
 
+    def linear_agreement(self, measured: Measured) -> Comparison | None:
+        return self.agreement(self.linear, measured.resolved)
+
     def measured(self) -> Measured:
         """Without a hump, the signal is the whole change of the energy."""
         resolved = self.trusted.any() and np.ptp(self.mean) > 2 * RESOLVED_ERRORS * self.error.max()
@@ -213,7 +218,10 @@ class HumpReading(Reading):
         self.baseline += self.plan.scale * float(zero.sum()) / raw.count
         height = raw.mean[0]
         if len(raw.counts) < 2 or not height > _CLEAR_SCALE * raw.observed_error[0]:
-            self.samples, self.scale_obstacle = raw, Obstacle("noise hides the scale of K*")
+            self.samples, self.scale_obstacle = (
+                raw,
+                Obstacle("noise hides the scale of K*", is_systematic=True),
+            )
             return
         self.samples = raw.over_the_first()
         self.unit *= float(height)
@@ -231,6 +239,30 @@ class HumpReading(Reading):
     def headline(self) -> Samples:
         return self.top.samples
 
+    def _misses(self, linear: Expectation, measured: Measured) -> Iterator[float]:
+        """How far linear response is known to be off, relatively: in the wait, and in the hump."""
+        exact, theirs = self.plan.exact, linear.figures
+        ours = exact.figures if exact else measured
+        if ours.t_w and theirs.t_w:
+            noise = math.hypot(ours.t_w_error or 0, theirs.t_w_error or 0)
+            yield (abs(theirs.t_w - ours.t_w) - 2 * noise) / ours.t_w
+        if exact and exact.fine is not None and linear.fine is not None and ours.K_max:
+            yield float(np.nanmax(np.abs(linear.fine - exact.fine))) / abs(ours.K_max)
+
+    def linear_agreement(self, measured: Measured) -> Comparison | None:
+        """The curves' test cannot see the wait, nor a miss that is within its noise. What `kovacs
+        validity` calls unsafe never agrees."""
+        found, linear = super().linear_agreement(measured), self.linear
+        if not (found and linear and found.verdict == "agrees"):
+            return found
+        is_safe = max(self._misses(linear, measured), default=0) <= TOLERANCE
+        return found if is_safe else Comparison(verdict="disagrees", p_value=None)
+
+    @property
+    def upper_bound(self) -> float:
+        """On the height of a hump that is not seen."""
+        return self.top.expected + RESOLVED_ERRORS * self.top.error
+
     def _height(self) -> Measured:
         """K_max and what follows from it, with no times yet."""
         assert self.plan.hump
@@ -244,19 +276,21 @@ class HumpReading(Reading):
         needed = None
         if top.obstacle and not top.obstacle.remedy and top.expected and variance > 0:
             needed = max(variance / WANTED_ERROR**2 / top.expected / top.expected, 2.0 * count)
+        value = None if top.obstacle and top.obstacle.is_systematic else top.value
+        error = top.error if top.error > 0 and value is not None else None
         return Measured(
             t_w=None,
             s_k=None,
-            K_max=top.value,
-            K_max_error=top.error if top.error > 0 else None,
+            K_max=value,
+            K_max_error=error,
             resolved=not top.obstacle,
             s_k_interval=None,
             s_read=None,
             trajectories_needed=needed,
             gain=direct / variance if has_gain else None,
             baseline=self.baseline,
-            height=top.value * self.unit,
-            height_error=top.error * abs(self.unit) if top.error > 0 else None,
+            height=value and value * self.unit,
+            height_error=error and error * abs(self.unit),
         )
 
 

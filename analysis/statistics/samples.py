@@ -18,6 +18,7 @@ class Obstacle(NamedTuple):
 
     cause: str
     remedy: str = ""  # if more samples are not the one
+    is_systematic: bool = False  # whether the value may be off by more than its error
 
 
 def widening(samples: int) -> float:

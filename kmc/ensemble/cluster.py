@@ -91,9 +91,21 @@ def _reachable() -> Iterator[None]:
         raise
 
 
+def _require_our_python(versions: dict[str, Any]) -> None:
+    """Before any function is sent, since another version of Python crashes on its bytecode."""
+    workers = {f"worker at {address}": each for address, each in versions["workers"].items()}
+    ours = "{}.{}".format(*sys.version_info)
+    for who, found in ({"scheduler": versions["scheduler"]} | workers).items():
+        if not f"{(theirs := found['host']['python'])}.".startswith(f"{ours}."):
+            raise ClusterTrouble(
+                f"the Dask {who} runs Python {theirs}; start it with Python {ours}, as here"
+            )
+
+
 def _check(client: Any) -> Any:
     edition, _ = _portable()
     with _reachable():
+        _require_our_python(client.get_versions())
         _require_edition("the Dask scheduler", client.run_on_scheduler(edition))
         for address, found in client.run(edition).items():
             _require_edition(f"the Dask worker at {address}", found)

@@ -12,7 +12,7 @@ import numpy as np
 
 from kmc.ensemble.blocks import Job, Purpose, event_limit
 from kmc.ensemble.tally import MIN_SAMPLES, Tally
-from kmc.errors import InputError
+from kmc.errors import InputError, TooCostly
 from kmc.estimators import candidates
 from kmc.estimators.base import LEAST_BUNDLES, Estimator, Stopped, Task
 from kmc.estimators.coarse_grained import CoarseGrained, lists_its_states
@@ -83,7 +83,8 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     model, guess = estimator.task.model, estimator.expected_events()
     bundled = estimator.bundle > 1
     first_count = LEAST_BUNDLES * estimator.bundle if bundled else max(model.kernel_part.lanes, 4)
-    if estimator.work(guess) * first_count > budget:
+    # A process's rate may fall, or end, so only counting tells its jumps.
+    if estimator.work(guess) * first_count > budget and not model.kernel_part.records_names:
         return Trial(estimator, guess)
 
     tried = _without_tail(estimator)
@@ -184,6 +185,8 @@ def choose(
 ) -> Trial:
     """The estimator and the kernel that serve the aim best at the marks. Runs, pilots and validity
     all choose here."""
+    if reason := task.model.kernel_part.objection:
+        raise TooCostly(reason)
     trials: list[Trial] = []
     for kind in candidates(task, estimator, kernel):
         if not _is_outclassed(rival := kind(task), trials):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
+from kmc.control import Control
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.models.parts.master_equation import MasterEquation
@@ -65,6 +66,16 @@ class _Named(_Values):
         )
 
 
+def require_room_for(tables: int, rows: int, control: Control) -> None:
+    """Refuses so many values of the control, if each needs a table of so many rows."""
+    if tables > 1 and tables * rows > _MAX_TABLE_ROWS:
+        what = f"values of {control.key}" if control.key else "temperatures"
+        raise InputError(
+            f"protocol.stages has {tables} {what}, too many for a model this large: {what} × "
+            f"states × quantities may be at most {_MAX_TABLE_ROWS:,}"
+        )
+
+
 def readout(task: Task, weights: Array) -> Readout:
     """The readout of walkers with these weights."""
     if task.model.kernel_part.records_names:
@@ -82,12 +93,7 @@ def readout(task: Task, weights: Array) -> Readout:
     _, firsts, which = np.unique(settings, return_index=True, return_inverse=True)
     size, held = len(levels.level_energies), {stage.T for stage in task.history.stages}
     tables = max(len(held) if isinstance(levels, MasterEquation) else 0, len(firsts))
-    if tables > 1 and tables * size * task.quantities > _MAX_TABLE_ROWS:
-        what = f"values of {control.key}" if control.key else "temperatures"
-        raise InputError(
-            f"protocol.stages has {tables} {what}, too many for a model this large: {what} × "
-            f"states × quantities may be at most {_MAX_TABLE_ROWS:,}"
-        )
+    require_room_for(tables, size * task.quantities, control)
     each = [task.recorded.picked(levels.level_values_at(values[first])) for first in firsts]
     return TabledReadout(
         np.hstack(each) - task.origin[:, None], weights, (size * which).astype(np.uint32)

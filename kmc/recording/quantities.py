@@ -108,11 +108,19 @@ class Quantities:
 
     @cached_property
     def only_followed(self) -> "Quantities":
-        """The followed quantity alone, which is all that pilots record."""
+        """The followed quantity alone."""
         if (measure := self._measure_of(self.rows[0])) is None:
             return replace(self, rows=self.rows[:1], measures=())
         row = 1 + len(self.model.observables_part.listed_names) + measure.names.index(self.names[0])
         return replace(self, rows=(row,), measures=(measure,))
+
+    @cached_property
+    def of_one_state(self) -> "Quantities":
+        """Without those that compare two times or two replicas, which have no stationary value."""
+        measures = tuple(each for each in self.measures if each.needs == "now")
+        available = replace(self, measures=measures)._available
+        rows = tuple(available.index(name) for name in self.names if name in available)
+        return replace(self, rows=rows, measures=measures)
 
     @property
     def digest(self) -> str:

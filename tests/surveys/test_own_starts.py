@@ -147,7 +147,7 @@ def test_a_slow_variable_that_the_energy_does_not_show(cheap_pilots, monkeypatch
     monkeypatch.setattr("analysis.experiment.pilots.own_start._FURTHER_WORK", 2**26)
     result = analysis.run(study(model, protocol, 10_000, output=output))
     assert consistent(result.kmc, result.kmc_error, truth)
-    monkeypatch.setattr(OwnBracket, "later_change", lambda self, time: None)
+    monkeypatch.setattr(OwnBracket, "further", lambda self, time: (time, False))
     hasty = analysis.run(study(model, protocol, 10_000, output=output))
     assert not consistent(hasty.kmc, hasty.kmc_error, truth)
 

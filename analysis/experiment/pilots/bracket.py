@@ -19,7 +19,14 @@ from scipy.linalg import block_diag
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
-from analysis.statistics.settling import late_and_drift, windows
+from analysis.statistics.settling import (
+    DRIFT,
+    changes_in_the_others,
+    first_to_change,
+    late_and_drift,
+    windows,
+)
+from kmc.arrays import Array
 from kmc.control import TEMPERATURE
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
@@ -43,6 +50,7 @@ class Look(NamedTuple):
     error: float
     differences: Samples  # the last of them bounds the distance from equilibrium
     unseen: float  # the effect of an event too rare to have occurred
+    restless: str | None  # another recorded quantity, which clearly depends on the past
 
     @property
     def _errors(self) -> list[float]:
@@ -95,9 +103,9 @@ class Bracket(ABC):
         """Its pilots record what is `followed`, and are shared by all studies of a `member`."""
         self.held, self._runner, self._followed, self._member = held, runner, followed, member
         self.quantity = followed.names[0]
-        is_the_studys = followed.names == study.followed.names
+        is_the_studys = followed.names[0] == study.followed.names[0]
         self._wanted_error = study.ensemble.equilibrium_error if is_the_studys else None
-        self._fewest = math.inf  # trajectories, in the ensembles of the latest look
+        self._tallies: list[Tally] = []  # of the look that is being taken
 
     @property
     @abstractmethod
@@ -113,9 +121,10 @@ class Bracket(ABC):
     def look(self, time: float, effort: float) -> Look:
         """After settling for that time. An `effort` of 1 is a full look."""
 
-    def later_change(self, time: float) -> float | None:
-        """A time at which a system that seemed settled is seen to differ after all."""
-        return None
+    def further(self, time: float) -> tuple[float, bool]:
+        """The longest time that a system which seemed settled was watched for, and whether it was
+        then seen to differ after all."""
+        return time, False
 
     def _sampled(self, tally: Tally, work: float) -> float:
         """How far a full look has got."""
@@ -128,8 +137,18 @@ class Bracket(ABC):
         return self._found(middle.mean[0], middle.error[0], differences)
 
     def _found(self, value: float, error: float, differences: Samples) -> Look:
-        unseen = self._followed.event_size / self._fewest
-        return Look(float(value), float(error), differences, unseen)
+        unseen = self._followed.event_size / min(tally.count for tally in self._tallies)
+        restless, self._tallies = self._restless(), []
+        return Look(float(value), float(error), differences, unseen, restless)
+
+    def _others(self, tally: Tally, weights: Array) -> tuple[Array, Array]:
+        """Those weights are for the first marks."""
+        weights = np.pad(weights, (0, tally.mean.shape[1] - len(weights)))
+        return changes_in_the_others(tally, weights, self._followed.grains)
+
+    def _restless(self) -> str | None:
+        """A quantity that drifts on the side from which a run would come."""
+        return first_to_change(self._followed.names, *self._others(self._tallies[0], DRIFT))
 
     def _measure(self, task: Task, effort: float) -> Samples:
         """The late energy and its drift, for each stage that has marks."""
@@ -152,7 +171,7 @@ class Bracket(ABC):
         tally = self._runner.measure(
             aim, task, progress, [task.points - 1], wanted or usual, of=self._member
         )
-        self._fewest = min(self._fewest, tally.count)
+        self._tallies.append(tally)
         return read(tally)
 
 
@@ -205,7 +224,7 @@ class ThermalBracket(Bracket):
         return side_by_side(measure(self._held(time)), measure(self._held(time, first=low)))
 
     def look(self, time: float, effort: float) -> Look:
-        self._fewest, measure = math.inf, partial(self._measure, effort=effort)
+        measure = partial(self._measure, effort=effort)
         if (formula := self._asked.known(self._T)) is not None:
             found = measure(self._held(time))
             miss = found.sums[:, 0] - formula * found.counts

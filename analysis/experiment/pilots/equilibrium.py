@@ -43,14 +43,7 @@ class Equilibrium(NamedTuple):
     value: float  # of the followed quantity
     error: float
     allowance: float  # as a standard error: how far from the true one it may still be
-
-
-def allowance_after(
-    study: Study, runner: PilotRunner, T: float, time: float, *, as_start: bool
-) -> float:
-    """How far from equilibrium the energy may be after a time that was chosen before."""
-    bracket = ThermalBracket(study, runner, Held.at(study, T), as_start, study.followed)
-    return bracket.look(time, 1).allowance
+    tested_until: float = math.inf  # the longest time in which no change was seen
 
 
 def _may_yet_arrive(look: Look, before: float, steps_left: float) -> bool:
@@ -90,9 +83,8 @@ def equilibrate(
         return _search(study, OwnBracket(study, runner, T, as_start), key, as_start, effort=effort)
     if TEMPERATURE.frozen == held.T:
         raise _out_of_reach(study, held, key, as_start)
-    found = _search(
-        study, ThermalBracket(study, runner, held, as_start, study.followed), key, as_start
-    )
+    bracket = ThermalBracket(study, runner, held, as_start, study.quantities.of_one_state)
+    found = _search(study, bracket, key, as_start)
     if as_start and (order := _slow_order(study, held)):
         bracket = ThermalBracket(study, runner, held, as_start, order)
         return found._replace(time=_search(study, bracket, key, as_start, found.time).time)
@@ -127,11 +119,20 @@ def _search(
     margin = 1.0
     while time <= longest:
         look = bracket.look(time, _GLANCE)
-        if not look.clear_difference:
+        if not (look.clear_difference or look.restless):
             look = bracket.look(time, effort)
+        if look.restless and not look.clear_difference:
+            evidence = (
+                f": after a time of {time:.3g}, its {look.restless} still depends on its past. If "
+                "that never settles, as a count of events does not, leave it out of "
+                "output.observables"
+            )
+            time, difference = time * GROWTH, math.inf
+            continue
         if not look.clear_difference:
-            if (later := bracket.later_change(time)) is None:
-                return Equilibrium(margin * time, look.energy, look.error, look.allowance)
+            later, differs = bracket.further(time)
+            if not differs:
+                return Equilibrium(margin * time, look.energy, look.error, look.allowance, later)
             evidence = f": it still changes between the times {time:.3g} and {later:.3g}"
             # Only a rough pilot sees that change, so it is given longer than that pilot asks for.
             time, difference, margin = max(time * GROWTH, later / FURTHER), math.inf, GROWTH

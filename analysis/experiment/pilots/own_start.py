@@ -18,7 +18,7 @@ from analysis.experiment.pilots.constants import CLEAR
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
-from analysis.statistics.settling import windows
+from analysis.statistics.settling import DRIFT, LATE, first_to_change, windows
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
@@ -52,7 +52,7 @@ def _sides_of(study: Study, value: float, as_start: bool) -> tuple[float | None,
 
 class OwnBracket(Bracket):
     def __init__(self, study: Study, runner: PilotRunner, value: float, as_start: bool) -> None:
-        super().__init__(study, runner, Held.at(study, value), study.followed, None)
+        super().__init__(study, runner, Held.at(study, value), study.quantities.of_one_state, None)
         self._system, self._value, self._as_start = study.system, value, as_start
         self._sides = _sides_of(study, value, as_start)
         self._origin = float(self._followed.origin_of(self._from_initial((value, 0)))[0])
@@ -92,10 +92,16 @@ class OwnBracket(Bracket):
         return self._task(history, *(np.empty(0) for _ in before), windows(time))
 
     def look(self, time: float, effort: float) -> Look:
-        self._fewest = math.inf
         sides = (self._measure(self._coming_from(side, time), effort) for side in self._sides)
         found = self._between(side_by_side(*sides))
         return found._replace(energy=self._origin + found.energy)
+
+    def _restless(self) -> str | None:
+        """One that drifts on either side, or differs between them."""
+        (first, first_error), (last, last_error) = (self._others(t, LATE) for t in self._tallies)
+        tests = [self._others(tally, DRIFT) for tally in self._tallies]
+        tests.append((first - last, np.hypot(first_error, last_error)))
+        return next(filter(None, (first_to_change(self._followed.names, *t) for t in tests)), None)
 
     def _differs(self, time: float, later: float) -> bool | None:
         """Whether what follows depends on which of the two times it settled for; None if that is
@@ -121,10 +127,15 @@ class OwnBracket(Bracket):
         )
         change = Samples.of(tally, 1.0, self._followed.event_size) @ weights
         errors = np.hypot(change.error, self._followed.event_size / tally.count)
-        return bool((np.abs(change.mean) > CLEAR * errors).any())
+        other = first_to_change(self._followed.names, *self._others(tally, np.array([-1.0, 1.0])))
+        return bool(other or (np.abs(change.mean) > CLEAR * errors).any())
 
-    def later_change(self, time: float) -> float | None:
+    def further(self, time: float) -> tuple[float, bool]:
+        watched = time
         for later in (time * FURTHER ** np.arange(1, _MOST_FURTHER + 1)).tolist():
-            if (differs := self._differs(time, later)) is not False:
-                return later if differs else None
-        return None
+            if (differs := self._differs(time, later)) is None:
+                break
+            if differs:
+                return later, True
+            watched = later
+        return watched, False

@@ -29,6 +29,7 @@ class Scale(NamedTuple):
     reference: float | None = None  # the value at K* = 0, unless the model counts from there itself
     allowance: float = 0.0  # for the equilibria that are simulated
     sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
+    stationary_until: float = math.inf  # the shorter of the times that those were tested for
 
 
 def prepared_start(
@@ -80,7 +81,9 @@ def _from_a_baseline(study: Study, runner: PilotRunner) -> Scale:
     else:
         height, error = start.value - zero, 0.0
     _require_apart(study, height, error)
-    return Scale(height, _AGING_LEEWAY, start.time, None, zero, start.allowance, sampled)
+    return Scale(
+        height, _AGING_LEEWAY, start.time, None, zero, start.allowance, sampled, start.tested_until
+    )
 
 
 def scale_of(study: Study, runner: PilotRunner) -> Scale:
@@ -117,6 +120,7 @@ def scale_of(study: Study, runner: PilotRunner) -> Scale:
         simulated=end if formula is None else None,
         allowance=math.hypot(start.allowance, end.allowance),
         sampled_start=formula is None,
+        stationary_until=min(start.tested_until, end.tested_until),
     )
 
 

@@ -18,6 +18,7 @@ from analysis.records.plan import Plan
 from analysis.solvers.base import OutOfReach, TooLarge
 from kmc.estimators import candidates
 from kmc.estimators.base import Task
+from kmc.estimators.readout import require_room_for
 
 
 def _plan_kovacs(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
@@ -33,8 +34,19 @@ def _plan_kovacs(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     )
 
 
+def _require_room_for_the_stages(study: Study) -> None:
+    """Before a model is made for each value of the control."""
+    model, is_simulated = study.model, study.ensemble.trajectories != 0
+    if is_simulated and study.protocol.stages and model.kernel_part.foldings:
+        levels = model.equilibrium_part.levels
+        assert levels is not None
+        held = {stage.T for stage in study.protocol.history().stages}
+        require_room_for(len(held), np.size(levels.level_energies), study.control)
+
+
 def make_plan(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     """Everything but the estimator, which the run chooses for the task."""
+    _require_room_for_the_stages(study)
     model, protocol = study.system, study.protocol
     model.validate_at(study.control_values)
     require_snapshots_fit(study)

@@ -142,6 +142,7 @@ def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
         scale=scale.height,
         burn_in=scale.burn_in,
         equilibrium_error=scale.allowance,
+        stationary_until=scale.stationary_until,
         hump=Bracketed(forks, search, ceiling, variance, None, len(tail)),
         warnings=tuple(warnings),
     )

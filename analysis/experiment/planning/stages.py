@@ -28,7 +28,12 @@ def plan_stages(study: Study, machine: Machine, runner: PilotRunner) -> Plan:
     plan = _solve_stages(study, machine)
     machine.progress("Planning the run", None)
     start = prepared_start(task_of(plan, study).history.T0, study, runner)
-    return replace(plan, burn_in=start.time, equilibrium_error=start.allowance)
+    return replace(
+        plan,
+        burn_in=start.time,
+        equilibrium_error=start.allowance,
+        stationary_until=start.tested_until,
+    )
 
 
 def _equilibria(study: Study, temperatures: Array) -> Array:

@@ -1,6 +1,5 @@
 """Ising spins with the energy −Σ J_ij σ_i σ_j − Σ h_i σ_i, whatever their couplings."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -118,21 +117,21 @@ class BondEnergy(SpinSystem):
         bonds = self.geometry.tails, self.geometry.heads, couplings
         return [*super().defining_numbers(temperatures), *bonds, self.fields]
 
-    def cautions(self) -> list[str]:
+    def why_not_simulated(self) -> str | None:
         """The kernels add up a spin's field in plain float64."""
         if self.fixed_couplings is None or not self.scales_of_terms.are_far_apart:
-            return []
+            return None
         (_, site, bond), (largest, smallest) = self.geometry.links, self.scales_of_terms
         is_huge = [
             np.abs(terms) > _HUGE * smallest for terms in (self.fixed_couplings, self.fields)
         ]
         if (np.bincount(site, is_huge[0][bond], self.sites) + is_huge[1]).max() < 2:
-            return []
-        return [
-            f"Some spins feel several terms of up to {largest:.3g}, beside others of "
-            f"{smallest:.3g}. Where the large ones cancel, simulation knows a rise only to "
-            f"{math.ulp(largest):.0e}, and is unreliable unless that is far below k_B·T."
-        ]
+            return None
+        return (
+            f"some spins feel several terms of up to {largest:.3g}, beside others of "
+            f"{smallest:.3g}. Where the large ones cancel, simulation would lose the small; make "
+            f"them no more than {_HUGE:.0e} times as large"
+        )
 
     def _couplings_of(self, configurations: Spins) -> Array:
         if self.fixed_couplings is not None:

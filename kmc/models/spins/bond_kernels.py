@@ -63,6 +63,10 @@ class BondKernels(SpinKernels):
         self._model, self._equilibrium = model, equilibrium
 
     @property
+    def objection(self) -> str | None:
+        return self._model.why_not_simulated()
+
+    @property
     def scales_of_terms(self) -> Scales:
         return self._model.scales_of_terms
 

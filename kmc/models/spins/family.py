@@ -107,17 +107,14 @@ class SpinSystem(Settings, Model):
                 f"{type(self).__name__} has its own {name}, which the kernels and the solvers of "
                 "spins would not follow; write the model as a kmc.Lattice, or a kmc.Chain"
             )
-
-    def cautions(self) -> list[str]:
         method = inspect.getattr_static(type(self), "initial", None)
         if not inspect.isfunction(method) or self.equilibrium_part.has_own_start:
-            return []
-        if list(inspect.signature(method).parameters)[1:] == ["at"]:  # a quantity of that name
-            return []
-        return [
-            f"{type(self).__name__}.initial is not used: only a kmc.Lattice starts from one, which "
-            "is written as def initial(self, rng)."
-        ]
+            return
+        if list(inspect.signature(method).parameters)[1:] != ["at"]:  # a quantity of that name
+            raise InputError(
+                f"{type(self).__name__}.initial would not be used: only a kmc.Lattice starts from "
+                "one, which is written as def initial(self, rng). Mend it, or remove it"
+            )
 
     def _in_brief(self) -> dict[str, Any]:
         """A ring is described as it was before there were lattices, so that its runs resume."""

@@ -99,9 +99,11 @@ def test_a_pinned_spin(kernel):
     assert not consistent(*found, 0.9 * truth.observable_exact)
 
 
-def test_huge_terms_that_may_cancel_get_a_warning():
+def test_huge_terms_that_may_cancel_are_only_solved():
     model = kmc.SpinGlass.from_bonds([(0, 1), (1, 2), (1, 1)], [1e14, 1e14, 0.3])
-    assert "knows a rise only to 2e-02" in said(run(model, 2, [(1, 1)], trajectories=100))
+    with pytest.raises(kmc.InputError, match="simulation would lose the small"):
+        run(model, 2, [(1, 1)], trajectories=100)
+    assert np.isfinite(run(model, 2, [(1, 1)], trajectories=0).exact).all()
 
 
 def test_rounding_is_no_scatter():
@@ -161,7 +163,7 @@ def test_competing_couplings_get_a_warning():
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_probabilities_are_not_taken_for_rates_in_silence(caplog, transposed):
+def test_probabilities_are_not_taken_for_rates_in_silence(transposed):
     tls = kmc.TLS(barriers=[1, 2])
 
     def steps(T):
@@ -170,12 +172,12 @@ def test_probabilities_are_not_taken_for_rates_in_silence(caplog, transposed):
         return probabilities.T if transposed else probabilities
 
     model = kmc.Network(tls.level_energies, steps)
-    assert "give logm(P)/τ" in said(run(model, 2, [(1, 1)], trajectories=0))
+    with pytest.raises(kmc.InputError, match=r"give logm\(P\)/τ"):
+        run(model, 2, [(1, 1)], trajectories=0)
     assert "logm" not in said(run(kmc.Network(tls.level_energies, tls.rates), 2, [(1, 1)]))
     if not transposed:
-        caplog.clear()
-        exact_hump(model, T0=2, T1=0.7, T=1.2)
-        assert "sums to 1" in caplog.text
+        with pytest.raises(kmc.InputError, match="sums to 1"):
+            exact_hump(model, T0=2, T1=0.7, T=1.2)
 
 
 def test_an_observable_may_have_rarer_events_than_the_energy():

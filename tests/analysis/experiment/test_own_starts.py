@@ -110,8 +110,8 @@ def test_a_quantity_named_initial_stays_a_quantity():
     result = run(variant(HardCore, initial=lambda self, at: at[0])(), protocol, output)
     np.testing.assert_allclose(result.observable_exact[0], -result.exact)
     assert analysis.summary(result)["warnings"] == []
-    misnamed = run(variant(HardCore, initial=lambda self, generator: 0)(), protocol)
-    assert "initial is not used" in analysis.summary(misnamed)["warnings"][0]
+    with pytest.raises(kmc.InputError, match="initial would not be used"):
+        run(variant(HardCore, initial=lambda self, generator: 0)(), protocol)
 
 
 def test_an_uneven_composition_has_no_length():

@@ -111,7 +111,8 @@ def test_spins_without_bonds_count_only_if_a_line_says_so():
 
 
 def test_a_damaged_first_cell_is_not_silently_a_name():
-    assert "line 2: 'n/a' was taken for the name" in study("i,j,J\nn/a,2,1\n2,3,1\n").warnings[0]
+    with pytest.raises(kmc.InputError, match="line 2: 'n/a' is no number"):
+        study("i,j,J\nn/a,2,1\n2,3,1\n").model  # noqa: B018
 
 
 def test_a_matrix_with_no_break_spaces():

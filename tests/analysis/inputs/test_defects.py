@@ -98,7 +98,10 @@ def test_defects_work_with_every_command(kovacs):
     swept = kovacs("sweep", file, *few, "--set=sweep.protocol.T1=[270, 280]", "--out", "d")
     assert (swept.status, np.isfinite(analysis.load("d").K_max).all()) == (0, True)
     table = f"--set=model.defects={RUNS / 'defects.csv'}"
-    assert kovacs("run", table, "--set=ensemble.trajectories=0").status == 0
+    assert kovacs("run", table, "--set=ensemble.trajectories=0").status == 2
+    in_kelvin = [f"--set=protocol.{each}" for each in ("T0=320", "T1=280", "T=300")]
+    theory = "--set=ensemble.trajectories=0", "--set=units.energy=eV"
+    assert kovacs("run", table, *theory, *in_kelvin).status == 0
     model = analysis.Study.load(file).model
     assert pickle.loads(pickle.dumps(model)).fingerprint([]) == model.fingerprint([])
 

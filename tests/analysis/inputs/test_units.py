@@ -127,16 +127,17 @@ def test_the_units_of_tables_are_converted(states, jumps, scale, separator):
 
 
 def test_tables_with_units_in_a_run_without():
-    (warning,), _ = network("state,energy (eV)", "from,to,saddle", None)
-    assert '[units] with energy = "eV"' in warning
+    with pytest.raises(kmc.InputError, match=r'\[units\] with energy = "eV"'):
+        network("state,energy (eV)", "from,to,saddle", None)
+    assert not network("state,energy (K)", "from,to,saddle", None)[0]
     with pytest.raises(kmc.InputError, match=r"kJ/mol.*eV.*\[units\]"):
         network("state,energy (kJ/mol)", "from,to,saddle (eV)", None)
     with pytest.raises(kmc.InputError, match="can be converted"):
         network("state,energy (furlong)", "from,to,saddle")
     with pytest.raises(kmc.InputError, match="eV or meV"):
         network("state,energy (eV)\n,meV", "from,to,saddle")
-    (warning,), _ = network("state,energy (meV)", "from,to,saddle")
-    assert "jumps.csv names no unit" in warning
+    with pytest.raises(kmc.InputError, match=r"jumps\.csv names no unit"):
+        network("state,energy (meV)", "from,to,saddle")
 
 
 @pytest.mark.parametrize("value", ["oops", "n/a", "s"])
