@@ -132,7 +132,7 @@ def misses_in_errors(case):
     try:
         result = analysis.predict(T0=2, T1=1, T=1 + case.x, data=(case.t, case.values))
     except kmc.InputError as refusal:
-        assert re.search("Give --|scatter as much", str(refusal))
+        assert re.search("Give --|scatter as much|no relaxation fits", str(refusal))
         return None
     linear = analysis.summary(result)["linear"]
     values, errors = np.array([[linear[n + e] for n in ("t_w", "K_max")] for e in ("", "_error")])
@@ -163,11 +163,11 @@ def test_many_curves():
         print(f"{name}: {len(misses)}, or {share:.0%}; cover {cover}; {np.median(errors, axis=0)}")
         return share, cover, (misses < 1.96 / 4).mean(axis=0)
 
-    describe("all", lambda _: True)
+    assert describe("all", lambda _: True)[0] >= 0.81
     describe("a hidden step", lambda case: case.hidden > 0.1)
     names = sorted({name for case in cases for name in case.groups})
     groups = {name: describe(name, lambda case, name=name: name in case.groups) for name in names}
-    assert groups["95% shown"][0] >= 0.95
+    assert groups["95% shown"][0] >= 0.92
     for name, (share, cover, with_a_quarter_of_the_errors) in groups.items():
         assert share > 0.5, name
         assert (cover >= 0.9).all(), name

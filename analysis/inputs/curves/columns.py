@@ -55,8 +55,9 @@ class Column:
 
     @cached_property
     def _logarithm(self) -> re.Match[str] | None:
-        is_small = np.abs(self._known).max(initial=0) < _MOST_DECADES * math.log(10)
-        return _LOGARITHM.fullmatch(self.heading) if is_small else None
+        if (parts := _LOGARITHM.fullmatch(self.heading)) is None:
+            return None
+        return parts if np.abs(self._known).max(initial=0) < _MOST_DECADES * math.log(10) else None
 
     @property
     def base(self) -> float | None:

@@ -26,6 +26,7 @@ _MOST_SHARE, _MOST_ROUNDS = 0.2, 12  # of the rows, not counting repeats of a fi
 _LEAST_KEPT = 8
 _NEIGHBOURS = 15  # rows, over which the noise is taken to be the same
 _RATES_IN_A_DECADE = 8
+_MOST_FITTED = 4000  # rows; the fit is compared with all the others too
 # A faster decay would have made most of its fall before the first reading, and could match any.
 _FASTEST = 2.0  # over the first time
 _FADED = 1e-6  # a decay with less left than this cannot be scaled up to fit a row
@@ -71,15 +72,20 @@ class _Decays:
         self._values = values - np.median(values)
 
     def fit(self, kept: Rows) -> _Fit:
-        values, decays = self._values[kept], self._decays[kept]
+        rows = np.flatnonzero(kept)
+        if len(rows) > _MOST_FITTED:  # all the early ones, and ever fewer
+            rows = rows[np.unique(np.geomspace(1, len(rows), _MOST_FITTED).astype(int)) - 1]
+        values, decays = self._values[rows], self._decays[rows]
         level, means, size = values.mean(), decays.mean(axis=0), np.ptp(values) or 1.0
         # Without their means, the constant drops out. The values may fall or rise.
         basis, triangle = np.linalg.qr(decays - means)
         target = basis.T @ (values - level) / size
         tried = [(sign, *nnls(triangle, sign * target, maxiter=100_000)) for sign in (1, -1)]
         sign, weights, _ = min(tried, key=lambda each: each[2])
-        curve = level + sign * size * ((self._decays - means) @ weights)
-        noise = np.interp(np.arange(len(kept)), np.flatnonzero(kept), _noise_along(values))
+        curve = level + sign * size * (self._decays @ weights - means @ weights)
+        noise = np.interp(
+            np.arange(len(kept)), np.flatnonzero(kept), _noise_along(self._values[kept])
+        )
         allowed = np.maximum(_CLEAR * noise, _SLIGHT * np.ptp(curve[kept]))
         return _Fit(np.abs(self._values - curve), allowed, kept)
 

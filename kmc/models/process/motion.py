@@ -27,9 +27,7 @@ _NO_LIMIT = np.array([ENDLESS])
 # peak that is 1/CELLS wide has two spans.
 _GRIDS = [(CELLS // 16, 1.05), (CELLS // 4, 1.05), (CELLS, 1.05), (2 * CELLS, 2.5)]
 _CROWD = 256  # walkers in a call: more look at every cell many times over, on any grid
-# Comparing one jump with plain Python: its fixed work, and how much slower Python is.
-_COMPARISON_WORK, _PYTHON = 30_000, 50
-_MOST_COMPARED = 2**15  # the work of a method; the meter counts no further
+_COMPARISON_WORK = 30_000  # of one jump with plain Python, beside that of the user's code
 _BETWEEN_COMPARISONS = 30  # times the work of one: a call that has done so much ends with one
 _SEEN = {BAD_RATE: "gives a rate that is not allowed", BAD_QUANTITY: "is not finite"}
 
@@ -111,16 +109,9 @@ class Motion:
             members = self._members if first_fault(program, members, state) else members
         return twin_of(program, members)
 
-    @cached_property
-    def _compared(self) -> dict[str, float]:
-        """The work of each method that plain Python can do in some milliseconds."""
-        of_a_jump, of_quantity = estimated_work(self._program)
-        every = of_quantity | {"jump": of_a_jump, "rate": of_a_jump}
-        return {name: work for name, work in every.items() if work < _MOST_COMPARED}
-
     @property
     def comparison_work(self) -> float:
-        return _COMPARISON_WORK + _PYTHON * sum(self._compared.values())
+        return _COMPARISON_WORK + sum(estimated_work(self._program).in_python.values())
 
     def compare_with_python(self, state: NDArray[Any], words: Indices) -> None:
         """Make one jump in place, and refuse the process unless plain Python does the same."""
@@ -131,7 +122,10 @@ class Motion:
         )
         jumps, rates = self.carry(state[None], course, record, words)
         step.given.update(zip(names, record.ravel(), strict=True), rate=rates[0])
-        compared = [name for name in self._compared if jumps or name != "jump"]
+        affordable = estimated_work(self._program).in_python
+        compared = [name for name in names if name in affordable]
+        if "jump" in affordable:  # which is counted together with the rate
+            compared += ["jump", "rate"] if jumps else ["rate"]
         if refusal := unlike_python(self._program, self._twin, step, compared):
             raise refusal
 

@@ -64,9 +64,9 @@ def probe(program: Program, T: float) -> Probe:
                     f"{program.name} changes an array in place that it may only read. Only jump "
                     "may change the state, and nothing may change a member of self; work on a copy"
                 )
-            compared = (states if spell else first).copy()
+            compared, own_words = (states if spell else first).copy(), words[::-1].copy()
             for turn in range(math.ceil(_COMPARING_WORK / motion.comparison_work)):
-                motion.compare_with_python(compared[turn % min(walkers, _COMPARED)], words)
+                motion.compare_with_python(compared[turn % min(walkers, _COMPARED)], own_words)
     values, seen = np.array(spells), np.concatenate(rates)  # [spell, jump, walker, quantity]
     steps = np.abs(np.diff(values, axis=1)).max(axis=(0, 1, 2))
     # A quantity that no watched jump changed may yet change by all that it has, or by its size.

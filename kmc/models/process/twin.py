@@ -18,6 +18,7 @@ from kmc.models.process.program import Program
 
 # In events of the two-level system, as measured on the examples in runs/.
 _CALL_WORK, _LINE_WORK, _ELEMENT_WORK = 2.0, 0.5, 0.25
+_PYTHON_LINE_WORK = 30.0
 _COUNTED_CALLS, _COUNTED_LINES = 16, 50_000
 
 
@@ -62,6 +63,7 @@ class _Meter:
 
     def __init__(self, program: Program) -> None:
         self.lines = self.elements = 0
+        self.in_python: dict[str, float] = {}
         self._files = {function.__code__.co_filename for function in program.reader.routines}
         meter = self
 
@@ -90,7 +92,7 @@ class _Meter:
             raise _Enough
         return self._trace
 
-    def work_of(self, step: Callable[[], Any], calls: int) -> float:
+    def work_of(self, name: str, step: Callable[[], Any], calls: int) -> float:
         """The mean over so many calls, as a power of two. Faults are left to the real run."""
         self.lines = self.elements = begun = 0
         usual = sys.gettrace()
@@ -102,6 +104,8 @@ class _Meter:
                     step()
         finally:
             sys.settrace(usual)
+        if self.lines <= _COUNTED_LINES or begun > 1:
+            self.in_python[name] = (_PYTHON_LINE_WORK * self.lines + self.elements) / begun
         work = _CALL_WORK + (_LINE_WORK * self.lines + _ELEMENT_WORK * self.elements) / begun
         return float(2 ** round(math.log2(work)))
 
@@ -111,6 +115,7 @@ class Work(NamedTuple):
 
     of_a_jump: float
     of_quantity: dict[str, float]
+    in_python: dict[str, float]  # of each method that is not too long for the meter
 
 
 @lru_cache(maxsize=16)
@@ -122,7 +127,10 @@ def estimated_work(program: Program) -> Work:
     twin = twin_of(program, {name: meter.counted(value) for name, value in members.items()})
     state = meter.counted(program.start(program.usual_T).example.copy())
     quantities = {
-        name: meter.work_of(partial(getattr(twin, name), state), 1) for name in program.quantities
+        name: meter.work_of(name, partial(getattr(twin, name), state), 1)
+        for name in program.quantities
     }
-    of_a_jump = meter.work_of(lambda: (twin.rate(state), twin.jump(state, rng)), _COUNTED_CALLS)
-    return Work(of_a_jump, quantities)
+    of_a_jump = meter.work_of(
+        "jump", lambda: (twin.rate(state), twin.jump(state, rng)), _COUNTED_CALLS
+    )
+    return Work(of_a_jump, quantities, meter.in_python)

@@ -299,3 +299,13 @@ def test_a_classmethod_is_refused():
         state[0] += self._step(1.0)
 
     assert "is a classmethod" in refusal_of(_step=classmethod(step), jump=jump)
+
+
+def test_a_long_sum_in_single_precision_is_refused():
+    def initial(self, rng):
+        return np.full(300_000, 0.1, np.float32)
+
+    def energy(self, state):
+        return state.mean()
+
+    assert "once it is compiled" in refusal_of(initial=initial, energy=energy)
