@@ -7,10 +7,10 @@ run: .venv/run.stamp
 	$(BIN)/kovacs run
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 surveys: .venv/dev.stamp
-	$(BIN)/pytest -n 2 -m survey --timeout 2400
+	$(BIN)/pytest -n 2 --dist worksteal -m survey --timeout 2400
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Short ways to run the engine and to judge what it returns."""
 
+import runpy
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,6 +11,7 @@ import pytest
 from scipy.stats import norm
 
 import analysis
+import kmc
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
@@ -149,6 +152,43 @@ def seeded_readings(plan, task, estimator, goal, block_size, seeds):
         yield read(plan, simulate(job, goal, OnDemand(job)).tally)
 
 
+def built_in(kind):
+    """The class of a built-in kind, which a user gets from a study."""
+    return type(analysis.Study(model={"kind": kind}, protocol=BUILT_IN).model)
+
+
+Potts, Plaquette = built_in("potts"), built_in("plaquette")
+
+
+def landscape_of(minima, saddles, pairs):
+    """From rows of an energy, fvib and an order, by way of PATHSAMPLE's files."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "min.data"), minima, "%.17g")
+        np.savetxt(Path(folder, "ts.data"), np.c_[saddles, np.add(pairs, 1)], "%.17g")
+        return analysis.Study(
+            model={"kind": "landscape", "folder": folder}, protocol=BUILT_IN
+        ).model
+
+
+def register_file(file):
+    """Registers the models of a file, and returns them by their kinds."""
+    found = runpy.run_path(str(file)).values()
+    bases = kmc.Process, kmc.Lattice, kmc.Chain
+    own = [each for each in found if isinstance(each, type) and issubclass(each, bases)]
+    for cls in own:
+        analysis.register_model(cls)
+    return {cls.kind: cls for cls in own}
+
+
+def linear_error(exact, linear):
+    """The largest miss of linear response, over the height of the hump."""
+    s = exact.s_k * np.geomspace(1e-4, 1e4, 185)
+    for _ in range(2):  # ever more closely around the largest
+        top = np.abs(linear(s) - exact(s)).argmax()
+        s = np.geomspace(s[max(top - 1, 0)], s[min(top + 1, len(s) - 1)], 41)
+    return np.abs(linear(s) - exact(s)).max() / abs(exact.K_max)
+
+
 def kernels_of(model):
     """Those that it has, by their names in KINDS."""
     has_bundles = not isinstance(model.kernel_part.bundles, str)
@@ -167,3 +207,17 @@ def covers(share, cases):
     if cases >= 150:
         return 0.91 <= share <= 0.99
     return abs(share - 0.95) <= 3 * (0.95 * 0.05 / cases) ** 0.5
+
+
+def calibrated(scores, least=1.0, most=1.0):
+    """Whether misses in errors have the mean 0, and a mean square from `least` to `most`. `scores`
+    has an entry for each independent run: one score, or several that may be correlated. Its own
+    scatter gives the tolerance, which is that of `consistent`."""
+    runs = [np.atleast_1d(each) for each in scores if np.size(each)]
+    means, squares = np.array([(np.mean(run), np.mean(run**2)) for run in runs]).T
+    # The scatter of a square goes with its mean, and would hide a mean that is too large.
+    square, root = squares.mean(), len(runs) ** 0.5
+    print(f"{len(runs)} runs: mean {means.mean():.2f}, mean square {square:.2f}")
+    return consistent(means.mean(), means.std() / root, 0) and consistent(
+        np.log(square), squares.std() / square / root, np.log(np.clip(square, least, most))
+    )

@@ -7,14 +7,11 @@ import numpy as np
 from pydantic import Field
 
 import kmc
-from analysis.inputs.kinds import kind_named
-from analysis.inputs.model_files import register_models_in
-from tests.helpers import RUNS
+from tests.helpers import RUNS, register_file
 
 
 def example(file, kind, **fields):
-    register_models_in(RUNS / file)
-    return kind_named(kind)(**fields)
+    return register_file(RUNS / file)[kind](**fields)
 
 
 class TwoLevels(kmc.Process):

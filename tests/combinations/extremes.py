@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 
 import kmc
-from kmc.models.landscape import Landscape
 from tests.combinations.kinds import (
     BOTH_KERNELS,
     RULES,
@@ -25,6 +24,7 @@ from tests.combinations.kinds import (
 )
 from tests.combinations.lattices import Spins
 from tests.combinations.oracle import System
+from tests.helpers import landscape_of
 from tests.oracles import lattice_bonds
 
 FORBIDDEN = 1e3  # times the unit of energy: states so high do not count in a system's span
@@ -134,5 +134,5 @@ def cold_landscape(source):
     saddles = np.repeat([*tops, energies[0] + unit], copies)
     minima, passes = (np.c_[E, 0 * E, 1 + 0 * E] for E in (np.tile(energies, copies), saddles))
     system = over_saddles(energies, pairs, tops, np.full(len(tops), 0.5 / np.pi), np.ones(size))
-    model = Landscape(minima, passes, np.vstack(ends))
+    model = landscape_of(minima, passes, np.vstack(ends))
     return Drawn(model, system, unit / 8, names=numbered(size, 1), takes_ramps=False)

@@ -12,10 +12,10 @@ import mpmath as mp
 import numpy as np
 
 import kmc
-from kmc.models.landscape import Landscape
 from tests import plain_rules
 from tests.combinations.lattices import Spins
 from tests.combinations.oracle import System, factor, glauber, metropolis
+from tests.helpers import landscape_of
 from tests.oracles import lattice_bonds
 
 KINDS = {}
@@ -233,7 +233,9 @@ def landscape(source):
     )
     weights, attempts = (np.exp(-rows[:, 1] / 2) / rows[:, 2] for rows in (minima, passes))
     system = over_saddles(energies, pairs, tops, attempts / (2 * np.pi), weights)
-    return Drawn(Landscape(minima, passes, pairs), system, unit, names=numbered(len(energies), 1))
+    return Drawn(
+        landscape_of(minima, passes, pairs), system, unit, names=numbered(len(energies), 1)
+    )
 
 
 class Driven(System):

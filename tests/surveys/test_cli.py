@@ -7,7 +7,7 @@ from tests.helpers import RUNS, SMALLER, UNSOLVED
 
 
 @pytest.mark.parametrize("file", sorted(RUNS.glob("*.toml")), ids=lambda file: file.stem)
-def test_shipped_run_files(kovacs, no_figures, cheap_pilots, file):
+def test_shipped_run_files(kovacs, no_figures, file):
     smaller = sets(*SMALLER.get(file.stem, ()))  # so that they can be solved
     models = [f"--models={path}" for path in RUNS.glob("*.py")]
     printed = kovacs("run", file, *SMALL, *smaller, *models, "--json")

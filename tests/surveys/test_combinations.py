@@ -25,7 +25,7 @@ OF_SIMULATION = {"alone", "direct", "reweighted", "conditional", "rejection_free
 OF_SIMULATION |= {"thinned tail", "few replicas"}
 
 
-def survey(seeds, simulated, judge=judge, most_refused=MOST_REFUSED):
+def survey(seeds, simulated, judge=judge):
     with ProcessPoolExecutor(2) as pool:
         verdicts = list(pool.map(partial(judge, simulated=simulated), seeds, chunksize=5))
     refusals = Counter(verdict.refusal[:23] for verdict in verdicts if verdict.refusal)
@@ -34,7 +34,7 @@ def survey(seeds, simulated, judge=judge, most_refused=MOST_REFUSED):
     print(f"{blind} beyond the oracle, {refusals.total()} refused: {refusals.most_common(5)}")
     faulty = [f"seed {verdict.seed}: {verdict.faults}" for verdict in verdicts if verdict.faults]
     assert not faulty, "\n".join(faulty)
-    assert refusals.total() <= most_refused * len(verdicts)
+    assert refusals.total() <= MOST_REFUSED * len(verdicts)
     assert blind <= MOST_BLIND * len(verdicts)
     return [verdict for verdict in verdicts if verdict.figures]
 
@@ -84,15 +84,6 @@ def test_rare_cases_of_simulation(seed, refusal):
     assert bool(verdict.refusal) == bool(refusal)
 
 
-def test_some_combinations_with_theory():
-    """The share that is refused may pass its limit by three standard errors of so few cases."""
-    limit = MOST_REFUSED + 3 * (MOST_REFUSED * (1 - MOST_REFUSED) / 400) ** 0.5
-    missing = FEATURES - features_in(survey(range(400), False, most_refused=limit))
-    assert missing <= {"average_over_disorder", "weak_field", "cold_landscape"}
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(7200)
 def test_combinations_with_theory():
     survey_of_theory(range(1500))
 

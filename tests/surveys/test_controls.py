@@ -87,6 +87,9 @@ def test_the_curve_in_a_field_by_simulation(kernel):
     study = analysis.Study(model=SQUARE, protocol=FIELD, ensemble=ensemble)
     result = analysis.run(study)
     assert consistent(result.kmc, result.kmc_error, result.exact)
+    _, s_k, K_max = IN_THE_FIELD
+    at_the_peak = (np.interp(s_k, result.s, each) for each in (result.kmc, result.kmc_error))
+    assert consistent(*at_the_peak, K_max)
     too_late = {"protocol.waiting_time": 1.1 * IN_THE_FIELD[0], "ensemble.trajectories": 0}
     wrong = analysis.run(study.replace(too_late | {"output.times": result.s.values.tolist()}))
     assert not consistent(result.kmc, result.kmc_error, wrong.exact)

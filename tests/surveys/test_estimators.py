@@ -15,7 +15,7 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
 from tests.analysis.inputs.test_defects import random_defects
-from tests.helpers import BUILT_IN, counts, covers
+from tests.helpers import BUILT_IN, calibrated, counts, covers
 from tests.kmc.estimators.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study
 
 COLD = {"T0": inf, "T1": 0.35, "T": 0.5}
@@ -107,8 +107,12 @@ def scores_of(name, count):
 def test_intervals_of_every_fast_path(count):
     with ProcessPoolExecutor(2) as pool:
         found = dict(zip(PATHS, pool.map(partial(scores_of, count=count), PATHS), strict=True))
+    every = [row[0] for rows in found.values() for row in rows]
+    assert calibrated(every, least=0.8)
+    assert covers(np.mean([np.mean(np.abs(run) < 1.96) for run in every if len(run)]), len(every))
     for name, rows in found.items():
         misses, tops, trusted = zip(*rows, strict=True)
+        assert calibrated(misses, least=0.6), name
         misses, tops = np.concatenate(misses), np.array(tops)
         tops = tops[np.isfinite(tops)]
         covered = [np.mean(np.abs(scores) < 1.96) for scores in (misses, tops) if len(scores)]

@@ -47,18 +47,9 @@ def test_a_weak_field_leaves_both_phases_their_weight(field, T):
     assert not consistent(result.observable_kmc, result.observable_kmc_error, order + 0.2)
 
 
-def test_an_old_run_in_a_weak_field_is_not_built_on():
-    shutil.copytree(ROOT / "tests/data/format-4/weak-field", "a")
-    with pytest.raises(kmc.InputError, match="max_seconds of 600"):
-        analysis.run(analysis.replay(analysis.load("a")), out="a", resume=True)
-    assert analysis.load("a").group_counts.sum() == 2000
-
-
-@pytest.mark.slow
 def test_an_old_run_in_a_weak_field_is_done_again(no_figures):
     shutil.copytree(ROOT / "tests/data/format-4/weak-field", "a")
-    patient = analysis.replay(analysis.load("a")).replace({"ensemble.max_seconds": 1e6})
-    after = analysis.run(patient, out="a", resume=True)
+    after = analysis.run(analysis.replay(analysis.load("a")), out="a", resume=True)
     found, (_, order) = (
         (after.observable_kmc, after.observable_kmc_error),
         square_lattice(5, 0.05, 1.9),

@@ -8,7 +8,15 @@ import kmc
 from analysis.theory import exact_hump
 from kmc.ensemble.driver import Goal
 from tests.analysis.experiment.test_pilots import found, study
-from tests.helpers import consistent, plan_and_task, same_numbers, seeded_readings
+from tests.helpers import (
+    calibrated,
+    consistent,
+    counts,
+    covers,
+    plan_and_task,
+    same_numbers,
+    seeded_readings,
+)
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -51,21 +59,21 @@ def scores(plan, task, count, seeds, truth):
     return np.array([np.subtract(h.values[::2], truth) / np.array(h.errors[::2]) for h in humps]).T
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(2400)
+@counts(30, 200)
 @pytest.mark.parametrize(
-    ("model", "protocol", "count"),
+    ("model", "protocol", "samples"),
     [
         (kmc.East(size=12), EAST, 2048),
         (kmc.Ising(size=30_000), {"T0": 40, "T1": 0.5, "T": 1.2}, 10),
     ],
     ids=["many small", "few large"],
 )
-def test_intervals_cover_over_200_seeds(model, protocol, count):
+def test_intervals_cover_over_many_seeds(model, protocol, samples, count):
     plan, task = plan_and_task(model, protocol, theory=False)
     exact = exact_hump(model, **protocol)
-    for each in scores(plan, task, count, range(200), (exact.t_w, exact.K_max)):
-        assert 0.91 <= np.mean(np.abs(each) < 1.96) <= 0.99
+    for each in scores(plan, task, samples, range(count), (exact.t_w, exact.K_max)):
+        assert covers(np.mean(np.abs(each) < 1.96), count)
+        assert calibrated(each, least=0.7)
         assert np.mean(np.abs(each + 2) < 1.96) < 0.8
 
 

@@ -1,14 +1,11 @@
 """The exact solvers against mpmath, on seeded random networks."""
 
-import pytest
-
 from tests.analysis.solvers.test_precision import survey
+from tests.helpers import counts
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(7200)
-@pytest.mark.parametrize("first", [0, 280])
-def test_many_networks(first):
-    outcomes = survey(range(first, first + 280))
-    assert outcomes["refused"] <= 14
-    assert outcomes["tied"] >= 10
+@counts(56, 560)
+def test_many_networks(count):
+    outcomes = survey(range(count))
+    assert outcomes["refused"] <= count / 20
+    assert outcomes["tied"] >= count / 28

@@ -8,9 +8,7 @@ from scipy.signal import find_peaks
 
 import analysis
 import kmc
-from analysis.solvers.base import OutOfReach
-from analysis.theory.hump import Theory
-from kmc.models.landscape import Landscape
+from tests.helpers import calibrated, landscape_of
 
 WORK = 2e8  # roughly the events that one setting may take to reach its target
 
@@ -45,7 +43,7 @@ def landscape(source):
     minima, tops = (
         np.c_[E, source.normal(size=len(E)), np.ones(len(E))] for E in (energies, saddles)
     )
-    return Landscape(minima, tops, pairs)
+    return landscape_of(minima, tops, pairs)
 
 
 def one_way(source):
@@ -124,8 +122,8 @@ def setting(seed):
         T0, T1 = (cold, hot) if source.random() < 0.3 else (hot, cold)
         jumps = {"T0": T0, "T1": T1, "T": T}
         try:
-            hump = Theory(model, [T0, T1, T]).exact(T0, T1, T)
-        except (kmc.InputError, OutOfReach):
+            hump = analysis.theory.exact_hump(model, **jumps)
+        except kmc.InputError:
             continue
         if hump.s_k and 1e-4 <= abs(hump.K_max) <= 0.5 and 0.1 <= hump.t_w / hump.s_k <= 1e6:
             events, samples = cost(model, jumps, hump, target)
@@ -184,6 +182,7 @@ def test_one_setting_of_each_stratum():
     assert max(np.abs(found[name]).max() for name in ("K_max", "t_w")) < 4.5
     assert np.abs(found["t_wrong"]).max() > 4.5
     assert found["resolved"].mean() >= 0.8
+    assert calibrated([*found["K_max"], *found["t_w"], *found["linear"]], least=0.7)
 
 
 @pytest.mark.slow

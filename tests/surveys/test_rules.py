@@ -5,9 +5,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 
-from kmc.models.rules.potts import Potts
 from tests import oracles, plain_rules
-from tests.helpers import consistent, energies_of, kernels_of, make_job
+from tests.helpers import Potts, consistent, energies_of, kernels_of, make_job
 from tests.kmc.models.test_rules import judge_small_cases, simulated, small_case
 from tests.plain_rules import random_rule
 

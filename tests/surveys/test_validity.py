@@ -39,6 +39,10 @@ def test_combinations():
     survey_in_temperature([*range(250), 421])
 
 
+def test_some_combinations():
+    assert {"another quantity", "units", "tls", "ising"} <= surveyed(range(30))
+
+
 def test_combinations_in_a_key():
     features = surveyed(range(24), in_a_key=True)
     assert {"X = 0", "both signs", "units", "tls", "ising", "molecule", "rule"} <= features

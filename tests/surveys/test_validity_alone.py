@@ -12,7 +12,7 @@ from analysis.experiment.machine import Machine
 from analysis.studies.validity import growing, response
 from analysis.theory import modes
 from tests.analysis.studies.test_validity_alone import RINGS, found, study
-from tests.helpers import BUILT_IN, consistent
+from tests.helpers import BUILT_IN, consistent, counts
 
 
 def holds(interval, value):
@@ -92,10 +92,9 @@ def test_a_bump_in_the_error_is_not_passed_over():
     assert not holds(simulated["max_jump_interval"], truth / 3)
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(7200)
+@counts(4, 40)
 @pytest.mark.parametrize("ring", ["east", "ising"])
-def test_intervals_over_forty_seeds(ring, monkeypatch):
+def test_intervals_over_many_seeds(ring, count, monkeypatch):
     """With fewer trajectories the intervals still cover, but exclude too little to show it."""
     model, protocol, tolerance = RINGS[ring]
     truth = found(study(model, protocol), tolerance=tolerance, points=2)
@@ -103,20 +102,20 @@ def test_intervals_over_forty_seeds(ring, monkeypatch):
     monkeypatch.setattr(growing, "PilotRunner", lambda *given: make(*given[:3], pilots))
     runs = [
         found(study(model, protocol, trajectories=3e5, seed=seed), tolerance=tolerance, threads=1)
-        for seed in range(40)
+        for seed in range(count)
     ]
     jumps, errors = ([run[f"{key}_interval"] for run in runs] for key in ("max_jump", "error"))
     covered = sum(holds(interval, truth["max_jump"]) for interval in jumps)
-    print(
-        f"{ring}: {covered} of 40 hold {truth['max_jump']:.3g}; median {np.median(jumps, axis=0)}"
+    print(ring, covered, "hold", truth["max_jump"], "; median", np.median(jumps, axis=0))
+    assert covered >= int(0.9 * count)
+    assert sum(holds((low, high or np.inf), truth["error"]) for low, high in errors) >= int(
+        0.9 * count
     )
-    assert covered >= 36
-    assert sum(holds((low, high or np.inf), truth["error"]) for low, high in errors) >= 36
     waits = [(low, high or np.inf) for low, high in (run["t_w_error_interval"] for run in runs)]
-    assert sum(holds(interval, truth["t_w_error"]) for interval in waits) >= 36
-    assert sum(holds(interval, 2 * truth["t_w_error"]) for interval in waits) < 20
+    assert sum(holds(interval, truth["t_w_error"]) for interval in waits) >= int(0.9 * count)
+    assert sum(holds(interval, 2 * truth["t_w_error"]) for interval in waits) < count / 2
     wrong = truth["max_jump"] * (2 if ring == "east" else 0.3)
-    assert sum(holds(interval, wrong) for interval in jumps) < 20
+    assert sum(holds(interval, wrong) for interval in jumps) < max(count / 2, 3)
 
 
 def test_a_linear_peak_at_the_jump_is_read_there():

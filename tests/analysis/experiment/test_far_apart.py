@@ -10,9 +10,8 @@ from scipy.linalg import expm
 import analysis
 import kmc
 from analysis.theory import exact_hump
-from kmc.models.rules.potts import Potts
 from tests.combinations.extremes import HardCore
-from tests.helpers import consistent
+from tests.helpers import Potts, consistent
 
 KERNELS = ["rejection_free", "multispin"]
 

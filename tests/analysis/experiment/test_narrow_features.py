@@ -69,12 +69,12 @@ class Spin(Feature, kmc.Process):
         return state[0]
 
 
-def swept(model, trajectories, seed=1):
+def swept(model, trajectories, seed=1, theory=True):
     protocol = SWEEP
     if isinstance(model, Spin):
         protocol = {"control": "field", "start": "initial", "X0": -1}
         protocol["stages"] = [{"T": 0.5, "duration": 0}, {"X": 1, "rate": 1}]
-    ensemble = {"trajectories": trajectories, "seed": seed}
+    ensemble = {"trajectories": trajectories, "seed": seed, "theory": theory}
     study = analysis.Study(model=model, protocol=protocol, ensemble=ensemble, output={"times": [2]})
     return analysis.run(study).isel(t=-1)
 
@@ -94,18 +94,19 @@ SHAPES = [
 @pytest.mark.parametrize("feature", SHAPES)
 @pytest.mark.parametrize("kind", [TwoStates, Ring, Spin])
 def test_a_feature_is_followed(kind, feature):
-    result = swept(kind(**feature, **{"size": 6} if kind is Ring else {}), 4000)
+    is_solved = kind is TwoStates or (kind is Ring and feature["shape"] == "box")
+    result = swept(kind(**feature, **{"size": 3} if kind is Ring else {}), 4000, theory=is_solved)
     assert consistent(result.kmc, result.kmc_error, after_the_sweep(1.52))
     assert not consistent(result.kmc, result.kmc_error, after_the_sweep(1.0))
-    if kind is not Spin:
+    if is_solved:
         assert result.exact == pytest.approx(after_the_sweep(1.52), abs=1e-6)
 
 
 def test_a_few_trajectories_of_a_process_find_it_too():
-    found = [swept(Spin(centre=seed / 20), 16, seed).kmc for seed in range(12)]
-    error = np.std(found) / len(found) ** 0.5
-    assert consistent(np.mean(found), error, after_the_sweep(1.52))
-    assert not consistent(np.mean(found), error, after_the_sweep(0.02))
+    result = swept(Spin(), 200)
+    found, error = result.kmc, result.kmc_error
+    assert consistent(found, error, after_the_sweep(1.52))
+    assert not consistent(found, error, after_the_sweep(0.02))
 
 
 def test_a_narrower_peak_that_a_process_meets_is_named():

@@ -9,11 +9,10 @@ import xarray as xr
 
 import analysis
 import kmc
-from kmc.models.rules.potts import Potts
 from tests import plain_rules
 from tests.combinations.kinds import ising_spins, signs
 from tests.combinations.lattices import Spins
-from tests.helpers import consistent
+from tests.helpers import Potts, consistent
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 KERNELS = ("rejection_free", "multispin")

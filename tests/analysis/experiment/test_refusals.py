@@ -8,8 +8,7 @@ import pytest
 import analysis
 import kmc
 from analysis.theory import exact_hump
-from kmc.models.rules.potts import Potts
-from tests.helpers import BUILT_IN
+from tests.helpers import BUILT_IN, Potts
 
 JUMPS = {"T0": 3, "T1": 0.4, "T": 1}
 QUENCH = {"T0": "inf", "stages": [{"T": 1, "duration": 0.1}]}

@@ -9,8 +9,7 @@ import pytest
 import analysis
 import kmc
 from analysis.inputs import kinds
-from kmc.models.rules.potts import Potts
-from tests.helpers import RUNS
+from tests.helpers import RUNS, Potts
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 GAS = [RUNS / "lattice-gas.toml", "--models", RUNS / "lattice_gas.py", "--set", "model.size=3"]

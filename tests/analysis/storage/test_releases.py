@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -24,9 +25,18 @@ FILES = sorted(file.relative_to(DATA).as_posix() for file in DATA.rglob("*.nc"))
 FORMATS = sorted(folder.parent.name for folder in DATA.glob("format-*/stages"))
 
 
+pytestmark = pytest.mark.usefixtures("cheap_pilots")
+
+
+@cache
+def sample(name):
+    """Reading a file takes longer than most checks of it."""
+    return analysis.load(DATA / name)
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_every_variable_and_attribute_survives(name):
-    raw, loaded = xr.load_dataset(DATA / name, engine="h5netcdf"), analysis.load(DATA / name)
+    raw, loaded = xr.load_dataset(DATA / name, engine="h5netcdf"), sample(name)
     assert all(variable.dtype.kind in "biufU" for variable in loaded.variables.values())
     for opened in (loaded, to_dataset(from_dataset(loaded))):
         xr.testing.assert_equal(opened, raw)
@@ -40,7 +50,7 @@ def test_every_variable_and_attribute_survives(name):
 
 @pytest.mark.parametrize("name", [name for name in FILES if "points" not in name])
 def test_every_result_is_reported_and_drawn(name, no_figures):
-    result = analysis.load(DATA / name)
+    result = sample(name)
     assert "Settings that repeat it" in analysis.report(result, out="a").read_text("utf-8")
     if "sweep-killed" in name:
         with pytest.raises(kmc.InputError, match="nothing to draw"):
@@ -71,7 +81,7 @@ def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
 def resumed(kovacs, folder, more=50_000):
     """With so many more trajectories, by the settings that it holds."""
     shutil.copytree(folder, "a")
-    count = int(np.sum(analysis.load("a").get("group_counts", 0))) + more
+    count = int(np.sum(sample(folder).get("group_counts", 0))) + more
     found = kovacs(
         "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
     )

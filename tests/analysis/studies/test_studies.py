@@ -8,9 +8,8 @@ import pytest
 
 import analysis
 import kmc
-from analysis.studies.validity import linear_error
 from analysis.theory import exact_hump, linear_hump
-from tests.helpers import BUILT_IN, RUNS, consistent
+from tests.helpers import BUILT_IN, RUNS, consistent, linear_error
 
 KWW = (0.4804530139, 0.4077697062, 0.2512917126)
 HALF = {"T0": 1.1, "T1": 0.9, "T": 1.0}

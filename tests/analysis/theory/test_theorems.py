@@ -8,10 +8,9 @@ from scipy.integrate import simpson
 
 import analysis
 import kmc
-from analysis.studies.validity import linear_error
 from analysis.theory import TwoLevelTheory, correlation, exact_hump, linear_hump, modes, response
 from tests import oracles
-from tests.helpers import BUILT_IN, consistent
+from tests.helpers import BUILT_IN, consistent, linear_error
 
 T = 1.0
 

@@ -11,10 +11,8 @@ import analysis
 import kmc
 from analysis.theory import exact_hump
 from kmc.ensemble.cluster import pickled
-from kmc.models.rules.plaquette import Plaquette
-from kmc.models.rules.potts import Potts
 from tests import plain_rules
-from tests.helpers import consistent, energies_of, kernels_of, make_job
+from tests.helpers import Plaquette, Potts, consistent, energies_of, kernels_of, make_job
 from tests.plain_rules import Listed, random_rule
 
 KERNELS = ("direct", "multispin")
