@@ -77,15 +77,6 @@ def _finding(run: Run) -> str:
     return theory + ("; the simulation does not resolve it." if kmc else ".")
 
 
-def _headline(run: Run) -> str:
-    if not (until := run.summary.kmc and run.summary.kmc.stationary_until):
-        return _finding(run)
-    return (
-        f"{_finding(run)} What it takes as equilibrium was stationary up to t = {until:.2g}; "
-        "nothing slower was tested."
-    )
-
-
 def _p(p: float | None) -> str:
     return "< 1e-12" if p is not None and p < 1e-12 else number(p, 2)
 
@@ -233,4 +224,4 @@ def run_page(run: Run) -> Page:
     # A history in a key is about its first observable, more than about the energy.
     is_about_another = plan.along_the_curves and plan.followed == "energy"
     observed = run_figures.observed_traces(run) if is_about_another else []
-    return Page(_headline(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])
+    return Page(_finding(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])

@@ -1,5 +1,6 @@
 """Which module shows each kind of result."""
 
+from dataclasses import replace
 from importlib import import_module
 
 from analysis.presentation.page import Page
@@ -10,4 +11,7 @@ def page_of(result: Result) -> Page:
     """From the function KIND_page in the module KIND, which is imported only now."""
     module = import_module(f"analysis.presentation.{result.kind}")
     page: Page = getattr(module, f"{result.kind}_page")(result)
-    return page
+    if not (until := result.summary.tested_until):
+        return page
+    limit = f"What it takes as equilibrium was stationary up to t = {until:.2g}"
+    return replace(page, finding=f"{page.finding} {limit}; nothing slower was tested.")

@@ -1,5 +1,7 @@
 """What a run found. Each class is an object of the JSON summary, and each field a key."""
 
+import math
+from collections.abc import Iterable
 from typing import Any, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
@@ -28,6 +30,12 @@ class Summary(Record):
     partial: bool = False
     units: dict[str, str] | None = None
     control: str | None = None  # the key of the model that the protocol moves
+    stationary_until: float | None = None  # in a study of several runs: the shortest of theirs
+
+    @property
+    def tested_until(self) -> float | None:
+        """If a state was only settled: the time up to which it was stationary."""
+        return self.stationary_until
 
     def labelled(self, provenance: Provenance) -> Self:
         """With the control and the units, where there are any."""
@@ -38,6 +46,12 @@ class Summary(Record):
         if of_the_key := unit_of("X", energy, control):
             labels["units"]["control"] = of_the_key
         return self.model_copy(update=labels)
+
+
+def least_tested(times: Iterable[float | None]) -> dict[str, Any]:
+    """The key `stationary_until` of a summary, or nothing if no state was only settled."""
+    finite = [time for time in times if time and time < math.inf]
+    return {"stationary_until": min(finite)} if finite else {}
 
 
 class Figures(Record):
@@ -119,6 +133,10 @@ class RunSummary(Summary):
     exact: Predicted | None
     linear: Predicted | None
     kmc: Simulated | None
+
+    @property
+    def tested_until(self) -> float | None:
+        return self.kmc.stationary_until if self.kmc else None
 
     @property
     def by_method(self) -> tuple[Figures | None, ...]:

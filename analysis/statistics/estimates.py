@@ -6,7 +6,7 @@ import numpy as np
 
 from analysis.legacy.format_one import PilotedReading, is_piloted
 from analysis.log import rough_count
-from analysis.records.findings import Agreement, RunSummary, Simulated
+from analysis.records.findings import Agreement, RunSummary, Simulated, least_tested
 from analysis.records.plan import Bracketed, Expectation, Plan
 from analysis.records.results import Curves, Run
 from analysis.statistics.alone import BracketedReading
@@ -34,11 +34,9 @@ def read(plan: Plan, tally: Tally) -> Reading:
 def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
     plan, measured = reading.plan, reading.measured()
     assert plan.sampler
-    found = measured.model_dump(exclude_unset=True)
-    if plan.stationary_until < np.inf:
-        found["stationary_until"] = plan.stationary_until
     return Simulated(
-        **found,
+        **measured.model_dump(exclude_unset=True),
+        **least_tested([plan.stationary_until]),
         estimator=plan.sampler.estimator,
         kernel=plan.sampler.kernel,
         trajectories=ensemble.count,

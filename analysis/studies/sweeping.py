@@ -17,7 +17,7 @@ from analysis.experiment.sameness import require_resumable
 from analysis.inputs.axes import Axes
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.study import Study
-from analysis.records.findings import Summary
+from analysis.records.findings import Summary, least_tested
 from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome, Result
@@ -214,6 +214,7 @@ class Sweeper(NamedTuple):
             notes=list(dict.fromkeys(note for point in points for note in point.summary.notes)),
             partial=partial,
             warnings=warnings,
+            **least_tested(point.summary.tested_until for point in points),
             **own,
         ).labelled(self.provenance)
 

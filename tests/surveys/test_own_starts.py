@@ -195,6 +195,7 @@ def test_validity_of_a_process(cheap_pilots):
     assert found["error_interval"][0] == 0
     assert found["error_interval"][1] < 0.5
     assert "At arriving = 5 " in found["finding"]
+    assert found["stationary_until"] > 100
 
 
 def test_a_process_from_a_file_on_a_cluster(kovacs, no_figures):

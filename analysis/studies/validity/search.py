@@ -81,7 +81,7 @@ class Point:
         task = task_of(plan, study)
         trial = budget.trial(task)
         sampler = Sampler("", 0, study.followed.event_size, rare=trial.estimator.rare_events())
-        self._plan = replace(plan, sampler=sampler)
+        self._plan, self.stationary_until = replace(plan, sampler=sampler), plan.stationary_until
         self.growing = Growing(budget, trial, stream, study.ensemble.trajectories)
 
     def reading(self) -> BracketedReading | None:

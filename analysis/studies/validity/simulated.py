@@ -13,7 +13,7 @@ from analysis.experiment.pilots.runner import OutOfTime
 from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.unused import unused_by_simulated_validity
 from analysis.inputs.study import Study
-from analysis.records.findings import Figures
+from analysis.records.findings import Figures, least_tested
 from analysis.records.plan import Autocorrelation
 from analysis.statistics.alone import find_peak, with_spline_error
 from analysis.studies.validity import verdict
@@ -116,6 +116,8 @@ def simulate_validity(
         limits |= {key: value, f"{key}_interval": (low, high)}
     (kmc, linear), (low, error, high) = _figures(search), search.own_band
     t_w = search.own_t_w_band or Band(0, 0, 0)
+    rungs = (point for ladder in search.ladders.values() for point in ladder.points.values())
+    points = [search.own, *rungs]
     summary = ValiditySummary(
         finding=_finding(search),
         error=error if low > 0 else None,
@@ -140,6 +142,7 @@ def simulate_validity(
             *undecided(search),
         ],
         partial=stopped,
+        **least_tested(point.stationary_until for point in points if point),
         **limits,
     )
     return Validity.of(study, summary, _arrays(search))

@@ -144,6 +144,8 @@ def test_a_settled_state_is_reported_with_the_time_of_its_test(cheap_pilots, no_
         rf"stationary up to t = .*{re.escape(f'{until:.2g}')}",
         Path("a/report.html").read_text("utf-8"),
     )
+    swept = analysis.sweep(study.replace({"sweep.protocol.stages[1].X": [2]}))
+    assert analysis.summary(swept)["stationary_until"] == until
     drawn = summary_of(kmc.TLS(), {"T0": 2, "T1": 0.7, "T": 1.2}, trajectories=100)
     assert drawn["kmc"].get("stationary_until") is None
 
