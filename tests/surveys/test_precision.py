@@ -1,11 +1,18 @@
 """The exact solvers against mpmath, on seeded random networks."""
 
+import pytest
+
 from tests.analysis.solvers.test_precision import survey
-from tests.helpers import counts
+
+SLOW = [pytest.mark.slow, pytest.mark.timeout(7200)]
 
 
-@counts(56, 560)
-def test_many_networks(count):
-    outcomes = survey(range(count))
-    assert outcomes["refused"] <= count / 20
-    assert outcomes["tied"] >= count / 28
+@pytest.mark.parametrize(
+    "seeds",
+    [range(56), pytest.param(range(280), marks=SLOW), pytest.param(range(280, 560), marks=SLOW)],
+    ids=str,
+)
+def test_many_networks(seeds):
+    outcomes = survey(seeds)
+    assert outcomes["refused"] <= len(seeds) / 20
+    assert outcomes["tied"] >= len(seeds) / 28
