@@ -80,11 +80,13 @@ def _checks_of(built_in: type[BaseModel]) -> dict[str, TypeAdapter[Any]]:
 @cache
 def checks_of_defaults(cls: type[BaseModel]) -> list[tuple[str, TypeAdapter[Any]]]:
     """For a user's class: what makes a float's default 2 into 2.0, as if it were given."""
-    plain = (int, tuple, list, dict)
+    if is_built_in(cls):
+        return []
     found = []
-    for name, field in () if is_built_in(cls) else cls.model_fields.items():
-        with contextlib.suppress(PydanticUserError):  # a type that pydantic does not know
-            found += [(name, check_of(field))] if isinstance(field.default, plain) else []
+    for name, field in cls.model_fields.items():
+        if isinstance(field.default, int | tuple | list | dict):
+            with contextlib.suppress(PydanticUserError):  # a type that pydantic does not know
+                found.append((name, check_of(field)))
     return found
 
 

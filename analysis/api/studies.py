@@ -10,6 +10,7 @@ from analysis.api.frame import Frame, framed
 from analysis.inputs.study import Study
 from analysis.inputs.temperatures import Temperatures
 from analysis.log import warn
+from analysis.statistics.agreement import TOLERANCE
 from analysis.storage.folder import Location
 from analysis.storage.sweep_journal import SweepFolder
 from analysis.studies.paper import redo_paper
@@ -45,7 +46,7 @@ def sweep(
 def validity(
     study: Study,
     *,
-    tolerance: float = 0.05,
+    tolerance: float = TOLERANCE,
     points: int | None = None,
     sweep: bool = False,
     out: Location | None = None,

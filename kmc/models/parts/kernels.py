@@ -179,8 +179,8 @@ class Kernels(ABC):
         return "needs a lattice or a graph of spins"
 
     def bundles_of_width(self, width: int) -> Bundles | str:
-        """Those of that width, if it has them, and else the usual ones. A stored run must go on
-        with the bundles that it began with."""
+        """Those of that width, if it has them, and else the usual ones. The models at each value
+        of a control hand their bundles on to one another, and so need one width."""
         return self.bundles
 
     def bundles_drifting(self, drift: Drift, width: int) -> BundleDynamics | str:
