@@ -15,10 +15,9 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 from kmc.arrays import Array
+from kmc.kernels.schedule import INFINITE, ZERO
 from kmc.settings import Number, not_boolean
 
-# These stand in for T = 0 and T = ∞, so that every formula takes its limit without dividing by 0.
-ZERO, INFINITE = 1e-150, 1e150
 _COLDEST, _HOTTEST = 1e-100, 1e100  # of the temperatures that are neither
 UNSET = 1e-125  # stands in for the temperature of a protocol that gives none
 

@@ -17,11 +17,12 @@ from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
 from kmc.kernels.call import KernelCall
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.single_walker import Log
 from kmc.kernels.streams import new_stream
 from kmc.models.base import Model
 from kmc.models.spins.family import SpinSystem
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 
 _WINDOWS = 8  # in each smooth stretch of a ramp
 _BATCH, _KERNEL_BATCH = 2**10, 2**16  # events, between two looks at max_events

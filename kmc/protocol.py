@@ -9,7 +9,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable
 from fractions import Fraction
 from itertools import accumulate
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
@@ -17,6 +17,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_serializer, m
 from kmc.arrays import Array, Indices
 from kmc.control import TEMPERATURE, Control, KeyValue, Temperature, as_given
 from kmc.errors import InputError
+from kmc.kernels.schedule import Schedule
 from kmc.settings import NonNegative, Number, Settings
 
 MAX_STAGES = 1000
@@ -35,35 +36,6 @@ Marks: TypeAlias = tuple[Array, ...]
 
 def stage_of(marks: Marks) -> Indices:
     return np.repeat(np.arange(len(marks)), list(map(len, marks)))
-
-
-class Schedule(NamedTuple):
-    """The control through one stage: linear in time, and constant if its ends are equal."""
-
-    start: float
-    end: float
-    duration: float
-
-    @classmethod
-    def held(cls, T: float) -> Self:
-        """The schedule that holds T, for any length of time."""
-        return cls(float(T), float(T), 1.0)
-
-    @property
-    def ramps(self) -> bool:
-        return self.start != self.end
-
-    def T(self, times: Any) -> Any:
-        share = np.divide(times, self.duration or 1)
-        moved = self.start + (self.end - self.start) * share
-        return np.maximum(np.where(share < 1, moved, self.end), min(self.start, self.end))[()]
-
-    def part(self, first: float, last: float) -> "Schedule":
-        return Schedule(float(self.T(first)), float(self.T(last)), float(last - first))
-
-    def mapped(self, function: Callable[[float], float]) -> "Schedule":
-        """The schedule of something that is linear in the control, such as its temperature."""
-        return Schedule(function(self.start), function(self.end), self.duration)
 
 
 class Stage(Settings):

@@ -119,9 +119,9 @@ def test_only_thermal_models_and_their_kernels_know_the_limits_of_temperature():
         return any(
             alias.name in ("ZERO", "INFINITE", "stand_in")
             for node in ast.walk(ast.parse(file.read_text("utf-8")))
-            if isinstance(node, ast.ImportFrom) and node.module == "kmc.control"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("kmc")
             for alias in node.names
         )
 
     packages = {".".join(name.split(".")[:2]) for name, file in FILES.items() if knows_them(file)}
-    assert packages == {"kmc.models", "kmc.kernels"}
+    assert packages == {"kmc.models", "kmc.kernels", "kmc.control"}

@@ -13,9 +13,10 @@ from analysis.statistics.tails import ENOUGH_GROUPS
 from analysis.theory.hump import Hump
 from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
-from kmc.protocol import LONGEST, History, Marks, Schedule, marks_at
+from kmc.protocol import LONGEST, History, Marks, marks_at
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from kmc.arrays import Array, Sparse
 from kmc.control import Control
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.stationary import factorisable
-from kmc.protocol import Schedule
 
 EPSILON = float(np.finfo(float).eps)
 BY_QUADRATURE = " on a quadrature"

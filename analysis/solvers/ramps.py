@@ -15,9 +15,9 @@ from scipy.sparse.linalg import bicgstab
 
 from analysis.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array, Sparse
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.survey import Span
-from kmc.protocol import Schedule
 
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates

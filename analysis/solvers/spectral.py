@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array, Sparse
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
-from kmc.protocol import Schedule
 
 _CELLS = 2**22  # exponentials held in memory at once
 _E_FOLDS = 750  # after which a mode underflows

@@ -15,9 +15,9 @@ from analysis.solvers.spectral import ClosedFormSolver
 from analysis.theory.search import Curve
 from kmc.arrays import Array
 from kmc.estimators.base import Task
+from kmc.kernels.schedule import Schedule
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import Schedule
 
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
 

@@ -15,8 +15,8 @@ from analysis.theory.search import at
 from kmc.arrays import Array
 from kmc.control import TEMPERATURE
 from kmc.estimators.base import Task
+from kmc.kernels.schedule import Schedule
 from kmc.models.parts.equations import Equations
-from kmc.protocol import Schedule
 from kmc.serial import one_blas_thread
 
 _SCAN = 100  # temperatures of each of two scans of a ramp, for its largest heat capacity

@@ -9,10 +9,10 @@ import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.estimators.base import Task
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model, held_at
 from kmc.models.parts.kernels import Dynamics
-from kmc.protocol import Schedule
 
 Found = TypeVar("Found")
 

@@ -20,17 +20,15 @@ import numba
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from kmc.edition import PACKAGE, digest_of
+from kmc.edition import digest_of
 
-# The modules outside this folder whose constants and types are compiled into kernels.
-IMPORTED = ("control", "protocol")
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @cache
 def _sources() -> str:
-    return digest_of([*_HERE.glob("*.py"), *(PACKAGE / f"{name}.py" for name in IMPORTED)])
+    return digest_of(_HERE.glob("*.py"))
 
 
 def _folders() -> list[Path]:

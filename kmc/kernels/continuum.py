@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.control import ZERO
 from kmc.kernels.call import STOPPED, KernelCall, require_rows
 from kmc.kernels.disorder import Shape, draw_values
 from kmc.kernels.functions import decay
@@ -26,9 +25,9 @@ from kmc.kernels.lanes import (
     store,
     where,
 )
+from kmc.kernels.schedule import ZERO, Schedule
 from kmc.kernels.streams import Stream, uniform
 from kmc.kernels.walk import Attributes, Moment, Step, step_for, walk_with
-from kmc.protocol import Schedule
 
 Reals = NDArray[np.float64]
 

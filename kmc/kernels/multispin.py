@@ -29,9 +29,9 @@ from kmc.kernels.lanes import (
     total,
 )
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.streams import POOL, Stream, refill, uniform
 from kmc.kernels.thinning import rate_in
-from kmc.protocol import Schedule
 
 BUNDLE = 64 * LANES
 CACHED_WORDS = 2**15  # a bundle of fewer stays near the core by itself

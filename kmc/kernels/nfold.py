@@ -14,6 +14,7 @@ from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lists import Lists, append, clear, pick_list, pick_member, total_rate, transfer
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
@@ -25,7 +26,6 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import rate_in
-from kmc.protocol import Schedule
 
 Bits = NDArray[np.uint8]
 

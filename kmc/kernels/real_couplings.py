@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.control import ZERO
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.functions import log
 from kmc.kernels.graph import Graph
@@ -32,8 +31,8 @@ from kmc.kernels.lanes import (
     total,
     where,
 )
+from kmc.kernels.schedule import ZERO, Schedule
 from kmc.kernels.streams import POOL, Stream, refill, uniform
-from kmc.protocol import Schedule
 
 DRAWN_STEP = 2.0**-18  # so that float32 holds any sum below 64 exactly
 _SIGN = -(2**63)

@@ -16,6 +16,7 @@ from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lists import Lists, append, clear, pick_list, total_rate, transfer
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     Log,
@@ -26,7 +27,6 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import rate_in
-from kmc.protocol import Schedule
 
 Values = NDArray[np.uint8]
 

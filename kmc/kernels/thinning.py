@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.control import ZERO
 from kmc.kernels.jit import inline
 from kmc.kernels.rates import Kinetics, flip_chance, rate_at
-from kmc.protocol import Schedule
+from kmc.kernels.schedule import ZERO, Schedule
 
 
 @inline

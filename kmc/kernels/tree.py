@@ -13,6 +13,7 @@ from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.graph import Graph
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.rates import flip_chance
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
@@ -24,7 +25,6 @@ from kmc.kernels.single_walker import (
 )
 from kmc.kernels.streams import POOL
 from kmc.kernels.thinning import beta_at
-from kmc.protocol import Schedule
 
 Reals = NDArray[np.float64]
 

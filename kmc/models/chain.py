@@ -13,6 +13,7 @@ from kmc.errors import InputError
 from kmc.fields import is_built_in, redefined
 from kmc.kernels.alias import AliasTables, alias_tables
 from kmc.kernels.lanes import LANES
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.walk import walk
 from kmc.models.folding.graph import Graph
 from kmc.models.folding.part import Foldings
@@ -22,7 +23,7 @@ from kmc.models.parts.kernels import Drift, Dynamics, Kernels
 from kmc.models.parts.master_equation import KEPT_MATRICES, REMEMBERED, MasterEquation
 from kmc.models.survey import Span, smooth_stretches
 from kmc.models.windows import cuts, fitted_windows
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 from kmc.recent import Recent
 from kmc.settings import suggest
 

@@ -15,9 +15,9 @@ from kmc.errors import InputError
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.ramped import ramp_tables, walk_ramp
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.models.parts.kernels import Dynamics
 from kmc.models.survey import DEGREE, Read, Span, halved, polynomials
-from kmc.protocol import Schedule
 
 _MOST_CUTS = 32
 _POWERS = np.array(

@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 from scipy.special import ndtr, ndtri
 
 from kmc.arrays import Array
-from kmc.control import INFINITE, ZERO
 from kmc.errors import InputError
 from kmc.kernels.disorder import GAUSSIAN, UNIFORM, Shape
+from kmc.kernels.schedule import INFINITE, ZERO
 from kmc.protocol import History
 from kmc.settings import ANY_CASE, Number, Settings
 

@@ -15,6 +15,7 @@ from kmc.errors import InputError
 from kmc.kernels.continuum import hop
 from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
 from kmc.kernels.lanes import LANES
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.density import GaussLegendre, coldest
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.levelled import Levelled
@@ -23,7 +24,7 @@ from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
 from kmc.models.windows import Retimed
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 from kmc.settings import ANY_CASE, Positive, Settings, Whole
 
 _CELLS = 2**16

@@ -14,8 +14,9 @@ import numpy as np
 
 from kmc.activity import doing
 from kmc.arrays import Array
-from kmc.control import INFINITE, Control
+from kmc.control import Control
 from kmc.errors import InputError
+from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.models.base import Model
 from kmc.models.controlled.family import Family
 from kmc.models.parts.kernels import (
@@ -29,7 +30,6 @@ from kmc.models.parts.kernels import (
 )
 from kmc.models.rounding import Scales
 from kmc.models.survey import Span
-from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
 
 

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import ZERO, Control, KeyControl
+from kmc.control import Control, KeyControl
 from kmc.errors import InputError
+from kmc.kernels.schedule import ZERO, Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.levels import Levels
 from kmc.models.parts.master_equation import ROUNDINGS, MasterEquation
 from kmc.models.spins.enumeration import Classes
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 
 Member = TypeVar("Member")
 OfLevels = TypeVar("OfLevels", bound=Levels)

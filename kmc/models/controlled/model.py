@@ -8,6 +8,7 @@ import numpy as np
 
 from kmc.control import Control, KeyControl, PathControl
 from kmc.errors import InputError, NeverCrosses
+from kmc.kernels.schedule import Schedule
 from kmc.models.base import Model, held_at, kind_of
 from kmc.models.controlled.equations import controlled_equations
 from kmc.models.controlled.equilibrium import ControlledEquilibrium
@@ -18,7 +19,7 @@ from kmc.models.controlled.scale import scale_of_key
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.levels import same_in_both
 from kmc.models.parts.observables import Observables
-from kmc.protocol import INSIDE_A_RAMP, History, Jumps, Schedule
+from kmc.protocol import INSIDE_A_RAMP, History, Jumps
 from kmc.recording.quantities import Quantities
 
 

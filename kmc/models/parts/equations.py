@@ -7,10 +7,11 @@ from typing import Any, Self
 
 from kmc.arrays import Array
 from kmc.control import TEMPERATURE, Control
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.density import GaussLegendre
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 
 
 class ClosedForm(ABC):

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.control import INFINITE, as_given
+from kmc.control import as_given
 from kmc.errors import InputError
+from kmc.kernels.schedule import INFINITE
 from kmc.models.parts.levels import NO_NAMED_STATES, Levels, Starts
 from kmc.protocol import History
 

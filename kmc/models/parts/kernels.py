@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.control import INFINITE
 from kmc.errors import InputError
 from kmc.kernels.call import KernelCall
+from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.kernels.streams import Stream
 from kmc.models.folding.part import Foldings
 from kmc.models.parts.levels import Starts
 from kmc.models.rounding import Scales
 from kmc.models.survey import Span
-from kmc.protocol import Schedule
 from kmc.recording.batches import Batch
 
 # Carries configurations through one call in place, and returns the number of events.

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import TEMPERATURE, ZERO, Control, as_given, stand_in, steppable
+from kmc.control import TEMPERATURE, Control, as_given, stand_in, steppable
 from kmc.errors import InputError, NeverCrosses
+from kmc.kernels.schedule import ZERO, Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.levels import SAME_ENERGY, Levels
 from kmc.models.rounding import MAX_RATE, NEVER
 from kmc.models.stationary import coldest_state, stationary_state
-from kmc.protocol import Schedule
 from kmc.recent import Recent
 
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from kmc.arrays import Array
-from kmc.control import INFINITE
 from kmc.errors import InputError
+from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.models.base import Model
 from kmc.models.own.code import contents_of
 from kmc.models.own.start import require_initial
@@ -20,7 +20,7 @@ from kmc.models.process.probe import Probe, probe
 from kmc.models.process.program import ANY_TEMPERATURE, Program, exact_digest
 from kmc.models.process.twin import estimated_work
 from kmc.models.survey import SHARES
-from kmc.protocol import INSIDE_A_RAMP, LONGEST, History, Schedule
+from kmc.protocol import INSIDE_A_RAMP, LONGEST, History
 
 
 class ProcessKernels(Kernels):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kmc.control import INFINITE
+from kmc.kernels.schedule import INFINITE
 from kmc.models.spins.enumeration import Classes
 from kmc.models.spins.family import SpinSystem
 from kmc.models.spins.kernels import Spins

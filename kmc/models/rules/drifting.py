@@ -15,6 +15,7 @@ from kmc.activity import pulse
 from kmc.arrays import Array, Indices
 from kmc.fields import is_built_in
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.models.own.code import Reader
 from kmc.models.parts.kernels import Drift
 from kmc.models.rules.answers import every_energy, every_proposal
@@ -22,7 +23,6 @@ from kmc.models.rules.definition import kinetics_of, torus_of
 from kmc.models.rules.moves import MoveTable
 from kmc.models.survey import DEGREE, INSIDE, NEGLIGIBLE, RATE_ERROR, Span, halved, smooth_stretches
 from kmc.models.windows import drifting_kinetics
-from kmc.protocol import Schedule
 
 _DEGREES = 1, DEGREE - 1  # odd ones, so that no point lies in the middle
 _SPARE_TERMS = 2  # which estimate the error

@@ -9,9 +9,10 @@ import numpy as np
 
 from kmc.activity import doing
 from kmc.arrays import Array
-from kmc.control import INFINITE, stand_in
+from kmc.control import stand_in
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
+from kmc.kernels.schedule import INFINITE
 from kmc.models.digests import digest_of_contents
 from kmc.models.parts.equilibrium import FiniteSize
 from kmc.models.parts.kernels import Randomness

@@ -8,10 +8,10 @@ import numpy as np
 from kmc.arrays import Array, Indices
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Rates, Tables, move_by_lists
+from kmc.kernels.schedule import Schedule
 from kmc.models.parts.kernels import Dynamics
 from kmc.models.rules.moves import MoveTable
 from kmc.models.rules.tables import Torus
-from kmc.protocol import Schedule
 
 MAX_SLOTS = 2**24  # sites × channels, which are padded to a power of two
 _MAX_LISTS, _MIN_LISTS = 32, 3  # every event adds up their rates

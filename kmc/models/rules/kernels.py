@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from kmc.arrays import Array, Indices
-from kmc.control import INFINITE
 from kmc.kernels.digits import FAMILY
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_lists import Tables, lanes_for
+from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
 from kmc.models.rounding import NEVER, Scales
 from kmc.models.rules.definition import TableRule, energy_shares, kinetics_of, torus_of
@@ -23,7 +23,6 @@ from kmc.models.spins.bundles import MAX_BUNDLE_ROWS, BitBundles, with_cache_mis
 from kmc.models.spins.kernels import SpinKernels
 from kmc.models.survey import Span
 from kmc.models.windows import Windows
-from kmc.protocol import Schedule
 
 # In events of the two-level system.
 _EVENT_WORK, _READER_WORK = 5.0, 1.5  # for an event, and for each slot that it refiles

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
-from kmc.control import INFINITE, stand_in
+from kmc.control import stand_in
+from kmc.kernels.schedule import INFINITE
 from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule
 from kmc.models.rules.equilibrium import TableEquilibrium

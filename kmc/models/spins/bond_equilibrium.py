@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from kmc.arrays import Array, Indices
-from kmc.control import INFINITE, ZERO
 from kmc.kernels.multispin import Flat
+from kmc.kernels.schedule import INFINITE, ZERO
 from kmc.models.parts.equilibrium import FiniteSize
 from kmc.models.parts.kernels import Randomness
 from kmc.models.parts.levels import Levels, Starts

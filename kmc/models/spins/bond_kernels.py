@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.control import INFINITE
 from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds, BondsInAField
 from kmc.kernels.call import KernelCall
 from kmc.kernels.digits import in_whole_families
 from kmc.kernels.lanes import LANES
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.kernels.single_walker import NO_LOG, Log
 from kmc.kernels.tree import FlipRates, flip_by_tree
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
@@ -32,7 +32,7 @@ from kmc.models.spins.bundles import (
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.models.windows import Retimed, Windows, with_linear_rises
-from kmc.protocol import INSIDE_A_RAMP, Schedule
+from kmc.protocol import INSIDE_A_RAMP
 
 _COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
 _ROUNDING = 1e-12

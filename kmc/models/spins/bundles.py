@@ -14,9 +14,9 @@ from kmc.kernels.digits import Digits, digits_of, scatter_bits
 from kmc.kernels.lanes import LANES, aligned, aligned_copy
 from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.streams import Stream
 from kmc.models.parts.kernels import Origin, Randomness
-from kmc.protocol import Schedule
 from kmc.recording.batches import Batch, InBits
 
 MAX_BUNDLE_ROWS = 2**18  # digits of sites, and bonds, of 128 bytes each

@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc.arrays import Array, Indices
-from kmc.control import INFINITE, as_given, stand_in
+from kmc.control import as_given, stand_in
 from kmc.errors import InputError
+from kmc.kernels.schedule import INFINITE
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.parts.observables import Look, Measure
 from kmc.models.rounding import Scales

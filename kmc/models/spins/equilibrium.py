@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from kmc.control import INFINITE
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
+from kmc.kernels.schedule import INFINITE
 from kmc.models.base import Model
 from kmc.models.parts.equilibrium import Equilibrium, FiniteSize
 from kmc.models.parts.kernels import Randomness

@@ -14,6 +14,7 @@ from scipy.special import gammaln
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
 from kmc.fields import redefined
+from kmc.kernels.schedule import Schedule
 from kmc.models.base import Model
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.kernels import Dynamics
@@ -22,7 +23,6 @@ from kmc.models.rounding import MAX_RATE, above_the_lowest, joined
 from kmc.models.spins.enumeration import Classes, Transitions
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.protocol import Schedule
 from kmc.recording.measures import OnSites
 from kmc.recording.sites import Sites
 from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from kmc.activity import pulse
 from kmc.arrays import Indices
 from kmc.kernels.call import KernelCall
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.streams import new_stream
 from kmc.models.parts.kernels import Dynamics, Kernels
 from kmc.models.windows import in_windows
-from kmc.protocol import Schedule
 
 _ATTEMPTS_IN_A_CALL = 2**21  # a fraction of a second, since compiled code ignores Ctrl-C
 

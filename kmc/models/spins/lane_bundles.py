@@ -12,10 +12,10 @@ from kmc.arrays import Array
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES, aligned_copy
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
+from kmc.kernels.schedule import Schedule
 from kmc.models.parts.kernels import Origin, Randomness
 from kmc.models.parts.levels import Starts
 from kmc.models.spins.geometry import Geometry
-from kmc.protocol import Schedule
 from kmc.recording.batches import Batch, Plain
 
 MAX_DRAWN_BONDS = 2**20  # of 64 bytes each

@@ -13,6 +13,7 @@ from kmc.arrays import Array, Indices
 from kmc.control import stand_in
 from kmc.kernels.continuum import Shortfall, Wells, flip
 from kmc.kernels.lanes import LANES
+from kmc.kernels.schedule import Schedule
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
@@ -24,7 +25,7 @@ from kmc.models.two_level.family import (
     excited_slope,
     excited_unless_among,
 )
-from kmc.protocol import History, Schedule
+from kmc.protocol import History
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over

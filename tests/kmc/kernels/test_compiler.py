@@ -35,23 +35,22 @@ def test_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     assert compiles()
 
 
-def test_the_cache_knows_every_module_that_kernels_import():
+def test_kernels_import_no_module_that_the_cache_does_not_know():
     """But for those that give only exceptions and names of types."""
     sources = "".join(file.read_text("utf-8") for file in (ROOT / "kmc/kernels").glob("*.py"))
     imported = set(re.findall(r"^from kmc\.(\w+)", sources, re.MULTILINE))
-    assert imported - {"kernels", "errors", "arrays", "edition"} == set(cache.IMPORTED)
+    assert imported == {"kernels", "errors", "arrays", "edition"}
 
 
-@pytest.mark.parametrize("change", ["llvmlite", "control.py", "protocol.py"])
+@pytest.mark.parametrize("change", ["llvmlite", "schedule.py"])
 def test_the_cache_is_not_used_after_a_change(change, tmp_path, monkeypatch):
     def file_name():
         cache._sources.cache_clear()
         return cache.CodeCache("f")._file_name((), SimpleNamespace(magic_tuple=tuple))
 
-    for name in cache.IMPORTED:
-        shutil.copy(cache.PACKAGE / f"{name}.py", tmp_path)
+    shutil.copy(ROOT / "kmc/kernels/schedule.py", tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "PACKAGE", tmp_path)
+        patch.setattr(cache, "_HERE", tmp_path)
         before = file_name()
         if change == "llvmlite":
             patch.setattr("llvmlite.__version__", "0")
