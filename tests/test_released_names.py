@@ -10,7 +10,6 @@ import pytest
 import analysis
 import kmc
 from analysis import theory
-from analysis.inputs import kinds
 
 JUMPS = {"T0": 2.0, "T1": 0.7, "T": 1.2}
 K_MAX = pytest.approx(0.1553998058)
@@ -163,7 +162,6 @@ class Ladder(kmc.Settings, kmc.Chain):
 
 
 def test_a_users_chain(monkeypatch):
-    monkeypatch.setattr(kinds, "KINDS", dict(kinds.KINDS))
     assert analysis.register_model(Ladder) is Ladder
     study = analysis.Study(
         model={"kind": "ladder", "steps": 4},

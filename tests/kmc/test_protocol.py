@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+import analysis
 import kmc
-from kmc.protocol import marks_at
 from tests import oracles
 from tests.helpers import consistent, energies_of, make_job, tally_of
 
@@ -59,9 +59,14 @@ def test_any_count_is_simulated_exactly(count):
 
 
 def test_times_are_sorted_into_stages():
-    history = kmc.History(T0=1, stages=[{"T": 1, "duration": d} for d in (0.1, 0, 0.7)])
-    first, empty, last = marks_at(history, [0.8, 0, 0.1, 0.3])
-    assert (first.tolist(), empty.size) == ([0, 0.1], 0)
-    np.testing.assert_allclose(last, [0.2, 0.7])
+    def run(times):
+        protocol = {"T0": 1, "stages": [{"T": 1, "duration": d} for d in (0.1, 0, 0.7)]}
+        tables = {"output": {"times": times}, "ensemble": {"trajectories": 0}}
+        return analysis.run(analysis.Study(protocol=protocol, **tables))
+
+    result = run([0.8, 0, 0.1, 0.3])
+    assert result.mark_stage.values.tolist() == [0, 0, 2, 2]
+    assert result.mark_time[:2].values.tolist() == [0, 0.1]
+    np.testing.assert_allclose(result.mark_time[2:], [0.2, 0.7])
     with pytest.raises(kmc.InputError, match=r"output\.times"):
-        marks_at(history, [0.81])
+        run([0.81])

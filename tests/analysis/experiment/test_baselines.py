@@ -115,7 +115,7 @@ ENDLESS = ["model.kind=trap", "model.size=inf", "model.density=exponential", "pr
         (["model.kind=east", "output.snapshots=[1e15]"], "list earlier times"),
     ],
 )
-def test_refusals_name_a_remedy(kovacs, settings, said):
+def test_refusals_name_a_remedy(kovacs, settings, said, cheap_pilots):
     refused = kovacs("run", *(f"--set={setting}" for setting in settings))
     assert (refused.status, said in refused.err) == (2, True), refused.err
 

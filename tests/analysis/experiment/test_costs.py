@@ -85,7 +85,7 @@ def test_the_compiler_is_named_and_stops_the_clock():
     assert activity._compiler.seconds > before
 
 
-def test_a_sweeps_progress_never_runs_backwards():
+def test_a_sweeps_progress_never_runs_backwards(cheap_pilots):
     study = analysis.Study(
         model=kmc.East(size=6),
         protocol={"T0": 2, "T1": 0.4, "T": 0.7},

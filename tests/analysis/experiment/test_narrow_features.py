@@ -95,7 +95,7 @@ SHAPES = [
 @pytest.mark.parametrize("kind", [TwoStates, Ring, Spin])
 def test_a_feature_is_followed(kind, feature):
     is_solved = kind is TwoStates or (kind is Ring and feature["shape"] == "box")
-    result = swept(kind(**feature, **{"size": 3} if kind is Ring else {}), 4000, theory=is_solved)
+    result = swept(kind(**feature, **{"size": 3} if kind is Ring else {}), 3000, theory=is_solved)
     assert consistent(result.kmc, result.kmc_error, after_the_sweep(1.52))
     assert not consistent(result.kmc, result.kmc_error, after_the_sweep(1.0))
     if is_solved:

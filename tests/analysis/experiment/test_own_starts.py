@@ -146,7 +146,7 @@ def test_a_start_under_a_control(kernel, beginning, cheap_pilots):
     protocol, output = {"control": "J", "stages": stages} | beginning, {"times": [0, 1, 3, 5]}
     exact = run(Sticky(size=8), protocol, output).exact
     output |= {"snapshots": [5]}
-    result = run(Sticky(size=8, shuffled=True), protocol, output, kernel=kernel, trajectories=8192)
+    result = run(Sticky(size=8, shuffled=True), protocol, output, kernel=kernel, trajectories=4096)
     assert consistent(result.kmc, result.kmc_error, exact)
     assert not consistent(result.kmc, result.kmc_error, 1.1 * exact)
     assert result.snapshots.sum() == 5

@@ -33,7 +33,7 @@ def found(*arguments, **options):
 
 
 @pytest.mark.parametrize("estimator", ["direct", "reweighted", "conditional"])
-def test_the_whole_curve_with_each_estimator(estimator):
+def test_the_whole_curve_with_each_estimator(estimator, cheap_pilots):
     t_w, _, _ = oracles.precise_tls(0.01, **BUILT_IN)["exact"]
     s, oracle = [0, 2, 20, 100], oracles.tls()
     result = analysis.run(

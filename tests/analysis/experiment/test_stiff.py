@@ -58,7 +58,7 @@ def test_a_stiff_run_is_coarse_grained_and_says_so():
     "asked",
     [{"theory": False, "trajectories": 2000}, {"target_error": 0.01, "kernel": "coarse_grained"}],
 )
-def test_a_run_is_replayed(asked):
+def test_a_run_is_replayed(asked, cheap_pilots):
     model, protocol = kmc.TLS(v_minus=0, v_plus=30, gamma=1e-9), {"T0": 2, "T1": 0.3, "T": 1}
     ensemble = asked | {"seed": 1, "estimator": "direct"}
     result = analysis.run(analysis.Study(model=model, protocol=protocol, ensemble=ensemble))
@@ -73,7 +73,9 @@ def test_the_direct_quench_has_errors_where_one_state_is_left():
 
 
 @pytest.mark.parametrize(("kernel", "is_noted"), [("auto", True), ("rejection_free", False)])
-def test_a_coarse_direct_quench_is_noted_in_a_run_that_follows_every_jump(kernel, is_noted):
+def test_a_coarse_direct_quench_is_noted_in_a_run_that_follows_every_jump(
+    kernel, is_noted, cheap_pilots
+):
     cool = {"T0": 1.0, "T1": 0.2, "T": 0.3}
     result = analysis.run(stiff_study(cool, theory=False, trajectories=200, kernel=kernel))
     found = analysis.summary(result)

@@ -4,7 +4,6 @@ import json
 import shutil
 import sys
 from collections import defaultdict
-from functools import cache
 from pathlib import Path
 
 import h5py
@@ -28,15 +27,23 @@ FORMATS = sorted(folder.parent.name for folder in DATA.glob("format-*/stages"))
 pytestmark = pytest.mark.usefixtures("cheap_pilots")
 
 
-@cache
-def sample(name):
-    """Reading a file takes longer than most checks of it."""
-    return analysis.load(DATA / name)
-
-
 @pytest.mark.parametrize("name", FILES)
-def test_every_variable_and_attribute_survives(name):
-    raw, loaded = xr.load_dataset(DATA / name, engine="h5netcdf"), sample(name)
+def test_every_result_opens_whole_and_is_shown(name, no_figures, monkeypatch):
+    """Reading a file takes longer than these checks, so they share the one reading."""
+    read, real = [], xr.load_dataset
+
+    def keeping_a_copy(*given, **options):
+        read.append(real(*given, **options))
+        return read[-1].copy(deep=True)
+
+    monkeypatch.setattr(xr, "load_dataset", keeping_a_copy)
+    loaded = analysis.load(DATA / name)
+    require_whole(loaded, *read)
+    if "points" not in name:
+        require_shown(loaded, name)
+
+
+def require_whole(loaded, raw):
     assert all(variable.dtype.kind in "biufU" for variable in loaded.variables.values())
     for opened in (loaded, to_dataset(from_dataset(loaded))):
         xr.testing.assert_equal(opened, raw)
@@ -48,13 +55,11 @@ def test_every_variable_and_attribute_survives(name):
         assert json.loads(opened.attrs["warnings"]) == analysis.summary(raw)["warnings"]
 
 
-@pytest.mark.parametrize("name", [name for name in FILES if "points" not in name])
-def test_every_result_is_reported_and_drawn(name, no_figures):
-    result = sample(name)
+def require_shown(result, name):
     assert "Settings that repeat it" in analysis.report(result, out="a").read_text("utf-8")
     if "sweep-killed" in name:
         with pytest.raises(kmc.InputError, match="nothing to draw"):
-            analysis.plot(DATA / name)
+            analysis.plot(result)
     else:
         assert any(axes.lines for axes in analysis.plot(result).axes)
 
@@ -78,10 +83,9 @@ def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
     assert result.group_counts.sum() == 70_000
 
 
-def resumed(kovacs, folder, more=50_000):
-    """With so many more trajectories, by the settings that it holds."""
+def resumed(kovacs, folder, count=50_000):
+    """By the settings that it holds. One of today's format goes on to that count."""
     shutil.copytree(folder, "a")
-    count = int(np.sum(sample(folder).get("group_counts", 0))) + more
     found = kovacs(
         "run", "--out", "a", "--resume", "--set", f"ensemble.trajectories={count}", "--json"
     )
@@ -127,10 +131,8 @@ def test_a_thinned_tail_resumes(kovacs, no_figures):
 
 @pytest.mark.parametrize("name", ["aging", "length"])
 def test_humps_of_format_4_resume(name, kovacs, no_figures):
-    before, after = (
-        analysis.load(DATA / "format-4" / name),
-        resumed(kovacs, DATA / "format-4" / name, 2000),
-    )
+    before = analysis.load(DATA / "format-4" / name)
+    after = resumed(kovacs, DATA / "format-4" / name, int(before.group_counts.sum()))
     assert consistent(after.kmc, before.kmc_error, before.kmc)
     assert not consistent(after.kmc, before.kmc_error, before.kmc + 0.2)
 
@@ -196,7 +198,7 @@ def test_a_users_class_of_format_5_resumes(kovacs, no_figures):
 
 def test_a_field_that_ran_in_lanes_resumes(kovacs, no_figures):
     stored = analysis.load(DATA / "format-6/field-in-lanes")
-    result = resumed(kovacs, DATA / "format-6/field-in-lanes", 20_000)
+    result = resumed(kovacs, DATA / "format-6/field-in-lanes", 40_000)
     assert consistent(result.kmc, result.kmc_error, stored.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.05 * stored.exact)
     assert analysis.replay(stored).output.times is None
@@ -206,7 +208,7 @@ def test_a_field_that_ran_in_lanes_resumes(kovacs, no_figures):
 def test_controls_of_format_7_resume(name, kovacs, no_figures):
     stored, result = (
         analysis.load(DATA / "format-7" / name),
-        resumed(kovacs, DATA / "format-7" / name, 8000),
+        resumed(kovacs, DATA / "format-7" / name, 20_000),
     )
     assert consistent(result.kmc, result.kmc_error, stored.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.3 * stored.exact)
@@ -220,7 +222,7 @@ def test_a_process_of_format_8_resumes(kovacs, no_figures):
     ):
         pytest.skip("a process's fingerprint is of its bytecode, which another Python changes")
     analysis.register_model(Counts)
-    result = resumed(kovacs, DATA / "format-8/process", 8000)
+    result = resumed(kovacs, DATA / "format-8/process", 16_000)
     t_w = brentq(lambda t: np.exp(-t) + np.exp(-t / 4) - 1, 0, 10)
     truth = (np.exp(-t_w) - 1 / 2) * (np.exp(-result.s) - np.exp(-result.s / 4))
     assert consistent(result.kmc, result.kmc_error, truth)
@@ -229,7 +231,7 @@ def test_a_process_of_format_8_resumes(kovacs, no_figures):
 
 @pytest.mark.parametrize("format", ["format-9", "format-10"])
 def test_a_coarse_grained_run_resumes(format, kovacs, no_figures):
-    result = resumed(kovacs, DATA / format / "coarse", 40_000).dropna("s", subset=["kmc"])
+    result = resumed(kovacs, DATA / format / "coarse", 80_000).dropna("s", subset=["kmc"])
     assert consistent(result.kmc, result.kmc_error, result.exact)
     assert not consistent(result.kmc, result.kmc_error, 1.5 * result.exact)
 

@@ -40,8 +40,9 @@ def names_of(kind):
 
 
 def test_the_names_are_all_that_we_write():
+    """The samples of one name in later formats are of the same kind of run."""
     written = {kind: set() for kind in PUBLISHED}
-    for file in DATA.glob("format-[2-9]*/*/result.nc"):
+    for file in {f.parent.name: f for f in sorted(DATA.glob("format-[2-9]*/*/result.nc"))}.values():
         result = from_dataset(analysis.load(file))
         page = page_of(result)
         written[result.kind] |= {*page.spreadsheets, *(picture.file for picture in page.pictures)}

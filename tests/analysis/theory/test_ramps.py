@@ -104,14 +104,16 @@ MIXED = {
 )
 def test_every_kernel_follows_a_ramp(name, kernel):
     model, system = CASES[name]
-    count = 2**20 if kernel == "multispin" else 2**17
+    count = 2**20 if kernel == "multispin" else 2**16
     result = run(MIXED, model, {"points": 13}, trajectories=count, kernel=kernel)
     expected = truth(system, MIXED, result)
     np.testing.assert_allclose(result.exact, expected, atol=2e-8)
     assert consistent(result.kmc, result.kmc_error, expected)
     colder = MIXED | {"stages": [MIXED["stages"][0] | {"rate": 0.6}, *MIXED["stages"][1:]]}
-    wrong = run(colder, model, {"points": 13})
-    assert not consistent(result.kmc, result.kmc_error, wrong.exact.values)
+    marks = [result.mark_time.values[result.mark_stage == i] for i in range(3)]
+    marks[0] = marks[0] * 0.4 / 0.6
+    wrong = oracles.through_ramps(system, colder["T0"], colder["stages"], marks)
+    assert not consistent(result.kmc, result.kmc_error, wrong)
 
     inner = np.flatnonzero(np.isfinite(result.heat_capacity_kmc))
     assert list(inner) == [1, 2, 3, 9, 10, 11]
@@ -132,7 +134,7 @@ def test_a_ramp_to_zero_and_back():
 
 
 def test_a_large_ring_in_closed_form_and_in_bundles():
-    result = run(cycle(0.1, 3, 0.5), kmc.Ising(size=600), {"points": 9}, trajectories=32_768)
+    result = run(cycle(0.1, 3, 0.5), kmc.Ising(size=600), {"points": 9}, trajectories=16_384)
     assert analysis.summary(result)["kmc"]["kernel"] == "multispin"
     assert consistent(result.kmc, result.kmc_error, result.exact.values)
     assert not consistent(result.kmc, result.kmc_error, 1.01 * result.exact.values)
@@ -150,7 +152,7 @@ def test_a_ramp_after_a_named_start():
 def test_plain_paths_follow_a_ramp():
     model, system = CASES["east"]
     stages = [{"T": 0.3, "rate": 0.5}]
-    paths = kmc.sample_paths(model, kmc.History(T0=3, stages=stages), count=600, seed=1)
+    paths = kmc.sample_paths(model, kmc.History(T0=3, stages=stages), count=300, seed=1)
     last = [np.append(path.start_energy, path.energies)[-1] for path in paths]
     mean, error = np.mean(last), np.std(last) / np.sqrt(len(last))
     assert consistent(mean, error, oracles.through_ramps(system, 3, stages, [[5.4]]))

@@ -5,10 +5,8 @@ import pytest
 
 import analysis
 import kmc
-from analysis.theory.history import solve_history
-from kmc.estimators import ESTIMATORS
 from tests import oracles
-from tests.helpers import RUNS, consistent, energies_of, make_job, tally_of
+from tests.helpers import ESTIMATORS, RUNS, consistent, energies_of, make_job, tally_of
 
 EDGES = [(0, 1, 3.5, 6), (1, 3, 3.25, 2), (0, 2, 6.5, 1.5), (1, 2, 6, 0.5)]
 TRAPS = [-3, -2, -1.5, -0.2, 0.3]
@@ -42,6 +40,7 @@ MODELS = {
     "fa": lambda: (kmc.FredricksonAndersen(size=6), oracles.ring("fa", 6)),
 }
 STAGES, MARKS = [(0.7, 5), (1.2, 8)], [[0, 1, 5], [0.5, 2, 8]]
+HISTORY = {"T0": 3, "stages": [{"T": T, "duration": duration} for T, duration in STAGES]}
 FITTING = [(m, e) for m in MODELS for e in ESTIMATORS if e != "conditional" or "tls" in m]
 
 
@@ -57,8 +56,9 @@ def test_simulation_follows_the_master_equation(name, estimator):
 @pytest.mark.parametrize("name", MODELS)
 def test_solver_follows_the_master_equation(name):
     model, oracle = MODELS[name]()
-    task = make_job(model, STAGES, MARKS, T0=3).estimator.task
-    solved = solve_history(task).deviations[0] + task.origin[0]
+    output, ensemble = {"times": [0, 1, 5, 5.5, 7, 13]}, {"trajectories": 0}
+    study = analysis.Study(model=model, protocol=HISTORY, output=output, ensemble=ensemble)
+    solved = analysis.run(study).exact
     np.testing.assert_allclose(solved, oracle.mean_energy(3, STAGES, MARKS), rtol=1e-10)
 
 
@@ -66,7 +66,7 @@ def test_solver_follows_the_master_equation(name):
 def test_plain_paths_agree_with_the_kernels(name):
     model, oracle = MODELS[name]()
     job = make_job(model, STAGES, MARKS, T0=3)
-    paths = kmc.sample_paths(model, job.estimator.task.history, count=1500, seed=1)
+    paths = kmc.sample_paths(model, kmc.History(**HISTORY), count=1500, seed=1)
     assert all((np.diff(path.times) > 0).all() and (path.times < 13).all() for path in paths)
 
     last = [np.append(path.start_energy, path.energies)[-1] for path in paths]
