@@ -67,6 +67,15 @@ def ramped(hot, cold, rate):
     return {"T0": hot, "stages": [{"T": cold, "rate": rate}, {"T": hot, "rate": rate}]}
 
 
+def in_a_key(key, T, X0, X1, X, observable):
+    return {"control": key, "T": T, "X0": X0, "X1": X1, "X": X, "observable": observable}
+
+
+def through(key, X0, X1, X2, rate):
+    stages = [{"X": X1, "duration": 2}, {"T": 1, "rate": rate}, {"X": X2, "rate": rate}]
+    return {"control": key, "T0": 2, "X0": X0, "stages": stages}
+
+
 def spins(kind, size, dimension=1, **more):
     return {"kind": kind, "size": size, "dimension": dimension, **more}
 
@@ -83,6 +92,19 @@ GAUSSIAN = {"couplings": "gaussian"}
 
 # Each has a model, a protocol and further settings.
 RUNS = {
+    "a gap": ({}, in_a_key("epsilon", 1.2, 0.5, 2, 1, "excited"), {}),
+    "a gap, reweighted": ({}, in_a_key("epsilon", 1.2, 0.5, 2, 1, "excited"), REWEIGHTED | ALONE),
+    "a gap, in a density": (
+        {"barriers": UNIFORM},
+        in_a_key("epsilon", 1, 2, 0.5, 1, "excited"),
+        {},
+    ),
+    "a gap, in stages": ({}, through("epsilon", 1, 2, 0.5, 0.05), {}),
+    "traps, in their width": ({"kind": "trap", "size": 9}, through("width", 1, 2, 0.5, 1), {}),
+    "a field": (spins("ising", 3, 2), in_a_key("field", 3, 0.5, -1, 0, "magnetisation"), {}),
+    "a field, alone": (spins("ising", 5, 2), in_a_key("field", 4, 1, -1, 0.2, "magnetisation"), {}),
+    "a field, in bits": (spins("ising", 6), through("field", 0, 1, -1, 1), BUNDLED),
+    "a field, in lists": (spins("ising", 6), through("field", 0, 1, -1, 1), SINGLY | MEASURED),
     "two levels, direct": ({}, USUAL, DIRECT),
     "two levels, reweighted": ({}, jumps(0.7, 2, 1.2), REWEIGHTED),
     "two levels, conditional": ({}, USUAL, CONDITIONAL),
