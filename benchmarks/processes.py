@@ -101,7 +101,7 @@ class Pair(NamedTuple):
     def seconds_to_compile(self) -> float:
         """In a fresh Python, from the study to the end of its first trial."""
         study, began = self.study(1), time.perf_counter()
-        study.system.validate_at(study.control_values)
+        study.conditions  # noqa: B018 (this checks the model)
         return time.perf_counter() - began
 
 

@@ -16,6 +16,7 @@ from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.sampling import sample
 from analysis.records.findings import Simulated
 from analysis.records.plan import Plan
+from analysis.studies.run import experiment_of
 from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
 from benchmarks.apart import in_new_process, peak_megabytes
 from benchmarks.copies import crossed_copies
@@ -42,7 +43,9 @@ def _study(name: str, *temperatures: float, **ensemble) -> analysis.Study:
 def _after_the_theory(study: analysis.Study, plan: Plan) -> tuple[float, Simulated]:
     """All else that a run does: trials, folding, the test of the resolution, and sampling."""
     machine, journal, began = Machine(threads=1), Journal(), time.perf_counter()
-    run = sample(plan, None, study, machine, journal, PilotRunner(study, machine, journal), [], 0)
+    experiment = experiment_of(study)
+    runner = PilotRunner(experiment, machine, journal)
+    run = sample(plan, None, experiment, machine, journal, runner, [], 0)
     return time.perf_counter() - began, run.summary.kmc
 
 
@@ -88,7 +91,10 @@ def stiff() -> Iterator[str]:
         return
     yield "| landscape; T0, T1, T | target | seconds | times the 9 barriers | by | K_max | exact |"
     yield "|---" * 7 + "|"
-    plans = [plan_solved(_study(*landscape, target_error=0.02)) for landscape in LANDSCAPES]
+    plans = [
+        plan_solved(experiment_of(_study(*landscape, target_error=0.02)))
+        for landscape in LANDSCAPES
+    ]
     for landscape, plan in zip(LANDSCAPES, plans, strict=True):
         yield _landscape_row(landscape, plan, _nine_barriers())
     yield in_new_process(f"copies_row(101, {plans[0].exact_K_max})")

@@ -9,6 +9,7 @@ from kmc.errors import InputError
 from kmc.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from kmc.history import History
     from kmc.models.chain import Chain
     from kmc.models.network import Network
     from kmc.models.process.model import Process
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from kmc.models.trap import Trap
     from kmc.models.two_level.listed import TLS
     from kmc.paths import sample_paths
-    from kmc.protocol import History
     from kmc.settings import Settings
 
 __all__ = [
@@ -50,7 +50,7 @@ __getattr__, __dir__ = lazy_names(
         "Chain": "models.chain",
         "East": "models.rules.constrained",
         "FredricksonAndersen": "models.rules.constrained",
-        "History": "protocol",
+        "History": "history",
         "Ising": "models.spins.ising",
         "Lattice": "models.rules.lattice",
         "Move": "models.rules.answers",

@@ -19,6 +19,7 @@ Display = Callable[[str], AbstractContextManager[Any]]  # shows a label for as l
 _display: ContextVar[Display] = ContextVar("display", default=nullcontext)
 _compiled: ContextVar[str] = ContextVar("compiled", default=COMPILING)
 _check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
+IS_VETTED = ContextVar("is_vetted", default=False)
 
 
 @contextmanager
@@ -43,6 +44,12 @@ def checked_by(check: Callable[[], None]) -> AbstractContextManager[None]:
 def compiling(label: str) -> AbstractContextManager[None]:
     """In here, the compiler has that label whenever it runs."""
     return _setting(_compiled, label)
+
+
+def already_vetted() -> AbstractContextManager[None]:
+    """In here a rule is asked each question once, and none at random. That is for one that has been
+    asked in full at other values of a key, and it saves nearly all of a small rule's time."""
+    return _setting(IS_VETTED, True)
 
 
 def doing(label: str) -> AbstractContextManager[Any]:

@@ -5,14 +5,15 @@ from numbers import Real
 from typing import Any, ClassVar, Literal
 
 from kmc.errors import InputError, NeverCrosses
-from kmc.protocol import LONGEST
+from kmc.history import LONGEST
 
 _USE_THE_WAIT = 'use baseline = "wait" with a protocol.waiting_time'
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """The equilibrium at T, which is the default. Refusals take the followed quantity's name."""
+    """The equilibrium at T, which is the default. Refusals take the followed quantity's name,
+    and the letter T or X of the control."""
 
     # Whether the system may go on aging, so that K* passes through zero and away. The hump is then
     # the highest point before that, and nothing may assume that it returns to zero.
@@ -30,25 +31,25 @@ class Baseline:
         """The value of protocol.baseline that gives this baseline."""
         return self.value
 
-    @property
-    def description(self) -> str:
-        return "equilibrium at T"
+    def description(self, T: str) -> str:
+        return f"equilibrium at {T}"
 
     def require_fit(self, waiting_time: float | None) -> None:
         """Refuses a wait that does not go with it."""
 
-    def without_scale(self, name: str) -> NeverCrosses:
+    def without_scale(self, name: str, T: str) -> NeverCrosses:
         """The refusal where simulation cannot tell the start from it."""
         return NeverCrosses(
-            f"simulation cannot tell the equilibrium {name} at protocol.T0 from that at T; move "
-            "them apart, or use protocol.stages"
+            f"simulation cannot tell the equilibrium {name} at protocol.{T}0 from that at {T}; "
+            "move them apart, or use protocol.stages"
         )
 
-    def never_reached(self, name: str) -> NeverCrosses:
+    def never_reached(self, name: str, T: str) -> NeverCrosses:
         """The refusal where the exact mean does not get there in the wait."""
         return NeverCrosses(
-            f"at protocol.T1 the mean {name} never reaches its equilibrium value at protocol.T, or "
-            "not within a time that float64 can hold; change T1, or give protocol.waiting_time"
+            f"at protocol.{T}1 the mean {name} never reaches its equilibrium value at "
+            f"protocol.{T}, or not within a time that float64 can hold; change {T}1, or give "
+            "protocol.waiting_time"
         )
 
 
@@ -58,7 +59,7 @@ class _OutOfEquilibrium(Baseline):
     why_no_linear_response = "linear response is about equilibrium, and protocol.baseline is not"
     _remedy: ClassVar[str]
 
-    def without_scale(self, name: str) -> NeverCrosses:
+    def without_scale(self, name: str, T: str) -> NeverCrosses:
         return NeverCrosses(
             f"the {name} starts where protocol.baseline is, as far as simulation can tell, so K* "
             f"has no scale; {self._remedy}"
@@ -74,8 +75,7 @@ class _AtANumber(_OutOfEquilibrium):
     def value(self) -> float:
         return self.number
 
-    @property
-    def description(self) -> str:
+    def description(self, T: str) -> str:
         return f"the baseline of {self.number:g}"
 
     def require_fit(self, waiting_time: float | None) -> None:
@@ -85,10 +85,10 @@ class _AtANumber(_OutOfEquilibrium):
                 'or use baseline = "wait"'
             )
 
-    def never_reached(self, name: str) -> NeverCrosses:
+    def never_reached(self, name: str, T: str) -> NeverCrosses:
         return NeverCrosses(
-            f"at protocol.T1 the mean {name} never reaches protocol.baseline; give one nearer to "
-            f"its start, or {_USE_THE_WAIT}"
+            f"at protocol.{T}1 the mean {name} never reaches protocol.baseline; give one nearer "
+            f"to its start, or {_USE_THE_WAIT}"
         )
 
 
@@ -101,8 +101,7 @@ class _EndOfWait(_OutOfEquilibrium):
     def setting(self) -> Literal["wait"]:
         return "wait"
 
-    @property
-    def description(self) -> str:
+    def description(self, T: str) -> str:
         return "its value at the end of the wait"
 
     def require_fit(self, waiting_time: float | None) -> None:
@@ -128,4 +127,11 @@ def baseline_of(given: Any) -> Baseline:
     raise InputError(
         f'protocol.baseline = {given!r} is not allowed: it should be a number, "wait" or '
         '"equilibrium"'
+    )
+
+
+def same_in_both(name: str, T: str) -> NeverCrosses:
+    return NeverCrosses(
+        f"the equilibrium {name} is the same at protocol.{T}0 and protocol.{T} as far as float64 "
+        "can tell, so K* has no scale; move them apart, or use protocol.stages"
     )

@@ -1,107 +1,55 @@
-"""What a protocol moves: the temperature, one key of the model, or both in turn.
+"""What a protocol can move: the temperature, or one key of the model.
 
-General code knows a control's value only as a real number, which may be 0 or negative. It asks the
-control for whatever else it needs: how large a small step is, and which way is fast.
+An `Axis` gives the condition at each real value of its control, and says how large a small step is.
+The Kovacs protocol, linear response and ramps all go along one. A new kind of control is a new one.
 """
 
 import math
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any, get_args
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 from kmc.arrays import Array
-from kmc.kernels.schedule import INFINITE, ZERO
-from kmc.settings import Number, not_boolean
+from kmc.conditions import Condition, Family, States
+from kmc.errors import InputError
+from kmc.fields import field_named
+from kmc.kernels.schedule import ZERO, Schedule
+from kmc.models.parts.kernels import Drift
+from kmc.models.parts.master_equation import central_slope
+from kmc.settings import suggest
 
-_COLDEST, _HOTTEST = 1e-100, 1e100  # of the temperatures that are neither
-UNSET = 1e-125  # stands in for the temperature of a protocol that gives none
-
-
-def stand_in(T: float) -> float:
-    """The temperature as the models take it."""
-    return ZERO if T == 0 else INFINITE if math.inf == T else T
-
-
-def as_given(T: float) -> float:
-    """The temperature as a user writes it; NaN if there is none."""
-    return {ZERO: 0.0, INFINITE: math.inf, UNSET: math.nan}.get(T, T)
+_WITHIN = 0.9  # of the scale: the largest step that is ever taken
+_MOST_TRIES = 12
+_MOST_GROWTH = 2.0**10  # in one try
+_MOST_HALVINGS = 80
 
 
-def _checked(T: float) -> float:
-    if stand_in(T) not in (ZERO, INFINITE) and not _COLDEST <= T <= _HOTTEST:
-        raise ValueError("it should be 0, inf, or positive (from 1e-100 to 1e100)")
-    return stand_in(T)
+@dataclass(frozen=True)
+class Axis(ABC):
+    family: Family = field(repr=False)
 
-
-def _written(T: float) -> float | str:
-    """Strict JSON has no infinity."""
-    return "inf" if T == INFINITE else as_given(T)
-
-
-# The type of a setting that holds a temperature.
-Temperature = Annotated[
-    float, BeforeValidator(not_boolean), AfterValidator(_checked), PlainSerializer(_written)
-]
-
-
-# The type of a setting that holds a value of a model's key.
-KeyValue = Annotated[Number, Field(ge=-_HOTTEST, le=_HOTTEST)]
-
-
-class Control(ABC):
-    """Its values are in the model's unit, unless a method says otherwise."""
-
-    key: str  # of the model; empty for the temperature alone
-
-    # What a value stands for.
+    @property
+    def key(self) -> str:
+        """The key of the model that it moves, if any."""
+        return ""
 
     @abstractmethod
-    def temperature(self, value: float) -> float: ...
+    def at(self, value: float) -> Condition: ...
 
     @abstractmethod
-    def setting(self, value: float) -> float:
-        """The value of the model's `key`."""
-
-    def corners_between(self, first: float, last: float) -> list[float]:
-        """Those two, and the values between them at which it turns to move something else."""
-        return [first, last]
-
-    def is_finite(self, value: float) -> bool:
-        """Whether a jump from or to it has a size."""
-        return True
-
-    # Its unit.
-
-    def for_the_model(self, given: float) -> float:
-        """The value that the model takes, for one given in the user's unit."""
-        return given
-
-    # Which end is fast. Of a key, nothing is known, and any value will do.
-
-    def fastest(self, values: Iterable[float]) -> float:
-        return max(values, key=self.temperature)
-
-    def slowest(self, values: Iterable[float]) -> float:
-        return min(values, key=self.temperature)
-
-    def reworded(self, message: str) -> str:
-        """A message about the Kovacs protocol's T0, T1 and T, in the control's own keys."""
-        return message
-
-
-class Steppable(Control):
-    """A control with one real value, as the Kovacs protocol and linear response need."""
+    def course(self, part: Schedule, whole: Schedule) -> Schedule | Drift:
+        """That part of a whole ramp, as the kernels take it."""
 
     @abstractmethod
     def scale(self, value: float) -> float:
         """A positive change beside which a step from that value is small."""
 
-    def stepped(self, value: float, share: Any) -> Any:
+    def stepped(self, value: float, share: float) -> float:
         """The value, moved by that share of its scale."""
         return value + share * self.scale(value)
 
@@ -113,49 +61,26 @@ class Steppable(Control):
         """The coordinate in which the logarithms of equilibrium's weights are nearest to linear."""
         return value
 
-    def stepped_in_coupling(self, value: float, share: Any) -> Any:
+    def stepped_in_coupling(self, value: float, share: float) -> float:
         """The value at which that coordinate has moved by the share of its own scale."""
         return self.stepped(value, share)
 
-
-def steppable(control: Control) -> Steppable:
-    """The control of a Kovacs protocol, which is never a path."""
-    assert isinstance(control, Steppable)
-    return control
-
-
-_UNDERCOOLED = 0.7  # of a temperature: where annealing for it ends
-_COLDEST_SCANNED = 1e-7  # of a scan's hot end: where it begins in place of T = 0
+    def slope(self, states: States[Any], value: float) -> Array:
+        """The derivative of the equilibrium along it."""
+        return central_slope(
+            lambda a, b: states.shift(self.at(a), self.at(b)), value, self.scale(value)
+        )
 
 
 @dataclass(frozen=True)
-class TemperatureControl(Steppable):
-    """Models see k_B·T, in the unit of their energies."""
+class TemperatureAxis(Axis):
+    X: float = 0.0  # the value of the family's key, which is held
 
-    k_B: float = 1.0
-    key: str = ""
+    def at(self, value: float) -> Condition:
+        return Condition(self.family, float(value), self.X)
 
-    # At the first, every configuration is equally likely; at the second, equilibrium is the ground
-    # state.
-    disordered: ClassVar[float] = INFINITE
-    frozen: ClassVar[float] = ZERO
-    unset: ClassVar[float] = UNSET
-
-    def temperature(self, value: float) -> float:
-        return value
-
-    def setting(self, value: float) -> float:
-        return math.nan
-
-    def is_finite(self, value: float) -> bool:
-        return value != INFINITE
-
-    def for_the_model(self, given: float) -> float:
-        return given if given in (ZERO, INFINITE, UNSET) else self.k_B * given
-
-    def shown(self, value: float) -> float:
-        """The number that the user would write for it."""
-        return as_given(value) / self.k_B
+    def course(self, part: Schedule, whole: Schedule) -> Schedule:
+        return part
 
     def scale(self, value: float) -> float:
         return value
@@ -169,76 +94,133 @@ class TemperatureControl(Steppable):
     def coupling(self, value: float) -> float:
         return 1 / value
 
-    def stepped_in_coupling(self, value: float, share: Any) -> Any:
+    def stepped_in_coupling(self, value: float, share: float) -> float:
         return value / (1 + share)
 
-    def annealing(self, value: float, melted: float, stages: int) -> Array:
-        """Values that lead slowly from where nothing is slow, which is at `melted` or beyond, to a
-        little past the value."""
-        ladder = np.geomspace(max(melted, value), _UNDERCOOLED * value, stages)
-        return ladder.clip(_COLDEST, _HOTTEST)
-
-    def scan(self, first: float, last: float, points: int) -> Array:
-        """Rising values between those two, which are dense where a model changes fast."""
-        return np.geomspace(max(first, _COLDEST_SCANNED * last), last, points)
-
-
-TEMPERATURE = TemperatureControl()
+    def slope(self, states: States[Any], value: float) -> Array:
+        return np.asarray(states.at(self.X).equilibrium_slope(value))
 
 
 @dataclass(frozen=True)
-class KeyControl(Steppable):
-    """A key of the model moves, and the temperature is held."""
+class KeyAxis(Axis):
+    T: float  # which is held
+    size: float = 1.0  # the scale of its steps, which cannot be relative: a key may be 0
 
-    key: str
-    T: float
-    size: float = 1.0  # the scale of its steps, which cannot be relative
+    @property
+    def key(self) -> str:
+        return self.family.key
 
-    def temperature(self, value: float) -> float:
-        return self.T
+    def at(self, value: float) -> Condition:
+        return Condition(self.family, self.T, float(value))
 
-    def setting(self, value: float) -> float:
-        return value
+    def course(self, part: Schedule, whole: Schedule) -> Drift:
+        family, value_at = self.family, whole._replace(duration=1.0).at
+        first, last = ((end - whole.start) / (whole.end - whole.start) for end in part[:2])
+        return Drift(
+            self.key,
+            lambda share: family.at(value_at(share)),
+            lambda share: family.unprepared(float(value_at(share))),
+            self.T,
+            part.duration,
+            (first, last),
+            family.prepared.setdefault((self.T, whole), {}),
+        )
 
     def scale(self, value: float) -> float:
         return self.size
 
-    def converted(self, thermal: TemperatureControl) -> Self:
-        """With k_B·T for the user's temperature."""
-        return replace(self, T=thermal.for_the_model(self.T))
+    def scaled_for(self, X0: float, X1: float, X: float) -> "KeyAxis":
+        """With its scale at X. Where the equilibrium is known, that is about the change that alters
+        its probabilities by their own size. Elsewhere it is taken from the jumps. It is a power of
+        two, and steps of nearly its size to either side stay within the key's range."""
+        family, size = self.family, _power_of_two(2 * max(abs(X0 - X), abs(X1 - X)))
+        with suppress(InputError):  # there is no one stationary state, or a step left the range
+            if states := family.levels or family.chain:
+                size = (
+                    _of_the_equilibrium(family, lambda X: states.equilibrium(self.at(X)), X, size)
+                    or size
+                )
+        return replace(self, size=_within_range(family, X, size))
 
-    def reworded(self, message: str) -> str:
-        return re.sub(r"\bT([01]?)\b", r"X\1", message.replace("raise T1", "change T1"))
+
+def _power_of_two(size: float) -> float:
+    return 2.0 ** math.ceil(math.log2(size))
 
 
-@dataclass(frozen=True)
-class PathControl(Control):
-    """A history in both. It is a path in the plane of the temperature and the key, whose corners
-    are the start and the end of each stage. A value is a place along it: 1 at the first corner, 2
-    at the next, and between two corners on the straight line that a ramp follows."""
+def _relative_change(p: Array, q: Array) -> float:
+    """For small ones, the root mean square of ln(q/p). The likeliest state is left out, since in
+    the cold it has all the weight, and hardly changes."""
+    others = np.arange(len(p)) != p.argmax()
+    weight = p[others].sum()
+    return 2 * math.sqrt(((np.sqrt(q) - np.sqrt(p))[others] ** 2).sum() / weight) if weight else 0.0
 
-    key: str
-    temperatures: tuple[float, ...]  # [corner]
-    settings: tuple[float, ...]
 
-    @staticmethod
-    def _between(corners: tuple[float, ...], value: float) -> float:
-        corner, share = divmod(float(value) - 1, 1)
-        first = corners[int(corner)]
-        if not share:
-            return first
-        last = corners[int(corner) + 1]
-        return min(max(first + (last - first) * share, min(first, last)), max(first, last))
+def _within_range(family: Family, X: float, size: float) -> float:
+    for _ in range(_MOST_HALVINGS):
+        if all(family.allows(X + side * _WITHIN * size) for side in (1, -1)):
+            break
+        size /= 2
+    return size
 
-    def temperature(self, value: float) -> float:
-        return self._between(self.temperatures, value)
 
-    def setting(self, value: float) -> float:
-        return self._between(self.settings, value)
+def _of_the_equilibrium(
+    family: Family, equilibrium: Callable[[float], Array], X: float, size: float
+) -> float | None:
+    """The step is brought to where the change is small and not yet rounding, and so in proportion
+    to it. None if the equilibrium does not move."""
+    p, step = equilibrium(X), _within_range(family, X, size) / 2
+    for _ in range(_MOST_TRIES):
+        change = max(_relative_change(p, equilibrium(X + side * step)) for side in (1, -1))
+        if not change:
+            return None
+        if 1e-9 < change < 1e-2:
+            return _power_of_two(step / change)
+        step *= min(max(1e-3 / change, 1 / _MOST_GROWTH), _MOST_GROWTH)
+    return None
 
-    def corners_between(self, first: float, last: float) -> list[float]:
-        return [first, *map(float, range(math.floor(first) + 1, math.ceil(last))), last]
 
-    def converted(self, thermal: TemperatureControl) -> Self:
-        """With k_B·T for the user's temperatures."""
-        return replace(self, temperatures=tuple(map(thermal.for_the_model, self.temperatures)))
+def _types_in(annotation: Any) -> set[type]:
+    """Those of a union, but not those inside a list or a table."""
+    if isinstance(annotation, type) and not get_args(annotation):
+        return {annotation}
+    if isinstance(getattr(annotation, "__origin__", None), type) and not hasattr(
+        annotation, "__metadata__"
+    ):
+        return set()
+    return set().union(*map(_types_in, get_args(annotation)))
+
+
+def _sort_of(model: Any, key: str) -> type | None:
+    """Real or Integral, if the field holds such a number."""
+    types = _types_in(type(model).model_fields[key].annotation)
+    if types <= {Any}:
+        types = {type(getattr(model, key))}
+    numbers = [each for each in types - {bool} if issubclass(each, Real)]
+    if not numbers:
+        return None
+    return Integral if all(issubclass(each, Integral) for each in numbers) else Real
+
+
+def movable_keys(model: Any) -> list[str]:
+    fields, quenched = getattr(type(model), "model_fields", {}), getattr(model, "_quenched", ())
+    return [key for key in fields if _sort_of(model, key) is Real and key not in quenched]
+
+
+def checked_key(model: Any, given: str) -> str:
+    """The key in its proper spelling. Refuses one that a protocol cannot move."""
+    key = field_named(type(model), given) if hasattr(type(model), "model_fields") else None
+    movable, refused = movable_keys(model), f"protocol.control = {given!r}"
+    if key is not None and key in movable:
+        return key
+    choices = "write the model as a class whose field it is, as in kovacs examples"
+    if movable:
+        choices = f"use one of {', '.join(movable)}"
+    if key is None and given.lower() in ("t", "temperature"):
+        raise InputError(f"{refused} is no key of [model]; to jump it, give only T0, T1 and T")
+    if key is None:
+        remedy = suggest(given, movable) if movable else choices
+        raise InputError(f"{refused} is no key of this model; {remedy}")
+    if key in getattr(model, "_quenched", ()):
+        raise InputError(f"{refused} changes the set of states, or their disorder; {choices}")
+    cause = "a whole number" if _sort_of(model, key) is Integral else "not one number"
+    raise InputError(f"{refused} is {cause}, and a control takes real values; {choices}")

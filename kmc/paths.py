@@ -16,13 +16,13 @@ from kmc.arrays import Array, Indices
 from kmc.ensemble.blocks import Purpose, event_limit, seed_sequence
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
+from kmc.history import History
 from kmc.kernels.call import KernelCall
 from kmc.kernels.schedule import Schedule
 from kmc.kernels.single_walker import Log
 from kmc.kernels.streams import new_stream
 from kmc.models.base import Model
 from kmc.models.spins.family import SpinSystem
-from kmc.protocol import History
 
 _WINDOWS = 8  # in each smooth stretch of a ramp
 _BATCH, _KERNEL_BATCH = 2**10, 2**16  # events, between two looks at max_events
@@ -79,7 +79,7 @@ def _bounds(model: Stepwise, state: Any, window: Schedule) -> tuple[Indices, Arr
     """The moves that are open anywhere in the window, and rates that they do not exceed there."""
     if not window.ramps:
         return model.moves(state, window.end)
-    looks = [model.moves(state, T) for T in window.T(np.linspace(0, window.duration, 3))]
+    looks = [model.moves(state, T) for T in window.at(np.linspace(0, window.duration, 3))]
     moves, rates = map(np.concatenate, zip(*looks, strict=True))
     options, which = np.unique(moves, return_inverse=True)
     return options, np.asarray(np.bincount(which, rates, len(options)), float)
@@ -100,7 +100,7 @@ def _events(
         chosen = cumulative.searchsorted(source.random() * total, "right")
         move = int(options[chosen])
         if window.ramps:
-            moves, rates = model.moves(state, window.T(clock))
+            moves, rates = model.moves(state, window.at(clock))
             if (rate := rates[moves == move].sum()) > bounds[chosen]:
                 raise InputError("a rate has a sharp peak within a ramp; cut the ramp into several")
             if source.random() * bounds[chosen] >= rate:

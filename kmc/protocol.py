@@ -1,296 +1,329 @@
-"""Histories of jumps and ramps, and the moments at which they are observed.
+"""A protocol: a start, and stages that each hold a condition or ramp along an axis."""
 
-Their T is the value of the control, which is a temperature unless the model's `control_part` says
-otherwise. The constructors check it as one. `of` takes the values of any control, as they are.
-"""
-
-import math
-from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterable
-from fractions import Fraction
-from itertools import accumulate
-from typing import Annotated, Any, ClassVar, Self, TypeAlias
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_serializer, model_validator
 
-from kmc.arrays import Array, Indices
-from kmc.control import TEMPERATURE, Control, KeyValue, Temperature, as_given
-from kmc.errors import InputError
-from kmc.kernels.schedule import Schedule
-from kmc.settings import NonNegative, Number, Settings
+from kmc.activity import doing
+from kmc.arrays import Array
+from kmc.conditions import Condition, Family, States
+from kmc.control import Axis, KeyAxis, TemperatureAxis, checked_key
+from kmc.history import ANY_TEMPERATURE, INSIDE_A_RAMP, History, Marks, stand_in, values_at
+from kmc.kernels.schedule import INFINITE, Schedule
+from kmc.models.base import Model
+from kmc.models.parts.kernels import BundleDynamics, Drift, Dynamics
+from kmc.models.parts.levels import Starts
+from kmc.models.survey import Span
 
-MAX_STAGES = 1000
-ONE_BEGINNING = "protocol.stages needs either protocol.T0 or protocol.start; give one"
-INITIAL = "initial"  # the name of a model's own start
-INSIDE_A_RAMP = (
-    0.381966  # a share of it that is not round, since models change form at round values
-)
-LONGEST = 1e250  # a logarithmic axis needs room above its last time
-
-Time = Annotated[NonNegative, Field(le=LONGEST)]
-
-# For each stage, the ascending times since its own start at which the ensemble is recorded.
-Marks: TypeAlias = tuple[Array, ...]
+_ESTIMATES = 8  # of the rate of jumps, over a key's range; on a lattice each takes a simulation
 
 
-def stage_of(marks: Marks) -> Indices:
-    return np.repeat(np.arange(len(marks)), list(map(len, marks)))
+@dataclass(frozen=True)
+class Stage:
+    """The axis's value follows the schedule. A hold is a ramp of the temperature that is flat."""
 
+    axis: Axis
+    schedule: Schedule
+    whole: Schedule | None = None  # the ramp that it is a part of
 
-class Stage(Settings):
-    """A jump to T and a time spent there, or with a `rate` a ramp to T."""
-
-    table: ClassVar[str] = "protocol.stages"
-    T: Temperature
-    duration: Annotated[NonNegative, Field(le=1e300)] = 0.0  # a history works out a ramp's
-    rate: Number | None = None
-
-    @model_validator(mode="before")
     @classmethod
-    def _holds_or_ramps(cls, given: Any) -> Any:
-        if ("duration" in given) == (given.get("rate") is not None):
-            raise InputError("each of protocol.stages needs either a duration or a rate; give one")
-        return given
+    def hold(cls, condition: Condition, duration: float = 1.0) -> Self:
+        axis = TemperatureAxis(condition.family, condition.X)
+        return cls(axis, Schedule.held(condition.T, duration))
 
-    @field_validator("rate")
-    @classmethod
-    def _moves(cls, rate: float | None) -> float | None:
-        if rate is not None and rate <= 0:
-            raise InputError(
-                f"protocol.stages: rate = {rate:g} is not allowed. Give a positive rate, for "
-                "cooling too; to stay at a temperature, give a duration in its place"
-            )
-        return rate
+    @property
+    def duration(self) -> float:
+        return self.schedule.duration
 
-    @model_serializer(mode="wrap")
-    def _as_given(self, usual: Any) -> Any:
-        derived = "duration" if self.rate else "rate"
-        return {key: value for key, value in usual(self).items() if key != derived}
+    @property
+    def ramps(self) -> bool:
+        return self.schedule.ramps
 
-    def after(self, before: float | None, number: int) -> Self:
-        """With the duration of a ramp from the temperature before it."""
-        if self.rate is None:
+    @property
+    def first(self) -> Condition:
+        return self.axis.at(self.schedule.start)
+
+    @property
+    def last(self) -> Condition:
+        return self.axis.at(self.schedule.end)
+
+    def at_share(self, share: float) -> Condition:
+        return self.axis.at(self.schedule._replace(duration=1.0).at(share))
+
+    def part(self, begun: float, end: float) -> "Stage":
+        """A hold stays as it is, since its kernels take any length of time."""
+        if not self.ramps:
             return self
-        if before is None or not all(map(TEMPERATURE.is_finite, (before, self.T))):
-            where = "from no temperature" if before is None else "from or to T = inf"
-            raise InputError(
-                f"protocol.stages[{number}] is a ramp {where}, and a rate needs two finite ends. "
-                "Give it those, or first jump with a stage such as { T = 5, duration = 10 }"
-            )
-        return self.over(abs(as_given(self.T) - as_given(before)), number)
-
-    def over(self, change: float, number: int) -> Self:
-        """With the duration of a ramp that has so far to go."""
-        assert self.rate
-        if not (duration := change / self.rate) <= LONGEST:
-            raise InputError(f"protocol.stages[{number}] would last for ever; raise its rate")
-        return self.model_copy(update={"duration": duration})
-
-
-class History(Settings):
-    """Stages in order, begun in equilibrium at `T0` or in the state named `start`."""
-
-    table: ClassVar[str] = "protocol"
-    T0: Temperature | None = None
-    start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
-    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_STAGES)]
-
-    @field_validator("stages")
-    @classmethod
-    def _timed(cls, stages: tuple[Stage, ...], known: ValidationInfo) -> tuple[Stage, ...]:
-        before = [known.data.get("T0"), *(stage.T for stage in stages)]
-        return tuple(stage.after(before[i], i + 1) for i, stage in enumerate(stages))
-
-    @model_validator(mode="after")
-    def _one_beginning(self) -> Self:
-        if (self.T0 is None) == (self.start is None):
-            raise InputError(ONE_BEGINNING)
-        return self
-
-    @classmethod
-    def along_a_path(cls, timings: list[tuple[float, float | None]], start: str | None) -> Self:
-        """The history of a `PathControl`, from each stage's duration and its rate or None."""
-        stages = (
-            Stage.model_construct(T=float(corner), duration=duration, rate=rate)
-            for corner, (duration, rate) in enumerate(timings, start=2)
+        part = replace(
+            self, schedule=self.schedule.part(begun, end), whole=self.whole or self.schedule
         )
-        return cls.model_construct(T0=None if start else 1.0, start=start, stages=tuple(stages))
+        return part if part.ramps else Stage.hold(part.last)
+
+    @property
+    def temperatures(self) -> Schedule:
+        return Schedule(self.first.T, self.last.T, self.duration)
+
+    @property
+    def settings(self) -> Schedule:
+        """The values of the family's key."""
+        return Schedule(self.first.X, self.last.X, self.duration)
+
+    # For the kernels.
+
+    @property
+    def _course(self) -> Schedule | Drift:
+        return self.axis.course(self.schedule, self.whole or self.schedule)
+
+    def dynamics(self) -> Dynamics:
+        kernels = self.first.model.kernel_part
+        if not isinstance(course := self._course, Drift):
+            return kernels.dynamics(course)
+        with doing(f"Preparing a ramp of {course.key}"):
+            return kernels.drifting(course)
+
+    def bundle_dynamics(self, width: int) -> BundleDynamics | str:
+        """Those of bundles of that width, or why there are none."""
+        kernels = self.first.model.kernel_part
+        if not isinstance(course := self._course, Drift):
+            bundles = kernels.bundles_of_width(width)
+            return bundles if isinstance(bundles, str) else bundles.dynamics(course)
+        with doing(f"Preparing a ramp of {course.key}"):
+            return kernels.bundles_drifting(course, width)
+
+    def stretches(self) -> list[Span]:
+        """The parts of a ramp within which the rates are smooth."""
+        return self.first.model.kernel_part.stretches(self._course)
+
+    @property
+    def loses_the_energy(self) -> bool:
+        """Whether the energy at a mark must be added up afresh. A kernel may keep a running sum of
+        it, which a key moves unseen, and in which a huge term leaves its rounding behind."""
+        kernels = self.last.model.kernel_part
+        keeps_a_sum = not (kernels.records_levels or kernels.records_names)
+        return (bool(self.axis.key) and keeps_a_sum) or kernels.scales_of_terms.are_far_apart
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """It begins in equilibrium at its `start`, or there in the state that is `named`."""
+
+    start: Condition
+    stages: tuple[Stage, ...]
+    named: str | None = None
 
     @classmethod
-    def of(cls, T0: float | None, *holds: tuple[float, float], start: str | None = None) -> Self:
-        """The history that holds each value for its duration."""
-        stages = (Stage.model_construct(T=float(T), duration=float(time)) for T, time in holds)
-        return cls.model_construct(T0=T0, start=start, stages=tuple(stages))
+    def of(
+        cls, start: Condition, *holds: tuple[Condition, float], named: str | None = None
+    ) -> Self:
+        """The one that holds each condition for its duration."""
+        return cls(start, tuple(Stage.hold(*each) for each in holds), named)
 
     @property
-    def values(self) -> list[float]:
-        """That of the start, unless it is a named state, and the last one of each stage."""
-        return [*([] if self.T0 is None else [self.T0]), *(stage.T for stage in self.stages)]
+    def family(self) -> Family:
+        return self.start.family
 
     @property
-    def schedules(self) -> list[Schedule]:
-        """One for each stage."""
-        first = self.stages[0].T if self.T0 is None else self.T0
-        before = [first, *(stage.T for stage in self.stages)]
-        return [
-            Schedule(T if stage.rate else stage.T, stage.T, stage.duration)
-            for T, stage in zip(before, self.stages, strict=False)
-        ]
+    def last(self) -> Condition:
+        return self.stages[-1].last
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The start, and that at the end of each stage."""
+        return [self.start, *(stage.last for stage in self.stages)]
+
+    @property
+    def durations(self) -> list[float]:
+        return [stage.duration for stage in self.stages]
 
     @property
     def has_ramps(self) -> bool:
-        return any(schedule.ramps for schedule in self.schedules)
+        return any(stage.ramps for stage in self.stages)
 
-    def mapped(self, function: Callable[[float], float]) -> Self:
-        """The history of a function of its values, with the same durations to the last bit."""
-        stages = tuple(stage.model_copy(update={"T": function(stage.T)}) for stage in self.stages)
-        T0 = None if self.T0 is None else function(self.T0)
-        return self.model_copy(update={"T0": T0, "stages": stages})
+    def lasting(self, durations: Iterable[float]) -> Self:
+        """With those durations for its stages."""
+        stages = (
+            replace(stage, schedule=stage.schedule._replace(duration=float(duration)))
+            for stage, duration in zip(self.stages, durations, strict=True)
+        )
+        return replace(self, stages=tuple(stages))
 
-    def stretched(self, factors: Iterable[float]) -> Self:
-        """The history with each stage's duration multiplied by its factor."""
-        pairs = zip(self.stages, factors, strict=False)
-        stages = (s.model_copy(update={"duration": s.duration * factor}) for s, factor in pairs)
-        return self.model_copy(update={"stages": tuple(stages)})
+    @cached_property
+    def history(self) -> History:
+        """Its temperatures, which are all that one model knows of it."""
+        T0 = None if self.named else self.start.T
+        return History.of(T0, (stage.temperatures for stage in self.stages), self.named)
 
-    def for_the_model(self, control: Control) -> Self:
-        """The history in the model's unit."""
-        return self.mapped(control.for_the_model)
+    @cached_property
+    def temperatures_by_member(self) -> dict[float, list[float]]:
+        """For each value of the key that it holds, and for one within each ramp of the key."""
+        inside = (stage.at_share(INSIDE_A_RAMP) for stage in self.stages if stage.axis.key)
+        found = defaultdict[float, list[float]](list)
+        for each in (*self.conditions, *inside):
+            found[each.X].append(each.T)
+        return {X: sorted(set(temperatures)) for X, temperatures in found.items()}
 
-    def values_at(self, marks: Marks) -> Array:
-        return np.concatenate([c.T(times) for c, times in zip(self.schedules, marks, strict=True)])
-
-    def clock(self, marks: Marks) -> Array:
-        """Times since the very beginning."""
-        starts = np.cumsum([0, *(stage.duration for stage in self.stages)])
-        return np.asarray(starts[stage_of(marks)] + np.concatenate(marks))
-
-    def recent_values(self, marks: Marks, span: float) -> tuple[Array, Array]:
-        """The lowest and the highest in the `span` of time before each mark."""
-        now, begun = self.clock(marks), 0.0
-        at_first = self.stages[0].T if self.T0 is None else self.T0
-        lowest = highest = np.where(now <= span, at_first, self.values_at(marks))
-        for schedule in self.schedules:
-            first, last = (
-                np.clip(time - begun, 0, schedule.duration) for time in (now - span, now)
-            )
-            for T in schedule.T(first), schedule.T(last):
-                felt = np.where(first < last, T, np.nan)
-                lowest, highest = np.fmin(lowest, felt), np.fmax(highest, felt)
-            begun += schedule.duration
-        return lowest, highest
-
-
-class Jumps(Settings):
-    """The Kovacs protocol. Without a `waiting_time`, the wait ends at the energy of T."""
-
-    table: ClassVar[str] = "protocol"
-    T0: Temperature
-    T1: Temperature
-    T: Temperature
-    waiting_time: Time | None = None
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        require_in_order("T", *map(as_given, self.values))
+    def checked(self) -> Self:
+        """Refuses a model that the kernels or the solvers would not follow through it."""
+        for stage in self.stages:
+            if stage.first.X * stage.last.X < 0:
+                self.family.at(
+                    0.0
+                )  # the one value that a key may leave out of its range, as J does
+        for X, temperatures in self.temperatures_by_member.items():
+            self.family.at(X).validate_at(temperatures)
+        self.family.require_same_states(self.temperatures_by_member)
         return self
 
-    @classmethod
-    def of(cls, values: Iterable[float], waiting_time: float | None) -> Self:
-        T0, T1, T = values
-        return cls.model_construct(T0=T0, T1=T1, T=T, waiting_time=waiting_time)
+    # Its beginning.
+
+    @property
+    def starts(self) -> Starts:
+        """What draws the first configurations. Refuses a beginning that cannot be prepared."""
+        history = History.of(self.history.T0, [Schedule.held(self.start.T, 0)], self.named)
+        return self.start.model.equilibrium_part.starts_of(history)
+
+    def beginning(self, levels: States[Any]) -> Array:
+        """The probability of each level at time 0."""
+        return np.asarray(levels.of(self.start).beginning_of(self.history))
+
+    # Estimates, by which a run chooses its times and its method. Rough ones will do.
+
+    @property
+    def origin(self) -> Array:
+        """A value near that of the energy, and of each listed observable."""
+        return self.last.model.equilibrium_part.origin_of(self.history)
+
+    def expected_rate(self, condition: Condition) -> float:
+        """The jumps per unit time in one of its conditions."""
+        family, X = self.family, condition.X
+        if family.key and (levels := family.levels):
+            p = self.beginning(levels) if levels.is_driven() else levels.equilibrium(condition)
+            return float(levels.of(condition).exit_rates(condition.T) @ p)
+        if X not in family.settings:
+            between = np.linspace(min(family.settings), max(family.settings), _ESTIMATES).tolist()
+            known = [*family.settings, *filter(family.allows, between[1:-1])]
+            X = min(known, key=lambda setting: abs(setting - condition.X))
+        return family.at(X).equilibrium_part.expected_rate(condition.T, self.history)
+
+    def fastest_rates(self, condition: Condition) -> tuple[float, float]:
+        """The highest rates of one site in any state that matters: of all its jumps, and of those
+        that change the energy. Under a key, any jump may change what is followed."""
+        rates = condition.model.equilibrium_part.fastest_rates(condition.T, self.history)
+        return (max(rates), max(rates)) if self.family.key and self.family.levels else rates
+
+    @property
+    def expected_variance(self) -> float:
+        """The variance of one trajectory's energy."""
+        ends = {each.X: each.model for each in (self.start, self.last)}
+        return max(
+            model.equilibrium_part.expected_variance(self.history) for model in ends.values()
+        )
+
+
+class Jumps(NamedTuple):
+    """The Kovacs protocol: from the first of the values on an axis to the second, and after a wait
+    to the last. Without a `waiting_time`, the wait ends at the equilibrium value of the last."""
+
+    axis: Axis
+    values: tuple[float, float, float]
+    waiting_time: float | None = None
+
+    @property
+    def start(self) -> Condition:
+        return self.axis.at(self.values[0])
+
+    @property
+    def wait(self) -> Condition:
+        return self.axis.at(self.values[1])
+
+    @property
+    def end(self) -> Condition:
+        return self.axis.at(self.final)
+
+    @property
+    def final(self) -> float:
+        return self.values[2]
 
     @property
     def x(self) -> float:
         """The value of φ at which linear response ends the wait."""
-        return (self.T - self.T1) / (self.T0 - self.T1)
+        first, second, last = self.values
+        return (last - second) / (first - second)
 
     @property
     def finite(self) -> bool:
         """Linear response needs finite jumps."""
-        return all(map(TEMPERATURE.is_finite, (self.T0, self.T1)))
+        return INFINITE not in self.values
 
     @property
-    def values(self) -> list[float]:
-        return [self.T0, self.T1, self.T]
+    def rises_first(self) -> bool:
+        return self.values[0] < self.final
 
-    def for_the_model(self, control: Control) -> Self:
-        """The jumps in the model's unit."""
-        changes = {key: control.for_the_model(getattr(self, key)) for key in ("T0", "T1", "T")}
-        return self.model_copy(update=changes)
+    def of_shares(self, first: float, second: float) -> "Jumps":
+        """Others to the same end, from so many of the axis's scale above it, with no given wait."""
+        start, wait = (self.axis.stepped(self.final, share) for share in (first, second))
+        return Jumps(self.axis, (start, wait, self.final))
 
-    def history(self, t_w: float, s_max: float) -> History:
-        return History.of(self.T0, (self.T1, t_w), (self.T, s_max))
+    def protocol(self, t_w: float = 0.0, s_max: float = 0.0) -> Protocol:
+        return Protocol.of(self.start, (self.wait, t_w), (self.end, s_max))
 
 
-class JumpsOfAKey(Settings):
-    """The Kovacs protocol in a key of the model, at one temperature."""
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """A protocol in the user's own numbers, as a result stores and shows it. Arrays are [stage],
+    and what is not given is NaN."""
 
-    table: ClassVar[str] = "protocol"
-
-    T: Temperature
-    X0: KeyValue
-    X1: KeyValue
-    X: KeyValue
-    waiting_time: Time | None = None
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        require_in_order("X", self.X0, self.X1, self.X)
-        return self
+    T0: float
+    X0: float
+    T: Array
+    X: Array
+    duration: Array
+    rate: Array
+    key: str = ""
+    named: str | None = None
 
     @property
-    def jumps(self) -> Jumps:
-        return Jumps.of((self.X0, self.X1, self.X), self.waiting_time)
+    def letter(self) -> str:
+        return "X" if self.key else "T"
 
+    def _schedules(self, first: float, ends: Array) -> list[Schedule]:
+        starts = np.where(self.rate * self.duration > 0, np.append(first, ends[:-1]), ends)
+        return list(map(Schedule, starts.tolist(), ends.tolist(), self.duration.tolist()))
 
-def require_one_control(control: str | None, keys: Collection[str]) -> None:
-    """Refuses a Kovacs protocol whose keys mix jumps of the temperature and of a model's key."""
-    of_X = [key for key in ("X0", "X1", "X") if key in keys]
-    of_T = [key for key in ("T0", "T1", "T0_ratio", "T1_ratio") if key in keys]
-    if of_T and (of_X or control is not None):
-        raise InputError(
-            f"protocol.{' and '.join(of_T)} cannot go with {' and '.join(of_X) or 'control'}: the "
-            "Kovacs protocol jumps one thing. Give T0, T1 and T; or control, X0, X1 and X, with "
-            "the T that is held. To move both, use protocol.stages"
+    @property
+    def temperatures(self) -> list[Schedule]:
+        return self._schedules(self.T0, self.T)
+
+    @property
+    def settings(self) -> list[Schedule]:
+        return self._schedules(self.X0, self.X)
+
+    @property
+    def has_ramps(self) -> bool:
+        return any(each.ramps for each in (*self.temperatures, *self.settings))
+
+    def lasting(self, durations: Sequence[float]) -> Self:
+        return replace(self, duration=np.array(durations, float))
+
+    def at(self, marks: Marks) -> tuple[Array, Array]:
+        """[mark]: the temperature, and the value of the key."""
+        return values_at(self.temperatures, marks), values_at(self.settings, marks)
+
+    def of_model(self, model: Model, k_B: float = 1.0) -> Protocol:
+        """The protocol for that model, checked. This is the one place where units are converted."""
+        T0, *T = (
+            stand_in(k_B * T) if T >= 0 else ANY_TEMPERATURE for T in [self.T0, *self.T.tolist()]
         )
-    if of_X and control is None:
-        raise without_control(of_X[0])
-
-
-def without_control(key: str) -> InputError:
-    return InputError(
-        f"protocol.{key} needs protocol.control, which names a key of [model], as in "
-        'control = "field"'
-    )
-
-
-def require_in_order(letter: str, first: float, second: float, last: float) -> None:
-    if not min(first, second) < last < max(first, second):
-        raise InputError(
-            f"protocol.{letter} = {last:.12g} is not allowed: it should lie strictly between "
-            f"{letter}0 = {first:.12g} and {letter}1 = {second:.12g}; for any other history, use "
-            "protocol.stages"
+        X0, *X = np.nan_to_num([self.X0, *self.X]).tolist()
+        family, stages = Family(model, self.key and checked_key(model, self.key), [X0, *X]), []
+        by_stage = zip(
+            self._schedules(T0, np.array(T)), self._schedules(X0, np.array(X)), strict=True
         )
-
-
-def checked_temperature(T: float) -> float:
-    return Stage(T=T, duration=0).T
-
-
-def marks_at(history: History, times: Iterable[float], key: str = "output.times") -> Marks:
-    """Sort times since the very beginning into stages. One on a boundary ends the earlier stage."""
-    ends = list(accumulate(Fraction(stage.duration) for stage in history.stages))
-    total = float(ends[-1])
-    marks: list[list[float]] = [[] for _ in ends]
-    for time in sorted(times):
-        if not 0 <= time <= total + 4 * math.ulp(total):  # 0.1 + 0.7 falls just short of 0.8
-            raise InputError(
-                f"{key} holds {time:g}, but the stages run from 0 to {total:g}; "
-                "remove it or lengthen the last stage"
-            )
-        exact = min(Fraction(time), ends[-1])
-        stage = bisect_left(ends, exact)
-        marks[stage].append(float(exact - (ends[stage - 1] if stage else 0)))
-    return tuple(np.array(times_in_stage, float) for times_in_stage in marks)
+        for of_T, of_X in by_stage:
+            by_key = Stage(KeyAxis(family, of_T.end), of_X)
+            stages.append(by_key if of_X.ramps else Stage(TemperatureAxis(family, of_X.end), of_T))
+        return Protocol(Condition(family, T0, X0), tuple(stages), self.named).checked()

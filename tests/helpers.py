@@ -20,7 +20,7 @@ from analysis.experiment.planning.outline import task_of
 from analysis.records.plan import Sampler
 from analysis.statistics.estimates import read
 from analysis.statistics.samples import widening
-from kmc import History
+from analysis.studies.run import experiment_of
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Goal, run_shares, simulate
 from kmc.ensemble.threads import Threads
@@ -103,8 +103,11 @@ class Eager(OnDemand):
 
 
 def make_job(model, stages, marks, *, estimator="direct", seed=1, block_size=4096, **start):
-    history = History(stages=[{"T": T, "duration": d} for T, d in stages], **start)
-    task = Task(model, history, tuple(np.array(times, float) for times in marks))
+    protocol = {"stages": [{"T": T, "duration": d} for T, d in stages], **start}
+    task = Task(
+        analysis.Study(model=model, protocol=protocol).conditions,
+        tuple(np.array(times, float) for times in marks),
+    )
     return Job(KINDS[estimator](task), seed, block_size)
 
 
@@ -137,8 +140,9 @@ def same_numbers(first, second):
 
 def plan_and_task(model, protocol, output=None, **ensemble):
     study = analysis.Study(model=model, protocol=protocol, ensemble=ensemble, output=output)
-    plan = make_plan(study, Machine(), PilotRunner(study, Machine(), Journal()))
-    return plan, task_of(plan, study)
+    experiment = experiment_of(study)
+    plan = make_plan(experiment, Machine(), PilotRunner(experiment, Machine(), Journal()))
+    return plan, task_of(plan, experiment)
 
 
 def seeded_readings(plan, task, estimator, goal, block_size, seeds):

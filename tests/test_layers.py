@@ -112,16 +112,3 @@ def test_general_code_asks_a_model_what_it_has_and_never_what_it_is():
     assert {name: found for name, found in probes.items() if found} == {}
     assert probes_of_models(ast.parse("isinstance(study.model, TLS)"))
     assert probes_of_models(ast.parse("getattr(model, 'alpha', 1)"))
-
-
-def test_only_thermal_models_and_their_kernels_know_the_limits_of_temperature():
-    def knows_them(file):
-        return any(
-            alias.name in ("ZERO", "INFINITE", "stand_in")
-            for node in ast.walk(ast.parse(file.read_text("utf-8")))
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("kmc")
-            for alias in node.names
-        )
-
-    packages = {".".join(name.split(".")[:2]) for name, file in FILES.items() if knows_them(file)}
-    assert packages == {"kmc.models", "kmc.kernels", "kmc.control"}

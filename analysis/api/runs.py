@@ -12,18 +12,17 @@ from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
 from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
-from analysis.experiment.run import execute
-from analysis.experiment.sameness import are_alike
+from analysis.experiment.sameness import are_alike, contents_in
 from analysis.inputs.kinds import BUILT_IN, kind_named
 from analysis.inputs.study import Study
 from analysis.legacy.tables import as_it_was_built
 from analysis.log import warn
-from analysis.records.fingerprint import Fingerprint
 from analysis.records.plan import Plan
-from analysis.records.provenance import Tables
+from analysis.records.provenance import Provenance, Tables
 from analysis.records.results import Run
 from analysis.storage.folder import Location
 from analysis.storage.journal import RunFolder
+from analysis.studies.run import run_study
 from kmc.errors import InputError
 from kmc.fields import is_built_in
 
@@ -53,7 +52,7 @@ def run(
         Run.kind, out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
         journal = RunFolder(frame.folder, resume) if frame.folder else Journal()
-        return frame.deliver(execute(study.afresh(), frame.machine, journal))
+        return frame.deliver(run_study(study.afresh(), frame.machine, journal))
 
 
 def merge(
@@ -72,30 +71,34 @@ def merge(
         return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
 
 
-def _study_of(name: str, settings: Tables, fingerprint: Fingerprint | None) -> Study:
+def _study_of(provenance: Provenance, settings: Tables, fingerprint: str = "") -> Study:
     """The study that stored settings describe."""
-    table = settings["model"]
-    is_built_in_kind = table["kind"] in BUILT_IN and not (fingerprint and fingerprint.contents)
-    if is_built_in_kind and table.get("from_python"):
+    table, contents = settings["model"], contents_in(fingerprint)
+    if table["kind"] in BUILT_IN and not contents and table.get("from_python"):
         raise InputError(
             "this model was made in Python, so its settings do not hold it; make it again"
         )
-    if fingerprint is None:
-        return Study(**settings, name=name)
-    is_own = not is_built_in(kind_named(table["kind"]))
-    if is_own and fingerprint.contents is None:
-        table = as_it_was_built(table)
-    if not (is_own or fingerprint.contents):
-        return Study(**settings, name=name)
+    if not fingerprint or not (contents or not is_built_in(kind_named(table["kind"]))):
+        return Study(**settings, name=provenance.name)
     try:
-        study = Study(**settings | {"model": table}, name=name)
+        study = Study(
+            **settings | {"model": table if contents else as_it_was_built(table)},
+            name=provenance.name,
+        )
     except InputError as reason:
         raise _another_model(table["kind"], f" ({reason})") from None
-    if fingerprint.contents is None and study.system.kernel_part.scales_of_terms.are_far_apart:
-        return study  # whose table has been corrected since
-    # A subclass that changes nothing is the built-in model, whose fingerprint has no contents.
-    if fingerprint.contents != study.contents_digest and not fingerprint.matches(study.fingerprint):
+    if contents == study.contents_digest:
+        return study
+    # Before format 5 there was no such digest, and until format 10 a key's was taken otherwise.
+    if contents and (provenance.is_current or not provenance.control):
         raise _another_model(table["kind"])
+    warn(
+        [
+            f"Release {provenance.release} stored too little to check that kind = "
+            f'"{table["kind"]}" '
+            "is still the class that made this result. It is taken to be."
+        ]
+    )
     return study
 
 
@@ -110,8 +113,7 @@ def _another_model(kind: str, evidence: str = "") -> InputError:
 def _records_at(study: Study, plan: Plan) -> bool:
     """Whether a history would be recorded at the plan's times. An earlier release chose others."""
     try:
-        history = study.protocol.history().for_the_model(study.control)
-        marks = stage_marks(history, study.output, study.system)
+        marks = stage_marks(study.conditions, study.output)
     except InputError:  # its files have moved
         return False
     return all(map(are_alike, marks, plan.marks))
@@ -123,7 +125,7 @@ def replay(result: xr.Dataset) -> Study:
     if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
         raise InputError("only a single run can be replayed; replay each of those it came from")
     plan = stored.plan
-    study = _study_of(stored.provenance.name, stored.repeating_settings, plan.fingerprint)
+    study = _study_of(stored.provenance, stored.repeating_settings, plan.fingerprint)
     if plan.hump or _records_at(study, plan):
         return study
     return study.replace({"output.times": plan.times.tolist()})
@@ -133,7 +135,7 @@ def unfinished_study(folder: Path) -> Study | None:
     """The study of the run in a folder, with its stopping rules."""
     journal = RunFolder(folder, resume=True)
     if run := journal.recall()[0]:
-        return _study_of(run.provenance.name, run.provenance.settings, run.plan.fingerprint)
+        return _study_of(run.provenance, run.provenance.settings, run.plan.fingerprint)
     if pilots := journal.recall_pilots():
-        return _study_of(pilots.provenance.name, pilots.provenance.settings, None)
+        return _study_of(pilots.provenance, pilots.provenance.settings)
     return None

@@ -3,54 +3,50 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from analysis.inputs.study import Study
+from analysis.experiment.experiment import Experiment
 from analysis.log import with_findings
 from analysis.theory.linear import lost_theorems
+from kmc.conditions import Condition
 from kmc.ensemble.cluster import ClusterTrouble
-from kmc.errors import InputError, NeverCrosses
-from kmc.models.base import held_at
+from kmc.errors import InputError
 
 _FAR_ABOVE = 20  # times the temperature above which nothing is slow: as good as infinite
 
 
-def _slowest_equilibrium(study: Study) -> float:
+def _coldest_equilibrium(experiment: Experiment) -> Condition:
     """The Kovacs protocol leaves T1 before the energy has passed that of equilibrium at T."""
-    values = study.control_values
-    return study.control.slowest(values[::2] if study.protocol.stages is None else values)
+    conditions = experiment.protocol.conditions
+    return min(conditions[::2] if experiment.kovacs else conditions, key=lambda held: held.T)
 
 
-def _hindered(study: Study) -> str | None:
+def _hindered(experiment: Experiment) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
-    if not (cause := study.system.equilibrium_part.hindrance(_slowest_equilibrium(study))):
+    if not (cause := experiment.family.hindrance(_coldest_equilibrium(experiment).T)):
         return None
     effect = ""
-    if study.protocol.stages is None and not study.baseline.ages:
+    if experiment.kovacs and not experiment.baseline.ages:
         effect = ", nor K* to zero; protocol.baseline measures from another"
     return f"{cause}. So the energy need not return to Boltzmann's value{effect}."
 
 
-def _too_small(study: Study) -> str | None:
-    model, reached = held_at(study.system, _slowest_equilibrium(study))
-    control, limit = study.thermal, model.equilibrium_part.finite_size
+def _too_small(experiment: Experiment) -> str | None:
+    held = _coldest_equilibrium(experiment)
+    model, reached, limit = held.model, held.T, held.model.equilibrium_part.finite_size
     if limit is None or reached >= limit.T:
         return None
     where = "at any temperature"
     if _FAR_ABOVE * model.kernel_part.energy_unit > limit.T:
-        where = f"below T = {control.shown(limit.T):.3g}"
-    shown = (
-        "the results"
-        if study.protocol.stages is None
-        else "results that come near equilibrium there"
-    )
+        where = f"below T = {experiment.shown(limit.T):.3g}"
+    shown = "the results" if experiment.kovacs else "results that come near equilibrium there"
     remedy = f"raise model.size, {limit.otherwise}" if limit.otherwise else "raise model.size"
     return (
-        f"{limit.cause} {where}, and this run goes to T = {control.shown(reached):.4g}. So {shown} "
-        f"have finite-size effects; {remedy}."
+        f"{limit.cause} {where}, and this run goes to T = {experiment.shown(reached):.4g}. So "
+        f"{shown} have finite-size effects; {remedy}."
     )
 
 
-def _length_may_mislead(study: Study) -> str | None:
-    sites = study.system.observables_part.sites if "length" in study.quantities.names else None
+def _length_may_mislead(experiment: Experiment) -> str | None:
+    sites = experiment.family.observables.sites if "length" in experiment.quantities.names else None
     if sites is None or not sites.has_competing_couplings:
         return None
     return (
@@ -59,30 +55,31 @@ def _length_may_mislead(study: Study) -> str | None:
     )
 
 
-def _findings(study: Study) -> list[str]:
+def _findings(experiment: Experiment) -> list[str]:
     """What is doubtful in the model itself."""
-    return [*study.warnings, *filter(None, [_hindered(study)])]
+    hindered = _hindered(experiment)
+    return experiment.warnings + ([hindered] if hindered else [])
 
 
-def cautions(study: Study) -> list[str]:
-    kovacs = study.protocol.stages is None
-    lost = lost_theorems(study.system, study.jumps.T) if kovacs else None
-    return [*_findings(study), *filter(None, [_too_small(study), _length_may_mislead(study), lost])]
+def cautions(experiment: Experiment) -> list[str]:
+    lost = experiment.kovacs and lost_theorems(experiment.jumps.end)
+    return [
+        *_findings(experiment),
+        *filter(None, [_too_small(experiment), _length_may_mislead(experiment), lost]),
+    ]
 
 
 @contextmanager
-def explained(study: Study) -> Iterator[None]:
+def explained(experiment: Experiment) -> Iterator[None]:
     """A refusal in here carries the findings that may explain it, since no result will."""
     try:
         yield
     except ClusterTrouble:
         raise
     except InputError as refusal:
-        if isinstance(refusal, NeverCrosses):
-            refusal.args = (study.control.reworded(str(refusal)),)
         with suppress(InputError):
             findings = [
-                each for each in _findings(study) if each.partition(".")[0] not in str(refusal)
+                each for each in _findings(experiment) if each.partition(".")[0] not in str(refusal)
             ]
             refusal.args = (with_findings(str(refusal), findings),)
         raise

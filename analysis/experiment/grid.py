@@ -10,13 +10,14 @@ import numpy as np
 from analysis.inputs.sections import Output
 from analysis.statistics.peak import MAX_STEP
 from analysis.statistics.tails import ENOUGH_GROUPS
-from analysis.theory.hump import Hump
+from analysis.theory.solution import Hump
 from kmc.arrays import Array, Indices
+from kmc.conditions import Condition
 from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
-from kmc.kernels.schedule import Schedule
+from kmc.history import LONGEST, Marks, marks_at
 from kmc.kernels.sums import GROUPS
 from kmc.models.base import Model
-from kmc.protocol import LONGEST, History, Marks, marks_at
+from kmc.protocol import Protocol, Stage
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
@@ -124,29 +125,27 @@ def search_times(s: Array, first: float, last: float) -> Array:
     return log_times(positive.min(initial=first), positive.max(initial=last))
 
 
-def _onset(model: Model, history: History, before: float | None, T: float) -> float:
+def _onset(protocol: Protocol, before: Condition, now: Condition) -> float:
     """A time by which next to nothing has followed a jump."""
-    jump = History.of(None if history.T0 is None else before, (T, 0), start=history.start)
-    return _ONSET / max(model.equilibrium_part.fastest_rates(T, jump)[1], 1 / LONGEST)
+    jump = Protocol.of(before, (now, 0), named=protocol.named)
+    return _ONSET / max(jump.fastest_rates(now)[1], 1 / LONGEST)
 
 
-def stage_marks(history: History, output: Output, model: Model) -> Marks:
+def stage_marks(protocol: Protocol, output: Output) -> Marks:
     """The user's times, or time 0 and a share of the points in each stage: evenly spaced in a ramp,
     and logarithmically after a jump."""
     if output.times:
-        return marks_at(history, set(output.times))
-    schedules, onset = history.schedules, cache(partial(_onset, model, history))
-    each = math.ceil(
-        (output.points - 1) / max(sum(schedule.duration > 0 for schedule in schedules), 1)
-    )
+        return marks_at(protocol.durations, set(output.times))
+    onset = cache(partial(_onset, protocol))
+    each = math.ceil((output.points - 1) / max(sum(map(bool, protocol.durations)), 1))
 
-    def times(schedule: Schedule, before: float | None) -> Array:
-        end = schedule.duration
-        if schedule.ramps or not end or each == 1:
+    def times(stage: Stage, before: Condition) -> Array:
+        end = stage.duration
+        if stage.ramps or not end or each == 1:
             return np.linspace(0, end, each + 1 if end else 1)[1:]
-        first = output.s_min or min(end / 1000, onset(before, schedule.end))
+        first = output.s_min or min(end / 1000, onset(before, stage.last))
         return np.geomspace(end, first, each)[::-1] if first < end else np.array([end])
 
-    marks = list(map(times, schedules, [history.T0, *(schedule.end for schedule in schedules)]))
+    marks = list(map(times, protocol.stages, protocol.conditions))
     marks[0] = np.append(0.0, marks[0])
     return tuple(marks)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, duration
 from analysis.experiment.pilots.resolution import Bias, finer, measure_bias, share_for_the_test
 from analysis.experiment.pilots.runner import PILOTS_SHARE, PilotRunner, block_size_of
 from analysis.experiment.planning.outline import task_of
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
-from analysis.inputs.study import Study
 from analysis.records.plan import Bracketed, Located, Plan, Sampler
 from analysis.statistics.estimates import read_hump
 from analysis.statistics.reading import Reading
@@ -132,20 +132,20 @@ def _first_resolution(sampling: Sampling) -> Resolution:
     return finer(usual, usual.tolerance / max(tolerance, _FINEST))
 
 
-def _as_stored(plan: Plan, study: Study, stored: Sampler) -> tuple[Trial, Sampler]:
-    task = replace(task_of(plan, study), resolution=stored.resolution or Resolution())
+def _as_stored(plan: Plan, experiment: Experiment, stored: Sampler) -> tuple[Trial, Sampler]:
+    task = replace(task_of(plan, experiment), resolution=stored.resolution or Resolution())
     trial = choose(task, _judged_at(plan, task), stored.estimator, stored.kernel)
     return trial, replace(_sampler_of(trial), block_size=stored.block_size, bias=stored.bias)
 
 
 def choose_sampler(
-    plan: Plan, study: Study, machine: Machine, runner: PilotRunner
+    plan: Plan, experiment: Experiment, machine: Machine, runner: PilotRunner
 ) -> tuple[Trial, Sampler]:
     """A resumed run keeps what it began with."""
     if plan.sampler:
-        return _as_stored(plan, study, plan.sampler)
-    sampling = study.ensemble
-    task = replace(task_of(plan, study), resolution=_first_resolution(sampling))
+        return _as_stored(plan, experiment, plan.sampler)
+    sampling = experiment.ensemble
+    task = replace(task_of(plan, experiment), resolution=_first_resolution(sampling))
     marks, aim = _judged_at(plan, task), _aim(plan, sampling)
     while True:
         trial = choose(task, marks, sampling.estimator, sampling.kernel, aim)

@@ -2,6 +2,7 @@
 
 import math
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
@@ -9,13 +10,12 @@ from analysis.experiment.planning import make_plan
 from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
-from analysis.inputs.study import Study
 from analysis.records.results import Run
-from kmc.activity import shown_by, working_seconds
+from kmc.activity import working_seconds
 from kmc.errors import InputError
 
 
-def _resumed(study: Study, journal: Journal) -> tuple[Run | None, list[str]]:
+def _resumed(experiment: Experiment, journal: Journal) -> tuple[Run | None, list[str]]:
     """The stored run, if there is one that can be built on, and warnings."""
     stored, warnings = journal.recall()
     if stored is None:
@@ -27,25 +27,25 @@ def _resumed(study: Study, journal: Journal) -> tuple[Run | None, list[str]]:
     if plan.sampler:  # "auto" has been settled
         ensemble = provenance.settings["ensemble"] | {"kernel": plan.sampler.kernel}
         provenance = provenance.with_ensemble(ensemble)
-    require_resumable(provenance, plan.fingerprint, study, journal.name)
+    asked = experiment.provenance.settings
+    require_resumable(provenance, asked, (plan.fingerprint, experiment.fingerprint), journal.name)
     return stored if provenance.is_current else None, warnings
 
 
-def execute(study: Study, machine: Machine, journal: Journal) -> Run:
+def execute(experiment: Experiment, machine: Machine, journal: Journal) -> Run:
     """Checkpoints go to the journal. Storing the result is left to the caller."""
-    with shown_by(machine.interlude):
-        stored, notes = _resumed(study, journal)
-        runner = PilotRunner(study, machine, journal)
-        if stored is None:
-            plan, earlier = make_plan(study, machine, runner), None
-        else:
-            plan, earlier = stored.plan, stored.ensemble
-        spent, began = runner.seconds, working_seconds()
-        kept = seconds_for_snapshots(study, plan)
-        run = sample(plan, earlier, study, machine, journal, runner, notes, spent + kept)
-        left = (study.ensemble.max_seconds or math.inf) - spent - (working_seconds() - began)
-        try:
-            return with_snapshots(run, study, machine, max(left, kept))
-        except KeyboardInterrupt:  # the samples are whole, and a resumed run takes the snapshots
-            journal.keep(run)
-            raise
+    stored, notes = _resumed(experiment, journal)
+    runner = PilotRunner(experiment, machine, journal)
+    if stored is None:
+        plan, earlier = make_plan(experiment, machine, runner), None
+    else:
+        plan, earlier = stored.plan, stored.ensemble
+    spent, began = runner.seconds, working_seconds()
+    kept = seconds_for_snapshots(experiment, plan)
+    run = sample(plan, earlier, experiment, machine, journal, runner, notes, spent + kept)
+    left = (experiment.ensemble.max_seconds or math.inf) - spent - (working_seconds() - began)
+    try:
+        return with_snapshots(run, experiment, machine, max(left, kept))
+    except KeyboardInterrupt:  # the samples are whole, and a resumed run takes the snapshots
+        journal.keep(run)
+        raise

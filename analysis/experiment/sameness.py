@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from analysis.inputs.model_table import PATH_KEYS
-from analysis.inputs.study import Study
-from analysis.records.fingerprint import Fingerprint
 from analysis.records.plain import plain
-from analysis.records.provenance import Provenance
+from analysis.records.provenance import Provenance, Tables
 from kmc.errors import InputError
 
 # How long a run goes on does not change what it measures.
@@ -37,21 +35,26 @@ def are_alike(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
+def contents_in(fingerprint: str) -> str:
+    """The digest of a user's class; empty for a built-in model, and before format 5."""
+    return fingerprint.partition(":")[2]
+
+
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:
     return {"ensemble.kernel": "auto"} | {
         f"{table}.{key}": value for table, keys in settings.items() for key, value in keys.items()
     }
 
 
-def _free_model_keys(stored: Fingerprint, asked: Fingerprint) -> set[str]:
+def _free_model_keys(*fingerprints: str) -> set[str]:
     """Those that may differ: where a built-in model's files were."""
-    return set() if stored.contents or asked.contents else {f"model.{key}" for key in PATH_KEYS}
+    return set() if any(map(contents_in, fingerprints)) else {f"model.{key}" for key in PATH_KEYS}
 
 
 def require_same(
     stored: dict[str, Any],
     asked: dict[str, Any],
-    fingerprints: tuple[Fingerprint, Fingerprint],
+    fingerprints: tuple[str, str],
     refusal: str,
     ignore: tuple[str, ...] = (),
 ) -> None:
@@ -64,19 +67,19 @@ def require_same(
         if not are_alike(old.get(key), new.get(key))
         and not (key in _OPEN and _OPEN[key] in (old.get(key), new.get(key)))
     ]
-    if not differences and not fingerprints[0].matches(fingerprints[1]):
+    if not differences and fingerprints[0] != fingerprints[1]:
         differences = ["the model's values, states or rates differ"]
     if differences:
         raise InputError(refusal.replace("{}", "; ".join(differences)))
 
 
 def require_resumable(
-    provenance: Provenance, fingerprint: Fingerprint, study: Study, place: str
+    provenance: Provenance, asked: Tables, fingerprints: tuple[str, str], place: str
 ) -> None:
-    stored, asked = provenance.settings, plain(study.settings())
+    stored, asked = provenance.settings, plain(asked)
     if not provenance.is_current:  # it is done afresh, so only the settings that it stored count
         given = {key: value for key, value in stored["model"].items() if value is not None}
-        stored, fingerprint = stored | {"model": asked["model"] | given}, study.fingerprint
+        stored, fingerprints = stored | {"model": asked["model"] | given}, (fingerprints[1],) * 2
     if "sweep" not in stored:
         asked.pop("sweep", None)
     refusal = (
@@ -86,4 +89,4 @@ def require_resumable(
     for key in ("s_min", "s_max"):
         if key in asked["output"] and key not in stored["output"]:
             raise InputError(refusal.replace("{}", f"its times were chosen without output.{key}"))
-    require_same(stored, asked, (fingerprint, study.fingerprint), refusal)
+    require_same(stored, asked, fingerprints, refusal)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.kernel_choice import (
     choose_sampler,
@@ -17,7 +18,6 @@ from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_j
 from analysis.experiment.planning.outline import companion_task
 from analysis.experiment.stopping import Target
 from analysis.inputs.sections import Sampling
-from analysis.inputs.study import Study
 from analysis.log import rough_count, warn
 from analysis.records.findings import FIGURES
 from analysis.records.plan import Autocorrelation, Bracketed, Companion, Plan, Sampler
@@ -29,7 +29,7 @@ from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
 from kmc.ensemble.trial import Trial, choose
 from kmc.errors import TooCostly
-from kmc.estimators.bundled import Bundled
+from kmc.estimators.bundled import Bundled, bundles_for
 from kmc.estimators.direct import Direct
 from kmc.estimators.small_jumps import SmallJumps
 
@@ -41,25 +41,25 @@ _UNLUCKY = 10  # times the samples that the theory expects a target to need
 _NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
 
 
-def _by_small_jumps(phi: Autocorrelation, study: Study, main: Trial) -> Trial:
+def _by_small_jumps(phi: Autocorrelation, experiment: Experiment, main: Trial) -> Trial:
     """They take the hump's kernel."""
-    starts = starts_of_small_jumps(study, phi.step)
-    jumps = [small_jump(study, start, phi.times, phi.burn_in) for start in starts]
+    starts = starts_of_small_jumps(experiment.jumps, phi.step)
+    jumps = [small_jump(experiment, start, phi.times, phi.burn_in) for start in starts]
     estimator = SmallJumps(Bundled if main.estimator.bundle > 1 else Direct, jumps)
     return Trial(estimator, estimator.expected_events())
 
 
 def _companion(
-    plan: Plan, study: Study, main: Trial, seed: int
+    plan: Plan, experiment: Experiment, main: Trial, seed: int
 ) -> tuple[Job | None, Companion | None]:
     """φ gets a fixed share of the work, however little that tells of it."""
     if not isinstance(plan.hump, Bracketed) or (phi := plan.hump.phi) is None:
         return None, None
     chosen = plan.sampler.companion if plan.sampler else None
     if phi.step:
-        trial, share = _by_small_jumps(phi, study, main), _SMALL_JUMPS_SHARE
+        trial, share = _by_small_jumps(phi, experiment, main), _SMALL_JUMPS_SHARE
     else:
-        task, name = companion_task(phi, study), chosen.estimator if chosen else "auto"
+        task, name = companion_task(phi, experiment), chosen.estimator if chosen else "auto"
         kernel = "rejection_free" if main.estimator.is_exact else main.estimator.kernel
         task = replace(task, resolution=main.estimator.task.resolution)
         trial, share = choose(task, list(range(task.points)), name, kernel), _NUDGE_SHARE
@@ -71,29 +71,29 @@ def _companion(
 
 
 def _prepare(
-    plan: Plan, study: Study, machine: Machine, runner: PilotRunner
+    plan: Plan, experiment: Experiment, machine: Machine, runner: PilotRunner
 ) -> tuple[Job, Trial, Sampler]:
-    (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, study, machine, runner)
-    second, companion = _companion(plan, study, trial, seed)
+    (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, experiment, machine, runner)
+    second, companion = _companion(plan, experiment, trial, seed)
     stride = companion.stride if companion else 1
     job = Job(trial.estimator, seed, sampler.block_size, companion=second, stride=stride)
     return job, trial, replace(sampler, companion=companion)
 
 
 def _with_sampler(
-    plan: Plan, study: Study, sampling: Sampling, sampler: Sampler, trial: Trial
+    plan: Plan, experiment: Experiment, sampling: Sampling, sampler: Sampler, trial: Trial
 ) -> Plan:
     """The plan with what "auto" has come to, and with a note where a user would not expect that."""
     table = sampling.model_dump(exclude_none=True)
     table |= {"seed": plan.seeds[0], "estimator": sampler.estimator}
-    bundles, remarks = study.system.kernel_part.bundles, []
+    bundles, remarks = bundles_for(experiment.protocol), []
     if not (isinstance(bundles, str) and trial.estimator.is_exact):
         table["kernel"] = sampler.kernel
     if not trial.estimator.is_exact:
         remarks.append(note_on(trial))
     elif (
         isinstance(bundles, str)
-        and study.system.observables_part.sites
+        and experiment.family.observables.sites
         and sampling.kernel == "auto"
     ):
         lost = f"The multispin kernel {bundles}. So it runs on "
@@ -116,9 +116,11 @@ def _with_exact_figures(refusal: TooCostly, plan: Plan) -> TooCostly:
     return type(refusal)(f"{_cost(refusal)}. The exact solution has {', '.join(listed)}")
 
 
-def _without_samples(plan: Plan, study: Study, notes: list[str], refusal: TooCostly) -> Run:
+def _without_samples(
+    plan: Plan, experiment: Experiment, notes: list[str], refusal: TooCostly
+) -> Run:
     """The exact answer alone, unless there is none or the user has asked for samples."""
-    sampling = study.ensemble
+    sampling = experiment.ensemble
     if sampling.trajectories or sampling.target_error or not plan.exact or plan.sampler:
         raise _with_exact_figures(refusal, plan) from None
     remedy = f" {TooSlow.GO_AHEAD}." if isinstance(refusal, TooSlow) else ""
@@ -153,7 +155,7 @@ def _target(plan: Plan, trial: Trial, sampling: Sampling) -> Target | None:
 def sample(
     plan: Plan,
     earlier: Ensemble | None,
-    study: Study,
+    experiment: Experiment,
     machine: Machine,
     journal: Journal,
     runner: PilotRunner,
@@ -162,14 +164,14 @@ def sample(
 ) -> Run:
     """The result of a plan, with the `earlier` samples kept. So many of ensemble.max_seconds are
     `spent` on other things."""
-    sampling = study.ensemble
+    sampling = experiment.ensemble
     if sampling.trajectories == 0:
         return evaluate(plan, earlier, notes)
 
     machine.progress("Preparing the kernels", None)
     began = working_seconds()
     try:
-        job, trial, sampler = _prepare(plan, study, machine, runner)
+        job, trial, sampler = _prepare(plan, experiment, machine, runner)
         if is_unlimited := is_open_ended(sampling):
             sampling = sampling.model_copy(update={"trajectories": default_trajectories(trial)})
         remaining = expected_samples(plan, trial, sampling) - (earlier.count if earlier else 0)
@@ -177,11 +179,11 @@ def sample(
         if is_unlimited:
             _require_worth_the_wait(plan, trial)
     except TooCostly as refusal:
-        return _without_samples(plan, study, notes, refusal)
+        return _without_samples(plan, experiment, notes, refusal)
     if not machine.client:  # now, while Ctrl-C can still end the compiler
         job.compile()
     left = max((sampling.max_seconds or math.inf) - spent - (working_seconds() - began), 0)
-    plan = _with_sampler(plan, study, sampling, sampler, trial)
+    plan = _with_sampler(plan, experiment, sampling, sampler, trial)
 
     block_seconds = trial.seconds(job.block_size)
     if journal.lasting and block_seconds > _LONG_BLOCK_SECONDS:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analysis.inputs.study import Study
+from analysis.experiment.experiment import Experiment
 from analysis.records.plan import Plan
 from kmc.settings import Settings
 
@@ -19,10 +19,8 @@ def _unused(table: Settings, keys: tuple[str, ...], reason: str) -> Iterator[str
         yield f"{' and '.join(given)} {'have' if given[1:] else 'has'} no effect, since {reason}."
 
 
-def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
-    sampling, output = study.ensemble, study.output
-    if key := study.overridden:
-        yield f"model.{key} has no effect, since it is protocol.control."
+def unused_by_a_run(experiment: Experiment, plan: Plan) -> Iterator[str]:
+    sampling, output = experiment.ensemble, experiment.output
     if output.times:
         yield from _unused(output, ("points",), "output.times lists the points")
     if sampling.trajectories == 0:
@@ -32,13 +30,13 @@ def unused_by_a_run(study: Study, plan: Plan) -> Iterator[str]:
         yield from _unused(sampling, ("equilibrium_error",), "no equilibrium is simulated")
     if sampling.trajectories == 0 and plan.exact and np.isnan(plan.exact.deviations[1:, -1]).any():
         yield "Some of output.observables have no exact value at this size, and need trajectories."
-    holds = [schedule.duration for schedule in plan.history.schedules if not schedule.ramps]
+    holds = [stage.duration for stage in experiment.protocol.stages if not stage.ramps]
     if plan.hump is None and not 0 < (output.s_min or 0) < max(holds, default=0):
         reason = "with stages it must be positive, and shorter than one that has a duration"
         yield from _unused(output, ("s_min",), reason)
 
 
-def unused_by_simulated_validity(study: Study) -> Iterator[str]:
-    yield from _unused(study.ensemble, ("target_error",), "validity stops by its own rule")
-    keys = tuple(type(study.output).model_fields)
-    yield from _unused(study.output, keys, "validity chooses its own times")
+def unused_by_simulated_validity(experiment: Experiment) -> Iterator[str]:
+    yield from _unused(experiment.ensemble, ("target_error",), "validity stops by its own rule")
+    keys = tuple(type(experiment.output).model_fields)
+    yield from _unused(experiment.output, keys, "validity chooses its own times")

@@ -7,7 +7,7 @@ from typing import Any
 
 from analysis.inputs.axes import Axes
 from analysis.inputs.nested import split_key, with_entry
-from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.sections import Output, ProtocolTable, Sampling
 from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.text import read_text
 from analysis.inputs.units import Units
@@ -18,7 +18,7 @@ from kmc.settings import Settings
 MAX_RUN_FILE_BYTES = 4_000_000
 TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")
 SECTIONS: dict[str, type[Settings]] = {
-    "protocol": Protocol,
+    "protocol": ProtocolTable,
     "ensemble": Sampling,
     "output": Output,
     "units": Units,
@@ -99,7 +99,7 @@ def read_tables(path: Path) -> dict[str, Any]:
             table, key, *within = *split_key(dotted.lower()), ""
             if table != "protocol" or any(within):
                 continue
-            rivals = {key, *map(str.lower, replaced_by(Protocol, key))}
+            rivals = {key, *map(str.lower, replaced_by(ProtocolTable, key))}
             if not rivals & _folded(tables.get(table), table).keys():
                 tables[table] = {**tables.get(table, {}), key: value}
     return tables

@@ -6,23 +6,22 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
-from analysis.inputs.stages import GivenStage, path_through
+from analysis.inputs.stages import RunFileStage, timeline_of
 from kmc.baseline import baseline_of
-from kmc.control import TEMPERATURE, KeyControl, KeyValue, PathControl, Temperature
 from kmc.errors import InputError
-from kmc.models.network import MAX_OBSERVABLES
-from kmc.protocol import (
+from kmc.given import GivenJumps, require_one_control, without_control
+from kmc.history import (
     MAX_STAGES,
     ONE_BEGINNING,
+    GivenStage,
     History,
-    Jumps,
-    JumpsOfAKey,
-    Stage,
+    KeyValue,
+    Temperature,
     Time,
     checked_temperature,
-    require_one_control,
-    without_control,
 )
+from kmc.models.network import MAX_OBSERVABLES
+from kmc.protocol import Timeline
 from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
 
 MAX_POINTS = 10_000
@@ -42,7 +41,7 @@ NO_T = "protocol.T is missing; add it, or give protocol.stages"
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
 
-class Protocol(Settings):
+class ProtocolTable(Settings):
     """The Kovacs protocol, or with `stages` any other history."""
 
     table: ClassVar[str] = "protocol"
@@ -90,12 +89,12 @@ class Protocol(Settings):
         description="what the wait and K* are about; default: the energy",
         examples=["volume"],
     )
-    stages: Annotated[tuple[GivenStage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None = (
-        Field(
-            default=None,
-            description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
-            examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
-        )
+    stages: (
+        Annotated[tuple[RunFileStage, ...], Field(min_length=1, max_length=MAX_STAGES)] | None
+    ) = Field(
+        default=None,
+        description="in place of T1 and T; with a rate in place of its duration, one is a ramp",
+        examples=[[{"T": 0.7, "duration": 75}, {"T": 1.2, "duration": 300}]],
     )
     start: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
         default=None,
@@ -114,7 +113,7 @@ class Protocol(Settings):
         """They may come from a `History`."""
         if not isinstance(given, list | tuple):
             return given
-        return [each.model_dump() if type(each) is Stage else each for each in given]
+        return [each.model_dump() if type(each) is GivenStage else each for each in given]
 
     @field_validator("observable")
     @classmethod
@@ -128,7 +127,7 @@ class Protocol(Settings):
                 is_held = key == "T" and self.control is not None and self.T0 is None
                 if getattr(self, key) is not None and not is_held:
                     raise InputError(f"protocol.stages replaces protocol.{key}; remove one of them")
-            self.history()
+            self.timeline()
             return self
         require_one_control(self.control, [key for key, value in self if value is not None])
         if self.start is not None:
@@ -141,52 +140,27 @@ class Protocol(Settings):
         baseline_of(self.baseline).require_fit(self.jumps().waiting_time)
         return self
 
-    @property
-    def values(self) -> list[float]:
-        """The control's: the Kovacs protocol's three, and otherwise every one that occurs."""
-        return self.jumps().values if self.stages is None else sorted(set(self.history().values))
-
-    def jumps(self) -> Jumps:
+    def jumps(self) -> GivenJumps:
         """The Kovacs protocol, which there is only without `stages`."""
-        if self.control is not None:
-            keys = {key: getattr(self, key) for key in JumpsOfAKey.model_fields}
-            # The jumps do not depend on the temperature, and a process may have none.
-            keys["T"] = keys["T"] or 1.0
-            return JumpsOfAKey(**{k: v for k, v in keys.items() if v is not None}).jumps
-        assert self.T is not None
-        T0, T1 = (
-            checked_temperature(self.T * (ratio or 0) if given is None else given)
-            for given, ratio in ((self.T0, self.T0_ratio), (self.T1, self.T1_ratio))
-        )
-        return Jumps(T0=T0, T1=T1, T=self.T, waiting_time=self.waiting_time)
+        given = {key: getattr(self, key) for key in GivenJumps.model_fields}
+        for key, ratio in (("T0", self.T0_ratio), ("T1", self.T1_ratio)):
+            if ratio and self.T:
+                given[key] = checked_temperature(self.T * ratio)
+        return GivenJumps(**given)
 
-    def _path(self, key: str) -> tuple[PathControl, History]:
-        assert self.stages is not None
-        T0 = self.T if self.T0 is None else self.T0
+    def timeline(self) -> Timeline:
+        if self.stages is None:
+            return self.jumps().timeline
         if self.T0 is not None and self.start is not None:
             raise InputError(ONE_BEGINNING)
-        return path_through(key, self.stages, T0, self.X0, self.start)
-
-    def history(self, t_w: float = 0.0, s_max: float = 0.0) -> History:
-        """The stages. The Kovacs protocol needs to be told how long its two last."""
-        if self.stages is None:
-            return self.jumps().history(t_w, s_max)
-        if self.control is not None:
-            return self._path(self.control)[1]
-        if self.X0 is not None or any(stage.X is not None for stage in self.stages):
-            raise without_control("stages[…].X" if self.X0 is None else "X0")
-        if self.start and self.T0 is None and all(s.T is None and not s.rate for s in self.stages):
-            # A study refuses this if its model reads a temperature.
-            holds = ((TEMPERATURE.unset, stage.duration) for stage in self.stages)
-            return History.of(None, *holds, start=self.start)
-        stages: Any = tuple(stage.model_dump(exclude_none=True) for stage in self.stages)
-        return History(stages=stages, T0=self.T0, start=self.start)
-
-    def in_a_key(self, key: str) -> KeyControl | PathControl:
-        """Its `control`, given that key's proper spelling. Temperatures are the user's."""
-        if self.stages is not None:
-            return self._path(key)[0]
-        return KeyControl(key, TEMPERATURE.unset if self.T is None else self.T)
+        if self.control is None:
+            if self.X0 is not None or any(stage.X is not None for stage in self.stages):
+                raise without_control("stages[…].X" if self.X0 is None else "X0")
+            if not self.start or any(stage.T or stage.rate for stage in self.stages):
+                stages: Any = tuple(stage.model_dump(exclude_none=True) for stage in self.stages)
+                History(stages=stages, T0=self.T0, start=self.start)  # each then needs its T
+        T0 = self.T if self.T0 is None else self.T0
+        return timeline_of(self.stages, T0, self.X0, self.control or "", self.start)
 
 
 class Sampling(Settings):

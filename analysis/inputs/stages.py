@@ -1,20 +1,23 @@
 """The stages of a run file, which may move the temperature and a key of the model."""
 
+import math
 from collections.abc import Sequence
 
-from kmc.control import TEMPERATURE, KeyValue, PathControl, Temperature
+import numpy as np
+
 from kmc.errors import InputError
-from kmc.protocol import History, Stage
+from kmc.history import GivenStage, KeyValue, Temperature, as_given
+from kmc.protocol import Timeline
 
 
-class GivenStage(Stage):
+class RunFileStage(GivenStage):
     """It keeps whichever of T and X it does not name."""
 
     T: Temperature | None = None  # type: ignore[assignment]
     X: KeyValue | None = None
 
 
-def _timed(stage: GivenStage, number: int, T: float | None, X: float | None) -> Stage:
+def _timed(stage: RunFileStage, number: int, T: float | None, X: float | None) -> GivenStage:
     """With its duration, where it follows those values."""
     if stage.rate is None:
         return stage
@@ -38,24 +41,33 @@ def without_beginning(key: str) -> InputError:
     return InputError(f"protocol.{key} is missing; add the value that the stages begin at")
 
 
-def path_through(
-    key: str, stages: Sequence[GivenStage], T: float | None, X: float | None, start: str | None
-) -> tuple[PathControl, History]:
-    """The path of the stages from T and X, and their history along it. With a named `start`, the
-    first stage may give the first values."""
-    if T is None and all(stage.T is None for stage in stages):
-        T = TEMPERATURE.unset  # a study refuses that if its model reads one
-    corners, timings = [(T, X)], []
+def timeline_of(
+    stages: Sequence[RunFileStage], T: float | None, X: float | None, key: str, start: str | None
+) -> Timeline:
+    """That of the stages from T and X. With a named `start`, the first stage may give the first
+    values. There may be no T at all, which a study refuses if its model reads one."""
+    corners, timed = [(T, X)], []
     for number, stage in enumerate(stages, start=1):
-        timed = _timed(stage, number, *((None, None) if start and number == 1 else (T, X)))
+        timed.append(_timed(stage, number, *((None, None) if start and number == 1 else (T, X))))
         T, X = T if stage.T is None else stage.T, X if stage.X is None else stage.X
         corners.append((T, X))
-        timings.append((timed.duration, timed.rate))
+    (T0, X0), (first_T, first_X) = corners[:2]
     if start is not None:  # `initial` sees the values that are given for the beginning
-        (T, X), (first_T, first_X) = corners[:2]
-        corners[0] = first_T if T is None else T, first_X if X is None else X
-    for name, value in zip(("T" if start else "T0", "X0"), corners[0], strict=True):
-        if value is None:
-            raise without_beginning(name)
-    temperatures, settings = zip(*corners, strict=True)
-    return PathControl(key, temperatures, settings), History.along_a_path(timings, start)
+        corners[0] = T0, X0 = first_T if T0 is None else T0, first_X if X0 is None else X0
+    if T0 is None and T is not None:
+        raise without_beginning("T" if start else "T0")
+    if X0 is None and key:
+        raise without_beginning("X0")
+    temperatures = np.array([math.nan if T is None else as_given(T) for T, _ in corners])
+    settings = np.array([X for _, X in corners], float)
+    durations, rates = np.array([(each.duration, each.rate) for each in timed], float).T
+    return Timeline(
+        float(temperatures[0]),
+        float(settings[0]),
+        temperatures[1:],
+        settings[1:],
+        durations,
+        rates,
+        key,
+        start,
+    )

@@ -3,11 +3,12 @@
 import copy
 import math
 import re
-from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from analysis.inputs.files import LoadedModel, ModelFiles
 from analysis.inputs.kinds import kind_named
@@ -22,22 +23,20 @@ from analysis.inputs.run_file import (
     keys_of,
     read_tables,
 )
-from analysis.inputs.sections import NO_T, Output, Protocol, Sampling
+from analysis.inputs.sections import NO_T, Output, ProtocolTable, Sampling
 from analysis.inputs.stages import without_beginning
 from analysis.inputs.temperatures import with_kelvin
 from analysis.inputs.units import Units
-from analysis.records.fingerprint import Fingerprint
 from kmc.activity import doing
 from kmc.baseline import Baseline, baseline_of
-from kmc.control import Control, KeyControl, PathControl, TemperatureControl, steppable
 from kmc.errors import InputError
+from kmc.estimators.readout import require_room_for
 from kmc.fields import as_it_stands, field_named, is_built_in, without_caches
+from kmc.given import jumps_of
 from kmc.models.base import Model
-from kmc.models.controlled.family import checked_key
-from kmc.models.controlled.model import require_a_hump, through_history, through_jumps
 from kmc.models.digests import digest_of_contents
 from kmc.models.process.model import Process
-from kmc.protocol import Jumps
+from kmc.protocol import Jumps, Protocol, Timeline
 from kmc.recording.quantities import Quantities
 from kmc.settings import Settings, suggest
 from kmc.written import plainly, takes_word, written_value
@@ -63,7 +62,7 @@ class Study:
     ) -> None:
         self.name, self.units = name, Units(**keys_of(units, "units"))
         converted = partial(with_kelvin, has_units=bool(self.units.energy))
-        self.protocol = Protocol(**converted(keys_of(protocol, "protocol"), "protocol"))
+        self.protocol = ProtocolTable(**converted(keys_of(protocol, "protocol"), "protocol"))
         self.ensemble = Sampling(**keys_of(ensemble, "ensemble"))
         self.output = Output(**keys_of(output, "output"))
         self.sweep = converted(copy.deepcopy(keys_of(sweep, "sweep")), "sweep")
@@ -98,12 +97,12 @@ class Study:
         """A key that has no default need not be given, if the protocol gives its values."""
         if (given := self.protocol.control) is None:
             return table
-        cls, control = kind_named(kind_in(table)), self.protocol.in_a_key(given)
+        cls = kind_named(kind_in(table))
         key = field_named(cls, given)
         if key is None or not cls.model_fields[key].is_required():
             return table
         is_given = any(field_named(cls, each) == key for each in table)
-        return table if is_given else table | {key: control.setting(self.protocol.values[-1])}
+        return table if is_given else table | {key: float(self.timeline.X[-1])}
 
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None, changes: Table | None = None) -> Self:
@@ -188,7 +187,10 @@ class Study:
     @property
     def warnings(self) -> list[str]:
         """What reading the settings and the model's files brought up."""
-        return self._dropped + self._read.warnings + self.system.cautions()
+        found = self._dropped + self._read.warnings + self.conditions.family.cautions()
+        if key := self._overridden:
+            found.append(f"model.{key} has no effect, since it is protocol.control.")
+        return found
 
     @property
     def notes(self) -> list[str]:
@@ -196,76 +198,70 @@ class Study:
         return list(self._read.notes)
 
     @property
-    def thermal(self) -> TemperatureControl:
-        """The temperature, in the user's unit."""
-        return TemperatureControl(self.units.k_B)
+    def timeline(self) -> Timeline:
+        """The Kovacs protocol's two stages take no time yet."""
+        return self.protocol.timeline()
 
-    @cached_property
-    def _in_a_key(self) -> KeyControl | PathControl | None:
-        given = self.protocol.control
-        return None if given is None else self.protocol.in_a_key(checked_key(self.model, given))
-
-    def _require_what_it_reads(self) -> None:
+    def _require_what_it_reads(self, timeline: Timeline) -> None:
         """Refuses a protocol that lacks the temperature, or moves one that has no effect."""
-        control, protocol = self._in_a_key, self.protocol
-        if (control or self.thermal).temperature(protocol.values[0]) == self.thermal.unset:
+        protocol = self.protocol
+        if math.isnan(timeline.T0):
             first = without_beginning("T" if protocol.start else "T0")
             if self.model.kernel_part.reads_temperature:
                 raise first if protocol.stages else InputError(NO_T)
-        elif not (control or protocol.stages or self.model.kernel_part.reads_temperature):
+        elif not (timeline.key or protocol.stages or self.model.kernel_part.reads_temperature):
             raise InputError(
                 f"{type(self.model).__name__} never reads self.T, so jumps of the temperature "
                 "would do nothing; name one of its fields as protocol.control, and give X0, X1 "
                 "and X in place of T0, T1 and T"
             )
 
-    @cached_property
-    def system(self) -> Model:
-        """The model as a function of what the protocol moves."""
-        self._require_what_it_reads()
-        if (control := self._in_a_key) is None:
-            if isinstance(self.model, Process):
-                self.model.kernel_part.program.protocols_T = self.control_values[-1]
-            return self.model
-        if isinstance(control, KeyControl):
-            return through_jumps(self.model, control.converted(self.thermal), self.protocol.jumps())
-        return through_history(self.model, control.converted(self.thermal), self.protocol.history())
-
-    @property
-    def control(self) -> Control:
-        """What the protocol moves, in the user's unit."""
-        if isinstance(control := self._in_a_key, KeyControl):
-            return replace(control, size=steppable(self.system.control_part).scale(0))
-        return control or self.thermal
+    def _require_room(self, timeline: Timeline) -> None:
+        """For the kernels' tables, before a model is made for each value of a key."""
+        if self.ensemble.trajectories != 0 and timeline.key and self.model.kernel_part.foldings:
+            levels = self.model.equilibrium_part.levels
+            assert levels is not None
+            require_room_for(len(set(timeline.X)), np.size(levels.level_energies), timeline.key)
 
     @cached_property
-    def control_values(self) -> list[float]:
-        """Those of the protocol as the model sees them. Temperatures are k_B·T."""
-        return list(map(self.control.for_the_model, self.protocol.values))
+    def conditions(self) -> Protocol:
+        """The protocol as the engine takes it: of models, at temperatures that are k_B·T."""
+        timeline = self.timeline
+        self._require_what_it_reads(timeline)
+        self._require_room(timeline)
+        return timeline.of_model(self.model, self.units.k_B)
 
     @cached_property
-    def fingerprint(self) -> Fingerprint:
-        """Changes with the model's physics, also where that comes from files or from code."""
-        outline = self.system.fingerprint(self.control_values) + self.quantities.digest
-        return Fingerprint(outline, "" if is_built_in(type(self.model)) else self.contents_digest)
+    def jumps(self) -> Jumps:
+        """The same, for the Kovacs protocol."""
+        return jumps_of(self.conditions, self.protocol.waiting_time)
 
     @cached_property
     def contents_digest(self) -> str:
         """A digest of the model's states, rates and recorded quantities, whatever its class and
         fields."""
-        self.system.validate_at(self.control_values)
-        return digest_of_contents(
-            [*self.system.defining_numbers(self.control_values), self.quantities.digest]
-        )
+        family, by_member = self.conditions.family, self.conditions.temperatures_by_member.items()
+        numbers = (each for X, own in by_member for each in family.at(X).defining_numbers(own))
+        return digest_of_contents([*numbers, self.quantities.digest])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the model's physics, also where that comes from files or from code. That of
+        a user's class is the digest of its contents, after a colon."""
+        if not is_built_in(type(self.model)):
+            return f":{self.contents_digest}"
+        family, temperatures = self.conditions.family, self.conditions.history.temperatures
+        return f"{family.model.fingerprint(temperatures)}{self.quantities.digest}:"
 
     @cached_property
     def quantities(self) -> Quantities:
         """What a run records. Refuses one that the model does not have."""
-        found = Quantities.of(self.system, self.protocol.observable, self.output.observables)
+        found = Quantities.through(
+            self.conditions, self.protocol.observable, self.output.observables
+        )
         if self.protocol.stages is None:
-            require_a_hump(found.only_followed, self.control_values)
-        temperatures = map(self.system.control_part.temperature, self.control_values)
-        return replace(found, fastest=max(temperatures))
+            found.require_a_hump(self.conditions)
+        return found
 
     @property
     def followed(self) -> Quantities:
@@ -276,11 +272,6 @@ class Study:
     def baseline(self) -> Baseline:
         """Where K* is 0."""
         return baseline_of(self.protocol.baseline)
-
-    @property
-    def jumps(self) -> Jumps:
-        """The Kovacs protocol as the model sees it: in k_B·T."""
-        return self.protocol.jumps().for_the_model(self.control)
 
     def spelling(self, dotted: str) -> str:
         """TABLE.KEY in its proper letter case. Refuses a setting that does not exist."""
@@ -303,16 +294,13 @@ class Study:
         return getattr(self._source if table == "model" else getattr(self, table), name)
 
     @property
-    def overridden(self) -> str | None:
+    def _overridden(self) -> str | None:
         """The key of [model] that is given a value of its own, though the protocol moves it."""
-        if (control := self._in_a_key) is None or not isinstance(self._source, Settings):
+        family = self.conditions.family
+        if not family.key or not isinstance(self._source, Settings):
             return None
-        field, value = (
-            type(self._source).model_fields[control.key],
-            getattr(self._source, control.key),
-        )
-        unremarkable = [field.default, *map(control.setting, self.protocol.values)]
-        return None if value in unremarkable else control.key
+        unremarkable = [type(self._source).model_fields[family.key].default, *family.settings]
+        return None if getattr(self._source, family.key) in unremarkable else family.key
 
     def _model_table(self) -> dict[str, Any]:
         if isinstance(self._source, ModelFiles):

@@ -9,11 +9,11 @@ from pydantic.fields import FieldInfo
 
 from analysis.inputs.files import ModelFiles
 from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
-from analysis.inputs.sections import Output, Protocol, Sampling
+from analysis.inputs.sections import Output, ProtocolTable, Sampling
 from analysis.inputs.units import Units
+from kmc.control import movable_keys
 from kmc.errors import InputError
 from kmc.fields import replaced_by
-from kmc.models.controlled.family import movable_keys
 from kmc.models.process.model import Process
 from kmc.settings import Settings
 from kmc.written import for_toml, written_default
@@ -109,7 +109,7 @@ def template(kind: str = "tls") -> str:
             *_lines(model, **paths),
             *_TABLES.get(kind, []),
         ],
-        ["[protocol]", *_lines(Protocol, **_example_protocol(kind, model))],
+        ["[protocol]", *_lines(ProtocolTable, **_example_protocol(kind, model))],
         ["[ensemble]", *_lines(Sampling, seed=1)],
         ["[output]", *_lines(Output)],
         [f"{'# [units]':<29}  # default: k_B = 1", *_lines(Units)],

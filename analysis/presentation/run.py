@@ -34,7 +34,6 @@ from analysis.records.results import Run
 from analysis.statistics.agreement import SIGNIFICANCE, TOLERANCE
 from analysis.statistics.reading import NO_HUMP
 from kmc.arrays import Array
-from kmc.control import Control
 
 _GROUPS_TO_CONVERGE = 16  # with fewer, there are no nested subsets to compare
 
@@ -81,7 +80,7 @@ def _p(p: float | None) -> str:
     return "< 1e-12" if p is not None and p < 1e-12 else number(p, 2)
 
 
-def _statistics(kmc: Simulated, control: Control) -> list[Table]:
+def _statistics(kmc: Simulated, letter: str) -> list[Table]:
     tables = []
     if tests := [[name, c.verdict, _p(c.p_value)] for name, c in _comparisons(kmc).items()]:
         note = (
@@ -102,7 +101,7 @@ def _statistics(kmc: Simulated, control: Control) -> list[Table]:
     if kmc.gain:
         factor = rough_count(kmc.gain) if kmc.gain >= 10 else f"{kmc.gain:.2g}"
         rows.append(["gain over direct sampling", f"a factor of {factor} in variance"])
-        note = control.reworded("Direct sampling's variance is taken as that in equilibrium at T.")
+        note = f"Direct sampling's variance is taken as that in equilibrium at {letter}."
     return [*tables, Table("Sampling", [], rows, note)]
 
 
@@ -113,10 +112,10 @@ def _curves(run: Run) -> list[Table | Picture]:
     if found.kmc and found.exact:
         caption += "Residuals from the exact curve share trajectories, so they wander together."
     if run.plan.hump:
-        ends = f"0 at {run.plan.baseline.description}, and 1 in equilibrium at T0"
+        baseline, T = run.plan.baseline, run.plan.timeline.letter
+        ends = f"0 at {baseline.description(T)}, and 1 in equilibrium at {T}0"
         caption = (
-            f"(a) The protocol and the {run.plan.followed}. (b) The hump: K* is "
-            f"{run.plan.control.reworded(ends)}. {caption}"
+            f"(a) The protocol and the {run.plan.followed}. (b) The hump: K* is {ends}. {caption}"
         )
         picture = Picture("kovacs.png", "Curves", caption, partial(run_figures.kovacs_figure, run))
         if not any(found.by_method):
@@ -146,7 +145,7 @@ def _loops(run: Run, file: str, *, of_the_key: bool) -> list[Picture]:
     """The observables in the ramps of the key, with the energy; or in those of the temperature."""
     traces = run_figures.observed_traces(run) + [run_figures.trace_of(run)] * of_the_key
     panels = [[trace] for trace in traces if known(trace.exact) or known(trace.kmc)]
-    title = f"Against {run.plan.control.key}" if of_the_key else "Observables against temperature"
+    title = f"Against {run.plan.timeline.key}" if of_the_key else "Observables against temperature"
     caption = "Bars are one standard error." if run.summary.kmc else ""
     draw = partial(loops_figure, panels, of_the_key=of_the_key)
     size = 2.7 * math.ceil(len(panels) / MOST_ACROSS) + 0.4, min(4.5 * len(panels), WIDTH)
@@ -213,7 +212,7 @@ def run_page(run: Run) -> Page:
             for column, curves in run.observed._asdict().items()
         }
     if kmc := run.summary.kmc:
-        parts += _statistics(kmc, plan.control)
+        parts += _statistics(kmc, plan.timeline.letter)
         groups = np.count_nonzero(run.ensemble.tally.group_counts) if run.ensemble else 0
         if groups >= _GROUPS_TO_CONVERGE and (
             kmc.K_max_error if plan.hump else np.nan_to_num(run.curves.kmc_error[-1])

@@ -47,8 +47,8 @@ from analysis.records.plan import Located, Plan
 from analysis.records.results import BY_DISTANCE, Curves, Run
 from analysis.statistics.estimates import read
 from kmc.arrays import Array
-from kmc.control import as_given
-from kmc.protocol import History, Marks, stage_of
+from kmc.history import Marks, clock, stage_of
+from kmc.protocol import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,7 @@ def trace_of(run: Run) -> Trace:
         run.thermogram,
         unit=plan.provenance.unit,
         observable="" if plan.hump or plan.followed == "energy" else plan.followed,
-        control=plan.control.key,
+        control=plan.timeline.key,
         X=plan.along_the_curves.get("X"),
     )
 
@@ -93,22 +93,23 @@ def observed_traces(run: Run) -> list[Trace]:
     ]
 
 
-def _protocol(axes: Axes, plan: Plan, history: History, end: float) -> None:
-    """Draw what the history moves, against the time."""
-    edges = np.cumsum([0.0, *(stage.duration for stage in history.stages)])
-    edges[-1], values = max(edges[-1], end), np.array(history.schedules)[:, :2].ravel()
-    if history.T0 is not None:
-        edges, values = np.append(-_LEAD * end, edges), np.append([history.T0] * 2, values)
-    control, t = plan.control, np.repeat(edges, 2)[1:-1]
-    T = np.array([as_given(control.temperature(value)) for value in values])
+def _protocol(axes: Axes, plan: Plan, timeline: Timeline, end: float) -> None:
+    """Draw what the protocol moves, against the time."""
+    edges = np.cumsum([0.0, *timeline.duration])
+    edges[-1] = max(edges[-1], end)
+    T, X = (np.array(each)[:, :2].ravel() for each in (timeline.temperatures, timeline.settings))
+    if not timeline.named:
+        edges = np.append(-_LEAD * end, edges)
+        T, X = np.append([timeline.T0] * 2, T), np.append([timeline.X0] * 2, X)
+    t = np.repeat(edges, 2)[1:-1]
     axes.tick_params(labelbottom=False)
-    if is_thermal := not control.key or len(np.unique(T)) > 1:
+    if is_thermal := not timeline.key or len(np.unique(T)) > 1:
         _temperatures(axes, plan, t, T)
-    if control.key:
+    if timeline.key:
         own, colour = (axes.twinx(), PALETTE[1]) if is_thermal else (axes, INK)
-        own.plot(t, list(map(control.setting, values)), color=colour, linewidth=1.2)
+        own.plot(t, X, color=colour, linewidth=1.2)
         own.margins(y=0.2)
-        own.set_ylabel(control_axis(control.key, plan.provenance.unit), color=colour)
+        own.set_ylabel(control_axis(timeline.key, plan.provenance.unit), color=colour)
         own.spines["right"].set_visible(is_thermal)
 
 
@@ -148,7 +149,7 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
     baseline, unit = run.own_unit(run.summary.exact or kmc)
     humps = [np.zeros(1), run.curves.exact[after]]
     if (fine := _fine(run)) and plan.exact and plan.exact.fine is not None:
-        t, exact = plan.history.clock(fine), baseline + unit * plan.exact.fine
+        t, exact = clock(plan.timeline.duration, fine), baseline + unit * plan.exact.fine
         axes.plot(np.append(-_LEAD * end, t), np.append(exact[0], exact), **EXACT)
     _direct_quench(axes, run, t_w)
     if (wait := run.simulated_wait) and kmc and (kmc.K_max_error or np.inf) < 1:
@@ -164,7 +165,7 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
         points(axes, t[shown], mean[shown], error[shown])
         if kmc.resolved:
             humps.append(run.curves.kmc[after])
-    if not plan.exact or plan.baseline.ages or plan.first_temperature == np.inf:
+    if not plan.exact or plan.baseline.ages or np.inf == plan.timeline.T0:
         zoom_on_humps(axes, baseline + unit * np.concatenate(humps), baseline + unit)
     axes.axhline(baseline, **GUIDE)
     axes.axvline(t_w, **GUIDE)
@@ -221,8 +222,7 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
     t_w, s_k = (best and best.t_w) or plan.hump.t_w, (best and best.s_k) or 0
     end = t_w + (min(max(6 * s_k, t_w / 2), s[-1]) or s[-1] or 1)
     panels["a"].sharex(panels["b"])
-    stages = plan.history.stages[0].model_copy(update={"duration": t_w}), plan.history.stages[1]
-    _protocol(panels["a"], plan, plan.history.model_copy(update={"stages": stages}), end)
+    _protocol(panels["a"], plan, plan.timeline.lasting([t_w, plan.timeline.duration[1]]), end)
     _quantity(panels["b"], run, t_w, end)
     _hump(panels["c"], run)
     panels["a"].set_title("(a)")
@@ -237,20 +237,18 @@ def kovacs_figure(run: Run, figure: FigureBase) -> None:
 
 
 def _held_in(plan: Plan, stage: int) -> str:
-    control, value = plan.control, plan.history.stages[stage].T
-    T = as_given(control.temperature(value))
-    held = {} if np.isnan(T) else {"protocol.T": T}
-    if control.key:
-        held["protocol.X"] = control.setting(value)
-    label = settings_label(held, plan.provenance.unit, control.key, drawn=True, digits=6)
-    return label.replace(", ", ",\n") if len(plan.history.stages) > _SIDE_BY_SIDE else label
+    timeline = plan.timeline
+    both = {"protocol.T": timeline.T[stage], "protocol.X": timeline.X[stage]}
+    held = {key: float(value) for key, value in both.items() if not np.isnan(value)}
+    label = settings_label(held, plan.provenance.unit, timeline.key, drawn=True, digits=6)
+    return label.replace(", ", ",\n") if len(timeline.T) > _SIDE_BY_SIDE else label
 
 
 def history_figure(run: Run, figure: FigureBase) -> None:
-    curves, history, scores = run.curves, run.plan.history, _scores(run.curves)
+    curves, timeline, scores = run.curves, run.plan.timeline, _scores(run.curves)
     panels = windows([trace_of(run)])
     # A panel for each stage names its temperature. One panel for them all has a graph of it.
-    graphed = None in panels and (len(history.stages) > 1 or history.has_ramps)
+    graphed = None in panels and (len(timeline.T) > 1 or timeline.has_ramps)
     heights = [1, 3] if graphed else [3]
     if known(scores):
         heights.append(1)
@@ -265,9 +263,9 @@ def history_figure(run: Run, figure: FigureBase) -> None:
             _residuals(column[-1], x, scores[shown])
             column[-1].sharey(grid[-1, 0])
         if graphed:
-            _protocol(column[0], run.plan, history, float(x[-1]))
+            _protocol(column[0], run.plan, timeline, float(x[-1]))
             column[-1].set_xlabel(TIME)
-            log_if_wide(column[-1], "x", _scales(history, x))
+            log_if_wide(column[-1], "x", _scales(timeline, x))
         else:
             main.set_title(_held_in(run.plan, stage or 0))
             stage_axis(column[-1], stage, x)
@@ -277,10 +275,10 @@ def history_figure(run: Run, figure: FigureBase) -> None:
     shared_legend(figure, loc="outside upper right", ncols=2)
 
 
-def _scales(history: History, t: Array) -> Array:
+def _scales(timeline: Timeline, t: Array) -> Array:
     """The times that a logarithmic axis would cover, if the stages grow ever longer."""
-    durations = [stage.duration for stage in history.stages if stage.duration]
-    growing = not history.has_ramps and len(durations) > 1 and durations[-1] > 30 * durations[0]
+    durations = timeline.duration[timeline.duration > 0]
+    growing = not timeline.has_ramps and len(durations) > 1 and durations[-1] > 30 * durations[0]
     return t[t > 0] if growing else t[:0]
 
 

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 import numpy as np
 
 from analysis.records.findings import Predicted
-from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance
 from kmc.arrays import Array, Indices
 from kmc.baseline import Baseline, baseline_of
-from kmc.control import TEMPERATURE, Control, as_given
 from kmc.estimators.base import Resolution
 from kmc.estimators.rare import RareEvents
-from kmc.protocol import History, Marks
+from kmc.history import Marks
+from kmc.protocol import Timeline
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -141,9 +140,9 @@ class Sampler:
 @dataclass(frozen=True, eq=False)
 class Plan:
     provenance: Provenance
-    fingerprint: Fingerprint  # of the model
+    fingerprint: str  # of the model
     seeds: tuple[int, ...]  # several after a merge
-    history: History
+    timeline: Timeline
     marks: Marks
     times: Array  # of the curves: s for a hump, and otherwise t
     shown: Indices  # the mark of each of those
@@ -166,34 +165,19 @@ class Plan:
     notes: tuple[str, ...] = ()
     sampled_start: bool = False  # whether the samples' first mark says where K* is 1
     simulated_quench: SimulatedQuench | None = None
-    control: Control = TEMPERATURE  # what the history moves; temperatures are the user's
 
     @property
     def baseline(self) -> Baseline:
         return baseline_of(self.provenance.settings["protocol"].get("baseline"))
 
     @property
-    def conditions(self) -> tuple[Array, Array]:
-        """[mark]: the temperature as the user writes it, and the value of the control's key."""
-        values = self.history.values_at(self.marks).tolist()
-        T = np.array([as_given(self.control.temperature(value)) for value in values])
-        return T, np.array(list(map(self.control.setting, values)))
-
-    @property
     def along_the_curves(self) -> dict[str, Array]:
-        """Those two at the times of a history in a key, by their names in the dataset."""
-        if self.hump or not self.control.key:
+        """The temperature and the value of the key at the times of a history in a key, by their
+        names in the dataset."""
+        if self.hump or not self.timeline.key:
             return {}
-        return {
-            name: each[self.shown]
-            for name, each in zip(("temperature", "X"), self.conditions, strict=True)
-        }
-
-    @property
-    def first_temperature(self) -> float | None:
-        """As the user writes it; None for a named start."""
-        T0 = self.history.T0
-        return None if T0 is None else as_given(self.control.temperature(T0))
+        T, X = self.timeline.at(self.marks)
+        return {"temperature": T[self.shown], "X": X[self.shown]}
 
     @property
     def followed(self) -> str:

@@ -10,18 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Sparse
-from kmc.control import Control
-from kmc.kernels.schedule import Schedule
+from kmc.conditions import Condition, States
+from kmc.control import Axis
+from kmc.kernels.schedule import ZERO
 from kmc.models.continuous.mixing import Mixing
+from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.stationary import factorisable
 
 EPSILON = float(np.finfo(float).eps)
 BY_QUADRATURE = " on a quadrature"
 _LOG_STEP = 1 / 256
+_ROUNDINGS = 16 * EPSILON  # of a stationary probability, relative to itself
 
 # A signed measure in the solver's own coordinates and arithmetic.
 Vector: TypeAlias = Any
+Chains: TypeAlias = States[MasterEquation]
 Prepared = TypeVar("Prepared")
 
 
@@ -44,7 +48,7 @@ def within_float64() -> Iterator[None]:
 
 
 class Relaxation(ABC):
-    """One vector, evolving at one temperature. Times are arrays."""
+    """One vector, evolving in one condition. Times are arrays."""
 
     @property
     @abstractmethod
@@ -93,71 +97,72 @@ class Relaxation(ABC):
 
 
 class Solver(ABC, Generic[Prepared]):
-    """One method of solving one model."""
+    """One method of solving the models of one family."""
 
     method: ClassVar[str]
     gives_modes: ClassVar[bool] = False  # whether `relax` returns a sum of exponentials
 
-    def __init__(self, control: Control) -> None:
-        self.control = control
+    def __init__(self, states: States[MasterEquation | ClosedForm]) -> None:
+        self.states = states
         self.coarser: Solver[Prepared] | None = None  # if it stands on a quadrature
-        self._prepared: Callable[[float], Prepared] = lru_cache(maxsize=2)(self.prepare)
-        self._failures: dict[float, str] = {}
+        self._prepared: Callable[[Condition], Prepared] = lru_cache(maxsize=2)(self.prepare)
+        self._failures: dict[Condition, str] = {}
 
-    def at(self, T: float) -> Prepared:
+    def at(self, held: Condition) -> Prepared:
         """A failure is as expensive as a success, so it is kept too."""
-        if T in self._failures:
-            raise OutOfReach(self._failures[T])
+        if held in self._failures:
+            raise OutOfReach(self._failures[held])
         try:
-            return self._prepared(T)
+            return self._prepared(held)
         except OutOfReach as reason:
-            self._failures[T] = str(reason)
+            self._failures[held] = str(reason)
             raise
 
     @abstractmethod
-    def prepare(self, T: float) -> Prepared:
-        """The expensive part, which `at` keeps for the two latest temperatures."""
+    def prepare(self, held: Condition) -> Prepared:
+        """The expensive part, which `at` keeps for the two latest conditions."""
 
     @abstractmethod
-    def relax(self, T: float, vector: Vector) -> Relaxation: ...
-
-    @abstractmethod
-    def shift(self, T_a: float, T_b: float) -> Vector:
-        """Equilibrium at T_a minus equilibrium at T_b."""
-
-    @abstractmethod
-    def slope(self, T: float) -> Vector:
-        """The derivative of the equilibrium with respect to T."""
+    def relax(self, held: Condition, vector: Vector) -> Relaxation: ...
 
     @abstractmethod
     def energy(self, vector: Vector) -> Any:
         """The energy of a vector whose entries sum to zero, in the solver's arithmetic."""
 
-    def along(self, schedule: Schedule) -> tuple["Solver[Any]", Schedule]:
-        """A solver for the generators of a ramp, and its schedule in the one thing that moves."""
-        return self, schedule
+    def shift(self, a: Condition, b: Condition) -> Vector:
+        """Equilibrium in a minus equilibrium in b."""
+        return self.states.shift(a, b)
 
-    def generator(self, T: float) -> Sparse:
+    def slope(self, axis: Axis, value: float) -> Vector:
+        """The derivative of the equilibrium along the axis."""
+        return axis.slope(self.states, value)
+
+    def generator(self, held: Condition) -> Sparse:
         """W in dp/dt = W p, which a ramp needs."""
         raise OutOfReach("its solver cannot follow a ramp")
 
-    def dense_generator(self, T: float) -> Array:
-        return np.asarray(self.generator(T).toarray())
+    def dense_generator(self, held: Condition) -> Array:
+        return np.asarray(self.generator(held).toarray())
 
     @property
-    def mixing(self) -> Callable[[float], Mixing] | None:
-        """The generator in a cheaper form, if it has that."""
-        return None
+    def has_mixing(self) -> bool:
+        """Whether the generator has a form that is cheaper than a matrix."""
+        return self.states.last.cheap_generator is not None
 
-    def factorises(self, T: float) -> bool:
+    def mixing(self, held: Condition) -> Mixing:
+        cheap = self.states.of(held).cheap_generator
+        assert cheap
+        return cheap(held.T)
+
+    def factorises(self, held: Condition) -> bool:
         """Whether sparse LU is the way to solve with the generator."""
         return False
 
     def magnitude(self, vector: Vector) -> float:
         return float(np.abs(vector).max())
 
-    def shift_error(self, T: float) -> float:
-        """The absolute error in the energy of a shift near T."""
+    def shift_error(self, held: Condition) -> float:
+        """The absolute error in the energy of a shift near there."""
         return 0.0
 
     def arithmetic(self) -> AbstractContextManager[Any]:
@@ -176,53 +181,38 @@ class Solver(ABC, Generic[Prepared]):
 class ChainSolver(Solver[Prepared]):
     """Works in float64 on the probabilities of a chain's states."""
 
-    def __init__(self, chain: MasterEquation, values: Array | None = None) -> None:
+    def __init__(self, chains: Chains, values: Array | None = None) -> None:
         """With `values` for the states, it follows those in place of the energy."""
-        super().__init__(chain.control_part)
-        values = chain.level_energies_for_differences if values is None else values
-        self.chain, self.energies = chain, values - values.min()
+        super().__init__(chains)
+        values = chains.last.level_energies_for_differences if values is None else values
+        self.chains, self.energies = chains, values - values.min()
 
-    def along(self, schedule: Schedule) -> tuple["Solver[Any]", Schedule]:
-        chain, own = self.chain.along(schedule)
-        return self if chain is self.chain else _Generators(chain, self.energies), own
+    def rates(self, held: Condition) -> Sparse:
+        return self.chains.of(held).rates(held.T)
 
-    def generator(self, T: float) -> Sparse:
-        rates = self.chain.rates(T)
+    def generator(self, held: Condition) -> Sparse:
+        rates = self.rates(held)
         return (rates.T - sparse.diags_array(rates.sum(axis=1))).tocsr()
 
-    def dense_generator(self, T: float) -> Array:
+    def dense_generator(self, held: Condition) -> Array:
         """Without the checks of `rates`, which take ten times as long."""
         with np.errstate(over="ignore"):
-            given = self.chain.transitions(T)
+            given = self.chains.of(held).transitions(held.T)
         rates = np.array(given.toarray() if sparse.issparse(given) else given, float)
         np.fill_diagonal(rates, 0)
         return np.asarray(rates.T - np.diag(rates.sum(axis=1)))
 
-    @property
-    def mixing(self) -> Callable[[float], Mixing] | None:
-        return self.chain.cheap_generator
-
-    def factorises(self, T: float) -> bool:
-        return not self.chain.fills_in and factorisable(self.chain.rates(T))
-
-    def shift(self, T_a: float, T_b: float) -> Array:
-        return self.chain.equilibrium_shift(T_a, T_b)
-
-    def slope(self, T: float) -> Array:
-        return self.chain.equilibrium_slope(T)
+    def factorises(self, held: Condition) -> bool:
+        return not self.chains.last.fills_in and factorisable(self.rates(held))
 
     def energy(self, vector: Array) -> float:
         return float(self.energies @ vector)
 
-    def shift_error(self, T: float) -> float:
-        return float(np.sum(self.energies * self.chain.shift_rounding(T)))
-
-
-class _Generators(ChainSolver[None]):
-    """All that a ramp needs of a chain."""
-
-    def prepare(self, T: float) -> None:
-        return None
-
-    def relax(self, T: float, vector: Vector) -> Relaxation:
-        raise OutOfReach("it only follows ramps")
+    def shift_error(self, held: Condition) -> float:
+        """Under a key, a probability also inherits the rounding of its exponent."""
+        if self.chains.has_precise_shifts():
+            return 0.0
+        chain, is_rounded = self.chains.of(held), bool(held.family.key) and held.T != ZERO
+        exponents = is_rounded * np.abs(chain.level_energies_for_differences) * chain.sites / held.T
+        roundings = np.minimum(_ROUNDINGS * (1 + exponents / 8), 1)
+        return float(np.sum(self.energies * (roundings * chain.equilibrium(held.T))))

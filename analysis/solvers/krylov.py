@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, within_float64
 from kmc.arrays import Array, Sparse
+from kmc.conditions import Condition
 from kmc.errors import InputError
 from kmc.models.stationary import factorisable
 
@@ -167,13 +168,13 @@ class _Windowed(Relaxation):
 class KrylovSolver(ChainSolver[tuple[Sparse, Array | None]]):
     method = "sparse Krylov"
 
-    def prepare(self, T: float) -> tuple[Sparse, Array | None]:
-        if not factorisable(self.chain.rates(T)):
+    def prepare(self, held: Condition) -> tuple[Sparse, Array | None]:
+        if not factorisable(self.rates(held)):
             raise OutOfReach("it is too highly connected for sparse LU")
         try:
-            return self.generator(T), self.chain.equilibrium(T)
+            return self.generator(held), self.chains.equilibrium(held)
         except InputError:  # no unique stationary state, which a run from `start` does not need
-            return self.generator(T), None
+            return self.generator(held), None
 
-    def relax(self, T: float, vector: Array) -> Relaxation:
-        return _Windowed(*self.at(T), self.energies, vector)
+    def relax(self, held: Condition, vector: Array) -> Relaxation:
+        return _Windowed(*self.at(held), self.energies, vector)

@@ -3,21 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
-from analysis.solvers.base import ChainSolver, OutOfReach, Solver, TooLarge
+import numpy as np
+
+from analysis.solvers.base import Chains, ChainSolver, OutOfReach, Solver, TooLarge
 from analysis.solvers.krylov import KrylovSolver
 from analysis.solvers.products import ProductSolver
 from analysis.solvers.reducible import Reducible
 from analysis.solvers.spectral import ClosedFormSolver, EigenSolver
 from analysis.solvers.squaring import SquaringSolver
 from kmc.arrays import Array
-from kmc.models.base import Model
-from kmc.models.continuous.density import RULES
+from kmc.conditions import ByValue, Condition, Family, States, hottest
+from kmc.history import LONGEST
+from kmc.models.continuous.density import RULES, GaussLegendre
 from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import LONGEST, History
+from kmc.protocol import Protocol
 from kmc.recording.quantities import Quantities
 
 MAX_PRECISE_STATES = 48
@@ -29,56 +32,81 @@ _SPARSE = 10  # transitions for each state, up to which sparse LU is quicker tha
 _KRYLOV_FROM = 500  # states; below this, squaring is cheap enough to come first
 
 
-def chain_of(equations: Equations) -> MasterEquation:
-    if (chain := equations.master_equation()) is None:
-        raise TooLarge(equations.why_no_master_equation)
-    if len(chain.level_energies) > MAX_SPARSE_STATES:
+EquationsAt: TypeAlias = Callable[[float], Equations]  # of the member at each value of the key
+
+
+def chains_of(family: Family, nodes: EquationsAt | None = None) -> Chains:
+    """The members' own master equations, or those on the nodes of a quadrature."""
+    chains = (
+        States[MasterEquation](family, lambda X: nodes(X).master_equation())
+        if nodes
+        else family.chain
+    )
+    if chains is None:
+        raise TooLarge(family.model.equations_part.why_no_master_equation)
+    if len(chains.last.level_energies) > MAX_SPARSE_STATES:
         raise TooLarge("it has too many states")
-    return chain
+    return chains
 
 
-def quadratures(equations: Equations, history: History) -> tuple[Equations, Equations]:
-    """A fine one, and a coarse one to measure its error by."""
-    assert equations.quadrature
-    fine, coarse = (equations.quadrature(history, rule) for rule in RULES)
-    if fine is None or coarse is None:
-        raise OutOfReach("its density needs too fine a quadrature at so low a temperature")
-    return fine, coarse
+def forms_of(family: Family, nodes: EquationsAt | None = None) -> States[ClosedForm] | None:
+    """Likewise their closed forms, if all have one."""
+    equations = nodes or (lambda X: family.at(X).equations_part)
+    forms = States[ClosedForm](family, lambda X: equations(X).closed_form)
+    return forms if all(forms.members) else None
 
 
-def _on_nodes(equations: Equations, followed: Quantities | None) -> list[Solver[Any]]:
-    if form := equations.closed_form:
-        return [ClosedFormSolver(form, _values_in(form, followed))]
-    return [EigenSolver(chain := chain_of(equations)), SquaringSolver(chain)]
+def quadratures(protocol: Protocol) -> list[EquationsAt]:
+    """A fine one, and a coarse one to measure its error by. All members must have the same nodes,
+    so each is asked to hold for as many attempts as the fastest one makes."""
+    family = protocol.family
+    fastest = max(member.equations_part.attempt_rate for member in family.members)
+
+    def nodes_at(rule: GaussLegendre, X: float) -> Equations:
+        equations = family.at(X).equations_part
+        assert equations.quadrature
+        longer = protocol.lasting(np.multiply(protocol.durations, fastest / equations.attempt_rate))
+        if (nodes := equations.quadrature(longer.history, rule)) is None:
+            raise OutOfReach("its density needs too fine a quadrature at so low a temperature")
+        return nodes
+
+    return [ByValue(partial(nodes_at, rule), family.settings) for rule in RULES]
 
 
-def _by_quadrature(
-    equations: Equations,
-    temperatures: list[float],
-    followed: Quantities | None,
-    history: History | None,
-) -> list[Solver[Any]]:
-    """By default, the first and the last temperature are reached in equilibrium, and any between
-    for long."""
-    waits = ((T, _LONG) for T in temperatures[1:-1])
-    usual = History.of(temperatures[0], *waits, (temperatures[-1], LONGEST))
-    both = quadratures(equations, history or usual)
-    solvers, twins = (_on_nodes(nodes, followed) for nodes in both)
+def _on_nodes(followed: Quantities, nodes: EquationsAt) -> list[Solver[Any]]:
+    if forms := forms_of(followed.family, nodes):
+        return [ClosedFormSolver(forms, _values_in(forms.last, followed))]
+    return [EigenSolver(chains := chains_of(followed.family, nodes)), SquaringSolver(chains)]
+
+
+def _by_quadrature(followed: Quantities, protocol: Protocol) -> list[Solver[Any]]:
+    solvers, twins = (_on_nodes(followed, nodes) for nodes in quadratures(protocol))
     for solver, twin in zip(solvers, twins, strict=True):
         solver.coarser = twin
     return solvers
+
+
+def without_forbidden(chains: Chains, T: float, values: Array | None = None) -> Array:
+    """The states' values, by default the energies of the member in which they lie farthest apart.
+    A state that no equilibrium up to T holds gets the lowest of the others. Its own would only
+    inflate the solvers' estimates of their errors."""
+    is_allowed = np.any([member.states_allowed(T) for member in chains.members], axis=0)
+    if values is None:
+        energies = (member.level_energies_for_differences for member in chains.members)
+        values = max(energies, key=lambda each: np.ptp(each[is_allowed]))
+    return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
 
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
     """What the choice of a solver depends on."""
 
-    chain: MasterEquation
-    fastest: float  # of the control's values that the solver will see
+    chains: Chains
+    fastest: Condition  # of those that the solver will see
 
     @property
     def size(self) -> int:
-        return len(self.chain.level_energies)
+        return len(self.chains.last.level_energies)
 
     @property
     def is_large(self) -> bool:
@@ -86,11 +114,16 @@ class _Problem:
 
     @cached_property
     def factorises(self) -> bool:
-        return KrylovSolver(self.chain).factorises(self.fastest)
+        return KrylovSolver(self.chains).factorises(self.fastest)
 
     @cached_property
     def is_sparse(self) -> bool:
-        return self.factorises and self.chain.rates(self.fastest).nnz < _SPARSE * self.size
+        held = self.fastest
+        return self.factorises and self.chains.of(held).rates(held.T).nnz < _SPARSE * self.size
+
+    @property
+    def falls_apart(self) -> bool:
+        return any(member.components is not None for member in self.chains.members)
 
 
 class _Row(NamedTuple):
@@ -110,53 +143,52 @@ _SOLVERS = (
 
 
 def propagator(
-    chain: MasterEquation, fastest: float, longest: float = math.inf, values: Array | None = None
+    chains: Chains, fastest: Condition, longest: float = math.inf, values: Array | None = None
 ) -> ChainSolver[Any]:
     """The solver that takes any vector, and needs no equilibrium, up to the `longest` time. It
     measures its errors in the `values`, or the energies."""
-    problem = _Problem(chain, fastest)
-    by_products = chain.fills_in and not chain.is_driven and problem.is_large
-    is_brief = by_products and 2 * chain.exit_rates(fastest).max() * longest < _BRIEF
+    problem = _Problem(chains, fastest)
+    by_products = chains.last.fills_in and not chains.is_driven() and problem.is_large
+    is_brief = by_products and 2 * chains.of(fastest).exit_rates(fastest.T).max() * longest < _BRIEF
     if problem.size <= MAX_DENSE_STATES and not is_brief:
-        return SquaringSolver(chain, values)
-    solver = (KrylovSolver if problem.factorises else ProductSolver)(chain, values)
-    return solver if chain.components is None else Reducible(solver)
+        return SquaringSolver(chains, values)
+    solver = (KrylovSolver if problem.factorises else ProductSolver)(chains, values)
+    return Reducible(solver) if problem.falls_apart else solver
 
 
-def _values_in(form: ClosedForm, followed: Quantities | None) -> Array | None:
+def _values_in(form: ClosedForm, followed: Quantities) -> Array | None:
     """The followed quantity's, for each coordinate, if the form has it."""
-    row = 0 if followed is None else followed.rows[0]
+    row = followed.rows[0]
     return form.quantities[row] if row < len(form.quantities) else None
 
 
 def ladder(
-    model: Model,
-    temperatures: list[float],
-    followed: Quantities | None = None,
-    aging: History | None = None,
+    followed: Quantities, conditions: list[Condition], aging: Protocol | None = None
 ) -> list[Solver[Any]]:
-    """Try these in order until one is accurate enough. By default they follow the energy. With
-    `aging`, only the start needs an equilibrium, and they hold through that history."""
-    model.validate_at(temperatures)
-    for T in temperatures[: 1 if aging else None]:
-        model.equilibrium_part.require(T)
-    equations = model.equations_part
-    if equations.quadrature:
-        return _by_quadrature(equations, temperatures, followed, aging)
-    if (form := equations.closed_form) and (values := _values_in(form, followed)) is not None:
-        return [ClosedFormSolver(form, values)]
-    chain, values = chain_of(equations), None
-    if followed and followed.listed and not followed.follows_energy:
+    """Try these in order until one is accurate enough. They hold where the first and the last
+    condition are in equilibrium, and any between them last long. With `aging`, only the start needs
+    an equilibrium, and they hold through that protocol."""
+    family, first = followed.family, conditions[0]
+    waits = ((held, _LONG) for held in conditions[1:-1])
+    protocol = (aging or Protocol.of(first, *waits, (conditions[-1], LONGEST))).checked()
+    for held in [first] if aging else conditions:
+        held.model.equilibrium_part.require(held.T)
+    if family.model.equations_part.quadrature:
+        return _by_quadrature(followed, protocol)
+    if (forms := forms_of(family)) and (values := _values_in(forms.last, followed)) is not None:
+        return [ClosedFormSolver(forms, values)]
+    chains, values = chains_of(family), None
+    if followed.listed and not followed.follows_energy:
         values = followed.listed.values
-    problem = _Problem(chain, chain.control_part.fastest(temperatures))
+    problem = _Problem(chains, hottest(conditions))
     if problem.size > MAX_PRECISE_STATES:
-        values = chain.without_forbidden(problem.fastest, values)
+        values = without_forbidden(chains, problem.fastest.T, values)
     rows = [row for row in _SOLVERS if row.suits(problem)]
-    if chain.components is not None:
-        return [Reducible(row.solver(chain, values)) for row in rows if row.takes_any_vector]
-    solvers: list[Solver[Any]] = [row.solver(chain, values) for row in rows]
+    if problem.falls_apart:
+        return [Reducible(row.solver(chains, values)) for row in rows if row.takes_any_vector]
+    solvers: list[Solver[Any]] = [row.solver(chains, values) for row in rows]
     if problem.size <= MAX_PRECISE_STATES:
         from analysis.solvers.precise import PreciseSolver
 
-        solvers.append(PreciseSolver(chain, temperatures, values))
+        solvers.append(PreciseSolver(chains, conditions, values))
     return solvers

@@ -4,16 +4,18 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
-from analysis.solvers.base import EPSILON, OutOfReach, Solver
+from analysis.solvers.base import EPSILON, Chains, OutOfReach, Solver
 from analysis.solvers.spectral import Exponentials
 from kmc.arrays import Array
-from kmc.control import steppable
-from kmc.models.parts.master_equation import SLOPE_STEP, MasterEquation
+from kmc.conditions import Condition
+from kmc.control import Axis
+from kmc.models.parts.master_equation import SLOPE_STEP
 
 _MAX_STIFFNESS_BITS = 900
 _UNDERFLOW = -1e6  # an exponent that leaves nothing, even in the most bits that are used
@@ -44,19 +46,19 @@ class PreciseSolver(Solver[_Eigensystem]):
 
     def __init__(
         self,
-        chain: MasterEquation,
-        temperatures: list[float],
+        chains: Chains,
+        conditions: list[Condition],
         values: Array | None = None,
         jitter: float = 0.0,
     ) -> None:
-        super().__init__(chain.control_part)
-        self._values = chain.level_energies_for_differences if values is None else values
-        self._chain, self._temperatures, self._jitter = chain, temperatures, jitter
+        super().__init__(chains)
+        self._values = chains.last.level_energies_for_differences if values is None else values
+        self._chains, self._conditions, self._jitter = chains, conditions, jitter
         self._energies = _column(self._values.tolist()).transpose()
-        self._stiffness_bits = min(max(map(self._bits_at, temperatures)), _MAX_STIFFNESS_BITS)
+        self._stiffness_bits = min(max(map(self._bits_at, conditions)), _MAX_STIFFNESS_BITS)
 
-    def _bits_at(self, T: float) -> int:
-        rates, p = np.log2(self._chain.rates(T).data), self._chain.equilibrium(T)
+    def _bits_at(self, held: Condition) -> int:
+        rates, p = np.log2(self._chains.of(held).rates(held.T).data), self._chains.equilibrium(held)
         return math.ceil(float(np.ptp(rates) if len(rates) else 0) - math.log2(p[p > 0].min()))
 
     @contextmanager
@@ -65,7 +67,7 @@ class PreciseSolver(Solver[_Eigensystem]):
             yield
 
     def perturbed(self) -> "PreciseSolver":
-        return PreciseSolver(self._chain, self._temperatures, self._values, 16 * EPSILON)
+        return PreciseSolver(self._chains, self._conditions, self._values, 16 * EPSILON)
 
     def _rounded(self, values: Array) -> Array:
         """exp(−a/T) inherits the rounding of a/T, and a subnormal number has few digits. Equal
@@ -74,16 +76,16 @@ class PreciseSolver(Solver[_Eigensystem]):
         spread = np.minimum(self._jitter * (1 - np.minimum(np.log(size), 0) + 1e-308 / size), 0.5)
         return np.asarray(values * (1 + spread * _repeatable_noise(values)))
 
-    def _decay_matrix(self, T: float) -> Any:
+    def _decay_matrix(self, held: Condition) -> Any:
         """−W, with columns that sum to zero in full precision."""
-        rates = self._rounded(self._chain.rates(T).toarray())
+        rates = self._rounded(self._chains.of(held).rates(held.T).toarray())
         matrix = acb_mat((-rates.T).tolist())
         for state, row in enumerate(rates.tolist()):
             matrix[state, state] = sum(map(arb, row))
         return matrix.mid()
 
-    def prepare(self, T: float) -> _Eigensystem:
-        matrix = self._decay_matrix(T)
+    def prepare(self, held: Condition) -> _Eigensystem:
+        matrix = self._decay_matrix(held)
         try:
             rates, right = matrix.eig(right=True, algorithm="approx")
             left = right.solve(matrix**0, algorithm="approx")
@@ -100,8 +102,9 @@ class PreciseSolver(Solver[_Eigensystem]):
                 raise OutOfReach("its modes do not form a basis")
         return _Eigensystem([rate.mid() for rate in rates], left.mid(), right.mid())
 
-    def _equilibrium(self, value: Any) -> Any:
-        chain, T = self._chain.held_at(value)
+    def _equilibrium(self, held: Condition) -> Any:
+        """Its T may have more digits than float64."""
+        chain, T = self._chains.of(held), held.T
         if chain.log_weights is not None:
             energies = chain.level_energies_for_differences
             lowest = float(energies[np.isfinite(chain.log_weights)].min())
@@ -111,7 +114,7 @@ class PreciseSolver(Solver[_Eigensystem]):
                 exponent.exp() if exponent > _UNDERFLOW else arb(0) for exponent in exponents
             ]
             return (_column(weights) * (1 / sum(weights))).mid()
-        matrix, size = self._decay_matrix(value), len(chain.level_energies)
+        matrix, size = self._decay_matrix(held), len(chain.level_energies)
         for state in range(size):  # one equation is redundant; normalisation takes its place
             matrix[0, state] = 1
         try:
@@ -119,17 +122,18 @@ class PreciseSolver(Solver[_Eigensystem]):
         except ZeroDivisionError:
             raise OutOfReach("some of its rates underflow") from None
 
-    def shift(self, T_a: float, T_b: float) -> Any:
-        return self._equilibrium(T_a) - self._equilibrium(T_b)
+    def shift(self, a: Condition, b: Condition) -> Any:
+        return self._equilibrium(a) - self._equilibrium(b)
 
-    def slope(self, T: float) -> Any:
+    def slope(self, axis: Axis, value: float) -> Any:
         """The twin takes a longer step, so that its difference covers that error too."""
-        if self._chain.log_weights is not None:
-            small = arb(steppable(self.control).scale(T)) * 2.0**-80
-            return (self._equilibrium(T + small) - self._equilibrium(T - small)) * (1 / (2 * small))
+        if self._chains.has_precise_shifts():
+            held, small = axis.at(value), arb(axis.scale(value)) * 2.0**-80
+            above, below = (replace(held, T=held.T + step) for step in (small, -small))
+            return self.shift(above, below) * (1 / (2 * small))
         share = 2 * SLOPE_STEP if self._jitter else SLOPE_STEP
-        step = 2.0 ** math.floor(math.log2(share * steppable(self.control).scale(T)))
-        near, far = self.shift(T + step, T - step), self.shift(T + 2 * step, T - 2 * step)
+        step = 2.0 ** math.floor(math.log2(share * axis.scale(value)))
+        near, far = (self.shift(axis.at(value + h), axis.at(value - h)) for h in (step, 2 * step))
         return (near * 8 - far) * (1 / (12 * step))
 
     def energy(self, vector: Any) -> Any:
@@ -138,8 +142,8 @@ class PreciseSolver(Solver[_Eigensystem]):
     def magnitude(self, vector: Any) -> float:
         return max(abs(complex(entry)) for entry in vector.entries())
 
-    def relax(self, T: float, vector: Any) -> Exponentials:
-        rates, left, right = self.at(T)
+    def relax(self, held: Condition, vector: Any) -> Exponentials:
+        rates, left, right = self.at(held)
         weights = (left * vector.mid()).entries()
         amplitudes = [
             w * e for w, e in zip(weights, (self._energies * right).entries(), strict=True)

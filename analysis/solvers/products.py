@@ -17,6 +17,7 @@ from scipy.special import gammaln, ive, xlogy
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation
 from kmc.arrays import Array, Sparse
+from kmc.conditions import Condition
 
 _MAX_WORK = 2e10  # entries of the generator that one relaxation may multiply
 _MAX_TERMS = 200_000
@@ -136,10 +137,10 @@ class _Series(Relaxation):
 class ProductSolver(ChainSolver[_Step]):
     method = "products with the generator"
 
-    def prepare(self, T: float) -> _Step:
-        generator = self.generator(T)
+    def prepare(self, held: Condition) -> _Step:
+        generator = self.generator(held)
         rate = max(float(-generator.diagonal().min()), 1e-290)
         return _Step((sparse.eye_array(generator.shape[0]) + generator / rate).tocsr(), rate)
 
-    def relax(self, T: float, vector: Array) -> Relaxation:
-        return _Series(self.at(T), self.energies, vector)
+    def relax(self, held: Condition, vector: Array) -> Relaxation:
+        return _Series(self.at(held), self.energies, vector)

@@ -15,9 +15,9 @@ from scipy.sparse.linalg import bicgstab
 
 from analysis.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array, Sparse
-from kmc.kernels.schedule import Schedule
+from kmc.conditions import Condition, hottest
 from kmc.models.continuous.mixing import Mixing
-from kmc.models.survey import Span
+from kmc.protocol import Stage
 
 _MAX_STEPS = 10_000
 _MAX_WORK = 2e8  # steps × coordinates
@@ -52,16 +52,16 @@ def _iterated(matrix: Sparse, right: Array) -> Array:
 
 
 def _algebra(
-    solver: Solver[Any], schedule: Schedule, size: int
-) -> tuple[Callable[[float], Any], dict[str, Any]]:
+    solver: Solver[Any], stage: Stage, size: int
+) -> tuple[Callable[[Condition], Any], dict[str, Any]]:
     """The generator in its cheapest form, and the attributes with which Radau solves with that."""
-    if solver.mixing:
+    if solver.has_mixing:
         return solver.mixing, {"I": 1.0, "lu": lambda shifted: shifted, "solve_lu": Mixing.solve}
     # Building the ends also checks the rates there.
-    entries = max(solver.generator(T).nnz for T in (schedule.start, schedule.end))
+    entries = max(solver.generator(end).nnz for end in (stage.first, stage.last))
     if size <= _MAX_DENSE or entries > size**2 / 4:
         return solver.dense_generator, {}
-    if solver.factorises(solver.control.fastest((schedule.start, schedule.end))):
+    if solver.factorises(hottest((stage.first, stage.last))):
         return solver.generator, {}
     return solver.generator, {"lu": sparse.csr_array, "solve_lu": _iterated}
 
@@ -82,32 +82,33 @@ def _fastest(generator: Any) -> float:
 
 def through_ramp(
     solver: Solver[Any],
-    schedule: Schedule,
+    stage: Stage,
     vector: Array,
     quantities: Callable[[float], Array],
     shares: Array,
     *,
     follows: Follows,
-    stretches: list[Span],
     tolerance: tuple[float, float],
     progress: Callable[[float], None],
 ) -> Passage:
     """`quantities` has the rows to read off the vector at each of the `shares` of the ramp. Those
-    ascend. No step passes over one of the `stretches`, and `tolerance` is the relative and the
+    ascend. No step passes over one of its `stretches`, and `tolerance` is the relative and the
     absolute one."""
     if len(vector) * _USUAL_STEPS > _MAX_WORK:
         raise OutOfReach("it is too large to follow through a ramp")
-    change, unit = schedule.end - schedule.start, schedule._replace(duration=1.0)
-    generator, algebra = _algebra(solver, schedule, len(vector))
+    unit = stage.schedule._replace(duration=1.0)
+    generator, algebra = _algebra(solver, stage, len(vector))
 
     @lru_cache(maxsize=8)
     def terms(share: float) -> tuple[Any, Any]:
         """The generator and the drive, in a time that runs from 0 to 1."""
-        T = float(unit.T(share))
-        scaled = generator(T) * schedule.duration
+        held = stage.at_share(share)
+        scaled = generator(held) * stage.duration
         if follows is Follows.REMAINDER:
-            return scaled, scaled @ solver.shift(T, schedule.end)
-        return scaled, change * solver.slope(T) if follows is Follows.DEVIATION else 0.0
+            return scaled, scaled @ solver.shift(held, stage.last)
+        if follows is Follows.STATE:
+            return scaled, 0.0
+        return scaled, (unit.end - unit.start) * solver.slope(stage.axis, float(unit.at(share)))
 
     def jacobian(share: float, *_: Any) -> Any:
         return terms(share)[0]
@@ -123,14 +124,14 @@ def through_ramp(
         max_step=_LONGEST_STEP,
         rtol=tolerance[0],
         atol=tolerance[1],
-        jac=sparse.eye_array(len(vector)) if solver.mixing else jacobian,  # it wants a matrix
+        jac=sparse.eye_array(len(vector)) if solver.has_mixing else jacobian,  # it wants a matrix
     )
     _replace_algebra(
-        stepper, algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.mixing else {})
+        stepper, algebra | ({"jac": jacobian, "J": jacobian(0.0)} if solver.has_mixing else {})
     )
 
     energy, values, done = quantities(1.0)[0], np.empty((len(quantities(1.0)), len(shares))), 0
-    firsts, lasts = np.transpose(stretches)
+    firsts, lasts = np.transpose(stage.stretches())
     knots = [(0.0, energy @ vector, energy @ velocity(0.0, vector))]
     for _ in range(min(_MAX_STEPS, int(_MAX_WORK / len(vector)))):
         progress(stepper.t)

@@ -11,6 +11,7 @@ import numpy as np
 
 from analysis.solvers.base import ChainSolver, Relaxation
 from kmc.arrays import Array, Indices
+from kmc.conditions import Condition
 
 
 class _WithLasting(Relaxation):
@@ -46,15 +47,15 @@ class _WithLasting(Relaxation):
 
 class Reducible(ChainSolver[tuple[Indices, Array]]):
     def __init__(self, solver: ChainSolver[Any]) -> None:
-        super().__init__(solver.chain, solver.energies)
+        super().__init__(solver.chains, solver.energies)
         self._solver = solver
         self.method = solver.method  # type: ignore[misc]
 
-    def prepare(self, T: float) -> tuple[Indices, Array]:
+    def prepare(self, held: Condition) -> tuple[Indices, Array]:
         """Each state's group, and its probability within that."""
-        return self.chain.equilibrium_within_components(T)
+        return self.chains.of(held).equilibrium_within_components(held.T)
 
-    def relax(self, T: float, vector: Array) -> Relaxation:
-        groups, shares = self.at(T)
+    def relax(self, held: Condition, vector: Array) -> Relaxation:
+        groups, shares = self.at(held)
         lasting = np.bincount(groups, vector)[groups] * shares
-        return _WithLasting(self._solver.relax(T, vector - lasting), lasting, self.energies)
+        return _WithLasting(self._solver.relax(held, vector - lasting), lasting, self.energies)

@@ -12,8 +12,7 @@ from scipy import linalg, sparse
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array, Sparse
-from kmc.kernels.schedule import Schedule
-from kmc.models.continuous.mixing import Mixing
+from kmc.conditions import Condition, States
 from kmc.models.parts.equations import ClosedForm
 
 _CELLS = 2**22  # exponentials held in memory at once
@@ -122,16 +121,16 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
     method = "closed form"
     gives_modes = True
 
-    def __init__(self, form: ClosedForm, values: Array | None = None) -> None:
+    def __init__(self, forms: States[ClosedForm], values: Array | None = None) -> None:
         """With `values` for the coordinates, it follows those in place of the energy."""
-        super().__init__(form.control_part)
-        self._form, self._values = form, form.energy if values is None else values
+        super().__init__(forms)
+        self._forms, self._values = forms, forms.last.energy if values is None else values
 
-    def prepare(self, T: float) -> tuple[Array, Any]:
-        return self._form.modes(T)
+    def prepare(self, held: Condition) -> tuple[Array, Any]:
+        return self._forms.of(held).modes(held.T)
 
-    def relax(self, T: float, vector: Array) -> Exponentials:
-        rates, modes = self.at(T)
+    def relax(self, held: Condition, vector: Array) -> Exponentials:
+        rates, modes = self.at(held)
         if modes is None:  # vectors are then sums of like terms, which round
             amplitudes = self._values * vector
             error = 4 * EPSILON * float(np.abs(amplitudes).sum())
@@ -139,28 +138,14 @@ class ClosedFormSolver(Solver[tuple[Array, Any]]):
         weights = vector @ modes
         return Exponentials(rates, self._values @ modes * weights, _expand(rates, modes, weights))
 
-    def along(self, schedule: Schedule) -> tuple["ClosedFormSolver", Schedule]:
-        form, own = self._form.along(schedule)
-        return ClosedFormSolver(form), own
-
-    def generator(self, T: float) -> Sparse:
-        rates, modes = self._form.modes(T)
+    def generator(self, held: Condition) -> Sparse:
+        rates, modes = self.prepare(held)
         decay = sparse.diags_array(-rates, format="csr")
         return decay if modes is None else sparse.csr_array(modes @ decay @ modes.T)
 
-    def dense_generator(self, T: float) -> Array:
-        rates, modes = self._form.modes(T)
+    def dense_generator(self, held: Condition) -> Array:
+        rates, modes = self.prepare(held)
         return np.diag(-rates) if modes is None else np.asarray(modes @ np.diag(-rates) @ modes.T)
-
-    @property
-    def mixing(self) -> Callable[[float], Mixing] | None:
-        return self._form.cheap_generator
-
-    def shift(self, T_a: float, T_b: float) -> Array:
-        return self._form.shift(T_a, T_b)
-
-    def slope(self, T: float) -> Array:
-        return self._form.slope(T)
 
     def energy(self, vector: Array) -> float:
         return float(self._values @ vector)
@@ -179,13 +164,13 @@ class EigenSolver(ChainSolver[_Eigensystem]):
     method = "eigenvectors"
     gives_modes = True
 
-    def prepare(self, T: float) -> _Eigensystem:
-        p, generator = self.chain.equilibrium(T), self.generator(T).toarray()
+    def prepare(self, held: Condition) -> _Eigensystem:
+        p, generator = self.chains.equilibrium(held), self.generator(held).toarray()
         if p.min() < 1e-280:
             raise OutOfReach("some states have no weight in equilibrium")
         root = np.sqrt(p)
         balanced = -generator * root / root[:, None]
-        if not self.chain.is_driven:
+        if not self.chains.is_driven():
             rates, right = linalg.eigh((balanced + balanced.T) / 2, driver="evd")
             left, condition = right.T, 1.0
         else:
@@ -203,8 +188,8 @@ class EigenSolver(ChainSolver[_Eigensystem]):
         modes -= np.outer(p, modes.sum(axis=0))
         return _Eigensystem(rates[1:], left[1:] / root, modes, relative)
 
-    def relax(self, T: float, vector: Array) -> Exponentials:
-        rates, left, right, relative_error = self.at(T)
+    def relax(self, held: Condition, vector: Array) -> Exponentials:
+        rates, left, right, relative_error = self.at(held)
         weights, energies = left @ vector, self.energies @ right
         error = relative_error * float(np.linalg.norm(weights) * np.linalg.norm(energies))
         return Exponentials(rates, energies * weights, _expand(rates, right, weights), error)

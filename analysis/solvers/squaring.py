@@ -11,6 +11,7 @@ from scipy import sparse
 
 from analysis.solvers.base import EPSILON, ChainSolver, OutOfReach, Relaxation
 from kmc.arrays import Array, Sparse
+from kmc.conditions import Condition
 
 _TERMS = 16  # of a series in x ≤ 1/2
 _NEGLIGIBLE = 1e-150  # products of smaller entries are subnormal, and slow
@@ -100,8 +101,8 @@ class _Propagated(Relaxation):
 class SquaringSolver(ChainSolver[Powers]):
     method = "matrix squaring"
 
-    def prepare(self, T: float) -> Powers:
-        return Powers(self.generator(T))
+    def prepare(self, held: Condition) -> Powers:
+        return Powers(self.generator(held))
 
-    def relax(self, T: float, vector: Array) -> Relaxation:
-        return _Propagated(self.at(T), self.energies, vector)
+    def relax(self, held: Condition, vector: Array) -> Relaxation:
+        return _Propagated(self.at(held), self.energies, vector)

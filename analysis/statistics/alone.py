@@ -245,7 +245,7 @@ class BracketedReading(HumpReading):
             cause = "K* is not seen to rise above zero, so there may be none"
             top = top._replace(obstacle=Obstacle(cause, "take more samples, or a longer wait"))
         elif name := self._drifting(max(found.top.error, top.expected / 20)):
-            quantity = f"{name} {self.plan.control.reworded('at T')}"
+            quantity = f"{name} at {self.plan.timeline.letter}"
             cause = f"the {quantity} is still drifting where it was taken to be in equilibrium"
             top = top._replace(obstacle=Obstacle(cause, "raise T, or use protocol.stages", True))
         elif not top.samples.trusted[0] and self._is_thinned_from(found.interval[0]):

@@ -6,13 +6,13 @@ from analysis.records.plan import Plan
 from analysis.records.results import Thermogram
 from analysis.statistics.samples import Samples
 from kmc.arrays import Indices
-from kmc.protocol import stage_of
+from kmc.history import stage_of
 
 
 def _inner_marks(plan: Plan) -> Indices:
     """Those whose two neighbours lie on the same ramp of T, or at its start."""
     stage, time = stage_of(plan.marks), np.concatenate(plan.marks)
-    schedules = [each.mapped(plan.control.temperature) for each in plan.history.schedules]
+    schedules = plan.timeline.temperatures
     ramps, durations = np.array([(schedule.ramps, schedule.duration) for schedule in schedules]).T
     at_end = time >= durations[stage] * (1 - 1e-12)
     follows = (np.diff(stage) == 0) | ((np.diff(stage) == 1) & at_end[:-1])
@@ -25,7 +25,7 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     the errors come from the groups. One that cannot be trusted is NaN."""
     if plan.equilibrium is None:
         return None
-    (T, _), inner = plan.conditions, _inner_marks(plan)
+    (T, _), inner = plan.timeline.at(plan.marks), _inner_marks(plan)
     inner = inner[T[inner + 1] != T[inner - 1]]
     steps = T[inner + 1] - T[inner - 1]
     kmc, error, exact, settled = np.full((4, len(T)), np.nan)

@@ -64,7 +64,12 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
     sampled = plan.shown < plan.sampled
     shown, error = plan.shown[sampled], reading.error[plan.shown[sampled]]
     # Other beginnings are the same in every sample, and rightly so.
-    drawn = kmc.estimator == "direct" and not plan.hump and plan.first_temperature not in (None, 0)
+    drawn = (
+        kmc.estimator == "direct"
+        and not plan.hump
+        and not plan.timeline.named
+        and plan.timeline.T0 != 0
+    )
     random = (plan.times[sampled] > 0) | drawn
     if ((error != 0) & ~reading.trusted[shown]).any():
         rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"

@@ -19,7 +19,7 @@ from analysis.statistics.samples import Obstacle, Samples, widening
 from kmc.arrays import Array
 from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS, Tally
 from kmc.estimators.rare import RARE_EVENTS
-from kmc.protocol import stage_of
+from kmc.history import stage_of
 
 NO_HUMP = "no_hump"  # what stops a run whose target_error is that of a hump which it does not see
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high

@@ -8,11 +8,11 @@ import numpy as np
 
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.run import execute
 from analysis.inputs.study import Study
 from analysis.records.findings import Summary
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
+from analysis.studies.run import run_study
 from analysis.studies.stack import Digest, stack
 from analysis.studies.statements import Statement, resonance, setting, statements
 from analysis.theory import exact_hump, linear_hump
@@ -56,7 +56,7 @@ def _simulate(index: int, seconds: float, machine: Machine) -> Digest:
     sampling = {"target_error": _TARGET_ERROR, "max_seconds": seconds, "seed": seed}
     study = Study(model=TLS(gamma=gamma), protocol=temperatures, ensemble=sampling, output=output)
     share = machine.for_part("Simulating the paper's curves", index, len(_CURVES))
-    run = execute(study, share, Journal())
+    run = run_study(study, share, Journal())
     if run.summary.partial:
         raise KeyboardInterrupt
     return Digest.of(run)

@@ -10,7 +10,7 @@ import xarray as xr
 from analysis.records.findings import FIGURES, METHODS, RunSummary
 from analysis.records.results import BY_DISTANCE, Curves, Run
 from kmc.arrays import Array
-from kmc.protocol import stage_of
+from kmc.history import stage_of
 
 _WITH_OWN_TIMES = ("wait_", "quench_", "approach_")
 _NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])

@@ -9,12 +9,11 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from analysis.experiment.machine import Machine
-from analysis.experiment.planning.outline import theory_of
-from analysis.experiment.run import execute
 from analysis.inputs.axes import Axes
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted, Record
 from analysis.solvers.base import OutOfReach
+from analysis.studies.run import run_study
 from analysis.studies.stack import Digest, stack
 from analysis.studies.sweeping import (
     Point,
@@ -25,7 +24,8 @@ from analysis.studies.sweeping import (
     is_number,
     is_partial,
 )
-from analysis.theory.hump import Hump, Theory
+from analysis.theory.hump import Theory
+from analysis.theory.solution import Hump
 from kmc.errors import InputError
 from kmc.written import plainly
 
@@ -69,7 +69,7 @@ def _peak(
 
     def K_max(value: float) -> float:
         point = study.replace({key: float(value)})
-        return solve(theory_of(point), *point.jumps.values, point.protocol.waiting_time).K_max
+        return solve(Theory(point.jumps, point.followed, point.baseline), point.jumps).K_max
 
     low, high = sorted((values[best - 1], values[best + 1]))
     if high == math.inf:
@@ -95,7 +95,7 @@ def _result(sweeper: Sweeper, points: Sequence[Point[Digest]]) -> Sweep:
     )
     summary = sweeper.summary(SweepSummary, points, peak=peak)
     arrays = sweeper.labelled(stack(runs, sweeper.dimensions, axes.shape), points)
-    return Sweep(sweeper.provenance, summary, arrays, str(study.fingerprint), summary.partial)
+    return Sweep(sweeper.provenance, summary, arrays, study.fingerprint, summary.partial)
 
 
 def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
@@ -110,7 +110,7 @@ def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
 
     def measure(study: Study, index: int, machine: Machine) -> Point[Digest]:
         own_journal = journal.point(index)
-        run = execute(study, machine, own_journal)
+        run = run_study(study, machine, own_journal)
         with machine.interrupts.held():
             own_journal.close(run)
         return Point.of(run, Digest.of(run))

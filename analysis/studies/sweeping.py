@@ -18,7 +18,6 @@ from analysis.inputs.axes import Axes
 from analysis.inputs.nested import split_key, with_entry
 from analysis.inputs.study import Study
 from analysis.records.findings import Summary, least_tested
-from analysis.records.fingerprint import Fingerprint
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome, Result
 from kmc.ensemble.blocks import point_seed
@@ -148,8 +147,8 @@ class Sweeper(NamedTuple):
         """It goes on from a sweep of that kind, if the journal holds one."""
         axes, (stored, notes) = axes_of(study), journal.recall(kind)
         if stored is not None:
-            fingerprint = Fingerprint.read(stored.fingerprint)
-            require_resumable(stored.provenance, fingerprint, study, journal.name)
+            fingerprints = stored.fingerprint, study.fingerprint
+            require_resumable(stored.provenance, study.settings(), fingerprints, journal.name)
         if study.ensemble.seed is None:
             seed = stored.summary.seed if stored else fresh_seed()
             study = study.replace({"ensemble.seed": seed})

@@ -1,7 +1,8 @@
 """The exact master equation and linear response. The names listed here are public."""
 
-from analysis.theory.hump import Hump, exact_hump, linear_hump
+from analysis.theory.hump import exact_hump, linear_hump
 from analysis.theory.linear import Modes, correlation, modes, response
+from analysis.theory.solution import Hump
 from analysis.theory.two_level import TwoLevelTheory
 
 __all__ = [

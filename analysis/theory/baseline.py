@@ -11,7 +11,7 @@ import numpy as np
 from analysis.solvers.base import Relaxation, Vector
 from analysis.theory.search import at, scan_times
 from kmc.arrays import Array
-from kmc.protocol import History, Jumps
+from kmc.protocol import Jumps, Protocol
 
 # Where the traps are endless, a quadrature can hold only those that matter up to some time.
 _LONGEST_WAIT = 1e12  # attempts
@@ -51,9 +51,9 @@ class SinceStart(Relaxation):
         return self._whole.rounding(time, of) if of == "log_slope" else 0.0
 
 
-def longest_history(jumps: Jumps, attempt_rate: float) -> History:
+def longest_protocol(jumps: Jumps, attempt_rate: float) -> Protocol:
     wait = _LONGEST_WAIT / attempt_rate if jumps.waiting_time is None else jumps.waiting_time
-    return jumps.history(wait, min(_AFTER_THE_WAIT * max(wait, 1 / attempt_rate), 1e300))
+    return jumps.protocol(wait, min(_AFTER_THE_WAIT * max(wait, 1 / attempt_rate), 1e300))
 
 
 def first_lobe(after: Relaxation, sign: float, floor: float, longest: float) -> tuple[Array, int]:

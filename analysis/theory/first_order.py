@@ -17,7 +17,6 @@ from analysis.solvers.base import OutOfReach, Solver
 from analysis.theory.hump import GOOD_ENOUGH, Theory
 from analysis.theory.solution import Hump, Steps, linear_steps
 from kmc.arrays import Array
-from kmc.control import steppable
 from kmc.errors import NeverCrosses
 from kmc.protocol import Jumps
 
@@ -40,28 +39,29 @@ class Part(NamedTuple):
     errors: Array
 
 
-def _with_curvature(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
+def _with_curvature(step: float, jumps: Jumps, solver: Solver[Any]) -> Steps:
     """The rates of T, between equilibria that lie on a parabola and not on the tangent. The larger
     jump bends as one of that `step` would."""
-    T0, T1, T = jumps.values
-    linear, size = linear_steps(solver, T0, T1, T), steppable(solver.control).scale(T)
+    (first, second, last), axis, end = jumps.values, jumps.axis, jumps.end
+    linear, size = linear_steps(jumps, solver), axis.scale(last)
     width = abs(step) * size
-    second_difference = solver.shift(T + width, T) + solver.shift(T - width, T)
-    scale = step * size / max(abs(T0 - T), abs(T1 - T))  # λ
-    upper, lower = (scale / 2 * ((start - T) / width) ** 2 for start in (T0, T1))
+    second_difference = solver.shift(axis.at(last + width), end) + solver.shift(
+        axis.at(last - width), end
+    )
+    scale = step * size / max(abs(first - last), abs(second - last))  # λ
+    upper, lower = (scale / 2 * ((start - last) / width) ** 2 for start in (first, second))
     above, below = (
         linear.above + second_difference * upper,
         linear.below + second_difference * lower,
     )
-    error = linear.error + 2 * abs(upper) * solver.shift_error(T)
-    return Steps(T, T, above - below, above, below, error)
+    error = linear.error + 2 * abs(upper) * solver.shift_error(end)
+    return Steps(end, end, above - below, above, below, error)
 
 
-def _with_other_rates(jumps: Jumps, step: float, solver: Solver[Any]) -> Steps:
+def _with_other_rates(step: float, jumps: Jumps, solver: Solver[Any]) -> Steps:
     """The equilibria on the tangent, and a wait at the rates of T, moved by that step."""
-    return linear_steps(solver, *jumps.values)._replace(
-        T_wait=steppable(solver.control).stepped(jumps.T, step)
-    )
+    moved = jumps.axis.at(jumps.axis.stepped(jumps.final, step))
+    return linear_steps(jumps, solver)._replace(wait=moved)
 
 
 def _figures(hump: Hump) -> Array:
@@ -124,15 +124,12 @@ class FirstOrder(NamedTuple):
 
 
 def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
-    T0, T1, T = jumps.values
-    linear, larger_jump = (
-        theory.linear(T0, T1, T, jumps.waiting_time),
-        max(abs(T0 - T), abs(T1 - T)) / theory.control.scale(T),
-    )
+    (first, second, last), linear = jumps.values, theory.linear(jumps)
+    larger_jump = max(abs(first - last), abs(second - last)) / jumps.axis.scale(last)
 
     def part(steps: Callable[..., Steps], own_step: float) -> Part:
         def hump_at(step: float) -> Hump:
-            return theory.of_steps(partial(steps, jumps, step), jumps.waiting_time)
+            return theory.of_steps(partial(steps, step), jumps)
 
         values, errors = _derivative(hump_at, linear)
         if jumps.waiting_time is not None:  # a wait that is given does not move, even if it is 0
@@ -141,7 +138,7 @@ def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
 
     equilibria, rates = (
         part(_with_curvature, larger_jump),
-        part(_with_other_rates, theory.control.share_of_step(T1, T)),
+        part(_with_other_rates, jumps.axis.share_of_step(second, last)),
     )
     total = Part(equilibria.values + rates.values, equilibria.errors + rates.errors)
     size = np.maximum(np.abs([equilibria.values, rates.values]).max(axis=0), larger_jump)

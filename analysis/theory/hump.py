@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from analysis.log import warn, with_findings
-from analysis.solvers.base import OutOfReach, Solver, within_float64
+from analysis.solvers.base import OutOfReach, within_float64
 from analysis.solvers.ladder import ladder
-from analysis.theory.baseline import longest_history
+from analysis.theory.baseline import longest_protocol
 from analysis.theory.solution import (
     Hump,
     KovacsCondition,
@@ -19,17 +18,15 @@ from analysis.theory.solution import (
     with_spread,
 )
 from kmc.baseline import EQUILIBRIUM, Baseline, baseline_of
-from kmc.control import TEMPERATURE, KeyControl, steppable
+from kmc.conditions import Condition
 from kmc.errors import InputError, NeverCrosses
 from kmc.fields import as_it_stands
+from kmc.given import GivenJumps, jumps_of
+from kmc.kernels.schedule import INFINITE
 from kmc.models.base import Model
-from kmc.models.controlled.family import checked_key
-from kmc.models.controlled.model import require_a_hump, through_jumps
-from kmc.protocol import Jumps, JumpsOfAKey, require_one_control
+from kmc.protocol import Jumps
 from kmc.recording.quantities import Quantities
 from kmc.serial import one_blas_thread
-
-__all__ = ["GOOD_ENOUGH", "NO_LINEAR", "Hump", "Theory", "exact_hump", "linear_hump"]
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 NO_LINEAR = "linear response needs finite jumps, and a temperature is infinite"
@@ -71,85 +68,65 @@ def _judged(hump: Hump, name: str) -> Hump:
 
 
 class Theory:
-    """Solves one model near the given temperatures, and reuses what it can between protocols."""
+    """Solves a model near the given jumps, and reuses what it can for others on their axis."""
 
     def __init__(
-        self,
-        model: Model,
-        temperatures: list[float],
-        followed: Quantities | None = None,
-        baseline: Baseline = EQUILIBRIUM,
-        waiting_time: float | None = None,
+        self, jumps: Jumps, followed: Quantities, baseline: Baseline = EQUILIBRIUM
     ) -> None:
-        """With a `baseline` it holds only for these temperatures and this `waiting_time`."""
-        self._model, self._followed = model, followed or Quantities(model, (0,))
-        self._baseline, self._equations, aging = baseline, model.equations_part, None
-        self.control = steppable(model.control_part)
-        if baseline.ages:
-            aging = longest_history(
-                Jumps.of(temperatures, waiting_time), self._equations.attempt_rate
-            )
-        is_cut_off = self._equations.quadrature is not None
-        self._longest = aging.stages[1].duration if aging and is_cut_off else math.inf
-        self._solvers = ladder(model, temperatures, self._followed, aging)
+        """With a `baseline` it holds only for these jumps."""
+        self._followed, self._baseline, self._family = followed, baseline, followed.family
+        equations = followed.model.equations_part
+        aging = longest_protocol(jumps, equations.attempt_rate) if baseline.ages else None
+        self._is_on_nodes = equations.quadrature is not None
+        self._longest = aging.stages[1].duration if aging and self._is_on_nodes else math.inf
+        self._solvers = ladder(followed, jumps.protocol().conditions, aging)
         self.good_enough = GOOD_ENOUGH
 
-    def _require_scale(self, T0: float, T: float) -> None:
+    def _require_scale(self, start: Condition, end: Condition) -> None:
         """Extended precision would take the rounding of a stationary state for a signal, and any
         solver the rounding of an observable that does not depend on T."""
-        followed = self._followed
-        if not followed.follows_energy or (
-            followed.listed and followed.listed.levels.log_weights is None
-        ):
-            followed.scale(T0, T)
+        followed, listed = self._followed, self._followed.listed
+        if not followed.follows_energy or (listed and not listed.levels.has_precise_shifts()):
+            followed.scale(start, end)
 
-    def _goal(self, T0: float, waiting_time: float | None) -> KovacsCondition:
+    def _goal(self, jumps: Jumps) -> KovacsCondition:
         drop = None
         if self._baseline.value is not None:
-            start = self._followed.known(T0)
+            start = self._followed.known(jumps.start)
             assert start is not None
             drop = start - self._baseline.value
-        name = self._followed.names[0]
-        return KovacsCondition(name, waiting_time, self._baseline, drop, self._longest)
+        words = self._followed.names[0], self._family.letter
+        return KovacsCondition(*words, jumps.waiting_time, self._baseline, drop, self._longest)
 
-    def near(self, temperatures: list[float]) -> "Theory":
-        """The same model's theory at other temperatures. A quadrature needs nodes of its own."""
-        if self._equations.quadrature:
-            return Theory(self._model, temperatures, self._followed)
-        return self
+    def near(self, jumps: Jumps) -> "Theory":
+        """The theory for other jumps. A quadrature needs nodes of its own."""
+        return Theory(jumps, self._followed) if self._is_on_nodes else self
 
-    def exact(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        is_disordered = self.control.temperature(T1) == TEMPERATURE.disordered
-        if is_disordered and not self._equations.starts_stationary:
+    def exact(self, jumps: Jumps) -> Hump:
+        if jumps.wait.T == INFINITE and not self._family.starts_stationary:
             raise OutOfReach("the rule breaks detailed balance, and waits at T = inf")
         if not self._baseline.ages:
-            self._require_scale(T0, T)
-        goal = self._goal(T0, waiting_time)
-        return _judged(self._best(lambda s: exact_steps(s, T0, T1, T), goal), "exact")
+            self._require_scale(jumps.start, jumps.end)
+        return _judged(self.of_steps(exact_steps, jumps), "exact")
 
-    def linear(self, T0: float, T1: float, T: float, waiting_time: float | None = None) -> Hump:
-        if reason := self._baseline.why_no_linear_response:
+    def linear(self, jumps: Jumps) -> Hump:
+        if reason := why_no_linear_response(jumps, self._baseline):
             raise InputError(reason)
-        if not all(map(self.control.is_finite, (T0, T1))):
-            raise InputError(NO_LINEAR)
-        self._require_scale(self.control.stepped(T, 0.01), T)
-        goal = self._goal(T0, waiting_time)
-        return _judged(self._best(lambda s: linear_steps(s, T0, T1, T), goal), "linear")
-
-    def of_steps(self, jumps: Callable[[Solver[Any]], Steps], waiting_time: float | None) -> Hump:
-        """The hump after jumps that are neither exact nor linear. Its errors are not judged."""
-        return self._best(jumps, KovacsCondition(self._followed.names[0], waiting_time))
+        self._require_scale(jumps.of_shares(0.01, 0).start, jumps.end)
+        return _judged(self.of_steps(linear_steps, jumps), "linear")
 
     @one_blas_thread()
-    def _best(self, jumps: Callable[[Solver[Any]], Steps], goal: KovacsCondition) -> Hump:
+    def of_steps(self, steps: Callable[..., Steps], jumps: Jumps) -> Hump:
+        """The best hump that steps(jumps, solver) lead to. Its errors are not judged."""
+        goal = self._goal(jumps)
         found: list[Hump] = []
         failures: list[Exception] = []
         for solver in self._solvers:
             try:
                 with solver.arithmetic(), within_float64():
-                    hump = solve_hump(solver, jumps(solver), goal)
+                    hump = solve_hump(solver, steps(jumps, solver), goal)
                     if twin := solver.perturbed():
-                        hump = with_spread(hump, solve_hump(twin, jumps(twin), goal))
+                        hump = with_spread(hump, solve_hump(twin, steps(jumps, twin), goal))
             except (OutOfReach, NeverCrosses) as failure:
                 failures.append(failure)
                 continue
@@ -163,45 +140,28 @@ class Theory:
         return min(found, key=lambda hump: hump.curve_error)
 
 
-def _findings(model: Model, jumps: Jumps) -> list[str]:
-    """What a run would warn of in the model itself."""
-    hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((jumps.T0, jumps.T)))
-    return [*model.cautions(), *filter(None, [hindrance and f"{hindrance}."])]
-
-
-def _in_the_control(
-    model: Model, control: str | None, given: dict[str, Any]
-) -> tuple[Model, Jumps]:
-    """The model as a function of the control, and its jumps."""
-    model, keys = as_it_stands(model), {k: v for k, v in given.items() if v is not None}
-    require_one_control(control, keys)
-    if control is None:
-        return model, Jumps(**keys)
-    checked = JumpsOfAKey(**keys)
-    held = KeyControl(checked_key(model, control), checked.T)
-    return through_jumps(model, held, checked.jumps), checked.jumps
-
-
 def _hump(
-    solve: Callable[..., Hump],
+    solve: Callable[[Theory, Jumps], Hump],
     model: Model,
-    jumps: Jumps,
+    given: GivenJumps,
     observable: str | None,
-    baseline: Baseline,
+    baseline: Baseline = EQUILIBRIUM,
 ) -> Hump:
-    model.validate_at(jumps.values)
-    followed = Quantities.of(model, observable).only_followed
-    require_a_hump(followed, jumps.values)
+    baseline.require_fit(given.waiting_time)
+    protocol = given.timeline.of_model(as_it_stands(model))
+    jumps, family = jumps_of(protocol, given.waiting_time), protocol.family
+    followed = Quantities.of(family, observable).only_followed
+    followed.require_a_hump(protocol)
+    hindrance = family.hindrance(min(jumps.start.T, jumps.end.T))
+    findings = family.cautions() + ([f"{hindrance}."] if hindrance else [])  # as a run would warn
     try:
-        theory = Theory(model, jumps.values, followed, baseline, jumps.waiting_time)
-        hump = solve(theory, *jumps.values, jumps.waiting_time)
+        hump = solve(Theory(jumps, followed, baseline), jumps)
     except OutOfReach as reason:
         refusal = f"this model cannot be solved, since {reason}; simulate it"
-        raise InputError(with_findings(refusal, _findings(model, jumps))) from None
+        raise InputError(with_findings(refusal, findings)) from None
     except NeverCrosses as refusal:
-        reworded = model.control_part.reworded(str(refusal))
-        raise NeverCrosses(with_findings(reworded, _findings(model, jumps))) from None
-    warn([*hump.warnings, *_findings(model, jumps)])
+        raise NeverCrosses(with_findings(str(refusal), findings)) from None
+    warn([*hump.warnings, *findings])
     return hump
 
 
@@ -220,11 +180,10 @@ def exact_hump(
     X: float | None = None,
 ) -> Hump:
     """The master equation's own hump, at any jump size. The keywords are those of [protocol]."""
-    given = {"T0": T0, "T1": T1, "T": T, "X0": X0, "X1": X1, "X": X, "waiting_time": waiting_time}
-    system, jumps = _in_the_control(model, control, given)
-    zero = baseline_of(baseline)
-    zero.require_fit(jumps.waiting_time)
-    return _hump(Theory.exact, system, jumps, observable, zero)
+    given = GivenJumps(
+        T0=T0, T1=T1, T=T, control=control, X0=X0, X1=X1, X=X, waiting_time=waiting_time
+    )
+    return _hump(Theory.exact, model, given, observable, baseline_of(baseline))
 
 
 def linear_hump(
@@ -241,5 +200,7 @@ def linear_hump(
     X: float | None = None,
 ) -> Hump:
     """K* = (φ(s + t_w) − x φ(s))/(1 − x), with φ(t_w) = x unless a waiting time is given."""
-    given = {"T0": T0, "T1": T1, "T": T, "X0": X0, "X1": X1, "X": X, "waiting_time": waiting_time}
-    return _hump(Theory.linear, *_in_the_control(model, control, given), observable, EQUILIBRIUM)
+    given = GivenJumps(
+        T0=T0, T1=T1, T=T, control=control, X0=X0, X1=X1, X=X, waiting_time=waiting_time
+    )
+    return _hump(Theory.linear, model, given, observable)

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from analysis.solvers.base import ChainSolver, OutOfReach
-from analysis.solvers.ladder import chain_of, ladder, propagator
+from analysis.solvers.base import ChainSolver, OutOfReach, Solver
+from analysis.solvers.ladder import chains_of, ladder, propagator
 from analysis.solvers.spectral import Exponentials
 from analysis.theory.hump import GOOD_ENOUGH
 from analysis.theory.search import checked_times, root
 from kmc.arrays import Array
-from kmc.control import TEMPERATURE
+from kmc.conditions import Condition
+from kmc.control import TemperatureAxis
 from kmc.errors import InputError
 from kmc.fields import as_it_stands
+from kmc.history import checked_temperature
 from kmc.models.base import Model
-from kmc.models.parts.master_equation import SLOPE_STEP, MasterEquation
-from kmc.protocol import checked_temperature
+from kmc.models.parts.master_equation import MasterEquation, central_slope
+from kmc.recording.quantities import Quantities
 from kmc.serial import one_blas_thread
 
 
@@ -78,12 +80,26 @@ class Modes:
         return np.asarray(self.phi(s) * (np.exp(-self.D1(s) * t_w) - x) / (1 - x))
 
 
+def _held(model: Model, T: float) -> Condition:
+    held = Condition.of(as_it_stands(model), checked_temperature(T))
+    held.model.validate_at([held.T])
+    return held
+
+
+def _ladder(held: Condition) -> list[Solver[Any]]:
+    return ladder(Quantities(held.family, (0,)), [held])
+
+
+def _slope(solver: Solver[Any], held: Condition) -> Any:
+    return solver.slope(TemperatureAxis(held.family), held.T)
+
+
 @one_blas_thread()
 def modes(model: Model, T: float) -> Modes:
     """The modes that carry energy. Warns if stiffness makes them doubtful."""
-    T, found = checked_temperature(T), []
+    held, found = _held(model, T), []
     try:
-        solvers = ladder(as_it_stands(model), [T])
+        solvers = _ladder(held)
     except OutOfReach:
         solvers = []
     for solver in solvers:
@@ -91,8 +107,8 @@ def modes(model: Model, T: float) -> Modes:
             continue
         try:
             with solver.arithmetic():
-                slope = solver.slope(T)
-                relaxation, total = solver.relax(T, slope), float(solver.energy(slope))
+                slope = _slope(solver, held)
+                relaxation, total = solver.relax(held, slope), float(solver.energy(slope))
         except OutOfReach:
             continue
         assert isinstance(relaxation, Exponentials)
@@ -117,14 +133,12 @@ def modes(model: Model, T: float) -> Modes:
     return Modes(rates, weights)
 
 
-def _solver(model: Model, T: float) -> ChainSolver[Any]:
-    model = as_it_stands(model)
-    model.validate_at([T])
+def _solver(held: Condition) -> ChainSolver[Any]:
     try:
-        equations = model.equations_part
-        if equations.quadrature and isinstance(solver := ladder(model, [T])[-1], ChainSolver):
+        is_on_nodes = held.model.equations_part.quadrature is not None
+        if is_on_nodes and isinstance(solver := _ladder(held)[-1], ChainSolver):
             return solver
-        return propagator(chain_of(equations), T)
+        return propagator(chains_of(held.family), held)
     except OutOfReach as reason:
         raise InputError(f"this model cannot be solved, since {reason}") from None
 
@@ -141,9 +155,11 @@ def _per_state(chain: MasterEquation, values: ArrayLike | str | None) -> Array:
     return np.asarray(values, float)
 
 
-def _later(solver: ChainSolver[Any], T: float, vector: Array, A: Array, t: ArrayLike) -> Array:
+def _later(
+    solver: ChainSolver[Any], held: Condition, vector: Array, A: Array, t: ArrayLike
+) -> Array:
     times = checked_times(t)
-    return solver.relax(T, vector).measure(A[None], times.ravel()).reshape(times.shape)
+    return solver.relax(held, vector).measure(A[None], times.ravel()).reshape(times.shape)
 
 
 @one_blas_thread()
@@ -159,11 +175,10 @@ def correlation(
 
     A and B are values for each state or names of observables, by default the energy.
     """
-    T = checked_temperature(T)
-    solver = _solver(model, T)
-    p = solver.chain.equilibrium(T)
-    later, earlier = (_per_state(solver.chain, values) for values in (A, B))
-    return _later(solver, T, p * (earlier - p @ earlier), later - p @ later, t)
+    solver = _solver(held := _held(model, T))
+    p = solver.chains.equilibrium(held)
+    later, earlier = (_per_state(solver.chains.last, values) for values in (A, B))
+    return _later(solver, held, p * (earlier - p @ earlier), later - p @ later, t)
 
 
 @one_blas_thread()
@@ -181,32 +196,33 @@ def response(
     The system is in equilibrium at T, or has spent `age` at T since it had the probabilities
     `start`. Integrating over the moments of the change gives the response to a step.
     """
-    T = checked_temperature(T)
-    solver = _solver(model, T)
+    solver = _solver(held := _held(model, T))
     if start is None:
-        kick = -(solver.generator(T) @ solver.slope(T))
+        kick = -(solver.generator(held) @ _slope(solver, held))
     else:
-        p = solver.relax(T, _per_state(solver.chain, start)).vector(float(checked_times(age)))
-        step = SLOPE_STEP * TEMPERATURE.scale(T)
-        near, far = (solver.generator(T + h) - solver.generator(T - h) for h in (step, 2 * step))
-        kick = (8 * near - far) @ p / (12 * step)
-    return _later(solver, T, kick, _per_state(solver.chain, A), t)
+        p = solver.relax(held, _per_state(solver.chains.last, start)).vector(
+            float(checked_times(age))
+        )
+
+        def change(a: float, b: float) -> Array:
+            first, second = (solver.generator(Condition(held.family, T)) for T in (a, b))
+            return np.asarray((first - second) @ p)
+
+        kick = central_slope(change, held.T, held.T)
+    return _later(solver, held, kick, _per_state(solver.chains.last, A), t)
 
 
-def lost_theorems(model: Model, T: float) -> str | None:
-    """A warning if the paper's assumptions fail for this model."""
-    levels = model.equilibrium_part.levels
-    if (
-        levels is None
-        or not levels.is_driven
-        or (chain := model.equations_part.master_equation()) is None
-    ):
+def lost_theorems(held: Condition) -> str | None:
+    """A warning if the paper's assumptions fail there."""
+    family, T = held.family, held.T
+    if not (family.levels and family.levels.is_driven() and family.chain):
         return None
+    chain = family.chain.of(held)
     p, energies = chain.equilibrium(T), chain.level_energies
     flux = chain.rates(T) * p[:, None]
     if (abs(flux - flux.T) > 1e-6 * (flux + flux.T)).nnz:
         cause = "The rates break detailed balance, so the stationary state replaces equilibrium"
-    elif model.control_part.key:
+    elif family.key:
         return None
     else:
         slope, canonical = chain.equilibrium_slope(T), p * (energies - p @ energies) / T**2

@@ -11,7 +11,7 @@ import numpy as np
 from analysis.theory.search import Curve
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.protocol import Jumps
+from kmc.given import GivenJumps
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = np.geomspace(1e-30, 1, 240)
@@ -20,7 +20,7 @@ _MAX_EXPONENT = 200
 
 @dataclass(frozen=True)
 class ReducedTime:
-    jumps: Jumps  # in kelvin
+    jumps: GivenJumps  # in kelvin
     activation: float  # H, in kelvin
     nonlinearity: float  # X
 
@@ -41,7 +41,7 @@ class ReducedTime:
         edges = np.union1d(np.append(0, reduced.max() * _PANELS), reduced)
         half, X = np.diff(edges)[:, None] / 2, self.nonlinearity
         nodes = edges[:-1, None] + half * (1 + _NODES)
-        excess = X / bath + (1 - X) / fictive(nodes.ravel()) - 1 / self.jumps.T
+        excess = X / bath + (1 - X) / fictive(nodes.ravel()) - 1 / self.jumps.values[-1]
         slowness = np.exp(self.activation * excess).reshape(nodes.shape)
         return np.append(0, np.cumsum((half * slowness) @ _WEIGHTS))[edges.searchsorted(reduced)]
 

@@ -1,7 +1,7 @@
 """The Kovacs hump, exact and in linear response.
 
 Both are one calculation. Linear response relaxes at T in both stages, and replaces each difference
-of equilibria by the temperature step times dp/dT.
+of equilibria by the control's step times the slope of equilibrium.
 """
 
 import math
@@ -19,11 +19,11 @@ from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from analysis.theory.baseline import SinceStart, first_lobe
 from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
 from kmc.arrays import Array
-from kmc.baseline import EQUILIBRIUM, Baseline
-from kmc.control import steppable
+from kmc.baseline import EQUILIBRIUM, Baseline, same_in_both
+from kmc.conditions import Condition
 from kmc.errors import NeverCrosses
-from kmc.models.parts.levels import same_in_both
 from kmc.models.parts.master_equation import SLOPE_STEP
+from kmc.protocol import Jumps
 from kmc.serial import one_blas_thread
 
 _TINY = 1e-306
@@ -90,8 +90,8 @@ class Hump:
 
 
 class Steps(NamedTuple):
-    T_wait: float
-    T: float
+    wait: Condition
+    end: Condition
     total: Vector  # p0 − p1
     above: Vector  # p0 − p
     below: Vector  # p1 − p
@@ -102,21 +102,26 @@ class KovacsCondition(NamedTuple):
     """What ends the wait, and where K* is 0."""
 
     name: str  # of the quantity
+    letter: str  # of the control
     waiting_time: float | None
     baseline: Baseline = EQUILIBRIUM
     drop: float | None = None  # from the start to a baseline that is a number
     longest: float = math.inf  # the last s at which the solvers hold
 
 
-def exact_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
-    shifts = solver.shift(T0, T1), solver.shift(T0, T), solver.shift(T1, T)
-    return Steps(T1, T, *shifts, solver.shift_error(T))
+def exact_steps(jumps: Jumps, solver: Solver[Any]) -> Steps:
+    start, wait, end = jumps.start, jumps.wait, jumps.end
+    shifts = solver.shift(start, wait), solver.shift(start, end), solver.shift(wait, end)
+    return Steps(wait, end, *shifts, solver.shift_error(end))
 
 
-def linear_steps(solver: Solver[Any], T0: float, T1: float, T: float) -> Steps:
-    above, below = (solver.slope(T) * step for step in (T0 - T, T1 - T))
-    error = solver.shift_error(T) * abs(T0 - T) / (SLOPE_STEP * steppable(solver.control).scale(T))
-    return Steps(T, T, above - below, above, below, error)
+def linear_steps(jumps: Jumps, solver: Solver[Any]) -> Steps:
+    (first, second, last), slope = jumps.values, solver.slope(jumps.axis, jumps.final)
+    above, below = slope * (first - last), slope * (second - last)
+    error = (
+        solver.shift_error(jumps.end) * abs(first - last) / (SLOPE_STEP * jumps.axis.scale(last))
+    )
+    return Steps(jumps.end, jumps.end, above - below, above, below, error)
 
 
 def _with_dips(
@@ -142,7 +147,7 @@ def _first_crossing(
     times, values, dips = _with_dips(gap, slope, times, noise, leeway)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
     if not len(beyond):
-        raise goal.baseline.never_reached(goal.name)
+        raise goal.baseline.never_reached(goal.name, goal.letter)
     if (np.isin(times, dips) & (np.abs(values) < noise))[: beyond[0] + 1].any():
         raise OutOfReach(
             f"the {goal.name} touches its target, and rounding hides whether it crosses"
@@ -168,8 +173,8 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
     height, depth = float(solver.energy(jumps.above)), float(solver.energy(jumps.below))
     waiting_time = goal.waiting_time
     if not (goal.baseline.ages or abs(height) > max(3 * jumps.error, 1e-290)):
-        raise NeverCrosses(same_in_both(goal.name))
-    waiting = solver.relax(jumps.T_wait, jumps.total)
+        raise same_in_both(goal.name, goal.letter)
+    waiting = solver.relax(jumps.wait, jumps.total)
     if goal.baseline.ages:
         drop = -at(waiting.energy_change, waiting_time or 0) if goal.drop is None else goal.drop
         height, depth = drop, depth + (drop - height)
@@ -239,7 +244,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
     t_w, t_w_error, height, state, inherited, gap, warnings = _wait(solver, jumps, goal)
     # The state is scaled to order 1, since products of its components could underflow.
     unit = max(solver.magnitude(state), _TINY)
-    after, scale = solver.relax(jumps.T, state * (1 / unit)), unit / height
+    after, scale = solver.relax(jumps.end, state * (1 / unit)), unit / height
     after = SinceStart(after) if goal.baseline.ages else after
     times, tops = _tops(after, math.copysign(1, height), goal)
     s_k, *rivals = tops or [0.0]
@@ -251,7 +256,7 @@ def solve_hump(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> Hump
     # Errors gather with time, so the tail of a stiff curve may be far rougher than its top.
     late_error = after.noise(times[-1]) + after.rounding(times[-1], "energy")
 
-    quenched = cache(lambda: solver.relax(jumps.T, jumps.above))
+    quenched = cache(lambda: solver.relax(jumps.end, jumps.above))
 
     @one_blas_thread()
     def direct(times: Array) -> Array:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from analysis.theory.linear import Modes
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.history import checked_temperature
 from kmc.models.two_level.listed import TLS
-from kmc.protocol import checked_temperature
 
 
 class TwoLevelTheory:

@@ -20,16 +20,14 @@ def _in_short_parts(task: Task, substage: Substage) -> Iterator[Substage]:
     count = max(math.ceil(expected_events(task, [substage]) / _EVENTS_IN_A_CALL), 1)
     for number in range(count):
         begun, end = (substage.duration * (each / count) for each in (number, number + 1))
-        yield substage._replace(
-            schedule=substage.schedule_between(begun, end), duration=end - begun
-        )
+        yield substage._replace(stage=substage.stage.part(begun, end), duration=end - begun)
 
 
 def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.uint8]:
     """[mark, site]: the index of each site's value, for as long as `goes_on` says so."""
     source = np.random.default_rng(seed_sequence(seed, Purpose.SNAPSHOTS, 0))
     stream = new_stream(source)
-    state = task.starts(source, 1)
+    state = task.opening.starts(source, 1)
     found: list[NDArray[np.uint8]] = []
     unmarked = np.array([np.inf]), np.empty((1, 0))
     for substage in (part for whole in route(task) for part in cut_at_marks(whole)):
@@ -38,7 +36,7 @@ def snapshots(task: Task, seed: int, goes_on: Callable[[], bool]) -> NDArray[np.
         for part in _in_short_parts(task, substage):
             if not goes_on():
                 return np.array(found)
-            carry = part.dynamics_in(task)
+            carry = part.stage.dynamics()
             carry(state, KernelCall(part.duration, *unmarked, 0, stream, event_limit()))
         if len(substage.marks) > 1:
             found.append(state[0, : task.model.sites].astype(np.uint8))

@@ -185,8 +185,9 @@ def choose(
 ) -> Trial:
     """The estimator and the kernel that serve the aim best at the marks. Runs, pilots and validity
     all choose here."""
-    if reason := task.model.kernel_part.objection:
-        raise TooCostly(reason)
+    for member in task.family.members:
+        if reason := member.kernel_part.objection:
+            raise TooCostly(reason)
     trials: list[Trial] = []
     for kind in candidates(task, estimator, kernel):
         if not _is_outclassed(rival := kind(task), trials):

@@ -1,7 +1,7 @@
 """What all estimators share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.control import TEMPERATURE
+from kmc.conditions import Family
 from kmc.errors import InputError
 from kmc.estimators.rare import RareEvents
+from kmc.history import INITIAL, Marks, values_at
 from kmc.kernels.call import STOPPED
+from kmc.kernels.schedule import INFINITE, ZERO
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Model, held_at
+from kmc.models.base import Model
 from kmc.models.parts.kernels import Randomness
-from kmc.models.parts.levels import Starts
-from kmc.protocol import INITIAL, History, Marks
+from kmc.protocol import Protocol, Stage
 from kmc.recording.quantities import Quantities
 
 LEAST_BUNDLES = 16  # for an error bar that is worth having
@@ -38,8 +39,7 @@ class Resolution(NamedTuple):
 class Task:
     """What to simulate and when to look."""
 
-    model: Model
-    history: History
+    protocol: Protocol
     marks: Marks
     # Whether the mean energy at the start of the last stage is known to be that stage's
     # equilibrium value, or will be made so by interpolating between forks. An estimator may use
@@ -53,7 +53,7 @@ class Task:
     # Where no formula gives the equilibrium at T0: the time spent there before the first stage.
     burn_in: float = 0.0
     reference: float | None = None  # the origin of the followed quantity, in place of the model's
-    first: NDArray[Any] | None = None  # a configuration, in place of the history's beginning
+    first: NDArray[Any] | None = None  # a configuration, in place of the protocol's beginning
     # For each mark of the last stage: the samples of only so many groups go on to it. It never
     # rises. By default they all do.
     reach: Indices | None = None
@@ -61,9 +61,17 @@ class Task:
     chosen: Quantities | None = None
     resolution: Resolution = Resolution()  # noqa: RUF009 (it is immutable)
 
+    @property
+    def family(self) -> Family:
+        return self.protocol.family
+
+    @property
+    def model(self) -> Model:
+        return self.family.model
+
     @cached_property
     def recorded(self) -> Quantities:
-        return self.chosen or Quantities.of(self.model)
+        return self.chosen or Quantities.of(self.family)
 
     @property
     def last_reach(self) -> Indices:
@@ -100,44 +108,26 @@ class Task:
     @cached_property
     def origin(self) -> Array:
         """[quantity]: samples are deviations from these values."""
-        origin = self.recorded.origin_of(self.history)
+        origin = self.recorded.origin_of(self.protocol)
         return origin if self.reference is None else np.append(self.reference, origin[1:])
 
     @property
-    def values_at_points(self) -> Array:
-        """[mark]: the control's value, for every fork and the tail too."""
-        values = self.history.values_at(self.marks)
-        return np.append(values, np.full(self.points - len(values), self.history.stages[-1].T))
+    def settings_at_points(self) -> Array:
+        """[mark]: the value of the family's key, for every fork and the tail too."""
+        values = values_at((stage.settings for stage in self.protocol.stages), self.marks)
+        return np.append(values, np.full(self.points - len(values), self.protocol.last.X))
 
     @cached_property
-    def beginning(self) -> tuple[Model, History]:
-        """The model that draws the first configurations, and the history as it is to prepare it.
-        Before a burn-in, that is the model's own start, or else an extreme of temperature."""
-        if not self.burn_in or self.history.T0 is None:
-            return self.model, self.history
-        model, T = held_at(self.model, self.history.T0)
-        thermal = self.history.mapped(self.model.control_part.temperature)
-        if model.equilibrium_part.has_own_start:
-            later = ((stage.T, stage.duration) for stage in thermal.stages)
-            return model, History.of(None, (T, self.burn_in), *later, start=INITIAL)
-        is_ordered = model.equilibrium_part.orders_at(T)
-        extreme = TEMPERATURE.frozen if is_ordered else TEMPERATURE.disordered
-        return model, thermal.model_copy(update={"T0": extreme})
-
-    @property
-    def starts(self) -> Starts:
-        """What draws the first configurations. Refuses a beginning that cannot be prepared."""
-        model, history = self.beginning
-        return model.equilibrium_part.starts_of(history)
-
-    def opening_for(self, model: Model) -> History:
-        """The history as that model is to take it, for its estimates."""
-        is_thermal = not model.control_part.key
-        return self.beginning[1] if is_thermal and self.burn_in else self.history
-
-    @property
-    def opening(self) -> History:
-        return self.opening_for(self.model)
+    def opening(self) -> Protocol:
+        """The protocol with the start that is drawn. Before a burn-in, that is the model's own, or
+        else an extreme of temperature."""
+        protocol, start = self.protocol, self.protocol.start
+        if not self.burn_in:
+            return protocol
+        if start.model.equilibrium_part.has_own_start:
+            return Protocol(start, (Stage.hold(start, self.burn_in), *protocol.stages), INITIAL)
+        is_ordered = start.model.equilibrium_part.orders_at(start.T)
+        return replace(protocol, start=replace(start, T=ZERO if is_ordered else INFINITE))
 
 
 class Estimator(ABC):

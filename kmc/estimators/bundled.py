@@ -8,15 +8,18 @@ import numpy as np
 
 from kmc.arrays import Array, Indices
 from kmc.ensemble.tally import MIN_SAMPLES
+from kmc.errors import InputError
 from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
-from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
+from kmc.estimators.route import Substage, along, expected_events, route
+from kmc.history import Marks, clock, values_at
 from kmc.kernels.call import KernelCall
+from kmc.kernels.schedule import Schedule
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.models.base import Model, held_at
+from kmc.models.base import Model
 from kmc.models.parts.kernels import BundleDynamics, Bundles, Randomness
-from kmc.protocol import History, Marks
+from kmc.protocol import Protocol, Stage
 
 _OVERHEAD_WORK = 1e4  # of Python, for the start and for each call
 _PASS_WORK = 4.0  # of a measure, for each site of a bundle
@@ -25,11 +28,38 @@ _RECENT_STAGES = 4  # whose strays are counted
 _MEMORY = 12.0  # attempts, after which only one site in 100,000 still waits for its first
 
 
-def _bundles_of(model: Model, width: int | None = None) -> Bundles:
-    kernels = model.kernel_part
-    bundles = kernels.bundles if width is None else kernels.bundles_of_width(width)
-    assert not isinstance(bundles, str)
-    return bundles
+def bundles_for(protocol: Protocol) -> Bundles | str:
+    """The members hand their bundles on to one another, and so need one width. These are the
+    dearest member's, or why there are none."""
+    kernels, widths = [member.kernel_part for member in protocol.family.members], []
+    for each in kernels:
+        if isinstance(each.bundles, str):
+            return each.bundles
+        widths.append(each.bundles.width)
+    width = min(widths)
+    narrowed = (each.bundles_of_width(width) for each in kernels)
+    fitting = [each for each in narrowed if not isinstance(each, str) and each.width == width]
+    if len(fitting) < len(kernels):
+        return f"cannot hold this model at every value of model.{protocol.family.key}"
+    for stage in protocol.stages:
+        if stage.axis.key and isinstance(reason := stage.bundle_dynamics(width), str):
+            return reason
+    return max(fitting, key=lambda each: each.attempt_rate * each.attempt_work)
+
+
+def _recent(first: float, schedules: list[Schedule], marks: Marks) -> tuple[Array, Array]:
+    """The lowest and the highest value within the `_MEMORY` before each mark."""
+    now, begun = clock((each.duration for each in schedules), marks), 0.0
+    lowest = highest = np.where(now <= _MEMORY, first, values_at(schedules, marks))
+    for schedule in schedules:
+        since, until = (
+            np.clip(time - begun, 0, schedule.duration) for time in (now - _MEMORY, now)
+        )
+        for value in schedule.at(since), schedule.at(until):
+            felt = np.where(since < until, value, np.nan)
+            lowest, highest = np.fmin(lowest, felt), np.fmax(highest, felt)
+        begun += schedule.duration
+    return lowest, highest
 
 
 class Bundled(Estimator):
@@ -38,27 +68,37 @@ class Bundled(Estimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        models = [task.model, *(substage.moved_by(task)[0] for substage in route(task))]
-        for model in models:
-            if isinstance(reason := model.kernel_part.bundles, str):
+        if isinstance(reason := bundles_for(task.protocol), str):
+            return reason
+        for substage in route(task):  # a quicker dynamics may have none
+            is_quicker = substage.stage.axis.family is not task.family
+            if is_quicker and isinstance(
+                reason := substage.stage.last.model.kernel_part.bundles, str
+            ):
                 return reason
-        has_a_start = task.history.T0 is not None or task.model.equilibrium_part.has_own_start
+        has_a_start = not task.protocol.named or task.family.has_own_start
         return None if has_a_start else "needs protocol.T0"
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        bundles = _bundles_of(task.model)
-        model, history = task.beginning
-        starts = model.equilibrium_part.starts_of(history)  # refuses what cannot be prepared
-        self._first_bundles = bundles if model is task.model else _bundles_of(model, bundles.width)
-        self._origin = starts if history.T0 is None else float(history.T0)
+        bundles, opening = bundles_for(task.protocol), task.opening
+        assert not isinstance(bundles, str)
         self._bundles, self.bundle, self._route = bundles, bundles.width, route(task)
-        self._dynamics = for_each_motion(self._dynamics_of, self._route)
+        starts = opening.starts  # refuses what cannot be prepared
+        self._origin = starts if opening.named else opening.start.T
+        self._first_bundles = self._bundles_of(opening.start.model)
+        self._dynamics: dict[Stage, BundleDynamics] = {}
+        for stage in dict.fromkeys(substage.stage for substage in self._route):
+            if isinstance(found := stage.bundle_dynamics(self.bundle), str):
+                raise InputError(
+                    f'the multispin kernel {found}; use ensemble.kernel = "rejection_free"'
+                )
+            self._dynamics[stage] = found
 
-    def _dynamics_of(self, substage: Substage) -> BundleDynamics:
-        model, schedule = substage.moved_by(self.task)
-        is_own = model is self.task.model
-        return (self._bundles if is_own else _bundles_of(model, self.bundle)).dynamics(schedule)
+    def _bundles_of(self, model: Model) -> Bundles:
+        bundles = model.kernel_part.bundles_of_width(self.bundle)
+        assert not isinstance(bundles, str)
+        return bundles
 
     def _follow(
         self, substages: list[Substage], replicas: int, randomness: Randomness
@@ -77,9 +117,7 @@ class Bundled(Estimator):
                 randomness.stream,
                 randomness.limit,
             )
-            events.append(
-                completed(self._dynamics[substage.motion](state, call, randomness.source))
-            )
+            events.append(completed(self._dynamics[substage.stage](state, call, randomness.source)))
 
         if not task.recorded.measures:
             for step in along(substages, state):
@@ -122,28 +160,41 @@ class Bundled(Estimator):
         return np.concatenate([values, *[after] * (task.copies - 1), tail])
 
     @cached_property
-    def _in_attempts(self) -> tuple[History, Marks]:
-        """The history and its marks, on a clock that counts the attempts at one site. A ramp takes
+    def _in_attempts(self) -> tuple[Protocol, Marks]:
+        """The protocol and its marks, on a clock that counts the attempts at one site. A ramp takes
         the mean of its ends' rates."""
-        task, history = self.task, self.task.history
+        protocol = self.task.protocol
+        ends = [(stage.first.model, stage.last.model) for stage in protocol.stages]
+        rates = [sum(self._bundles_of(model).site_rate for model in both) / 2 for both in ends]
+        marks = tuple(rate * times for rate, times in zip(rates, self.task.marks, strict=True))
+        return protocol.lasting(np.multiply(protocol.durations, rates)), marks
 
-        def site_rate(value: float) -> float:
-            return _bundles_of(held_at(task.model, value)[0], self.bundle).site_rate
-
-        rates = [(site_rate(each.start) + site_rate(each.end)) / 2 for each in history.schedules]
-        marks = tuple(rate * times for rate, times in zip(rates, task.marks, strict=True))
-        return history.stretched(rates), marks
+    def _rough_change(self) -> Array:
+        """[mark]: how far the energy has had to go, by the recent temperatures and by the key. A
+        change of a move's rise shifts its chance by at most a quarter of that over T."""
+        (protocol, marks), family = self._in_attempts, self.task.family
+        coldest, hottest = _recent(
+            protocol.start.T, [s.temperatures for s in protocol.stages], marks
+        )
+        lowest, highest = _recent(protocol.start.X, [s.settings for s in protocol.stages], marks)
+        change, moved = np.array(self._bundles.rough_change(coldest, hottest)), highest > lowest
+        # A key that leaves the energy alone may still drive the system anywhere.
+        exponents = (
+            (family.energy_per_setting or math.inf) * (highest - lowest)[moved] / coldest[moved]
+        )
+        largest = self.task.recorded.energy_grain * family.model.sites
+        change[moved] += largest * np.minimum(exponents, 1) / 4
+        return change
 
     def _tick_steps(self) -> Array:
         """One tick of the shared clock moves all the replicas of a bundle the same way, as long as
         sites remember an earlier temperature. It relaxes one site's share of the difference, or
         two while its neighbours have had no attempt either."""
-        task, (history, marks) = self.task, self._in_attempts
-        coldest, hottest = history.recent_values(marks, _MEMORY)
-        shares = 1 + np.exp(-np.concatenate(marks))
-        steps = shares * self._bundles.rough_change(coldest, hottest) / task.model.sites
-        if history.T0 is None:  # its own start may be as far from equilibrium as any
-            steps = np.where(history.clock(marks) <= _MEMORY, task.recorded.energy_grain, steps)
+        task, (protocol, marks) = self.task, self._in_attempts
+        steps = (1 + np.exp(-np.concatenate(marks))) * self._rough_change() / task.model.sites
+        if protocol.named:  # its own start may be as far from equilibrium as any
+            is_early = clock(protocol.durations, marks) <= _MEMORY
+            steps = np.where(is_early, task.recorded.energy_grain, steps)
         # Another quantity moves by the same share of the most that one event can change it. Only
         # the autocorrelation falls at any temperature.
         recorded = task.recorded
@@ -154,9 +205,9 @@ class Bundled(Estimator):
     def rare_events(self) -> RareEvents:
         """Soon after a stage begins, few sites have had an attempt. Later, the strays are the sites
         that have had none since it began, or since one of the stages before it did."""
-        (history, marks), sites = self._in_attempts, self.task.model.sites
-        begun = np.cumsum([0, *(stage.duration for stage in history.stages[:-1])])
-        ages = history.clock(marks) - begun[:, None]
+        (protocol, marks), sites = self._in_attempts, self.task.model.sites
+        begun = np.cumsum([0, *protocol.durations[:-1]])
+        ages = clock(protocol.durations, marks) - begun[:, None]
         ages = np.sort(np.where(ages > 0, ages, np.inf), axis=0)[:_RECENT_STAGES]
         ticks = self._at_every_mark(sites * ages[0], np.inf)
         strays = [self._at_every_mark(sites * np.exp(-age), 0) for age in ages]
@@ -169,7 +220,7 @@ class Bundled(Estimator):
         """The work of one sample, which does not depend on its events. Counting at a mark costs a
         tenth of an attempt at each site."""
         bundles, substages = self._bundles, self._route
-        time = sum(substage.mean_duration * (1 + substage.schedule.ramps) for substage in substages)
+        time = sum(substage.mean_duration * (1 + substage.stage.ramps) for substage in substages)
         attempts = bundles.attempt_rate * time + self.task.model.sites * self.task.points / 10
         calls = sum(substage.groups for substage in substages) / GROUPS
         overhead = bundles.start_work + (1 + calls) * _OVERHEAD_WORK

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.conditions import Condition
 from kmc.errors import TooCostly
 from kmc.estimators.base import Task, completed
 from kmc.estimators.direct import Direct
@@ -31,7 +32,6 @@ from kmc.estimators.walkers import Carrier, Walker, WalkerEstimator
 from kmc.kernels.call import KernelCall, require_rows
 from kmc.kernels.folding import Contents, Exits, climb, descend
 from kmc.kernels.walk import walk
-from kmc.models.base import held_at
 from kmc.models.folding.hierarchy import MAX_BYTES, Coarse, Hierarchy, scale_at
 from kmc.models.parts.kernels import Randomness
 
@@ -41,7 +41,7 @@ _CLIMB_WORK = 10.0  # of a walker's passing to the next scale, in events of the 
 
 
 class _Folded(NamedTuple):
-    """The chain at one value of the control."""
+    """The chain in one condition."""
 
     hierarchy: Hierarchy
     ahead: Coarse  # coarser than any that walkers take
@@ -107,7 +107,7 @@ def _words(randomness: Randomness) -> Indices:
 
 
 def lists_its_states(task: Task) -> bool:
-    return held_at(task.model, task.history.stages[0].T)[0].kernel_part.foldings is not None
+    return task.model.kernel_part.foldings is not None
 
 
 class CoarseGrained(WalkerEstimator):
@@ -117,24 +117,23 @@ class CoarseGrained(WalkerEstimator):
     def objection(cls, task: Task) -> str | None:
         if not lists_its_states(task):
             return "needs a model that lists its states, such as a network, a landscape or traps"
-        if task.history.has_ramps:
+        if task.protocol.has_ramps:
             return "folds a chain for rates that stay as they are, so it takes no ramps"
         reason = super().objection(task)
         return reason and f"with the {cls.name} estimator {reason}"
 
-    def _hierarchies(self) -> dict[float, _Folded]:
-        """For each value of the control."""
-        (tolerance, exits), times = self.task.resolution, defaultdict[float, list[float]](list)
+    def _hierarchies(self) -> dict[Condition, _Folded]:
+        (tolerance, exits), times = self.task.resolution, defaultdict[Condition, list[float]](list)
         for substages in self._routes:
             for substage in substages:
-                times[substage.schedule.end] += _times(substage)
-        found: dict[float, _Folded] = {}
-        for value, own in times.items():
-            model, T = held_at(self.task.model, value)
-            assert model.kernel_part.foldings
+                times[substage.stage.last] += _times(substage)
+        found: dict[Condition, _Folded] = {}
+        for held, own in times.items():
+            foldings = held.model.kernel_part.foldings
+            assert foldings
             scale = scale_at(max(_AHEAD, tolerance) * max(own))
-            hierarchy = model.kernel_part.foldings.take(T, exits, scale)
-            found[value] = _Folded(hierarchy, hierarchy.at(scale))
+            hierarchy = foldings.take(held.T, exits, scale)
+            found[held] = _Folded(hierarchy, hierarchy.at(scale))
             if sum(each.hierarchy.size for each in found.values()) > MAX_BYTES_IN_ALL:
                 raise TooCostly(
                     f"the coarse_grained kernel would need over {MAX_BYTES_IN_ALL / 2**30:g} GiB "
@@ -143,11 +142,11 @@ class CoarseGrained(WalkerEstimator):
         return found
 
     def _passages_along(
-        self, substages: list[Substage], hierarchies: dict[float, _Folded]
+        self, substages: list[Substage], hierarchies: dict[Condition, _Folded]
     ) -> Iterator[_Passage]:
         latest: dict[int | None, tuple[Hierarchy, Coarse]] = {}  # of each fork, and of the walker
         for substage in substages:
-            folded = hierarchies[substage.schedule.end]
+            folded = hierarchies[substage.stage.last]
             before = latest.get(substage.fork, latest.get(None))
             if substage.column == self.task.points:  # nothing more is recorded
                 yield _Passage(None, [])

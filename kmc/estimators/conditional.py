@@ -28,7 +28,6 @@ from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums
 from kmc.kernels.twins import Twins, add_twins
-from kmc.models.base import held_at
 from kmc.models.parts.kernels import Randomness
 from kmc.models.two_level.family import Disorder, TwoLevels, excited_by_gap, excited_shift
 
@@ -43,9 +42,9 @@ class _Held(NamedTuple):
 
 
 def _at_each_value(task: Task) -> list[_Held] | None:
-    """For the history's values; None unless the model is of two-level systems."""
+    """For the protocol's conditions; None unless the model is of two-level systems."""
     found = []
-    for model, T in (held_at(task.model, value) for value in task.history.values):
+    for model, T in ((each.model, each.T) for each in task.protocol.conditions):
         if not isinstance(model, TwoLevels) or (disorder := model.disorder) is None:
             return None
         found.append(_Held(disorder, T))
@@ -60,7 +59,7 @@ def _only_gaps_differ(held: list[_Held]) -> bool:
 
 
 def _has_one_jump_to_start_from(task: Task) -> bool:
-    stages = task.history.stages
+    stages = task.protocol.stages
     return len(stages) == 2 and stages[0].duration in task.marks[0][-1:]
 
 
@@ -98,28 +97,28 @@ class Conditional(Estimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        history = task.history
+        protocol = task.protocol
         if (held := _at_each_value(task)) is None:
             return 'needs barriers that ignore the level, which only kind = "tls" has'
-        if history.T0 is None or history.has_ramps:
+        if protocol.named or protocol.has_ramps:
             return "needs jumps after an equilibrium at T0, with no ramps"
         if not _only_gaps_differ(held):
             return "follows jumps of the temperature and of epsilon, and of no other key"
         disorder = held[-1].disorder
         if task.reference is not None:
             return "measures from equilibrium, and takes no other baseline"
-        if len(disorder.gaps) * len(history.stages) > _MOST_KINDS_BY_STAGES:
+        if len(disorder.gaps) * len(protocol.stages) > _MOST_KINDS_BY_STAGES:
             return "would need too large a table for so many stages"
         if not _has_one_jump_to_start_from(task):
             return None if disorder.varies else "has nothing to simulate without disorder"
         rates = held[1].disorder.typical_rates(held[1].T)
-        if 0 < np.ptp(rates) * history.stages[0].duration < _LEAST_DIFFERENCE:
+        if 0 < np.ptp(rates) * protocol.stages[0].duration < _LEAST_DIFFERENCE:
             return "loses the twins' difference to rounding in so short a wait"
         return None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        held, stages = _at_each_value(task), task.history.stages
+        held, stages = _at_each_value(task), task.protocol.stages
         assert held is not None
         disorder = held[-1].disorder
         # With one kind of system, every quantity is in proportion to the followed one.
@@ -178,7 +177,7 @@ class Conditional(Estimator):
 
     def work(self, events: float) -> float:
         task = self.task
-        return self._draws + (1 + task.quantities) * task.points + 20 * len(task.history.stages)
+        return self._draws + (1 + task.quantities) * task.points + 20 * len(task.protocol.stages)
 
     def variance_guess(self) -> float:
         return 0.0  # averaging over the level exactly can only remove noise, so it ranks first

@@ -20,5 +20,5 @@ class Direct(WalkerEstimator):
     def plan(self) -> tuple[list[Walker], Array]:
         task = self.task
         nothing = np.zeros((task.quantities, task.points))
-        starts = task.starts if task.first is None else partial(_copies, task.first)
+        starts = task.opening.starts if task.first is None else partial(_copies, task.first)
         return [Walker(0, starts, 1.0)], nothing

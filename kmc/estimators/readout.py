@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.control import Control
 from kmc.errors import InputError
 from kmc.estimators.base import Task
 from kmc.models.parts.master_equation import MasterEquation
@@ -66,10 +65,10 @@ class _Named(_Values):
         )
 
 
-def require_room_for(tables: int, rows: int, control: Control) -> None:
+def require_room_for(tables: int, rows: int, key: str) -> None:
     """Refuses so many values of the control, if each needs a table of so many rows."""
     if tables > 1 and tables * rows > _MAX_TABLE_ROWS:
-        what = f"values of {control.key}" if control.key else "temperatures"
+        what = f"values of {key}" if key else "temperatures"
         raise InputError(
             f"protocol.stages has {tables} {what}, too many for a model this large: {what} × "
             f"states × quantities may be at most {_MAX_TABLE_ROWS:,}"
@@ -80,7 +79,7 @@ def readout(task: Task, weights: Array) -> Readout:
     """The readout of walkers with these weights."""
     if task.model.kernel_part.records_names:
         return _Named(task.recorded.names, task.origin, weights)
-    levels = task.model.equilibrium_part.levels
+    levels = task.family.levels
     if levels is None or not task.model.kernel_part.records_levels:
         if task.model.observables_part.listed_names:
             raise InputError(
@@ -88,13 +87,11 @@ def readout(task: Task, weights: Array) -> Readout:
                 "observables, or write it as a kmc.Chain"
             )
         return _Values(task.origin, weights)
-    values, control = task.values_at_points.tolist(), task.model.control_part
-    settings = [control.setting(value) if control.key else 0.0 for value in values]
-    _, firsts, which = np.unique(settings, return_index=True, return_inverse=True)
-    size, held = len(levels.level_energies), {stage.T for stage in task.history.stages}
-    tables = max(len(held) if isinstance(levels, MasterEquation) else 0, len(firsts))
-    require_room_for(tables, size * task.quantities, control)
-    each = [task.recorded.picked(levels.level_values_at(values[first])) for first in firsts]
+    settings, which = np.unique(task.settings_at_points, return_inverse=True)
+    size, held = len(levels.last.level_energies), {stage.last for stage in task.protocol.stages}
+    tables = max(len(held) if isinstance(levels.last, MasterEquation) else 0, len(settings))
+    require_room_for(tables, size * task.quantities, task.family.key)
+    each = [task.recorded.picked(levels.at(X).level_values) for X in settings]
     return TabledReadout(
         np.hstack(each) - task.origin[:, None], weights, (size * which).astype(np.uint32)
     )

@@ -8,6 +8,8 @@ Each bracket is a signed measure with zero mass. One walker starts from its posi
 from its negative part, so the noise is as small as the jump and no weight can degenerate.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from kmc.arrays import Array
@@ -23,41 +25,37 @@ class Reweighted(WalkerEstimator):
 
     @classmethod
     def objection(cls, task: Task) -> str | None:
-        if task.model.equilibrium_part.levels is None:
+        if task.family.levels is None:
             return "needs a model whose equilibrium is known"
         if task.recorded.measures:
             return "knows only the energy's equilibrium on a lattice, and no observable's"
-        if task.history.T0 is None or task.first is not None:
+        if task.protocol.named or task.first is not None:
             return "needs a start in equilibrium at T0, not in one state"
-        if task.history.has_ramps:
+        if task.protocol.has_ramps:
             return "launches its walkers at jumps, so it takes no ramps"
-        if len(task.history.stages) > _MAX_STAGES:
+        if len(task.protocol.stages) > _MAX_STAGES:
             return f"launches walkers at every jump, so it takes at most {_MAX_STAGES} stages"
         try:
-            for stage in task.history.stages:
-                task.model.equilibrium_part.require(stage.T)
+            for held in task.protocol.conditions[1:]:
+                held.model.equilibrium_part.require(held.T)
         except InputError:
             return "needs an equilibrium at the temperature of every stage"
         return None
 
     def plan(self) -> tuple[list[Walker], Array]:
         task = self.task
-        levels, stages = task.model.equilibrium_part.levels, task.history.stages
-        assert levels is not None and task.history.T0 is not None
-        before = [task.history.T0, *(stage.T for stage in stages)]
-        settled = task.recorded.origin_of(task.history)  # the equilibrium of the last stage
-        last = stages[-1].T
-        at_last = task.recorded.picked(levels.level_values_at(last))
+        levels, last = task.family.levels, task.protocol.last
+        assert levels is not None
+        settled = task.recorded.origin_of(task.protocol)  # the equilibrium of the last stage
+        at_last = task.recorded.picked(levels.of(last).level_values)
         walkers, known = [], []
-        for index, stage in enumerate(stages):
-            jump = levels.equilibrium_shift(before[index], stage.T)
+        for index, (before, now) in enumerate(pairwise(task.protocol.conditions)):
+            jump = levels.shift(before, now)
             if jump.min() < 0 < jump.max():
-                mass = float(np.abs(jump).sum() / 2)
-                walkers += [
-                    Walker(index, levels.starts_among(sign * jump), sign * mass) for sign in (1, -1)
-                ]
-            values = task.recorded.picked(levels.level_values_at(stage.T))
-            above = (values - settled[:, None]) @ levels.equilibrium_shift(stage.T, last)
+                mass, draw = float(np.abs(jump).sum() / 2), levels.last.starts_among
+                walkers += [Walker(index, draw(sign * jump), sign * mass) for sign in (1, -1)]
+            values = task.recorded.picked(levels.of(now).level_values)
+            above = (values - settled[:, None]) @ levels.shift(now, last)
             above += (values - at_last) @ levels.equilibrium(last)  # a key may move the levels
             known.append(above + (settled - task.origin))
         lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]

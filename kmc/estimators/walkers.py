@@ -13,7 +13,7 @@ from kmc.estimators.base import Estimator, Task, completed
 from kmc.estimators.observer import Replicas, needs_sibling, observed, passes
 from kmc.estimators.rare import RareEvents
 from kmc.estimators.readout import Readout, readout
-from kmc.estimators.route import Substage, along, expected_events, for_each_motion, route
+from kmc.estimators.route import Substage, along, expected_events, route
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
@@ -49,10 +49,8 @@ class WalkerEstimator(Estimator):
     def _prepare(self, weights: Array) -> Readout:
         """Readies the kernels for the routes, and returns the readout of what they record."""
         found = readout(self.task, weights)
-        self._dynamics = for_each_motion(
-            lambda substage: substage.dynamics_in(self.task),
-            (substage for substages in self._routes for substage in substages),
-        )
+        stages = dict.fromkeys(each.stage for substages in self._routes for each in substages)
+        self._dynamics = {stage: stage.dynamics() for stage in stages}
         return found
 
     @abstractmethod
@@ -110,7 +108,7 @@ class WalkerEstimator(Estimator):
             randomness.stream,
             randomness.limit,
         )
-        return completed(self._dynamics[substage.motion](states, call))
+        return completed(self._dynamics[substage.stage](states, call))
 
     def _walk_and_measure(self, energies: Array, randomness: Randomness) -> tuple[int, Array]:
         """The events of the one walker of `direct`, and its values[1, quantity, sample, mark]."""
@@ -154,7 +152,7 @@ class WalkerEstimator(Estimator):
     def work(self, events: float) -> float:
         task = self.task
         ramps = [
-            s.schedule.ramps for substages in self._routes for s in substages if s.groups == GROUPS
+            s.stage.ramps for substages in self._routes for s in substages if s.groups == GROUPS
         ]
         calls, thinning = len(ramps) + _RAMP_LEGS * sum(ramps), _THINNING_WORK * any(ramps)
         at_a_mark = task.model.kernel_part.mark_cost(task.recorded.names)

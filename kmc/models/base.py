@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 from pydantic import BaseModel
 from pydantic_core import PydanticSerializationError
 
-from kmc.control import TEMPERATURE, Control
 from kmc.fields import is_built_in
 from kmc.models.parts.equations import Equations
 from kmc.models.parts.equilibrium import Equilibrium
@@ -33,10 +32,6 @@ class Model(ABC):
     def sites(self) -> int:
         """Energies are reported per site, and a configuration holds one number for each."""
         return 1
-
-    @property
-    def control_part(self) -> Control:
-        return TEMPERATURE
 
     @property
     @abstractmethod
@@ -94,12 +89,6 @@ class Model(ABC):
         """All that the kernels, the solvers and the measures take from the model at these
         temperatures, as arrays and plain values."""
         return [self.fingerprint(temperatures)]
-
-
-def held_at(model: Model, value: float) -> tuple[Model, float]:
-    """The ordinary model and the temperature that a value of the model's control stands for."""
-    thermal = model.equilibrium_part.thermal_model(value)
-    return model if thermal is None else thermal, model.control_part.temperature(value)
 
 
 def kind_of(cls: type) -> str:

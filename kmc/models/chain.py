@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import as_given, stand_in
 from kmc.errors import InputError
 from kmc.fields import is_built_in, redefined
+from kmc.history import History, as_given, stand_in
 from kmc.kernels.alias import AliasTables, alias_tables
 from kmc.kernels.lanes import LANES
 from kmc.kernels.schedule import Schedule
@@ -23,7 +23,6 @@ from kmc.models.parts.kernels import Drift, Dynamics, Kernels
 from kmc.models.parts.master_equation import KEPT_MATRICES, REMEMBERED, MasterEquation
 from kmc.models.survey import Span, smooth_stretches
 from kmc.models.windows import cuts, fitted_windows
-from kmc.protocol import History
 from kmc.recent import Recent
 from kmc.settings import suggest
 
@@ -52,7 +51,7 @@ class _ChainKernels(Kernels):
         """The rates, when a share of the ramp is done."""
         if isinstance(ramp, Drift):
             return lambda share: ramp.model_at(share)._channels(ramp.T)
-        return lambda share: self._chain._channels(float(ramp.T(share * ramp.duration)))
+        return lambda share: self._chain._channels(float(ramp.at(share * ramp.duration)))
 
     def _read(self, ramp: Schedule | Drift, share: float) -> tuple[Indices, Array]:
         rates = self._course(ramp)(share)

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import as_given
 from kmc.errors import InputError
 from kmc.fields import redefined
+from kmc.history import as_given
 from kmc.kernels.uniform import UniformTables
 from kmc.kernels.walk import walk
 from kmc.models.chain import MAX_STATES, Chain

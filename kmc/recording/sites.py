@@ -1,10 +1,12 @@
 """How the sites of a lattice are to be read."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.errors import InputError
 from kmc.models.rules.tables import Table, Torus
 from kmc.recording.batches import Shift
 
@@ -76,3 +78,42 @@ class Sites:
         """The rows[shift, ...], arranged as [distance − 1, axis, ...]."""
         assert self.torus
         return rows.reshape(-1, self.torus.dimension, *rows.shape[1:])
+
+
+class CommonSites(Sites):
+    """A lattice is measured in one way through the whole protocol. So it has a length only if it
+    has the same order at every value."""
+
+    def __init__(self, key: str, each: list[Any]) -> None:
+        self._key, self._each = key, list[Sites](each)
+        one = self._each[0]
+        super().__init__(
+            one.count, one.values, one.numbers, one.torus, is_disordered=one.is_disordered
+        )
+
+    @property
+    def alternates(self) -> tuple[bool, ...]:
+        return self._each[0].alternates
+
+    @cached_property
+    def favours_no_value(self) -> bool:
+        return all(s.favours_no_value and s.alternates == self.alternates for s in self._each)
+
+    @property
+    def has_competing_couplings(self) -> bool:
+        return any(sites.has_competing_couplings for sites in self._each)
+
+    @property
+    def own_quantity_names(self) -> list[str]:
+        return self._each[0].own_quantity_names
+
+    def own_quantity(self, name: str) -> Table | None:
+        first, *others = (sites.own_quantity(name) for sites in self._each)
+        for other in others if first else ():
+            assert first and other
+            if other.offsets != first.offsets or not np.array_equal(other.entries, first.entries):
+                raise InputError(
+                    f"the quantity {name} depends on model.{self._key}, which the protocol moves; "
+                    "define it by the lattice alone"
+                )
+        return first

@@ -9,6 +9,7 @@ import pytest
 import analysis
 from analysis.experiment.machine import Machine
 from analysis.inputs.model_files import register_models_in
+from analysis.studies.run import experiment_of
 from analysis.studies.validity import growing, response
 from tests.analysis.experiment.test_controls import FIELD, IN_THE_FIELD, SQUARE, gap
 from tests.combinations import controls
@@ -117,7 +118,9 @@ def test_both_ways_to_phi(in_the_gap, nudged, monkeypatch):
         gap(**alone) if in_the_gap else analysis.Study(model=SQUARE, protocol=FIELD, ensemble=alone)
     )
     times = np.geomspace(0.3, 30, 10)
-    measure = response.Response(study, growing.Budget(study, Machine(), 1e4), times, 0.1)
+    measure = response.Response(
+        experiment_of(study), growing.Budget(study, Machine(), 1e4), times, 0.1
+    )
     measure.grow(1.0)
     phi, _ = measure.read()
     small_jump = {

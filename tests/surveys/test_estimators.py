@@ -14,6 +14,7 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
+from analysis.studies.run import experiment_of
 from tests.analysis.inputs.test_defects import random_defects
 from tests.helpers import BUILT_IN, calibrated, counts, covers
 from tests.kmc.estimators.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study
@@ -75,7 +76,8 @@ def scores_of(name, count):
         ),
         Machine(1),
     )
-    plan = make_plan(own, machine, PilotRunner(own, machine, Journal()))
+    experiment = experiment_of(own)
+    plan = make_plan(experiment, machine, PilotRunner(experiment, machine, Journal()))
     exact = analysis.run(
         own.replace(
             {
@@ -90,8 +92,10 @@ def scores_of(name, count):
         counted = plan.reach[plan.shown] < 256
     rows = []
     for seed in range(count):
-        runner = PilotRunner(own, machine, Journal())
-        run = sample(replace(plan, seeds=(seed,)), None, own, machine, Journal(), runner, [], 0)
+        runner = PilotRunner(experiment, machine, Journal())
+        run = sample(
+            replace(plan, seeds=(seed,)), None, experiment, machine, Journal(), runner, [], 0
+        )
         found, used = run.summary.kmc, counted & run.trusted
         miss = (run.curves.kmc - exact.exact.values)[used] / run.curves.kmc_error[used]
         top = (

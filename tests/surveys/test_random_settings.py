@@ -97,7 +97,7 @@ def cost(model, jumps, hump, target):
     start, settled = (model.equilibrium(each) for each in (T0, T))
     levels = model.equilibrium_part.levels
     events = levels.exit_rates(T1) @ settled * hump.t_w + 20 * levels.exit_rates(T) @ start * over
-    variance = model.energy_variance(T) / levels.energy_shift(T0, T) ** 2
+    variance = model.energy_variance(T) / hump.unit**2
     if model.kind == "tls":
         variance, events = 4 * abs(hump.K_max) ** 1.5, 2 * model.gamma * (hump.t_w + 5 * over)
     elif model.sites < 20:

@@ -23,15 +23,15 @@ from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
-from kmc.protocol import LONGEST
+from kmc.history import LONGEST
 
 _SHORTEST = 100  # times the first s: the range has two decades at least
 
 
 def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
     """A rough estimate of K*, less its value at s = 0."""
-    history = pilot.study.jumps.history(forks[-1], s[-1])
-    task = Task(pilot.study.system, history, (forks, s), forks=tuple(forks))
+    protocol = pilot.experiment.jumps.protocol(forks[-1], s[-1])
+    task = Task(protocol, (forks, s), forks=tuple(forks))
 
     def read(tally: Tally) -> Samples:
         samples = pilot.samples(tally)
@@ -52,8 +52,8 @@ def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
 
 def _longest(pilot: Pilot, wait: float) -> float:
     """The s at which a curve that has not turned is given up."""
-    model, jumps = pilot.study.system, pilot.study.jumps
-    rate = model.equilibrium_part.expected_rate(jumps.T, jumps.history(wait, wait))
+    model, jumps = pilot.experiment.family.model, pilot.experiment.jumps
+    rate = jumps.protocol(wait, wait).expected_rate(jumps.end)
     cheap_time = cheap_events(model.sites, 0) / max(rate, 1 / LONGEST)
     return min(max(MOST_WAITS * wait, MOST_CHEAP * cheap_time), LONGEST)
 

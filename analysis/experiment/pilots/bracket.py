@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.statistics.settling import (
     DRIFT,
@@ -27,11 +27,13 @@ from analysis.statistics.settling import (
     windows,
 )
 from kmc.arrays import Array
-from kmc.control import TEMPERATURE
+from kmc.conditions import Condition
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
-from kmc.models.base import Model, held_at
-from kmc.protocol import History, Stage
+from kmc.history import COLDEST, HOTTEST
+from kmc.kernels.schedule import INFINITE, ZERO
+from kmc.models.base import Model
+from kmc.protocol import Protocol
 from kmc.recording.quantities import Quantities
 
 CLEAR = 3  # standard errors, by which a difference must stand out
@@ -40,6 +42,7 @@ TRAJECTORIES, _SAMPLES, _WORK = 2**14, 64, 2**31
 # A trajectory with its own couplings is melted at so many times the typical field on a spin, and
 # then cooled in so many stages.
 _MELTED, _COOLING_STAGES = 1.5, 8
+_UNDERCOOLED = 0.7  # of the temperature: where that cooling ends
 
 
 class Look(NamedTuple):
@@ -71,40 +74,20 @@ class Look(NamedTuple):
         return self._errors[-1]
 
 
-class Held(NamedTuple):
-    """The ordinary model and the temperature that a value of the control stands for."""
-
-    model: Model
-    T: float
-    words: str
-
-    @classmethod
-    def at(cls, study: Study, value: float) -> "Held":
-        (model, T), control = held_at(study.system, value), study.system.control_part
-        held = [] if study.thermal.unset == T else [f"T = {study.thermal.shown(T):g}"]
-        if control.key:
-            held.append(f"{control.key} = {control.setting(value):g}")
-        return cls(model, T, " and ".join(held))
-
-    @property
-    def quickest_model(self) -> Model:
-        return self.model.equilibrium_part.quicker_model(self.T) or self.model
-
-
 class Bracket(ABC):
     def __init__(
         self,
-        study: Study,
+        experiment: Experiment,
         runner: PilotRunner,
-        held: Held,
+        held: Condition,
         followed: Quantities,
         member: Model | None,
     ) -> None:
         """Its pilots record what is `followed`, and are shared by all studies of a `member`."""
         self.held, self._runner, self._followed, self._member = held, runner, followed, member
-        self.quantity = followed.names[0]
-        is_the_studys = followed.names[0] == study.followed.names[0]
-        self._wanted_error = study.ensemble.equilibrium_error if is_the_studys else None
+        self.quantity, self.where = followed.names[0], experiment.words_for(held)
+        is_the_studys = followed.names[0] == experiment.followed.names[0]
+        self._wanted_error = experiment.ensemble.equilibrium_error if is_the_studys else None
         self._tallies: list[Tally] = []  # of the look that is being taken
 
     @property
@@ -166,8 +149,8 @@ class Bracket(ABC):
                 return (wanted / 2 / error) ** 2
             return self._sampled(tally, work) / effort
 
-        usual = math.sqrt(self._followed.expected_variance(task.history) / TRAJECTORIES / effort)
-        aim = f"seeking equilibrium at {self.held.words}"
+        usual = math.sqrt(self._followed.expected_variance(task.protocol) / TRAJECTORIES / effort)
+        aim = f"seeking equilibrium at {self.where}"
         tally = self._runner.measure(
             aim, task, progress, [task.points - 1], wanted or usual, of=self._member
         )
@@ -183,39 +166,48 @@ def side_by_side(*sides: Samples) -> Samples:
 
 class ThermalBracket(Bracket):
     def __init__(
-        self, study: Study, runner: PilotRunner, held: Held, as_start: bool, tested: Quantities
+        self,
+        experiment: Experiment,
+        runner: PilotRunner,
+        held: Condition,
+        as_start: bool,
+        tested: Quantities,
     ) -> None:
         """A start may be prepared from order, where that is quicker."""
-        self._model, self._T = held.quickest_model, held.T
-        member = None if held.model is study.system else held.model
-        super().__init__(study, runner, held, replace(tested, model=self._model), member)
-        self._asked = tested if tested.model is held.model else replace(tested, model=held.model)
-        self._ordered = as_start and self._model.equilibrium_part.orders_at(held.T)
+        model = held.quickest.model
+        self._quick = Condition.of(model, held.T)
+        member = held.model if held.family.key else None
+        super().__init__(
+            experiment, runner, held, replace(tested, family=self._quick.family), member
+        )
+        self._formula = tested.known(held)
+        self._ordered = as_start and model.equilibrium_part.orders_at(held.T)
+
+    def _from(self, T0: float, *holds: tuple[float, float]) -> Protocol:
+        """Each hold is a temperature and a time."""
+        family = self._quick.family
+        return Protocol.of(Condition(family, T0), *((Condition(family, T), t) for T, t in holds))
 
     @property
     def attempt(self) -> float:
-        quench = History.of(TEMPERATURE.disordered, (self._T, 0))
-        return 1 / self._model.equilibrium_part.fastest_rates(self._T, quench)[0]
+        return 1 / self._from(INFINITE, (self.held.T, 0)).fastest_rates(self._quick)[0]
 
     def _held(self, time: float, first: NDArray[Any] | None = None) -> Task:
-        T0 = TEMPERATURE.frozen if self._ordered else TEMPERATURE.disordered
-        history = History(T0=T0, stages=(self._stay(time),))
-        return Task(self._model, history, (windows(time),), first=first, chosen=self._followed)
-
-    def _stay(self, time: float) -> Stage:
-        return Stage(T=self._T, duration=time)
+        protocol = self._from(ZERO if self._ordered else INFINITE, (self.held.T, time))
+        return Task(protocol, (windows(time),), first=first, chosen=self._followed)
 
     def _quenched_then_cooled(self, time: float) -> Task:
         """Where each trajectory has its own couplings, it makes its own state of low energy: after
         its quench it is melted, and cooled slowly to below T."""
-        melted = _MELTED * self._model.kernel_part.energy_unit
-        ladder = TEMPERATURE.annealing(self._T, melted, _COOLING_STAGES)
-        cooling = [Stage(T=T, duration=time / _COOLING_STAGES) for T in ladder]
-        history = History(
-            T0=TEMPERATURE.disordered, stages=(self._stay(time), *cooling, self._stay(time))
-        )
+        T, melted = self.held.T, _MELTED * self._quick.model.kernel_part.energy_unit
+        ladder = np.geomspace(max(melted, T), _UNDERCOOLED * T, _COOLING_STAGES)
+        cooling = [
+            (each, time / _COOLING_STAGES) for each in ladder.clip(COLDEST, HOTTEST).tolist()
+        ]
         marks = windows(time), *(np.empty(0) for _ in cooling), windows(time)
-        return Task(self._model, history, marks, chosen=self._followed)
+        return Task(
+            self._from(INFINITE, (T, time), *cooling, (T, time)), marks, chosen=self._followed
+        )
 
     def _both_sides(self, time: float, measure: Callable[[Task], Samples]) -> Samples:
         """The late energy and its drift from above, and then those from below."""
@@ -225,7 +217,7 @@ class ThermalBracket(Bracket):
 
     def look(self, time: float, effort: float) -> Look:
         measure = partial(self._measure, effort=effort)
-        if (formula := self._asked.known(self._T)) is not None:
+        if (formula := self._formula) is not None:
             found = measure(self._held(time))
             miss = found.sums[:, 0] - formula * found.counts
             return self._found(

@@ -7,14 +7,15 @@ counts in the run's errors.
 import math
 from typing import NamedTuple
 
-from analysis.experiment.pilots.bracket import CLEAR, Bracket, Held, Look, ThermalBracket
+from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots.bracket import CLEAR, Bracket, Look, ThermalBracket
 from analysis.experiment.pilots.constants import GROWTH
 from analysis.experiment.pilots.own_start import FURTHER, OwnBracket
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.inputs.study import Study
-from kmc.control import TEMPERATURE
+from kmc.conditions import Condition
 from kmc.errors import InputError
-from kmc.protocol import INITIAL
+from kmc.history import INITIAL
+from kmc.kernels.schedule import ZERO
 from kmc.recording.quantities import Quantities
 
 # The search triples the time until the two sides agree. Times are in attempts of one site.
@@ -27,8 +28,8 @@ _GLANCE = 1 / 32  # of a full look, which is enough to see most differences
 _ORDER = "magnetisation"
 
 
-def _remedy(study: Study, as_start: bool) -> str:
-    if as_start and study.system.equilibrium_part.has_own_start:
+def _remedy(experiment: Experiment, as_start: bool) -> str:
+    if as_start and experiment.family.has_own_start:
         return f'begin protocol.stages with start = "{INITIAL}", which does not settle'
     if as_start:
         return "start from T0 = inf, with protocol.stages if it is to age first"
@@ -36,6 +37,12 @@ def _remedy(study: Study, as_start: bool) -> str:
         'measure the hump from protocol.baseline: a number, or "wait" with a '
         "protocol.waiting_time. protocol.stages can follow the aging too"
     )
+
+
+def _where(experiment: Experiment, held: Condition, as_start: bool) -> str:
+    if held.family.key:
+        return experiment.words_for(held)
+    return f"protocol.{'T0' if as_start else 'T'} = {experiment.shown(held.T):g}"
 
 
 class Equilibrium(NamedTuple):
@@ -53,67 +60,73 @@ def _may_yet_arrive(look: Look, before: float, steps_left: float) -> bool:
     return bool(look.clear_difference * factor**steps_left <= CLEAR * look.resolution)
 
 
-def _slow_order(study: Study, held: Held) -> Quantities | None:
+def _slow_order(experiment: Experiment, held: Condition) -> Quantities | None:
     """The magnetisation, if a start at T has to be tested in that too. Two phases may have nearly
     one energy, and then only their order shows whether each has its due weight. Where a model
     favours no value, symmetry sees to that. The order shows in what is measured, and in the energy
     once a key has moved."""
-    model, T, shows = held.model, held.T, study.quantities.measures or study.control.key
+    model, T, shows = held.model, held.T, experiment.quantities.measures or experiment.family.key
     if not shows or (sites := model.observables_part.sites) is None:
         return None
     if sites.favours_no_value or model.equilibrium_part.orders_at(T):
         return None
-    if study.followed.names == (_ORDER,):
+    if experiment.followed.names == (_ORDER,):
         return None
-    return Quantities.of(model, _ORDER).only_followed
+    return Quantities.of(held.family, _ORDER).only_followed
 
 
 def equilibrate(
-    study: Study, runner: PilotRunner, T: float, key: str, *, as_start: bool, effort: float = 1
+    experiment: Experiment,
+    runner: PilotRunner,
+    held: Condition,
+    *,
+    as_start: bool,
+    effort: float = 1,
 ) -> Equilibrium:
-    """The equilibrium at T, or a refusal that calls that temperature `key`. A model's own start
+    """The equilibrium there, or a refusal. A model's own start
     is tested with that share of the usual `effort`."""
-    if study.followed.event_size == math.inf:
+    if experiment.followed.event_size == math.inf:
         raise InputError(
-            f"the equilibrium at protocol.{key} is not known, and simulation cannot test it while "
-            f"the model gives no size of an event; {_remedy(study, as_start)}"
+            f"the equilibrium at {_where(experiment, held, as_start)} is not known, and simulation "
+            "cannot test it while the model gives no size of an event; "
+            f"{_remedy(experiment, as_start)}"
         )
-    held = Held.at(study, T)
-    if study.system.equilibrium_part.has_own_start:
-        return _search(study, OwnBracket(study, runner, T, as_start), key, as_start, effort=effort)
-    if TEMPERATURE.frozen == held.T:
-        raise _out_of_reach(study, held, key, as_start)
-    bracket = ThermalBracket(study, runner, held, as_start, study.quantities.of_one_state)
-    found = _search(study, bracket, key, as_start)
-    if as_start and (order := _slow_order(study, held)):
-        bracket = ThermalBracket(study, runner, held, as_start, order)
-        return found._replace(time=_search(study, bracket, key, as_start, found.time).time)
+    if experiment.family.has_own_start:
+        return _search(
+            experiment, OwnBracket(experiment, runner, held, as_start), as_start, effort=effort
+        )
+    if held.T == ZERO:
+        raise _out_of_reach(experiment, held, as_start)
+    bracket = ThermalBracket(experiment, runner, held, as_start, experiment.quantities.of_one_state)
+    found = _search(experiment, bracket, as_start)
+    if as_start and (order := _slow_order(experiment, held)):
+        bracket = ThermalBracket(experiment, runner, held, as_start, order)
+        return found._replace(time=_search(experiment, bracket, as_start, found.time).time)
     return found
 
 
 def _out_of_reach(
-    study: Study, held: Held, key: str, as_start: bool, evidence: str = ""
+    experiment: Experiment, held: Condition, as_start: bool, evidence: str = ""
 ) -> InputError:
-    where = held.words if study.control.key else f"protocol.{key}{held.words.removeprefix('T')}"
     easier = (
-        f"Change {study.control.key}" if study.thermal.unset == held.T else "Raise that temperature"
+        "Raise that temperature" if experiment.timeline.T0 >= 0 else f"Change {held.family.key}"
     )
+    where = _where(experiment, held, as_start)
     return InputError(
         f"equilibrium at {where} is out of this model's reach{evidence}. {easier}, or "
-        f"{_remedy(study, as_start)}"
+        f"{_remedy(experiment, as_start)}"
     )
 
 
 def _search(
-    study: Study,
+    experiment: Experiment,
     bracket: Bracket,
-    key: str,
     as_start: bool,
     least_time: float = 0.0,
     effort: float = 1,
 ) -> Equilibrium:
     """Lengthens the time until the bracket's quantity no longer depends on its past."""
-    is_patient = (study.ensemble.max_seconds or 0) >= _PATIENT_SECONDS
+    is_patient = (experiment.ensemble.max_seconds or 0) >= _PATIENT_SECONDS
     longest = bracket.slow_attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
     time, difference, evidence = max(_FIRST * bracket.attempt, least_time), math.inf, ""
     margin = 1.0
@@ -146,7 +159,7 @@ def _search(
             break
         time, difference = time * GROWTH, look.clear_difference
 
-    refusal = _out_of_reach(study, bracket.held, key, as_start, evidence)
+    refusal = _out_of_reach(experiment, bracket.held, as_start, evidence)
     if evidence and not is_patient:
         patience = (
             f"With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"

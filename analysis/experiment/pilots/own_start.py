@@ -13,17 +13,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.pilots.bracket import TRAJECTORIES, Bracket, Held, Look, side_by_side
+from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots.bracket import TRAJECTORIES, Bracket, Look, side_by_side
 from analysis.experiment.pilots.constants import CLEAR
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from analysis.statistics.settling import DRIFT, LATE, first_to_change, windows
 from kmc.arrays import Array
+from kmc.conditions import Condition
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
 from kmc.estimators.route import expected_events, route
-from kmc.protocol import INITIAL, LONGEST, History
+from kmc.history import INITIAL, LONGEST
+from kmc.protocol import Protocol
 
 # A full look ends when its trajectories hold so many numbers, or after so much work. A state of a
 # few numbers goes on beyond the usual count of trajectories only for that share of the work.
@@ -35,61 +37,57 @@ _MOST_FURTHER = 5
 _RESPONSE_TIMES, _RESPONSE_PARTS = 16, 2  # in which the response to the next jump is compared
 
 
-def _sides_of(study: Study, value: float, as_start: bool) -> tuple[float | None, float]:
-    """The values of the control at which the two sides are prepared; None for `initial` itself."""
+def _sides_of(
+    protocol: Protocol, held: Condition, as_start: bool
+) -> tuple[Condition | None, Condition]:
+    """The conditions in which the two sides are prepared; None for `initial` itself."""
+    start, *later = protocol.conditions
     if not as_start:
-        return study.jumps.T0, study.jumps.T1
-    control = study.system.control_part
-    history = study.protocol.history().for_the_model(study.control)
-    here = control.temperature(value), control.key and control.setting(value)
-    others = (
-        stage.T
-        for stage in history.stages
-        if (control.temperature(stage.T), control.key and control.setting(stage.T)) != here
-    )
-    return None, next(others, value)
+        return start, later[0]
+    return None, next((each for each in later if each != held), held)
+
+
+def _from_initial(*holds: tuple[Condition, float]) -> Protocol:
+    return Protocol.of(holds[0][0], *holds, named=INITIAL)
+
+
+def _attempt_rate(held: Condition) -> float:
+    return _from_initial((held, 0)).fastest_rates(held)[0]
 
 
 class OwnBracket(Bracket):
-    def __init__(self, study: Study, runner: PilotRunner, value: float, as_start: bool) -> None:
-        super().__init__(study, runner, Held.at(study, value), study.quantities.of_one_state, None)
-        self._system, self._value, self._as_start = study.system, value, as_start
-        self._sides = _sides_of(study, value, as_start)
-        self._origin = float(self._followed.origin_of(self._from_initial((value, 0)))[0])
-
-    def _from_initial(self, *holds: tuple[float, float]) -> History:
-        return History.of(None, *holds, start=INITIAL)
-
-    def _attempt_rate(self, value: float) -> float:
-        history = self._from_initial((value, 0))
-        return self._system.equilibrium_part.fastest_rates(value, history)[0]
+    def __init__(
+        self, experiment: Experiment, runner: PilotRunner, held: Condition, as_start: bool
+    ) -> None:
+        super().__init__(experiment, runner, held, experiment.quantities.of_one_state, None)
+        self._as_start, self._sides = as_start, _sides_of(experiment.protocol, held, as_start)
+        self._origin = float(self._followed.origin_of(_from_initial((held, 0)))[0])
 
     @property
     def attempt(self) -> float:
-        return 1 / max(self._attempt_rate(self._value), 1 / LONGEST)
+        return 1 / max(_attempt_rate(self.held), 1 / LONGEST)
 
     @property
     def slow_attempt(self) -> float:
-        history = self._from_initial((self._value, 0))
-        rate = self._system.equilibrium_part.expected_rate(self._value, history)
-        return max(self.attempt, self._system.sites / (rate or math.inf))
+        rate = _from_initial((self.held, 0)).expected_rate(self.held)
+        return max(self.attempt, self.held.model.sites / (rate or math.inf))
 
-    def _as_many_attempts(self, time: float, value: float) -> float:
-        """The time at that value which holds as many as this time does here."""
-        here, there = self._attempt_rate(self._value), self._attempt_rate(value)
+    def _as_many_attempts(self, time: float, other: Condition) -> float:
+        """The time in that condition which holds as many as this time does here."""
+        here, there = _attempt_rate(self.held), _attempt_rate(other)
         return time * min(here / there, _MOST_STRETCH) if there else time
 
     def _sampled(self, tally: Tally, work: float) -> float:
-        enough = max(tally.count * self._system.sites / _NUMBERS, work / _WORK / _SHARE_OF_SMALL)
+        enough = max(tally.count * self.held.model.sites / _NUMBERS, work / _WORK / _SHARE_OF_SMALL)
         return max(min(super()._sampled(tally, work), enough), work / _WORK)
 
-    def _task(self, history: History, *marks: Array) -> Task:
-        return Task(self._system, history, marks, reference=self._origin, chosen=self._followed)
+    def _task(self, protocol: Protocol, *marks: Array) -> Task:
+        return Task(protocol, marks, reference=self._origin, chosen=self._followed)
 
-    def _coming_from(self, side: float | None, time: float) -> Task:
+    def _coming_from(self, side: Condition | None, time: float) -> Task:
         before = [] if side is None else [(side, self._as_many_attempts(time, side))]
-        history = self._from_initial(*before, (self._value, time))
-        return self._task(history, *(np.empty(0) for _ in before), windows(time))
+        protocol = _from_initial(*before, (self.held, time))
+        return self._task(protocol, *(np.empty(0) for _ in before), windows(time))
 
     def look(self, time: float, effort: float) -> Look:
         sides = (self._measure(self._coming_from(side, time), effort) for side in self._sides)
@@ -107,18 +105,18 @@ class OwnBracket(Bracket):
         """Whether what follows depends on which of the two times it settled for; None if that is
         too dear to ask. After a start comes the next jump, whose response also shows slow variables
         that the quantity itself does not."""
-        then = self._sides[1] if self._as_start else self._value
+        then = self._sides[1] if self._as_start else self.held
         after = self._as_many_attempts(time, then) * np.linspace(0, 1, _RESPONSE_TIMES) ** 2
-        history, forks = self._from_initial((self._value, later), (then, after[-1])), (time, later)
-        task = replace(self._task(history, np.array(forks), after), forks=forks)
-        work = expected_events(task, route(task)) * self._system.kernel_part.event_cost
+        protocol, forks = _from_initial((self.held, later), (then, after[-1])), (time, later)
+        task = replace(self._task(protocol, np.array(forks), after), forks=forks)
+        work = expected_events(task, route(task)) * self.held.model.kernel_part.event_cost
         if work * _FURTHER_TRAJECTORIES > _FURTHER_WORK:
             return None
         parts = np.repeat(np.eye(_RESPONSE_PARTS), _RESPONSE_TIMES // _RESPONSE_PARTS, axis=0)
         weights = np.vstack([np.zeros((len(forks), _RESPONSE_PARTS)), -parts, parts]) / parts.sum(0)
-        usual = math.sqrt(self._followed.expected_variance(history) / TRAJECTORIES)
+        usual = math.sqrt(self._followed.expected_variance(protocol) / TRAJECTORIES)
         tally = self._runner.measure(
-            f"looking for slower changes at {self.held.words}",
+            f"looking for slower changes at {self.where}",
             task,
             lambda tally, work: work / _FURTHER_WORK,
             [task.points - 1],

@@ -6,28 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.constants import CLEAR, COARSE_GROWTH, GROWTH, LEAP
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from analysis.experiment.pilots.scale import as_pilot, scale_of
-from analysis.inputs.study import Study
 from analysis.statistics.samples import Samples
 from kmc.arrays import Array
+from kmc.conditions import Condition
 from kmc.ensemble.tally import Tally
 from kmc.ensemble.trial import Trial
 from kmc.estimators.base import Task
 from kmc.estimators.reweighted import Reweighted
-from kmc.protocol import LONGEST, History
+from kmc.history import LONGEST
+from kmc.protocol import Protocol
 
 _UNSEEN_EVENTS = 3  # so many may be expected where none has occurred, one time in twenty
 
 
 def single_jump(
-    T0: float, T: float, times: Array, then: float | None = None
-) -> tuple[History, tuple[Array, Array]]:
-    """The history and its marks. An empty second stage, at `then`, names the equilibrium that
+    start: Condition, held: Condition, times: Array, then: Condition | None = None
+) -> tuple[Protocol, tuple[Array, Array]]:
+    """The protocol and its marks. An empty second stage, in `then`, names the equilibrium that
     counts as zero."""
-    history = History.of(T0, (T, times[-1]), (T if then is None else then, 0))
-    return history, (times, np.empty(0))
+    return Protocol.of(start, (held, times[-1]), (then or held, 0)), (times, np.empty(0))
 
 
 class Decay(NamedTuple):
@@ -62,12 +63,12 @@ class Decay(NamedTuple):
 class Pilot:
     """Making one finds the scale of K*, which may take simulations of equilibrium."""
 
-    def __init__(self, study: Study, runner: PilotRunner) -> None:
-        self.study, self.runner, self.scale = study, runner, scale_of(study, runner)
+    def __init__(self, experiment: Experiment, runner: PilotRunner) -> None:
+        self.experiment, self.runner, self.scale = experiment, runner, scale_of(experiment, runner)
         self._unit = abs(self.scale.height)
 
     def _trial(self, aim: str, task: Task, mark: int, error: float) -> Trial:
-        task = as_pilot(task, self.study, self.scale)
+        task = as_pilot(task, self.experiment, self.scale)
         return self.runner.trial_of(aim, task, [mark], error * self._unit)
 
     def measure(self, aim: str, task: Task, progress: Progress, mark: int, error: float) -> Tally:
@@ -76,39 +77,40 @@ class Pilot:
 
     def samples(self, tally: Tally) -> Samples:
         """The tally's samples, on the scale of K*."""
-        return Samples.of(tally, self.scale.height, self.study.followed.event_size / self._unit)
-
-    def quickest(self, T: float) -> tuple[float, float]:
-        """The times before which nothing happens at T, and nothing to the energy."""
-        any_jump, energetic = self.study.system.equilibrium_part.fastest_rates(
-            T, self.study.jumps.history(0, 0)
+        return Samples.of(
+            tally, self.scale.height, self.experiment.followed.event_size / self._unit
         )
+
+    def quickest(self, held: Condition) -> tuple[float, float]:
+        """The times before which nothing happens there, and nothing to the energy."""
+        any_jump, energetic = self.experiment.protocol.fastest_rates(held)
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
-    def _one_event(self, task: Task, T: float) -> float:
+    def _one_event(self, task: Task, held: Condition) -> float:
         """The most that one event adds to a sample, in K*. A reweighted sample carries only the
         probability that the jump displaces."""
-        followed = self.study.followed
+        followed = self.experiment.followed
         if not (listed := followed.listed):
             return followed.event_size / self._unit
         size = min(float(np.ptp(listed.values)), followed.event_size)
         if Reweighted.objection(task) is None:
-            size *= np.abs(listed.levels.equilibrium_shift(self.study.jumps.T0, T)).sum() / 2
+            size *= np.abs(listed.levels.shift(self.experiment.jumps.start, held)).sum() / 2
         return size / self._unit
 
     def follow_jump(
         self,
         aim: str,
-        T: float,
+        held: Condition,
         times: Array,
         progress: Callable[[Decay, float], float],
         error: float,
     ) -> Decay:
-        """From T0 to T, until `progress` gives 1 for the decay so far and the work behind it."""
-        study, equilibrium = self.study, self.scale.simulated
-        jump = single_jump(study.jumps.T0, T, times, study.jumps.T)
-        task = Task(study.system, *jump, chosen=study.followed)
-        unseen = _UNSEEN_EVENTS * self._one_event(task, T)
+        """From the start to that condition, until `progress` gives 1 for the decay so far and the
+        work behind it."""
+        experiment, equilibrium = self.experiment, self.scale.simulated
+        jump = single_jump(experiment.jumps.start, held, times, experiment.jumps.end)
+        task = Task(*jump, chosen=experiment.followed)
+        unseen = _UNSEEN_EVENTS * self._one_event(task, held)
         zero_error = equilibrium.error / self._unit if equilibrium else 0.0
         trial = self._trial(aim, task, len(times) - 1, error)
 

@@ -24,19 +24,19 @@ _NOT_EXACT = (
 
 def with_quench(plan: Plan, pilot: Pilot, first: float, last: float) -> Plan:
     """It is a pilot, so it does not grow with the run. The time limit may leave no room for it."""
-    study, runner, scale = pilot.study, pilot.runner, pilot.scale
+    experiment, runner, scale = pilot.experiment, pilot.runner, pilot.scale
     if not runner.affords(1):
         return plan
     times, most = np.geomspace(first, last, _POINTS), max(QUENCH_SHARE * runner.work, QUENCH_WORK)
-    task = Task(study.system, *single_jump(study.jumps.T0, study.jumps.T, times))
-    task, wanted = as_pilot(task, study, scale), QUENCH_ERROR * abs(scale.height)
+    task = Task(*single_jump(experiment.jumps.start, experiment.jumps.end, times))
+    task, wanted = as_pilot(task, experiment, scale), QUENCH_ERROR * abs(scale.height)
 
     def progress(tally: Tally, work: float) -> float:
         error = float(tally.error[0].max())
         return max((wanted / error) ** 2 if error else 0, work / most)
 
     def read(tally: Tally) -> tuple[Array, Array]:
-        return tally.mean[:1], Samples.of(tally, 1.0, study.followed.event_size).error[None]
+        return tally.mean[:1], Samples.of(tally, 1.0, experiment.followed.event_size).error[None]
 
     trial = runner.trial_of(_AIM, task, [_POINTS - 1], wanted, most)
     tally = runner.sample(_AIM, trial, progress)

@@ -12,11 +12,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.journal import Journal, Pace
 from analysis.experiment.machine import Machine, duration
-from analysis.inputs.study import Study
 from analysis.log import rough_count
-from analysis.records.provenance import Provenance
 from analysis.records.results import Pilots
 from kmc.activity import checked_by, working_seconds
 from kmc.ensemble.blocks import Job, Purpose
@@ -53,13 +52,13 @@ def block_size_of(trial: Trial) -> int:
 class PilotRunner:
     def __init__(
         self,
-        study: Study,
+        experiment: Experiment,
         machine: Machine,
         journal: Journal,
         shared: dict[str, Ensemble] | None = None,
     ) -> None:
         """Runners with one `shared` dictionary do not repeat each other's pilots."""
-        self._study, self._machine, self._journal = study, machine, journal
+        self._experiment, self._machine, self._journal = experiment, machine, journal
         self._streams, self._pace = itertools.count(), Pace()
         self._ensembles = {} if shared is None else shared
         self._ensembles |= stored.ensembles if (stored := journal.recall_pilots()) else {}
@@ -69,7 +68,7 @@ class PilotRunner:
 
     @property
     def max_seconds(self) -> float | None:
-        return self._study.ensemble.max_seconds
+        return self._experiment.ensemble.max_seconds
 
     @property
     def seconds(self) -> float:
@@ -105,7 +104,7 @@ class PilotRunner:
 
     def _keep(self) -> None:
         if any(ensemble.count for ensemble in self._ensembles.values()):
-            provenance = Provenance(self._study.name, self._study.settings())
+            provenance = self._experiment.provenance
             with self._machine.interrupts.held():
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
@@ -162,7 +161,7 @@ class PilotRunner:
         self._machine.progress(f"Pilots: {aim}", 0)
         self._start_the_clock()
         # A run's stored settings name the kernel that "auto" took, and must give the same pilots.
-        follows_every_jump = self._study.ensemble.kernel == Estimator.kernel
+        follows_every_jump = self._experiment.ensemble.kernel == Estimator.kernel
         patience = math.inf if follows_every_jump else _PATIENCE
         goal = Aim(error, seconds=_OPTIMISM * work / WORK_PER_SECOND, patience=patience)
         return choose(task, marks, aim=goal, budget=_TRIAL_WORK)
@@ -176,8 +175,10 @@ class PilotRunner:
         job = Job(trial.estimator, stream, size, Purpose.PILOT)
         times = [marks.tolist() for marks in task.marks]
         identity = (
-            self._study.fingerprint if of is None else (of.fingerprint([]), task.recorded.digest),
-            task.history,
+            self._experiment.fingerprint
+            if of is None
+            else (of.fingerprint([]), task.recorded.digest),
+            task.protocol,
             times,
             type(job.estimator).__name__,
             task.burn_in,

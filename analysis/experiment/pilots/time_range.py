@@ -33,7 +33,7 @@ from analysis.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.ensemble.tally import Tally
 from kmc.estimators.base import Task
-from kmc.protocol import LONGEST
+from kmc.history import LONGEST
 
 _FIRST = 1 / 20  # of the time of the fastest jump: where the range begins
 _MORE_TAIL = 1.5, 10  # the least and the most by which it goes on once the quench is over
@@ -59,9 +59,9 @@ class _Glimpse(NamedTuple):
 
 def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _Glimpse:
     """Sample the hump until its height is roughly known, or is seen to be far from the ceiling."""
-    s, study = log_times(span.first, span.last), pilot.study
-    history = study.jumps.history(forks[-1], s[-1])
-    task = Task(study.system, history, (forks, s), len(forks) > 1, forks=tuple(forks))
+    s, experiment = log_times(span.first, span.last), pilot.experiment
+    protocol = experiment.jumps.protocol(forks[-1], s[-1])
+    task = Task(protocol, (forks, s), len(forks) > 1, forks=tuple(forks))
 
     def read(tally: Tally) -> tuple[Crossing, Top]:
         samples = pilot.samples(tally)
@@ -105,22 +105,24 @@ def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
     # An observable may pass through its final value on its way, so it is read over a decade. The
     # energy of a model with its own start seldom does, and its samples go on far beyond the range.
     followed, has_own_start = (
-        pilot.study.followed,
-        pilot.study.system.equilibrium_part.has_own_start,
+        pilot.experiment.followed,
+        pilot.experiment.family.has_own_start,
     )
     shares = [0.5, 1] if has_own_start and followed.follows_energy else [0.1, 0.3, 1]
     times = s * np.array([1.0] if followed.is_monotonic else shares)
     progress = partial(_ceiling_is_seen, least_height)
-    return pilot.follow_jump("finding the range of s", pilot.study.jumps.T, times, progress, FAINT)
+    return pilot.follow_jump(
+        "finding the range of s", pilot.experiment.jumps.end, times, progress, FAINT
+    )
 
 
 def find_range(pilot: Pilot, wait: Wait) -> Range:
-    study, (soonest, end) = pilot.study, pilot.quickest(pilot.study.jumps.T)
-    span = Range(min(_FIRST * soonest, study.output.s_min or math.inf), end, 0.0)
-    asked = study.output.s_max or max(study.output.times or [0]) or math.inf
-    if study.baseline.ages:
+    experiment, (soonest, end) = pilot.experiment, pilot.quickest(pilot.experiment.jumps.end)
+    span = Range(min(_FIRST * soonest, experiment.output.s_min or math.inf), end, 0.0)
+    asked = experiment.output.s_max or max(experiment.output.times or [0]) or math.inf
+    if experiment.baseline.ages:
         return range_of_aging(pilot, wait.forks, span, asked)
-    cheap = cheap_events(study.system.sites, wait.events / len(wait.forks))
+    cheap = cheap_events(experiment.family.model.sites, wait.events / len(wait.forks))
     growth, least_height = GROWTH, 0.0
     while True:
         end = min(end * growth, LONGEST)
@@ -128,9 +130,7 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
         left, error = np.abs(quench.mean).max(), math.hypot(quench.error.max(), quench.zero_error)
         span, growth = span._replace(last=end, ceiling=left + 2 * error), quench.growth()
         # Pilots look no closer than FAINT, and the highest of several points is raised by noise.
-        is_blind = not least_height or (
-            study.system.equilibrium_part.has_own_start and error < 2 * FAINT
-        )
+        is_blind = not least_height or (experiment.family.has_own_start and error < 2 * FAINT)
         if left <= FAINT or (left <= 2 * error and is_blind):
             longer = float(np.clip(cheap / (quench.events or 1), *_MORE_TAIL))
             return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)

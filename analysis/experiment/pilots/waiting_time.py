@@ -26,7 +26,7 @@ from analysis.experiment.pilots.constants import (
 from analysis.experiment.pilots.pilot import Decay, Pilot
 from kmc.arrays import Array
 from kmc.errors import InputError, NeverCrosses
-from kmc.protocol import LONGEST
+from kmc.history import LONGEST
 
 _FORKS = np.array([-1, -1 / 3, 1 / 3, 1])  # in half-widths of the bracket
 _SEARCH_TIMES, _BRACKET_TIMES = 25, 33  # at which a pilot records
@@ -40,14 +40,18 @@ class Wait(NamedTuple):
 def _must_cross(pilot: Pilot) -> bool:
     """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
     balance, unless there is another baseline."""
-    study, has_baseline = pilot.study, pilot.study.baseline.ages
-    levels = study.system.equilibrium_part.levels
-    is_driven = levels is not None and levels.is_driven
-    if study.followed.is_monotonic and not (has_baseline or is_driven):
+    experiment, has_baseline = pilot.experiment, pilot.experiment.baseline.ages
+    levels = experiment.family.levels
+    is_driven = levels is not None and levels.is_driven()
+    if experiment.followed.is_monotonic and not (has_baseline or is_driven):
         return True
     try:
-        final = study.followed.known(study.jumps.T1)
-        zero = pilot.scale.reference if has_baseline else study.followed.known(study.jumps.T)
+        final = experiment.followed.known(experiment.jumps.wait)
+        zero = (
+            pilot.scale.reference
+            if has_baseline
+            else experiment.followed.known(experiment.jumps.end)
+        )
     except InputError:
         return False
     return final is not None and zero is not None and (final - zero) / pilot.scale.height < 0
@@ -65,34 +69,34 @@ def _never_reached(
     pilot: Pilot, left: float, hindrance: str | None, must_cross: bool
 ) -> NeverCrosses:
     """`left` is the last K* that was seen."""
-    name, cause = pilot.study.followed.names[0], f". {hindrance}" if hindrance else ""
-    simulated = pilot.scale.simulated
+    name, cause = pilot.experiment.followed.names[0], f". {hindrance}" if hindrance else ""
+    simulated, T = pilot.scale.simulated, pilot.experiment.family.letter
     zero_error = simulated.error / abs(pilot.scale.height) if simulated else 0.0
     if not hindrance and must_cross and left < 0 < zero_error:
         return NeverCrosses(
-            f"at protocol.T1 the simulated {name} passes its target by only {-left:.1g} in K*, and "
-            f"the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or move "
-            "T1 further from T"
+            f"at protocol.{T}1 the simulated {name} passes its target by only {-left:.1g} in K*, "
+            f"and the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or "
+            f"move {T}1 further from {T}"
         )
-    if not pilot.study.baseline.ages:
+    if not pilot.experiment.baseline.ages:
         unseen = (
             f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.leeway:.1g} in K*"
         )
         return NeverCrosses(
-            f"at protocol.T1 the simulated {name} does not reach its target"
-            f"{'' if must_cross else unseen}; raise T1, give "
+            f"at protocol.{T}1 the simulated {name} does not reach its target"
+            f"{'' if must_cross else unseen}; {'change X1' if T == 'X' else 'raise T1'}, give "
             f"protocol.waiting_time, or measure from a protocol.baseline{cause}"
         )
     reached = (pilot.scale.reference or 0) + left * pilot.scale.height
     return NeverCrosses(
-        f"at protocol.T1 the simulated {name} does not reach protocol.baseline: it stalls near "
+        f"at protocol.{T}1 the simulated {name} does not reach protocol.baseline: it stalls near "
         f'{reached:.4g}. Give a baseline that it passes, or use baseline = "wait" with a '
         f"protocol.waiting_time{cause}"
     )
 
 
 def _longest_wait(pilot: Pilot, attempt: float) -> float:
-    if pilot.study.followed.listed:
+    if pilot.experiment.followed.listed:
         return LONGEST
     equilibration = pilot.scale.simulated.time if pilot.scale.simulated else 0.0
     return ENDLESS * max(equilibration, LEAST_EQUILIBRATION * attempt)
@@ -111,12 +115,14 @@ def _sign_is_seen(
 
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
-    model, leeway = pilot.study.system, pilot.scale.leeway
-    T0, T1, T = pilot.study.jumps.values
-    hindrance = model.equilibrium_part.hindrance(model.control_part.slowest((T0, T)))
-    _, attempt = pilot.quickest(T1)
+    jumps, leeway = pilot.experiment.jumps, pilot.scale.leeway
+    model, hindrance = (
+        jumps.wait.model,
+        jumps.axis.family.hindrance(min(jumps.start.T, jumps.end.T)),
+    )
+    _, attempt = pilot.quickest(jumps.wait)
     must_cross = _must_cross(pilot)
-    may_dip = not must_cross and not pilot.study.baseline.ages
+    may_dip = not must_cross and not pilot.experiment.baseline.ages
     may_stall = hindrance or not must_cross
     judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
     early, end = 1e-12 * attempt, max(attempt, 2 * guess)
@@ -124,7 +130,7 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     while end < _longest_wait(pilot, attempt):
         times = np.geomspace(max(early, end / LEAP), end, _SEARCH_TIMES)
         progress = partial(_sign_is_seen, leeway, may_dip, GROWTH * events > judged)
-        decay = pilot.follow_jump("looking for t_w", T1, times, progress, leeway / 10)
+        decay = pilot.follow_jump("looking for t_w", jumps.wait, times, progress, leeway / 10)
         (early, late), left = decay.bracket(early), decay.mean[-1]
         if late < math.inf:
             return early, late
@@ -158,14 +164,14 @@ def _bracket_is_seen(leeway: float, decay: Decay, work: float) -> float:
 
 def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
     """A `guess` of t_w saves some steps."""
-    jumps, leeway = pilot.study.jumps, pilot.scale.leeway
+    jumps, leeway = pilot.experiment.jumps, pilot.scale.leeway
     if jumps.waiting_time is not None:
         return Wait(np.array([jumps.waiting_time]))
     early, late = _overshoot(pilot, guess)
     while True:
         times, width = np.geomspace(early, late, _BRACKET_TIMES), math.log(late / early)
         progress = partial(_bracket_is_seen, leeway)
-        decay = pilot.follow_jump("bracketing t_w", jumps.T1, times, progress, leeway / 100)
+        decay = pilot.follow_jump("bracketing t_w", jumps.wait, times, progress, leeway / 100)
         early, late = decay.bracket(early, late)
         noise_prevails = math.log(late / early) > width / 5
         if noise_prevails or _is_narrow(leeway, decay, early, late) or late < (1 + 1e-9) * early:

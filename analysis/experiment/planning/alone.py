@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.grid import (
     Range,
     log_times,
@@ -20,7 +21,6 @@ from analysis.experiment.pilots.scale import Scale
 from analysis.experiment.pilots.small_jumps import (
     USUAL_STEP,
     burn_in_of_small_jumps,
-    starts_of_small_jumps,
 )
 from analysis.experiment.pilots.time_range import find_range
 from analysis.experiment.pilots.waiting_time import find_wait
@@ -34,16 +34,13 @@ from analysis.experiment.planning.outline import (
     remarking,
     with_reach,
 )
-from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Bracketed, Plan
 from analysis.statistics.settling import windows
 from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
-from kmc.control import steppable
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
-from kmc.models.base import held_at
-from kmc.protocol import LONGEST
+from kmc.history import LONGEST
 
 _EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
@@ -51,26 +48,26 @@ _EFFORT_FOR_PHI = 1 / 4  # in testing the starts of small jumps, whose φ is rou
 _MOST_STEPS = 4  # of small jumps, in the first jump of a run whose samples can resolve them
 
 
-def _why_never_linear(study: Study) -> str | None:
-    if reason := why_no_linear_response(study.jumps, study.baseline):
+def _why_never_linear(experiment: Experiment) -> str | None:
+    if reason := why_no_linear_response(experiment.jumps, experiment.baseline):
         return reason
-    if can_be_nudged(study):
+    if can_be_nudged(experiment):
         return None
-    if not study.system.equilibrium_part.has_own_start:
+    if not experiment.family.has_own_start:
         return "φ is simulated only where the equilibrium is known"
-    coupling, (T0, _, T) = steppable(study.control).coupling, study.jumps.values
-    step = coupling(starts_of_small_jumps(study, USUAL_STEP)[0]) - coupling(T)
-    if abs(coupling(T0) - coupling(T)) > _MOST_STEPS * abs(step):
+    axis, (first, _, last) = experiment.jumps.axis, experiment.jumps.values
+    step = axis.coupling(axis.stepped_in_coupling(last, USUAL_STEP)) - axis.coupling(last)
+    if abs(axis.coupling(first) - axis.coupling(last)) > _MOST_STEPS * abs(step):
         return "beside this run's jump, small ones are lost in the noise; kovacs validity makes one"
     return None
 
 
 def _autocorrelation(
-    study: Study, span: Range, runner: PilotRunner
+    experiment: Experiment, span: Range, runner: PilotRunner
 ) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
-    jumps, is_nudged = study.jumps, can_be_nudged(study)
-    scale = study.followed.shift(nudged(study), jumps.T) if is_nudged else 1.0
+    jumps, is_nudged = experiment.jumps, can_be_nudged(experiment)
+    scale = experiment.followed.shift(nudged(experiment), jumps.end) if is_nudged else 1.0
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
     reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
@@ -78,7 +75,7 @@ def _autocorrelation(
     if is_nudged:
         return phi, ""
     try:
-        burn_in = burn_in_of_small_jumps(study, runner, USUAL_STEP, _EFFORT_FOR_PHI)
+        burn_in = burn_in_of_small_jumps(experiment, runner, USUAL_STEP, _EFFORT_FOR_PHI)
     except ClusterTrouble:
         raise
     except InputError:
@@ -86,51 +83,51 @@ def _autocorrelation(
     return replace(phi, step=USUAL_STEP, burn_in=burn_in), ""
 
 
-def _with_linear(plan: Plan, study: Study, span: Range, runner: PilotRunner) -> Plan:
+def _with_linear(plan: Plan, experiment: Experiment, span: Range, runner: PilotRunner) -> Plan:
     assert isinstance(plan.hump, Bracketed)
-    never = _why_never_linear(study)
-    phi, absence = (None, never) if never else _autocorrelation(study, span, runner)
+    never = _why_never_linear(experiment)
+    phi, absence = (None, never) if never else _autocorrelation(experiment, span, runner)
     if not phi:
         return remarking(plan, f"There is no linear prediction: {absence}.", is_normal=bool(never))
     return replace(plan, hump=replace(plan.hump, phi=phi))
 
 
-def plan_alone(study: Study, runner: PilotRunner) -> Plan:
-    pilot = Pilot(study, runner)
+def plan_alone(experiment: Experiment, runner: PilotRunner) -> Plan:
+    pilot = Pilot(experiment, runner)
     wait = find_wait(pilot)
     forks, span = wait.forks, find_range(pilot, wait)
-    plan = forked_plan(study, pilot.scale, forks, span)
+    plan = forked_plan(experiment, pilot.scale, forks, span)
     t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
     first = max(span.first, _EARLIEST * t_w) if t_w else span.first
     plan = with_quench(plan, pilot, first, max(t_w + last, 10 * first))
-    return _with_linear(plan, study, span, runner)
+    return _with_linear(plan, experiment, span, runner)
 
 
-def forked_plan(study: Study, scale: Scale, forks: Array, span: Range) -> Plan:
+def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range) -> Plan:
     """Simulation alone, from what its pilots found, without a linear prediction."""
-    jumps = study.protocol.jumps()
-    s = output_times(study.output, span.first, span.last)
+    s = output_times(experiment.output, span.first, span.last)
     after, shown, search = mixed(s, search_times(s, span.first, span.last))
     waiting, tail = np.union1d(waiting_marks(forks[0]), forks), np.empty(0)
     if scale.sampled_start:
         waiting = np.union1d(0, waiting)
     if scale.simulated:
         settling = 2 * scale.simulated.time
-        model, T = held_at(study.system, study.jumps.T)
-        if model.equilibrium_part.quicker_model(T) is None:
+        if experiment.jumps.end.quickest == experiment.jumps.end:
             tail = windows(max(settling, 4 * after[-1]))
         else:  # a quicker dynamics takes over
             tail = after[-1] + windows(settling)
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
-    plan = outline(study, jumps.history(forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
+    plan = outline(experiment, (forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
     # To measure an equilibrium, every sample goes on beyond the last s anyway.
-    if may_be_thinned(study) and not scale.simulated:
-        reach = thinned_reach(after, span.peak_ends, study.output, study.system, span.tail_samples)
+    if may_be_thinned(experiment) and not scale.simulated:
+        reach = thinned_reach(
+            after, span.peak_ends, experiment.output, experiment.family.model, span.tail_samples
+        )
         plan = with_reach(plan, reach, len(forks))
 
     ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
-    variance, warnings = direct_variance(study, scale.height), list(plan.warnings)
+    variance, warnings = direct_variance(experiment, scale.height), list(plan.warnings)
     if span.cut_short:
         warnings.append(
             f"The pilots' share of ensemble.max_seconds ran out at s = {span.last:.3g}, before the "

@@ -1,23 +1,23 @@
 """What every plan begins with, and the tasks that a plan stands for."""
 
+import copy
 import math
 import secrets
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.pilot import single_jump
-from analysis.inputs.study import Study
 from analysis.records.plan import Autocorrelation, Bracketed, Plan
-from analysis.records.provenance import Provenance
 from analysis.solvers.base import OutOfReach
-from analysis.theory.hump import Theory
 from kmc.arrays import Array, Indices
-from kmc.control import steppable
+from kmc.conditions import Condition
 from kmc.errors import InputError
 from kmc.estimators.base import Task
+from kmc.history import Marks
 from kmc.kernels.sums import GROUPS
-from kmc.protocol import History, Marks
 
 _NUDGE = 1e-5  # of the control's scale: a jump that is as good as infinitesimal
 
@@ -26,18 +26,13 @@ def fresh_seed() -> int:
     return secrets.randbits(53)  # every JSON reader keeps that many bits
 
 
-def theory_of(study: Study) -> Theory:
-    jumps = study.jumps
-    return Theory(study.system, jumps.values, study.followed, study.baseline, jumps.waiting_time)
-
-
-def task_of(plan: Plan, study: Study) -> Task:
-    history, hump = plan.history.for_the_model(study.control), plan.hump
-    task = Task(study.system, history, plan.marks, burn_in=plan.burn_in, chosen=study.quantities)
+def task_of(plan: Plan, experiment: Experiment) -> Task:
+    protocol, hump = experiment.protocol.lasting(plan.timeline.duration), plan.hump
+    task = Task(protocol, plan.marks, burn_in=plan.burn_in, chosen=experiment.quantities)
     if hump is None:
         return task
     waiting, after = plan.marks
-    if plan.baseline.ages or not study.followed.listed:
+    if plan.baseline.ages or not experiment.followed.listed:
         task = replace(task, reference=float(plan.origin[0]))
     if plan.reach is not None:
         forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
@@ -58,45 +53,46 @@ def task_of(plan: Plan, study: Study) -> Task:
     )
 
 
-def nudged(study: Study) -> float:
+def nudged(experiment: Experiment) -> Condition:
     """The start of a vanishing jump to T."""
-    return float(steppable(study.control).stepped(study.jumps.T, _NUDGE))
+    return experiment.jumps.of_shares(_NUDGE, 0).start
 
 
-def can_be_nudged(study: Study) -> bool:
+def can_be_nudged(experiment: Experiment) -> bool:
     """Whether the reweighted estimator can follow the quantity after a vanishing jump."""
-    return study.system.equilibrium_part.levels is not None and not study.followed.measures
+    return experiment.family.levels is not None and not experiment.followed.measures
 
 
-def companion_task(phi: Autocorrelation, study: Study) -> Task:
+def companion_task(phi: Autocorrelation, experiment: Experiment) -> Task:
     """The simulation of a vanishing jump, after which the quantity relaxes as φ."""
-    chosen = study.followed if study.quantities.measures else study.quantities
-    jump = single_jump(nudged(study), study.jumps.T, phi.times)
-    return Task(study.system, *jump, chosen=chosen)
+    chosen = experiment.followed if experiment.quantities.measures else experiment.quantities
+    jump = single_jump(nudged(experiment), experiment.jumps.end, phi.times)
+    return Task(*jump, chosen=chosen)
 
 
-def may_be_thinned(study: Study) -> bool:
+def may_be_thinned(experiment: Experiment) -> bool:
     """Whether late times may have fewer samples: not if each sample's values are needed
     together."""
-    return not study.baseline.ages and not study.quantities.measures
+    return not experiment.baseline.ages and not experiment.quantities.measures
 
 
-def outline(study: Study, history: History, marks: Marks, times: Array, shown: Indices) -> Plan:
+def outline(
+    experiment: Experiment, durations: Sequence[float], marks: Marks, times: Array, shown: Indices
+) -> Plan:
     """A plan without any theory."""
-    settings = study.settings()
+    settings = copy.deepcopy(experiment.provenance.settings)
     settings.pop("sweep", None)
     seed = settings["ensemble"].setdefault("seed", fresh_seed())
     return Plan(
-        Provenance(study.name, settings),
-        study.fingerprint,
+        replace(experiment.provenance, settings=settings),
+        experiment.fingerprint,
         (seed,),
-        history,
+        experiment.timeline.lasting(durations),
         marks,
         times,
         shown,
-        study.quantities.origin_of(history.for_the_model(study.control)),
-        study.quantities.names[1:],
-        control=study.control,
+        experiment.quantities.origin_of(experiment.protocol.lasting(durations)),
+        experiment.quantities.names[1:],
     )
 
 
@@ -108,12 +104,12 @@ def with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
     )
 
 
-def direct_variance(study: Study, scale: float) -> float:
+def direct_variance(experiment: Experiment, scale: float) -> float:
     """The variance of K* in one plain trajectory that scatters as in equilibrium at T, or NaN if
     that is unknown."""
-    if study.baseline.ages or not study.followed.listed:
+    if experiment.baseline.ages or not experiment.followed.listed:
         return math.nan
-    return study.followed.variance(study.jumps.T) / scale / scale
+    return experiment.followed.variance(experiment.jumps.end) / scale / scale
 
 
 def measured_from(plan: Plan, baseline: float | None) -> Plan:
@@ -127,9 +123,9 @@ def remarking(plan: Plan, remark: str, *, is_normal: bool) -> Plan:
     return replace(plan, warnings=(remark, *plan.warnings))
 
 
-def without_theory(study: Study, reason: OutOfReach) -> str:
+def without_theory(experiment: Experiment, reason: OutOfReach) -> str:
     """The warning. Refuses a study that simulates nothing either."""
-    if study.ensemble.trajectories == 0:
+    if experiment.ensemble.trajectories == 0:
         raise InputError(
             f"this model has no exact solution here, since {reason}; set ensemble.trajectories "
             "above 0 to simulate it"

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.grid import (
     HumpTimes,
     cheap_events,
@@ -18,52 +19,49 @@ from analysis.experiment.planning.outline import (
     measured_from,
     outline,
     remarking,
-    theory_of,
     with_reach,
 )
-from analysis.inputs.study import Study
 from analysis.records.plan import Expectation, Located, Plan, Quench
 from analysis.solvers.base import OutOfReach
 from analysis.statistics.peak import WINDOW
 from analysis.theory.history import solve_history
-from analysis.theory.hump import Hump, why_no_linear_response
+from analysis.theory.hump import Theory, why_no_linear_response
+from analysis.theory.solution import Hump
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.estimators.base import Task
 
 _FINE_POINTS = 150  # in each stage, for drawing smooth lines
 _WAIT_POINTS = 60
 _SLIGHT = 0.1  # of the work of the wait: every sample can spend so much on the tail
 
 
-def _cheap_until(study: Study, t_w: float) -> float:
+def _cheap_until(experiment: Experiment, t_w: float) -> float:
     """The s by which a trajectory has made as many jumps as in the wait, or just a few."""
-    jumps, model = study.jumps, study.system
-    waiting, after = (
-        model.equilibrium_part.expected_rate(T, jumps.history(0, 0)) for T in (jumps.T1, jumps.T)
-    )
-    return cheap_events(model.sites, waiting * t_w) / max(after, 1e-300)
+    waiting, after = map(experiment.protocol.expected_rate, experiment.protocol.conditions[1:])
+    return cheap_events(experiment.family.model.sites, waiting * t_w) / max(after, 1e-300)
 
 
-def _outline_solved(study: Study, times: HumpTimes, scale: float) -> tuple[Plan, Located]:
-    output, waiting = study.output, waiting_marks(times.t_w)
-    if study.baseline.is_end_of_wait:  # the samples measure from their own start and baseline
+def _outline_solved(experiment: Experiment, times: HumpTimes, scale: float) -> tuple[Plan, Located]:
+    output, waiting = experiment.output, waiting_marks(times.t_w)
+    if experiment.baseline.is_end_of_wait:  # the samples measure from their own start and baseline
         waiting = np.append(0.0, waiting)
     s = output_times(output, times.onset, times.faded)
     after, shown, window = mixed(s, times.s_k * np.exp(WINDOW))
     sampled = len(after)
     if not (output.times or output.s_max):
-        end = times.worth_simulating(_cheap_until(study, times.t_w))
+        end = times.worth_simulating(_cheap_until(experiment, times.t_w))
         sampled = max(int(after.searchsorted(end, "right")), window[-1] + 1)
-    history = study.protocol.history(times.t_w, after[sampled - 1])
-    plan = outline(study, history, (waiting, after), s, shown + len(waiting))
-    core = max(after[window[-1]], times.halved / 4, _cheap_until(study, _SLIGHT * times.t_w))
-    if may_be_thinned(study):
-        plan = with_reach(plan, thinned_reach(after[:sampled], core, output, study.system))
+    durations = times.t_w, after[sampled - 1]
+    plan = outline(experiment, durations, (waiting, after), s, shown + len(waiting))
+    core = max(after[window[-1]], times.halved / 4, _cheap_until(experiment, _SLIGHT * times.t_w))
+    if may_be_thinned(experiment):
+        plan = with_reach(
+            plan, thinned_reach(after[:sampled], core, output, experiment.family.model)
+        )
     if not output.times and sampled == len(after) and plan.reach is None:
         # Only then, since a given s_max would be simulated in full.
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
-    variance, window = direct_variance(study, scale), window + len(waiting)
+    variance, window = direct_variance(experiment, scale), window + len(waiting)
     peak = int(window[len(window) // 2])
     hump = Located(times.t_w, times.s_k, peak, window if times.s_k else None, variance)
     return replace(plan, scale=scale, unsampled=len(after) - int(sampled)), hump
@@ -86,21 +84,22 @@ def _quench(exact: Hump, s: Array) -> Quench:
     return Quench(after, t, during, exact.approach(t))
 
 
-def _baseline_and_scale(study: Study, exact: Hump) -> tuple[float | None, float]:
+def _baseline_and_scale(experiment: Experiment, exact: Hump) -> tuple[float | None, float]:
     """Where K* is 0, unless that is the equilibrium at T; and the change from there to K* = 1."""
-    jumps, baseline = study.jumps, study.baseline
+    jumps, baseline = experiment.jumps, experiment.baseline
     if baseline.is_end_of_wait:
-        return (study.followed.known(jumps.T0) or 0.0) - exact.unit, exact.unit
-    return baseline.value, exact.unit if baseline.ages else study.followed.shift(jumps.T0, jumps.T)
+        return (experiment.followed.known(jumps.start) or 0.0) - exact.unit, exact.unit
+    return baseline.value, exact.unit if baseline.ages else experiment.followed.shift(
+        jumps.start, jumps.end
+    )
 
 
-def plan_solved(study: Study) -> Plan:
-    protocol = study.jumps
-    T0, T1, T = protocol.values
-    theory = theory_of(study)
-    exact = theory.exact(T0, T1, T, protocol.waiting_time)
-    baseline, scale = _baseline_and_scale(study, exact)
-    plan, hump = _outline_solved(study, HumpTimes.of(exact), scale)
+def plan_solved(experiment: Experiment) -> Plan:
+    jumps = experiment.jumps
+    theory = Theory(jumps, experiment.followed, experiment.baseline)
+    exact = theory.exact(jumps)
+    baseline, scale = _baseline_and_scale(experiment, exact)
+    plan, hump = _outline_solved(experiment, HumpTimes.of(exact), scale)
     plan = measured_from(plan, baseline)
     own_unit = {"baseline": float(plan.origin[0]), "height": exact.K_max * scale}
     waiting, after = plan.marks
@@ -110,21 +109,19 @@ def plan_solved(study: Study) -> Plan:
     )
     deviations = _energy_row(plan, exact.approach(waiting), exact(after))
     if plan.observables:
-        whole = protocol.history(exact.t_w, after[-1])
-        deviations[1:] = solve_history(
-            Task(study.system, whole, plan.marks, chosen=study.quantities)
-        ).deviations[1:]
+        whole = jumps.protocol(exact.t_w, after[-1])
+        deviations[1:] = solve_history(whole, plan.marks, experiment.quantities).deviations[1:]
     smooth = np.append(exact.approach(fine[0]), exact(fine[1]))
     plan = replace(
         plan,
-        hump=replace(hump, fine=fine, kovacs_condition=protocol.waiting_time is None),
+        hump=replace(hump, fine=fine, kovacs_condition=jumps.waiting_time is None),
         exact=Expectation(exact.figures.model_copy(update=own_unit), deviations, smooth),
         quench=_quench(exact, plan.times),
     )
     try:
-        linear = theory.linear(T0, T1, T, protocol.waiting_time)
+        linear = theory.linear(jumps)
     except (OutOfReach, InputError) as reason:
-        is_normal = bool(why_no_linear_response(protocol, study.baseline))
+        is_normal = bool(why_no_linear_response(jumps, experiment.baseline))
         plan = replace(plan, warnings=exact.warnings)
         return remarking(plan, f"There is no linear prediction: {reason}.", is_normal=is_normal)
     deviations = _energy_row(plan, waiting * np.nan, linear(after))

@@ -16,7 +16,7 @@ from analysis.records.results import Outcome, Pilots, Result, Run
 from analysis.records.units import unit_of
 from analysis.storage.format.draft import parsed
 from analysis.storage.format.run import read_pilots, read_run, write_pilots, write_run
-from analysis.studies import STUDIES
+from analysis.studies.kinds import STUDIES
 from kmc.errors import InputError
 
 # Raise this with any change that older code could misread, and add a step to `legacy.upgrade`.

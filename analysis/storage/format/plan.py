@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from analysis.records.findings import Predicted
-from analysis.records.fingerprint import Fingerprint
 from analysis.records.plain import to_json
 from analysis.records.plan import (
     Autocorrelation,
@@ -22,11 +21,11 @@ from analysis.records.plan import (
 )
 from analysis.records.provenance import Provenance
 from analysis.storage.format.draft import Draft, array, optional, parsed
-from analysis.storage.format.history import read_history, write_history
+from analysis.storage.format.history import read_timeline, write_timeline
 from kmc.arrays import Array
 from kmc.estimators.base import Resolution
 from kmc.estimators.rare import RareEvents
-from kmc.protocol import Marks, stage_of
+from kmc.history import Marks, stage_of
 
 
 def _write_marks(draft: Draft, prefix: str, marks: Marks) -> None:
@@ -185,7 +184,7 @@ def _read_sampler(stored: xr.Dataset) -> Sampler:
 def write_plan(draft: Draft, plan: Plan) -> None:
     theories = {"exact": plan.exact, "linear": plan.linear}
     draft.attrs |= {
-        "fingerprint": str(plan.fingerprint),
+        "fingerprint": plan.fingerprint,
         "seeds": to_json(plan.seeds),
         "scale": plan.scale,
         "kovacs_condition": 0,
@@ -195,7 +194,7 @@ def write_plan(draft: Draft, plan: Plan) -> None:
     draft.add(plan.axis, plan.axis, plan.times)
     draft.add("curve_mark", plan.axis, plan.shown)
     _write_marks(draft, "mark", plan.marks)
-    write_history(draft, plan)
+    write_timeline(draft, plan.timeline)
     draft.add("equilibrium", plan.axis, plan.equilibrium)
     for name, values in plan.quench._asdict().items() if plan.quench else ():
         draft.add(name, "wait" if name.startswith("wait_") else "s", values)
@@ -230,14 +229,13 @@ def write_plan(draft: Draft, plan: Plan) -> None:
 def read_plan(stored: xr.Dataset, provenance: Provenance) -> Plan:
     attrs, read_hump = stored.attrs, _read_bracketed if "ceiling" in stored.attrs else _read_located
     hump = read_hump(stored) if "s" in stored.dims else None
-    history, control = read_history(stored, provenance.settings["protocol"].get("start"))
+    timeline = read_timeline(stored, provenance.settings["protocol"].get("start"))
     observed = "observable" in stored.dims
     return Plan(
         provenance=provenance,
-        fingerprint=Fingerprint.read(attrs["fingerprint"]),
+        fingerprint=attrs["fingerprint"],
         seeds=tuple(parsed(stored, "seeds")),
-        history=history,
-        control=control,
+        timeline=timeline,
         marks=_read_marks(stored, "mark"),
         times=array(stored, "s" if hump else "t"),
         shown=array(stored, "curve_mark"),

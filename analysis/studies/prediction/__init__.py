@@ -18,7 +18,7 @@ from analysis.studies.prediction.stretched import from_stretched
 from analysis.theory.reduced_time import ReducedTime
 from kmc.arrays import Array
 from kmc.errors import InputError
-from kmc.protocol import Jumps
+from kmc.given import GivenJumps
 
 __all__ = ["Options", "Prediction", "predict_hump"]
 
@@ -47,7 +47,7 @@ def _clock(temperatures: Temperatures, options: Options) -> ReducedTime | None:
             raise InputError("--nonlinearity needs --activation; give that too")
         return None
     H = activation_in_kelvin(options.activation, temperatures)
-    jumps = Jumps(T0=temperatures.T0, T1=temperatures.T1, T=temperatures.T)
+    jumps = GivenJumps(T0=temperatures.T0, T1=temperatures.T1, T=temperatures.T)
     X = 1.0 if options.nonlinearity is None else options.nonlinearity
     return ReducedTime(jumps, H, X)
 

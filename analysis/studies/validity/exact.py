@@ -12,11 +12,11 @@ import xarray as xr
 
 from analysis.experiment.cautions import cautions
 from analysis.experiment.machine import Show
-from analysis.experiment.planning.outline import theory_of
 from analysis.inputs.study import Study
 from analysis.log import LOGGER
 from analysis.records.findings import FIGURES, Figures
 from analysis.solvers.base import BY_QUADRATURE
+from analysis.studies.run import experiment_of
 from analysis.studies.validity import verdict
 from analysis.studies.validity.limits import COARSE, FINE, Limit, along_equal_jumps, for_any_jumps
 from analysis.studies.validity.mapping import ErrorMap
@@ -30,8 +30,9 @@ from analysis.studies.validity.result import (
 )
 from analysis.studies.validity.verdict import Judgement
 from analysis.theory.first_order import ACCURACY, first_order
-from analysis.theory.hump import Hump
+from analysis.theory.hump import Theory
 from analysis.theory.search import largest
+from analysis.theory.solution import Hump
 from kmc.models.base import Model
 
 SLOW_MAP_SECONDS = 10.0  # a map that takes longer is preceded by the finding
@@ -81,12 +82,16 @@ class _Solution:
     def __init__(self, study: Study, tolerance: float, show: Show) -> None:
         show("Solving the master equation", None)
         self._study, self._tolerance, self._show = study, tolerance, show
-        self._theory, jumps, began = theory_of(study), study.jumps, time.monotonic()
-        self.exact = self._theory.exact(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
-        self.linear = self._theory.linear(jumps.T0, jumps.T1, jumps.T, jumps.waiting_time)
+        self._theory, jumps, began = (
+            Theory(study.jumps, study.followed),
+            study.jumps,
+            time.monotonic(),
+        )
+        self.exact = self._theory.exact(jumps)
+        self.linear = self._theory.linear(jumps)
         self.seconds = (time.monotonic() - began) / 2  # of one hump
-        self.default_points = _default_points(study.system, self.exact)
-        self._heating_first = jumps.T0 < jumps.T
+        self.default_points = _default_points(study.conditions.family.model, self.exact)
+        self._heating_first = jumps.rises_first
         self._equal = "max_jump_heating_first" if self._heating_first else "max_jump"
         self.limits: dict[str, Limit] = {}  # by their keys in the summary
         self.scale = reported_scale(study)
@@ -98,9 +103,13 @@ class _Solution:
     ) -> Plane:
         """It keeps the linear humps that a map of so many points a side needs."""
         order = self._heating_first if heating_first is None else heating_first
-        T = self._study.jumps.T
         return Plane(
-            self._theory, T, self._tolerance, show, heating_first=order, ratios_kept=2 * points
+            self._theory,
+            self._study.jumps,
+            self._tolerance,
+            show,
+            heating_first=order,
+            ratios_kept=2 * points,
         )
 
     def find_terms(self) -> None:
@@ -144,7 +153,7 @@ class _Solution:
         }
 
     def _warnings(self) -> Iterator[str]:
-        yield from cautions(self._study)
+        yield from cautions(experiment_of(self._study))
         yield from (*self.exact.warnings, *self.linear.warnings)
         yield from _differences(self.exact, self.linear, self._tolerance)
         if not self.has_humps:

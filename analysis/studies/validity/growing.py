@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import replace
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
@@ -44,9 +45,11 @@ class Budget:
     def show(self, *_: object) -> None:
         self.machine.show("Simulating a ladder of jumps", 1 - self.left / self.seconds)
 
-    def runner(self, study: Study, *, needed: bool) -> PilotRunner:
+    def runner(self, experiment: Experiment, *, needed: bool) -> PilotRunner:
         """Pilots that are not `needed` get only a part of the time."""
-        timed = study.replace({"ensemble.max_seconds": self.seconds})
+        timed = replace(
+            experiment, ensemble=self.sampling.model_copy(update={"max_seconds": self.seconds})
+        )
         runner = PilotRunner(timed, replace(self.machine, show=self.show), Journal(), self._pilots)
         runner.limit = self.left if needed else min(self.left, PILOT_SHARE * self.seconds)
         return runner

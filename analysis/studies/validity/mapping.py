@@ -11,7 +11,6 @@ from analysis.inputs.study import Study
 from analysis.studies.validity.plane import Miss, Plane
 from analysis.studies.validity.result import own_jumps, reported_scale
 from kmc.errors import InputError
-from kmc.models.base import held_at
 
 _USUAL_RANGE = (1e-4, 0.5)
 _MARGIN_BELOW, _MARGIN_ABOVE = 3, 1.4  # factors between a mark and the map's edge
@@ -31,7 +30,7 @@ def _range_in_a_key(study: Study, marks: Sequence[float], way: int) -> tuple[flo
     """The same for a jump of a key in that direction, which ends with the key's range."""
     top = _MARGIN_ABOVE * max(marks)
     try:
-        held_at(study.system, study.jumps.T + way * top)
+        study.conditions.family.at(study.jumps.final + way * top)
     except InputError:
         top = max(marks)
     return min(marks) / _BELOW_A_KEY, top
@@ -42,10 +41,10 @@ class ErrorMap:
     points on a diagonal share their linear hump."""
 
     def __init__(self, study: Study, limits: Sequence[float], points: int) -> None:
-        first_way, self._scale = -1 if study.jumps.T0 < study.jumps.T else 1, reported_scale(study)
+        first_way, self._scale = -1 if study.jumps.rises_first else 1, reported_scale(study)
         of_a, of_b = (
             _range_in_a_key(study, [own, *limits], way)
-            if study.control.key
+            if study.jumps.axis.key
             else _range([own, *limits], lowers_T=way < 0)
             for own, way in zip(own_jumps(study), (first_way, -first_way), strict=True)
         )

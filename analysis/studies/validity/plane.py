@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.solvers.base import OutOfReach
-from analysis.theory.hump import Hump, Theory
+from analysis.theory.hump import Theory
 from analysis.theory.search import largest
+from analysis.theory.solution import Hump
 from kmc.errors import InputError
+from kmc.protocol import Jumps
 
 _MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
 _FLAT = 0.3  # decades of a/b for a decade of t_w; for an exponential it is 1 or more
@@ -43,7 +45,7 @@ class Plane:
     def __init__(
         self,
         theory: Theory,
-        T: float,
+        jumps: Jumps,
         tolerance: float,
         before_each: Callable[[], None],
         *,
@@ -52,7 +54,7 @@ class Plane:
     ) -> None:
         """The linear hump depends only on a/b. A large model's takes much memory, so only those of
         the latest `ratios_kept` are kept."""
-        self._theory, self._T, self._tolerance = theory, T, tolerance
+        self._theory, self._jumps, self._tolerance = theory, jumps, tolerance
         self._before_each, self._sign = before_each, -1 if heating_first else 1
         self._misses: dict[tuple[float, float], Miss] = {}
         self._linear_at = lru_cache(ratios_kept)(lambda ratio: list[Hump]())
@@ -67,21 +69,19 @@ class Plane:
         return self._misses[a, b]
 
     def _humps(self, a: float, b: float) -> tuple[Hump, Hump]:
-        jumps = self._sign * a, -self._sign * b, 0
-        temperatures = [self._theory.control.stepped(self._T, jump) for jump in jumps]
-        theory = self._theory.near(temperatures)
+        jumps = self._jumps.of_shares(self._sign * a, -self._sign * b)
+        theory = self._theory.near(jumps)
         # A dearer solver would add no digit that is shown.
         theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
         if not (kept := self._linear_at(f"{a / b:.10e}")):
-            kept.append(theory.linear(*temperatures))
-        return theory.exact(*temperatures), kept[0]
+            kept.append(theory.linear(jumps))
+        return theory.exact(jumps), kept[0]
 
     @cached_property
     def _at_equal_jumps(self) -> Hump | None:
         """In linear response, where their size does not matter."""
-        stepped = self._theory.control.stepped
         try:
-            return self._theory.linear(stepped(self._T, 0.01), stepped(self._T, -0.01), self._T)
+            return self._theory.linear(self._jumps.of_shares(0.01, -0.01))
         except (OutOfReach, InputError):
             return None
 

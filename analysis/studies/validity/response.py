@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.small_jumps import (
     USUAL_STEP,
     burn_in_of_small_jumps,
@@ -16,12 +17,11 @@ from analysis.experiment.pilots.small_jumps import (
     starts_of_small_jumps,
 )
 from analysis.experiment.planning.outline import can_be_nudged, nudged
-from analysis.inputs.study import Study
 from analysis.statistics.alone import phi_from_stencils
 from analysis.statistics.samples import Samples
 from analysis.studies.validity.growing import Budget, Growing, cost
 from kmc.arrays import Array
-from kmc.control import steppable
+from kmc.conditions import Condition
 from kmc.ensemble.trial import Trial
 from kmc.errors import InputError
 from kmc.estimators.base import Task
@@ -34,47 +34,55 @@ _STENCIL_COST = 2.25  # in variance × work, over that of one relaxation
 class Response:
     """`streams` are its own from 0 to 99."""
 
-    def __init__(self, study: Study, budget: Budget, times: Array, tolerance: float) -> None:
-        self._study, self._budget, self.times = study, budget, times
+    def __init__(
+        self, experiment: Experiment, budget: Budget, times: Array, tolerance: float
+    ) -> None:
+        self._experiment, self._budget, self.times = experiment, budget, times
         self._step, self._streams = (
             min(USUAL_STEP * math.sqrt(tolerance / 0.1), 0.25),
             iter(range(100)),
         )
         self._nudge = 0.0  # its energy, if that is the method
         self._parts: list[Growing] = []
-        if can_be_nudged(study) and (trial := self._nudge_if_cheaper()):
-            self._nudge = study.followed.shift(nudged(study), study.jumps.T)
+        if can_be_nudged(experiment) and (trial := self._nudge_if_cheaper()):
+            self._nudge = experiment.followed.shift(nudged(experiment), experiment.jumps.end)
             self._parts = [Growing(budget, trial, next(self._streams))]
         else:
             self._jump()
 
     def _nudge_if_cheaper(self) -> Trial | None:
-        model, followed, T = self._study.system, self._study.followed, self._study.jumps.T
-        control, beside = steppable(self._study.control), nudged(self._study)
+        followed, jumps, beside = (
+            self._experiment.followed,
+            self._experiment.jumps,
+            nudged(self._experiment),
+        )
         trial = self._budget.trial(self._task(beside), "reweighted")
+        start, _, farthest, _ = starts_of_small_jumps(jumps, self._step)
         try:
-            model.equilibrium_part.require(control.stepped_in_coupling(T, 2 * self._step))
+            farthest.model.equilibrium_part.require(farthest.T)
         except InputError:
             return trial
-        start = control.stepped_in_coupling(T, self._step)
         jumped = self._budget.trial(self._task(start))
-        gain = (followed.shift(start, T) / followed.shift(beside, T)) ** 2
+        gain = (followed.shift(start, jumps.end) / followed.shift(beside, jumps.end)) ** 2
         # The nudge has no bias, which is worth a factor of two.
         return trial if cost(trial) * gain < 2 * _STENCIL_COST * cost(jumped) else None
 
-    def _task(self, T0: float, burn_in: float = 0.0) -> Task:
-        return small_jump(self._study, T0, self.times, burn_in)
+    def _task(self, start: Condition, burn_in: float = 0.0) -> Task:
+        return small_jump(self._experiment, start, self.times, burn_in)
 
     def _jump(self) -> None:
-        study = self._study
+        experiment = self._experiment
         try:
-            runner = self._budget.runner(study, needed=True)
-            burn_in = burn_in_of_small_jumps(study, runner, self._step)
+            runner = self._budget.runner(experiment, needed=True)
+            burn_in = burn_in_of_small_jumps(experiment, runner, self._step)
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise
             return self.shorten()
-        tasks = (self._task(T0, burn_in) for T0 in starts_of_small_jumps(study, self._step))
+        tasks = (
+            self._task(start, burn_in)
+            for start in starts_of_small_jumps(experiment.jumps, self._step)
+        )
         self._parts = [
             Growing(self._budget, self._budget.trial(task), next(self._streams)) for task in tasks
         ]

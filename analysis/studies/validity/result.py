@@ -10,7 +10,6 @@ from analysis.inputs.study import Study
 from analysis.records.findings import FIGURES, Figures, Record, Summary
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
-from kmc.control import steppable
 
 LARGEST_JUMP = 0.9  # of the control's scale, as are all jumps until they are reported
 LARGEST_RATIO = 1000  # of two jumps, in `max_jump_any`
@@ -100,7 +99,7 @@ class Validity(Outcome[ValiditySummary]):
             summary.labelled(provenance),
             arrays,
             *own_jumps(study),
-            jumps.T0 < jumps.T,
+            jumps.rises_first,
         )
 
     @property
@@ -122,10 +121,11 @@ class Validity(Outcome[ValiditySummary]):
 
 def reported_scale(study: Study) -> float:
     """The control's scale in the unit that jumps are reported in."""
-    return steppable(study.control).scale(study.jumps.T) if study.control.key else 1.0
+    return study.jumps.axis.scale(study.jumps.final) if study.jumps.axis.key else 1.0
 
 
 def own_jumps(study: Study) -> tuple[float, float]:
     """How far T0 and T1 lie from T, as they are reported."""
-    (T0, T1, T), control, unit = study.jumps.values, steppable(study.control), reported_scale(study)
-    return unit * abs(control.share_of_step(T0, T)), unit * abs(control.share_of_step(T1, T))
+    (first, second, last), unit = study.jumps.values, reported_scale(study)
+    a, b = (unit * abs(study.jumps.axis.share_of_step(value, last)) for value in (first, second))
+    return a, b

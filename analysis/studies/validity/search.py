@@ -26,6 +26,7 @@ from analysis.records.plan import Autocorrelation, Sampler
 from analysis.statistics.alone import BracketedReading, linear_curve
 from analysis.statistics.crossing import Crossing
 from analysis.statistics.samples import Samples
+from analysis.studies.run import experiment_of
 from analysis.studies.validity.departure import (
     Band,
     bumps,
@@ -39,8 +40,8 @@ from analysis.studies.validity.growing import Budget, Growing
 from analysis.studies.validity.response import Response
 from analysis.studies.validity.result import LARGEST_JUMP
 from kmc.arrays import Array
-from kmc.control import steppable
 from kmc.errors import InputError
+from kmc.history import as_given
 
 _RATIO = math.sqrt(2)  # of neighbouring jumps
 _RUNGS = 40  # down to a jump of 1e-6
@@ -69,16 +70,19 @@ class Point:
 
     def __init__(self, study: Study, budget: Budget, stream: int, first: "Point | None") -> None:
         """The `first` point finds the range of s for all."""
-        pilot = Pilot(study, budget.runner(study, needed=first is None))
+        experiment = experiment_of(study)
+        pilot = Pilot(experiment, budget.runner(experiment, needed=first is None))
         wait = find_wait(pilot, first.t_w if first else 0.0)
         forks = wait.forks
         self.t_w: float = float(np.median(forks))
         self.whole: Range = first.whole if first else find_range(pilot, wait)
         self.span: Range = first.span if first else core_of(pilot, forks, self.whole, _TAIL)
         self.s = log_times(self.span.first, self.span.last)
-        study = study.replace({"output.times": self.s.tolist(), "output.observables": []})
-        plan = forked_plan(study, pilot.scale, forks, self.span)
-        task = task_of(plan, study)
+        experiment = experiment_of(
+            study.replace({"output.times": self.s.tolist(), "output.observables": []})
+        )
+        plan = forked_plan(experiment, pilot.scale, forks, self.span)
+        task = task_of(plan, experiment)
         trial = budget.trial(task)
         sampler = Sampler("", 0, study.followed.event_size, rare=trial.estimator.rare_events())
         self._plan, self.stationary_until = replace(plan, sampler=sampler), plan.stationary_until
@@ -134,11 +138,11 @@ class Ladder:
     def point(self, rung: float, first: Point | None) -> Point | None:
         if rung not in self.points and rung not in self.failures:
             search, jump = self._search, self.sign * jump_at(rung)
-            control, T = steppable(search.study.control), search.study.protocol.jumps().T
-            T0, T1 = control.stepped(T, jump), control.stepped(T, -jump)
-            first_key, second_key = map(control.reworded, ("protocol.T0", "protocol.T1"))
+            axis, last = search.study.jumps.axis, search.study.protocol.jumps().values[-1]
+            keys = (f"protocol.{axis.family.letter}{number}" for number in (0, 1))
+            values = (as_given(axis.stepped(last, share)) for share in (jump, -jump))
             study = search.study.replace(
-                {first_key: T0, second_key: T1, "protocol.waiting_time": None}
+                dict(zip(keys, values, strict=True)) | {"protocol.waiting_time": None}
             )
             try:
                 stream = 200 + 2 * round(rung / _FINEST) + (self.sign < 0)
@@ -230,7 +234,7 @@ class Ladder:
 class Search:
     def __init__(self, study: Study, tolerance: float, budget: Budget) -> None:
         self.study, self.tolerance, self.budget = study, tolerance, budget
-        own_sign = 1 if study.jumps.T0 > study.jumps.T else -1
+        own_sign = -1 if study.jumps.rises_first else 1
         self.ladders = {sign: Ladder(self, sign) for sign in (own_sign, 1)}
         ladder, self.first_rung = (
             self.ladders[own_sign],
@@ -254,7 +258,7 @@ class Search:
         wait = max(first.t_w, self.own.t_w if self.own else 0)
         earliest = first.span.first * min(max(1 - study.jumps.x, 1e-3), 0.5)
         times = log_times(earliest, first.span.last + min(2 * wait, first.whole.last))
-        self.response = Response(study, budget, times, tolerance)
+        self.response = Response(experiment_of(study), budget, times, tolerance)
 
     def _linear(self, phis: tuple[Samples, ...], x: float, wait: float | None) -> _Linear | None:
         phi = Autocorrelation(self.response.times, 1.0, x)

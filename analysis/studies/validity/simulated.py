@@ -16,6 +16,7 @@ from analysis.inputs.study import Study
 from analysis.records.findings import Figures, least_tested
 from analysis.records.plan import Autocorrelation
 from analysis.statistics.alone import find_peak, with_spline_error
+from analysis.studies.run import experiment_of
 from analysis.studies.validity import verdict
 from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import Budget
@@ -137,8 +138,8 @@ def simulate_validity(
         warnings=[
             *notes,
             *(["It was stopped early."] if stopped else []),
-            *cautions(study),
-            *unused_by_simulated_validity(study),
+            *cautions(experiment := experiment_of(study)),
+            *unused_by_simulated_validity(experiment),
             *undecided(search),
         ],
         partial=stopped,

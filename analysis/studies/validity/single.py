@@ -8,6 +8,7 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import without_theory
 from analysis.inputs.study import Study
 from analysis.solvers.base import OutOfReach, TooLarge
+from analysis.studies.run import experiment_of
 from analysis.studies.validity.exact import solve_validity
 from analysis.studies.validity.result import Validity
 from analysis.studies.validity.simulated import simulate_validity
@@ -42,16 +43,16 @@ def find_validity(
     require_a_question(study, tolerance, points)
     if not study.jumps.finite:
         raise InputError(f"{NO_LINEAR}; give a finite one")
-    study.system.validate_at(study.control_values)
+    experiment = experiment_of(study)
     warnings = [] if points is None else ["Simulation draws no map, so points has no effect."]
     notes, found = study.notes, None
-    with explained(study):
+    with explained(experiment):
         if study.ensemble.theory:
             try:
                 side = points if always_map else points or 0
                 found = solve_validity(study, tolerance, side, machine.progress)
             except OutOfReach as reason:
-                remark = f"{without_theory(study, reason)} It is simulated."
+                remark = f"{without_theory(experiment, reason)} It is simulated."
                 (notes if isinstance(reason, TooLarge) else warnings).insert(0, remark)
         found = found or simulate_validity(study, tolerance, machine, warnings)
     return replace(found, summary=found.summary.model_copy(update={"notes": notes}))

@@ -74,7 +74,7 @@ def _result(sweeper: Sweeper, points: Sequence[Point[bool]], tolerance: float) -
     }
     arrays = xr.Dataset(variables, {"figure": list(FIGURES), "part": list(PARTS)})
     summary = sweeper.summary(ValiditySweepSummary, points, tolerance=tolerance)
-    fingerprint = str(sweeper.study.fingerprint)
+    fingerprint = sweeper.study.fingerprint
     return ValiditySweep(
         sweeper.provenance, summary, sweeper.labelled(arrays, points), fingerprint, summary.partial
     )

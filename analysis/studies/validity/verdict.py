@@ -16,7 +16,6 @@ from analysis.studies.validity.result import (
     reported_scale,
 )
 from analysis.theory.first_order import ACCURACY
-from kmc.control import as_given
 
 LARGE_MISS = 2.0  # a miss by more than this factor is given as a factor
 _DOMINANT = 2.0  # the factor by which one part must exceed the other to be called the cause
@@ -40,7 +39,7 @@ class Ruler(NamedTuple):
 
     @classmethod
     def of_study(cls, study: Study) -> "Ruler":
-        return cls.of(study.control.key, study.units.energy or "")
+        return cls.of(study.conditions.family.key, study.units.energy or "")
 
     def size(self, jump: float) -> str:
         """Such as "3%", or "0.12 eV"."""
@@ -108,7 +107,8 @@ def on_the_run(study: Study, shape: Judgement, wait: Judgement) -> str:
     if "wrong" in states:
         verdict = "is not safe"
     above, below = map(Ruler.of_study(study).size, own_jumps(study))
-    jumps = study.control.reworded("T0 and T1 lie {} and {} from T").format(above, below)
+    T = study.timeline.letter
+    jumps = f"{T}0 and {T}1 lie {above} and {below} from {T}"
     return (
         f"Linear response {verdict} for this run, whose {jumps}. {shape.sentence} {wait.sentence}"
     )
@@ -116,13 +116,13 @@ def on_the_run(study: Study, shape: Judgement, wait: Judgement) -> str:
 
 def _setting(study: Study, tolerance: float) -> str:
     """How a sentence about limits begins."""
-    jumps, ruler = study.protocol.jumps(), Ruler.of_study(study)
-    T = as_given(study.control.temperature(jumps.T))
+    jumps, ruler = study.jumps, Ruler.of_study(study)
+    T = study.timeline.T[-1]
     held = [] if math.isnan(T) else [f"T = {T:g}{' K' if study.units.energy else ''}"]
     if ruler.control:
-        held.append(f"{ruler.control} = {jumps.T:g} {ruler.unit}".rstrip())
+        held.append(f"{ruler.control} = {jumps.final:g} {ruler.unit}".rstrip())
     words = f"At {', '.join(held)}"
-    if jumps.T0 < jumps.T:
+    if jumps.rises_first:
         words += f", {ruler.reversed},"
     words += f" and a tolerance of {percent(tolerance)}"
     if jumps.waiting_time is not None:

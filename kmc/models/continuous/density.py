@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.history import History
 from kmc.kernels.disorder import GAUSSIAN, UNIFORM, Shape
 from kmc.kernels.schedule import INFINITE, ZERO
-from kmc.protocol import History
 from kmc.settings import ANY_CASE, Number, Settings
 
 _LEAST_WIDTHS = 3  # between a Gaussian's mean and 0, where it is cut

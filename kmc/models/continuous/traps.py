@@ -10,8 +10,8 @@ from pydantic import Field, field_validator
 from scipy.special import softmax
 
 from kmc.arrays import Array, Indices
-from kmc.control import as_given, stand_in
 from kmc.errors import InputError
+from kmc.history import History, as_given, stand_in
 from kmc.kernels.continuum import hop
 from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
 from kmc.kernels.lanes import LANES
@@ -24,7 +24,6 @@ from kmc.models.parts.kernels import Drift, Dynamics, Kernels, Walkers
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.rounding import MAX_RATE
 from kmc.models.windows import Retimed
-from kmc.protocol import History
 from kmc.settings import ANY_CASE, Positive, Settings, Whole
 
 _CELLS = 2**16
@@ -186,7 +185,7 @@ class EndlessTraps(TrapSettings, Levelled):
         passed = [
             (T, schedule.duration)
             for schedule in history.schedules
-            for T in schedule.T(np.linspace(0, schedule.duration, 50))
+            for T in schedule.at(np.linspace(0, schedule.duration, 50))
         ]
         passed.append((history.T0, math.inf))
         depth, bulk = (

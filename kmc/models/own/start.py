@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.errors import InputError
+from kmc.history import INITIAL
 from kmc.models.own.code import file_of, last_line_in, place_of
-from kmc.protocol import INITIAL
 
 _CALL_WORK, _NUMBER_WORK = 5000.0, 10.0
 _TRIES = 4  # seeds, with each of which `initial` is called twice

@@ -6,20 +6,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from kmc.arrays import Array
-from kmc.control import TEMPERATURE, Control
-from kmc.kernels.schedule import Schedule
+from kmc.history import History
 from kmc.models.continuous.density import GaussLegendre
 from kmc.models.continuous.mixing import Mixing
 from kmc.models.parts.master_equation import MasterEquation
-from kmc.protocol import History
 
 
 class ClosedForm(ABC):
     """Linear equations that the energy obeys, in coordinates where nothing cancels."""
-
-    @property
-    def control_part(self) -> Control:
-        return TEMPERATURE
 
     @property
     @abstractmethod
@@ -30,14 +24,6 @@ class ClosedForm(ABC):
     def quantities(self) -> Array:
         """A row like `energy` for that, and for each listed observable."""
         return self.energy[None]
-
-    def along(self, schedule: Schedule) -> tuple["ClosedForm", Schedule]:
-        """The form and the schedule in the one thing that a ramp moves."""
-        return self, schedule
-
-    def quantities_at(self, T: float) -> Array:
-        """The same at one value of the control. Only a temperature is sure to leave them alone."""
-        return self.quantities
 
     @abstractmethod
     def equilibrium(self, T: float) -> Array:
@@ -52,11 +38,11 @@ class ClosedForm(ABC):
         """Decay rates, and a matrix of orthonormal modes (None if the coordinates are modes)."""
 
     @abstractmethod
-    def shift(self, T_a: float, T_b: float) -> Array:
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         """Equilibrium at T_a minus equilibrium at T_b."""
 
     @abstractmethod
-    def slope(self, T: float) -> Array:
+    def equilibrium_slope(self, T: float) -> Array:
         """The derivative of the equilibrium with respect to T."""
 
     @property

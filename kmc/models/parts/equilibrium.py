@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.control import as_given
 from kmc.errors import InputError
+from kmc.history import History, as_given
 from kmc.kernels.schedule import INFINITE
 from kmc.models.parts.levels import NO_NAMED_STATES, Levels, Starts
-from kmc.protocol import History
 
 OtherModel = TypeVar("OtherModel", covariant=True)
 
@@ -41,11 +40,6 @@ class Equilibrium(Generic[OtherModel]):
     @property
     def levels(self) -> Levels | None:
         return self._levels
-
-    def thermal_model(self, T: float) -> OtherModel | None:
-        """Where the control is not the temperature: the ordinary model that this one is at that
-        value of it."""
-        return None
 
     def require(self, T: float) -> None:
         """Refuses a temperature at which there is no equilibrium."""

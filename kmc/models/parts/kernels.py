@@ -133,11 +133,6 @@ class Kernels(ABC):
         """The parts of a ramp within which the rates are smooth."""
         return [(0.0, 1.0)]
 
-    def loses_the_energy(self, schedule: Schedule) -> bool:
-        """Whether the energy at a mark must be added up afresh, by a call that takes no time. A
-        kernel keeps a running sum of it, in which a huge term leaves its rounding behind."""
-        return self.scales_of_terms.are_far_apart
-
     def energy_apart_from(self, other: Self) -> float:
         """For the same model with another value of a key: how much the terms of the energy that one
         move touches can differ. It is 0 only if no term differs."""

@@ -2,16 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.control import stand_in
-from kmc.errors import InputError, NeverCrosses
+from kmc.errors import InputError
+from kmc.history import History, stand_in
 from kmc.models import boltzmann
-from kmc.protocol import History
 
 _NEGLIGIBLE = 1e-6
 NO_NAMED_STATES = "protocol.start: this model has no named states; use T0"
@@ -20,14 +19,11 @@ NO_NAMED_STATES = "protocol.start: this model has no named states; use T0"
 Starts: TypeAlias = Callable[[np.random.Generator, int], NDArray[Any]]
 
 
-def same_in_both(quantity: str) -> str:
-    return (
-        f"the equilibrium {quantity} is the same at protocol.T0 and protocol.T as far as float64 "
-        "can tell, so K* has no scale; move them apart, or use protocol.stages"
-    )
-
-
-SAME_ENERGY = same_in_both("energy")
+def difference(p: Array, q: Array) -> Array:
+    """That of two distributions, made to sum to 0."""
+    shift = p - q
+    shift[q.argmax()] -= shift.sum()  # the likeliest level has the largest rounding error
+    return shift
 
 
 class Levels(ABC):
@@ -84,10 +80,6 @@ class Levels(ABC):
         """The energy, then each observable: [quantity, level]."""
         columns = *self.observables.values(), *self.optional_observables.values()
         return np.array([self.level_energies, *columns])
-
-    def level_values_at(self, T: float) -> Array:
-        """The same at one value of the control. Only a temperature is sure to leave them alone."""
-        return self.level_values
 
     @property
     def is_driven(self) -> bool:
@@ -157,6 +149,10 @@ class Levels(ABC):
         """equilibrium(T_a) − equilibrium(T_b), to full precision however close they are."""
         return boltzmann.shift(*self._spectrum(), T_a, T_b)
 
+    def shift_from(self, other: Self, T: float) -> Array:
+        """Its equilibrium less that of another model with the same levels."""
+        return difference(self.equilibrium(T), other.equilibrium(T))
+
     def equilibrium_slope(self, T: float) -> Array:
         """The derivative of equilibrium(T)."""
         return boltzmann.slope(*self._spectrum(), stand_in(T))
@@ -173,18 +169,6 @@ class Levels(ABC):
         """The variance in equilibrium of the energy as it is reported."""
         p, energies = self.equilibrium(T), self.level_energies_for_differences
         return float(p @ (energies - p @ energies) ** 2)
-
-    def energy_shift(self, T_a: float, T_b: float) -> float:
-        """equilibrium_energy(T_a) − equilibrium_energy(T_b), free of cancellation."""
-        energies = self.level_energies_for_differences
-        origin = energies[self.equilibrium(T_b).argmax()]
-        return float(self.equilibrium_shift(T_a, T_b) @ (energies - origin))
-
-    def kovacs_scale(self, T0: float, T: float) -> float:
-        """The energy at K* = 1. Refuses one that is only rounding."""
-        if not abs(scale := self.energy_shift(T0, T)) > 1e-290:
-            raise NeverCrosses(SAME_ENERGY)
-        return scale
 
 
 class _LevelStarts:

@@ -10,20 +10,26 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.control import TEMPERATURE, Control, as_given, stand_in, steppable
-from kmc.errors import InputError, NeverCrosses
-from kmc.kernels.schedule import ZERO, Schedule
+from kmc.errors import InputError
+from kmc.history import as_given, stand_in
+from kmc.kernels.schedule import ZERO
 from kmc.models.continuous.mixing import Mixing
-from kmc.models.parts.levels import SAME_ENERGY, Levels
+from kmc.models.parts.levels import Levels, difference
 from kmc.models.rounding import MAX_RATE, NEVER
 from kmc.models.stationary import coldest_state, stationary_state
 from kmc.recent import Recent
 
 _COLD, _COLDER = 1e-5, 1e-9  # stand for T = 0, as shares of the largest activation
 SLOPE_STEP = 1e-4  # of the control's scale, where a derivative by it is a finite difference
-ROUNDINGS = 16 * float(np.finfo(float).eps)  # of a stationary probability, relative to itself
 REMEMBERED = 1000  # temperatures; a ramp passes through any number
 KEPT_MATRICES = 3  # the temperatures of a hump, which its pilots ask for again and again
+
+
+def central_slope(change: Callable[[float, float], Any], value: float, scale: float) -> Array:
+    """The derivative at the value, to fourth order, from change(a, b) = f(a) − f(b)."""
+    step = SLOPE_STEP * scale
+    near, far = change(value + step, value - step), change(value + 2 * step, value - 2 * step)
+    return (8 * near - far) / (12 * step)  # type: ignore[no-any-return]
 
 
 def _is_transposed_generator(matrix: Sparse) -> bool:
@@ -60,10 +66,6 @@ class MasterEquation(Levels):
         return True
 
     @property
-    def control_part(self) -> Control:
-        return TEMPERATURE
-
-    @property
     def is_driven(self) -> bool:
         return self.log_weights is None
 
@@ -72,13 +74,9 @@ class MasterEquation(Levels):
         """The generator in a form that is cheaper than a matrix, if it has one."""
         return None
 
-    def held_at(self, T: float) -> tuple["MasterEquation", float]:
-        """The ordinary equation and the temperature that a value of the control stands for."""
-        return self, T
-
-    def along(self, schedule: Schedule) -> tuple["MasterEquation", Schedule]:
-        """The equation and the schedule in the one thing that a ramp moves."""
-        return self, schedule
+    def of_member(self, model: Any) -> "MasterEquation":
+        """The equation of the same model at another value of a key, over the same states."""
+        return model.equations_part.master_equation()  # type: ignore[no-any-return]
 
     def rates(self, T: float) -> Sparse:
         """The transitions, checked, as a CSR array that stores only real jumps."""
@@ -166,46 +164,12 @@ class MasterEquation(Levels):
         entropies = self.log_weights - self.log_weights[lowest]
         return np.asarray((energies - energies[lowest]) * self.sites / hottest - entropies < NEVER)
 
-    def without_forbidden(self, hottest: float, values: Array | None = None) -> Array:
-        """The states' values, by default their energies. A state that is not allowed gets the
-        lowest of the others. Its own would only inflate the solvers' estimates of their errors."""
-        values = self.level_energies_for_differences if values is None else values
-        is_allowed = self.states_allowed(hottest)
-        return np.asarray(np.where(is_allowed, values, values[is_allowed].min()))
-
-    def shift_rounding(self, T: float) -> Array | float:
-        """The error in each state's `equilibrium_shift` near T."""
-        return 0.0 if self.log_weights is not None else ROUNDINGS * self.equilibrium(T)
-
     def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_shift(T_a, T_b)
-        p = self.equilibrium(T_b)
-        shift = self.equilibrium(T_a) - p
-        shift[p.argmax()] -= shift.sum()  # the likeliest state has the largest rounding error
-        return shift
-
-    def kovacs_scale(self, T0: float, T: float) -> float:
-        if self.log_weights is not None:
-            return super().kovacs_scale(T0, T)
-        p = np.maximum(self.equilibrium(T0), self.equilibrium(T))
-        if np.count_nonzero(p) == 1:
-            raise NeverCrosses(
-                f"the state {self.state_names[int(p.argmax())]!r} is the stationary state at both "
-                "protocol.T0 and T, as a sink is at every temperature, so there is no hump to "
-                "measure; give it a way out, or use protocol.start and protocol.stages"
-            )
-        # Each probability is as uncertain as the rates, and a rate as its exponent.
-        exponent = max(np.abs(np.log(self.rates(at).data)).max(initial=0) for at in (T0, T))
-        spread = p @ np.abs(self.level_energies - self.level_energies[p.argmax()])
-        if abs(self.energy_shift(T0, T)) <= 4e-15 * (1 + exponent) * spread:
-            raise NeverCrosses(SAME_ENERGY)
-        return super().kovacs_scale(T0, T)
+        return difference(self.equilibrium(T_a), self.equilibrium(T_b))
 
     def equilibrium_slope(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium_slope(T)
-        step = SLOPE_STEP * steppable(self.control_part).scale(T)
-        near = self.equilibrium_shift(T + step, T - step)
-        far = self.equilibrium_shift(T + 2 * step, T - 2 * step)
-        return (8 * near - far) / (12 * step)
+        return central_slope(self.equilibrium_shift, T, T)

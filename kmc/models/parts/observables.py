@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.history import History
 from kmc.models.parts.levels import Levels
-from kmc.protocol import History
 from kmc.recording.batches import Batch
 from kmc.recording.sites import Sites
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from kmc.activity import compiling
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.history import LONGEST
 from kmc.kernels.call import STOPPED, KernelCall
 from kmc.kernels.lanes import LANES
 from kmc.kernels.process import BAD_QUANTITY, BAD_RATE, PEAKED_RATE, Course, Trace
@@ -19,7 +20,6 @@ from kmc.models.process.faults import Step, fault_at, first_fault, unlike_python
 from kmc.models.process.program import Program
 from kmc.models.process.twin import estimated_work, twin_of
 from kmc.models.survey import CELLS
-from kmc.protocol import LONGEST
 
 ENDLESS = 2**62  # jumps
 _NO_LIMIT = np.array([ENDLESS])

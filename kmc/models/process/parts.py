@@ -7,6 +7,7 @@ import numpy as np
 
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.history import ANY_TEMPERATURE, INSIDE_A_RAMP, LONGEST, History
 from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.models.base import Model
 from kmc.models.own.code import contents_of
@@ -17,10 +18,9 @@ from kmc.models.parts.levels import Starts
 from kmc.models.parts.observables import Observables
 from kmc.models.process.motion import Motion, Ramp
 from kmc.models.process.probe import Probe, probe
-from kmc.models.process.program import ANY_TEMPERATURE, Program, exact_digest
+from kmc.models.process.program import Program, exact_digest
 from kmc.models.process.twin import estimated_work
 from kmc.models.survey import SHARES
-from kmc.protocol import INSIDE_A_RAMP, LONGEST, History
 
 
 class ProcessKernels(Kernels):
@@ -55,7 +55,7 @@ class ProcessKernels(Kernels):
         if not schedule.ramps:
             return Motion(self.program, schedule.end)
         self._require_steady(
-            "T", lambda share: self.program.members(schedule.T(share * schedule.duration))
+            "T", lambda share: self.program.members(schedule.at(share * schedule.duration))
         )
         return Motion(self.program, schedule.start, Ramp("T", schedule.start, schedule.end))
 
@@ -103,7 +103,7 @@ class ProcessEquilibrium(Equilibrium[Model]):
 
     def expected_rate(self, T: float, history: History) -> float:
         """Within a ramp, that at the nearest temperature that the history holds."""
-        return self.rough_rate(min(history.values, key=lambda held: abs(held - T)))
+        return self.rough_rate(min(history.temperatures, key=lambda held: abs(held - T)))
 
     def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
         rate = max(self._kernels.probe(T).highest_rate / self.sites, 1 / LONGEST)

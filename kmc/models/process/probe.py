@@ -10,10 +10,10 @@ import numpy as np
 from kmc.activity import doing, pulse
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.history import LONGEST
 from kmc.models.own.code import contents_of
 from kmc.models.process.motion import Motion
 from kmc.models.process.program import Program, exact_digest
-from kmc.protocol import LONGEST
 
 _NUMBERS, _MOST_WALKERS = 2**14, 64  # in all the states together
 # Single jumps are watched until there are so many, or until so many numbers have been measured.

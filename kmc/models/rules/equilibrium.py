@@ -9,8 +9,8 @@ import numpy as np
 
 from kmc.activity import doing
 from kmc.arrays import Array
-from kmc.control import stand_in
 from kmc.errors import InputError
+from kmc.history import History, stand_in
 from kmc.kernels.multispin import Flat
 from kmc.kernels.schedule import INFINITE
 from kmc.models.digests import digest_of_contents
@@ -35,7 +35,6 @@ from kmc.models.rules.tabulated import Tabulated
 from kmc.models.spins.bundles import packed
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.protocol import History
 
 _SETTLING_ATTEMPTS = 50.0  # of each site, for a rough equilibrium
 _COOLING = np.geomspace(1, 0.02, 24)  # temperatures, as shares of the largest rise

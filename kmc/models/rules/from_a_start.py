@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kmc.history import History
 from kmc.models.digests import digest_of_contents
 from kmc.models.own.start import require_initial
 from kmc.models.parts.levels import Starts
 from kmc.models.rules.definition import TableRule
 from kmc.models.rules.equilibrium import TableEquilibrium
 from kmc.models.spins.kernels import Spins
-from kmc.protocol import History
 
 
 class ReachedEquilibrium(TableEquilibrium):

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
-from kmc.control import stand_in
+from kmc.history import stand_in
 from kmc.kernels.schedule import INFINITE
 from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule

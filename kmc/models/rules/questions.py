@@ -8,13 +8,13 @@ import contextlib
 import operator
 import random
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable, Sequence
 from types import FrameType
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from kmc.activity import IS_VETTED
 from kmc.errors import InputError
 from kmc.models.own.code import file_of, last_line_in, place_of
 from kmc.models.rules.tables import Offset, Table, Torus
@@ -27,20 +27,6 @@ _ASKED_TWICE = 2**16  # a function with no more cases than this is asked each of
 _WORDS_FOR_TEMPERATURE = ("t", "kt", "temp", "temperature", "beta")
 
 Answer = TypeVar("Answer", bound=Hashable)
-
-
-_is_vetted = ContextVar("is_vetted", default=False)
-
-
-@contextlib.contextmanager
-def already_vetted() -> Iterator[None]:
-    """In here a rule is asked each question once, and none at random. That is for one that has been
-    asked in full at other values of a key, and it saves nearly all of a small rule's time."""
-    token = _is_vetted.set(True)
-    try:
-        yield
-    finally:
-        _is_vetted.reset(token)
 
 
 class Fault(BaseException):
@@ -252,7 +238,7 @@ class Interview(Generic[Answer]):
     def tabulate(self) -> tuple[Table, list[Answer]]:
         """The table holds the numbers of the answers."""
         source, asked = random.Random(0), []
-        for _ in range(0 if _is_vetted.get() else _RANDOM_QUESTIONS):
+        for _ in range(0 if IS_VETTED.get() else _RANDOM_QUESTIONS):
             # Uneven odds bring up the extremes, such as a neighbourhood that is full.
             odds = [source.random() ** 4 for _ in self.values]
             self._choose = iter(source.choices(range(len(odds)), odds, k=_MOST_SITES)).__next__
@@ -260,7 +246,7 @@ class Interview(Generic[Answer]):
             answer = self._ask()
             asked.append((dict(self._read), answer))
         cases = self._every_case()
-        again = self._every_case() if len(cases) <= _ASKED_TWICE and not _is_vetted.get() else []
+        again = self._every_case() if len(cases) <= _ASKED_TWICE and not IS_VETTED.get() else []
         table, count = self._filled(cases), len(self.values)
         for place, axes, answer in set(again).difference(cases):
             read = ((offset, axis) for offset, axis in self._axes.items() if axes >> axis & 1)

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.errors import InputError
+from kmc.history import INITIAL
 from kmc.models.own.start import require_initial
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.spins.enumeration import Classes, Enumerable, all_configurations
 from kmc.models.spins.kernels import Spins
-from kmc.protocol import INITIAL
 
 
 def codes_of(system: Enumerable, configurations: Spins) -> Indices:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from kmc.arrays import Array, Indices
+from kmc.history import History
 from kmc.kernels.multispin import Flat
 from kmc.kernels.schedule import INFINITE, ZERO
 from kmc.models.parts.equilibrium import FiniteSize
@@ -17,7 +18,6 @@ from kmc.models.spins.bundles import packed, random_words
 from kmc.models.spins.enumeration import all_configurations
 from kmc.models.spins.equilibrium import SpinEquilibrium
 from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.protocol import History
 
 _ANNEALING_ATTEMPTS = 20.0  # of each site, at each temperature
 _MOST_QUENCHED_SITES = 50_000  # the rate of a larger system is a cautious guess

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
+from kmc.history import INSIDE_A_RAMP
 from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds, BondsInAField
 from kmc.kernels.call import KernelCall
 from kmc.kernels.digits import in_whole_families
@@ -32,7 +33,6 @@ from kmc.models.spins.bundles import (
 from kmc.models.spins.kernels import SpinKernels, Spins
 from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
 from kmc.models.windows import Retimed, Windows, with_linear_rises
-from kmc.protocol import INSIDE_A_RAMP
 
 _COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
 _ROUNDING = 1e-12

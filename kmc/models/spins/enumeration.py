@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc.arrays import Array, Indices
-from kmc.control import as_given, stand_in
 from kmc.errors import InputError
+from kmc.history import as_given, stand_in
 from kmc.kernels.schedule import INFINITE
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.parts.observables import Look, Measure
@@ -116,6 +116,16 @@ class Classes(MasterEquation):
     @property
     def sites(self) -> int:
         return self._sites
+
+    @cached_property
+    def _without_flips(self) -> Partition:
+        if not self.partition.flips_freely:
+            return self.partition
+        return Partition.of(self._system, self.translations, False)
+
+    def of_member(self, model: Any) -> "Classes":
+        """A field tells up from down, so its classes do too."""
+        return type(self)(model, self._without_flips)
 
     def unmerged(self) -> "Classes":
         """Each configuration is a class of its own."""

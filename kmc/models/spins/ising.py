@@ -10,7 +10,7 @@ from pydantic import Field
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
-from kmc.control import stand_in
+from kmc.history import stand_in
 from kmc.kernels.multispin import Flat
 from kmc.models.parts.equations import ClosedForm, Equations
 from kmc.models.parts.equilibrium import FiniteSize
@@ -191,13 +191,13 @@ class _Correlations(ClosedForm):
         g = math.tanh(2 * self.model.J / T)
         return 2 / self.model.size * np.sin(self._q) * g / self._gap(T)
 
-    def shift(self, T_a: float, T_b: float) -> Array:
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         J = self.model.J
         small, large = sorted((4 * abs(J) / T_a, 4 * abs(J) / T_b))
         apart = 4 * abs(J) * abs(T_a - T_b) / (T_a * T_b)
         change = 2 * expit(-small) * expit(large) * math.expm1(-apart)
         return math.copysign(change, J * (T_b - T_a)) * self._response(T_a, T_b)
 
-    def slope(self, T: float) -> Array:
+    def equilibrium_slope(self, T: float) -> Array:
         x = 4 * self.model.J / T
         return float(-2 * x / T * expit(x) * expit(-x)) * self._response(T, T)

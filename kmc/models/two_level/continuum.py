@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
-from kmc.control import stand_in
+from kmc.history import History, stand_in
 from kmc.kernels.continuum import Shortfall, Wells, flip
 from kmc.kernels.lanes import LANES
 from kmc.kernels.schedule import Schedule
@@ -25,7 +25,6 @@ from kmc.models.two_level.family import (
     excited_slope,
     excited_unless_among,
 )
-from kmc.protocol import History
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
@@ -189,8 +188,8 @@ class RateEquations(ClosedForm):
         blocks = np.arange(len(modes) + 1)
         return rates.ravel(), sparse.bsr_array((modes, blocks[:-1], blocks)).tocsr()
 
-    def shift(self, T_a: float, T_b: float) -> Array:
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         return self._spread(excited_shift(self.gaps, T_a, T_b))
 
-    def slope(self, T: float) -> Array:
+    def equilibrium_slope(self, T: float) -> Array:
         return self._spread(excited_slope(self.gaps, T))

@@ -9,11 +9,11 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from kmc.arrays import Array
 from kmc.errors import InputError
+from kmc.history import History
 from kmc.models.continuous.density import Density, GaussLegendre, Listed, Spread, coldest
 from kmc.models.parts.equations import Equations
 from kmc.models.two_level.continuum import NO_STATES, RateEquations, TwoLevelContinuum
 from kmc.models.two_level.family import Disorder, TwoLevelSettings
-from kmc.protocol import History
 
 _MAX_NODES, _MAX_COORDINATES, _MAX_ENTRIES = 5000, 500_000, 12_000_000
 _NOTICEABLE = 1e-6  # a weight that is cut off

@@ -150,11 +150,11 @@ class _TwoBarriers(ClosedForm):
     def equilibrium(self, T: float) -> Array:
         return float(expit(-self.model.epsilon / T)) * _MEAN
 
-    def shift(self, T_a: float, T_b: float) -> Array:
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
         return float(excited_shift(self.model.epsilon, T_a, T_b)) * _MEAN
 
     def shift_from(self, other: Self, T: float) -> Array:
         return float(excited_by_gap(self.model.epsilon, other.model.epsilon, T)) * _MEAN
 
-    def slope(self, T: float) -> Array:
+    def equilibrium_slope(self, T: float) -> Array:
         return float(excited_slope(self.model.epsilon, T)) * _MEAN

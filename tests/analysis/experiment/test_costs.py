@@ -11,7 +11,7 @@ import analysis
 import kmc
 from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
-from analysis.experiment.run import execute
+from analysis.studies.run import run_study
 from analysis.studies.sweep import run_sweep
 from analysis.studies.sweeping import SweepJournal
 from kmc import activity
@@ -48,7 +48,7 @@ def shown_in(work):
 
 
 def labels_of(study):
-    return [label for label, _ in shown_in(lambda machine: execute(study, machine, Journal()))]
+    return [label for label, _ in shown_in(lambda machine: run_study(study, machine, Journal()))]
 
 
 ANNEALED = {"protocol": {"T0": "inf", "T1": 0.3, "T": 1}, "ensemble": {"trajectories": 200}}
@@ -60,7 +60,7 @@ def test_annealing_has_its_label_and_counts_against_the_limit(monkeypatch):
     study = analysis.Study(model=Gas(size=30, dimension=2), **ANNEALED)
     machine = Machine(threads=1, show=lambda label, _: shown.append(label))
     with pytest.raises(kmc.InputError, match="still annealing a state of low energy"):
-        execute(study.replace({"ensemble.max_seconds": 3}), machine, Journal())
+        run_study(study.replace({"ensemble.max_seconds": 3}), machine, Journal())
     assert "Pilots: annealing a state of low energy" in shown
 
 

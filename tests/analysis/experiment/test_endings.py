@@ -79,7 +79,7 @@ def test_a_rate_that_ends_is_costed_by_its_jumps():
 
 def test_too_many_values_of_a_control_are_refused_before_any_is_built(monkeypatch):
     monkeypatch.setattr("kmc.estimators.readout._MAX_TABLE_ROWS", 100)
-    monkeypatch.setattr("analysis.inputs.study.through_history", None)
+    monkeypatch.setattr("kmc.protocol.Timeline.of_model", None)
     stages = [{"T": 1, "X": 1 + x, "duration": 1} for x in range(30)]
     with pytest.raises(kmc.InputError, match="30 values of epsilon"):
         summary_of(kmc.TLS(), {"control": "epsilon", "T0": 1, "X0": 1, "stages": stages})

@@ -12,6 +12,7 @@ import kmc
 from analysis.solvers.products import ProductSolver
 from analysis.solvers.squaring import SquaringSolver
 from analysis.theory import exact_hump
+from kmc.conditions import Condition
 from tests import oracles
 from tests.helpers import BUILT_IN, RUNS, consistent, same_numbers
 
@@ -95,7 +96,8 @@ def test_products_agree_with_squaring_within_their_error(seed):
         else kmc.Network.from_saddles(energies, pairs, energies[pairs].max(axis=1) + heights)
     )
     vector, t = model.equilibrium_shift(3, 0.8), np.array([0, 0.3, 10, 300])
-    ours, theirs = (solver(model).relax(0.8, vector) for solver in (ProductSolver, SquaringSolver))
+    held, solvers = Condition.of(model, 0.8), (ProductSolver, SquaringSolver)
+    ours, theirs = (solver(held.family.chain).relax(held, vector) for solver in solvers)
     assert (
         np.abs(ours.energy(t) - theirs.energy(t)).max()
         <= ours.noise(300) + theirs.noise(300)

@@ -93,7 +93,7 @@ def test_a_start_is_in_the_fingerprint():
             lambda self, rng: rng.random(10) < 0.5001,
         )
     )
-    assert not first.matches(second)
+    assert first != second
 
 
 def test_a_built_in_rule_takes_a_start():

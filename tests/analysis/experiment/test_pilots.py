@@ -108,8 +108,9 @@ def test_interpolating_between_forks_is_within_its_allowance():
             "T1": 1 / (1 + 10 ** source.uniform(-2, 0)),
             "T": 1,
         }
-        truth, shift = exact_hump(model, **jumps), model.equilibrium_part.levels.energy_shift
-        room = min(-shift(jumps["T1"], 1) / shift(jumps["T0"], 1), 1)
+        truth = exact_hump(model, **jumps)
+        start, low, end = map(model.equilibrium_energy, jumps.values())
+        room = min((end - low) / (start - end), 1)
         slope = -np.diff(truth.approach(truth.t_w * np.array([1, 1.001])))[0] / 0.001
         forks = truth.t_w * np.exp(
             0.35 * min(room / slope, 1) * (np.linspace(-1, 1, 4) + source.uniform(-0.7, 0.7))

@@ -132,7 +132,7 @@ def test_an_edit_changes_the_fingerprint_and_the_run(monkeypatch):
         lambda: monkeypatch.setattr(Walk, "initial", lambda self, rng: np.ones((1, 1))),
     ):
         edit()
-        assert not any(map(walking(model).fingerprint.matches, seen))
+        assert walking(model).fingerprint not in seen
         seen.append(walking(model).fingerprint)
     result = analysis.run(walking(model))
     assert consistent(result.kmc[-1], result.kmc_error[-1], 1 + 3 * 6)

@@ -229,12 +229,12 @@ def resumed(kovacs, name, count):
     return analysis.load("a")
 
 
-def test_an_old_run_of_a_users_class_resumes(kovacs, old_classes):
+def test_an_old_run_of_a_users_class_resumes(kovacs, old_classes, caplog):
     before, after = analysis.load(OLD / "own-rule"), resumed(kovacs, "own-rule", 40_000)
     model = analysis.replay(before).model
     assert (model.rule, model.h, model.cap) == ("glauber", None, inf)
     assert json.loads(after.attrs["settings"])["model"]["rule"] == "glauber"
-    assert after.attrs["fingerprint"].startswith(before.attrs["fingerprint"] + ":")
+    assert "stored too little to check" in caplog.text
     assert consistent(after.kmc, after.kmc_error, before.exact)
     assert not consistent(after.kmc, after.kmc_error, before.exact + 0.02)
 

@@ -55,8 +55,10 @@ def test_a_sweep_over_T1_draws_the_family(no_figures):
     ],
 )
 def test_a_stage_is_set_by_its_number(changes, stages):
-    history = analysis.Study(protocol=STAGES).replace(changes).protocol.history()
-    np.testing.assert_allclose([(stage.T, stage.duration) for stage in history.stages], stages)
+    result = analysis.run(
+        analysis.Study(protocol=STAGES).replace(changes | {"ensemble.trajectories": 0})
+    )
+    np.testing.assert_allclose(np.c_[result.stage_T, result.stage_duration], stages)
 
 
 @pytest.mark.parametrize(

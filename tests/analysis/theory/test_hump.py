@@ -93,16 +93,18 @@ def test_spin_reference_values_solved_and_simulated(row):
     assert not consistent(result.kmc, result.kmc_error, 1.3 * truth[2])
 
 
-def solved_by(solver, model, *temperatures):
-    theory = Theory(model, list(temperatures))
-    theory._solvers = [solver]
-    return theory.exact(*temperatures)
+def solved_by(solver, model, T0, T1, T):
+    study = analysis.Study(model=model, protocol={"T0": T0, "T1": T1, "T": T})
+    theory, chains = Theory(study.jumps, study.followed), study.conditions.family.chain
+    more = [study.conditions.conditions] if solver is PreciseSolver else []
+    theory._solvers = [solver(chains, *more)]
+    return theory.exact(study.jumps)
 
 
 @pytest.mark.parametrize("solver", [EigenSolver, SquaringSolver, KrylovSolver])
 def test_each_solver_meets_the_east_ring(solver):
     model, *temperatures = SPIN_ROWS[2][:4]
-    hump = solved_by(solver(model.equations_part.master_equation()), model, *temperatures)
+    hump = solved_by(solver, model, *temperatures)
     np.testing.assert_allclose(figures(hump), SPIN_ROWS[2][4:], rtol=1e-7)
 
 
@@ -121,9 +123,9 @@ def test_error_estimates_hold_as_stiffness_grows(solver):
         pairs = [(i, source.integers(i)) for i in range(1, 8)] + [(0, 7)]
         model = kmc.Network.from_saddles(energies, pairs, source.uniform(2, 5, 8))
         temperatures = [1.3 * T, 0.9 * T, T]
-        truth = solved_by(PreciseSolver(model, temperatures), model, *temperatures)
+        truth = solved_by(PreciseSolver, model, *temperatures)
         try:
-            hump = solved_by(solver(model), model, *temperatures)
+            hump = solved_by(solver, model, *temperatures)
         except OutOfReach:
             continue
         answered += 1
@@ -187,7 +189,7 @@ def test_equal_barriers_have_no_hump_and_say_so(model):
 @pytest.mark.parametrize("weights", [[1, 1e-20], [1e-20, 1], [3, 1]])
 def test_a_rare_barrier_keeps_its_digits(weights):
     model = kmc.TLS(weights=weights)
-    truth = solved_by(PreciseSolver(model, [2, 0.7, 1.2]), model, 2, 0.7, 1.2)
+    truth = solved_by(PreciseSolver, model, 2, 0.7, 1.2)
     np.testing.assert_allclose(figures(exact_hump(model, **BUILT_IN)), figures(truth), rtol=1e-7)
 
 
@@ -221,7 +223,7 @@ def test_the_highest_of_several_peaks(solver):
     ring = kmc.Network.from_activations(
         energies, [(i, (i + 1) % 28) for i in range(28)], activations
     )
-    hump = solved_by(solver(ring), ring, 2, 0.6, 1)
+    hump = solved_by(solver, ring, 2, 0.6, 1)
     assert (hump.s_k, hump.K_max) == pytest.approx((7.469728, 0.35195962), rel=2e-7)
 
 

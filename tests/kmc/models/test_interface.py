@@ -96,7 +96,7 @@ def test_a_spin_glass_is_simulated_through_stages():
 def test_what_needs_an_equilibrium_says_so():
     with pytest.raises(kmc.InputError, match=r"equilibrium .* is not known"):
         analysis.run(analysis.Study(model=SpinGlass(), protocol=BUILT_IN))
-    with pytest.raises(kmc.InputError, match=r"equilibrium at protocol\.T0 is not known"):
+    with pytest.raises(kmc.InputError, match=r"equilibrium at protocol\.T0 = 2 is not known"):
         analysis.run(analysis.Study(model=SpinGlass(), protocol=PROTOCOL | {"T0": 2}))
     reweighted = {"estimator": "reweighted"}
     with pytest.raises(kmc.InputError, match="equilibrium is known"):

@@ -88,7 +88,7 @@ def test_large_rings_start_in_equilibrium():
 
 def test_equilibrium_shift_keeps_its_digits():
     T, step = 0.05, 2.0**-45
-    assert kmc.TLS().energy_shift(T + step, T) == pytest.approx(
+    assert kmc.TLS().equilibrium_shift(T + step, T) @ kmc.TLS().level_energies == pytest.approx(
         step / (2 * T * np.cosh(0.5 / T)) ** 2, rel=1e-9, abs=0
     )
 

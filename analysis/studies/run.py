@@ -1,0 +1,33 @@
+"""One run of a study."""
+
+from analysis.experiment.experiment import Experiment
+from analysis.experiment.journal import Journal
+from analysis.experiment.machine import Machine
+from analysis.experiment.run import execute
+from analysis.inputs.study import Study
+from analysis.records.provenance import Provenance
+from analysis.records.results import Run
+from kmc.activity import shown_by
+
+
+def experiment_of(study: Study) -> Experiment:
+    """This reads the model's files, and checks the model in every condition."""
+    return Experiment(
+        Provenance(study.name, study.settings()),
+        study.fingerprint,
+        study.conditions,
+        None if study.protocol.stages else study.jumps,
+        study.baseline,
+        study.quantities,
+        study.ensemble,
+        study.output,
+        study.timeline,
+        study.units.k_B,
+        study.warnings,
+        study.notes,
+    )
+
+
+def run_study(study: Study, machine: Machine, journal: Journal) -> Run:
+    with shown_by(machine.interlude):
+        return execute(experiment_of(study), machine, journal)
