@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 import analysis
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.sampling import sample
 from analysis.records.findings import Simulated
 from analysis.records.plan import Plan
+from analysis.storage.journal import Journal
 from analysis.studies.run import experiment_of
 from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
 from benchmarks.apart import in_new_process, peak_megabytes

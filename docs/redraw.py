@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 import analysis
+from analysis.api.results import result_in
 from analysis.inputs.model_files import register_models_in
 from analysis.presentation.views import page_of
-from analysis.storage.format import from_dataset
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "runs"
@@ -88,7 +88,7 @@ def main() -> None:
         analysis.predict(data=RUNS / "dilatometer.csv", **temperatures, **clock, out=out / "curve")
         shutil.copy(out / "curve/kovacs.png", figures / "dilatometer.png")
 
-        page = page_of(from_dataset(analysis.paper(out=out / "paper", progress=True)))
+        page = page_of(result_in(analysis.paper(out=out / "paper", progress=True)))
         statements = page.parts[0]
         rows = ("| " + " | ".join(row).replace("*", r"\*") + " |\n" for row in statements.rows)
         text = INTRODUCTION + "".join(rows)

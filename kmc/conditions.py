@@ -20,6 +20,7 @@ from kmc.models.parts.equations import ClosedForm
 from kmc.models.parts.levels import Levels
 from kmc.models.parts.master_equation import MasterEquation
 from kmc.models.parts.observables import Observables
+from kmc.recent import Recent
 from kmc.recording.measures import OnSites
 from kmc.recording.sites import CommonSites
 
@@ -32,20 +33,14 @@ class ByValue(Generic[Made]):
     """What is made for each value. It keeps that of the `lasting` values, and of recent ones."""
 
     def __init__(self, make: Callable[[float], Made], lasting: Iterable[float]) -> None:
-        self._make, self._lasting, self._made = make, set(lasting), dict[float, Made]()
+        self._recent, self._lasting = Recent(make, _RECENT), dict[float, Any].fromkeys(lasting)
 
     def __call__(self, X: float) -> Made:
-        if (found := self._made.get(X := float(X))) is None:
-            if len(self._made) > len(self._lasting) + _RECENT:
-                self._made = self._of_lasting()
-            found = self._made[X] = self._make(X)
+        if (found := self._lasting.get(X := float(X))) is None:
+            found = self._recent.get(X)
+        if X in self._lasting:
+            self._lasting[X] = found
         return found
-
-    def _of_lasting(self) -> dict[float, Made]:
-        return {X: made for X, made in list(self._made.items()) if X in self._lasting}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_made": self._of_lasting()}
 
 
 def _states_of(model: Model) -> Any:

@@ -12,7 +12,6 @@ from scipy.stats import norm
 
 import analysis
 import kmc
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
@@ -20,6 +19,7 @@ from analysis.experiment.planning.outline import task_of
 from analysis.records.plan import Sampler
 from analysis.statistics.estimates import read
 from analysis.statistics.samples import widening
+from analysis.storage.journal import Journal
 from analysis.studies.run import experiment_of
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.driver import Goal, run_shares, simulate

@@ -14,9 +14,9 @@ LAYERS = [
     ("analysis.__main__", "analysis.cli", "analysis.api"),
     ("analysis.presentation", "analysis.storage"),
     ("analysis.studies", "analysis.experiment"),
-    ("analysis.inputs", "analysis.legacy.tables"),
-    ("analysis.statistics", "analysis.theory", "analysis.solvers", "analysis.legacy.format_one"),
-    ("analysis.records", "analysis.log", "analysis.legacy.upgrade"),
+    ("analysis.inputs",),
+    ("analysis.statistics", "analysis.theory", "analysis.solvers"),
+    ("analysis.records", "analysis.log"),
     ("kmc",),
 ]
 # Libraries that show or store, and the lowest layer that may use each.

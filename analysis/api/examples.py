@@ -4,6 +4,7 @@ from pathlib import Path
 
 from analysis.log import warn
 from analysis.storage.folder import Location
+from kmc.errors import InputError as InputError  # which `analysis` exports too
 
 _PACKAGE = Path(__file__).parent.parent
 _SUFFIXES = (".toml", ".csv", ".data", ".ipynb", ".py")

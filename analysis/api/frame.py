@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analysis import storage
 from analysis.experiment.interrupts import Interrupts
 from analysis.experiment.machine import Machine
 from analysis.log import warn
@@ -17,6 +16,8 @@ from analysis.presentation.page import chief_warnings
 from analysis.presentation.progress import progress_bar
 from analysis.records.results import Result
 from analysis.storage.folder import Location, claim
+from analysis.storage.format import to_dataset
+from analysis.storage.netcdf import save_result
 from kmc.activity import shown_by
 from kmc.ensemble.cluster import connect
 from kmc.ensemble.threads import thread_count
@@ -52,9 +53,9 @@ class Frame:
         with self.machine.interrupts.held():
             from analysis.presentation.publish import publish
 
-            dataset = storage.to_dataset(result)
+            dataset = to_dataset(result)
             if self.folder:
-                storage.save_result(dataset, self.folder)
+                save_result(dataset, self.folder)
                 if result.summary.partial:
                     publish(result, self.folder)
         if result.summary.partial:

@@ -11,10 +11,15 @@ import xarray as xr
 
 from analysis.presentation.comparison import Entry
 from analysis.presentation.publish import main_picture, publish, report_of
+from analysis.records.results import Result, Run
 from analysis.storage import netcdf
 from analysis.storage.files import write
 from analysis.storage.folder import REPORT, Location, claim
 from analysis.storage.format import from_dataset
+from analysis.studies.paper import Paper
+from analysis.studies.prediction import Prediction
+from analysis.studies.sweep import Sweep
+from analysis.studies.validity import Validity, ValiditySweep
 from kmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,12 +31,19 @@ Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
 _FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
+def result_in(dataset: xr.Dataset) -> Result:
+    kinds: list[type[Result]] = [Run, Sweep, Validity, ValiditySweep, Prediction, Paper]
+    if (result := from_dataset(dataset, *kinds)) is None:
+        raise InputError(f"this dataset holds {dataset.attrs['kind']}, which is no result")
+    return result
+
+
 def _home(path: Location) -> Path:
     return Path(path) if Path(path).is_dir() else Path(path).parent
 
 
 def _entry(source: Source, label: object = None) -> Entry:
-    result = from_dataset(source if isinstance(source, xr.Dataset) else netcdf.load(source))
+    result = result_in(source if isinstance(source, xr.Dataset) else netcdf.load(source))
     if label is not None:
         return Entry(result, str(label), chosen=True)
     if isinstance(source, xr.Dataset):
@@ -55,7 +67,7 @@ def _listed(sources: Sources) -> list[tuple[Source, object]]:
 def save(result: xr.Dataset, path: Location, *, overwrite: bool = False) -> Path:
     """Store a result for `load`: as one file if `path` ends in .nc, and otherwise as a folder
     with its tables, figures and report. What is already there is kept unless `overwrite`."""
-    whole, target = from_dataset(result), Path(path)
+    whole, target = result_in(result), Path(path)
     if target.suffix.lower() != ".nc":
         with claim(target, whole.kind, overwrite=overwrite):
             netcdf.save_result(result, target)

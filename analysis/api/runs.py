@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analysis import storage
 from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
-from analysis.experiment.journal import Journal
 from analysis.experiment.merge import pool
 from analysis.experiment.sameness import are_alike, contents_in
 from analysis.inputs.kinds import BUILT_IN, kind_named
 from analysis.inputs.study import Study
-from analysis.legacy.tables import as_it_was_built
 from analysis.log import warn
 from analysis.records.plan import Plan
 from analysis.records.provenance import Provenance, Tables
 from analysis.records.results import Run
 from analysis.storage.folder import Location
-from analysis.storage.journal import RunFolder
+from analysis.storage.format import from_dataset
+from analysis.storage.journal import Journal
+from analysis.storage.netcdf import file_of, load
 from analysis.studies.run import run_study
 from kmc.errors import InputError
-from kmc.fields import is_built_in
+from kmc.fields import inherited_checks, is_built_in
+from kmc.written import takes_none
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,7 +52,7 @@ def run(
     with framed(
         Run.kind, out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
-        journal = RunFolder(frame.folder, resume) if frame.folder else Journal()
+        journal = Journal(frame.folder, resume)
         return frame.deliver(run_study(study.afresh(), frame.machine, journal))
 
 
@@ -60,15 +61,15 @@ def merge(
 ) -> xr.Dataset:
     """One result from runs that differ only in seed and length, whatever their order."""
     runs = list(runs)
-    inputs = [storage.file_of(each) for each in runs if isinstance(each, str | PathLike)]
+    inputs = [file_of(each) for each in runs if isinstance(each, str | PathLike)]
     labelled = (
-        (str(source), storage.load(source))
+        (str(source), load(source))
         if isinstance(source, str | PathLike)
         else (f"run {number}", source)
         for number, source in enumerate(runs, start=1)
     )
     with framed(Run.kind, out, overwrite, inputs=inputs) as frame:
-        return frame.deliver(pool((label, storage.from_dataset(each)) for label, each in labelled))
+        return frame.deliver(pool((label, from_dataset(each, Run)) for label, each in labelled))
 
 
 def _study_of(provenance: Provenance, settings: Tables, fingerprint: str = "") -> Study:
@@ -82,14 +83,14 @@ def _study_of(provenance: Provenance, settings: Tables, fingerprint: str = "") -
         return Study(**settings, name=provenance.name)
     try:
         study = Study(
-            **settings | {"model": table if contents else as_it_was_built(table)},
+            **settings | {"model": table if contents else _as_it_was_built(table)},
             name=provenance.name,
         )
     except InputError as reason:
         raise _another_model(table["kind"], f" ({reason})") from None
     if contents == study.contents_digest:
         return study
-    # Before format 5 there was no such digest, and until format 10 a key's was taken otherwise.
+    # Before format 5 there was no such digest, and up to format 10 a key's was taken otherwise.
     if contents and (provenance.is_current or not provenance.control):
         raise _another_model(table["kind"])
     warn(
@@ -121,8 +122,8 @@ def _records_at(study: Study, plan: Plan) -> bool:
 
 def replay(result: xr.Dataset) -> Study:
     """The study that gives a stored run's numbers again."""
-    stored = storage.from_dataset(result)
-    if not isinstance(stored, Run) or len(stored.plan.seeds) > 1:
+    stored = from_dataset(result, Run)
+    if stored is None or len(stored.plan.seeds) > 1:
         raise InputError("only a single run can be replayed; replay each of those it came from")
     plan = stored.plan
     study = _study_of(stored.provenance, stored.repeating_settings, plan.fingerprint)
@@ -133,9 +134,19 @@ def replay(result: xr.Dataset) -> Study:
 
 def unfinished_study(folder: Path) -> Study | None:
     """The study of the run in a folder, with its stopping rules."""
-    journal = RunFolder(folder, resume=True)
-    if run := journal.recall()[0]:
+    journal = Journal(folder, resume=True)
+    if run := journal.recall(Run)[0]:
         return _study_of(run.provenance, run.provenance.settings, run.plan.fingerprint)
     if pilots := journal.recall_pilots():
         return _study_of(pilots.provenance, pilots.provenance.settings)
     return None
+
+
+def _as_it_was_built(table: dict[str, Any]) -> dict[str, Any]:
+    """A user's fields, from a table before format 5. That left out None and the base's defaults,
+    and held None for infinity."""
+    cls = kind_named(table["kind"])
+    unsaid: dict[str, Any] = {name: None for name in cls.model_fields if takes_none(cls, name)}
+    if {"dimension", "rule"} <= dict(inherited_checks(cls)).keys():  # a system of spins
+        unsaid |= {"dimension": 1, "rule": "glauber", "alpha": 1.0}
+    return unsaid | {key: math.inf if value is None else value for key, value in table.items()}

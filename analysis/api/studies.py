@@ -6,23 +6,18 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from analysis.api.frame import Frame, framed
+from analysis.api.frame import framed
 from analysis.inputs.study import Study
 from analysis.inputs.temperatures import Temperatures
 from analysis.log import warn
 from analysis.statistics.agreement import TOLERANCE
 from analysis.storage.folder import Location
-from analysis.storage.sweep_journal import SweepFolder
+from analysis.storage.journal import Journal
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import Options, predict_hump
 from analysis.studies.sweep import run_sweep
-from analysis.studies.sweeping import SweepJournal
 from analysis.studies.validity import find_validity, sweep_validity
 from kmc.errors import InputError
-
-
-def _journal(frame: Frame, resume: bool, overwrite: bool) -> SweepJournal:
-    return SweepFolder(frame.folder, resume, overwrite) if frame.folder else SweepJournal()
 
 
 def sweep(
@@ -39,7 +34,7 @@ def sweep(
     with framed(
         "sweep", out, overwrite, resume, threads=threads, scheduler=scheduler, progress=progress
     ) as frame:
-        journal = _journal(frame, resume, overwrite)
+        journal = Journal(frame.folder, resume)
         return frame.deliver(run_sweep(study.afresh(), frame.machine, journal))
 
 
@@ -79,7 +74,7 @@ def validity(
     ) as frame:
         if not sweep:
             return frame.deliver(find_validity(study.afresh(), tolerance, points, frame.machine))
-        journal = _journal(frame, resume, overwrite)
+        journal = Journal(frame.folder, resume)
         return frame.deliver(
             sweep_validity(study.afresh(), tolerance, points, frame.machine, journal)
         )

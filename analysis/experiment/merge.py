@@ -8,9 +8,8 @@ from operator import add
 import numpy as np
 
 from analysis.experiment.sameness import require_same
-from analysis.legacy.format_one import control_of
-from analysis.records.plan import Plan
-from analysis.records.results import Result, Run, Snapshots
+from analysis.records.plan import Located, Plan
+from analysis.records.results import Run, Snapshots
 from analysis.statistics.estimates import evaluate
 from kmc.arrays import Array
 from kmc.ensemble.driver import Ensemble
@@ -18,17 +17,20 @@ from kmc.ensemble.tally import Tally
 from kmc.errors import InputError
 
 _SHARED = ("estimator", "theory", "equilibrium_error")  # of the [ensemble] table
+_AGAIN = "do the earlier run again, with kovacs run --resume --out ITS_FOLDER"
 
 
-def pool(runs: Iterable[tuple[str, Result]]) -> Run:
+def pool(runs: Iterable[tuple[str, Run | None]]) -> Run:
     """One result from labelled runs that differ only in seed and length, whatever their order."""
     first, first_label, notes = None, "", []
     owners: dict[int, str] = {}
     ensembles: dict[int, Ensemble] = {}
     snapshots: dict[int, Snapshots] = {}
     for label, run in runs:
-        if not isinstance(run, Run) or run.ensemble is None:
+        if run is None or run.ensemble is None:
             raise InputError(f"{label} is not a run with trajectories; leave it out")
+        if isinstance(run.plan.hump, Located) and not run.plan.exact:  # as in format 1
+            raise InputError(f"{label} took its t_w from pilots, so it cannot be pooled; {_AGAIN}")
         if first is None:
             first, first_label = run.plan, label
         _require_poolable(first, run.plan, f"cannot merge {label} with {first_label}: {{}}")
@@ -71,14 +73,13 @@ def _with_the_larger_bias(plan: Plan, other: Plan) -> Plan:
 
 def _recording(plan: Plan) -> Array:
     reach = np.empty(0) if plan.reach is None else plan.reach
-    return np.concatenate([*plan.marks, control_of(plan), reach])
+    return np.concatenate([*plan.marks, reach])
 
 
 def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
     if len(releases := {first.provenance.release, other.provenance.release}) > 1:
         cause = f"releases {' and '.join(sorted(releases))} sample in different ways"
-        remedy = "do the earlier run again, with kovacs run --resume --out ITS_FOLDER"
-        raise InputError(refusal.replace("{}", f"{cause}; {remedy}"))
+        raise InputError(refusal.replace("{}", f"{cause}; {_AGAIN}"))
     tables = first.provenance.settings, other.provenance.settings
     require_same(*tables, (first.fingerprint, other.fingerprint), refusal, ("ensemble.seed",))
     if first.sampler and other.sampler and first.sampler.kernel != other.sampler.kernel:

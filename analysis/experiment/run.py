@@ -3,7 +3,6 @@
 import math
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
@@ -11,24 +10,27 @@ from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
 from analysis.records.results import Run
+from analysis.storage.journal import Journal
 from kmc.activity import working_seconds
 from kmc.errors import InputError
 
 
 def _resumed(experiment: Experiment, journal: Journal) -> tuple[Run | None, list[str]]:
     """The stored run, if there is one that can be built on, and warnings."""
-    stored, warnings = journal.recall()
+    stored, warnings = journal.recall(Run)
     if stored is None:
         return None, warnings
     plan = stored.plan
     if len(plan.seeds) > 1:
-        raise InputError(f"{journal.name} holds merged runs; extend one of those and merge again")
+        raise InputError(f"{journal.folder} holds merged runs; extend one of those and merge again")
     provenance = plan.provenance
     if plan.sampler:  # "auto" has been settled
         ensemble = provenance.settings["ensemble"] | {"kernel": plan.sampler.kernel}
         provenance = provenance.with_ensemble(ensemble)
     asked = experiment.provenance.settings
-    require_resumable(provenance, asked, (plan.fingerprint, experiment.fingerprint), journal.name)
+    require_resumable(
+        provenance, asked, (plan.fingerprint, experiment.fingerprint), str(journal.folder)
+    )
     return stored if provenance.is_current else None, warnings
 
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.experiment.kernel_choice import (
     choose_sampler,
     default_trajectories,
@@ -24,6 +23,7 @@ from analysis.records.plan import Autocorrelation, Bracketed, Companion, Plan, S
 from analysis.records.results import Run
 from analysis.statistics.estimates import evaluate
 from analysis.statistics.reading import NO_HUMP, RESOLVED_ERRORS
+from analysis.storage.journal import CHECKPOINT_SECONDS, Journal, Pace
 from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
@@ -186,7 +186,7 @@ def sample(
     plan = _with_sampler(plan, experiment, sampling, sampler, trial)
 
     block_seconds = trial.seconds(job.block_size)
-    if journal.lasting and block_seconds > _LONG_BLOCK_SECONDS:
+    if journal.folder and block_seconds > _LONG_BLOCK_SECONDS:
         lost = "and a stop loses the blocks that are unfinished"
         notes = [
             *notes,
@@ -194,7 +194,7 @@ def sample(
         ]
     is_brief = not spent and machine.seconds(trial, remaining) < CHECKPOINT_SECONDS / 2
     # This keeps the seed, the theory and the pilots' findings.
-    if journal.lasting and earlier is None and not is_brief:
+    if journal.folder and earlier is None and not is_brief:
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 
@@ -209,7 +209,7 @@ def sample(
             target.fraction if target else 0,
         )
         machine.show(f"{SIMULATING} ({sampler.estimator})", min(max(shares), 1))
-        if journal.lasting and ensemble.count != goal.trajectories:
+        if journal.folder and ensemble.count != goal.trajectories:
             pace.now_and_then(lambda: journal.keep(evaluate(plan, ensemble, notes)))
         if target and not goal.trajectories:  # a hump may turn out far lower than was assumed
             try:

@@ -251,7 +251,7 @@ class Study:
         if not is_built_in(type(self.model)):
             return f":{self.contents_digest}"
         family, temperatures = self.conditions.family, self.conditions.history.temperatures
-        return f"{family.model.fingerprint(temperatures)}{self.quantities.digest}:"
+        return family.model.fingerprint(temperatures) + self.quantities.digest
 
     @cached_property
     def quantities(self) -> Quantities:

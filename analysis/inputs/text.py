@@ -1,32 +1,17 @@
 """Text files, however they were saved."""
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
 
+import chardet
+
 from kmc.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# Digits and separators are the same in every code page, so with the last only names can be wrong.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _EXAMPLE_TABLES = ("states.csv", "transitions.csv", "min.data", "ts.data")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    head = content[:4096]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(head) / 4:
-            return name
-    return "utf-8"
 
 
 def read_text(path: Path, max_bytes: int) -> tuple[str, list[str]]:
@@ -43,14 +28,14 @@ def read_text(path: Path, max_bytes: int) -> tuple[str, list[str]]:
     if too_large:
         raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB")
 
-    encoding, warnings = _encoding(content), []
+    found = chardet.detect(content, max_bytes=max_bytes, include_encodings=_ENCODINGS)["encoding"]
     try:
-        text = content.decode(encoding)
+        text, warnings = content.decode(found or "utf-8"), []
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is damaged or cut off: it is not valid {encoding}") from None
-        # Digits and separators are the same in every code page, so only names can come out wrong.
-        text = content.decode("cp1252", errors="replace")
+        raise InputError(
+            f"{path} is damaged, cut off or not plain text; save it as UTF-8"
+        ) from None
+    if found == "Windows-1252" and not content.isascii():
         warnings = [f"{path.name} is not UTF-8, so its letters were read as Windows-1252."]
     text = text.rstrip("\x1a").replace("\ufeff", "").replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")

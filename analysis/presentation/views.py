@@ -1,4 +1,4 @@
-"""Which module shows each kind of result."""
+"""Each kind of result, and the page that shows it."""
 
 from dataclasses import replace
 from importlib import import_module

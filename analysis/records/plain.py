@@ -13,6 +13,8 @@ def plain(value: Any) -> Any:
     """Dictionaries, lists and Python's own scalars, with None for what is not finite."""
     if isinstance(value, Record):
         return plain(value.model_dump(exclude_unset=True))
+    if hasattr(value, "_asdict"):  # a NamedTuple
+        return plain(value._asdict())
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

@@ -60,15 +60,6 @@ class SimulatedQuench(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
-    """Simulation alone in format 1: each sample is corrected for the pilot's miss in t_w."""
-
-    control: Array  # [mark]: ∂K*(s)/∂K*(0), as t_w varies
-    control_error: Array
-    slope: float  # ∂K*(0)/∂ln t_w
-
-
-@dataclass(frozen=True, eq=False)
 class Located:
     """A hump whose times are known beforehand."""
 
@@ -79,8 +70,6 @@ class Located:
     direct_variance: float  # of K* in one plain trajectory
     kovacs_condition: bool = False  # whether K*(0) = 0 is known
     fine: Marks | None = None  # times for drawing smooth lines
-    piloted: bool = False  # whether its times come from the pilots of format 1
-    correction: Correction | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +105,7 @@ class Bracketed:
         return float(np.sqrt(self.forks[0]) * np.sqrt(self.forks[-1]))
 
 
-@dataclass(frozen=True)
-class Companion:
+class Companion(NamedTuple):
     estimator: str
     block_size: int
     stride: int  # it follows every so many blocks of the hump

@@ -123,5 +123,7 @@ Result: TypeAlias = Run | Outcome[Any]
 class Pilots:
     """The pilot ensembles of a run that has no plan yet, each under a digest of its task."""
 
+    kind: ClassVar[str] = "pilots"
+
     provenance: Provenance
     ensembles: dict[str, Ensemble]

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from analysis.legacy.format_one import PilotedReading, is_piloted
 from analysis.log import rough_count
 from analysis.records.findings import Agreement, RunSummary, Simulated, least_tested
 from analysis.records.plan import Bracketed, Expectation, Plan
@@ -22,9 +21,7 @@ _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
 
 
 def read_hump(plan: Plan, tally: Tally) -> HumpReading:
-    if isinstance(plan.hump, Bracketed):
-        return BracketedReading(plan, tally)
-    return (PilotedReading if is_piloted(plan) else LocatedReading)(plan, tally)
+    return (BracketedReading if isinstance(plan.hump, Bracketed) else LocatedReading)(plan, tally)
 
 
 def read(plan: Plan, tally: Tally) -> Reading:

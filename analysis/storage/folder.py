@@ -1,14 +1,13 @@
 """A result's folder: one writer at a time, and nothing of the user's in its way."""
 
 import contextlib
-import errno
 import itertools
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
-from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from analysis.storage.files import PRIVATE, require_ours
 from kmc.errors import InputError
@@ -31,8 +30,7 @@ PUBLISHED = {
         *("resonance.png", "large-jumps.png"),
     ),
 }
-_LOCK, _SOFT_LOCK = Path(PRIVATE, "lock"), Path(PRIVATE, "locked")
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_LOCK = Path(PRIVATE, "lock")
 
 Location: TypeAlias = str | PathLike[str]
 
@@ -84,15 +82,9 @@ def _unwritable(folder: Path, error: OSError) -> InputError:
 def _lock(folder: Path) -> BaseFileLock:
     """The system frees it when the process dies. Some cluster disks have no such locks; there a
     file stands in, which a killed process leaves behind."""
+    lock = FileLock(folder / _LOCK, timeout=0)
     try:
-        lock: BaseFileLock = FileLock(folder / _LOCK, timeout=0, fallback_to_soft=False)
-        try:
-            lock.acquire()
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
-            lock = SoftFileLock(folder / _SOFT_LOCK, timeout=0)
-            lock.acquire()
+        lock.acquire()
     except Timeout:
         raise InputError(
             f"another process is writing to {folder}; wait, or choose another --out. If none is "

@@ -1,71 +1,106 @@
-"""A run's checkpoints in a folder."""
+"""Where a run or a sweep leaves its progress."""
 
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
-from analysis import storage
-from analysis.experiment.journal import Journal
-from analysis.records.results import Pilots, Result, Run
+from analysis.records.results import Pilots, Result
 from analysis.storage.files import keep_a_copy, remove
-from analysis.storage.folder import CHECKPOINT, PILOTS, RESULT
+from analysis.storage.folder import (
+    CHECKPOINT,
+    PILOTS,
+    POINT_DIGITS,
+    POINTS,
+    RESULT,
+    point_files,
+    remove_if_unused,
+)
+from analysis.storage.format import Kind, from_dataset, pilots_in, to_dataset
+from analysis.storage.netcdf import Damaged, load, save, save_result
 from kmc.errors import InputError
 
-Resumable = TypeVar("Resumable", bound=Result)
+CHECKPOINT_SECONDS = 4.0
 
 
-def recall(folder: Path, kind: type[Resumable]) -> tuple[Resumable | None, list[str]]:
-    """The latest that the folder holds, and warnings. One of another release is also copied, since
-    its work will be done afresh."""
-    notes = []
-    for name in (CHECKPOINT, RESULT):
-        if not (folder / name).exists():
-            continue
-        try:
-            stored = storage.from_dataset(storage.load(folder / name))
-        except storage.Damaged:
-            if name == RESULT:
-                raise
-            notes.append(f"{CHECKPOINT} was damaged, so the work in it was done again.")
-            continue
-        if not isinstance(stored, kind):
-            raise InputError(
-                f"{folder} holds a {stored.kind}, not a {kind.kind}; choose another --out"
-            )
-        if not stored.provenance.is_current:
-            copy = keep_a_copy(folder / name).relative_to(folder)
-            notes.append(
-                f"Release {stored.provenance.release} sampled in another way, so its work was done "
-                f"afresh. What it stored is kept as {copy}."
-            )
-        return stored, notes
-    return None, notes
+class Pace:
+    """Checkpoints come sooner at first, so that a run that is killed again and again gets on."""
+
+    def __init__(self) -> None:
+        self._began, self._due = time.monotonic(), CHECKPOINT_SECONDS / 4
+
+    def now_and_then(self, write: Callable[[], None]) -> None:
+        if (elapsed := time.monotonic() - self._began) >= self._due:
+            write()
+            self._due = time.monotonic() - self._began + min(elapsed, CHECKPOINT_SECONDS)
 
 
-class RunFolder(Journal):
-    lasting = True
+@dataclass(frozen=True)
+class Journal:
+    """Without a folder it forgets everything."""
 
-    def __init__(self, folder: Path, resume: bool) -> None:
-        self.name, self._folder, self._resume = str(folder), folder, resume
+    folder: Path | None = None
+    resume: bool = False
+    is_of_a_point: bool = False  # of a sweep, which can always be computed again
 
-    def recall(self) -> tuple[Run | None, list[str]]:
-        return recall(self._folder, Run) if self._resume else (None, [])
+    def recall(self, kind: type[Kind]) -> tuple[Kind | None, list[str]]:
+        """The latest that there is to resume, and warnings. One of another release is also copied,
+        since its work will be done afresh."""
+        folder, notes = self.folder, list[str]()
+        if not (folder and self.resume):
+            return None, notes
+        for file in filter(Path.exists, (folder / CHECKPOINT, folder / RESULT)):
+            try:
+                dataset = load(file)
+            except Damaged:
+                if file.name == RESULT and not self.is_of_a_point:
+                    raise
+                notes.append(f"{file.name} was damaged, so the work in it was done again.")
+                continue
+            if (stored := from_dataset(dataset, kind)) is None:
+                raise InputError(
+                    f"{folder} holds a {dataset.attrs['kind']}, not a {kind.kind}; choose another "
+                    "--out"
+                )
+            if not stored.provenance.is_current:
+                notes.append(
+                    f"Release {stored.provenance.release} sampled in another way, so its work was "
+                    "done afresh. What it stored is kept as "
+                    f"{keep_a_copy(file).relative_to(folder)}."
+                )
+            return stored, notes
+        return None, notes
 
     def recall_pilots(self) -> Pilots | None:
-        try:
-            return (
-                storage.pilots_from_dataset(storage.load(self._folder / PILOTS))
-                if self._resume
-                else None
-            )
-        except InputError:  # there are none, or they are damaged and will be run again
-            return None
+        with suppress(InputError):  # there are none, or they are damaged and will be run again
+            return pilots_in(load(self.folder / PILOTS)) if self.folder and self.resume else None
+        return None
 
     def keep_pilots(self, pilots: Pilots) -> None:
-        storage.save(storage.pilots_to_dataset(pilots), self._folder / PILOTS)
+        """The first checkpoint will replace them."""
+        if self.folder:
+            save(to_dataset(pilots), self.folder / PILOTS)
 
-    def keep(self, partial: Run) -> None:
-        storage.save(storage.to_dataset(partial), self._folder / CHECKPOINT)
-        remove(self._folder / PILOTS)
+    def keep(self, partial: Result) -> None:
+        """A checkpoint."""
+        if self.folder:
+            save(to_dataset(partial), self.folder / CHECKPOINT)
+            remove(self.folder / PILOTS)
 
-    def close(self, run: Run) -> None:
-        storage.save_result(storage.to_dataset(run), self._folder)
+    def close(self, result: Result) -> None:
+        """The result, which replaces the checkpoint."""
+        if self.folder:
+            save_result(to_dataset(result), self.folder)
+
+    def begin_a_sweep(self, pending: Result) -> None:
+        """A checkpoint that holds the settings and the seed. Unless it resumes, no earlier point
+        stays."""
+        for file in point_files(self.folder) if self.folder and not self.resume else ():
+            remove(file)
+            remove_if_unused(file.parent)
+        self.keep(pending)
+
+    def point(self, index: int) -> "Journal":
+        folder = self.folder and self.folder / POINTS / f"{index + 1:0{POINT_DIGITS}}"
+        return Journal(folder, self.resume, is_of_a_point=True)

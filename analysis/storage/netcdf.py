@@ -1,16 +1,21 @@
 """result.nc: an xarray dataset of plain arrays and text, with a checksum over all of it."""
 
+from __future__ import annotations
+
 import hashlib
 import io
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from analysis.storage.files import remove, write
 from analysis.storage.folder import CHECKPOINT, PILOTS, RESULT, Location
 from analysis.storage.format import FORMAT_VERSION, upgraded
 from kmc.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 STORED_NAMES = (RESULT, CHECKPOINT)
 
@@ -49,6 +54,8 @@ def file_of(path: Location) -> Path:
 
 def load(path: Location) -> xr.Dataset:
     """Open a stored result, given its file or its folder. A killed run gives its checkpoint."""
+    import xarray as xr
+
     file = file_of(path)
     try:
         content = file.read_bytes()

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.inputs.study import Study
 from analysis.records.findings import Summary
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome
+from analysis.storage.journal import Journal
 from analysis.studies.run import run_study
 from analysis.studies.stack import Digest, stack
 from analysis.studies.statements import Statement, resonance, setting, statements

@@ -1,12 +1,12 @@
 """One run of a study."""
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.run import execute
 from analysis.inputs.study import Study
 from analysis.records.provenance import Provenance
 from analysis.records.results import Run
+from analysis.storage.journal import Journal
 from kmc.activity import shown_by
 
 

@@ -13,17 +13,10 @@ from analysis.inputs.axes import Axes
 from analysis.inputs.study import Study
 from analysis.records.findings import Predicted, Record
 from analysis.solvers.base import OutOfReach
+from analysis.storage.journal import Journal
 from analysis.studies.run import run_study
 from analysis.studies.stack import Digest, stack
-from analysis.studies.sweeping import (
-    Point,
-    Sweeper,
-    SweepJournal,
-    Swept,
-    SweptSummary,
-    is_number,
-    is_partial,
-)
+from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary, is_number, is_partial
 from analysis.theory.hump import Theory
 from analysis.theory.solution import Hump
 from kmc.errors import InputError
@@ -98,7 +91,7 @@ def _result(sweeper: Sweeper, points: Sequence[Point[Digest]]) -> Sweep:
     return Sweep(sweeper.provenance, summary, arrays, study.fingerprint, summary.partial)
 
 
-def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
+def run_sweep(study: Study, machine: Machine, journal: Journal) -> Sweep:
     sweeper = Sweeper.of(study, journal, Sweep)
     times = len(study.output.times or range(study.output.points))
     if math.prod(sweeper.axes.shape) * times > MAX_CURVE_POINTS:
@@ -106,7 +99,7 @@ def run_sweep(study: Study, machine: Machine, journal: SweepJournal) -> Sweep:
             f"sweep points × output.points may be at most {MAX_CURVE_POINTS:,}; use fewer"
         )
     with machine.interrupts.held():
-        journal.begin(_result(sweeper, sweeper.pending))
+        journal.begin_a_sweep(_result(sweeper, sweeper.pending))
 
     def measure(study: Study, index: int, machine: Machine) -> Point[Digest]:
         own_journal = journal.point(index)

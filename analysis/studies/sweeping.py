@@ -10,7 +10,6 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.sameness import require_resumable
@@ -20,13 +19,13 @@ from analysis.inputs.study import Study
 from analysis.records.findings import Summary, least_tested
 from analysis.records.provenance import Provenance
 from analysis.records.results import Outcome, Result
+from analysis.storage.journal import Journal
 from kmc.ensemble.blocks import point_seed
 from kmc.ensemble.cluster import ClusterTrouble
 from kmc.errors import InputError
 
 Kept = TypeVar("Kept")
 Found = TypeVar("Found", bound="SweptSummary")
-Stored = TypeVar("Stored", bound=Result)
 
 
 class SweptSummary(Summary):
@@ -42,29 +41,6 @@ class Swept(Outcome[Found]):
 
     fingerprint: str
     partial: bool
-
-
-class SweepJournal:
-    """The place where a sweep keeps its progress. This one forgets everything."""
-
-    name = ""
-
-    def recall(self, kind: type[Stored]) -> tuple[Stored | None, list[str]]:
-        return None, []
-
-    def begin(self, pending: Result) -> None:
-        """A checkpoint that holds the settings and the seed."""
-
-    def point(self, index: int) -> Journal:
-        """For a point that is a run."""
-        return Journal()
-
-    def recall_point(self, index: int, kind: type[Stored]) -> Stored | None:
-        """For a point that is another study, which is kept only whole."""
-        return None
-
-    def keep_point(self, index: int, result: Result) -> None:
-        pass
 
 
 @dataclass(frozen=True)
@@ -143,12 +119,14 @@ class Sweeper(NamedTuple):
     notes: list[str]  # warnings from recalling it
 
     @classmethod
-    def of(cls, study: Study, journal: SweepJournal, kind: type[Swept[Any]]) -> "Sweeper":
+    def of(cls, study: Study, journal: Journal, kind: type[Swept[Any]]) -> "Sweeper":
         """It goes on from a sweep of that kind, if the journal holds one."""
         axes, (stored, notes) = axes_of(study), journal.recall(kind)
         if stored is not None:
             fingerprints = stored.fingerprint, study.fingerprint
-            require_resumable(stored.provenance, study.settings(), fingerprints, journal.name)
+            require_resumable(
+                stored.provenance, study.settings(), fingerprints, str(journal.folder)
+            )
         if study.ensemble.seed is None:
             seed = stored.summary.seed if stored else fresh_seed()
             study = study.replace({"ensemble.seed": seed})

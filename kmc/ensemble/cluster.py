@@ -15,6 +15,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import kmc
 from kmc.ensemble.blocks import Job, Share
 from kmc.ensemble.driver import Pending
 from kmc.ensemble.tally import Tally
@@ -36,43 +37,6 @@ class ClusterTrouble(InputError):
     """The cluster cannot run the job."""
 
 
-def _portable() -> tuple[Callable[[], str], Callable[..., Any]]:
-    """Two functions for processes that may lack this package. Dask sends inner functions whole,
-    where for any other it sends only the name."""
-
-    def edition() -> str:
-        try:
-            from kmc import __version__
-        except ImportError:
-            try:
-                import kmc.ensemble.driver  # noqa: F401
-            except ImportError:
-                return "no kovacs-kmc"
-            return "an earlier kovacs-kmc"
-        try:
-            from kmc.edition import engine_digest
-        except ImportError:
-            return f"kovacs-kmc {__version__}"
-        return f"kovacs-kmc {__version__} (code {engine_digest()})"
-
-    def guarded(wanted: str, job: bytes, shares: list[tuple[int, int]]) -> Any:
-        """The blocks, or the edition of a worker that must not run them."""
-        if (found := edition()) != wanted:
-            return found
-        from kmc.ensemble.driver import run_pickled
-
-        return run_pickled(job, shares)
-
-    return edition, guarded
-
-
-def _require_edition(who: str, found: str) -> None:
-    if found != (wanted := _portable()[0]()):
-        raise ClusterTrouble(
-            f"{who} has {found}; install {wanted} there, as it is here, and restart it"
-        )
-
-
 @contextmanager
 def _reachable() -> Iterator[None]:
     try:
@@ -91,24 +55,17 @@ def _reachable() -> Iterator[None]:
         raise
 
 
-def _require_our_python(versions: dict[str, Any]) -> None:
-    """Before any function is sent, since another version of Python crashes on its bytecode."""
-    workers = {f"worker at {address}": each for address, each in versions["workers"].items()}
-    ours = "{}.{}".format(*sys.version_info)
-    for who, found in ({"scheduler": versions["scheduler"]} | workers).items():
-        if not f"{(theirs := found['host']['python'])}.".startswith(f"{ours}."):
-            raise ClusterTrouble(
-                f"the Dask {who} runs Python {theirs}; start it with Python {ours}, as here"
-            )
-
-
 def _check(client: Any) -> Any:
-    edition, _ = _portable()
+    """Before any function is sent, since another version of Python crashes on its bytecode."""
     with _reachable():
-        _require_our_python(client.get_versions())
-        _require_edition("the Dask scheduler", client.run_on_scheduler(edition))
-        for address, found in client.run(edition).items():
-            _require_edition(f"the Dask worker at {address}", found)
+        versions = client.get_versions()
+    workers = {f"worker at {address}": each for address, each in versions["workers"].items()}
+    python = "{}.{}".format(*sys.version_info)
+    for who, found in ({"scheduler": versions["scheduler"]} | workers).items():
+        if not f"{(theirs := found['host']['python'])}.".startswith(f"{python}."):
+            raise ClusterTrouble(
+                f"the Dask {who} runs Python {theirs}; start it with Python {python}, as here"
+            )
     return client
 
 
@@ -185,7 +142,7 @@ class _Task:
 
         try:
             with _reachable():
-                blocks: list[Tally] | str = self._future.result(timeout)
+                blocks: list[Tally] = self._future.result(timeout)
         except KilledWorker:
             if self._retries == _RETRIES:
                 raise ClusterTrouble(
@@ -197,11 +154,9 @@ class _Task:
             raise TimeoutError from None
         except ImportError as error:
             raise ClusterTrouble(
-                f"a Dask worker lacks what the model imports ({error}); install that there"
+                f"a Dask worker cannot import what the run needs ({error}); install kovacs-kmc "
+                f"{kmc.__version__} there, and what the model imports"
             ) from None
-        if isinstance(blocks, str):
-            _require_edition("a Dask worker that joined during the run", blocks)
-        assert isinstance(blocks, list)
         return blocks
 
 
@@ -262,7 +217,6 @@ class Cluster:
     def __init__(self, job: Job, client: Any, block_seconds: float) -> None:
         self.blocks_per_task = int(min(max(_TASK_SECONDS / block_seconds, 1), 32))
         self._client = client
-        self._edition, self._guarded = _portable()
         self._pickled = pickled(job)
         self._job: Any = None
         self._send_job()
@@ -295,10 +249,19 @@ class Cluster:
         return _Task(partial(self._submit, shares), self._send_job)
 
     def _submit(self, shares: list[Share]) -> Any:
+        def run_on_worker(version: str, job: bytes, shares: Any) -> Any:
+            """It travels by value, since the worker may lack this package."""
+            from kmc import __version__
+
+            if __version__ != version:
+                raise ImportError(f"it has kovacs-kmc {__version__}")
+            from kmc.ensemble.driver import run_pickled
+
+            return run_pickled(job, shares)
+
         with _reachable():
-            future = self._client.submit(
-                self._guarded, self._edition(), self._job, shares, pure=False
-            )
+            task = run_on_worker, kmc.__version__, self._job, shares
+            future = self._client.submit(*task, pure=False)
         self._futures = [earlier for earlier in self._futures if not earlier.done()] + [future]
         return future
 

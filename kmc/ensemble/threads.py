@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from kmc.ensemble.blocks import Job, Share, event_limit
-from kmc.ensemble.cores import usable_cores
 from kmc.ensemble.driver import Pending, run_shares
 from kmc.errors import InputError
 
@@ -12,7 +11,9 @@ MAX_THREADS = 1024
 
 def thread_count(asked: int | None) -> int:
     if asked is None:
-        return usable_cores()
+        from joblib import cpu_count  # it knows the limits of batch jobs and containers
+
+        return int(cpu_count())
     if not 1 <= asked <= MAX_THREADS:
         raise InputError(f"threads = {asked} is not allowed: it should be from 1 to {MAX_THREADS}")
     return asked

@@ -20,15 +20,14 @@ import numba
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from kmc.edition import digest_of
-
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @cache
 def _sources() -> str:
-    return digest_of(_HERE.glob("*.py"))
+    text = b"".join(file.read_bytes() for file in sorted(_HERE.glob("*.py")))
+    return hashlib.sha256(text).hexdigest()
 
 
 def _folders() -> list[Path]:

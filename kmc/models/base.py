@@ -64,12 +64,11 @@ class Model(ABC):
     def describe(self) -> dict[str, Any]:
         """The [model] table of a run file. That of a user's class has every field."""
         if is_built_in(type(self)) or not isinstance(self, BaseModel):
-            return self._in_brief()
+            return self._as_table()
         return {"kind": kind_of(type(self)), **written_fields(self)}
 
-    def _in_brief(self) -> dict[str, Any]:
-        """The table without what a built-in kind can leave unsaid. Stored fingerprints rest on it,
-        so it must not change."""
+    def _as_table(self) -> dict[str, Any]:
+        """That of a built-in kind, which leaves out the keys that it does not use."""
         own = self.model_dump(mode="json", exclude_none=True) if isinstance(self, BaseModel) else {}
         return {"kind": kind_of(type(self)), **own}
 
@@ -77,7 +76,7 @@ class Model(ABC):
         """Equal for two built-in models only if they are the same physics at these temperatures.
         It does not see all that a user's class may define; `defining_numbers` does."""
         try:
-            table = self._in_brief()
+            table = self._as_table()
         except PydanticSerializationError:  # a field holds an array, or a function
             table = self.describe()
         text = json.dumps(table, sort_keys=True)

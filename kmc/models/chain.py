@@ -148,11 +148,11 @@ class Chain(MasterEquation, Levelled):
         return 3.0
 
     def _held_at(self, T: float) -> Dynamics:
-        return partial(walk, self._tables_at.get(T, lambda: alias_tables(self.rates(T))))
+        return partial(walk, self._tables_at.get(T))
 
     @cached_property
     def _tables_at(self) -> Recent[AliasTables]:
-        return Recent(KEPT_MATRICES)
+        return Recent(lambda T: alias_tables(self.rates(T)), KEPT_MATRICES)
 
     def _channels(self, T: float) -> Sparse:
         """The rates[from, to] that the kernels follow. A jump to the state itself stands for one to
@@ -160,7 +160,7 @@ class Chain(MasterEquation, Levelled):
         return self.rates(T)
 
     def moves(self, configuration: int, T: float) -> tuple[Indices, Array]:
-        rates = self._rates_at.get(T, lambda: self.rates(T))
+        rates = self._rates_at.get(T)
         row = slice(rates.indptr[configuration], rates.indptr[configuration + 1])
         return rates.indices[row], rates.data[row]
 
@@ -180,7 +180,7 @@ class Chain(MasterEquation, Levelled):
 
     @cached_property
     def _rates_at(self) -> Recent[Sparse]:
-        return Recent(REMEMBERED)
+        return Recent(self.rates, REMEMBERED)
 
     def _require_rates(self, T: float) -> None:
         """Refuses a user's matrix that looks like the probabilities of one step in time."""

@@ -193,7 +193,7 @@ class Network(Chain):
             return self._rates.logs(T, coldest)
         return None
 
-    def _in_brief(self) -> dict[str, Any]:
+    def _as_table(self) -> dict[str, Any]:
         return {"kind": self.kind, "from_python": True, "size": len(self._energies)}
 
     def fingerprint(self, temperatures: list[float]) -> str:

@@ -57,9 +57,9 @@ class Trap(TrapSettings, Chain):
             raise InputError(f"model.energies lists the traps, so remove model.{drawn[0]}")
         return self
 
-    def _in_brief(self) -> dict[str, Any]:
+    def _as_table(self) -> dict[str, Any]:
         unused = _DRAWN if self.energies else ()
-        return {key: value for key, value in super()._in_brief().items() if key not in unused}
+        return {key: value for key, value in super()._as_table().items() if key not in unused}
 
     @cached_property
     def level_energies(self) -> Array:

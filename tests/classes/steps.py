@@ -17,10 +17,10 @@ import numpy as np
 import pytest
 
 import analysis
+from analysis.api.results import result_in
 from analysis.api.runs import unfinished_study
 from analysis.experiment.planning.outline import task_of
 from analysis.inputs.kinds import KINDS
-from analysis.storage import from_dataset
 from analysis.studies.run import experiment_of
 from kmc.ensemble.blocks import Job
 from kmc.ensemble.cluster import pickled
@@ -152,7 +152,7 @@ class Trip:
 
     def sending(self):
         """As a job travels to a Dask worker."""
-        job = Job(Direct(task_of(from_dataset(self.result).plan, experiment_of(self.study))), 1, 32)
+        job = Job(Direct(task_of(result_in(self.result).plan, experiment_of(self.study))), 1, 32)
         arrived = pickle.loads(pickled(job))
         np.testing.assert_array_equal(arrived.block(0, 32).sums, job.block(0, 32).sums)
 

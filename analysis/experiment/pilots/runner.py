@@ -13,10 +13,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.journal import Journal, Pace
 from analysis.experiment.machine import Machine, duration
 from analysis.log import rough_count
 from analysis.records.results import Pilots
+from analysis.storage.journal import Journal, Pace
 from kmc.activity import checked_by, working_seconds
 from kmc.ensemble.blocks import Job, Purpose
 from kmc.ensemble.driver import Ensemble, Goal
@@ -109,7 +109,7 @@ class PilotRunner:
                 self._journal.keep_pilots(Pilots(provenance, self._ensembles))
 
     def _too_short(self, aim: str, estimate: str, more_seconds: float = 0.0) -> OutOfTime:
-        is_kept = self._journal.lasting and self._ensembles
+        is_kept = self._journal.folder and self._ensembles
         kept = " What is done is kept for --resume." if is_kept else ""
         refusal = OutOfTime(
             f"ensemble.max_seconds = {self.max_seconds:g} is too short even for the pilots, which "

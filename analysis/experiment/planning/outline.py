@@ -83,11 +83,12 @@ def outline(
     settings = copy.deepcopy(experiment.provenance.settings)
     settings.pop("sweep", None)
     seed = settings["ensemble"].setdefault("seed", fresh_seed())
+    timeline = experiment.timeline.lasting(durations)
     return Plan(
         replace(experiment.provenance, settings=settings),
         experiment.fingerprint,
         (seed,),
-        experiment.timeline.lasting(durations),
+        replace(timeline, T0=math.nan, X0=math.nan) if timeline.named else timeline,
         marks,
         times,
         shown,

@@ -5,10 +5,10 @@ import time
 from dataclasses import replace
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.inputs.study import Study
+from analysis.storage.journal import Journal
 from kmc.activity import working_seconds
 from kmc.ensemble.blocks import Job, point_seed
 from kmc.ensemble.driver import Ensemble, Goal

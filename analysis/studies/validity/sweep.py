@@ -13,7 +13,8 @@ from analysis.experiment.sameness import are_alike
 from analysis.inputs.study import Study
 from analysis.records.findings import FIGURES
 from analysis.records.plain import plain
-from analysis.studies.sweeping import Point, Sweeper, SweepJournal, Swept, SweptSummary
+from analysis.storage.journal import Journal
+from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary
 from analysis.studies.validity.result import PARTS, Term, Validity, ValiditySummary
 from analysis.studies.validity.single import find_validity, require_a_question
 from kmc.errors import InputError
@@ -93,28 +94,28 @@ def _still_holds(stored: Validity, study: Study, points: int | None) -> bool:
 
 
 def sweep_validity(
-    study: Study, tolerance: float, points: int | None, machine: Machine, journal: SweepJournal
+    study: Study, tolerance: float, points: int | None, machine: Machine, journal: Journal
 ) -> ValiditySweep:
     """A point gets a map only if `points` asks for one."""
     require_a_question(study, tolerance, points)
     earlier, _ = journal.recall(ValiditySweep)
     if earlier and earlier.summary.tolerance != tolerance:
         raise InputError(
-            f"cannot resume {journal.name}: its tolerance is {earlier.summary.tolerance:g}, not "
+            f"cannot resume {journal.folder}: its tolerance is {earlier.summary.tolerance:g}, not "
             f"{tolerance:g}. Give that again, or run afresh, with --overwrite or another --out"
         )
     sweeper = Sweeper.of(study, journal, ValiditySweep)
     with machine.interrupts.held():
-        journal.begin(_result(sweeper, sweeper.pending, tolerance))
+        journal.begin_a_sweep(_result(sweeper, sweeper.pending, tolerance))
 
     def measure(study: Study, index: int, machine: Machine) -> Point[bool]:
-        stored = journal.recall_point(index, Validity)
+        stored, _ = journal.point(index).recall(Validity)
         if stored and _still_holds(stored, study, points):
             return Point.of(stored, stored.heating_first)
         found = find_validity(study, tolerance, points, machine, always_map=False)
         if not (stored and found.summary.partial):
             with machine.interrupts.held():
-                journal.keep_point(index, found)
+                journal.point(index).close(found)
         return Point.of(found, found.heating_first)
 
     return _result(sweeper, sweeper.visit(machine, measure), tolerance)

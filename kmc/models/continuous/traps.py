@@ -63,8 +63,8 @@ class EndlessTraps(TrapSettings, Levelled):
             raise ValueError("this model is the density itself; build a kmc.Trap of that size")
         return size
 
-    def _in_brief(self) -> dict[str, Any]:
-        table = {key: value for key, value in super()._in_brief().items() if key != "seed"}
+    def _as_table(self) -> dict[str, Any]:
+        table = {key: value for key, value in super()._as_table().items() if key != "seed"}
         return table | {"size": "inf"}
 
     def cautions(self) -> list[str]:

@@ -13,14 +13,14 @@ class Foldings:
     """Keeps the latest hierarchies, since pilots ask for the same ones again and again."""
 
     def __init__(self, graph_at: Callable[[float], Graph]) -> None:
-        self._graph_at, self._kept = graph_at, Recent[Hierarchy](_KEPT)
+        self._kept = Recent(lambda T, exits: Hierarchy(graph_at(T), exits), _KEPT)
 
     def take(self, T: float, exits: int, scale: float) -> Hierarchy:
         """The hierarchy, folded up to that scale."""
-        hierarchy = self._kept.get((T, exits), lambda: Hierarchy(self._graph_at(T), exits))
+        hierarchy = self._kept.get(T, exits)
         try:
             hierarchy.at(scale)
         except BaseException:  # an interruption or a refusal leaves it half folded
-            self._kept.forget((T, exits))
+            self._kept.get.cache_clear()
             raise
         return hierarchy

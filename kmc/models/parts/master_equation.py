@@ -112,11 +112,11 @@ class MasterEquation(Levels):
         return levels
 
     def exit_rates(self, T: float) -> Array:
-        return self._exit_rates_at.get(T, lambda: np.asarray(self.rates(T).sum(axis=1)))
+        return self._exit_rates_at.get(T)
 
     @cached_property
     def _exit_rates_at(self) -> Recent[Array]:
-        return Recent(KEPT_MATRICES)
+        return Recent(lambda T: np.asarray(self.rates(T).sum(axis=1)), KEPT_MATRICES)
 
     def _energetic_rates(self, T: float) -> Array:
         rates, energies = self.rates(T).tocoo(), self.level_energies
@@ -125,13 +125,12 @@ class MasterEquation(Levels):
 
     @cached_property
     def _stationary(self) -> Recent[Array]:
-        return Recent(REMEMBERED)
+        return Recent(self._stationary_state, REMEMBERED)
 
     def equilibrium(self, T: float) -> Array:
         if self.log_weights is not None:
             return super().equilibrium(T)
-        T = stand_in(T)
-        return self._stationary.get(T, lambda: self._stationary_state(T)).copy()
+        return self._stationary.get(stand_in(T)).copy()
 
     def _stationary_state(self, T: float) -> Array:
         rates, names = self.rates(T), self.state_names

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,15 +83,6 @@ class _Constrained(Lattice):
 
     def portable(self) -> Model:
         return self if self._is_never_empty else super().portable()
-
-    def _in_brief(self) -> dict[str, Any]:
-        """As before they had an `alpha`, so that their runs resume."""
-        return {key: v for key, v in super()._in_brief().items() if (key, v) != ("alpha", 1)}
-
-    def fingerprint(self, temperatures: list[float]) -> str:
-        """The fingerprint of the class that defines the model, which stored results hold."""
-        owner = Model if self._is_never_empty else Lattice
-        return owner.fingerprint(self, temperatures)
 
 
 class East(_Constrained):

@@ -116,12 +116,6 @@ class SpinSystem(Settings, Model):
                 "one, which is written as def initial(self, rng). Mend it, or remove it"
             )
 
-    def _in_brief(self) -> dict[str, Any]:
-        """A ring is described as it was before there were lattices, so that its runs resume."""
-        table, usual = super()._in_brief(), {"dimension": 1, "rule": "glauber"}
-        old = type(self).model_fields["dimension"].default == 1
-        return {key: value for key, value in table.items() if not (old and usual.get(key) == value)}
-
     def defining_numbers(self, temperatures: list[float]) -> list[Any]:
         return [self.size, self.dimension, self.rule, float(self.alpha), self.spin_values]
 

@@ -200,7 +200,7 @@ class _OnGraph(SpinGlass):
     def __repr__(self) -> str:
         return f"<SpinGlass of {self.sites} spins and {self.geometry.bonds} bonds, {self.rule}>"
 
-    def _in_brief(self) -> dict[str, Any]:
+    def _as_table(self) -> dict[str, Any]:
         return {
             "kind": self.kind,
             "from_python": True,
@@ -231,5 +231,5 @@ class _OfZerosAndOnes(_OnGraph):
     def constant_energy(self) -> float:
         return self._own_constant - (self.field or 0.0) / 2 * self.sites
 
-    def _in_brief(self) -> dict[str, Any]:
-        return super()._in_brief() | {"convention": "qubo"}
+    def _as_table(self) -> dict[str, Any]:
+        return super()._as_table() | {"convention": "qubo"}

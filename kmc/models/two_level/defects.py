@@ -145,7 +145,7 @@ class Defects(TwoLevelContinuum):
     def __repr__(self) -> str:
         return f"<TLS of {len(self.disorder.gaps):,} defects>"
 
-    def _in_brief(self) -> dict[str, Any]:
+    def _as_table(self) -> dict[str, Any]:
         size = len(self.disorder.gaps)
         return {"kind": self.kind, "from_python": True, "size": size, "alpha": self.alpha}
 

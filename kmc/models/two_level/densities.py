@@ -64,8 +64,8 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
         gaps, weights = self._gaps.cells()
         return Disorder(self.alpha, 2 * self.gamma, self._barriers, gaps, weights, 1 + 0 * gaps)
 
-    def _in_brief(self) -> dict[str, Any]:
-        return self.without_unused(super()._in_brief())
+    def _as_table(self) -> dict[str, Any]:
+        return self.without_unused(super()._as_table())
 
     def cautions(self) -> list[str]:
         return [

@@ -59,8 +59,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         """A subclass that changes the model is solved and simulated as any other chain."""
         return not redefined(self, *DEFINITION, "observables")
 
-    def _in_brief(self) -> dict[str, Any]:
-        return self.without_unused(super()._in_brief())
+    def _as_table(self) -> dict[str, Any]:
+        return self.without_unused(super()._as_table())
 
     @property
     def disorder(self) -> Disorder | None:

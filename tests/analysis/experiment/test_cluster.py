@@ -1,7 +1,6 @@
 """Dask clusters on this machine's loopback address, in good health and bad."""
 
 import json
-import shutil
 import sys
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ from distributed import Client, LocalCluster
 import analysis
 import kmc
 from kmc.ensemble import cluster
-from tests.helpers import BUILT_IN, ROOT
+from tests.helpers import BUILT_IN, same_numbers
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -34,22 +33,20 @@ def address(workers):
 ABSENT, OTHER = "raise ImportError", "__version__ = '9.9'"
 
 
-@pytest.mark.parametrize(
-    ("scheduler", "worker", "message"),
-    [
-        (ABSENT, None, "scheduler has no kovacs-kmc; install"),
-        (OTHER, None, "scheduler has kovacs-kmc 9.9; install"),
-        (None, ABSENT, "has no kovacs-kmc; install"),
-        (None, OTHER, "has kovacs-kmc 9.9; install"),
-    ],
-)
-def test_another_installation_gets_one_message(kovacs, dask, scheduler, worker, message):
-    dask("scheduler", scheduler)
-    if worker:
-        dask("worker", worker)
-    refused = kovacs("run", "--scheduler", address(bool(worker)))
+@pytest.mark.parametrize("worker", [ABSENT, OTHER])
+def test_another_installation_gets_one_message(kovacs, dask, worker):
+    dask("scheduler"), dask("worker", worker)
+    refused = kovacs("run", "--scheduler", address(1))
     assert (refused.status, refused.err.count("\n")) == (2, 1)
-    assert message in refused.err
+    assert f"install kovacs-kmc {kmc.__version__} there" in refused.err
+    assert ("it has kovacs-kmc 9.9" in refused.err) == (worker == OTHER)
+
+
+def test_the_scheduler_needs_no_installation(dask):
+    dask("scheduler", ABSENT), dask("worker", folder="nowhere")
+    assert same_numbers(
+        analysis.run(study(10**5), scheduler=address(1)), analysis.run(study(10**5))
+    )
 
 
 def test_a_worker_that_joins_late_is_checked_too(dask, monkeypatch):
@@ -58,7 +55,7 @@ def test_a_worker_that_joins_late_is_checked_too(dask, monkeypatch):
     with cluster.connect(address(0)) as client:
         monkeypatch.setattr(cluster, "_check", lambda client: client)
         dask("worker", ABSENT)
-        with pytest.raises(kmc.InputError, match="joined during the run has no kovacs-kmc"):
+        with pytest.raises(kmc.InputError, match="a Dask worker cannot import"):
             analysis.run(study(10**6), scheduler=client)
 
 
@@ -77,14 +74,3 @@ def test_without_dask_the_message_says_how_to_get_it(kovacs, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     refused = kovacs("run", "--scheduler", "local")
     assert (refused.status, "[cluster]" in refused.err) == (2, True)
-
-
-def test_other_code_under_the_same_version_is_refused(kovacs, dask):
-    shutil.copytree(ROOT / "kmc", "edited/kmc", ignore=shutil.ignore_patterns("__pycache__"))
-    with Path("edited/kmc/kernels/walk.py").open("a") as file:
-        file.write("# another kernel\n")
-    dask("scheduler")
-    dask("worker", folder="edited")
-    refused = kovacs("run", "--scheduler", address(1))
-    assert (refused.status, refused.err.count("\n")) == (2, 1)
-    assert f"has kovacs-kmc {kmc.__version__} (code " in refused.err

@@ -9,11 +9,10 @@ import pytest
 
 import analysis
 import kmc
-from analysis.experiment.journal import Journal
 from analysis.experiment.machine import Machine
+from analysis.storage.journal import Journal
 from analysis.studies.run import run_study
 from analysis.studies.sweep import run_sweep
-from analysis.studies.sweeping import SweepJournal
 from kmc import activity
 from kmc.models.spins.kernels import SpinKernels
 
@@ -92,7 +91,7 @@ def test_a_sweeps_progress_never_runs_backwards(cheap_pilots):
         ensemble={"trajectories": 20_000, "theory": False, "seed": 1},
         sweep={"protocol.T1": [0.4, 0.45]},
     )
-    shown = shown_in(lambda machine: run_sweep(study, machine, SweepJournal()))
+    shown = shown_in(lambda machine: run_sweep(study, machine, Journal()))
     shares = [share for _, share in shown if share is not None]
     assert any("pilots" in label for label, _ in shown)
     assert shares == sorted(shares)

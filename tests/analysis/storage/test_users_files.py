@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import analysis
+from analysis.api.results import result_in
 from analysis.presentation.views import page_of
-from analysis.storage import from_dataset
 from analysis.storage.folder import PUBLISHED, STORED
 from tests.helpers import ROOT, RUNS
 
@@ -43,7 +43,7 @@ def test_the_names_are_all_that_we_write():
     """The samples of one name in later formats are of the same kind of run."""
     written = {kind: set() for kind in PUBLISHED}
     for file in {f.parent.name: f for f in sorted(DATA.glob("format-[2-9]*/*/result.nc"))}.values():
-        result = from_dataset(analysis.load(file))
+        result = result_in(analysis.load(file))
         page = page_of(result)
         written[result.kind] |= {*page.spreadsheets, *(picture.file for picture in page.pictures)}
     for kind, names in written.items():

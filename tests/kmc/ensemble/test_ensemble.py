@@ -1,12 +1,10 @@
 import itertools
-import os
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import kmc
-from kmc.ensemble.cores import usable_cores
 from kmc.ensemble.driver import Goal, simulate
 from kmc.ensemble.threads import Threads
 from kmc.estimators import ESTIMATORS
@@ -70,32 +68,3 @@ def test_error_bars_on_rare_events_are_not_trusted():
         return len(tally_of(make_job(model, [(1, 1)], [[1]], start="0"), 10_000).trusted())
 
     assert [trusted(rate) for rate in (0, 5e-4, 0.1)] == [0, 0, 1]
-
-
-@pytest.mark.parametrize(
-    ("group", "files", "cores"),
-    [
-        ("0::/", {"cpu.max": "150000 100000"}, 2),
-        ("0::/job/step", {"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"}, 3),
-        ("0::/outside/the/container", {"cpu.max": "20000 100000"}, 1),
-        ("0::/", {"cpu.max": "max 100000"}, 64),
-        (
-            "3:cpu,cpuacct:/a",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "400000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
-            4,
-        ),
-        (
-            "3:cpuacct,cpu:/a",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "400000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
-            4,
-        ),
-        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
-    ],
-)
-def test_a_containers_quota_limits_the_threads(group, files, cores, tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": group}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert usable_cores(tmp_path) == cores

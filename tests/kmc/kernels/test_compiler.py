@@ -39,7 +39,7 @@ def test_kernels_import_no_module_that_the_cache_does_not_know():
     """But for those that give only exceptions and names of types."""
     sources = "".join(file.read_text("utf-8") for file in (ROOT / "kmc/kernels").glob("*.py"))
     imported = set(re.findall(r"^from kmc\.(\w+)", sources, re.MULTILINE))
-    assert imported == {"kernels", "errors", "arrays", "edition"}
+    assert imported == {"kernels", "errors", "arrays"}
 
 
 @pytest.mark.parametrize("change", ["llvmlite", "schedule.py"])

@@ -1,1 +1,0 @@
-"""All that serves only the results and checkpoints of earlier formats."""
