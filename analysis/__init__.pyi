@@ -1,8 +1,6 @@
 # The public names. Each is imported on first use, since Numba and SciPy take a second to load.
 
 from . import theory as theory
-from .api.examples import InputError as InputError
-from .api.examples import examples as examples
 from .api.results import plot as plot
 from .api.results import report as report
 from .api.results import save as save
@@ -13,10 +11,12 @@ from .api.studies import paper as paper
 from .api.studies import predict as predict
 from .api.studies import sweep as sweep
 from .api.studies import validity as validity
-from .inputs.kinds import register_model as register_model
+from .inputs.model_table import register_model as register_model
 from .inputs.study import Study as Study
+from .inputs.template import examples as examples
 from .inputs.template import template as template
-from .storage.format import summary as summary
-from .storage.netcdf import load as load
+from .log import InputError as InputError
+from .store.format import summary as summary
+from .store.netcdf import load as load
 
 __version__: str

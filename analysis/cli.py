@@ -46,7 +46,7 @@ Models = Annotated[
 
 
 def _register(models: list[Path] | None) -> None:
-    from analysis.inputs.model_files import register_models_in
+    from analysis.inputs.model_table import register_models_in
 
     for path in models or []:
         register_models_in(path)
@@ -78,8 +78,8 @@ def _produce(
 ) -> None:
     """Call `compute` with the folder as `out`. The result is printed as soon as it is known."""
     from analysis.api.frame import ON_ANSWER
-    from analysis.presentation.terminal import show
-    from analysis.storage.folder import numbered_folder
+    from analysis.presentation.page import show
+    from analysis.store.folder import numbered_folder
 
     context = copy_context()
     context.run(ON_ANSWER.set, partial(show, as_json=as_json))

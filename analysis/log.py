@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterable, Sequence
 
+from kmc.errors import InputError as InputError  # which `analysis` exports too
+
 LOGGER = logging.getLogger("analysis")
 LOGGER.setLevel(LOGGER.level or logging.INFO)  # a finding that comes ahead of long work
 

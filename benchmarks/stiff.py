@@ -13,9 +13,9 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.sampling import sample
-from analysis.records.findings import Simulated
-from analysis.records.plan import Plan
-from analysis.storage.journal import Journal
+from analysis.store.findings import Simulated
+from analysis.store.journal import Journal
+from analysis.store.plan import Plan
 from analysis.studies.run import experiment_of
 from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
 from benchmarks.apart import in_new_process, peak_megabytes

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import analysis
 from analysis.api.results import result_in
-from analysis.inputs.model_files import register_models_in
-from analysis.presentation.views import page_of
+from analysis.inputs.model_table import register_models_in
+from analysis.presentation.page import page_of
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "runs"

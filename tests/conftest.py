@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
-from analysis.inputs.kinds import BUILT_IN, KINDS
+from analysis.inputs.model_table import BUILT_IN, KINDS
 from tests.helpers import CHEAP_PILOTS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)

@@ -16,16 +16,15 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.planning.outline import task_of
-from analysis.records.plan import Sampler
-from analysis.statistics.estimates import read
-from analysis.statistics.samples import widening
-from analysis.storage.journal import Journal
+from analysis.experiment.statistics.estimates import read
+from analysis.experiment.statistics.samples import widening
+from analysis.store.journal import Journal
+from analysis.store.plan import Sampler
 from analysis.studies.run import experiment_of
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.driver import Goal, run_shares, simulate
-from kmc.ensemble.threads import Threads
-from kmc.estimators import ESTIMATORS, Bundled
-from kmc.estimators.base import Task
+from kmc.sampling.blocks import Job
+from kmc.sampling.driver import Goal, Threads, run_shares, simulate
+from kmc.sampling.estimator import Task
+from kmc.sampling.trial import ESTIMATORS, Bundled
 
 ROOT = Path(__file__).parent.parent
 RUNS = ROOT / "runs"

@@ -7,20 +7,29 @@ import re
 
 import pytest
 
-from kmc.models.base import Model
+from kmc.core.model import Model
 from tests.helpers import ROOT
 
-LAYERS = [
-    ("analysis.__main__", "analysis.cli", "analysis.api"),
-    ("analysis.presentation", "analysis.storage"),
-    ("analysis.studies", "analysis.experiment"),
-    ("analysis.inputs",),
-    ("analysis.statistics", "analysis.theory", "analysis.solvers"),
-    ("analysis.records", "analysis.log"),
-    ("kmc",),
-]
-# Libraries that show or store, and the lowest layer that may use each.
-LIBRARIES = {"typer": 0, "matplotlib": 1, "rich": 1, "jinja2": 1, "filelock": 1, "h5py": 1}
+# What each folder may import, besides itself and whatever those may import.
+MAY_IMPORT = {
+    "kmc.errors": [],
+    "kmc.arrays": [],
+    "kmc.kernels": ["kmc.errors", "kmc.arrays"],
+    "kmc.core": ["kmc.kernels"],
+    "kmc.models": ["kmc.core"],
+    "kmc.sampling": ["kmc.core"],
+    "analysis.log": ["kmc.errors"],
+    "analysis.inputs": ["kmc.models", "kmc.sampling", "analysis.log"],
+    "analysis.store": ["kmc.sampling", "filelock", "h5py"],
+    "analysis.theory": ["analysis.store", "analysis.log", "kmc.models.two_level.tls"],
+    "analysis.experiment": ["analysis.theory"],
+    "analysis.studies": ["analysis.experiment", "analysis.inputs"],
+    "analysis.presentation": ["analysis.studies", "matplotlib", "rich", "jinja2"],
+    "analysis.api": ["analysis.presentation"],
+    "analysis.cli": ["analysis.api", "analysis", "typer"],
+    "analysis.__main__": ["analysis.cli"],
+}
+LIBRARIES = {"typer", "matplotlib", "rich", "jinja2", "filelock", "h5py"}  # that show or store
 
 
 def imports_of(source):
@@ -43,35 +52,43 @@ FILES = {
 IMPORTS = {name: set(imports_of(file.read_text("utf-8"))) for name, file in FILES.items()}
 
 
-def layer(module):
-    if module in ("analysis", "analysis.legacy"):
-        return 0
-    if module.split(".")[0] not in ("kmc", "analysis"):
-        return LIBRARIES.get(module.split(".")[0], len(LAYERS))
-    (index,) = (
-        i
-        for i, names in enumerate(LAYERS)
-        if f"{module}.".startswith(tuple(f"{n}." for n in names))
-    )
-    return index
+def within(module, folder):
+    """A top-level package stands for its `__init__` alone."""
+    return module == folder or (folder != "analysis" and module.startswith(f"{folder}."))
+
+
+def allowed_to(folder):
+    return {folder}.union(*map(allowed_to, MAY_IMPORT.get(folder, ())))
 
 
 def upward(imports):
-    return [(a, b) for a, used in imports.items() for b in used if layer(b) < layer(a)]
+    """`kmc` itself holds only the version and lazy names."""
+    return [
+        (module, used)
+        for module, all_used in imports.items()
+        for folder in MAY_IMPORT
+        for used in all_used
+        if within(module, folder)
+        and used != "kmc"
+        and used.partition(".")[0] in {"kmc", "analysis", *LIBRARIES}
+        and not any(within(used, each) for each in allowed_to(folder))
+    ]
 
 
 def test_imports_point_down():
+    unplaced = [name for name in FILES if not any(within(name, each) for each in MAY_IMPORT)]
+    assert sorted(unplaced) == ["analysis", "kmc"]
     assert upward(IMPORTS) == []
-    assert upward(
-        {"analysis.studies.x": imports_of("def f():\n from analysis.storage import folder")}
-    )
-    assert upward({"kmc.x": imports_of("import matplotlib.pyplot")})
+    late = "def f():\n from analysis.inputs import study"
+    assert upward({"analysis.experiment.x": list(imports_of(late))})
+    assert upward({"kmc.sampling.x": list(imports_of("from kmc.models import chain"))})
+    assert upward({"kmc.core.x": list(imports_of("import matplotlib.pyplot"))})
 
 
 def test_imports_form_no_circle():
     graphlib.TopologicalSorter(IMPORTS).prepare()
     with pytest.raises(graphlib.CycleError):
-        graphlib.TopologicalSorter(IMPORTS | {"kmc.models.base": {"kmc.models.chain"}}).prepare()
+        graphlib.TopologicalSorter(IMPORTS | {"kmc.core.model": {"kmc.models.chain"}}).prepare()
 
 
 GENERAL = {

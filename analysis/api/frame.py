@@ -9,19 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analysis.experiment.interrupts import Interrupts
-from analysis.experiment.machine import Machine
+from analysis.experiment.machine import Interrupts, Machine
 from analysis.log import warn
 from analysis.presentation.page import chief_warnings
 from analysis.presentation.progress import progress_bar
-from analysis.records.results import Result
-from analysis.storage.folder import Location, claim
-from analysis.storage.format import to_dataset
-from analysis.storage.netcdf import save_result
-from kmc.activity import shown_by
-from kmc.ensemble.cluster import connect
-from kmc.ensemble.threads import thread_count
-from kmc.serial import one_blas_thread
+from analysis.store.folder import Location, claim
+from analysis.store.format import to_dataset
+from analysis.store.netcdf import save_result
+from analysis.store.results import Result
+from kmc.core.activity import shown_by
+from kmc.core.stationary import one_blas_thread
+from kmc.sampling.cluster import connect
+from kmc.sampling.driver import thread_count
 
 if TYPE_CHECKING:
     import xarray as xr

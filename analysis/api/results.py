@@ -11,11 +11,10 @@ import xarray as xr
 
 from analysis.presentation.comparison import Entry
 from analysis.presentation.publish import main_picture, publish, report_of
-from analysis.records.results import Result, Run
-from analysis.storage import netcdf
-from analysis.storage.files import write
-from analysis.storage.folder import REPORT, Location, claim
-from analysis.storage.format import from_dataset
+from analysis.store import netcdf
+from analysis.store.folder import REPORT, Location, claim, write
+from analysis.store.format import from_dataset
+from analysis.store.results import Result, Run
 from analysis.studies.paper import Paper
 from analysis.studies.prediction import Prediction
 from analysis.studies.sweep import Sweep

@@ -10,22 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
-from analysis.experiment.merge import pool
-from analysis.experiment.sameness import are_alike, contents_in
-from analysis.inputs.kinds import BUILT_IN, kind_named
+from analysis.experiment.merge import are_alike, contents_in, pool
+from analysis.inputs.model_table import BUILT_IN, kind_named
 from analysis.inputs.study import Study
 from analysis.log import warn
-from analysis.records.plan import Plan
-from analysis.records.provenance import Provenance, Tables
-from analysis.records.results import Run
-from analysis.storage.folder import Location
-from analysis.storage.format import from_dataset
-from analysis.storage.journal import Journal
-from analysis.storage.netcdf import file_of, load
+from analysis.store.findings import Provenance, Tables
+from analysis.store.folder import Location
+from analysis.store.format import from_dataset
+from analysis.store.journal import Journal
+from analysis.store.netcdf import file_of, load
+from analysis.store.plan import Plan
+from analysis.store.results import Run
 from analysis.studies.run import run_study
+from kmc.core.fields import inherited_checks, is_built_in, takes_none
 from kmc.errors import InputError
-from kmc.fields import inherited_checks, is_built_in
-from kmc.written import takes_none
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,12 +7,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from analysis.api.frame import framed
+from analysis.experiment.statistics.reading import TOLERANCE
 from analysis.inputs.study import Study
-from analysis.inputs.temperatures import Temperatures
+from analysis.inputs.units import Temperatures
 from analysis.log import warn
-from analysis.statistics.agreement import TOLERANCE
-from analysis.storage.folder import Location
-from analysis.storage.journal import Journal
+from analysis.store.folder import Location
+from analysis.store.journal import Journal
 from analysis.studies.paper import redo_paper
 from analysis.studies.prediction import Options, predict_hump
 from analysis.studies.sweep import run_sweep

@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.inputs.sections import Output
-from analysis.statistics.peak import MAX_STEP
-from analysis.statistics.tails import ENOUGH_GROUPS
+from analysis.experiment.statistics.peak import MAX_STEP
+from analysis.experiment.statistics.samples import ENOUGH_GROUPS
 from analysis.theory.solution import Hump
 from kmc.arrays import Array, Indices
-from kmc.conditions import Condition
-from kmc.ensemble.tally import MIN_SAMPLES, MIN_TERMS
-from kmc.history import LONGEST, Marks, marks_at
+from kmc.core.conditions import Condition
+from kmc.core.history import LONGEST, Marks, marks_at
+from kmc.core.model import Model
+from kmc.core.protocol import Protocol, Stage
 from kmc.kernels.sums import GROUPS
-from kmc.models.base import Model
-from kmc.protocol import Protocol, Stage
+from kmc.sampling.settings import Output
+from kmc.sampling.tally import MIN_SAMPLES, MIN_TERMS
 
 _WAIT_MARKS = 12
 _ONSET = 0.05  # of K_max
-_LONG_TAIL = 2  # times the core of a hump; a shorter one is not thinned
+_LONG_TAIL = 2  # times the core of a hump; a shorter one is not subsampled
 
 
 class Range(NamedTuple):
@@ -29,8 +29,8 @@ class Range(NamedTuple):
 
     first: float
     last: float
-    ceiling: float  # the most that |K*| can reach later
-    peak_ends: float = math.inf  # by then the hump is falling, and its tail may be thinned
+    upper_bound: float  # the most that |K*| can reach later
+    peak_ends: float = math.inf  # by then the hump is falling, and its tail may be subsampled
     tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
     cut_short: bool = False  # by the time limit
 
@@ -69,7 +69,7 @@ def cheap_events(sites: int, in_the_wait: float) -> float:
     return max(in_the_wait, 100, 5 * sites)
 
 
-def thinned_reach(
+def groups_in_the_tail(
     after: Array, core: float, output: Output, model: Model, wanted: float = 0.0
 ) -> Indices | None:
     """How many groups of samples go on to each of the times s after the second jump. Beyond the

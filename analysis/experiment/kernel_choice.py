@@ -6,20 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.machine import Machine, duration
+from analysis.experiment.machine import Machine, Target, duration
 from analysis.experiment.pilots.resolution import Bias, finer, measure_bias, share_for_the_test
 from analysis.experiment.pilots.runner import PILOTS_SHARE, PilotRunner, block_size_of
 from analysis.experiment.planning.outline import task_of
-from analysis.experiment.stopping import Target
-from analysis.inputs.sections import Sampling
-from analysis.records.plan import Bracketed, Located, Plan, Sampler
-from analysis.statistics.estimates import read_hump
-from analysis.statistics.reading import Reading
+from analysis.experiment.statistics.estimates import read_hump
+from analysis.experiment.statistics.reading import Reading
+from analysis.store.plan import Bracketed, Located, Plan, Sampler
 from kmc.arrays import Array
-from kmc.ensemble.tally import MIN_TERMS, Tally
-from kmc.ensemble.trial import Aim, Trial, choose
 from kmc.errors import InputError, TooCostly
-from kmc.estimators.base import Resolution, Task
+from kmc.sampling.estimator import Resolution, Task
+from kmc.sampling.settings import Sampling
+from kmc.sampling.tally import MIN_TERMS, Tally
+from kmc.sampling.trial import Aim, Trial, choose
 
 _USUAL_HUMP = 0.1  # assumed where there is no theory
 _DEFAULT_TRAJECTORIES = 10**7
@@ -163,7 +162,7 @@ def choose_sampler(
                 "or follow every jump with ensemble.kernel = 'rejection_free'"
             )
         if excess <= 1 or is_last:
-            return trial, replace(_sampler_of(trial), bias=bias.allowance)
+            return trial, replace(_sampler_of(trial), bias=bias.systematic_error)
         # The coarser side is often past first order, and then a smaller step is enough.
         factor = min(2 ** math.ceil(math.log2(excess) / 2), _MOST_REFINEMENT)
         task = replace(task, resolution=finer(task.resolution, factor))

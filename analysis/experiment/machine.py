@@ -1,19 +1,74 @@
-"""Where blocks run, and what a run may cost."""
+"""Where blocks run, what a run may cost, and what stops it."""
 
+import math
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from analysis.experiment.interrupts import Interrupts
+from analysis.experiment.statistics.estimates import read_hump
+from analysis.experiment.statistics.reading import RESOLVED_ERRORS, HumpReading
 from analysis.log import rough_count
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.cluster import Cluster, cluster_threads
-from kmc.ensemble.driver import Ensemble, Goal, Workers, simulate
-from kmc.ensemble.threads import Threads, thread_count
-from kmc.ensemble.trial import Trial
+from analysis.store.plan import Plan
 from kmc.errors import TooCostly
+from kmc.sampling.blocks import Job
+from kmc.sampling.cluster import Cluster, cluster_threads
+from kmc.sampling.driver import Ensemble, Goal, Threads, Workers, simulate, thread_count
+from kmc.sampling.tally import Tally
+from kmc.sampling.trial import Trial
+
+# Ctrl-C and SIGTERM as a flag that cannot be lost.
+#
+# Python raises KeyboardInterrupt wherever the main thread happens to be, and drops it if that is a
+# weak reference's callback or a `__del__`, of which h5py runs many. So a signal always sets a flag.
+# It raises as well, to end a long calculation, except where the work looks at the flag itself.
+_DEFAULTS: dict[signal.Signals, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+
+
+class Interrupts:
+    def __init__(self) -> None:
+        self.requested, self._holds = False, 0
+
+    def _handle(self, *_: Any) -> None:
+        self.requested = True
+        if not self._holds:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """A program's own handlers are left alone."""
+        main = threading.current_thread() is threading.main_thread()
+        ours = [
+            kind for kind, usual in _DEFAULTS.items() if main and signal.getsignal(kind) is usual
+        ]
+        try:
+            for kind in ours:
+                signal.signal(kind, self._handle)
+            yield
+        finally:
+            for kind in ours:
+                signal.signal(kind, _DEFAULTS[kind])
+        self.check()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """A context in which a signal only sets the flag."""
+        self._holds += 1
+        try:
+            yield
+        finally:
+            self._holds -= 1
+
+    def check(self) -> None:
+        if self.requested:
+            raise KeyboardInterrupt
+
 
 REFUSED_SECONDS = 24 * 3600
 SIMULATING = "Simulating"
@@ -117,3 +172,62 @@ class Machine:
         with self.interrupts.held():
             goal = replace(goal, interrupted=lambda: self.interrupts.requested)
             return simulate(job, goal, workers, ensemble, watch)
+
+
+# Stopping favours moments when the error happens to look small, unless it is well known.
+_MIN_TERMS, _MIN_SAMPLES = 1000, 16
+_LOOKS_PER_OCTAVE = 16
+_FAIR_TRY = 64  # independent samples
+_LOWEST_AGING_HUMP = 0.002  # in K*: a curve that stays below this only falls
+
+
+class Target:
+    """Whether the error that would be reported is small enough. It is measured against the exact
+    K_max too, where there is one, so that a lucky fluctuation cannot end the run."""
+
+    def __init__(
+        self, plan: Plan, target: float, looks: int = _LOOKS_PER_OCTAVE, patience: float = math.inf
+    ) -> None:
+        """It `looks` so often while the samples double. Given a `patience`, it gives up on a hump
+        that so many samples do not show, or sooner if the curve clearly only falls."""
+        self._patience, self.has_given_up = patience, False
+        self._plan, self._looks = plan, looks
+        # Without an exact height, noise alone would reach three errors at one look or another.
+        self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
+        self.fraction = 0.0  # of the samples that it will take, as it last seemed
+        self.least_needed = 0.0  # samples, were the hump as high as it still might be
+
+    def _is_due(self, count: int) -> bool:
+        """By the count alone, so that a resumed run stops where an unbroken one does."""
+        sampler = self._plan.sampler
+        blocks, rest = divmod(count, sampler.block_size if sampler else count)
+        stride = 2 ** max(blocks.bit_length() - self._looks.bit_length(), 0)
+        return bool(rest) or blocks % stride == 0
+
+    def _is_in_vain(self, reading: HumpReading) -> bool:
+        top = reading.top
+        is_seen = top.samples.trusted[0] and top.expected > RESOLVED_ERRORS * top.error
+        if is_seen or self._patience == math.inf:
+            return False
+        is_aging = self._plan.baseline.ages and not self._plan.exact
+        if is_aging and top.samples.trusted[0] and reading.upper_bound < _LOWEST_AGING_HUMP:
+            return True
+        return reading.tally.count >= self._patience and reading.tally.independent >= _FAIR_TRY
+
+    def __call__(self, tally: Tally) -> bool:
+        if tally.independent < _MIN_SAMPLES or not self._is_due(tally.count):
+            return False
+        top = (reading := read_hump(self._plan, tally)).top
+        if self._is_in_vain(reading):
+            self.has_given_up = True
+            return True
+        if not top.samples.trusted[0] or top.samples.independent_terms[0] < _MIN_TERMS:
+            return False
+        wanted, noise = self._target * min(abs(top.value), top.expected), top.samples.error[0]
+        self.fraction = (wanted / top.error) ** 2
+        highest = top.expected if self._plan.exact else abs(top.value) + 3 * top.error
+        self.least_needed = tally.count * (noise / self._target / (highest or math.inf)) ** 2
+        if not top.obstacle and top.error <= wanted:
+            return True
+        # What is still in the way after nine times the samples is no matter of noise.
+        return bool(noise <= wanted / 3)

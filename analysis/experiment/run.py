@@ -4,14 +4,14 @@ import math
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
+from analysis.experiment.merge import require_resumable
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
-from analysis.experiment.sameness import require_resumable
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
-from analysis.records.results import Run
-from analysis.storage.journal import Journal
-from kmc.activity import working_seconds
+from analysis.store.journal import Journal
+from analysis.store.results import Run
+from kmc.core.activity import working_seconds
 from kmc.errors import InputError
 
 

@@ -11,34 +11,33 @@ from analysis.experiment.kernel_choice import (
     is_open_ended,
     note_on,
 )
-from analysis.experiment.machine import SIMULATING, Machine, TooSlow, duration
+from analysis.experiment.machine import SIMULATING, Machine, Target, TooSlow, duration
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_jumps
-from analysis.experiment.planning.outline import companion_task
-from analysis.experiment.stopping import Target
-from analysis.inputs.sections import Sampling
+from analysis.experiment.planning.outline import auxiliary_task
+from analysis.experiment.statistics.estimates import evaluate
+from analysis.experiment.statistics.reading import NO_HUMP, RESOLVED_ERRORS
 from analysis.log import rough_count, warn
-from analysis.records.findings import FIGURES
-from analysis.records.plan import Autocorrelation, Bracketed, Companion, Plan, Sampler
-from analysis.records.results import Run
-from analysis.statistics.estimates import evaluate
-from analysis.statistics.reading import NO_HUMP, RESOLVED_ERRORS
-from analysis.storage.journal import CHECKPOINT_SECONDS, Journal, Pace
-from kmc.activity import working_seconds
-from kmc.ensemble.blocks import Job, Purpose
-from kmc.ensemble.driver import Ensemble, Goal
-from kmc.ensemble.trial import Trial, choose
+from analysis.store.findings import FIGURES
+from analysis.store.journal import CHECKPOINT_SECONDS, Journal, Pace
+from analysis.store.plan import Autocorrelation, Auxiliary, Bracketed, Plan, Sampler
+from analysis.store.results import Run
+from kmc.core.activity import working_seconds
 from kmc.errors import TooCostly
-from kmc.estimators.bundled import Bundled, bundles_for
-from kmc.estimators.direct import Direct
-from kmc.estimators.small_jumps import SmallJumps
+from kmc.sampling.blocks import Job, Purpose
+from kmc.sampling.bundled import Bundled, bundles_for
+from kmc.sampling.driver import Ensemble, Goal
+from kmc.sampling.settings import Sampling
+from kmc.sampling.small_jumps import SmallJumps
+from kmc.sampling.trial import Trial, choose
+from kmc.sampling.walkers import Direct
 
 _LONG_BLOCK_SECONDS = 4.0
 _PATIENT_SECONDS = 120  # of one core: what is spent on samples that may show nothing
 _IDLE_SECONDS = 10  # likewise, on those that the theory expects to show nothing
 _JUST_RESOLVED = Sampling(target_error=1 / RESOLVED_ERRORS)
 _UNLUCKY = 10  # times the samples that the theory expects a target to need
-_NUDGE_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
+_INFINITESIMAL_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
 
 
 def _by_small_jumps(phi: Autocorrelation, experiment: Experiment, main: Trial) -> Trial:
@@ -49,35 +48,35 @@ def _by_small_jumps(phi: Autocorrelation, experiment: Experiment, main: Trial) -
     return Trial(estimator, estimator.expected_events())
 
 
-def _companion(
+def _auxiliary(
     plan: Plan, experiment: Experiment, main: Trial, seed: int
-) -> tuple[Job | None, Companion | None]:
+) -> tuple[Job | None, Auxiliary | None]:
     """φ gets a fixed share of the work, however little that tells of it."""
     if not isinstance(plan.hump, Bracketed) or (phi := plan.hump.phi) is None:
         return None, None
-    chosen = plan.sampler.companion if plan.sampler else None
+    chosen = plan.sampler.auxiliary if plan.sampler else None
     if phi.step:
         trial, share = _by_small_jumps(phi, experiment, main), _SMALL_JUMPS_SHARE
     else:
-        task, name = companion_task(phi, experiment), chosen.estimator if chosen else "auto"
+        task, name = auxiliary_task(phi, experiment), chosen.estimator if chosen else "auto"
         kernel = "rejection_free" if main.estimator.is_exact else main.estimator.kernel
         task = replace(task, resolution=main.estimator.task.resolution)
-        trial, share = choose(task, list(range(task.points)), name, kernel), _NUDGE_SHARE
+        trial, share = choose(task, list(range(task.points)), name, kernel), _INFINITESIMAL_SHARE
     if chosen is None:
         samples, bundle = share * main.block_size * main.work / trial.work, trial.estimator.bundle
         size = int(min(max(samples, trial.estimator.lanes), 4 * main.block_size)) // bundle * bundle
-        chosen = Companion(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
-    return Job(trial.estimator, seed, chosen.block_size, Purpose.COMPANION), chosen
+        chosen = Auxiliary(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
+    return Job(trial.estimator, seed, chosen.block_size, Purpose.AUXILIARY), chosen
 
 
 def _prepare(
     plan: Plan, experiment: Experiment, machine: Machine, runner: PilotRunner
 ) -> tuple[Job, Trial, Sampler]:
     (seed,), (trial, sampler) = plan.seeds, choose_sampler(plan, experiment, machine, runner)
-    second, companion = _companion(plan, experiment, trial, seed)
-    stride = companion.stride if companion else 1
-    job = Job(trial.estimator, seed, sampler.block_size, companion=second, stride=stride)
-    return job, trial, replace(sampler, companion=companion)
+    second, auxiliary = _auxiliary(plan, experiment, trial, seed)
+    stride = auxiliary.stride if auxiliary else 1
+    job = Job(trial.estimator, seed, sampler.block_size, auxiliary=second, stride=stride)
+    return job, trial, replace(sampler, auxiliary=auxiliary)
 
 
 def _with_sampler(
@@ -192,9 +191,9 @@ def sample(
             *notes,
             f"One block of trajectories takes about {duration(block_seconds)}, {lost}.",
         ]
-    is_brief = not spent and machine.seconds(trial, remaining) < CHECKPOINT_SECONDS / 2
+    is_quick = not spent and machine.seconds(trial, remaining) < CHECKPOINT_SECONDS / 2
     # This keeps the seed, the theory and the pilots' findings.
-    if journal.folder and earlier is None and not is_brief:
+    if journal.folder and earlier is None and not is_quick:
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 

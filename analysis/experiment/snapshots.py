@@ -6,15 +6,15 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, duration
-from analysis.records.plan import Plan
-from analysis.records.results import Run, Snapshots
-from kmc.activity import working_seconds
-from kmc.ensemble.snapshots import snapshots
-from kmc.ensemble.trial import WORK_PER_SECOND
+from analysis.store.plan import Plan
+from analysis.store.results import Run, Snapshots
+from kmc.core.activity import working_seconds
+from kmc.core.history import marks_at
 from kmc.errors import InputError
-from kmc.estimators.base import Task
-from kmc.estimators.route import expected_events, route
-from kmc.history import marks_at
+from kmc.sampling.estimator import Task
+from kmc.sampling.paths import snapshots
+from kmc.sampling.route import expected_events, route
+from kmc.sampling.trial import WORK_PER_SECOND
 
 MAX_SITES = 2**23  # in all the snapshots together
 _MAX_SECONDS = 600

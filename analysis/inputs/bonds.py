@@ -14,12 +14,12 @@ from analysis.inputs.matrix_market import header_of, is_matrix_market, read_matr
 from analysis.inputs.table import MAX_ROWS, Table, Text, read_lines, table_in
 from analysis.inputs.units import Units
 from kmc.arrays import Array, Indices
+from kmc.core.rounding import MAX_RATE
+from kmc.core.settings import ANY_CASE, Positive
 from kmc.errors import InputError
-from kmc.models.rounding import MAX_RATE
 from kmc.models.spins.bond_energy import UniformField
 from kmc.models.spins.family import MAX_SPINS
 from kmc.models.spins.glass import SpinGlass, from_quadratic_form
-from kmc.settings import ANY_CASE, Positive
 
 LATTICE_KEYS = ("size", "dimension", "couplings", "negative_fraction", "seed")
 _OF_THE_MODEL = {"field", "rule", "alpha"}

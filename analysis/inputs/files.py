@@ -11,17 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from analysis.inputs.layout import column_key
-from analysis.inputs.numbers import decimal_mark
+from analysis.inputs.layout import column_key, decimal_mark
 from analysis.inputs.table import Table, read_table
 from analysis.inputs.units import Units
 from kmc.arrays import Array, Indices
+from kmc.core.model import Model
+from kmc.core.settings import Settings, suggest
 from kmc.errors import InputError
-from kmc.models.base import Model
 from kmc.models.chain import MAX_STATES
-from kmc.models.landscape import Landscape
-from kmc.models.network import Network
-from kmc.settings import Settings, suggest
+from kmc.models.network import Landscape, Network
+from kmc.models.two_level.defects import COLUMNS, MAX_DEFECTS, Defects, DefectSettings
 
 
 class LoadedModel(NamedTuple):
@@ -207,3 +206,22 @@ def _points(table: Table, columns: tuple[str, ...]) -> Array:
     points = np.transpose([table.numbers(column) for column in range(len(columns))])
     _require(table, points[:, 2] > 0, points[:, 2], "the point group's order {} should be positive")
     return points
+
+
+class DefectFiles(DefectSettings, ModelFiles):
+    """Two-level defects with static disorder."""
+
+    kind: ClassVar[str] = "tls"
+    defects: str = Field(
+        description="barrier,gap[,prefactor][,weight][,observables...]", examples=["defects.csv"]
+    )
+
+    def read(self, units: Units) -> LoadedModel:
+        energies, factors = COLUMNS[:2], COLUMNS[2:]
+        table = read_table(Path(self.defects), energies, MAX_DEFECTS)
+        values = read_energies(units, *((table, table.find(n) or 0) for n in energies))
+        observables, unused = observables_in(table, COLUMNS)
+        columns = dict(zip(energies, values, strict=True))
+        columns |= {name: table.numbers(name, default=1) for name in factors} | observables
+        model = Defects(columns, self.alpha, table.error)
+        return LoadedModel(model, table.warnings + unused)

@@ -1,19 +1,165 @@
 """The tables of a run file: reading them, and changing their settings."""
 
+import itertools
+import math
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, ClassVar, Literal
 
-from analysis.inputs.axes import Axes
-from analysis.inputs.nested import split_key, with_entry
-from analysis.inputs.sections import Output, ProtocolTable, Sampling
-from analysis.inputs.temperatures import with_kelvin
-from analysis.inputs.text import read_text
-from analysis.inputs.units import Units
+import numpy as np
+from pydantic import BaseModel, Field
+
+from analysis.inputs.sections import ProtocolTable
+from analysis.inputs.table import read_text
+from analysis.inputs.units import Units, with_kelvin
+from kmc.core.fields import replaced_by
+from kmc.core.settings import ANY_CASE, Number, Settings, Whole
 from kmc.errors import InputError
-from kmc.fields import replaced_by
-from kmc.settings import Settings
+from kmc.sampling.settings import Output, Sampling
+
+_RIVALS = {"rate": "duration", "duration": "rate"}  # a stage has one of them
+
+
+def split_key(dotted: str) -> list[str]:
+    """The table, the key, and the way into its value. Both [2] and .2 mean the second entry."""
+    return [part.strip() for part in re.sub(r"\[\s*(-?\d+)\s*\]", r".\1", dotted).split(".")]
+
+
+def _index(entries: Any, step: str, dotted: str) -> int:
+    if not (step.isdecimal() and 1 <= int(step) <= len(entries)):
+        raise InputError(
+            f"{dotted}: there is no entry {step}; entries count from 1 to {len(entries)}, as in "
+            "protocol.stages[1].T"
+        )
+    return int(step) - 1
+
+
+def _key_in(table: Mapping[Any, Any], step: str) -> Any:
+    """The table's own key for a step. Letter case counts only where it tells two keys apart."""
+    for spell in (str, lambda key: str(key).lower()):
+        if len(matches := [key for key in table if spell(key) == spell(step)]) == 1:
+            return matches[0]
+    return step
+
+
+def with_entry(whole: Any, way: list[str], value: Any, dotted: str) -> Any:
+    """A copy of `whole` that has the value at the end of the way. None removes what is there."""
+    if not way:
+        return value
+    step, *rest = way
+    if isinstance(whole, list | tuple):
+        entries, index = list(whole), _index(whole, step, dotted)
+        entries[index] = with_entry(entries[index], rest, value, dotted)
+        if entries[index] is None:
+            del entries[index]
+        return tuple(entries) if isinstance(whole, tuple) else entries
+    if not isinstance(whole, Mapping | BaseModel):
+        raise InputError(f"{dotted}: there is no list or table to look into; set the whole of it")
+    table = dict(whole)
+    key = _key_in(table, step)
+    table[key] = with_entry(table.get(key), rest, value, dotted)
+    if table[key] is None:
+        del table[key]
+    elif dotted.strip().lower().startswith("protocol.") and step.lower() in _RIVALS:
+        table.pop(_key_in(table, _RIVALS[step.lower()]), None)
+    return table
+
+
+MAX_SWEEP_POINTS = 10_000
+
+
+class _Range(Settings):
+    table: ClassVar[str] = "range"
+    start: Number
+    to: Number
+    points: Whole = Field(ge=2, le=MAX_SWEEP_POINTS)
+    scale: Annotated[Literal["linear", "log"], ANY_CASE] = "linear"
+
+
+def _geometric(start: float, end: float, points: int) -> list[float]:
+    """Worked out in decimal, since NumPy's powers differ between CPUs in their last bit."""
+    ratio = (Decimal(end) / Decimal(start)) ** (Decimal(1) / (points - 1))
+    return [float(Decimal(start) * ratio**step) for step in range(points)]
+
+
+def _values(key: str, given: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        try:
+            span = _Range(**{"start" if k.lower() == "from" else k: v for k, v in given.items()})
+        except InputError as error:
+            cause = str(error).replace("start", "from").removeprefix("range")
+            raise InputError(
+                f"sweep.{key}{cause}. A range has from, to, points and scale"
+            ) from None
+        if span.scale == "log" and min(span.start, span.to) <= 0:
+            raise InputError(f"sweep.{key}: a logarithmic range needs positive ends")
+        spaced = _geometric if span.scale == "log" else np.linspace
+        # Rounding lets 10, 100, 1000 be the whole numbers that a size has to be.
+        return [float(f"{value:.14g}") for value in spaced(span.start, span.to, span.points)]
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not isinstance(given, list | tuple | range) or not len(given):
+        raise InputError(f"sweep.{key} should be a list, or {{ from = 1, to = 2, points = 5 }}")
+    return list(given)
+
+
+def _settings(key: str, given: Any) -> dict[str, list[Any]]:
+    """TOML nests an unquoted model.gamma."""
+    if isinstance(given, Mapping):
+        nested = all(isinstance(inner, Mapping | list) for inner in given.values())
+        if "." not in key or (given and nested):
+            parts = (_settings(f"{key}.{name}", inner) for name, inner in given.items())
+            return {name: values for part in parts for name, values in part.items()}
+    return {key: _values(key, given)}
+
+
+@dataclass(frozen=True)
+class Axes:
+    values: dict[str, list[Any]]  # by TABLE.KEY
+    in_step: bool
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> "Axes":
+        values: dict[str, list[Any]] = {}
+        mode = "grid"
+        for key, given in table.items():
+            if key.lower() == "mode":
+                mode = str(given).lower()
+            else:
+                values |= _settings(key, given)
+        if mode not in ("grid", "step"):
+            raise InputError(f'sweep.mode = {mode!r} is unknown; use "grid" or "step"')
+        if not values:
+            raise InputError(
+                'nothing to sweep; add a [sweep] table with, say, "model.gamma" = [0.1, 1]'
+            )
+        axes = cls(values, mode == "step")
+        if axes.in_step and len(set(map(len, values.values()))) > 1:
+            raise InputError(
+                'with sweep.mode = "step", give every setting the same number of values'
+            )
+        if math.prod(axes.shape) > MAX_SWEEP_POINTS:
+            raise InputError(
+                f"the sweep has {math.prod(axes.shape):,} points, and the limit is "
+                f"{MAX_SWEEP_POINTS:,}; use fewer values"
+            )
+        return axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.values.values()))
+        return lengths[:1] if self.in_step else lengths
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        """The changes to the study at each point; on a grid the last setting moves fastest."""
+        columns = self.values.values()
+        for row in zip(*columns, strict=True) if self.in_step else itertools.product(*columns):
+            yield dict(zip(self.values, row, strict=True))
+
 
 MAX_RUN_FILE_BYTES = 4_000_000
 TABLES = ("model", "protocol", "ensemble", "output", "sweep", "units")

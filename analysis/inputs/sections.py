@@ -1,16 +1,13 @@
-"""The [protocol], [ensemble] and [output] tables of a run file."""
+"""The [protocol] table of a run file."""
 
-from collections.abc import Mapping
-from numbers import Real
+import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, StringConstraints, field_validator, model_validator
+import numpy as np
+from pydantic import Field, field_validator, model_validator
 
-from analysis.inputs.stages import RunFileStage, timeline_of
-from kmc.baseline import baseline_of
-from kmc.errors import InputError
-from kmc.given import GivenJumps, require_one_control, without_control
-from kmc.history import (
+from kmc.core.history import (
     MAX_STAGES,
     ONE_BEGINNING,
     GivenStage,
@@ -18,14 +15,79 @@ from kmc.history import (
     KeyValue,
     Temperature,
     Time,
+    as_given,
     checked_temperature,
 )
-from kmc.models.network import MAX_OBSERVABLES
-from kmc.protocol import Timeline
-from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
+from kmc.core.jumps import GivenJumps, baseline_of, require_one_control, without_control
+from kmc.core.protocol import Timeline
+from kmc.core.settings import Number, Positive, Settings
+from kmc.errors import InputError
+from kmc.sampling.settings import Name
 
-MAX_POINTS = 10_000
-MAX_SNAPSHOTS = 16
+
+class RunFileStage(GivenStage):
+    """It keeps whichever of T and X it does not name."""
+
+    T: Temperature | None = None  # type: ignore[assignment]
+    X: KeyValue | None = None
+
+
+def _timed(stage: RunFileStage, number: int, T: float | None, X: float | None) -> GivenStage:
+    """With its duration, where it follows those values."""
+    if stage.rate is None:
+        return stage
+    moves_T, moves_X = stage.T not in (None, T), stage.X not in (None, X)
+    if moves_T and moves_X:
+        raise InputError(
+            f"protocol.stages[{number}] is a ramp of both T and X, and its rate is that of one; "
+            "give each a stage of its own"
+        )
+    if moves_T:
+        return stage.after(T, number)
+    if stage.X is not None and X is None:
+        raise InputError(
+            f"protocol.stages[{number}] is a ramp from no value of X. Begin at T0 and X0, or first "
+            "jump with a stage such as { X = 1, duration = 0 }"
+        )
+    return stage.over(0.0 if stage.X is None or X is None else abs(stage.X - X), number)
+
+
+def without_beginning(key: str) -> InputError:
+    return InputError(f"protocol.{key} is missing; add the value that the stages begin at")
+
+
+def timeline_of(
+    stages: Sequence[RunFileStage], T: float | None, X: float | None, key: str, start: str | None
+) -> Timeline:
+    """That of the stages from T and X. With a named `start`, the first stage may give the first
+    values. There may be no T at all, which a study refuses if its model reads one."""
+    corners, timed = [(T, X)], []
+    for number, stage in enumerate(stages, start=1):
+        timed.append(_timed(stage, number, *((None, None) if start and number == 1 else (T, X))))
+        T, X = T if stage.T is None else stage.T, X if stage.X is None else stage.X
+        corners.append((T, X))
+    (T0, X0), (first_T, first_X) = corners[:2]
+    if start is not None:  # `initial` sees the values that are given for the beginning
+        corners[0] = T0, X0 = first_T if T0 is None else T0, first_X if X0 is None else X0
+    if T0 is None and T is not None:
+        raise without_beginning("T" if start else "T0")
+    if X0 is None and key:
+        raise without_beginning("X0")
+    temperatures = np.array([math.nan if T is None else as_given(T) for T, _ in corners])
+    settings = np.array([X for _, X in corners], float)
+    durations, rates = np.array([(each.duration, each.rate) for each in timed], float).T
+    return Timeline(
+        float(temperatures[0]),
+        float(settings[0]),
+        temperatures[1:],
+        settings[1:],
+        durations,
+        rates,
+        key,
+        start,
+    )
+
+
 KOVACS_KEYS = (
     "T1",
     "T",
@@ -37,8 +99,6 @@ KOVACS_KEYS = (
     "baseline",
 )
 NO_T = "protocol.T is missing; add it, or give protocol.stages"
-
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
 
 class ProtocolTable(Settings):
@@ -161,83 +221,3 @@ class ProtocolTable(Settings):
                 History(stages=stages, T0=self.T0, start=self.start)  # each then needs its T
         T0 = self.T if self.T0 is None else self.T0
         return timeline_of(self.stages, T0, self.X0, self.control or "", self.start)
-
-
-class Sampling(Settings):
-    """How much to simulate, and how."""
-
-    table: ClassVar[str] = "ensemble"
-    trajectories: Annotated[Whole, Field(le=10**18)] | None = Field(
-        default=None, description="0 runs the theory alone; default: up to 1e7", examples=[1e6]
-    )
-    target_error: Annotated[Positive, Field(ge=1e-9, lt=1)] | None = Field(
-        default=None,
-        description="stop at this relative standard error of K_max; trajectories caps it",
-        examples=[0.02],
-    )
-    max_seconds: Positive | None = Field(
-        default=None, description="stop simulating after this long", examples=[600]
-    )
-    equilibrium_error: Positive | None = Field(
-        default=None,
-        description="where equilibrium is simulated, test it to this error in the energy",
-        examples=[1e-4],
-    )
-    estimator: Annotated[Literal["auto", "direct", "reweighted", "conditional"], ANY_CASE] = Field(
-        default="auto", description="or direct, reweighted, conditional"
-    )
-    kernel: Annotated[
-        Literal["auto", "multispin", "rejection_free", "coarse_grained"], ANY_CASE
-    ] = Field(
-        default="auto",
-        description="or rejection_free; multispin for lattices, coarse_grained for stiff chains",
-    )
-    seed: Whole | None = Field(default=None, description="default: fresh, and stored", examples=[1])
-    theory: bool = Field(default=True, description="false runs the simulation alone")
-
-    @model_validator(mode="after")
-    def _something_to_do(self) -> Self:
-        if self.trajectories == 0 and not self.theory:
-            raise InputError("ensemble.trajectories = 0 needs ensemble.theory = true; change one")
-        return self
-
-
-class Output(Settings):
-    """What to record, and when."""
-
-    table: ClassVar[str] = "output"
-    _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {"times": ("s_min", "s_max")}
-    s_min: Time | None = Field(
-        default=None, description="default: from the model's own time scales", examples=[0.1]
-    )
-    s_max: Annotated[Time, Field(gt=0)] | None = Field(
-        default=None, description="likewise", examples=[1e4]
-    )
-    points: Whole = Field(default=80, description="spaced logarithmically", ge=2, le=MAX_POINTS)
-    times: Annotated[tuple[Time, ...], Field(min_length=1, max_length=MAX_POINTS)] | None = Field(
-        default=None, description="a list of s (with stages, of t) instead", examples=[[0, 10, 100]]
-    )
-
-    observables: Annotated[tuple[Name, ...], Field(max_length=MAX_OBSERVABLES)] | None = Field(
-        default=None,
-        description="beside the energy; default: none of a lattice's, and all of a table's",
-        examples=[["magnetisation", "autocorrelation", "length"]],
-    )
-    snapshots: Annotated[tuple[Time, ...], Field(max_length=MAX_SNAPSHOTS)] | None = Field(
-        default=None, description="of a lattice, at these s (with stages, t)", examples=[[0, 10]]
-    )
-
-    @field_validator("observables", "snapshots", mode="before")
-    @classmethod
-    def _as_a_list(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str | Real) else given
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.times and (self.s_min, self.s_max) != (None, None):
-            raise InputError("output.times replaces output.s_min and s_max; remove those")
-        if self.s_min is not None and self.s_max is not None and self.s_min >= self.s_max:
-            raise InputError(
-                f"output.s_min = {self.s_min:g} should be below s_max = {self.s_max:g}"
-            )
-        return self

@@ -11,9 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from analysis.inputs.files import LoadedModel, ModelFiles
-from analysis.inputs.kinds import kind_named
-from analysis.inputs.model_table import changed_model, changed_table, kind_in, new_kind, source_of
-from analysis.inputs.nested import split_key
+from analysis.inputs.model_table import (
+    changed_model,
+    changed_table,
+    kind_in,
+    kind_named,
+    new_kind,
+    source_of,
+)
 from analysis.inputs.run_file import (
     SECTIONS,
     TABLES,
@@ -22,24 +27,30 @@ from analysis.inputs.run_file import (
     changes_in,
     keys_of,
     read_tables,
+    split_key,
 )
-from analysis.inputs.sections import NO_T, Output, ProtocolTable, Sampling
-from analysis.inputs.stages import without_beginning
-from analysis.inputs.temperatures import with_kelvin
-from analysis.inputs.units import Units
-from kmc.activity import doing
-from kmc.baseline import Baseline, baseline_of
+from analysis.inputs.sections import NO_T, ProtocolTable, without_beginning
+from analysis.inputs.units import Units, with_kelvin
+from kmc.core.activity import doing
+from kmc.core.fields import (
+    as_it_stands,
+    digest_of_contents,
+    field_named,
+    is_built_in,
+    plainly,
+    takes_word,
+    without_caches,
+    written_value,
+)
+from kmc.core.jumps import Baseline, baseline_of, jumps_of
+from kmc.core.model import Model
+from kmc.core.protocol import Jumps, Protocol, Timeline
+from kmc.core.quantities import Quantities
+from kmc.core.settings import Settings, suggest
 from kmc.errors import InputError
-from kmc.estimators.readout import require_room_for
-from kmc.fields import as_it_stands, field_named, is_built_in, without_caches
-from kmc.given import jumps_of
-from kmc.models.base import Model
-from kmc.models.digests import digest_of_contents
 from kmc.models.process.model import Process
-from kmc.protocol import Jumps, Protocol, Timeline
-from kmc.recording.quantities import Quantities
-from kmc.settings import Settings, suggest
-from kmc.written import plainly, takes_word, written_value
+from kmc.sampling.settings import Output, Sampling
+from kmc.sampling.walkers import require_room_for
 
 
 class Study:
@@ -218,7 +229,11 @@ class Study:
 
     def _require_room(self, timeline: Timeline) -> None:
         """For the kernels' tables, before a model is made for each value of a key."""
-        if self.ensemble.trajectories != 0 and timeline.key and self.model.kernel_part.foldings:
+        if (
+            self.ensemble.trajectories != 0
+            and timeline.key
+            and self.model.kernel_part.transformations
+        ):
             levels = self.model.equilibrium_part.levels
             assert levels is not None
             require_room_for(len(set(timeline.X)), np.size(levels.level_energies), timeline.key)

@@ -1,22 +1,25 @@
-"""Commented run files, written from the settings' own descriptions."""
+"""Files to start from: commented run files, written from the settings' own descriptions, and the
+examples."""
 
 import json
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from pydantic.fields import FieldInfo
 
 from analysis.inputs.files import ModelFiles
-from analysis.inputs.kinds import EXAMPLES, KINDS, kind_named
-from analysis.inputs.sections import Output, ProtocolTable, Sampling
+from analysis.inputs.model_table import EXAMPLES, KINDS, kind_named
+from analysis.inputs.sections import ProtocolTable
 from analysis.inputs.units import Units
-from kmc.control import movable_keys
+from analysis.log import warn
+from kmc.core.control import movable_keys
+from kmc.core.fields import for_toml, replaced_by, written_default
+from kmc.core.settings import Settings
 from kmc.errors import InputError
-from kmc.fields import replaced_by
 from kmc.models.process.model import Process
-from kmc.settings import Settings
-from kmc.written import for_toml, written_default
+from kmc.sampling.settings import Output, Sampling
 
 _TABLES = {
     "spin_glass": [
@@ -115,3 +118,24 @@ def template(kind: str = "tls") -> str:
         [f"{'# [units]':<29}  # default: k_B = 1", *_lines(Units)],
     ]
     return "\n\n".join("\n".join(lines) for lines in tables) + "\n\n" + _SWEEP
+
+
+_PACKAGE = Path(__file__).parent.parent
+_SUFFIXES = (".toml", ".csv", ".data", ".ipynb", ".py")
+
+
+def examples(folder: str | PathLike[str] = "runs") -> list[Path]:
+    """Write the examples into a folder, and return their paths. A file that differs is kept."""
+    # A wheel carries a copy of the checkout's runs/.
+    source = _PACKAGE / "runs" if (_PACKAGE / "runs").is_dir() else _PACKAGE.parent / "runs"
+    written = []
+    for file in sorted(file for file in source.rglob("*") if file.suffix in _SUFFIXES):
+        target, content = Path(folder) / file.relative_to(source), file.read_bytes()
+        if not target.exists() and not target.is_symlink():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(content)
+        elif target.read_bytes() != content:
+            warn([f"{target} differs from the example, and was kept; remove it to get that."])
+            continue
+        written.append(target)
+    return written

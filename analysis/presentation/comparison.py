@@ -8,13 +8,20 @@ from typing import TypeVar
 from analysis.presentation.along import leading_setting
 from analysis.presentation.labels import differences, distinct_labels, literal
 from analysis.presentation.overlay import overlay
-from analysis.presentation.page import MISSING, Page, Picture, Table, common_unit, measured, number
+from analysis.presentation.page import (
+    MISSING,
+    Page,
+    Picture,
+    Table,
+    common_unit,
+    measured,
+    number,
+    page_of,
+)
 from analysis.presentation.sweep import figures_along
-from analysis.presentation.validity.compared import compared_picture, compared_table
-from analysis.presentation.validity.words import ruler_of
+from analysis.presentation.validity.compared import compared_picture, compared_table, ruler_of
 from analysis.presentation.validity_sweep import pictures_along
-from analysis.presentation.views import page_of
-from analysis.records.results import Result, Run
+from analysis.store.results import Result, Run
 from analysis.studies.sweep import Sweep
 from analysis.studies.validity import Validity, ValiditySweep
 from analysis.studies.validity.verdict import Ruler

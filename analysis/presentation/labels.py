@@ -5,8 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from analysis.records.provenance import Tables
-from analysis.records.units import unit_of
+from analysis.store.findings import Tables, unit_of
 
 # A lone s beside an axis reads as seconds, so the time is spelled out.
 SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"

@@ -25,7 +25,7 @@ from analysis.presentation.style import (
     shared_legend,
     time_axis,
 )
-from analysis.records.results import BY_DISTANCE, Run, Snapshots
+from analysis.store.results import BY_DISTANCE, Run, Snapshots
 from kmc.arrays import Array, Indices
 
 if TYPE_CHECKING:

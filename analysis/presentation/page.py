@@ -5,13 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from analysis.records.findings import Figures, Simulated
-from analysis.records.results import Curves, Result, Thermogram
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from analysis.store.findings import Figures, Simulated, to_json
+from analysis.store.results import Curves, Result, Run, Thermogram
 from kmc.arrays import Array
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import FigureBase
 
 MISSING = "–"
@@ -158,3 +165,71 @@ def chief_warnings(result: Result) -> list[str]:
     warnings: list[str] = result.summary.warnings
     more = len(warnings) - _MOST_WARNINGS
     return warnings[:_MOST_WARNINGS] + ([f"The summary holds {more} more."] if more > 0 else [])
+
+
+def stacked_trace(cut: xr.Dataset, label: str, unit: str = "", control: str = "") -> Trace:
+    """A hump's simulation is drawn only if it is resolved."""
+
+    def curve(name: str) -> Array | None:
+        return cut[name].values if name in cut else None
+
+    hump = "s" in cut
+    return Trace(
+        label,
+        hump,
+        cut["s" if hump else "t"].values,
+        curve("exact"),
+        curve("linear"),
+        curve("kmc") if cut.resolved or not hump else None,
+        curve("kmc_error"),
+        (cut.stage.values, cut.stage_time.values) if "stage" in cut else None,
+        Thermogram.within(cut),
+        unit,
+        control=control,
+        X=curve("X"),
+    )
+
+
+def observed_trace(trace: Trace, cut: xr.Dataset, name: str) -> Trace:
+    """The same run's curve of an observable."""
+    own = cut.sel(observable=name)
+    return trace.of_observable(
+        name, Curves(*(own[f"observable_{f}"].values for f in Curves._fields))
+    )
+
+
+def page_of(result: Result) -> Page:
+    """From the function KIND_page in the module KIND, which is imported only now."""
+    module = import_module(f"analysis.presentation.{result.kind}")
+    page: Page = getattr(module, f"{result.kind}_page")(result)
+    if not (until := result.summary.tested_until):
+        return page
+    limit = f"What it takes as equilibrium was stationary up to t = {until:.2g}"
+    return replace(page, finding=f"{page.finding} {limit}; nothing slower was tested.")
+
+
+def show(result: Result, as_json: bool) -> None:
+    if as_json:
+        print(to_json(result.summary, indent=2), flush=True)
+        return
+
+    page, console = page_of(result), Console(highlight=False, markup=False, emoji=False)
+    unbounded = console.options.update_width(1000)
+    for part in page.parts:
+        if isinstance(part, Table) and part.headline:
+            table = RichTable(box=box.SIMPLE_HEAD)
+            for heading in part.headings:
+                table.add_column(heading, overflow="fold")
+            for row in part.rows:
+                table.add_row(*map(Text, row))
+            # Where the table is too wide, rows of numbers run on rather than break in two.
+            if all(len(cell) < 26 for row in part.rows for cell in row):
+                table.width = max(console.measure(table, options=unbounded).maximum, 1)
+            console.print(table, crop=False)
+    console.print(page.finding, soft_wrap=True)
+    if isinstance(result, Run) and (kmc := result.summary.kmc):
+        work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
+        how = kmc.estimator if kmc.kernel == "rejection_free" else f"{kmc.estimator}, {kmc.kernel}"
+        console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
+    for note in result.summary.notes:
+        console.print(f"Note: {note}", style="dim", soft_wrap=True)

@@ -9,15 +9,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.presentation.overlay import overlay
-from analysis.presentation.page import (
-    Page,
-    Picture,
-    Table,
-    column,
-    measured,
-    number,
-)
-from analysis.presentation.stacked import stacked_trace
+from analysis.presentation.page import Page, Picture, Table, column, measured, number, stacked_trace
 from analysis.presentation.style import (
     DOTS,
     EXACT,

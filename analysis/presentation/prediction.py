@@ -25,7 +25,7 @@ from analysis.presentation.style import (
     time_axis,
     tinted,
 )
-from analysis.records.findings import Predicted
+from analysis.store.findings import Predicted
 from analysis.studies.prediction.result import Column, Prediction, PredictionSummary
 
 if TYPE_CHECKING:

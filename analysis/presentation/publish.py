@@ -1,28 +1,49 @@
 """Write a result's folder, its report and its figure."""
 
 import base64
+import csv
+import io
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import tomli_w
 from markupsafe import Markup
 
 from analysis.presentation.comparison import Entry, comparison_page, labels
-from analysis.presentation.page import Page, Picture, chief_warnings, column
-from analysis.presentation.views import page_of
-from analysis.records.plain import plain, to_json
-from analysis.records.provenance import Tables
-from analysis.records.results import Result
-from analysis.storage.files import remove, write
-from analysis.storage.folder import PUBLISHED, REPORT, SUMMARY
-from analysis.storage.spreadsheet import to_csv
+from analysis.presentation.page import Page, Picture, chief_warnings, column, page_of
+from analysis.store.findings import Tables, plain, to_json
+from analysis.store.folder import PUBLISHED, REPORT, SUMMARY, remove, write
+from analysis.store.results import Result
+from kmc.core.fields import for_toml
 from kmc.errors import InputError
-from kmc.written import for_toml
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "'" + value if value.lstrip()[:1] in tuple("=+-@") else value
+    if isinstance(value, int | np.integer):
+        return str(value)
+    return repr(float(value)) if math.isfinite(value) else ""
+
+
+def to_csv(columns: Mapping[str, Iterable[Any]]) -> str:
+    """What was not computed is left empty."""
+    rows = [map(_cell, columns), *(map(_cell, row) for row in zip(*columns.values(), strict=True))]
+    text = io.StringIO()
+    for cells in map(list, rows):
+        # Where ; or a tab separates columns, one inside a name would start a new cell.
+        risky = any(mark in cell for cell in cells for mark in ";\t")
+        quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+        csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)
+    return text.getvalue()
+
 
 # A number, with its error or interval. Browsers would break it at a space or at its minus sign.
 _NUMBER = r"[-−]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?"

@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from analysis.experiment.statistics.reading import NO_HUMP, SIGNIFICANCE, TOLERANCE
 from analysis.log import rough_count
 from analysis.presentation import run_figures
 from analysis.presentation.labels import with_unit
 from analysis.presentation.lattices import observables_picture, with_snapshots
+from analysis.presentation.overlay import (
+    MOST_ACROSS,
+    loops_figure,
+    ramps_figure,
+    ramps_the_key,
+    ramps_the_temperature,
+)
 from analysis.presentation.page import (
     WIDTH,
     Page,
@@ -21,18 +29,9 @@ from analysis.presentation.page import (
     number,
     unit_columns,
 )
-from analysis.presentation.ramps import (
-    MOST_ACROSS,
-    loops_figure,
-    ramps_figure,
-    ramps_the_key,
-    ramps_the_temperature,
-)
 from analysis.presentation.style import known
-from analysis.records.findings import Comparison, Simulated
-from analysis.records.results import Run
-from analysis.statistics.agreement import SIGNIFICANCE, TOLERANCE
-from analysis.statistics.reading import NO_HUMP
+from analysis.store.findings import Comparison, Simulated
+from analysis.store.results import Run
 from kmc.arrays import Array
 
 _GROUPS_TO_CONVERGE = 16  # with fewer, there are no nested subsets to compare

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from analysis.experiment.statistics.estimates import read
 from analysis.presentation.labels import (
     TIME,
     control_axis,
@@ -43,12 +44,11 @@ from analysis.presentation.style import (
     tinted,
     zoom_on_humps,
 )
-from analysis.records.plan import Located, Plan
-from analysis.records.results import BY_DISTANCE, Curves, Run
-from analysis.statistics.estimates import read
+from analysis.store.plan import Located, Plan
+from analysis.store.results import BY_DISTANCE, Curves, Run
 from kmc.arrays import Array
-from kmc.history import Marks, clock, stage_of
-from kmc.protocol import Timeline
+from kmc.core.history import Marks, clock, stage_of
+from kmc.core.protocol import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from analysis.presentation.along import MOST_ROWS, Along, setting_columns, setti
 from analysis.presentation.labels import setting_value, settings_label
 from analysis.presentation.page import Page, Picture, Table, unit_columns
 from analysis.presentation.style import GREY, INK, colours, known, log_scale, note, shared_legend
-from analysis.presentation.validity.words import (
+from analysis.presentation.validity.compared import (
     ERROR_AXIS,
     ERRORS,
     LIMITS,
@@ -26,7 +26,7 @@ from analysis.presentation.validity.words import (
     ruler_of,
     what_limits_are,
 )
-from analysis.records.findings import FIGURES
+from analysis.store.findings import FIGURES
 from analysis.studies.validity import ValiditySweep
 from analysis.studies.validity.result import LARGEST_JUMP, PARTS
 from kmc.arrays import Array

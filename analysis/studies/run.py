@@ -4,10 +4,10 @@ from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
 from analysis.experiment.run import execute
 from analysis.inputs.study import Study
-from analysis.records.provenance import Provenance
-from analysis.records.results import Run
-from analysis.storage.journal import Journal
-from kmc.activity import shown_by
+from analysis.store.findings import Provenance
+from analysis.store.journal import Journal
+from analysis.store.results import Run
+from kmc.core.activity import shown_by
 
 
 def experiment_of(study: Study) -> Experiment:

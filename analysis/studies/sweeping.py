@@ -11,18 +11,16 @@ import numpy as np
 import xarray as xr
 
 from analysis.experiment.machine import Machine
+from analysis.experiment.merge import require_resumable
 from analysis.experiment.planning.outline import fresh_seed
-from analysis.experiment.sameness import require_resumable
-from analysis.inputs.axes import Axes
-from analysis.inputs.nested import split_key, with_entry
+from analysis.inputs.run_file import Axes, split_key, with_entry
 from analysis.inputs.study import Study
-from analysis.records.findings import Summary, least_tested
-from analysis.records.provenance import Provenance
-from analysis.records.results import Outcome, Result
-from analysis.storage.journal import Journal
-from kmc.ensemble.blocks import point_seed
-from kmc.ensemble.cluster import ClusterTrouble
+from analysis.store.findings import Provenance, Summary, least_tested
+from analysis.store.journal import Journal
+from analysis.store.results import Outcome, Result
 from kmc.errors import InputError
+from kmc.sampling.blocks import point_seed
+from kmc.sampling.cluster import ClusterTrouble
 
 Kept = TypeVar("Kept")
 Found = TypeVar("Found", bound="SweptSummary")

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analysis.solvers.base import OutOfReach, Solver
 from analysis.theory.hump import GOOD_ENOUGH, Theory
 from analysis.theory.solution import Hump, Steps, linear_steps
+from analysis.theory.solvers.base import OutOfReach, Solver
 from kmc.arrays import Array
+from kmc.core.protocol import Jumps
 from kmc.errors import NeverCrosses
-from kmc.protocol import Jumps
 
 ACCURACY = 1e-4  # of the larger part, or of the jumps if those are larger: what a term must reach
 _GOAL = ACCURACY / 10  # at which a derivative is refined no further

@@ -5,28 +5,27 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from analysis.log import warn, with_findings
-from analysis.solvers.base import OutOfReach, within_float64
-from analysis.solvers.ladder import ladder
-from analysis.theory.baseline import longest_protocol
 from analysis.theory.solution import (
     Hump,
     KovacsCondition,
     Steps,
     exact_steps,
     linear_steps,
+    longest_protocol,
     solve_hump,
     with_spread,
 )
-from kmc.baseline import EQUILIBRIUM, Baseline, baseline_of
-from kmc.conditions import Condition
+from analysis.theory.solvers.base import OutOfReach, within_float64
+from analysis.theory.solvers.ladder import ladder
+from kmc.core.conditions import Condition
+from kmc.core.fields import as_it_stands
+from kmc.core.jumps import EQUILIBRIUM, Baseline, GivenJumps, baseline_of, jumps_of
+from kmc.core.model import Model
+from kmc.core.protocol import Jumps
+from kmc.core.quantities import Quantities
+from kmc.core.stationary import one_blas_thread
 from kmc.errors import InputError, NeverCrosses
-from kmc.fields import as_it_stands
-from kmc.given import GivenJumps, jumps_of
-from kmc.kernels.schedule import INFINITE
-from kmc.models.base import Model
-from kmc.protocol import Jumps
-from kmc.recording.quantities import Quantities
-from kmc.serial import one_blas_thread
+from kmc.kernels.call import INFINITE
 
 GOOD_ENOUGH = 1e-7  # relative error at which no better solver is tried
 NO_LINEAR = "linear response needs finite jumps, and a temperature is infinite"
@@ -152,8 +151,10 @@ def _hump(
     jumps, family = jumps_of(protocol, given.waiting_time), protocol.family
     followed = Quantities.of(family, observable).only_followed
     followed.require_a_hump(protocol)
-    hindrance = family.hindrance(min(jumps.start.T, jumps.end.T))
-    findings = family.cautions() + ([f"{hindrance}."] if hindrance else [])  # as a run would warn
+    broken_ergodicity = family.broken_ergodicity(min(jumps.start.T, jumps.end.T))
+    findings = family.cautions() + (
+        [f"{broken_ergodicity}."] if broken_ergodicity else []
+    )  # as a run would warn
     try:
         hump = solve(Theory(jumps, followed, baseline), jumps)
     except OutOfReach as reason:

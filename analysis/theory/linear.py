@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from analysis.solvers.base import ChainSolver, OutOfReach, Solver
-from analysis.solvers.ladder import chains_of, ladder, propagator
-from analysis.solvers.spectral import Exponentials
 from analysis.theory.hump import GOOD_ENOUGH
 from analysis.theory.search import checked_times, root
+from analysis.theory.solvers.base import ChainSolver, OutOfReach, Solver
+from analysis.theory.solvers.ladder import chains_of, ladder, propagator
+from analysis.theory.solvers.spectral import Exponentials
 from kmc.arrays import Array
-from kmc.conditions import Condition
-from kmc.control import TemperatureAxis
+from kmc.core.conditions import Condition
+from kmc.core.control import TemperatureAxis
+from kmc.core.equations import MasterEquation, central_slope
+from kmc.core.fields import as_it_stands
+from kmc.core.history import checked_temperature
+from kmc.core.model import Model
+from kmc.core.quantities import Quantities
+from kmc.core.stationary import one_blas_thread
 from kmc.errors import InputError
-from kmc.fields import as_it_stands
-from kmc.history import checked_temperature
-from kmc.models.base import Model
-from kmc.models.parts.master_equation import MasterEquation, central_slope
-from kmc.recording.quantities import Quantities
-from kmc.serial import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 
 from analysis.theory.search import Curve
 from kmc.arrays import Array
+from kmc.core.jumps import GivenJumps
 from kmc.errors import InputError
-from kmc.given import GivenJumps
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = np.geomspace(1e-30, 1, 240)

@@ -5,7 +5,7 @@ of equilibria by the control's step times the slope of equilibrium.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,17 +14,77 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from analysis.records.findings import Predicted
-from analysis.solvers.base import OutOfReach, Relaxation, Solver, Vector
-from analysis.theory.baseline import SinceStart, first_lobe
+from analysis.store.findings import Predicted
 from analysis.theory.search import Curve, at, checked_times, peaks, resolved, root, scan_times, turn
+from analysis.theory.solvers.base import OutOfReach, Relaxation, Solver, Vector
 from kmc.arrays import Array
-from kmc.baseline import EQUILIBRIUM, Baseline, same_in_both
-from kmc.conditions import Condition
+from kmc.core.conditions import Condition
+from kmc.core.equations import SLOPE_STEP
+from kmc.core.jumps import EQUILIBRIUM, Baseline, same_in_both
+from kmc.core.protocol import Jumps, Protocol
+from kmc.core.stationary import one_blas_thread
 from kmc.errors import NeverCrosses
-from kmc.models.parts.master_equation import SLOPE_STEP
-from kmc.protocol import Jumps
-from kmc.serial import one_blas_thread
+
+# Humps that are measured from a baseline other than equilibrium.
+#
+# The system may go on aging, so K* can pass through zero and away. The hump is then the highest
+# point before that, and not the largest |K*|. Where the traps are endless, a quadrature can hold
+# only those that matter up to some time.
+_LONGEST_WAIT = 1e12  # attempts
+_AFTER_THE_WAIT = 1e6  # times as long
+
+
+class SinceStart(Relaxation):
+    """The change of another one since its time 0."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        self._whole = relaxation
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self._whole.span
+
+    @property
+    def onset(self) -> float:
+        return self._whole.onset
+
+    def horizons(self) -> Iterator[float]:
+        return self._whole.horizons()
+
+    def energy(self, times: Array) -> Array:
+        return self._whole.energy_change(times)
+
+    def log_slope(self, times: Array) -> Array:
+        return self._whole.log_slope(times)
+
+    def vector(self, time: float) -> Vector:
+        return self._whole.vector(time)
+
+    def noise(self, time: float) -> float:
+        return self._whole.noise(time) + self._whole.rounding(time, "energy_change")
+
+    def rounding(self, time: float, of: str) -> float:
+        return self._whole.rounding(time, of) if of == "log_slope" else 0.0
+
+
+def longest_protocol(jumps: Jumps, attempt_rate: float) -> Protocol:
+    wait = _LONGEST_WAIT / attempt_rate if jumps.waiting_time is None else jumps.waiting_time
+    return jumps.protocol(wait, min(_AFTER_THE_WAIT * max(wait, 1 / attempt_rate), 1e300))
+
+
+def first_lobe(after: Relaxation, sign: float, floor: float, longest: float) -> tuple[Array, int]:
+    """Times that go on until sign × the curve is as far below zero as it was above, and how many of
+    them come before it passes through zero. Below the `floor` it is rounding."""
+    end = next((t for t in after.horizons() if sign * at(after.energy, t) < -floor), None)
+    times = scan_times(after.onset / 64, min(end or after.span[1], longest))
+    values = sign * after.energy(times)
+    highest = np.maximum.accumulate(values)
+    lobe, shown = (
+        np.append(np.flatnonzero(values < -floor - share * highest), len(times))[0]
+        for share in (0, 1)
+    )
+    return times[: max(shown + 1, 8)], max(int(lobe), 1)
+
 
 _TINY = 1e-306
 _LEAST_FALL = 1e-6  # of its height: a curve that falls by less has risen to a plateau
@@ -125,15 +185,15 @@ def linear_steps(jumps: Jumps, solver: Solver[Any]) -> Steps:
 
 
 def _with_dips(
-    gap: Curve, slope: Curve, times: Array, noise: float, leeway: float
+    gap: Curve, slope: Curve, times: Array, noise: float, gap_range: float
 ) -> tuple[Array, Array, Array]:
     """Times, the gap there, and those of them at which it turns back close to zero: it may dip
-    through zero between two times. `leeway` is how far it can go to the nearer side."""
-    times, values = resolved(gap, times, lambda _: max(_BENDING * leeway, 10 * noise))
+    through zero between two times. `gap_range` is how far it can go to the nearer side."""
+    times, values = resolved(gap, times, lambda _: max(_BENDING * gap_range, 10 * noise))
     sign = np.sign(values[0])
     left, middle, right = sliding_window_view(sign * values, 3).T
     lowest = (np.minimum(left, right) > middle) & (np.maximum(left, right) > middle + 10 * noise)
-    close = 1 + np.flatnonzero(lowest & (np.abs(middle) < 0.1 * leeway))
+    close = 1 + np.flatnonzero(lowest & (np.abs(middle) < 0.1 * gap_range))
     if not len(close):
         return times, values, np.empty(0)
     dips = np.array([turn(times, dip, -sign, slope) for dip in close[:20]])
@@ -142,9 +202,9 @@ def _with_dips(
 
 
 def _first_crossing(
-    gap: Curve, slope: Curve, times: Array, noise: float, leeway: float, goal: KovacsCondition
+    gap: Curve, slope: Curve, times: Array, noise: float, gap_range: float, goal: KovacsCondition
 ) -> tuple[float, tuple[str, ...]]:
-    times, values, dips = _with_dips(gap, slope, times, noise, leeway)
+    times, values, dips = _with_dips(gap, slope, times, noise, gap_range)
     beyond = np.flatnonzero(np.sign(values) != np.sign(values[0]))
     if not len(beyond):
         raise goal.baseline.never_reached(goal.name, goal.letter)
@@ -196,9 +256,9 @@ def _wait(solver: Solver[Any], jumps: Steps, goal: KovacsCondition) -> _Wait:
             next((t for t in waiting.horizons() if at(gap, t) * height < 0), None)
             or waiting.span[1]
         )
-        leeway = min(abs(height), abs(depth) or np.inf)
+        gap_range = min(abs(height), abs(depth) or np.inf)
         t_w, warnings = _first_crossing(
-            gap, waiting.log_slope, scan_times(first, slow), waiting.noise(slow), leeway, goal
+            gap, waiting.log_slope, scan_times(first, slow), waiting.noise(slow), gap_range, goal
         )
     else:
         t_w, warnings = waiting_time, ()

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from analysis.theory.linear import Modes
 from kmc.arrays import Array
+from kmc.core.history import checked_temperature
 from kmc.errors import InputError
-from kmc.history import checked_temperature
-from kmc.models.two_level.listed import TLS
+from kmc.models.two_level.tls import TLS
 
 
 class TwoLevelTheory:

@@ -16,10 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.kernels.disorder import Shape, cosine_of_any_angle, draw_values
-from kmc.kernels.functions import decay
 from kmc.kernels.jit import apart, inline
 from kmc.kernels.lanes import LANES, aligned, fill, load, peek, store, where
-from kmc.kernels.streams import POOL, Stream, refill
+from kmc.kernels.streams import POOL, Stream, decay, refill
 
 Reals = NDArray[np.float64]
 Wholes = NDArray[np.int64]

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.call import STOPPED, KernelCall, require_rows
+from kmc.kernels.call import STOPPED, ZERO, KernelCall, Schedule, require_rows
 from kmc.kernels.disorder import Shape, draw_values
-from kmc.kernels.functions import decay
 from kmc.kernels.jit import inline
 from kmc.kernels.lanes import (
     LANES,
@@ -25,8 +24,7 @@ from kmc.kernels.lanes import (
     store,
     where,
 )
-from kmc.kernels.schedule import ZERO, Schedule
-from kmc.kernels.streams import Stream, uniform
+from kmc.kernels.streams import Stream, decay, uniform
 from kmc.kernels.walk import Attributes, Moment, Step, step_for, walk_with
 
 Reals = NDArray[np.float64]

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from kmc.kernels.alias import AliasTables, alias_tables, draw
-from kmc.kernels.functions import log, sine
+from kmc.kernels.chains import AliasTables, alias_tables, draw
 from kmc.kernels.jit import inline
 from kmc.kernels.lanes import Floats, Integers, anywhere, fill, gather, square_root, where
-from kmc.kernels.streams import Stream, uniform
+from kmc.kernels.streams import Stream, log, sine, uniform
 
 UNIFORM, GAUSSIAN, EXPONENTIAL, LISTED = range(4)
 

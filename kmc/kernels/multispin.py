@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.call import STOPPED
+from kmc.kernels.call import STOPPED, Schedule
 from kmc.kernels.digits import Digits, in_whole_families, packed_digits
 from kmc.kernels.jit import Choice, inline, kernel
 from kmc.kernels.lanes import (
@@ -22,16 +22,17 @@ from kmc.kernels.lanes import (
     Integers,
     align_stack,
     aligned,
+    count_bits,
+    fill,
+    load,
     load_part,
     peek,
     split,
     store,
     total,
 )
-from kmc.kernels.rates import Kinetics
-from kmc.kernels.schedule import Schedule
+from kmc.kernels.rates import Kinetics, rate_in
 from kmc.kernels.streams import POOL, Stream, refill, uniform
-from kmc.kernels.thinning import rate_in
 
 BUNDLE = 64 * LANES
 CACHED_WORDS = 2**15  # a bundle of fewer stays near the core by itself
@@ -160,3 +161,19 @@ def _attempt(
                     moves += _try(layout, ramp.digits[turn], bundle, site, channel, stream)
         found[index] = _energy(layout, bundle) if attempts[index] or not index else found[index - 1]
     return total(moves)  # type: ignore[no-any-return]
+
+
+Words = NDArray[np.int64]
+
+
+@kernel
+def count_pairs(first: Words, second: Words, period: int, step: int, used: Words) -> int:
+    """The bits that are set at a site in `first`, and at its partner in `second`. That lies `step`
+    sites further on, round the stretch of `period` sites that holds them both."""
+    counts = fill(0)
+    for start in range(0, len(first) // LANES, period):
+        for place in range(period):
+            partner = place + step - period if place + step >= period else place + step
+            both = load(first, (start + place) * LANES) & load(second, (start + partner) * LANES)
+            counts += count_bits(both & load(used, 0))
+    return total(counts)  # type: ignore[no-any-return]

@@ -9,23 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.call import STOPPED, KernelCall
-from kmc.kernels.graph import Graph
+from kmc.kernels.call import STOPPED, KernelCall, Schedule
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.lists import Lists, append, clear, pick_list, pick_member, total_rate, transfer
-from kmc.kernels.rates import Kinetics
-from kmc.kernels.schedule import Schedule
+from kmc.kernels.rates import Graph, Kinetics, rate_in
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
+    Lists,
     Log,
+    append,
+    clear,
     fills,
     next_turn,
+    pick_list,
+    pick_member,
     record_until,
+    total_rate,
+    transfer,
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import rate_in
 
 Bits = NDArray[np.uint8]
 

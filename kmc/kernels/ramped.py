@@ -6,17 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from kmc.kernels.alias import AliasTables, alias_tables, draw_one
 from kmc.kernels.call import STOPPED, KernelCall, require_rows
+from kmc.kernels.chains import AliasTables, alias_tables, draw_one
 from kmc.kernels.jit import kernel
-from kmc.kernels.single_walker import (
-    BEFORE_THE_FIRST,
-    next_turn,
-    record_until,
-    uniform_pool,
-)
+from kmc.kernels.rates import polynomial
+from kmc.kernels.single_walker import BEFORE_THE_FIRST, next_turn, record_until, uniform_pool
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import polynomial
 
 
 class RampTables(NamedTuple):

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.call import STOPPED, KernelCall
-from kmc.kernels.functions import log
-from kmc.kernels.graph import Graph
+from kmc.kernels.call import STOPPED, ZERO, KernelCall, Schedule
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import (
     LANES,
@@ -31,8 +29,8 @@ from kmc.kernels.lanes import (
     total,
     where,
 )
-from kmc.kernels.schedule import ZERO, Schedule
-from kmc.kernels.streams import POOL, Stream, refill, uniform
+from kmc.kernels.rates import Graph
+from kmc.kernels.streams import POOL, Stream, log, refill, uniform
 
 DRAWN_STEP = 2.0**-18  # so that float32 holds any sum below 64 exactly
 _SIGN = -(2**63)

@@ -23,7 +23,7 @@ class Sums(NamedTuple):
     sums: NDArray[np.float64]  # [quantity, mark]
     squares: NDArray[np.float64]
     # Shaped as `sample`, or empty: only the groups below this count at a mark.
-    reach: NDArray[np.float64]
+    mark_groups: NDArray[np.float64]
 
 
 def rows(count: int, marks: int) -> NDArray[np.float64]:
@@ -37,8 +37,8 @@ def add_sample(sums: Sums) -> None:
     """Add `sums.sample`, and deal its first quantity to the next group."""
     sample, group = sums.sample, sums.next_group[0]
     sums.next_group[0] = group + 1 if group + 1 < len(sums.group_sums) else 0
-    for start in range(0, sums.reach.size, LANES):
-        store(sample, start, where(load(sums.reach, start) > group, load(sample, start), 0.0))
+    for start in range(0, sums.mark_groups.size, LANES):
+        store(sample, start, where(load(sums.mark_groups, start) > group, load(sample, start), 0.0))
     group_sum = sums.group_sums[group]
     for start in range(0, len(group_sum), LANES):
         store(group_sum, start, load(group_sum, start) + load(sample, start))

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.call import STOPPED, KernelCall
-from kmc.kernels.graph import Graph
+from kmc.kernels.call import STOPPED, KernelCall, Schedule
 from kmc.kernels.jit import inline, kernel
-from kmc.kernels.rates import flip_chance
-from kmc.kernels.schedule import Schedule
+from kmc.kernels.rates import Graph, beta_at, flip_chance
 from kmc.kernels.single_walker import (
     BEFORE_THE_FIRST,
     NO_LOG,
@@ -24,7 +22,6 @@ from kmc.kernels.single_walker import (
     uniform_pool,
 )
 from kmc.kernels.streams import POOL
-from kmc.kernels.thinning import beta_at
 
 Reals = NDArray[np.float64]
 

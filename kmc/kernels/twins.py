@@ -12,10 +12,9 @@ import numpy as np
 from kmc.kernels.barrier import SWITCHES, Barrier, Pools, Reals, Wholes, follow, next_draw
 from kmc.kernels.call import STOPPED
 from kmc.kernels.disorder import Shape, draw_places
-from kmc.kernels.functions import decay, rise
 from kmc.kernels.jit import inline, kernel
 from kmc.kernels.lanes import LANES, aligned, load, store, where
-from kmc.kernels.streams import Stream
+from kmc.kernels.streams import Stream, decay, rise
 from kmc.kernels.sums import Sums, add_sample
 
 # For each kind of system in each stage: c times its own prefactor; by how much the jump puts the

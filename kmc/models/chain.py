@@ -8,23 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
+from kmc.core.equations import KEPT_MATRICES, REMEMBERED, Equations, MasterEquation
+from kmc.core.fields import is_built_in, redefined
+from kmc.core.graph_transformation import Graph, Transformations
+from kmc.core.history import History, as_given, stand_in
+from kmc.core.kernel import Drift, Dynamics, Kernels, cuts, fitted_windows
+from kmc.core.model import Levelled
+from kmc.core.recent import Recent
+from kmc.core.settings import suggest
+from kmc.core.survey import Span, smooth_stretches
 from kmc.errors import InputError
-from kmc.fields import is_built_in, redefined
-from kmc.history import History, as_given, stand_in
-from kmc.kernels.alias import AliasTables, alias_tables
+from kmc.kernels.call import Schedule
+from kmc.kernels.chains import AliasTables, alias_tables
 from kmc.kernels.lanes import LANES
-from kmc.kernels.schedule import Schedule
 from kmc.kernels.walk import walk
-from kmc.models.folding.graph import Graph
-from kmc.models.folding.part import Foldings
-from kmc.models.levelled import Levelled
-from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Drift, Dynamics, Kernels
-from kmc.models.parts.master_equation import KEPT_MATRICES, REMEMBERED, MasterEquation
-from kmc.models.survey import Span, smooth_stretches
-from kmc.models.windows import cuts, fitted_windows
-from kmc.recent import Recent
-from kmc.settings import suggest
 
 MAX_STATES = 1_000_000
 DEFINITION = ("transitions", "rates", "level_energies", "log_weights")  # the members that make one
@@ -38,7 +35,7 @@ class _ChainKernels(Kernels):
 
     def __init__(self, chain: "Chain") -> None:
         self._chain, self._surveyed = chain, dict[Any, Any]()
-        self.foldings = Foldings(chain._graph)
+        self.transformations = Transformations(chain._graph)
 
     @property
     def event_cost(self) -> float:

@@ -1,28 +1,236 @@
-"""Bouchaud's trap model."""
+"""Bouchaud's trap model, with a density of traps or with a list of them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 from scipy import sparse
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from kmc.arrays import Array, Indices, Sparse
+from kmc.core.density import GaussLegendre, coldest
+from kmc.core.equations import Equations, MasterEquation, Mixing
+from kmc.core.equilibrium import FiniteSize
+from kmc.core.fields import redefined
+from kmc.core.history import History, as_given, stand_in
+from kmc.core.kernel import Drift, Dynamics, Kernels, Retimed, Walkers
+from kmc.core.model import Levelled
+from kmc.core.rounding import MAX_RATE
+from kmc.core.settings import ANY_CASE, Number, Positive, Settings, Whole
 from kmc.errors import InputError
-from kmc.fields import redefined
-from kmc.history import as_given
-from kmc.kernels.uniform import UniformTables
+from kmc.kernels.call import Schedule
+from kmc.kernels.chains import UniformTables
+from kmc.kernels.continuum import hop
+from kmc.kernels.disorder import EXPONENTIAL, GAUSSIAN, Shape
+from kmc.kernels.lanes import LANES
 from kmc.kernels.walk import walk
 from kmc.models.chain import MAX_STATES, Chain
-from kmc.models.continuous.traps import EndlessTraps, TrapSettings
-from kmc.models.parts.equations import Equations
-from kmc.models.parts.equilibrium import FiniteSize
-from kmc.models.parts.kernels import Dynamics
-from kmc.models.rounding import MAX_RATE
-from kmc.settings import Number, Positive, Whole
+
+_CELLS = 2**16
+_MAX_NODES = 1200
+# Beyond this share of a rule's reach lies 1e-4 of the weight or less, so wider panels will do.
+_BULK, _TAIL_PANEL = 0.55, 4
+_COLDEST = 1 / 40  # of a Gaussian's width, where its fastest rates near the limit of float64
+_NEAR = 1.001  # times an exponential's width, where equilibrium lies a thousand widths deep
+
+
+class TrapSettings(Settings):
+    """What a sample of traps shares with their density."""
+
+    kind: ClassVar[str] = "trap"
+    table: ClassVar[str] = "model"
+    size: Any
+    density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
+        default="gaussian", description="gaussian (about 0) or exponential (below 0)"
+    )
+    width: Positive = Field(
+        default=1.0, description="the standard deviation, or the mean depth", le=1e90
+    )
+    seed: Whole = Field(default=0, description="fixes the energies that are drawn")
+
+
+class EndlessTraps(TrapSettings, Levelled):
+    """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""
+
+    _quenched: ClassVar[tuple[str, ...]] = ("width",)
+
+    alpha: Positive = Field(default=1.0, le=1e20)
+
+    @field_validator("size")
+    @classmethod
+    def _endless(cls, size: Any) -> Any:
+        if str(size).lower() != "inf":
+            raise ValueError("this model is the density itself; build a kmc.Trap of that size")
+        return size
+
+    def _as_table(self) -> dict[str, Any]:
+        table = {key: value for key, value in super()._as_table().items() if key != "seed"}
+        return table | {"size": "inf"}
+
+    def cautions(self) -> list[str]:
+        return ["model.seed has no effect, since size = inf draws no sample."] if self.seed else []
+
+    @property
+    def _gaussian(self) -> bool:
+        return self.density == "gaussian"
+
+    def _log_density(self, energies: Array) -> Array:
+        scaled = energies / self.width
+        return -(scaled**2) / 2 if self._gaussian else scaled
+
+    @cached_property
+    def _edges(self) -> Array:
+        if self._gaussian:
+            return self.width * np.linspace(-9 - 1 / _COLDEST, 9, _CELLS + 1)
+        return -self.width * np.expm1(np.linspace(math.log(40 / (_NEAR - 1)), 0, _CELLS + 1))
+
+    @cached_property
+    def level_energies(self) -> Array:
+        return (self._edges[1:] + self._edges[:-1]) / 2
+
+    @cached_property
+    def log_weights(self) -> Array:
+        return np.asarray(np.log(np.diff(self._edges)) + self._log_density(self.level_energies))
+
+    def _ages_at(self, T: float) -> bool:
+        return not self._gaussian and stand_in(T) < _NEAR * self.width
+
+    def _checked(self, T: float) -> float:
+        if self._gaussian and stand_in(T) < _COLDEST * self.width:
+            raise InputError(
+                f"at k_B·T = {as_given(T):g} the highest Gaussian traps are left at rates beyond "
+                f"float64; stay above {_COLDEST:g} times model.width"
+            )
+        return T
+
+    def require_equilibrium(self, T: float) -> None:
+        if self._ages_at(self._checked(T)):
+            raise InputError(
+                f"exponential traps have no equilibrium at k_B·T = {as_given(T):g}: up to "
+                f"model.width = {self.width:g} they age for ever. Stay above that; or from a "
+                "higher T0, measure the hump from a protocol.baseline, or use protocol.stages"
+            )
+
+    def equilibrium(self, T: float) -> Array:
+        self.require_equilibrium(T)
+        return super().equilibrium(T)
+
+    def _settling(self, history: History) -> History:
+        """For estimates: with a temperature that has an equilibrium for each one that ages."""
+
+        def settled(T: float) -> float:
+            return 1.1 * self.width if self._ages_at(T) else T
+
+        stages = tuple(stage.model_copy(update={"T": settled(stage.T)}) for stage in history.stages)
+        return history.model_copy(
+            update={"T0": history.T0 and settled(history.T0), "stages": stages}
+        )
+
+    def origin_of(self, history: History) -> Array:
+        return super().origin_of(self._settling(history))
+
+    def expected_variance(self, history: History) -> float:
+        return super().expected_variance(self._settling(history))
+
+    def fastest_rates(self, T: float, history: History) -> tuple[float, float]:
+        return super().fastest_rates(T, self._settling(history))
+
+    def expected_rate(self, T: float, history: History) -> float:
+        if not self._ages_at(T):
+            return super().expected_rate(T, history)
+        age = 1 + self.alpha * sum(stage.duration for stage in history.stages)
+        return float(self.alpha * age ** min(T / self.width - 1, 0))
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
+        return np.asarray(source.uniform(self._edges[levels], self._edges[levels + 1]))
+
+    def exit_rates(self, T: float) -> Array:
+        return np.minimum(self.alpha * np.exp(self.level_energies / self._checked(T)), MAX_RATE)
+
+    @cached_property
+    def kernel_part(self) -> Kernels:
+        return Walkers(self._dynamics, event_cost=3.0, lanes=LANES, drifting=self._drifting)
+
+    def _drifting(self, drift: Drift) -> Dynamics:
+        """Only alpha can move."""
+        first, last = (drift.model_at(share).alpha / self.alpha for share in (0, 1))
+        return Retimed(self._dynamics(Schedule.held(drift.T)), first, last)
+
+    def _dynamics(self, schedule: Schedule) -> Dynamics:
+        schedule = schedule if schedule.ramps else Schedule.held(schedule.end)
+        self._checked(min(schedule.start, schedule.end))
+        shape = (
+            Shape(GAUSSIAN, 0.0, self.width)
+            if self._gaussian
+            else Shape(EXPONENTIAL, 0.0, -self.width)
+        )
+        return partial(hop, shape, self.alpha, schedule)
+
+    def _depth(self, T: float, time: float, reach: float) -> float:
+        """Beyond which no trap matters, after so long at T."""
+        width, tail = self.width, reach * (1 if self._gaussian else 0.7 * reach)
+        aged = T * math.log1p(self.alpha * time) + tail * width
+        if self._gaussian:
+            return min(aged, width * (width / T + tail))
+        return aged if self._ages_at(T) else min(aged, tail / (1 / width - 1 / T))
+
+    @property
+    def equations_part(self) -> Equations:
+        return Equations(quadrature=self._quadrature, attempt_rate=self.alpha)
+
+    def _quadrature(self, history: History, rule: GaussLegendre) -> Equations | None:
+        assert history.T0 is not None
+        self.require_equilibrium(history.T0)
+        self._checked(min(stage.T for stage in history.stages))
+        passed = [
+            (T, schedule.duration)
+            for schedule in history.schedules
+            for T in schedule.at(np.linspace(0, schedule.duration, 50))
+        ]
+        passed.append((history.T0, math.inf))
+        depth, bulk = (
+            max(self._depth(T, time, share * rule.reach) for T, time in passed)
+            for share in (1, _BULK)
+        )
+        top, panel = self._gaussian * rule.reach * self.width, 2 * min(coldest(history), self.width)
+        tail = rule.over(-depth, -bulk, _TAIL_PANEL * panel, _MAX_NODES)
+        rest = tail and rule.over(-bulk, top, panel, _MAX_NODES - len(tail[0]))
+        if not (tail and rest):
+            return None
+        energies, weights = np.hstack([tail, rest])
+        traps = _AtNodes(self.alpha, energies, np.log(weights) + self._log_density(energies))
+        return Equations(master_equation=lambda: traps)
+
+
+class _AtNodes(MasterEquation):
+    """Traps at a quadrature's nodes, in which jumps land by its weights."""
+
+    def __init__(self, alpha: float, energies: Array, log_weights: Array) -> None:
+        self._alpha, self._energies, self._log_weights = alpha, energies, log_weights
+
+    @property
+    def level_energies(self) -> Array:
+        return self._energies
+
+    @property
+    def log_weights(self) -> Array:
+        return self._log_weights
+
+    @property
+    def cheap_generator(self) -> Callable[[float], Mixing]:
+        return self._mixing
+
+    def _mixing(self, T: float) -> Mixing:
+        rates, ones = self._alpha * np.exp(self._energies / T), np.ones(len(self._energies))
+        return Mixing(0 * ones[None], rates, softmax(self._log_weights), ones)
+
+    def transitions(self, T: float) -> Array:
+        mixing = self._mixing(T)
+        return np.outer(mixing.redraw, mixing.into)
+
 
 MAX_SOLVABLE_TRAPS = 2000  # every trap leads to every other, so the master equation is dense
 _DEEP_TRAPS = 10

@@ -230,9 +230,9 @@ def test_redirected_output_is_utf8_in_any_locale(command):
 
 def test_the_table_comes_before_the_libraries_that_store_and_draw():
     script = (
-        "import sys; from analysis import cli; from analysis.presentation import terminal\n"
+        "import sys; from analysis import cli; from analysis.presentation import page\n"
         "heavy = {'xarray', 'matplotlib', 'h5py', 'dask', 'jinja2'}\n"
-        "terminal.show = lambda *_, **__: sys.exit(print(sorted(heavy & set(sys.modules))))\n"
+        "page.show = lambda *_, **__: sys.exit(print(sorted(heavy & set(sys.modules))))\n"
         "cli.main(['run', '--set=ensemble.trajectories=2000', '--out', 'a'])"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -20,11 +20,11 @@ import analysis
 from analysis.api.results import result_in
 from analysis.api.runs import unfinished_study
 from analysis.experiment.planning.outline import task_of
-from analysis.inputs.kinds import KINDS
+from analysis.inputs.model_table import KINDS
 from analysis.studies.run import experiment_of
-from kmc.ensemble.blocks import Job
-from kmc.ensemble.cluster import pickled
-from kmc.estimators import Direct
+from kmc.sampling.blocks import Job
+from kmc.sampling.cluster import pickled
+from kmc.sampling.trial import Direct
 from tests.classes.drawing import draw, spelled
 
 TABLES = {

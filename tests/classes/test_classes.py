@@ -2,7 +2,7 @@
 
 import pytest
 
-from kmc.models.base import Model
+from kmc.core.model import Model
 from tests.classes.steps import judge
 
 

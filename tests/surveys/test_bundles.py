@@ -5,7 +5,7 @@ import pytest
 
 import kmc
 from tests import oracles
-from tests.analysis.statistics.test_bundles import bundled
+from tests.analysis.experiment.test_bundles import bundled
 
 
 @pytest.mark.parametrize(

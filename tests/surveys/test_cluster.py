@@ -12,7 +12,7 @@ import pytest
 from dask import config as dask_config
 
 import analysis
-from kmc.ensemble import cluster
+from kmc.sampling import cluster
 from tests.analysis.experiment.test_cluster import address, study
 from tests.helpers import same_numbers
 

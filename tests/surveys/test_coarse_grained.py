@@ -58,7 +58,7 @@ def test_many_states_with_a_capped_fill():
     ensemble = {"kernel": "coarse_grained", "theory": False, "trajectories": 10_000, "seed": 1}
     study = analysis.Study(model=crossed_copies(one, 200), protocol=protocol, ensemble=ensemble)
     result = analysis.run(study)
-    assert study.model.kernel_part.foldings.take(protocol["T"], 8, 99).at(99).is_capped
+    assert study.model.kernel_part.transformations.take(protocol["T"], 8, 99).at(99).is_capped
 
     def exact(**changes):
         tables = {"ensemble": {"trajectories": 0}, "output": {"times": result.s.values.tolist()}}

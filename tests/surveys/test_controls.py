@@ -8,9 +8,9 @@ import pytest
 
 import analysis
 from analysis.experiment.machine import Machine
-from analysis.inputs.model_files import register_models_in
+from analysis.inputs.model_table import register_models_in
 from analysis.studies.run import experiment_of
-from analysis.studies.validity import growing, response
+from analysis.studies.validity import growing
 from tests.analysis.experiment.test_controls import FIELD, IN_THE_FIELD, SQUARE, gap
 from tests.combinations import controls
 from tests.combinations.checks import Verdict
@@ -110,15 +110,17 @@ def test_a_cluster_gives_the_same_bits():
     assert same_numbers(analysis.run(study, scheduler="local", threads=1), analysis.run(study))
 
 
-@pytest.mark.parametrize(("in_the_gap", "nudged"), [(True, True), (True, False), (False, False)])
-def test_both_ways_to_phi(in_the_gap, nudged, monkeypatch):
-    monkeypatch.setattr(response, "_STENCIL_COST", np.inf if nudged else 0)
+@pytest.mark.parametrize(
+    ("in_the_gap", "infinitesimal_start"), [(True, True), (True, False), (False, False)]
+)
+def test_both_ways_to_phi(in_the_gap, infinitesimal_start, monkeypatch):
+    monkeypatch.setattr(growing, "_STENCIL_COST", np.inf if infinitesimal_start else 0)
     alone = {"theory": False, "seed": 1, "trajectories": 1e6}
     study = (
         gap(**alone) if in_the_gap else analysis.Study(model=SQUARE, protocol=FIELD, ensemble=alone)
     )
     times = np.geomspace(0.3, 30, 10)
-    measure = response.Response(
+    measure = growing.Response(
         experiment_of(study), growing.Budget(study, Machine(), 1e4), times, 0.1
     )
     measure.grow(1.0)
@@ -138,7 +140,7 @@ def test_both_ways_to_phi(in_the_gap, nudged, monkeypatch):
         first, *values, last = analysis.run(exact).observable_exact.values[0]
         return (np.array(values) - last) / (first - last)
 
-    assert measure.is_nudged == nudged
+    assert measure.is_infinitesimal == infinitesimal_start
     assert consistent(phi.mean, phi.error, relaxation(times))
     assert not consistent(phi.mean, phi.error, relaxation(1.3 * times))
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import kmc
-from analysis.experiment.stopping import Target
-from kmc.ensemble.driver import Goal
+from analysis.experiment.machine import Target
+from kmc.sampling.driver import Goal
 from tests import oracles
-from tests.analysis.statistics.test_estimates import readings
+from tests.analysis.experiment.test_estimates import readings
 from tests.helpers import (
     consistent,
     plan_and_task,

@@ -13,11 +13,11 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
-from analysis.storage.journal import Journal
+from analysis.store.journal import Journal
 from analysis.studies.run import experiment_of
 from tests.analysis.inputs.test_defects import random_defects
 from tests.helpers import BUILT_IN, calibrated, counts, covers
-from tests.kmc.estimators.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study
+from tests.kmc.sampling.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study
 
 COLD = {"T0": inf, "T1": 0.35, "T": 0.5}
 QUENCH = {"T0": 3, "stages": [{"T": 0.5, "duration": 3}, {"T": 1.2, "duration": 6}]}
@@ -89,7 +89,7 @@ def scores_of(name, count):
     )
     counted = np.ones(len(plan.times), bool)
     if "tail" in name:
-        counted = plan.reach[plan.shown] < 256
+        counted = plan.mark_groups[plan.shown] < 256
     rows = []
     for seed in range(count):
         runner = PilotRunner(experiment, machine, Journal())

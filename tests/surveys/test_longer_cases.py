@@ -4,9 +4,9 @@ import pytest
 
 import kmc
 from tests.analysis.experiment import test_baselines as baselines
+from tests.analysis.experiment import test_estimates as estimates
 from tests.analysis.experiment import test_lattices as lattices
-from tests.analysis.statistics import test_estimates as estimates
-from tests.analysis.storage import test_checkpoints as checkpoints
+from tests.analysis.store import test_checkpoints as checkpoints
 from tests.analysis.studies import test_prediction as prediction
 from tests.combinations import test_combinations as combinations
 from tests.helpers import BUILT_IN, PAPER

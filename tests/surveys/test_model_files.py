@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import analysis
 import kmc
-from analysis.inputs import model_files
+from analysis.inputs import model_table
 from analysis.theory import exact_hump
 from kmc.models.spins.family import SpinSystem
 from tests.analysis.inputs.test_model_files import CHAIN, QUENCH, Exchange, summary_of, two_spin
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("kind", ["lattice_gas", "ladder"])
 def test_workers_need_not_have_the_file(kind):
     Path("mine.py").write_text(CHAIN + (RUNS / "lattice_gas.py").read_text("utf-8"), "utf-8")
-    model_files.register_models_in(Path("mine.py"))
+    model_table.register_models_in(Path("mine.py"))
     Path("mine.py").unlink()
     ensemble = {"trajectories": 50_000, "seed": 1}
     study = analysis.Study(model={"kind": kind}, protocol=QUENCH, ensemble=ensemble)

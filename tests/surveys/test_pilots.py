@@ -6,7 +6,7 @@ import pytest
 import analysis
 import kmc
 from analysis.theory import exact_hump
-from kmc.ensemble.driver import Goal
+from kmc.sampling.driver import Goal
 from tests.analysis.experiment.test_pilots import found, study
 from tests.helpers import (
     calibrated,

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.analysis.solvers.test_precision import survey
+from tests.analysis.theory.test_precision import survey
 
 SLOW = [pytest.mark.slow, pytest.mark.timeout(7200)]
 

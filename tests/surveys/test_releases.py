@@ -8,7 +8,7 @@ import pytest
 
 import analysis
 from tests import oracles
-from tests.analysis.storage.test_releases import DATA, FORMATS
+from tests.analysis.store.test_releases import DATA, FORMATS
 from tests.helpers import BUILT_IN, consistent
 
 

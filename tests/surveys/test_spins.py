@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ive
 
 import kmc
-from analysis.statistics.samples import widening
+from analysis.experiment.statistics.samples import widening
 from tests.helpers import consistent, kernels_of, make_job, tally_of
 from tests.kmc.models.test_spins import KERNELS
 

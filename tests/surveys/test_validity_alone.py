@@ -10,7 +10,7 @@ import analysis
 import kmc
 from analysis.experiment.machine import Machine
 from analysis.studies.run import experiment_of
-from analysis.studies.validity import growing, response
+from analysis.studies.validity import growing
 from analysis.theory import modes
 from tests.analysis.studies.test_validity_alone import RINGS, found, study
 from tests.helpers import BUILT_IN, consistent, counts
@@ -73,9 +73,9 @@ def test_what_it_asks_for_decides_it():
 
 @pytest.mark.parametrize("stencil", [False, True])
 def test_both_ways_to_phi(stencil, monkeypatch):
-    monkeypatch.setattr(response, "_STENCIL_COST", 0 if stencil else np.inf)
+    monkeypatch.setattr(growing, "_STENCIL_COST", 0 if stencil else np.inf)
     own, times = study(*RINGS["east"][:2], trajectories=1e6), np.geomspace(0.3, 100, 10)
-    measure = response.Response(experiment_of(own), growing.Budget(own, Machine(), 1e4), times, 0.1)
+    measure = growing.Response(experiment_of(own), growing.Budget(own, Machine(), 1e4), times, 0.1)
     measure.grow(1.0)
     phi, _ = measure.read()
     assert consistent(phi.mean, phi.error, modes(own.model, 0.7).phi(times))

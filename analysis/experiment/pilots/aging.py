@@ -18,12 +18,12 @@ from analysis.experiment.pilots.constants import (
     PILOT_WORK,
 )
 from analysis.experiment.pilots.pilot import Pilot
-from analysis.statistics.crossing import cross
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.crossing import cross
+from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
-from kmc.ensemble.tally import Tally
-from kmc.estimators.base import Task
-from kmc.history import LONGEST
+from kmc.core.history import LONGEST
+from kmc.sampling.estimator import Task
+from kmc.sampling.tally import Tally
 
 _SHORTEST = 100  # times the first s: the range has two decades at least
 
@@ -46,7 +46,7 @@ def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
         seen = (wanted / curve.error.max()) ** 2 if curve.trusted[-1] else 0
         return float(max(seen, GROWTH * work / PILOT_WORK))
 
-    error = DRIFT_ERROR * pilot.scale.leeway
+    error = DRIFT_ERROR * pilot.scale.K_range
     return read(pilot.measure("looking at the hump", task, progress, task.points - 1, error))
 
 

@@ -18,23 +18,23 @@ from scipy.linalg import block_diag
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.statistics.samples import Samples
-from analysis.statistics.settling import (
+from analysis.experiment.statistics.samples import (
     DRIFT,
+    Samples,
     changes_in_the_others,
     first_to_change,
     late_and_drift,
     windows,
 )
 from kmc.arrays import Array
-from kmc.conditions import Condition
-from kmc.ensemble.tally import Tally
-from kmc.estimators.base import Task
-from kmc.history import COLDEST, HOTTEST
-from kmc.kernels.schedule import INFINITE, ZERO
-from kmc.models.base import Model
-from kmc.protocol import Protocol
-from kmc.recording.quantities import Quantities
+from kmc.core.conditions import Condition
+from kmc.core.history import COLDEST, HOTTEST
+from kmc.core.model import Model
+from kmc.core.protocol import Protocol
+from kmc.core.quantities import Quantities
+from kmc.kernels.call import INFINITE, ZERO
+from kmc.sampling.estimator import Task
+from kmc.sampling.tally import Tally
 
 CLEAR = 3  # standard errors, by which a difference must stand out
 # A full look ends at so many trajectories in so many independent samples, or after so much work.
@@ -66,7 +66,7 @@ class Look(NamedTuple):
         return float(sizes[sizes > CLEAR * np.array(self._errors)].max(initial=0))
 
     @property
-    def allowance(self) -> float:
+    def systematic_error(self) -> float:
         return math.hypot(self.differences.mean[-1], self._errors[-1])
 
     @property
@@ -144,7 +144,7 @@ class Bracket(ABC):
         wanted = self._wanted_error if effort == 1 else None
 
         def progress(tally: Tally, work: float) -> float:
-            if wanted:  # the errors of two ensembles and their difference make the allowance
+            if wanted:  # the errors of two ensembles and their difference make the systematic error
                 error = math.hypot(read(tally).error.max(), self._followed.event_size / tally.count)
                 return (wanted / 2 / error) ** 2
             return self._sampled(tally, work) / effort

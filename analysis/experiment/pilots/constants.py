@@ -13,9 +13,9 @@ COARSE_GROWTH = 100.0  # the least on the coarse-grained kernel, whose cost grow
 IDLE = 0.1  # events of each site: a step that adds fewer was free, and the next is far longer
 
 # The search for t_w.
-SEARCH_ERROR = 0.03  # of K*(0)'s leeway: no pilot is more precise while it looks for a crossing
+SEARCH_ERROR = 0.03  # of K*(0)'s range: no pilot is more precise while it looks for a crossing
 BRACKET_ERROR = 0.002  # likewise, while it narrows the bracket
-# Of the bracket, in ln t and in K*(0)'s leeway: a cubic then interpolates to 1e-4.
+# Of the bracket, in ln t and in K*(0)'s range: a cubic then interpolates to 1e-4.
 HALF_WIDTH = 0.35
 
 # A wait that may never end is judged by its trend after so many events: of each site, and in all.

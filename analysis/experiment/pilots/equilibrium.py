@@ -12,18 +12,18 @@ from analysis.experiment.pilots.bracket import CLEAR, Bracket, Look, ThermalBrac
 from analysis.experiment.pilots.constants import GROWTH
 from analysis.experiment.pilots.own_start import FURTHER, OwnBracket
 from analysis.experiment.pilots.runner import PilotRunner
-from kmc.conditions import Condition
+from kmc.core.conditions import Condition
+from kmc.core.history import INITIAL
+from kmc.core.quantities import Quantities
 from kmc.errors import InputError
-from kmc.history import INITIAL
-from kmc.kernels.schedule import ZERO
-from kmc.recording.quantities import Quantities
+from kmc.kernels.call import ZERO
 
 # The search triples the time until the two sides agree. Times are in attempts of one site.
 _FIRST = 10.0
 _LONGEST = 3e4  # some seconds for a lattice of a thousand spins
 _LONGEST_WITH_PATIENCE, _PATIENT_SECONDS = 1e7, 600  # where ensemble.max_seconds allows so many
 _JUDGED = 1 / 40  # of the longest time: from here on, a trend that will not arrive ends the search
-_GLANCE = 1 / 32  # of a full look, which is enough to see most differences
+_ROUGH = 1 / 32  # of a full look, which is enough to see most differences
 
 _ORDER = "magnetisation"
 
@@ -49,7 +49,7 @@ class Equilibrium(NamedTuple):
     time: float  # at a quarter of which it could no longer be told from equilibrium
     value: float  # of the followed quantity
     error: float
-    allowance: float  # as a standard error: how far from the true one it may still be
+    systematic_error: float  # as a standard error: how far from the true one it may still be
     tested_until: float = math.inf  # the longest time in which no change was seen
 
 
@@ -131,7 +131,7 @@ def _search(
     time, difference, evidence = max(_FIRST * bracket.attempt, least_time), math.inf, ""
     margin = 1.0
     while time <= longest:
-        look = bracket.look(time, _GLANCE)
+        look = bracket.look(time, _ROUGH)
         if not (look.clear_difference or look.restless):
             look = bracket.look(time, effort)
         if look.restless and not look.clear_difference:
@@ -145,7 +145,9 @@ def _search(
         if not look.clear_difference:
             later, differs = bracket.further(time)
             if not differs:
-                return Equilibrium(margin * time, look.energy, look.error, look.allowance, later)
+                return Equilibrium(
+                    margin * time, look.energy, look.error, look.systematic_error, later
+                )
             evidence = f": it still changes between the times {time:.3g} and {later:.3g}"
             # Only a rough pilot sees that change, so it is given longer than that pilot asks for.
             time, difference, margin = max(time * GROWTH, later / FURTHER), math.inf, GROWTH

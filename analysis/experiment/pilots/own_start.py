@@ -17,15 +17,14 @@ from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.bracket import TRAJECTORIES, Bracket, Look, side_by_side
 from analysis.experiment.pilots.constants import CLEAR
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.statistics.samples import Samples
-from analysis.statistics.settling import DRIFT, LATE, first_to_change, windows
+from analysis.experiment.statistics.samples import DRIFT, LATE, Samples, first_to_change, windows
 from kmc.arrays import Array
-from kmc.conditions import Condition
-from kmc.ensemble.tally import Tally
-from kmc.estimators.base import Task
-from kmc.estimators.route import expected_events, route
-from kmc.history import INITIAL, LONGEST
-from kmc.protocol import Protocol
+from kmc.core.conditions import Condition
+from kmc.core.history import INITIAL, LONGEST
+from kmc.core.protocol import Protocol
+from kmc.sampling.estimator import Task
+from kmc.sampling.route import expected_events, route
+from kmc.sampling.tally import Tally
 
 # A full look ends when its trajectories hold so many numbers, or after so much work. A state of a
 # few numbers goes on beyond the usual count of trajectories only for that share of the work.

@@ -10,15 +10,15 @@ from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.constants import CLEAR, COARSE_GROWTH, GROWTH, LEAP
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from analysis.experiment.pilots.scale import as_pilot, scale_of
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
-from kmc.conditions import Condition
-from kmc.ensemble.tally import Tally
-from kmc.ensemble.trial import Trial
-from kmc.estimators.base import Task
-from kmc.estimators.reweighted import Reweighted
-from kmc.history import LONGEST
-from kmc.protocol import Protocol
+from kmc.core.conditions import Condition
+from kmc.core.history import LONGEST
+from kmc.core.protocol import Protocol
+from kmc.sampling.estimator import Task
+from kmc.sampling.reweighted import Reweighted
+from kmc.sampling.tally import Tally
+from kmc.sampling.trial import Trial
 
 _UNSEEN_EVENTS = 3  # so many may be expected where none has occurred, one time in twenty
 

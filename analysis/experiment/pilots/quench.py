@@ -8,12 +8,11 @@ from analysis.experiment.pilots.constants import QUENCH_ERROR, QUENCH_SHARE, QUE
 from analysis.experiment.pilots.pilot import Pilot, single_jump
 from analysis.experiment.pilots.resolution import against_a_coarser
 from analysis.experiment.pilots.scale import as_pilot
-from analysis.records.plan import Plan, SimulatedQuench
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.samples import Samples
+from analysis.store.plan import Plan, SimulatedQuench
 from kmc.arrays import Array
-from kmc.ensemble.tally import Tally
-from kmc.estimators.base import Task
-from kmc.estimators.rare import RARE_EVENTS
+from kmc.sampling.estimator import RARE_EVENTS, Task
+from kmc.sampling.tally import Tally
 
 _AIM, _POINTS = "following the direct quench", 48
 _NOT_EXACT = (
@@ -43,7 +42,7 @@ def with_quench(plan: Plan, pilot: Pilot, first: float, last: float) -> Plan:
     (mean,), (error,) = read(tally)
     if not trial.estimator.is_exact:
         unseen = RARE_EVENTS * trial.estimator.rare_events().effects(tally.count)[0]
-        bias = against_a_coarser(trial, tally, read, runner).allowance[0]
+        bias = against_a_coarser(trial, tally, read, runner).systematic_error[0]
         error = np.hypot(np.maximum(error, unseen), bias)
         plan = replace(plan, notes=(*plan.notes, _NOT_EXACT))
     return replace(plan, simulated_quench=SimulatedQuench(times, task.origin[0] + mean, error))

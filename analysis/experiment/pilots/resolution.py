@@ -14,10 +14,10 @@ from scipy.special import ndtri
 
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from kmc.arrays import Array
-from kmc.ensemble.tally import Tally
-from kmc.ensemble.trial import Trial, try_out
-from kmc.estimators.base import Resolution
-from kmc.estimators.coarse_grained import CoarseGrained
+from kmc.sampling.coarse_grained import CoarseGrained
+from kmc.sampling.estimator import Resolution
+from kmc.sampling.tally import Tally
+from kmc.sampling.trial import Trial, try_out
 
 _AIM = "testing the resolution"
 _FALSE_ALARM = 0.01  # the chance that noise alone shows a clear difference among some marks
@@ -31,11 +31,11 @@ class _Twin(NamedTuple):
 
     tolerance: float  # times that of the finer one
     exits: float  # likewise
-    left: float  # of the difference: the allowance for the bias of the finer one
+    left: float  # of the difference: the systematic error for the bias of the finer one
     samples: float  # on each side, over the run's; about what makes the two together cheapest
 
 
-# First order leaves 1/15 of the difference, and the allowance is about twice that.
+# First order leaves 1/15 of the difference, and the systematic error is about twice that.
 _OF_FULL_FILL = _Twin(16, 1, 1 / 8, 1 / 3)
 # A capped fill is drawn at random, and half the exits need not double its error.
 _OF_CAPPED_FILL = _Twin(4, 1 / 2, 1 / 2, 2)
@@ -49,13 +49,13 @@ class Bias(NamedTuple):
     tally: Tally  # of the finer resolution
 
     @property
-    def allowance(self) -> Array:
+    def systematic_error(self) -> Array:
         """As a standard error."""
         return np.asarray(np.maximum(self.apart, self.noise))
 
     def clear(self, marks: list[int] | slice = slice(None)) -> float:
-        """The followed quantity's largest allowance at those marks that is no matter of noise, or
-        0. The more marks, the further a difference must stand out."""
+        """The followed quantity's largest systematic error at those marks that is no matter of
+        noise, or 0. The more marks, the further a difference must stand out."""
         apart, noise = self.apart[0, marks], self.noise[0, marks]
         errors = -ndtri(_FALSE_ALARM / 2 / len(apart))
         return float(apart[apart > errors * noise].max(initial=0))

@@ -15,16 +15,16 @@ from numpy.typing import NDArray
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, duration
 from analysis.log import rough_count
-from analysis.records.results import Pilots
-from analysis.storage.journal import Journal, Pace
-from kmc.activity import checked_by, working_seconds
-from kmc.ensemble.blocks import Job, Purpose
-from kmc.ensemble.driver import Ensemble, Goal
-from kmc.ensemble.tally import MIN_SAMPLES, Tally
-from kmc.ensemble.trial import WORK_PER_SECOND, Aim, Trial, choose
+from analysis.store.journal import Journal, Pace
+from analysis.store.results import Pilots
+from kmc.core.activity import checked_by, working_seconds
+from kmc.core.model import Model
 from kmc.errors import InputError
-from kmc.estimators.base import Estimator, Task
-from kmc.models.base import Model
+from kmc.sampling.blocks import Job, Purpose
+from kmc.sampling.driver import Ensemble, Goal
+from kmc.sampling.estimator import Estimator, Task
+from kmc.sampling.tally import MIN_SAMPLES, Tally
+from kmc.sampling.trial import WORK_PER_SECOND, Aim, Trial, choose
 
 _ANNEALING = "annealing a state of low energy"
 _TRIAL_WORK = 2**22

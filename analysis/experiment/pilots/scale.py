@@ -10,24 +10,24 @@ from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots.constants import PILOT_WORK
 from analysis.experiment.pilots.equilibrium import Equilibrium, equilibrate
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.statistics.samples import Samples
-from kmc.conditions import Condition
-from kmc.ensemble.tally import Tally
+from analysis.experiment.statistics.samples import Samples
+from kmc.core.conditions import Condition
 from kmc.errors import InputError
-from kmc.estimators.base import Task
+from kmc.sampling.estimator import Task
+from kmc.sampling.tally import Tally
 
 _APART = 10  # errors, by which the two must differ
 _ROUGHLY = 0.02  # the relative error to which a pilot measures their difference
-_AGING_LEEWAY = 0.05  # of K*: about what an aging system relaxes in a decade or two
+_AGING_RANGE = 0.05  # of K*: about what an aging system relaxes in a decade or two
 
 
 class Scale(NamedTuple):
     height: float  # the change of the followed quantity from K* = 0 to 1
-    leeway: float  # how far K*(0) can go to either side of zero
+    K_range: float  # how far K*(0) can go to either side of zero
     burn_in: float = 0.0
     simulated: Equilibrium | None = None  # at T, where no formula gives it
     reference: float | None = None  # the value at K* = 0, unless the model counts from there itself
-    allowance: float = 0.0  # for the equilibria that are simulated
+    systematic_error: float = 0.0  # for the equilibria that are simulated
     sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
     stationary_until: float = math.inf  # the shorter of the times that those were tested for
 
@@ -87,7 +87,14 @@ def _from_a_baseline(experiment: Experiment, runner: PilotRunner) -> Scale:
         height, error = start.value - zero, 0.0
     _require_apart(experiment, height, error)
     return Scale(
-        height, _AGING_LEEWAY, start.time, None, zero, start.allowance, sampled, start.tested_until
+        height,
+        _AGING_RANGE,
+        start.time,
+        None,
+        zero,
+        start.systematic_error,
+        sampled,
+        start.tested_until,
     )
 
 
@@ -99,9 +106,9 @@ def scale_of(experiment: Experiment, runner: PilotRunner) -> Scale:
         held.model.equilibrium_part.require(held.T)
     if followed.listed:
         height = followed.scale(jumps.start, jumps.end)
-        leeway = min(abs(followed.shift(jumps.wait, jumps.end) / height), 1.0)
-        # An observable need not be monotonic in T, so it may end the wait where T1 has no leeway.
-        return Scale(height, leeway if followed.is_monotonic else max(leeway, _AGING_LEEWAY))
+        K_range = min(abs(followed.shift(jumps.wait, jumps.end) / height), 1.0)
+        # An observable need not be monotonic in T, so it may end the wait where T1 has no range.
+        return Scale(height, K_range if followed.is_monotonic else max(K_range, _AGING_RANGE))
     if followed.event_size == math.inf:  # then no number of samples bounds an unseen event
         raise InputError(
             f"the equilibrium of a {experiment.family.model.kind} model is not known, so neither "
@@ -119,11 +126,11 @@ def scale_of(experiment: Experiment, runner: PilotRunner) -> Scale:
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
     # which for a temperature is 1/T, or flatter.
     at_T0, at_T1, at_T = map(jumps.axis.coupling, jumps.values)
-    leeway = abs((at_T1 - at_T) / (at_T0 - at_T))
-    scale = Scale(height, min(leeway, 1.0) / 2, start.time, None, end.value)
+    K_range = abs((at_T1 - at_T) / (at_T0 - at_T))
+    scale = Scale(height, min(K_range, 1.0) / 2, start.time, None, end.value)
     return scale._replace(
         simulated=end if formula is None else None,
-        allowance=math.hypot(start.allowance, end.allowance),
+        systematic_error=math.hypot(start.systematic_error, end.systematic_error),
         sampled_start=formula is None,
         stationary_until=min(start.tested_until, end.tested_until),
     )

@@ -7,10 +7,10 @@ from analysis.experiment.pilots.pilot import single_jump
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.scale import prepared_start
 from kmc.arrays import Array
-from kmc.conditions import Condition
-from kmc.estimators.base import Task
-from kmc.estimators.small_jumps import STEPS
-from kmc.protocol import Jumps
+from kmc.core.conditions import Condition
+from kmc.core.protocol import Jumps
+from kmc.sampling.estimator import Task
+from kmc.sampling.small_jumps import STEPS
 
 USUAL_STEP = 0.2  # of the control's scale, in its coupling
 

@@ -1,8 +1,8 @@
 """The search for the range of s.
 
 A mode that has not relaxed by s adds no more to K* than to the direct quench from T0 to T. So what
-that quench has left is a ceiling on the hump from then on. Pilots lengthen s until the quench is
-over, or its ceiling is well below the hump.
+that quench has left is an upper bound on the hump from then on. Pilots lengthen s until the quench
+is over, or its bound is well below the hump.
 """
 
 import math
@@ -26,20 +26,20 @@ from analysis.experiment.pilots.constants import (
 )
 from analysis.experiment.pilots.pilot import Decay, Pilot
 from analysis.experiment.pilots.waiting_time import Wait
-from analysis.statistics.alone import find_peak
-from analysis.statistics.crossing import Crossing, cross
-from analysis.statistics.reading import Top
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.alone import find_peak
+from analysis.experiment.statistics.crossing import Crossing, cross
+from analysis.experiment.statistics.reading import Top
+from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
-from kmc.ensemble.tally import Tally
-from kmc.estimators.base import Task
-from kmc.history import LONGEST
+from kmc.core.history import LONGEST
+from kmc.sampling.estimator import Task
+from kmc.sampling.tally import Tally
 
 _FIRST = 1 / 20  # of the time of the fastest jump: where the range begins
 _MORE_TAIL = 1.5, 10  # the least and the most by which it goes on once the quench is over
 
 
-class _Glimpse(NamedTuple):
+class _PilotEstimate(NamedTuple):
     """A first look at the hump."""
 
     s: Array
@@ -57,8 +57,8 @@ class _Glimpse(NamedTuple):
         return span._replace(peak_ends=float(self.s[after]), tail_samples=tail_samples)
 
 
-def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _Glimpse:
-    """Sample the hump until its height is roughly known, or is seen to be far from the ceiling."""
+def _pilot_estimate(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _PilotEstimate:
+    """Sample the hump until its height is roughly known, or is seen to be far from the bound."""
     s, experiment = log_times(span.first, span.last), pilot.experiment
     protocol = experiment.jumps.protocol(forks[-1], s[-1])
     task = Task(protocol, (forks, s), len(forks) > 1, forks=tuple(forks))
@@ -72,7 +72,7 @@ def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _Glim
 
     def progress(tally: Tally, work: float) -> float:
         _, top = read(tally)
-        difference = max(abs(abs(top.value) - span.ceiling), abs(top.value) / 2, CLEAR * FAINT)
+        difference = max(abs(abs(top.value) - span.upper_bound), abs(top.value) / 2, CLEAR * FAINT)
         seen = (difference / (2 * CLEAR) / top.error) ** 2 if top.samples.trusted[0] else 0
         return max(seen, work / most_work)
 
@@ -81,18 +81,18 @@ def _glimpse(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _Glim
     # While t_w is not located, the curve starts away from zero, and may be off by as much.
     offset = abs(crossing.curve.mean[0]) if crossing.obstacle else 0.0
     least = abs(top.value) - offset - CLEAR * top.error if top.samples.trusted[0] else 0.0
-    return _Glimpse(s, crossing.curve, max(least, 0.0))
+    return _PilotEstimate(s, crossing.curve, max(least, 0.0))
 
 
 def core_of(pilot: Pilot, forks: Array, span: Range, share: float) -> Range:
     """The part of the range after which the hump stays below that share of its height."""
-    s, curve, _ = _glimpse(pilot, forks, span, PILOT_WORK / 8)
+    s, curve, _ = _pilot_estimate(pilot, forks, span, PILOT_WORK / 8)
     size = np.abs(curve.mean)
     high = np.flatnonzero(size + curve.error >= share * size.max())
     return span._replace(last=float(s[min(high[-1] + 1, len(s) - 1)]))
 
 
-def _ceiling_is_seen(least_height: float, quench: Decay, work: float) -> float:
+def _bound_is_seen(least_height: float, quench: Decay, work: float) -> float:
     """Progress towards knowing what the quench has left. Beside a high hump a rough value will do,
     and so it will once the pilot has had its work."""
     left = abs(quench.mean[-1])
@@ -110,7 +110,7 @@ def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
     )
     shares = [0.5, 1] if has_own_start and followed.follows_energy else [0.1, 0.3, 1]
     times = s * np.array([1.0] if followed.is_monotonic else shares)
-    progress = partial(_ceiling_is_seen, least_height)
+    progress = partial(_bound_is_seen, least_height)
     return pilot.follow_jump(
         "finding the range of s", pilot.experiment.jumps.end, times, progress, FAINT
     )
@@ -128,21 +128,21 @@ def find_range(pilot: Pilot, wait: Wait) -> Range:
         end = min(end * growth, LONGEST)
         quench = _direct_quench(pilot, end, least_height)
         left, error = np.abs(quench.mean).max(), math.hypot(quench.error.max(), quench.zero_error)
-        span, growth = span._replace(last=end, ceiling=left + 2 * error), quench.growth()
+        span, growth = span._replace(last=end, upper_bound=left + 2 * error), quench.growth()
         # Pilots look no closer than FAINT, and the highest of several points is raised by noise.
         is_blind = not least_height or (experiment.family.has_own_start and error < 2 * FAINT)
         if left <= FAINT or (left <= 2 * error and is_blind):
             longer = float(np.clip(cheap / (quench.events or 1), *_MORE_TAIL))
-            return span._replace(last=min(end * longer, LONGEST), ceiling=0.0)
+            return span._replace(last=min(end * longer, LONGEST), upper_bound=0.0)
         if end == LONGEST:
             return span
         if not pilot.runner.affords(1 if quench.is_coarse else growth):
-            return span._replace(cut_short=end < asked and span.ceiling >= least_height)
+            return span._replace(cut_short=end < asked and span.upper_bound >= least_height)
         if quench.events <= cheap:
             continue
         if span.peak_ends == math.inf:
-            glimpse = _glimpse(pilot, wait.forks, span, PILOT_WORK)
-            span, least_height = glimpse.noted_in(span), glimpse.least_height
+            estimate = _pilot_estimate(pilot, wait.forks, span, PILOT_WORK)
+            span, least_height = estimate.noted_in(span), estimate.least_height
         low_enough = least_height * (1 if quench.events > COSTLY else PAST)
-        if span.ceiling < low_enough or end >= asked or quench.events > MAX_EVENT_RATIO * cheap:
+        if span.upper_bound < low_enough or end >= asked or quench.events > MAX_EVENT_RATIO * cheap:
             return span

@@ -25,8 +25,8 @@ from analysis.experiment.pilots.constants import (
 )
 from analysis.experiment.pilots.pilot import Decay, Pilot
 from kmc.arrays import Array
+from kmc.core.history import LONGEST
 from kmc.errors import InputError, NeverCrosses
-from kmc.history import LONGEST
 
 _FORKS = np.array([-1, -1 / 3, 1 / 3, 1])  # in half-widths of the bracket
 _SEARCH_TIMES, _BRACKET_TIMES = 25, 33  # at which a pilot records
@@ -66,13 +66,16 @@ def _is_hopeless(decay: Decay) -> bool:
 
 
 def _never_reached(
-    pilot: Pilot, left: float, hindrance: str | None, must_cross: bool
+    pilot: Pilot, left: float, broken_ergodicity: str | None, must_cross: bool
 ) -> NeverCrosses:
     """`left` is the last K* that was seen."""
-    name, cause = pilot.experiment.followed.names[0], f". {hindrance}" if hindrance else ""
+    name, cause = (
+        pilot.experiment.followed.names[0],
+        f". {broken_ergodicity}" if broken_ergodicity else "",
+    )
     simulated, T = pilot.scale.simulated, pilot.experiment.family.letter
     zero_error = simulated.error / abs(pilot.scale.height) if simulated else 0.0
-    if not hindrance and must_cross and left < 0 < zero_error:
+    if not broken_ergodicity and must_cross and left < 0 < zero_error:
         return NeverCrosses(
             f"at protocol.{T}1 the simulated {name} passes its target by only {-left:.1g} in K*, "
             f"and the target is known to ±{zero_error:.1g}; lower ensemble.equilibrium_error, or "
@@ -80,7 +83,7 @@ def _never_reached(
         )
     if not pilot.experiment.baseline.ages:
         unseen = (
-            f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.leeway:.1g} in K*"
+            f", or passes it by under {2 * CLEAR * SEARCH_ERROR * pilot.scale.K_range:.1g} in K*"
         )
         return NeverCrosses(
             f"at protocol.{T}1 the simulated {name} does not reach its target"
@@ -103,34 +106,34 @@ def _longest_wait(pilot: Pilot, attempt: float) -> float:
 
 
 def _sign_is_seen(
-    leeway: float, may_dip: bool, needs_trend: bool, decay: Decay, work: float
+    K_range: float, may_dip: bool, needs_trend: bool, decay: Decay, work: float
 ) -> float:
     """Progress towards knowing on which side of its target the mean ends, and its lowest point
     lies if it may dip. A trend over a decade takes ten times the precision."""
     wanted = np.abs(decay.mean) / (10 * CLEAR if needs_trend else CLEAR)
     points = (-1, int(decay.mean.argmin())) if may_dip else (-1,)
-    progress = min(decay.progress(i, max(wanted[i], SEARCH_ERROR * leeway)) for i in points)
+    progress = min(decay.progress(i, max(wanted[i], SEARCH_ERROR * K_range)) for i in points)
     return max(progress, work / PILOT_WORK) if needs_trend else progress
 
 
 def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
-    jumps, leeway = pilot.experiment.jumps, pilot.scale.leeway
-    model, hindrance = (
+    jumps, K_range = pilot.experiment.jumps, pilot.scale.K_range
+    model, broken_ergodicity = (
         jumps.wait.model,
-        jumps.axis.family.hindrance(min(jumps.start.T, jumps.end.T)),
+        jumps.axis.family.broken_ergodicity(min(jumps.start.T, jumps.end.T)),
     )
     _, attempt = pilot.quickest(jumps.wait)
     must_cross = _must_cross(pilot)
     may_dip = not must_cross and not pilot.experiment.baseline.ages
-    may_stall = hindrance or not must_cross
+    may_stall = broken_ergodicity or not must_cross
     judged = max(JUDGED_EVENTS * model.sites, JUDGED_EVENTS_IN_ALL) if may_stall else math.inf
     early, end = 1e-12 * attempt, max(attempt, 2 * guess)
     leap, events, left = GROWTH, 0.0, 1.0
     while end < _longest_wait(pilot, attempt):
         times = np.geomspace(max(early, end / LEAP), end, _SEARCH_TIMES)
-        progress = partial(_sign_is_seen, leeway, may_dip, GROWTH * events > judged)
-        decay = pilot.follow_jump("looking for t_w", jumps.wait, times, progress, leeway / 10)
+        progress = partial(_sign_is_seen, K_range, may_dip, GROWTH * events > judged)
+        decay = pilot.follow_jump("looking for t_w", jumps.wait, times, progress, K_range / 10)
         (early, late), left = decay.bracket(early), decay.mean[-1]
         if late < math.inf:
             return early, late
@@ -140,7 +143,7 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
         leap, events = min(leap * GROWTH**2, LEAP) if was_free else GROWTH, decay.events
         until_judged = math.inf if decay.is_coarse else max(judged / (events or 1), GROWTH)
         end *= min(max(decay.growth(), leap), until_judged)
-    raise _never_reached(pilot, left, hindrance, must_cross)
+    raise _never_reached(pilot, left, broken_ergodicity, must_cross)
 
 
 def _fall_across(decay: Decay, early: float, late: float) -> float:
@@ -148,35 +151,35 @@ def _fall_across(decay: Decay, early: float, late: float) -> float:
     return float(first - last)
 
 
-def _is_narrow(leeway: float, decay: Decay, early: float, late: float) -> bool:
-    return max(math.log(late / early), _fall_across(decay, early, late) / leeway) <= 2 * HALF_WIDTH
+def _is_narrow(K_range: float, decay: Decay, early: float, late: float) -> bool:
+    return max(math.log(late / early), _fall_across(decay, early, late) / K_range) <= 2 * HALF_WIDTH
 
 
-def _bracket_is_seen(leeway: float, decay: Decay, work: float) -> float:
+def _bracket_is_seen(K_range: float, decay: Decay, work: float) -> float:
     """Progress towards a narrow bracket, or one of an eighth of the recorded times. On a plateau
     of the mean no number of samples would give that, so work ends it too."""
     early, late = decay.bracket(decay.times[0], decay.times[-1])
     first, last = decay.times.searchsorted([early, late])
-    if last - first <= _BRACKET_TIMES // 8 or _is_narrow(leeway, decay, early, late):
+    if last - first <= _BRACKET_TIMES // 8 or _is_narrow(K_range, decay, early, late):
         return 1
-    return max(decay.progress((first + last) // 2, BRACKET_ERROR * leeway), work / PILOT_WORK)
+    return max(decay.progress((first + last) // 2, BRACKET_ERROR * K_range), work / PILOT_WORK)
 
 
 def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
     """A `guess` of t_w saves some steps."""
-    jumps, leeway = pilot.experiment.jumps, pilot.scale.leeway
+    jumps, K_range = pilot.experiment.jumps, pilot.scale.K_range
     if jumps.waiting_time is not None:
         return Wait(np.array([jumps.waiting_time]))
     early, late = _overshoot(pilot, guess)
     while True:
         times, width = np.geomspace(early, late, _BRACKET_TIMES), math.log(late / early)
-        progress = partial(_bracket_is_seen, leeway)
-        decay = pilot.follow_jump("bracketing t_w", jumps.wait, times, progress, leeway / 100)
+        progress = partial(_bracket_is_seen, K_range)
+        decay = pilot.follow_jump("bracketing t_w", jumps.wait, times, progress, K_range / 100)
         early, late = decay.bracket(early, late)
         noise_prevails = math.log(late / early) > width / 5
-        if noise_prevails or _is_narrow(leeway, decay, early, late) or late < (1 + 1e-9) * early:
+        if noise_prevails or _is_narrow(K_range, decay, early, late) or late < (1 + 1e-9) * early:
             break
     # Forks that lie too close would differ by less than their noise, so the bracket may be widened.
     slope = max(_fall_across(decay, early, late), 1e-300) / math.log(late / early)
-    half_width = max(math.log(late / early) / 2, HALF_WIDTH * min(leeway / slope, 1))
+    half_width = max(math.log(late / early) / 2, HALF_WIDTH * min(K_range / slope, 1))
     return Wait(math.sqrt(early) * math.sqrt(late) * np.exp(half_width * _FORKS), decay.events)

@@ -4,20 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.experiment.cautions import cautions, explained
-from analysis.experiment.experiment import Experiment
+from analysis.experiment.experiment import Experiment, cautions, explained, unused_by_a_run
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.alone import plan_alone
-from analysis.experiment.planning.outline import remarking, without_theory
+from analysis.experiment.planning.outline import plan_stages, remarking, without_theory
 from analysis.experiment.planning.solved import plan_solved
-from analysis.experiment.planning.stages import plan_stages
 from analysis.experiment.snapshots import require_snapshots_fit, require_snapshots_in_reach
-from analysis.experiment.unused import unused_by_a_run
-from analysis.records.plan import Plan
-from analysis.solvers.base import OutOfReach, TooLarge
-from kmc.estimators import candidates
-from kmc.estimators.base import Task
+from analysis.store.plan import Plan
+from analysis.theory.solvers.base import OutOfReach, TooLarge
+from kmc.sampling.estimator import Task
+from kmc.sampling.trial import candidates
 
 
 def _plan_kovacs(experiment: Experiment, machine: Machine, runner: PilotRunner) -> Plan:

@@ -7,11 +7,11 @@ import numpy as np
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.grid import (
     Range,
+    groups_in_the_tail,
     log_times,
     mixed,
     output_times,
     search_times,
-    thinned_reach,
     waiting_marks,
 )
 from analysis.experiment.pilots.pilot import Pilot
@@ -25,22 +25,22 @@ from analysis.experiment.pilots.small_jumps import (
 from analysis.experiment.pilots.time_range import find_range
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
-    can_be_nudged,
     direct_variance,
-    may_be_thinned,
+    infinitesimal_start,
+    may_be_subsampled,
     measured_from,
-    nudged,
     outline,
     remarking,
-    with_reach,
+    takes_infinitesimal_jumps,
+    with_groups,
 )
-from analysis.records.plan import Autocorrelation, Bracketed, Plan
-from analysis.statistics.settling import windows
+from analysis.experiment.statistics.samples import windows
+from analysis.store.plan import Autocorrelation, Bracketed, Plan
 from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
-from kmc.ensemble.cluster import ClusterTrouble
+from kmc.core.history import LONGEST
 from kmc.errors import InputError
-from kmc.history import LONGEST
+from kmc.sampling.cluster import ClusterTrouble
 
 _EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
@@ -51,7 +51,7 @@ _MOST_STEPS = 4  # of small jumps, in the first jump of a run whose samples can 
 def _why_never_linear(experiment: Experiment) -> str | None:
     if reason := why_no_linear_response(experiment.jumps, experiment.baseline):
         return reason
-    if can_be_nudged(experiment):
+    if takes_infinitesimal_jumps(experiment):
         return None
     if not experiment.family.has_own_start:
         return "φ is simulated only where the equilibrium is known"
@@ -66,13 +66,17 @@ def _autocorrelation(
     experiment: Experiment, span: Range, runner: PilotRunner
 ) -> tuple[Autocorrelation | None, str]:
     """How to simulate φ, or why not."""
-    jumps, is_nudged = experiment.jumps, can_be_nudged(experiment)
-    scale = experiment.followed.shift(nudged(experiment), jumps.end) if is_nudged else 1.0
+    jumps, is_infinitesimal = experiment.jumps, takes_infinitesimal_jumps(experiment)
+    scale = (
+        experiment.followed.shift(infinitesimal_start(experiment), jumps.end)
+        if is_infinitesimal
+        else 1.0
+    )
     if not (scale and jumps.x < 1 and (jumps.x > _LEAST_X or jumps.waiting_time is not None)):
         return None, f"simulation cannot show where φ = {jumps.x:.3g}"
-    reach = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
-    phi = Autocorrelation(log_times(span.first * max(1 - jumps.x, 1e-3), reach), scale, jumps.x)
-    if is_nudged:
+    last = min(span.last + min(jumps.waiting_time or 0, 10 * span.last), LONGEST)
+    phi = Autocorrelation(log_times(span.first * max(1 - jumps.x, 1e-3), last), scale, jumps.x)
+    if is_infinitesimal:
         return phi, ""
     try:
         burn_in = burn_in_of_small_jumps(experiment, runner, USUAL_STEP, _EFFORT_FOR_PHI)
@@ -120,13 +124,15 @@ def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range)
     plan = outline(experiment, (forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
     # To measure an equilibrium, every sample goes on beyond the last s anyway.
-    if may_be_thinned(experiment) and not scale.simulated:
-        reach = thinned_reach(
+    if may_be_subsampled(experiment) and not scale.simulated:
+        mark_groups = groups_in_the_tail(
             after, span.peak_ends, experiment.output, experiment.family.model, span.tail_samples
         )
-        plan = with_reach(plan, reach, len(forks))
+        plan = with_groups(plan, mark_groups, len(forks))
 
-    ceiling = span.ceiling if after[-1] < 3 * span.last else 0.0  # or the curve speaks for itself
+    upper_bound = (
+        span.upper_bound if after[-1] < 3 * span.last else 0.0
+    )  # or the curve speaks for itself
     variance, warnings = direct_variance(experiment, scale.height), list(plan.warnings)
     if span.cut_short:
         warnings.append(
@@ -138,8 +144,8 @@ def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range)
         sampled_start=scale.sampled_start,
         scale=scale.height,
         burn_in=scale.burn_in,
-        equilibrium_error=scale.allowance,
+        equilibrium_error=scale.systematic_error,
         stationary_until=scale.stationary_until,
-        hump=Bracketed(forks, search, ceiling, variance, None, len(tail)),
+        hump=Bracketed(forks, search, upper_bound, variance, None, len(tail)),
         warnings=tuple(warnings),
     )

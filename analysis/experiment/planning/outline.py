@@ -5,21 +5,32 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.grid import (
+    stage_marks,
+)
+from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.pilot import single_jump
-from analysis.records.plan import Autocorrelation, Bracketed, Plan
-from analysis.solvers.base import OutOfReach
+from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots.scale import prepared_start
+from analysis.store.findings import Overshoot, Predicted
+from analysis.store.plan import Autocorrelation, Bracketed, Expectation, Plan
+from analysis.theory.history import solve_history
+from analysis.theory.solvers.base import OutOfReach, TooLarge
 from kmc.arrays import Array, Indices
-from kmc.conditions import Condition
+from kmc.core.conditions import Condition, Family
+from kmc.core.history import Marks, clock
+from kmc.core.protocol import Protocol
+from kmc.core.quantities import Quantities
 from kmc.errors import InputError
-from kmc.estimators.base import Task
-from kmc.history import Marks
 from kmc.kernels.sums import GROUPS
+from kmc.sampling.estimator import Task
 
-_NUDGE = 1e-5  # of the control's scale: a jump that is as good as infinitesimal
+_INFINITESIMAL = 1e-5  # of the control's scale: a jump that is as good as infinitesimal
 
 
 def fresh_seed() -> int:
@@ -34,9 +45,9 @@ def task_of(plan: Plan, experiment: Experiment) -> Task:
     waiting, after = plan.marks
     if plan.baseline.ages or not experiment.followed.listed:
         task = replace(task, reference=float(plan.origin[0]))
-    if plan.reach is not None:
+    if plan.mark_groups is not None:
         forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
-        task = replace(task, reach=np.split(plan.reach[len(waiting) :], forks)[0])
+        task = replace(task, mark_groups=np.split(plan.mark_groups[len(waiting) :], forks)[0])
     if isinstance(hump, Bracketed):
         forked, tail = np.split(after, [len(after) - hump.tail])
         return replace(
@@ -53,24 +64,24 @@ def task_of(plan: Plan, experiment: Experiment) -> Task:
     )
 
 
-def nudged(experiment: Experiment) -> Condition:
+def infinitesimal_start(experiment: Experiment) -> Condition:
     """The start of a vanishing jump to T."""
-    return experiment.jumps.of_shares(_NUDGE, 0).start
+    return experiment.jumps.of_shares(_INFINITESIMAL, 0).start
 
 
-def can_be_nudged(experiment: Experiment) -> bool:
+def takes_infinitesimal_jumps(experiment: Experiment) -> bool:
     """Whether the reweighted estimator can follow the quantity after a vanishing jump."""
     return experiment.family.levels is not None and not experiment.followed.measures
 
 
-def companion_task(phi: Autocorrelation, experiment: Experiment) -> Task:
+def auxiliary_task(phi: Autocorrelation, experiment: Experiment) -> Task:
     """The simulation of a vanishing jump, after which the quantity relaxes as φ."""
     chosen = experiment.followed if experiment.quantities.measures else experiment.quantities
-    jump = single_jump(nudged(experiment), experiment.jumps.end, phi.times)
+    jump = single_jump(infinitesimal_start(experiment), experiment.jumps.end, phi.times)
     return Task(*jump, chosen=chosen)
 
 
-def may_be_thinned(experiment: Experiment) -> bool:
+def may_be_subsampled(experiment: Experiment) -> bool:
     """Whether late times may have fewer samples: not if each sample's values are needed
     together."""
     return not experiment.baseline.ages and not experiment.quantities.measures
@@ -97,11 +108,12 @@ def outline(
     )
 
 
-def with_reach(plan: Plan, reach: Indices | None, forks: int = 1) -> Plan:
-    if reach is None:
+def with_groups(plan: Plan, mark_groups: Indices | None, forks: int = 1) -> Plan:
+    if mark_groups is None:
         return plan
     return replace(
-        plan, reach=np.append(np.full(len(plan.marks[0]), GROUPS), np.tile(reach, forks))
+        plan,
+        mark_groups=np.append(np.full(len(plan.marks[0]), GROUPS), np.tile(mark_groups, forks)),
     )
 
 
@@ -132,3 +144,87 @@ def without_theory(experiment: Experiment, reason: OutOfReach) -> str:
             "above 0 to simulate it"
         )
     return f"There is no exact solution here, since {reason}."
+
+
+_CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the largest, and in k_B
+
+
+def plan_stages(experiment: Experiment, machine: Machine, runner: PilotRunner) -> Plan:
+    plan = _solve_stages(experiment, machine)
+    machine.progress("Planning the run", None)
+    start = prepared_start(experiment.protocol.start, experiment, runner)
+    return replace(
+        plan,
+        burn_in=start.time,
+        equilibrium_error=start.systematic_error,
+        stationary_until=start.tested_until,
+    )
+
+
+def _equilibria(protocol: Protocol, marks: Marks) -> Array:
+    """[mark]: their energies, and NaN where there is none or no formula gives it."""
+
+    @cache
+    def energy(held: Condition) -> float | None:
+        try:
+            return held.model.equilibrium_part.known_energy(held.T)
+        except InputError:
+            return None
+
+    stages = zip(protocol.stages, marks, strict=True)
+    passed = (stage.axis.at(value) for stage, times in stages for value in stage.schedule.at(times))
+    return np.array(list(map(energy, passed)), float)
+
+
+def _span_of_energies(followed: Quantities) -> float:
+    """How far apart a site's energies may lie, at any value of the key."""
+    lists = (replace(followed, family=Family(model)).listed for model in followed.family.members)
+    span = max(np.ptp(listed.values) if listed else np.inf for listed in lists)
+    return float(min(span, followed.event_size * followed.model.sites))
+
+
+def _solve_stages(experiment: Experiment, machine: Machine) -> Plan:
+    protocol, output, unit = experiment.protocol, experiment.output, experiment.k_B
+    marks = stage_marks(protocol, output)
+    t = np.unique(output.times) if output.times else clock(protocol.durations, marks)
+    plan = outline(experiment, protocol.durations, marks, t, np.arange(len(t)))
+    if protocol.has_ramps:
+        plan = replace(plan, equilibrium=_equilibria(protocol, marks))
+    if not experiment.ensemble.theory:
+        return plan
+    try:
+        solution = solve_history(
+            protocol, marks, experiment.quantities, partial(machine.progress, "Solving the stages")
+        )
+    except OutOfReach as reason:
+        return remarking(
+            plan, without_theory(experiment, reason), is_normal=isinstance(reason, TooLarge)
+        )
+    figures = Predicted(
+        t_w=None, s_k=None, K_max=None, method=solution.method, curve_error=solution.error
+    )
+    exact = Expectation(figures, solution.deviations)
+    if protocol.has_ramps:
+        tops = [
+            Overshoot(stage=top.stage, T=top.T / unit, heat_capacity=top.heat_capacity * unit)
+            for top in solution.overshoots
+        ]
+        figures = figures.model_copy(update={"overshoots": tops})
+        exact = replace(exact, figures=figures, capacity=solution.capacity * unit)
+    plan = replace(plan, exact=exact)
+    span = _span_of_energies(experiment.followed)
+    signal = np.abs(solution.deviations[0]).max()
+    if solution.error > 1e-6 * signal + 1e-12 * span:
+        warning = (
+            f"The exact energies are unreliable beyond {solution.error:.0e}, because the problem "
+            f"is too stiff for its solver ({solution.method})."
+        )
+        return replace(plan, warnings=(warning,))
+    largest = np.abs(np.nan_to_num(solution.capacity)).max()
+    if solution.capacity_error > max(_CAPACITY_DIGITS * largest, _LEAST_CAPACITY):
+        warning = (
+            f"The exact heat capacities are unreliable beyond {solution.capacity_error * unit:.0e},"
+            " because they change faster than the ramp's steps follow."
+        )
+        return replace(plan, warnings=(warning,))
+    return plan

@@ -8,25 +8,25 @@ from analysis.experiment.experiment import Experiment
 from analysis.experiment.grid import (
     HumpTimes,
     cheap_events,
+    groups_in_the_tail,
     mixed,
     output_times,
-    thinned_reach,
     waiting_marks,
 )
 from analysis.experiment.planning.outline import (
     direct_variance,
-    may_be_thinned,
+    may_be_subsampled,
     measured_from,
     outline,
     remarking,
-    with_reach,
+    with_groups,
 )
-from analysis.records.plan import Expectation, Located, Plan, Quench
-from analysis.solvers.base import OutOfReach
-from analysis.statistics.peak import WINDOW
+from analysis.experiment.statistics.peak import WINDOW
+from analysis.store.plan import Expectation, Located, Plan, Quench
 from analysis.theory.history import solve_history
 from analysis.theory.hump import Theory, why_no_linear_response
 from analysis.theory.solution import Hump
+from analysis.theory.solvers.base import OutOfReach
 from kmc.arrays import Array
 from kmc.errors import InputError
 
@@ -54,11 +54,11 @@ def _outline_solved(experiment: Experiment, times: HumpTimes, scale: float) -> t
     durations = times.t_w, after[sampled - 1]
     plan = outline(experiment, durations, (waiting, after), s, shown + len(waiting))
     core = max(after[window[-1]], times.halved / 4, _cheap_until(experiment, _SLIGHT * times.t_w))
-    if may_be_thinned(experiment):
-        plan = with_reach(
-            plan, thinned_reach(after[:sampled], core, output, experiment.family.model)
+    if may_be_subsampled(experiment):
+        plan = with_groups(
+            plan, groups_in_the_tail(after[:sampled], core, output, experiment.family.model)
         )
-    if not output.times and sampled == len(after) and plan.reach is None:
+    if not output.times and sampled == len(after) and plan.mark_groups is None:
         # Only then, since a given s_max would be simulated in full.
         plan.provenance.settings["output"] |= {"s_min": float(s[0]), "s_max": float(s[-1])}
     variance, window = direct_variance(experiment, scale), window + len(waiting)

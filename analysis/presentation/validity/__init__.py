@@ -7,19 +7,14 @@ from typing import Any
 import numpy as np
 
 from analysis.presentation.page import MISSING, Page, Picture, Table, method_table, number
+from analysis.presentation.validity.compared import between, of_the_figure, of_the_shape, ruler_of
 from analysis.presentation.validity.figures import (
     CORRECTED_NAME,
     has_two_rows,
     trace_of,
     validity_figure,
 )
-from analysis.presentation.validity.words import (
-    between,
-    of_the_figure,
-    of_the_shape,
-    ruler_of,
-)
-from analysis.records.findings import FIGURES
+from analysis.store.findings import FIGURES
 from analysis.studies.validity import Validity
 from analysis.studies.validity.result import LARGEST_JUMP
 

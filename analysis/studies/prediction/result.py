@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import xarray as xr
 
-from analysis.records.findings import Predicted, Record, Summary
-from analysis.records.results import Outcome
+from analysis.store.findings import Predicted, Record, Summary
+from analysis.store.results import Outcome
 from analysis.theory.search import Curve
 
 POINTS = 120

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.special import ndtr, ndtri
 
-from analysis.statistics.peak import interpolation
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.peak import interpolation
+from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
 
 _Z = 1.96
@@ -64,32 +64,32 @@ def _fieller(size: Array, scatter: Array, of_height: Array, errors: float) -> Ar
 def departure(
     hump: Samples,
     linear: Samples,
-    allowance: Array,
+    systematic_error: Array,
     bands: int = 1,
     starts: tuple[Samples, Samples] | None = None,
 ) -> Band:
     """max |linear − hump| / max |hump|, for independent curves that are evenly spaced in ln s and
-    may be off by `allowance`. Its lower end holds together with those of the other `bands`.
+    may be off by `systematic_error`. Its lower end holds together with those of the other `bands`.
     `starts` are their values at s = 0, where those are not 0.
 
     The true maximum lies at one s, so a band for each bounds it from above. From below it takes a
     band for all the s at which it might lie.
     """
-    count = len(allowance)
-    allowance = allowance + hump.error - hump.observed_error
+    count = len(systematic_error)
+    systematic_error = systematic_error + hump.error - hump.observed_error
     # Between the outermost points, a spline would only magnify their noise.
     finer = interpolation(count, np.union1d(np.arange(count), np.arange(6, 3 * count - 8) / 3))
-    hump, linear, allowance = (
+    hump, linear, systematic_error = (
         hump.holding(hump.sums @ finer, 0.0),
         linear @ finer,
-        np.abs(allowance @ finer),
+        np.abs(systematic_error @ finer),
     )
     if starts:
         hump, linear = (
             curve.holding(np.hstack([start.sums, curve.sums]), 0.0)
             for start, curve in zip(starts, (hump, linear), strict=True)
         )
-        allowance = np.append(allowance[0], allowance)
+        systematic_error = np.append(systematic_error[0], systematic_error)
     top = int(np.abs(hump.mean).argmax())
     height = hump.mean[top]
     if not (hump.trusted[top] and abs(height) > _RESOLVED * hump.error[top]):
@@ -101,17 +101,17 @@ def departure(
         sign * np.vstack([-hump.scatter, linear.scatter]),
     )
     of_height = np.append(hump.scatter[:, top] / height, np.zeros(len(linear.scatter)))
-    error, allowance = np.linalg.norm(scatter, axis=0), allowance / abs(height)
+    error, systematic_error = np.linalg.norm(scatter, axis=0), systematic_error / abs(height)
     rivals = (size + _Z * error >= (size - _Z * error).max()) & (error > 0)
     below = _among(_simultaneous(scatter[:, rivals]), bands)
-    low = (_fieller(size, scatter, of_height, -below) - allowance).max()
-    high = (_fieller(size, scatter, of_height, _Z) + allowance).max()
+    low = (_fieller(size, scatter, of_height, -below) - systematic_error).max()
+    high = (_fieller(size, scatter, of_height, _Z) + systematic_error).max()
     return Band(max(float(low), 0.0), float(size.max()), float(high))
 
 
-def ratio_band(ratio: float, error: float, allowance: float) -> Band:
-    """For a ratio whose logarithm has that standard error, and may be off by `allowance`."""
-    spread = math.exp(_Z * error + allowance)
+def ratio_band(ratio: float, error: float, systematic_error: float) -> Band:
+    """For a ratio whose logarithm has that standard error, and may be off by `systematic_error`."""
+    spread = math.exp(_Z * error + systematic_error)
     return Band(ratio / spread, ratio, ratio * spread)
 
 

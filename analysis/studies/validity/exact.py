@@ -10,17 +10,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from analysis.experiment.cautions import cautions
+from analysis.experiment.experiment import cautions
 from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
 from analysis.log import LOGGER
-from analysis.records.findings import FIGURES, Figures
-from analysis.solvers.base import BY_QUADRATURE
+from analysis.store.findings import FIGURES, Figures
 from analysis.studies.run import experiment_of
 from analysis.studies.validity import verdict
-from analysis.studies.validity.limits import COARSE, FINE, Limit, along_equal_jumps, for_any_jumps
-from analysis.studies.validity.mapping import ErrorMap
-from analysis.studies.validity.plane import Plane, linear_error
+from analysis.studies.validity.limits import (
+    COARSE,
+    FINE,
+    ErrorMap,
+    Limit,
+    Plane,
+    along_equal_jumps,
+    for_any_jumps,
+    linear_error,
+)
 from analysis.studies.validity.result import (
     PARTS,
     Term,
@@ -33,7 +39,8 @@ from analysis.theory.first_order import ACCURACY, first_order
 from analysis.theory.hump import Theory
 from analysis.theory.search import largest
 from analysis.theory.solution import Hump
-from kmc.models.base import Model
+from analysis.theory.solvers.base import BY_QUADRATURE
+from kmc.core.model import Model
 
 SLOW_MAP_SECONDS = 10.0  # a map that takes longer is preceded by the finding
 _QUICK = 20  # points a side: a model that gets such a map also gets the fine search for its limits

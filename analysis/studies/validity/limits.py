@@ -5,16 +5,128 @@ larger of its two jumps.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.optimize import brentq, minimize_scalar
 
-from analysis.studies.validity.plane import Plane
-from analysis.studies.validity.result import LARGEST_JUMP, LARGEST_RATIO
+from analysis.experiment.machine import Show
+from analysis.inputs.study import Study
+from analysis.studies.validity.result import LARGEST_JUMP, LARGEST_RATIO, own_jumps, reported_scale
+from analysis.theory.hump import Theory
+from analysis.theory.search import largest
+from analysis.theory.solution import Hump
+from analysis.theory.solvers.base import OutOfReach
+from kmc.core.protocol import Jumps
+from kmc.errors import InputError
+
+_MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
+_FLAT = 0.3  # decades of a/b for a decade of t_w; for an exponential it is 1 or more
+
+
+def linear_error(exact: Hump, linear: Hump) -> float:
+    """max |K*_linear − K*_exact| / max |K*_exact|; NaN without an exact hump."""
+    if not exact.K_max:
+        return math.nan
+    return largest(lambda s: linear(s) - exact(s), exact.scan) / abs(exact.K_max)
+
+
+class Miss(NamedTuple):
+    """The ratios are linear over exact. What cannot be solved reliably is NaN."""
+
+    error: float = math.nan
+    K_max_ratio: float = math.nan
+    t_w_ratio: float = math.nan
+
+    @property
+    def t_w_error(self) -> float:
+        return abs(self.t_w_ratio - 1)
+
+
+class Plane:
+    """Call it with a and b for the miss where T0 lies a above T and T1 lies b below it, as shares
+    of the control's scale, or the other way round if `heating_first`. The wait is that of the
+    Kovacs condition."""
+
+    def __init__(
+        self,
+        theory: Theory,
+        jumps: Jumps,
+        tolerance: float,
+        before_each: Callable[[], None],
+        *,
+        heating_first: bool,
+        ratios_kept: int,
+    ) -> None:
+        """The linear hump depends only on a/b. A large model's takes much memory, so only those of
+        the latest `ratios_kept` are kept."""
+        self._theory, self._jumps, self._tolerance = theory, jumps, tolerance
+        self._before_each, self._sign = before_each, -1 if heating_first else 1
+        self._misses: dict[tuple[float, float], Miss] = {}
+        self._linear_at = lru_cache(ratios_kept)(lambda ratio: list[Hump]())
+
+    def __call__(self, a: float, b: float) -> Miss:
+        if (a, b) not in self._misses:
+            self._before_each()
+            try:
+                self._misses[a, b] = self._compared(*self._humps(a, b))
+            except (OutOfReach, InputError):
+                self._misses[a, b] = Miss()
+        return self._misses[a, b]
+
+    def _humps(self, a: float, b: float) -> tuple[Hump, Hump]:
+        jumps = self._jumps.of_shares(self._sign * a, -self._sign * b)
+        theory = self._theory.near(jumps)
+        # A dearer solver would add no digit that is shown.
+        theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
+        if not (kept := self._linear_at(f"{a / b:.10e}")):
+            kept.append(theory.linear(jumps))
+        return theory.exact(jumps), kept[0]
+
+    @cached_property
+    def _at_equal_jumps(self) -> Hump | None:
+        """In linear response, where their size does not matter."""
+        try:
+            return self._theory.linear(self._jumps.of_shares(0.01, -0.01))
+        except (OutOfReach, InputError):
+            return None
+
+    @property
+    def has_humps(self) -> bool:
+        """False if φ has a single rate, so that the Kovacs condition never gives a linear hump."""
+        return self._at_equal_jumps is None or bool(self._at_equal_jumps.K_max)
+
+    def plateaus(self) -> list[float]:
+        """log₁₀(a/b) for which the wait ends where φ lingers, flattest first. There t_w leaps with
+        the ratio of the jumps, and the error can peak between ratios that are close."""
+        if (linear := self._at_equal_jumps) is None:
+            return []
+        times = linear.scan[1:]
+        phi = (1 + linear.approach(times)) / 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rays = np.log10((1 - phi) / phi)  # since φ(t_w) = b/(a + b)
+            slopes = np.abs(np.gradient(rays, np.log10(times)))
+        lows = 1 + np.flatnonzero(slopes[1:-1] <= np.minimum(slopes[:-2], slopes[2:]))
+        flat = sorted(lows[slopes[lows] < _FLAT], key=slopes.__getitem__)
+        return list(dict.fromkeys(np.round(rays[flat], 2).tolist()))
+
+    def _is_clear(self, error: float, doubt: float) -> bool:
+        return doubt < max(error, self._tolerance / _MARGIN) / _MARGIN
+
+    def _compared(self, exact: Hump, linear: Hump) -> Miss:
+        miss, ratio = Miss(), linear.t_w / exact.t_w
+        if self._is_clear(abs(ratio - 1), exact.relative_errors[0] + linear.relative_errors[0]):
+            miss = miss._replace(t_w_ratio=ratio)
+        error = linear_error(exact, linear)
+        if self._is_clear(error, exact.relative_errors[2] + linear.relative_errors[2]):
+            miss = miss._replace(error=error, K_max_ratio=linear.K_max / exact.K_max)
+        return miss
+
 
 _FIRST_JUMP, _LEAST_JUMP = 1e-3, 1e-13
 _PROPORTIONAL = 0.01  # a jump up to which a small error is taken to grow in proportion to it
@@ -198,3 +310,60 @@ def for_any_jumps(plane: Plane, tolerance: float, equal: Limit, grid: Grid) -> L
         suspects = [ray for ray in tried if errors[ray] > 1] if errors[worst] < _SLIGHT else []
         limit = _along_a_ray(partial(error_at, worst), limit, grid)
     return Limit()
+
+
+_USUAL_RANGE = (1e-4, 0.5)
+_MARGIN_BELOW, _MARGIN_ABOVE = 3, 1.4  # factors between a mark and the map's edge
+_BELOW_A_KEY = 30  # the same, below the marks of a key, which has no usual range
+
+
+def _range(marks: Sequence[float], *, lowers_T: bool) -> tuple[float, float]:
+    """The range of one jump that the map covers. One that lowers the temperature ends at 1, which
+    is T = 0."""
+    top = _MARGIN_ABOVE * max(marks)
+    if lowers_T:
+        top = min(top, (1 + max(marks)) / 2)
+    return min(_USUAL_RANGE[0], min(marks) / _MARGIN_BELOW), max(_USUAL_RANGE[1], top)
+
+
+def _range_in_a_key(study: Study, marks: Sequence[float], way: int) -> tuple[float, float]:
+    """The same for a jump of a key in that direction, which ends with the key's range."""
+    top = _MARGIN_ABOVE * max(marks)
+    try:
+        study.conditions.family.at(study.jumps.final + way * top)
+    except InputError:
+        top = max(marks)
+    return min(marks) / _BELOW_A_KEY, top
+
+
+class ErrorMap:
+    """It holds the run's own jumps and the limits. Both axes have one logarithmic step, so that the
+    points on a diagonal share their linear hump."""
+
+    def __init__(self, study: Study, limits: Sequence[float], points: int) -> None:
+        first_way, self._scale = -1 if study.jumps.rises_first else 1, reported_scale(study)
+        of_a, of_b = (
+            _range_in_a_key(study, [own, *limits], way)
+            if study.jumps.axis.key
+            else _range([own, *limits], lowers_T=way < 0)
+            for own, way in zip(own_jumps(study), (first_way, -first_way), strict=True)
+        )
+        shares = np.geomspace(min(low / high for low, high in (of_a, of_b)), 1, points)
+        self._a, self._b = of_a[1] * shares, of_b[1] * shares
+        self._misses = np.full((points, points, len(Miss._fields)), np.nan)
+
+    def fill(self, plane: Plane, show: Show) -> bool:
+        """Returns False if it was interrupted. A column shares its T1, and so its rates."""
+        points = len(self._a)
+        with suppress(KeyboardInterrupt):
+            for done, (column, row) in enumerate(np.ndindex(points, points)):
+                show("Mapping the error", done / points**2)
+                a, b = float(self._a[row]), float(self._b[column])
+                self._misses[row, column] = plane(a / self._scale, b / self._scale)
+            return True
+        return False
+
+    @property
+    def arrays(self) -> xr.Dataset:
+        maps = {name: (("a", "b"), self._misses[..., i]) for i, name in enumerate(Miss._fields)}
+        return xr.Dataset(maps, {"a": self._a, "b": self._b})

@@ -7,9 +7,8 @@ from typing import ClassVar, Self
 import xarray as xr
 
 from analysis.inputs.study import Study
-from analysis.records.findings import FIGURES, Figures, Record, Summary
-from analysis.records.provenance import Provenance
-from analysis.records.results import Outcome
+from analysis.store.findings import FIGURES, Figures, Provenance, Record, Summary
+from analysis.store.results import Outcome
 
 LARGEST_JUMP = 0.9  # of the control's scale, as are all jumps until they are reported
 LARGEST_RATIO = 1000  # of two jumps, in `max_jump_any`

@@ -21,11 +21,11 @@ from analysis.experiment.pilots.time_range import core_of, find_range
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.alone import forked_plan
 from analysis.experiment.planning.outline import task_of
+from analysis.experiment.statistics.alone import BracketedReading, linear_curve
+from analysis.experiment.statistics.crossing import Crossing
+from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
-from analysis.records.plan import Autocorrelation, Sampler
-from analysis.statistics.alone import BracketedReading, linear_curve
-from analysis.statistics.crossing import Crossing
-from analysis.statistics.samples import Samples
+from analysis.store.plan import Autocorrelation, Sampler
 from analysis.studies.run import experiment_of
 from analysis.studies.validity.departure import (
     Band,
@@ -36,12 +36,11 @@ from analysis.studies.validity.departure import (
     ratio_band,
     safe_jump,
 )
-from analysis.studies.validity.growing import Budget, Growing
-from analysis.studies.validity.response import Response
+from analysis.studies.validity.growing import Budget, Growing, Response
 from analysis.studies.validity.result import LARGEST_JUMP
 from kmc.arrays import Array
+from kmc.core.history import as_given
 from kmc.errors import InputError
-from kmc.history import as_given
 
 _RATIO = math.sqrt(2)  # of neighbouring jumps
 _RUNGS = 40  # down to a jump of 1e-6
@@ -60,7 +59,7 @@ _TAIL = 0.2  # of its height: a hump is followed until it stays below that
 
 class _Linear(NamedTuple):
     crossing: Crossing
-    allowance: Array  # [s], for its bias
+    systematic_error: Array  # [s], for its bias
     start: Samples | None  # K*(0), where a given wait leaves it away from zero
     t_w_bias: float  # what φ's bias may do to ln t_w
 
@@ -105,9 +104,11 @@ class Point:
         if linear is None or (reading := self.reading()) is None:
             return Band()
         curve = self.curve(reading)
-        allowance = linear.allowance + reading.crossing.bias * np.abs(curve.mean) + reading.offset
+        systematic_error = (
+            linear.systematic_error + reading.crossing.bias * np.abs(curve.mean) + reading.offset
+        )
         starts = None if linear.start is None else (self.start(reading), linear.start)
-        return departure(curve, linear.crossing.curve, allowance, rungs, starts)
+        return departure(curve, linear.crossing.curve, systematic_error, rungs, starts)
 
     def t_w_ratio(self, linear: _Linear | None) -> Band:
         """The linear waiting time over the simulated one."""
@@ -268,9 +269,9 @@ class Search:
         crossing, (ours, twin) = usable[0], (each.curve.mean for each in usable)
         unseen = (self.s + crossing.t_w > phi.times[-1]) * abs(phis[0].mean[-1]) / (1 - x)
         start = None if wait is None else linear_curve(phi, phis[0], np.zeros(1), wait)
-        allowance = np.abs(twin - ours) + crossing.bias * np.abs(ours) + unseen
+        systematic_error = np.abs(twin - ours) + crossing.bias * np.abs(ours) + unseen
         t_w_bias = 0.0 if wait is not None else abs(math.log(usable[1].t_w / crossing.t_w))
-        return _Linear(crossing, allowance, start and start.curve, t_w_bias)
+        return _Linear(crossing, systematic_error, start and start.curve, t_w_bias)
 
     def read(self) -> None:
         phis, jumps = self.response.read() or (), self.study.jumps
@@ -314,10 +315,10 @@ class Search:
 
     def _too_biased(self) -> bool:
         """Whether φ's jumps are so large that its bias, and not its noise, blurs the limit."""
-        if self.equal is None or self.response.is_nudged:
+        if self.equal is None or self.response.is_infinitesimal:
             return False
         curve = self.equal.crossing.curve
-        excess = (self.equal.allowance - curve.error / 2).max()
+        excess = (self.equal.systematic_error - curve.error / 2).max()
         return bool(excess > _MOST_BIAS * self.tolerance * np.abs(curve.mean).max())
 
     def _share_of_phi(self, points: list[Point]) -> float:

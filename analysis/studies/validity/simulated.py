@@ -1,29 +1,206 @@
 """The error of linear response by simulation, on a ladder of equal jumps."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from analysis.experiment.cautions import cautions
-from analysis.experiment.machine import Machine
+from analysis.experiment.experiment import cautions, unused_by_simulated_validity
+from analysis.experiment.machine import Machine, duration
 from analysis.experiment.pilots.runner import OutOfTime
 from analysis.experiment.planning.outline import fresh_seed
-from analysis.experiment.unused import unused_by_simulated_validity
+from analysis.experiment.statistics.alone import find_peak, with_spline_error
+from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
-from analysis.records.findings import Figures, least_tested
-from analysis.records.plan import Autocorrelation
-from analysis.statistics.alone import find_peak, with_spline_error
+from analysis.log import rough_count
+from analysis.store.findings import Figures, least_tested
+from analysis.store.plan import Autocorrelation
 from analysis.studies.run import experiment_of
 from analysis.studies.validity import verdict
 from analysis.studies.validity.departure import Band
-from analysis.studies.validity.growing import Budget
-from analysis.studies.validity.outlook import too_short_to_begin, undecided
-from analysis.studies.validity.result import Validity, ValiditySummary, reported_scale
-from analysis.studies.validity.search import Search, jump_at
-from analysis.studies.validity.verdict import Judgement, percent
+from analysis.studies.validity.growing import PILOT_SHARE, Budget
+from analysis.studies.validity.result import LARGEST_JUMP, Validity, ValiditySummary, reported_scale
+from analysis.studies.validity.search import CLOSE, TOO_CLOSE, Ladder, Point, Search, jump_at
+from analysis.studies.validity.verdict import Judgement, Ruler, percent
+from kmc.errors import InputError
+
+# What a simulation of validity leaves undecided, and how much more would decide it.
+#
+# A variance falls as one over the effort. So the noise that a hump and φ have now, with the efforts
+# that they have had, says what effort brings the noise down to where a question is settled.
+_HALF_WIDTH = 2.5  # errors, from the middle of a band to its ends; it holds for many s at once
+_LIMIT_WIDTH = 0.05  # of the tolerance: the half-width of bands that know a limit to `CLOSE`
+_RUNGS_AT_ONCE = 3  # that get samples around a limit
+_DETOURS = 3  # the search's whole effort over the least that would do, as measured on small models
+_NEAREST = 0.25  # of the tolerance: an error that seems closer to it may only seem so
+_RESOLVED = 5  # errors, by which a hump must stand out for its height to be known
+_LEAST_GROWTH, _BLIND_GROWTH = 2, 10  # of the time: at the least, and where no noise is known
+
+
+class _Need(NamedTuple):
+    """What would settle a question."""
+
+    effort: float = 0.0  # in all, as seconds of one core
+    growth: float = _BLIND_GROWTH  # of a hump's trajectories
+    is_least: bool = True  # whether far more may be needed, since the humps are hardly seen
+
+
+def _need(
+    search: Search, point: Point, noises: tuple[float, float], goal: float, humps: int
+) -> _Need:
+    """To bring the `noises` of that point and of φ down to the `goal` together, for so many humps
+    like it. The effort is shared out so that its sum is least."""
+    of_humps = noises[0] * math.sqrt(humps * point.growing.effort)
+    both = of_humps + noises[1] * math.sqrt(search.response.effort)
+    effort = (both / goal) ** 2
+    return _Need(
+        _DETOURS * effort, effort * of_humps / both / humps / point.growing.effort, is_least=False
+    )
+
+
+def _for_a_curve(
+    search: Search, point: Point | None, linear: Samples | None, half_width: float, humps: int
+) -> _Need:
+    """What it takes to know the error of the linear curve to that share of the hump's height."""
+    if point is None or linear is None or (reading := point.reading()) is None:
+        return _Need()
+    curves = point.curve(reading), linear
+    noise, of_phi = (float(np.nanmax(curve.observed_error)) for curve in curves)
+    height = float(np.abs(curves[of_phi < noise].mean).max())
+    if not 0 < height * (noise + of_phi) < math.inf:
+        return _Need()
+    need = _need(search, point, (noise, of_phi), height * half_width / _HALF_WIDTH, humps)
+    return need._replace(is_least=height < _RESOLVED * min(noise, of_phi))
+
+
+def _distance(band: Band, tolerance: float) -> float:
+    """From the error to the tolerance, as far as the band can tell."""
+    return float(np.fmax(abs(band.value - tolerance) * band.is_clear, _NEAREST * tolerance))
+
+
+def _for_the_shape(search: Search) -> _Need:
+    linear = search.own_linear and search.own_linear.crossing.curve
+    return _for_a_curve(search, search.own, linear, _distance(search.own_band, search.tolerance), 1)
+
+
+def _for_the_wait(search: Search, band: Band) -> _Need:
+    if not (search.own and search.own_linear and (reading := search.own.reading())):
+        return _Need()
+    own, linear = (
+        (each.t_w_error or 0) / each.t_w for each in (reading.crossing, search.own_linear.crossing)
+    )
+    return _need(
+        search, search.own, (own, linear), _distance(band, search.tolerance) / _HALF_WIDTH, 1
+    )
+
+
+def _for_the_limit(search: Search, ladder: Ladder) -> _Need:
+    low, _, high = ladder.limit
+    guess = ladder.guess() or min(max(jump_at(search.first_rung), low), high)
+    rungs = [rung for rung, point in ladder.points.items() if point.reading()]
+    nearest = min(rungs, key=lambda rung: abs(math.log(jump_at(rung) / guess)), default=math.nan)
+    linear, half_width = (
+        search.equal and search.equal.crossing.curve,
+        _LIMIT_WIDTH * search.tolerance,
+    )
+    return _for_a_curve(search, ladder.points.get(nearest), linear, half_width, _RUNGS_AT_ONCE)
+
+
+def _rounded_up(value: float) -> float:
+    """The value, rounded up to one digit."""
+    unit = math.pow(10, math.floor(math.log10(value)))
+    return math.ceil(value / unit) * unit
+
+
+def _time_limit(seconds: float) -> str:
+    seconds = _rounded_up(max(seconds, 1))
+    setting = (
+        f"ensemble.max_seconds = {seconds:.0f}"
+        if seconds < 1e6
+        else f"ensemble.max_seconds = {rough_count(seconds)}"
+    )
+    return setting if seconds < 600 else f"{setting} ({duration(seconds)})"
+
+
+def _remedy(search: Search, need: _Need, failure: InputError | None = None) -> str:
+    """Where the trajectories ended the search, the clock has no part, so that it repeats."""
+    budget, how = search.budget, "at least" if need.is_least else "roughly"
+    if search.is_out_of_trajectories:
+        count = (search.study.ensemble.trajectories or 0) * max(need.growth, _LEAST_GROWTH)
+        effort = max(need.effort or _BLIND_GROWTH * budget.effort, _LEAST_GROWTH * budget.effort)
+        return (
+            f"Deciding it takes {how} ensemble.trajectories = {rough_count(_rounded_up(count))}, "
+            f"and on one core {_time_limit(effort)}."
+        )
+    spent = budget.seconds - budget.left
+    seconds = _BLIND_GROWTH * budget.seconds
+    if need.effort:
+        seconds = spent + need.effort * budget.sampling_seconds / budget.effort
+    of_pilots = failure.seconds / PILOT_SHARE if isinstance(failure, OutOfTime) else 0
+    return f"Deciding it takes {how} {_time_limit(max(seconds, of_pilots, _LEAST_GROWTH * spent))}."
+
+
+def too_short_to_begin(refusal: OutOfTime, budget: Budget) -> InputError:
+    seconds = max(refusal.seconds / PILOT_SHARE, _BLIND_GROWTH * budget.seconds)
+    return InputError(
+        f"ensemble.max_seconds = {budget.seconds:g} is too short even for the pilots of the first "
+        f"jump. Validity takes at least {_time_limit(seconds)}; raise the limit, or use a smaller "
+        "model."
+    )
+
+
+def _of_the_run(search: Search) -> Iterator[str]:
+    if isinstance(failure := search.own_failure, OutOfTime):
+        remedy = _remedy(search, _Need(), failure)
+        yield f"The time ran out in the pilots of this run's own jumps. {remedy}"
+        return
+    if failure:
+        yield f"This run's own jumps could not be simulated: {failure}"
+        return
+    for subject, band in (("hump's shape", search.own_band), ("waiting time", search.own_t_w_band)):
+        if band and search.can_be_decided(band):
+            need = (
+                _for_the_shape(search) if band is search.own_band else _for_the_wait(search, band)
+            )
+            yield f"Noise leaves the {subject} of this run undecided. {_remedy(search, need)}"
+        elif band and band.holds(search.tolerance):
+            yield (
+                f"The {subject} of this run is undecided, since its error differs from the "
+                f"tolerance by under {TOO_CLOSE:.0%} of that. Another tolerance would decide it."
+            )
+
+
+def _of_the_limit(search: Search, ladder: Ladder) -> Iterator[str]:
+    low, _, high = ladder.limit
+    ruler, scale = Ruler.of_study(search.study), reported_scale(search.study)
+    order = ruler.that_are_reversed if ladder.sign < 0 else ""
+    failures = {rung: each for rung, each in ladder.failures.items() if low < jump_at(rung) < high}
+    late = [each for each in failures.values() if isinstance(each, OutOfTime)]
+    if low == LARGEST_JUMP:
+        yield f"The largest safe jump{order} is at least {scale * low:g}: the search ends there."
+    elif not high < CLOSE * low:
+        end = ", where the search ends," if high == LARGEST_JUMP else ""
+        slowest = max(late, key=lambda each: each.seconds, default=None)
+        yield (
+            f"Noise leaves equal jumps{order} from {ruler.size(scale * low)} to "
+            f"{ruler.of_what(scale * high)}{end} undecided. "
+            f"{_remedy(search, _for_the_limit(search, ladder), slowest)}"
+        )
+    for rung, failure in failures.items():
+        if failure not in late:
+            jumps = f"Equal jumps{order} of {ruler.size(scale * jump_at(rung))}"
+            yield f"{jumps} could not be simulated: {failure}"
+
+
+def undecided(search: Search) -> Iterator[str]:
+    """A warning for each question that is still open."""
+    yield from _of_the_run(search)
+    for ladder in search.ladders.values():
+        yield from _of_the_limit(search, ladder)
+
 
 DEFAULT_SECONDS = 120.0
 

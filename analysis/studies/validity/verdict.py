@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from analysis.inputs.study import Study
 from analysis.log import rough_count
-from analysis.records.units import unit_of
+from analysis.store.findings import unit_of
 from analysis.studies.validity.result import (
     LARGEST_JUMP,
     LARGEST_RATIO,

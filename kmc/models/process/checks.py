@@ -20,9 +20,9 @@ from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import intrinsic
 
+from kmc.core.own import place_in
 from kmc.errors import InputError
 from kmc.kernels.process import INLINED
-from kmc.models.own.code import place_in
 
 _LARGEST_WHOLE = 2.0**63
 _ROUNDINGS = (int, round, math.floor, math.ceil, math.trunc)

@@ -12,13 +12,12 @@ from numba import types
 from numba.core.errors import NumbaWarning
 from numpy.typing import NDArray
 
-from kmc.activity import compiling
+from kmc.core.activity import compiling
+from kmc.core.own import Routine, place_of, rebuilt
 from kmc.errors import InputError
 from kmc.kernels.angles import with_fast_angles
-from kmc.kernels.members import Recursion, Self
-from kmc.kernels.process import INLINED, loop_of
+from kmc.kernels.process import INLINED, Recursion, Self, loop_of
 from kmc.kernels.rng import RNG
-from kmc.models.own.code import Routine, place_of, rebuilt
 from kmc.models.process.checks import Checked
 from kmc.models.process.faults import not_compiled
 from kmc.models.process.program import Program, as_compiled_code_reads, is_passed

@@ -13,12 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
+from kmc.core.fields import digest_of_contents, is_built_in, without_caches
+from kmc.core.history import ANY_TEMPERATURE
+from kmc.core.own import OwnStart, Reader, contents_of, file_of, last_line_in, place_of
 from kmc.errors import InputError
-from kmc.fields import is_built_in, without_caches
-from kmc.history import ANY_TEMPERATURE
-from kmc.models.digests import digest_of_contents
-from kmc.models.own.code import Reader, contents_of, file_of, last_line_in, place_of
-from kmc.models.own.start import OwnStart
 
 MAX_STATE = 1_000_000  # numbers
 SIGNATURES = {"initial": "self, rng", "rate": "self, state", "jump": "self, state, rng"}

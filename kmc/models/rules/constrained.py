@@ -10,23 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from kmc.core.equilibrium import FiniteSize
+from kmc.core.kernel import Randomness
+from kmc.core.model import Model
+from kmc.core.settings import Whole
+from kmc.core.tables import Offset
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.base import Model
-from kmc.models.parts.equilibrium import FiniteSize
-from kmc.models.parts.kernels import Randomness
-from kmc.models.rules.answers import Move
 from kmc.models.rules.definition import TableRule
-from kmc.models.rules.equilibrium import TableEquilibrium
-from kmc.models.rules.independent import occupations
-from kmc.models.rules.lattice import Lattice
-from kmc.models.rules.questions import Surroundings
-from kmc.models.rules.table_lattice import equilibrium_of
-from kmc.models.rules.tables import Offset
+from kmc.models.rules.equilibrium import TableEquilibrium, occupations
+from kmc.models.rules.lattice import Lattice, equilibrium_of
+from kmc.models.rules.questions import Move, Surroundings
 from kmc.models.spins.bundles import until_allowed
-from kmc.models.spins.family import FELT_SIZE
-from kmc.models.spins.kernels import Spins
-from kmc.settings import Whole
+from kmc.models.spins.family import FELT_SIZE, Spins
 
 
 class _NeverEmpty(TableEquilibrium):
@@ -46,7 +42,7 @@ class _NeverEmpty(TableEquilibrium):
         draw = partial(super().draw_words, T, randomness)
         return until_allowed(draw, lambda words: ~np.bitwise_or.reduce(words))
 
-    def hindrance(self, T: float) -> None:
+    def broken_ergodicity(self, T: float) -> None:
         return None
 
 

@@ -6,20 +6,24 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import gammaln
 
-from kmc.activity import doing
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
+from kmc.core import equilibrium
+from kmc.core.activity import doing
+from kmc.core.equilibrium import FiniteSize, Levels, Starts
+from kmc.core.fields import digest_of_contents
+from kmc.core.history import History, stand_in
+from kmc.core.kernel import Randomness
+from kmc.core.own import require_initial
+from kmc.core.rounding import MAX_RATE
 from kmc.errors import InputError
-from kmc.history import History, stand_in
+from kmc.kernels.call import INFINITE
+from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.multispin import Flat
-from kmc.kernels.schedule import INFINITE
-from kmc.models.digests import digest_of_contents
-from kmc.models.parts.equilibrium import FiniteSize
-from kmc.models.parts.kernels import Randomness
-from kmc.models.parts.levels import Levels
-from kmc.models.rounding import MAX_RATE
-from kmc.models.rules.balance import conserved
-from kmc.models.rules.blocking import MELTED_SITES, cut_off_share, failure_to_melt
+from kmc.kernels.rates import Kinetics
+from kmc.kernels.streams import Stream
+from kmc.models.rules.balance import MELTED_SITES, conserved, cut_off_share, failure_to_melt
 from kmc.models.rules.definition import (
     TableRule,
     energy_shares,
@@ -28,13 +32,108 @@ from kmc.models.rules.definition import (
     torus_of,
 )
 from kmc.models.rules.in_bits import digits_for
-from kmc.models.rules.independent import Counts, occupations, random_value_words, random_values
-from kmc.models.rules.moves import free_moves
-from kmc.models.rules.starts import GIVE_A_START
-from kmc.models.rules.tabulated import Tabulated
-from kmc.models.spins.bundles import packed
-from kmc.models.spins.equilibrium import SpinEquilibrium
-from kmc.models.spins.kernels import SpinKernels, Spins
+from kmc.models.rules.moves import MoveTable, free_moves
+from kmc.models.rules.tabulated import GIVE_A_START, Tabulated
+from kmc.models.spins.bundles import packed, random_words
+from kmc.models.spins.family import SpinEquilibrium, SpinKernels, Spins, excite, ways
+
+
+def occupations(energies: Array, T: float) -> Array:
+    """The chance of each value."""
+    return equilibrium.distribution(np.zeros(len(energies)), energies, T)
+
+
+def random_values(chances: Array, shape: tuple[int, int], source: np.random.Generator) -> Spins:
+    if not np.ptp(chances):
+        return source.integers(len(chances), size=shape, dtype=np.uint8)
+    return np.asarray(chances.cumsum()[:-1].searchsorted(source.random(shape), "right"), np.uint8)
+
+
+def random_value_words(chances: Array, sites: int, stream: Stream) -> Flat:
+    """Random values like those of `random_values`, as the words of a bundle. The rarest is drawn
+    first, so nothing cancels."""
+    digits, (*drawn, commonest) = digits_for(len(chances)), np.argsort(chances, kind="stable")
+    words = aligned(sites * digits * LANES, np.int64).reshape(sites, digits, LANES)
+    left, weight = np.full((sites, LANES), -1), 1.0
+    for value in [*drawn, commonest]:
+        taken = left
+        if value != commonest:
+            taken = left & random_words(sites, chances[value] / weight, stream)
+        for digit in range(digits):
+            if value >> digit & 1:
+                words[:, digit] |= taken
+        left, weight = left ^ taken, weight - chances[value]
+    return words.reshape(-1, LANES)
+
+
+class Counts(Levels):
+    """The levels of sites with two energies: level k has k sites at the higher one."""
+
+    def __init__(
+        self, energies: Array, sites: int, table: MoveTable, kinetics: Kinetics, *, has_empty: bool
+    ) -> None:
+        """`energies` are those of each value. Level 0 has no weight unless it `has_empty`."""
+        self.energies, self._sites, self.table = energies, sites, table
+        self._kinetics, self._has_empty = kinetics, has_empty
+
+    @property
+    def sites(self) -> int:
+        return self._sites
+
+    @cached_property
+    def _is_high(self) -> Indices:
+        return np.asarray(self.energies > self.energies.min(), np.int64)
+
+    @cached_property
+    def level_energies_for_differences(self) -> Array:
+        return np.asarray(np.ptp(self.energies) * (np.arange(self.sites + 1) / self.sites))
+
+    @cached_property
+    def level_energies(self) -> Array:
+        return np.asarray(self.energies.min() + self.level_energies_for_differences)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        low, high = np.bincount(self._is_high)
+        weights: Array = ways(self.sites) + np.arange(self.sites + 1) * np.log(high / low)
+        return weights if self._has_empty else np.append(-np.inf, weights[1:])
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Spins:
+        is_high, counts = excite(levels, self.sites, source), np.bincount(self._is_high)
+        in_order = np.argsort(self._is_high, kind="stable").astype(np.uint8)
+        if len(in_order) == 2:
+            return np.asarray(is_high ^ in_order[0])
+        return np.asarray(in_order[is_high * counts[0] + source.integers(counts[is_high])])
+
+    @cached_property
+    def _census(self) -> list[Array]:
+        """For each channel, [high sites among those that it reads, move]: in how many ways that
+        move is open, over the number of ways to give the sites their values."""
+        found, (low, high) = [], np.bincount(self._is_high)
+        for table in (channel.moves for channel in self.table.channels):
+            highs, reads = np.zeros((), np.int64), len(table.offsets)
+            for _ in table.offsets:
+                highs = np.add.outer(highs, self._is_high)
+            moves, counts = len(self.table.rates), np.arange(reads + 1.0)[:, None]
+            cases = np.bincount((highs * moves + table.entries).ravel(), None, (reads + 1) * moves)
+            found.append(cases.reshape(-1, moves) / (high**counts * low ** (reads - counts)))
+        return found
+
+    def exit_rates(self, T: float) -> Array:
+        """The mean rate over each level."""
+        size, total, rates = self.sites, np.zeros(self.sites + 1), self._kinetics.at(T)
+        for census in self._census:
+            reads = len(census) - 1
+            others = ways(size - reads) + gammaln(size - reads + 1) - gammaln(size + 1)
+            for highs, rate in enumerate(census @ rates):
+                levels = slice(highs, highs + len(others))
+                total[levels] += rate * np.exp(others - self._ways[levels])
+        return size * total
+
+    @cached_property
+    def _ways(self) -> Array:
+        return ways(self.sites)
+
 
 _SETTLING_ATTEMPTS = 50.0  # of each site, for a rough equilibrium
 _COOLING = np.geomspace(1, 0.02, 24)  # temperatures, as shares of the largest rise
@@ -74,7 +173,7 @@ class TableEquilibrium(SpinEquilibrium):
         super().__init__(rule.sites, finite_size)
         self._rule, self._like, self._table = rule, like, rule.tabulated.moves
         self._free_lattices: dict[float, TableRule] = {}
-        self._hindrances: dict[float, str | None] = {}
+        self._causes: dict[float, str | None] = {}
 
     @property
     def _kernels(self) -> SpinKernels:
@@ -223,7 +322,7 @@ class TableEquilibrium(SpinEquilibrium):
         states = np.array([np.full(self.sites, heights.argmin(), np.uint8), repeated])
         return np.array(states[rule.heights_of_energies(states)[1].argmin()])
 
-    def _find_hindrance(self, T: float) -> str | None:
+    def _find_cause(self, T: float) -> str | None:
         rule, table = self._rule, self._table
         if rule.tabulated.always_flips or not rule.is_balanced:
             return None
@@ -238,10 +337,51 @@ class TableEquilibrium(SpinEquilibrium):
             float(table.energy.entries.mean()),
         )
 
-    def hindrance(self, T: float) -> str | None:
-        if T not in self._hindrances:
+    def broken_ergodicity(self, T: float) -> str | None:
+        if T not in self._causes:
             with doing("Checking that the rule can reach equilibrium"):
-                cause = self._find_hindrance(T)
+                cause = self._find_cause(T)
             remedy = f"{GIVE_A_START}, whose stationary state is then the equilibrium"
-            self._hindrances[T] = cause and f"{cause} ({remedy})"
-        return self._hindrances[T]
+            self._causes[T] = cause and f"{cause} ({remedy})"
+        return self._causes[T]
+
+
+class ReachedEquilibrium(TableEquilibrium):
+    """Whatever the moves conserve stays as it was drawn, so nothing keeps it from this one."""
+
+    has_own_start = True
+
+    def __init__(self, rule: TableRule, like: Callable[..., TableRule]) -> None:
+        super().__init__(rule, like)
+        assert rule.tabulated.start
+        self._start = rule.tabulated.start
+
+    @property
+    def extent(self) -> str:
+        if (classes := self._rule.classes) is None:
+            return super().extent
+        return digest_of_contents([super().extent, self._start.example, classes.partition.codes])
+
+    def can_draw(self, T: float) -> bool:
+        return self._rule.is_enumerable
+
+    def draw(self, T: float, source: np.random.Generator, count: int) -> Spins:
+        """Unless it is listed, that is only the start, which will do for an estimate."""
+        return super().draw(T, source, count) if self.can_draw(T) else self._start(source, count)
+
+    def starts_of(self, history: History) -> Starts:
+        if history.T0 is not None and self.can_draw(history.T0):
+            return self.listed_starts(history.T0)
+        require_initial(history.start)
+        return self._start
+
+    @property
+    def draw_work(self) -> float:
+        return self._start.work
+
+    def rough_rate(self, T: float) -> float:
+        """A miniature would not have its start."""
+        return self.quenched_rate(T)
+
+    def broken_ergodicity(self, T: float) -> None:
+        return None

@@ -9,21 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
+from kmc.core.rounding import with_ties
+from kmc.core.tables import (
+    EITHER,
+    MAX_GATES_IN_ALL,
+    Offset,
+    TooManyGates,
+    Torus,
+    circuit_of,
+    circuit_of_levels,
+)
 from kmc.kernels.circuits import FALSE, Circuit, Circuits
 from kmc.kernels.digits import FAMILY, in_whole_families
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.rules_in_bits import Rules
-from kmc.models.rounding import with_ties
-from kmc.models.rules.diagrams import (
-    EITHER,
-    MAX_GATES_IN_ALL,
-    TooManyGates,
-    circuit_of,
-    circuit_of_levels,
-)
 from kmc.models.rules.moves import Channel, MoveTable
-from kmc.models.rules.tables import Offset, Torus
 
 _MAX_CLASSES = 64  # of chances; every random digit is compared with them all
 _MAX_LAYERS = 8

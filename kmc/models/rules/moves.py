@@ -9,17 +9,17 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc.arrays import Array, Indices
-from kmc.models.digests import rounded_bytes
-from kmc.models.rounding import Scales, joined, limbs_of, with_ties
-from kmc.models.rules.answers import Proposals, Shifts
-from kmc.models.rules.tables import Offset, Table, Torus, all_offsets, distinct_rows
+from kmc.core.fields import rounded_bytes
+from kmc.core.rounding import Scales, joined, limbs_of, with_ties
+from kmc.core.tables import Offset, Table, Torus, all_offsets, distinct_rows
+from kmc.models.rules.questions import Proposals, Shifts
 
 MAX_ENTRIES, MAX_ENTRIES_IN_ALL = 2**24, 2**26  # in the table of one move, and in those of all
 _MAX_PROPOSED = 2**26  # kinds of proposal, times the configurations that `proposals` tells apart
@@ -232,3 +232,32 @@ def free_moves(names: tuple[str, ...], energy: Table, torus: Torus) -> MoveTable
     always, others = Table((), np.array(1)), range(1, len(names))
     pieces = [Piece(((torus.origin, shift),), always) for shift in others]
     return move_table(names, energy, pieces, np.array([[0, 0], [1 / len(others), 0]]), torus)
+
+
+# An energy of inf forbids a configuration. No kernel or solver ever meets that number: the moves
+# into and out of such configurations are taken from the rule before its table is made.
+def split_off_forbidden(energy: Table) -> tuple[Table, Table | None]:
+    """A site's share of the energy, with its lowest value in place of inf; and where it was inf, if
+    anywhere. Some entry must be finite."""
+    if not (is_forbidden := np.isinf(energy.entries)).any():
+        return energy, None
+    finite = np.where(is_forbidden, energy.entries.min(), energy.entries)
+    return energy.holding(finite).pruned(), energy.holding(is_forbidden).pruned()
+
+
+def _between_allowed(piece: Piece, forbidden: Table, count: int, torus: Torus) -> Piece:
+    before = list(shares_that_read(forbidden, piece.shifts, torus))
+    closed = [*before, *(share.after(dict(piece.shifts)) for share in before)]
+    if count ** len(offsets := all_offsets([piece.laws, *closed])) > MAX_ENTRIES:
+        raise NeighbourhoodTooWide(offsets)
+    nowhere = np.zeros((count,) * len(offsets), bool)
+    is_closed = reduce(np.logical_or, (table.over(offsets) for table in closed), nowhere)
+    return Piece(
+        piece.shifts, Table(offsets, np.where(is_closed, 0, piece.laws.over(offsets))).pruned()
+    )
+
+
+def between_allowed(pieces: list[Piece], forbidden: Table, count: int, torus: Torus) -> list[Piece]:
+    """The pieces, where they lead from one allowed configuration to another."""
+    kept = (_between_allowed(piece.centred(torus)[0], forbidden, count, torus) for piece in pieces)
+    return [piece for piece in kept if piece.laws.entries.any()]

@@ -9,16 +9,14 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
-from kmc.history import stand_in
-from kmc.kernels.schedule import INFINITE
-from kmc.models.rules.answers import Move
+from kmc.core.history import stand_in
+from kmc.core.settings import ANY_CASE, Whole
+from kmc.kernels.call import INFINITE
 from kmc.models.rules.definition import TableRule
 from kmc.models.rules.equilibrium import TableEquilibrium
-from kmc.models.rules.lattice import Lattice
-from kmc.models.rules.questions import Surroundings
-from kmc.models.rules.table_lattice import equilibrium_of
+from kmc.models.rules.lattice import Lattice, equilibrium_of
+from kmc.models.rules.questions import Move, Surroundings
 from kmc.models.spins.family import Coupling, ways
-from kmc.settings import ANY_CASE, Whole
 
 _CORNERS = {"square": ((0, 0), (1, 0), (0, 1), (1, 1)), "triangular": ((0, 0), (1, 0), (0, 1))}
 

@@ -5,14 +5,13 @@ from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from kmc.core.settings import Whole
 from kmc.errors import InputError
-from kmc.models.rules.answers import Move
 from kmc.models.rules.lattice import Lattice
 from kmc.models.rules.moves import MAX_ENTRIES, MAX_ENTRIES_IN_ALL
-from kmc.models.rules.questions import Surroundings
+from kmc.models.rules.questions import Move, Surroundings
 from kmc.models.rules.tabulated import MAX_VALUES
 from kmc.models.spins.family import Coupling
-from kmc.settings import Whole
 
 
 class Potts(Lattice):

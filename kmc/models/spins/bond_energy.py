@@ -10,16 +10,15 @@ from pydantic import AfterValidator, Field
 from scipy import sparse
 
 from kmc.arrays import Array, Indices
+from kmc.core.enumeration import Transitions
+from kmc.core.kernel import Randomness
+from kmc.core.rounding import Scales, joined, limbs_of
+from kmc.core.settings import Number
 from kmc.kernels.multispin import Flat
 from kmc.kernels.rates import flip_chance
-from kmc.models.parts.kernels import Randomness
-from kmc.models.rounding import Scales, joined, limbs_of
 from kmc.models.spins.bundles import without_bonds
-from kmc.models.spins.enumeration import Transitions
-from kmc.models.spins.family import SpinSystem
+from kmc.models.spins.family import Spins, SpinSystem
 from kmc.models.spins.geometry import Geometry
-from kmc.models.spins.kernels import Spins
-from kmc.settings import Number
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _DRIFT = 1e-11  # of the largest term: what rounding may gather in a spin's running field

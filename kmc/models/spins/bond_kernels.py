@@ -11,28 +11,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array
-from kmc.history import INSIDE_A_RAMP
+from kmc.core.history import INSIDE_A_RAMP
+from kmc.core.kernel import (
+    BundleDynamics,
+    Bundles,
+    Drift,
+    Dynamics,
+    Retimed,
+    Windows,
+    with_linear_rises,
+)
+from kmc.core.rounding import NEVER, Scales
 from kmc.kernels.bonds_in_bits import MAX_DEGREE, Bonds, BondsInAField
-from kmc.kernels.call import KernelCall
+from kmc.kernels.call import INFINITE, KernelCall, Schedule
 from kmc.kernels.digits import in_whole_families
 from kmc.kernels.lanes import LANES
 from kmc.kernels.nfold import Law, flip_by_lists, kinds
 from kmc.kernels.rates import Kinetics
-from kmc.kernels.schedule import INFINITE, Schedule
 from kmc.kernels.single_walker import NO_LOG, Log
 from kmc.kernels.tree import FlipRates, flip_by_tree
-from kmc.models.parts.kernels import BundleDynamics, Bundles, Drift, Dynamics
-from kmc.models.rounding import NEVER, Scales
 from kmc.models.spins.bond_energy import STRONGEST_DRAWN, BondEnergy
 from kmc.models.spins.bond_equilibrium import BondEquilibrium
 from kmc.models.spins.bundles import (
     MAX_BUNDLE_ROWS,
+    MAX_DRAWN_BONDS,
     BitBundles,
+    LaneBundles,
     with_cache_misses,
 )
-from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.models.spins.lane_bundles import MAX_DRAWN_BONDS, LaneBundles
-from kmc.models.windows import Retimed, Windows, with_linear_rises
+from kmc.models.spins.family import SpinKernels, Spins
 
 _COST_OF_A_FIELD = 1.4  # of an attempt in bits, over one without; as `make bench` measures it
 _ROUNDING = 1e-12
@@ -327,3 +334,13 @@ class BondKernels(SpinKernels):
             negative=model.draw_negative_words,
             rough_change=self._change_without_loops,
         )
+
+
+class Coupled(BondEnergy):
+    @cached_property
+    def equilibrium_part(self) -> BondEquilibrium:
+        return BondEquilibrium(self)
+
+    @cached_property
+    def kernel_part(self) -> BondKernels:
+        return BondKernels(self, self.equilibrium_part)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -12,20 +12,113 @@ from pydantic import AfterValidator, Field, model_validator
 from scipy.special import gammaln
 
 from kmc.arrays import Array, Indices
+from kmc.core.activity import pulse
+from kmc.core.enumeration import Classes, Transitions
+from kmc.core.equations import Equations
+from kmc.core.equilibrium import Equilibrium, FiniteSize, Levels, Starts
+from kmc.core.fields import redefined
+from kmc.core.kernel import Dynamics, Kernels, Randomness, in_windows
+from kmc.core.lattices import Sites
+from kmc.core.measures import OnSites
+from kmc.core.model import Model
+from kmc.core.observables import Observables
+from kmc.core.rounding import MAX_RATE, above_the_lowest, joined
+from kmc.core.settings import ANY_CASE, Number, Positive, Settings, Whole
 from kmc.errors import InputError
-from kmc.fields import redefined
-from kmc.kernels.schedule import Schedule
-from kmc.models.base import Model
-from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Dynamics
-from kmc.models.parts.observables import Observables
-from kmc.models.rounding import MAX_RATE, above_the_lowest, joined
-from kmc.models.spins.enumeration import Classes, Transitions
-from kmc.models.spins.equilibrium import SpinEquilibrium
-from kmc.models.spins.kernels import SpinKernels, Spins
-from kmc.recording.measures import OnSites
-from kmc.recording.sites import Sites
-from kmc.settings import ANY_CASE, Number, Positive, Settings, Whole
+from kmc.kernels.call import INFINITE, KernelCall, Schedule
+from kmc.kernels.multispin import Flat
+from kmc.kernels.streams import new_stream
+
+_ATTEMPTS_IN_A_CALL = 2**21  # a fraction of a second, since compiled code ignores Ctrl-C
+
+Spins = NDArray[Any]  # 0, 1, ... for each site, along the last axis
+
+
+class SpinKernels(Kernels):
+    """Single trajectories are rejection-free, and thinned in a ramp."""
+
+    def __init__(self, sites: int) -> None:
+        self.sites = sites
+
+    @abstractmethod
+    def attempts_at(self, T: float) -> float:
+        """The jumps per unit time that one site does not exceed, at T or below."""
+
+    @abstractmethod
+    def thinned(self, schedule: Schedule) -> Dynamics:
+        """The kernel at the highest rates in the schedule. It also takes a `log` of its events."""
+
+    def dynamics(self, schedule: Schedule) -> Dynamics:
+        if not schedule.ramps:
+            return self.thinned(Schedule.held(schedule.end))
+        return in_windows(
+            schedule, self.attempts_at(max(schedule.start, schedule.end)), self.thinned
+        )
+
+    def changes_in(self, logged: Indices) -> Indices | None:
+        """Rows of (event, site, its new value), from what the kernel logs for some events. None if
+        it logs the site that flips."""
+        return None
+
+    def relax(self, states: Spins, T: float, source: np.random.Generator, attempts: float) -> int:
+        """Advances the states in place by so many attempts at each site, and returns the jumps."""
+        nothing = np.array([np.inf]), np.empty((len(states), 0))
+        carry = self.thinned(Schedule.held(T))
+        parts = math.ceil(min(attempts, attempts * len(states) * self.sites / _ATTEMPTS_IN_A_CALL))
+        duration, events = attempts / parts / (self.attempts_at(T) or 1), 0
+        for _ in range(parts):
+            pulse()
+            events += carry(
+                states, KernelCall(duration, *nothing, 0, new_stream(source), np.array([2**62]))
+            )
+        return events
+
+
+_QUENCH_ATTEMPTS = 20.0  # of each site, before its activity is measured
+_QUENCHED_SITES = 500  # in all the systems of that quench together, at least
+
+
+class SpinEquilibrium(Equilibrium[Model], ABC):
+    def __init__(self, sites: int, finite_size: FiniteSize | None = None) -> None:
+        super().__init__(sites, finite_size=finite_size)
+        self._activity: dict[float, float] = {}
+
+    @property
+    @abstractmethod
+    def _kernels(self) -> SpinKernels: ...
+
+    @property
+    @abstractmethod
+    def _why_unlisted(self) -> str:
+        """A refusal, for a system that has no levels."""
+
+    @abstractmethod
+    def draw_words(self, T: float, randomness: Randomness) -> Flat:
+        """A draw like that of `draw`, for a bundle that holds a replica in each bit."""
+
+    @property
+    def required_levels(self) -> Levels:
+        if self.levels is None:
+            raise InputError(self._why_unlisted)
+        return self.levels
+
+    def listed_starts(self, T: float) -> Starts:
+        """What draws configurations from the levels."""
+        levels = self.required_levels
+        return levels.starts_among(levels.equilibrium(T))
+
+    def energy_variance(self, T: float) -> float:
+        return self.required_levels.energy_variance(T)
+
+    def quenched_rate(self, T: float) -> float:
+        """The jumps per unit time, some time after a quench from infinite temperature."""
+        if T not in self._activity:
+            source, kernels = np.random.default_rng(0), self._kernels
+            states = self.draw(INFINITE, source, math.ceil(_QUENCHED_SITES / self.sites))
+            _, later = (kernels.relax(states, T, source, _QUENCH_ATTEMPTS) for _ in range(2))
+            self._activity[T] = later / _QUENCH_ATTEMPTS * kernels.attempts_at(T) / len(states)
+        return self._activity[T]
+
 
 MAX_SPINS = 1_000_000
 MAX_SOLVABLE_SPINS = 16

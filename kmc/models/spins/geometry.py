@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Indices
-from kmc.kernels.graph import Graph
+from kmc.kernels.rates import Graph
 
 # The models at every value of a control share their lattice, which goes when the last of them does.
 _IN_USE: WeakValueDictionary[tuple[int, int], "Geometry"] = WeakValueDictionary()

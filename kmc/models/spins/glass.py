@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PrivateAttr, model_validator
 
 from kmc.arrays import Array, Indices
+from kmc.core.equations import Equations
+from kmc.core.fields import digest_of_contents
+from kmc.core.kernel import Randomness
+from kmc.core.lattices import Sites
+from kmc.core.settings import ANY_CASE, NonNegative, Whole
+from kmc.core.tables import Torus
 from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
-from kmc.models.digests import digest_of_contents
-from kmc.models.parts.equations import Equations
-from kmc.models.parts.kernels import Randomness
-from kmc.models.rules.tables import Torus
+from kmc.models.spins.bond_kernels import Coupled
 from kmc.models.spins.bundles import random_words
-from kmc.models.spins.coupled import Coupled
 from kmc.models.spins.family import MAX_SOLVABLE_SPINS, MAX_SPINS
 from kmc.models.spins.geometry import Geometry
-from kmc.recording.sites import Sites
-from kmc.settings import ANY_CASE, NonNegative, Whole
 
 
 class SpinGlass(Coupled):

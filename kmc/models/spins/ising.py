@@ -10,20 +10,57 @@ from pydantic import Field
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
-from kmc.history import stand_in
+from kmc.core.equations import ClosedForm, Equations
+from kmc.core.equilibrium import FiniteSize, Levels
+from kmc.core.history import stand_in
+from kmc.core.kernel import Randomness
+from kmc.core.lattices import Sites
+from kmc.core.tables import Torus
 from kmc.kernels.multispin import Flat
-from kmc.models.parts.equations import ClosedForm, Equations
-from kmc.models.parts.equilibrium import FiniteSize
-from kmc.models.parts.kernels import Randomness
-from kmc.models.parts.levels import Levels
-from kmc.models.rules.tables import Torus
 from kmc.models.spins.bond_equilibrium import BondEquilibrium
+from kmc.models.spins.bond_kernels import Coupled
 from kmc.models.spins.bundles import random_words, until_allowed
-from kmc.models.spins.coupled import Coupled
-from kmc.models.spins.family import FELT_SIZE, Coupling, excite, ways
-from kmc.models.spins.kernels import Spins
-from kmc.models.spins.square import square_energy
-from kmc.recording.sites import Sites
+from kmc.models.spins.family import FELT_SIZE, Coupling, Spins, excite, ways
+
+# The energy of the periodic square ferromagnet, at any size.
+#
+# Kaufman's partition function (Phys. Rev. 76, 1232), for L × L spins and K = J/T, is
+#
+#     Z = ½ (2 sinh 2K)^(L²/2) · Σ Π_q 2 f(L γ_q / 2).
+#
+# The sum has four terms: f is cosh or sinh, and q runs over the odd or the even multiples of π/L
+# below 2π. Here cosh γ_q = cosh 2K coth 2K − cos q, except that γ_0 = 2K + ln tanh K.
+_ORDERED = 12.0  # a larger K leaves excitations below the rounding of the ground state's energy
+_DISORDERED = 1e-4  # below this K the formula cancels; −2K is good to 1e-11 from a side of 4
+
+
+def square_energy(side: int, K: float) -> float:
+    """The energy per spin in units of J, which is −(d ln Z/dK)/L²."""
+    if K > _ORDERED:
+        return -2.0
+    if K < _DISORDERED:
+        return -2 * K
+    sinh, cosh = math.sinh(2 * K), math.cosh(2 * K)
+    q = np.pi * np.arange(1, 2 * side) / side
+    gamma = np.arccosh(cosh**2 / sinh - np.cos(q))
+    slope = 2 * cosh * (1 - sinh**-2) / np.sinh(gamma)  # dγ/dK
+    x = side / 2 * np.append(2 * K + math.log(math.tanh(K)), gamma)
+    x_slope = side / 2 * np.append(2 + 2 / sinh, slope)
+
+    # Each product of cosh has a product of sinh beside it, which is a factor Π tanh x smaller.
+    logs, values, slopes = [], [], []
+    for first in (0, 1):
+        own, own_slope = x[first::2], x_slope[first::2]
+        tanh = np.tanh(own)
+        # tanh x_0 is 0 at the critical point, so it is kept out of the divisions.
+        others = tanh[1:].prod()
+        sinh_slope = others * (own_slope[0] + tanh[0] * (own_slope[1:] / tanh[1:]).sum())
+        logs.append(np.logaddexp(own, -own).sum())
+        values.append(1 + tanh[0] * others)
+        slopes.append(own_slope @ tanh + sinh_slope)
+    weights = np.exp(np.array(logs) - max(logs))
+    return float(-cosh / sinh - (weights @ slopes) / (weights @ values) / side**2)
+
 
 _CRITICAL = {1: 0.0, 2: 2.269, 3: 4.511}  # T/|J|
 _DECISIVE = math.log(1e6)  # a free energy over T, which leaves a phase a weight of one in a million

@@ -9,15 +9,20 @@ from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from kmc.arrays import Array
+from kmc.core.density import Listed
+from kmc.core.equations import Equations
+from kmc.core.fields import digest_of_contents
+from kmc.core.observables import MAX_OBSERVABLES
+from kmc.core.rounding import MAX_RATE
+from kmc.core.settings import NonNegative, Positive, Settings
+from kmc.core.two_levels import Disorder
 from kmc.errors import InputError
-from kmc.models.continuous.density import Listed
-from kmc.models.digests import digest_of_contents
-from kmc.models.network import MAX_OBSERVABLES
-from kmc.models.parts.equations import Equations
-from kmc.models.rounding import MAX_RATE
-from kmc.models.two_level.continuum import NO_STATES, RateEquations, TwoLevelContinuum
-from kmc.models.two_level.family import Disorder, TwoLevelSettings
-from kmc.settings import NonNegative, Positive, Settings
+from kmc.models.two_level.family import (
+    NO_STATES,
+    RateEquations,
+    TwoLevelContinuum,
+    TwoLevelSettings,
+)
 
 MAX_DEFECTS = 1_000_000
 MAX_VALUES = 5_000_000  # defects × recorded quantities

@@ -1,52 +1,35 @@
 """What two-level systems share, whatever their disorder."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy import sparse
 from scipy.special import expit
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
+from kmc.core.equations import ClosedForm, Mixing
+from kmc.core.history import History, stand_in
+from kmc.core.kernel import Drift, Dynamics, Kernels, Walkers
+from kmc.core.rounding import MAX_RATE
+from kmc.core.settings import NonNegative, Positive, Settings
+from kmc.core.two_levels import (
+    Disorder,
+    TwoLevels,
+    excited_by_gap,
+    excited_shift,
+    excited_slope,
+    excited_unless_among,
+)
 from kmc.errors import InputError
-from kmc.models.continuous.density import Listed, Spread
-from kmc.models.levelled import Levelled
-from kmc.models.rounding import MAX_RATE
-from kmc.settings import NonNegative, Positive, Settings
+from kmc.kernels.call import Schedule
+from kmc.kernels.continuum import Shortfall, Wells, flip
+from kmc.kernels.lanes import LANES
 
 MAX_BARRIERS = 1000
-_EXCITED = "excited"
-
-
-def excited_unless_among(names: Iterable[str], values: Array) -> dict[str, Array]:
-    """The observable that is 1 in the upper level, unless a user's own has its name."""
-    return {} if _EXCITED in map(str.lower, names) else {_EXCITED: values}
-
-
-def excited_change(x_a: Any, x_b: Any, difference: Any) -> Any:
-    """q_a − q_b for the upper level's chance q = 1/(1 + e^x), free of cancellation. The
-    `difference` is x_b − x_a."""
-    rho_a, rho_b = np.exp(-x_a), np.exp(-x_b)
-    gap = np.maximum(rho_a, rho_b) * np.expm1(-np.abs(difference))
-    return np.copysign(gap, difference) / (1 + rho_a) / (1 + rho_b)
-
-
-def excited_by_gap(gap_a: Any, gap_b: Any, T: float) -> Any:
-    """The same for two gaps at one temperature."""
-    return excited_change(gap_a / T, gap_b / T, (gap_b - gap_a) / T)
-
-
-def excited_shift(epsilon: Any, T_a: float, T_b: float) -> Any:
-    """The same for one gap at two temperatures."""
-    with np.errstate(over="ignore"):
-        difference = epsilon * ((T_a - T_b) / (T_a * T_b))
-    return excited_change(epsilon / T_a, epsilon / T_b, difference)
-
-
-def excited_slope(gaps: Any, T: float) -> Any:
-    """dq/dT"""
-    return expit(gaps / T) * expit(-gaps / T) * gaps / T / T
 
 
 class TwoLevelSettings(Settings):
@@ -100,49 +83,170 @@ class TwoLevelSettings(Settings):
         return {key: value for key, value in table.items() if key not in unused}
 
 
-@dataclass(frozen=True, eq=False)
-class Disorder:
-    """A system is of one kind for ever. Its barrier is its kind's own, or else it is drawn from
-    `barriers`, and drawn again at the `redraw_rate`."""
-
-    alpha: float
-    redraw_rate: float
-    barriers: Spread
-    # For each kind:
-    gaps: Array
-    weights: Array  # they sum to 1
-    prefactors: Array
-    own_barriers: Array | None = None
-    observables: Mapping[str, Array] = field(default_factory=dict)  # what the upper level adds
-
-    @property
-    def upper_values(self) -> Array:
-        """[quantity, kind]: what the upper level adds to the energy and to each observable."""
-        excited = excited_unless_among(self.observables, np.ones(len(self.gaps)))
-        return np.array([self.gaps, *self.observables.values(), *excited.values()])
-
-    @property
-    def varies(self) -> bool:
-        listed = self.barriers.values if isinstance(self.barriers, Listed) else None
-        return len(self.gaps) > 1 or listed is None or bool(np.ptp(listed))
-
-    def falling_rates(self, T: float, shares: Array) -> Array:
-        """[kind]: out of the upper level, averaged over those quantiles of a drawn barrier."""
-        if self.own_barriers is not None:
-            return np.asarray(self.alpha * self.prefactors * np.exp(-self.own_barriers / T))
-        factor = np.exp(-self.barriers.quantiles(shares) / T).mean()
-        return np.asarray(self.alpha * self.prefactors * factor)
-
-    def typical_rates(self, T: float) -> Array:
-        """The rate of relaxation of each kind, under a low barrier and under a high one."""
-        falling = [self.falling_rates(T, np.array([share])) for share in (1e-3, 1 - 1e-3)]
-        return np.asarray(np.array(falling) * (1 + np.exp(-self.gaps / T)))
+NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
+_MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
+_LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
 
 
-class TwoLevels(Levelled):
-    kind: ClassVar[str] = "tls"
+def _by_level(lower: Array, upper: Array) -> Array:
+    return np.concatenate([lower, upper])
+
+
+def _drifting(drift: Drift) -> Dynamics:
+    """The keys that can move are alpha, gamma and a single gap, and the rates follow each as it
+    is."""
+    first, last = (drift.model_at(share).disorder for share in (0, 1))
+    gaps, alpha = np.minimum(first.gaps, last.gaps), max(first.alpha, last.alpha)
+    redraw_rate = max(first.redraw_rate, last.redraw_rate)
+
+    def line(start: float, end: float, unit: float = 1.0) -> tuple[float, float]:
+        return float(start / unit), float((end - start) / unit)
+
+    shortfall = Shortfall(
+        True,
+        line(first.alpha, last.alpha, alpha),
+        line(first.redraw_rate, last.redraw_rate, redraw_rate or 1.0),
+        line(first.gaps[0] - gaps[0], last.gaps[0] - gaps[0]),
+    )
+    wells = Wells(gaps, np.log(alpha * first.prefactors))
+    return partial(
+        flip, wells, first.barriers.shape, redraw_rate, shortfall, Schedule.held(drift.T)
+    )
+
+
+class TwoLevelContinuum(TwoLevels):
+    """Its levels are the two of each kind of system, first all the lower ones. A configuration is a
+    level and a barrier."""
 
     @property
-    def disorder(self) -> Disorder | None:
-        """The model's disorder, or None for a subclass that is another model."""
+    def disorder(self) -> Disorder:
         raise NotImplementedError
+
+    @cached_property
+    def level_energies(self) -> Array:
+        return _by_level(0 * self.disorder.gaps, self.disorder.gaps)
+
+    @property
+    def observables(self) -> dict[str, Array]:
+        return {name: _by_level(0 * each, each) for name, each in self.disorder.observables.items()}
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        return tuple(self.disorder.observables)
+
+    @property
+    def optional_observables(self) -> dict[str, Array]:
+        ones = np.ones(len(self.disorder.gaps))
+        return excited_unless_among(self.observable_names, _by_level(0 * ones, ones))
+
+    def equilibrium(self, T: float) -> Array:
+        exponents, weights = self.disorder.gaps / stand_in(T), self.disorder.weights
+        return _by_level(weights * expit(exponents), weights * expit(-exponents))
+
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
+        moved = self.disorder.weights * excited_shift(self.disorder.gaps, T_a, T_b)
+        return _by_level(-moved, moved)
+
+    def equilibrium_slope(self, T: float) -> Array:
+        moved = self.disorder.weights * excited_slope(self.disorder.gaps, stand_in(T))
+        return _by_level(-moved, moved)
+
+    def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
+        if (own := self.disorder.own_barriers) is not None:
+            return np.column_stack([levels, own[levels % len(own)]])
+        drawn = self.disorder.barriers.quantiles(source.random(len(levels)))
+        return np.column_stack([levels, drawn])
+
+    def _flip_rates(self, T: float, shares: Array) -> Array:
+        down = self.disorder.falling_rates(T, shares)
+        return _by_level(down * np.exp(-self.disorder.gaps / T), down)
+
+    def exit_rates(self, T: float) -> Array:
+        return self._flip_rates(T, _MEAN_SHARES) + self.disorder.redraw_rate
+
+    def expected_rate(self, T: float, history: History) -> float:
+        return float(self.exit_rates(T) @ self.equilibrium(T))
+
+    def _energetic_rates(self, T: float) -> Array:
+        return self._flip_rates(T, _LOW_SHARE)
+
+    def rare_steps(self, history: History) -> Array:
+        return np.asarray(
+            np.abs(self.level_values[:, self.levels_that_matter(history)]).max(axis=1)
+        )
+
+    @cached_property
+    def kernel_part(self) -> Kernels:
+        return Walkers(
+            self._dynamics, event_cost=2.0, lanes=LANES, records_levels=True, drifting=_drifting
+        )
+
+    @cached_property
+    def _wells(self) -> Wells:
+        return Wells(self.disorder.gaps, np.log(self.disorder.alpha * self.disorder.prefactors))
+
+    def _dynamics(self, schedule: Schedule) -> Dynamics:
+        disorder = self.disorder
+        schedule = schedule if schedule.ramps else Schedule.held(schedule.end)
+        tables = self._wells, disorder.barriers.shape, disorder.redraw_rate, Shortfall()
+        return partial(flip, *tables, schedule)
+
+
+@dataclass(frozen=True, eq=False)
+class RateEquations(ClosedForm):
+    """Coordinates [kind, barrier]: the upper level's chance, times √(the barrier's weight).
+
+    Each kind has a symmetric matrix of its own: the rates k on the diagonal, and the rate of
+    redraws times the projection away from those roots.
+    """
+
+    attempt_rates: Array  # [kind]
+    redraw_rate: float
+    barriers: Array  # [barrier], or each kind's own as [kind, 1]
+    barrier_weights: Array
+    gaps: Array
+    weighted_values: Array  # [quantity, kind]: what the upper level adds, times the kind's weight
+
+    def _spread(self, by_kind: Array) -> Array:
+        return np.outer(by_kind, np.sqrt(self.barrier_weights)).ravel()
+
+    @cached_property
+    def quantities(self) -> Array:
+        return np.array([self._spread(values) for values in self.weighted_values])
+
+    @property
+    def energy(self) -> Array:
+        return np.asarray(self.quantities[0])
+
+    def equilibrium(self, T: float) -> Array:
+        return self._spread(expit(-self.gaps / T))
+
+    def shift_from(self, other: Self, T: float) -> Array:
+        return self._spread(excited_by_gap(self.gaps, other.gaps, T))
+
+    @property
+    def cheap_generator(self) -> Callable[[float], Mixing]:
+        return self._mixing
+
+    def _mixing(self, T: float) -> Mixing:
+        pace = self.attempt_rates * (1 + np.exp(-self.gaps / T))
+        root = np.sqrt(self.barrier_weights)
+        return Mixing(pace[:, None] * np.exp(-self.barriers / T), self.redraw_rate, root, root)
+
+    def modes(self, T: float) -> tuple[Array, Any]:
+        k, root = (mixing := self._mixing(T)).loss, mixing.into
+        if not self.redraw_rate:
+            return k.ravel(), None
+        one = np.eye(len(root))
+        away = one - np.outer(root, root)
+        modes = np.linalg.eigh(k[:, None] * one + self.redraw_rate * away)[1]
+        # As sums of squares, the slow rates keep digits that the eigenvalues lose.
+        rates = (k[..., None] * modes**2 + self.redraw_rate * (away @ modes) ** 2).sum(axis=1)
+        blocks = np.arange(len(modes) + 1)
+        return rates.ravel(), sparse.bsr_array((modes, blocks[:-1], blocks)).tocsr()
+
+    def equilibrium_shift(self, T_a: float, T_b: float) -> Array:
+        return self._spread(excited_shift(self.gaps, T_a, T_b))
+
+    def equilibrium_slope(self, T: float) -> Array:
+        return self._spread(excited_slope(self.gaps, T))

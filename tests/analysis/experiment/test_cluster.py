@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import analysis
 import kmc
-from kmc.ensemble import cluster
+from kmc.sampling import cluster
 from tests.helpers import BUILT_IN, same_numbers
 
 pytestmark = pytest.mark.usefixtures("no_figures")

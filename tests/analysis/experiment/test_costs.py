@@ -10,11 +10,11 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
-from analysis.storage.journal import Journal
+from analysis.store.journal import Journal
 from analysis.studies.run import run_study
 from analysis.studies.sweep import run_sweep
-from kmc import activity
-from kmc.models.spins.kernels import SpinKernels
+from kmc.core import activity
+from kmc.models.spins.family import SpinKernels
 
 
 class Gas(kmc.Lattice):

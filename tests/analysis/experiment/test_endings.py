@@ -78,8 +78,8 @@ def test_a_rate_that_ends_is_costed_by_its_jumps():
 
 
 def test_too_many_values_of_a_control_are_refused_before_any_is_built(monkeypatch):
-    monkeypatch.setattr("kmc.estimators.readout._MAX_TABLE_ROWS", 100)
-    monkeypatch.setattr("kmc.protocol.Timeline.of_model", None)
+    monkeypatch.setattr("kmc.sampling.walkers._MAX_TABLE_ROWS", 100)
+    monkeypatch.setattr("kmc.core.protocol.Timeline.of_model", None)
     stages = [{"T": 1, "X": 1 + x, "duration": 1} for x in range(30)]
     with pytest.raises(kmc.InputError, match="30 values of epsilon"):
         summary_of(kmc.TLS(), {"control": "epsilon", "T0": 1, "X0": 1, "stages": stages})

@@ -9,10 +9,10 @@ from scipy import sparse
 
 import analysis
 import kmc
-from analysis.solvers.products import ProductSolver
-from analysis.solvers.squaring import SquaringSolver
 from analysis.theory import exact_hump
-from kmc.conditions import Condition
+from analysis.theory.solvers.products import ProductSolver
+from analysis.theory.solvers.squaring import SquaringSolver
+from kmc.core.conditions import Condition
 from tests import oracles
 from tests.helpers import BUILT_IN, RUNS, consistent, same_numbers
 

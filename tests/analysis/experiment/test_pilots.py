@@ -13,10 +13,10 @@ from analysis.experiment.machine import Machine
 from analysis.experiment.pilots import runner
 from analysis.experiment.pilots.waiting_time import Wait
 from analysis.experiment.planning import alone as planning
-from analysis.statistics.crossing import cross
-from analysis.statistics.samples import Samples
+from analysis.experiment.statistics.crossing import cross
+from analysis.experiment.statistics.samples import Samples
 from analysis.theory import exact_hump, linear_hump
-from kmc.ensemble.driver import Goal
+from kmc.sampling.driver import Goal
 from tests import oracles
 from tests.helpers import BUILT_IN, consistent, plan_and_task, same_numbers, seeded_readings
 

@@ -139,9 +139,9 @@ def test_an_edit_changes_the_fingerprint_and_the_run(monkeypatch):
 
 
 def test_helpers_and_properties_travel_with_a_job():
-    from kmc.ensemble.blocks import Job
-    from kmc.ensemble.cluster import pickled
-    from kmc.estimators import Direct
+    from kmc.sampling.blocks import Job
+    from kmc.sampling.cluster import pickled
+    from kmc.sampling.trial import Direct
     from tests.helpers import plan_and_task
 
     _, task = plan_and_task(Walk(), walking(Walk()).protocol.model_dump(exclude_none=True))

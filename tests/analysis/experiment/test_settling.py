@@ -8,7 +8,7 @@ from scipy.special import ellipk
 
 import analysis
 import kmc
-from kmc.models.spins.square import square_energy
+from kmc.models.spins.ising import square_energy
 from tests.helpers import consistent
 from tests.oracles import lattice_bonds
 

@@ -11,9 +11,9 @@ import analysis
 import kmc
 from analysis.experiment import kernel_choice, sampling
 from analysis.experiment.pilots.resolution import Bias
-from kmc.ensemble.trial import Aim, choose
-from kmc.estimators.base import Resolution
-from kmc.models.folding import hierarchy
+from kmc.core import graph_transformation
+from kmc.sampling.estimator import Resolution
+from kmc.sampling.trial import Aim, choose
 from tests.combinations import lumped
 from tests.helpers import PAPER, consistent, plan_and_task, same_numbers
 
@@ -188,8 +188,8 @@ def test_a_target_out_of_reach_is_refused_before_the_resolution_is_tested():
 
 def test_a_cheaper_sample_does_not_make_up_for_a_noisier_one(monkeypatch):
     """Only the conditional estimator resolves so slight a hump, whatever its samples cost."""
-    monkeypatch.setattr("kmc.ensemble.trial._STIFF", 0)
-    monkeypatch.setattr("kmc.ensemble.trial._WORTH_A_BIAS", 1e-3)
+    monkeypatch.setattr("kmc.sampling.trial._STIFF", 0)
+    monkeypatch.setattr("kmc.sampling.trial._WORTH_A_BIAS", 1e-3)
     plan, task = plan_and_task(kmc.TLS(gamma=0.1), PAPER)
     marks, aim = [plan.hump.peak_mark], Aim(1e-30, patience=0)
     assert choose(task, marks, aim=aim).estimator.name == "conditional"
@@ -202,7 +202,7 @@ def test_validity_is_not_simulated_with_a_bias():
 
 
 def test_a_folding_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(hierarchy, "MAX_BYTES", 1000)
+    monkeypatch.setattr(graph_transformation, "MAX_BYTES", 1000)
     with pytest.raises(kmc.InputError, match=r"would need over .* GiB"):
         analysis.run(stiff_study(trajectories=100, kernel="coarse_grained"))
     with pytest.raises(kmc.InputError, match=r"would take about .* would need over .* GiB"):

@@ -131,7 +131,7 @@ def test_an_edited_table_of_defects_is_not_resumed(kovacs):
     ids=lambda value: value[:30],
 )
 def test_bad_tables_get_their_line_and_cause(kovacs, monkeypatch, text, setting, cause):
-    monkeypatch.setattr("analysis.inputs.defects.MAX_DEFECTS", 20)
+    monkeypatch.setattr("analysis.inputs.files.MAX_DEFECTS", 20)
     Path("wells.csv").write_text(text)
     refused = kovacs("run", "--set=model.defects=wells.csv", f"--set=model.{setting}")
     assert (refused.status, refused.err.count("\n")) == (2, 1)

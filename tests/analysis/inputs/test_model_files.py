@@ -8,7 +8,7 @@ import pytest
 
 import analysis
 import kmc
-from analysis.inputs import kinds
+from analysis.inputs import model_table
 from tests.helpers import RUNS, Potts
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -44,9 +44,9 @@ def test_every_command_takes_a_file_of_models(kovacs):
     Path("run.toml").write_text(template + '[sweep]\n"model.top" = [2, 3]\n', "utf-8")
     own = ["run.toml", "--models", "mine.py", "--set", "ensemble.trajectories=0", "--json"]
     for command, more in (("run", []), ("sweep", []), ("validity", ["--points", 2])):
-        kinds.KINDS.pop("ladder")
+        model_table.KINDS.pop("ladder")
         assert kovacs(command, *own, *more, "--out", command).status == 0
-    kinds.KINDS.pop("ladder")
+    model_table.KINDS.pop("ladder")
     assert kovacs("report", "run", "sweep").status == 0
     assert "--models" in kovacs("run", "--resume", "--out", "run").err
 

@@ -12,7 +12,7 @@ import pytest
 
 import analysis
 import kmc
-from analysis.inputs import model_files
+from analysis.inputs import model_table
 from analysis.theory import exact_hump
 from tests.helpers import ROOT, consistent
 
@@ -219,7 +219,7 @@ OLD = ROOT / "tests/data/format-4"
 
 @pytest.fixture
 def old_classes():
-    model_files.register_models_in(OLD / "models.py")
+    model_table.register_models_in(OLD / "models.py")
 
 
 def resumed(kovacs, name, count):

@@ -7,9 +7,9 @@ import pytest
 
 import analysis
 import kmc
-from analysis.statistics import alone
-from analysis.statistics.samples import Samples
-from analysis.studies.validity import exact, response
+from analysis.experiment.statistics import alone
+from analysis.experiment.statistics.samples import Samples
+from analysis.studies.validity import exact, growing
 from analysis.studies.validity.departure import Band, departure, safe_jump
 from tests.helpers import BUILT_IN
 
@@ -70,10 +70,10 @@ def test_no_line_is_drawn_across_a_leap():
 
 
 def test_a_nudged_phi_is_never_shortened(monkeypatch):
-    """Interpolation adds to the allowance too, and smaller jumps would not mend that."""
+    """Interpolation adds to the systematic error too, and smaller jumps would not mend that."""
     real = alone.cross
     monkeypatch.setattr(alone, "cross", lambda *given: real(*given)._replace(bias=0.2))
-    monkeypatch.setattr(response, "_STENCIL_COST", np.inf)
+    monkeypatch.setattr(growing, "_STENCIL_COST", np.inf)
     low, high = found(study({}, BUILT_IN, trajectories=20_000))["error_interval"]
     assert low <= found(study({}, BUILT_IN), points=2)["error"] <= high
 

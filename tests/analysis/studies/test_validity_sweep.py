@@ -9,7 +9,7 @@ import xarray as xr
 
 import analysis
 import kmc
-from analysis.studies.validity import sweep
+from analysis.studies import validity as sweep
 from tests.helpers import BUILT_IN, RUNS
 
 SMALL = ["--set=sweep.protocol.T=[1, 1.2]", "--set=sweep.model.gamma=[0.001, 0.01]"]

@@ -103,7 +103,7 @@ def test_traps_through_a_cycle(model):
 
 
 def test_simulation_alone_needs_no_quadrature(monkeypatch):
-    monkeypatch.delattr("kmc.models.two_level.densities.DisorderedTLS._quadrature")
+    monkeypatch.delattr("kmc.models.two_level.tls.DisorderedTLS._quadrature")
     found = analysis.summary(run(GLASS, BUILT_IN, theory=False, trajectories=50_000))["kmc"]
     assert found["resolved"]
     assert consistent(found["K_max"], found["K_max_error"], 0.2359591)

@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 
 import analysis
 import kmc
-from analysis.solvers.base import OutOfReach
-from analysis.solvers.krylov import KrylovSolver
-from analysis.solvers.precise import PreciseSolver
-from analysis.solvers.spectral import EigenSolver
-from analysis.solvers.squaring import SquaringSolver
 from analysis.theory import exact_hump, linear_hump
 from analysis.theory.hump import Theory
+from analysis.theory.solvers.base import OutOfReach
+from analysis.theory.solvers.krylov import KrylovSolver
+from analysis.theory.solvers.precise import PreciseSolver
+from analysis.theory.solvers.spectral import EigenSolver
+from analysis.theory.solvers.squaring import SquaringSolver
 from tests import oracles
 from tests.helpers import BUILT_IN, RUNS, consistent
 

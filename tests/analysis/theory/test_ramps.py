@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import analysis
 import kmc
-from analysis.solvers import ramps
+from analysis.theory.solvers import ramps
 from tests import oracles
 from tests.helpers import RUNS, consistent, same_numbers
 

@@ -48,7 +48,7 @@ def test_the_cache_is_not_used_after_a_change(change, tmp_path, monkeypatch):
         cache._sources.cache_clear()
         return cache.CodeCache("f")._file_name((), SimpleNamespace(magic_tuple=tuple))
 
-    shutil.copy(ROOT / "kmc/kernels/schedule.py", tmp_path)
+    shutil.copy(ROOT / "kmc/kernels/call.py", tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(cache, "_HERE", tmp_path)
         before = file_name()

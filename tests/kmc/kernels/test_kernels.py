@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from kmc.kernels.alias import alias_tables
 from kmc.kernels.call import KernelCall
-from kmc.kernels.functions import decay, log
+from kmc.kernels.chains import alias_tables, two_level_tables
 from kmc.kernels.lanes import LANES, load, store
-from kmc.kernels.streams import POOL, new_stream, random_bits, refill
-from kmc.kernels.two_level import two_level_tables
+from kmc.kernels.streams import POOL, decay, log, new_stream, random_bits, refill
 from kmc.kernels.walk import walk
 
 

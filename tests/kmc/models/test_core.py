@@ -6,10 +6,10 @@ from scipy.optimize import brentq
 
 import analysis
 import kmc
-from kmc.models.base import Model
-from kmc.models.parts.equilibrium import Equilibrium
-from kmc.models.parts.kernels import Walkers
-from kmc.models.parts.observables import Measure, Observables
+from kmc.core.equilibrium import Equilibrium
+from kmc.core.kernel import Walkers
+from kmc.core.model import Model
+from kmc.core.observables import Measure, Observables
 from tests.helpers import consistent
 
 RATES = np.repeat([1.0, 0.1], 8)  # at which each of sixteen spins is drawn afresh

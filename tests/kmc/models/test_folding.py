@@ -5,10 +5,9 @@ import pytest
 from scipy import sparse
 
 import kmc
-from kmc.kernels.folding import climb, descend
-from kmc.models.folding import hierarchy
-from kmc.models.folding.graph import Graph
-from kmc.models.folding.hierarchy import Hierarchy
+from kmc.core import graph_transformation
+from kmc.core.graph_transformation import Graph, Hierarchy
+from kmc.kernels.graph_transformation import climb, descend
 from tests.analysis.experiment.test_stiff import basins
 from tests.combinations import lumped
 from tests.helpers import consistent
@@ -70,10 +69,10 @@ def test_a_folded_chain_is_the_schur_complement(seed):
 
 
 def test_a_capped_fill_keeps_detailed_balance(monkeypatch):
-    monkeypatch.setattr(hierarchy, "_FOLDED_IN_FULL", 0)
-    monkeypatch.setattr(hierarchy, "_FEW_LINKS", 0)
+    monkeypatch.setattr(graph_transformation, "_FOLDED_IN_FULL", 0)
+    monkeypatch.setattr(graph_transformation, "_FEW_LINKS", 0)
     model, T = basins(200, links=6), 1.0
-    chain = model.kernel_part.foldings.take(T, 2, 2).at(2)
+    chain = model.kernel_part.transformations.take(T, 2, 2).at(2)
     assert chain.is_capped
     assert len(chain.states) > 5
     weights = model.equilibrium(T)[chain.states] * chain.mass
@@ -87,7 +86,7 @@ def test_a_capped_fill_keeps_detailed_balance(monkeypatch):
 def test_a_hub_gains_no_links(hubs):
     """Two hubs exchange their walker so fast that one of them is folded."""
     model = lumped.hubs([400, 80, 20], [0, -1, -2], hubs, joined=1e6, partners=False).model
-    chain = model.kernel_part.foldings.take(0.3, 8, 3).at(3)
+    chain = model.kernel_part.transformations.take(0.3, 8, 3).at(3)
     assert len(chain.states) == 500 * hubs + 1
     assert np.count_nonzero(rates_of(chain)) < 3 * len(chain.states)
 
@@ -103,12 +102,12 @@ def test_a_long_path_keeps_its_time():
     """Each of its states is brief, and the way down them all is not."""
     size = 3000
     path = kmc.Network(np.zeros(size), lambda T: sparse.eye_array(size, k=1))
-    lifetimes = path.kernel_part.foldings.take(1.0, 8, 2).at(2).tables.lifetime
+    lifetimes = path.kernel_part.transformations.take(1.0, 8, 2).at(2).tables.lifetime
     assert lifetimes[np.isfinite(lifetimes)].sum() == pytest.approx(size, rel=0.03)
 
 
 def test_the_chains_do_not_depend_on_how_they_are_asked_for():
-    at_once, in_turn = (basins(60).kernel_part.foldings for _ in range(2))
+    at_once, in_turn = (basins(60).kernel_part.transformations for _ in range(2))
     for scale in range(8):
         in_turn.take(0.2, 8, scale)
     first, second = (each.take(0.2, 8, 9).at(5) for each in (at_once, in_turn))
@@ -118,7 +117,7 @@ def test_the_chains_do_not_depend_on_how_they_are_asked_for():
 
 def test_a_chain_that_fills_up_is_refused_long_before_its_limit(monkeypatch):
     """A driven network of cliques has more links at first, and never gains any."""
-    monkeypatch.setattr(hierarchy, "MAX_BYTES", 2**26)
+    monkeypatch.setattr(graph_transformation, "MAX_BYTES", 2**26)
     source, size = np.random.default_rng(0), 10_000
     ring = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size)
 
@@ -131,6 +130,6 @@ def test_a_chain_that_fills_up_is_refused_long_before_its_limit(monkeypatch):
     )
     with pytest.raises(kmc.InputError, match="without known detailed balance"):
         tangled.at(20)
-    assert tangled.size < hierarchy.MAX_BYTES / 3
+    assert tangled.size < graph_transformation.MAX_BYTES / 3
     cliques = sparse.kron(sparse.eye_array(size // 25), 1 - np.eye(25))
     assert len(folding(cliques).at(20).states) == 1

@@ -7,9 +7,9 @@ import pytest
 
 import analysis
 import kmc
-from kmc.models.base import Model
-from kmc.models.parts.equilibrium import Equilibrium
-from kmc.models.parts.kernels import Walkers
+from kmc.core.equilibrium import Equilibrium
+from kmc.core.kernel import Walkers
+from kmc.core.model import Model
 from tests import oracles
 from tests.helpers import BUILT_IN, consistent
 

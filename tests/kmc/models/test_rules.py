@@ -10,7 +10,7 @@ import pytest
 import analysis
 import kmc
 from analysis.theory import exact_hump
-from kmc.ensemble.cluster import pickled
+from kmc.sampling.cluster import pickled
 from tests import plain_rules
 from tests.helpers import Plaquette, Potts, consistent, energies_of, kernels_of, make_job
 from tests.plain_rules import Listed, random_rule

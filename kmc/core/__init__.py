@@ -1,0 +1,1 @@
+"""Protocols, conditions, and the interfaces through which general code sees a model."""

@@ -1,1 +1,0 @@
-"""From an estimator to merged sums: blocks, where they run, and when to stop."""

@@ -1,1 +1,0 @@
-"""Models whose disorder is a density, and not a list."""

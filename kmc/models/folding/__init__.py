@@ -1,1 +1,0 @@
-"""Chains whose short-lived states are folded away, for the coarse-grained kernel."""

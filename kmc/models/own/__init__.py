@@ -1,1 +1,0 @@
-"""What lattice rules and processes share: a user's own code, and a user's own start."""

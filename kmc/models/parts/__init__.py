@@ -1,1 +1,0 @@
-"""The parts that a model has. Each is one small interface, and general code asks only these."""

@@ -1,1 +1,0 @@
-"""What is recorded, apart from what moves."""

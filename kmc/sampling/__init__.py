@@ -1,0 +1,1 @@
+"""From trajectories to merged sums: estimators, blocks, where they run, and when to stop."""
