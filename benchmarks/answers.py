@@ -12,7 +12,10 @@ import numpy as np
 
 import analysis
 import kmc
+from analysis.inputs.model_table import register_models_in
+from benchmarks.processes import PLAIN_LOOPS, RUNS
 from benchmarks.workloads import PAPER
+from kmc.core.activity import working_seconds
 
 BUILT_IN = {"T0": 2, "T1": 0.7, "T": 1.2}
 BARRIERS = {"density": "uniform", "low": 3, "high": 7}
@@ -162,3 +165,40 @@ def start() -> Iterator[str]:
         f"With an empty cache it ends after {first:.1f} s, which is {np.median(ratios):.2f} times "
         f"as long ({ratios.min():.2f} to {ratios.max():.2f})."
     )
+
+
+def _plain_seconds(example: str, study: analysis.Study, result, rounds: int = 200) -> float:
+    """A plain loop that is handed the settling time, t_w, s_k and the equilibrium, and reads the
+    peak alone."""
+    found, model = analysis.summary(result)["kmc"], study.model
+    durations = result.attrs["burn_in"], found["t_w"], found["s_k"]
+    stages = list(zip(study.protocol.jumps().values, durations, strict=True))
+
+    def trajectory() -> float:
+        state = model.initial(np.random.default_rng())
+        for value, duration in stages:
+            PLAIN_LOOPS[example](state, float(value), duration)
+        return getattr(model, "energy" if example == "xy" else "density")(state)
+
+    trajectory()
+    began = time.perf_counter()
+    values = [trajectory() for _ in range(rounds)]
+    return (
+        (time.perf_counter() - began) / rounds * np.var(values, ddof=1) / found["height_error"] ** 2
+    )
+
+
+def alone() -> Iterator[str]:
+    """Examples whose equilibria are simulated, to their own targets."""
+    yield "| example | error of K_max | seconds | in the search | beside |\n|---|---|---|---|---|"
+    for example in ("parking-lot", "xy", "fixed-density", "spin-glass"):
+        if (file := RUNS / f"{example.replace('-', '_')}.py").exists():
+            register_models_in(file)
+        study, began = analysis.Study.load(RUNS / f"{example}.toml"), working_seconds()
+        result = analysis.run(study, threads=1)
+        seconds, found, beside = working_seconds() - began, analysis.summary(result)["kmc"], ""
+        if example in PLAIN_LOOPS:
+            plain = _plain_seconds(example, study, result)
+            beside = f"{seconds / plain:.0f} times a plain loop's {plain:.2g} s"
+        error, share = found["K_max_error"] / found["K_max"], 1 - found["seconds"] / seconds
+        yield f"| `{example}` | {error:.1%} | {seconds:.2g} | {share:.0%} | {beside} |"

@@ -55,6 +55,9 @@ def _xy_loop(angles, T, duration):
             angles[site] = new
 
 
+PLAIN_LOOPS = {"parking-lot": _parking_loop, "xy": _xy_loop}
+
+
 @cache
 def _model(file: str, name: str):
     return runpy.run_path(str(RUNS / file))[name]()

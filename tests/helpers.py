@@ -63,7 +63,7 @@ UNSOLVED = {"parking-lot", "xy", "p-spin", "oscillators"}  # at any size
 CHEAP_PILOTS = {
     f"analysis.experiment.pilots.{name}": value
     for name, value in {
-        "own_start._WORK": 2**24,
+        "own_start._WORK": 2**25,
         "own_start._FURTHER_WORK": 2**21,
         "time_range.FAINT": 0.02,
         "quench.QUENCH_SHARE": 0,

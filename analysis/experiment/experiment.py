@@ -28,6 +28,7 @@ class Experiment:
     protocol: Protocol  # the Kovacs protocol's two stages take no time yet
     kovacs: Jumps | None  # None for any other stages
     baseline: Baseline
+    settling_time: float | None  # at the start, if the user has stated it
     quantities: Quantities
     ensemble: Sampling
     output: Output
@@ -157,6 +158,9 @@ def unused_by_a_run(experiment: Experiment, plan: Plan) -> Iterator[str]:
         yield from _unused(sampling, (*_OF_SIMULATION, *limit), "ensemble.trajectories is 0")
     elif not plan.equilibrium_error:
         yield from _unused(sampling, ("equilibrium_error",), "no equilibrium is simulated")
+    start = experiment.protocol.start
+    if experiment.settling_time is not None and start.model.equilibrium_part.can_draw(start.T):
+        yield "protocol.settling_time has no effect, since the start is drawn directly."
     if sampling.trajectories == 0 and plan.exact and np.isnan(plan.exact.deviations[1:, -1]).any():
         yield "Some of output.observables have no exact value at this size, and need trajectories."
     holds = [stage.duration for stage in experiment.protocol.stages if not stage.ramps]

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from analysis.experiment.statistics.estimates import read_hump
-from analysis.experiment.statistics.reading import RESOLVED_ERRORS, HumpReading
+from analysis.experiment.statistics.reading import NO_HUMP, RESOLVED_ERRORS, SYSTEMATIC, HumpReading
 from analysis.log import rough_count
 from analysis.store.plan import Plan
 from kmc.errors import TooCostly
@@ -190,7 +190,7 @@ class Target:
     ) -> None:
         """It `looks` so often while the samples double. Given a `patience`, it gives up on a hump
         that so many samples do not show, or sooner if the curve clearly only falls."""
-        self._patience, self.has_given_up = patience, False
+        self._patience, self.gave_up_for = patience, ""
         self._plan, self._looks = plan, looks
         # Without an exact height, noise alone would reach three errors at one look or another.
         self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
@@ -219,7 +219,7 @@ class Target:
             return False
         top = (reading := read_hump(self._plan, tally)).top
         if self._is_in_vain(reading):
-            self.has_given_up = True
+            self.gave_up_for = NO_HUMP
             return True
         if not top.samples.trusted[0] or top.samples.independent_terms[0] < _MIN_TERMS:
             return False
@@ -230,4 +230,5 @@ class Target:
         if not top.obstacle and top.error <= wanted:
             return True
         # What is still in the way after nine times the samples is no matter of noise.
-        return bool(noise <= wanted / 3)
+        self.gave_up_for = SYSTEMATIC if noise <= wanted / 3 else ""
+        return bool(self.gave_up_for)

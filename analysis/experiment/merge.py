@@ -146,7 +146,12 @@ def pool(runs: Iterable[tuple[str, Run | None]]) -> Run:
 
 
 def _with_the_larger_bias(plan: Plan, other: Plan) -> Plan:
-    """Coarse-grained runs of different lengths may have had different resolutions."""
+    """Runs of different lengths may have had different tests of equilibrium, or resolutions."""
+    plan = replace(
+        plan,
+        equilibrium_error=max(plan.equilibrium_error, other.equilibrium_error),
+        stationary_until=min(plan.stationary_until, other.stationary_until),
+    )
     ours, theirs = plan.sampler, other.sampler
     if not (ours and theirs and ours.resolution and theirs.resolution):
         return plan
@@ -175,4 +180,9 @@ def _require_poolable(first: Plan, other: Plan, refusal: str) -> None:
     if (ours.shape, first.unsampled) != (theirs.shape, other.unsampled) or not np.allclose(
         ours, theirs, rtol=1e-6, atol=0
     ):
-        raise InputError(refusal.replace("{}", "they were recorded at different times"))
+        raise InputError(
+            refusal.replace(
+                "{}",
+                "they were recorded at different times; give both the same ensemble.target_error",
+            )
+        )

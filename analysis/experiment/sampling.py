@@ -16,7 +16,7 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_jumps
 from analysis.experiment.planning.outline import auxiliary_task
 from analysis.experiment.statistics.estimates import evaluate
-from analysis.experiment.statistics.reading import NO_HUMP, RESOLVED_ERRORS
+from analysis.experiment.statistics.reading import RESOLVED_ERRORS
 from analysis.log import rough_count, warn
 from analysis.store.findings import FIGURES
 from analysis.store.journal import CHECKPOINT_SECONDS, Journal, Pace
@@ -37,7 +37,7 @@ _PATIENT_SECONDS = 120  # of one core: what is spent on samples that may show no
 _IDLE_SECONDS = 10  # likewise, on those that the theory expects to show nothing
 _JUST_RESOLVED = Sampling(target_error=1 / RESOLVED_ERRORS)
 _UNLUCKY = 10  # times the samples that the theory expects a target to need
-_INFINITESIMAL_SHARE, _SMALL_JUMPS_SHARE = 0.25, 0.5  # of the hump's work, for φ
+_SHARE_OF_PHI = 0.25  # of the hump's work
 
 
 def _by_small_jumps(phi: Autocorrelation, experiment: Experiment, main: Trial) -> Trial:
@@ -56,14 +56,17 @@ def _auxiliary(
         return None, None
     chosen = plan.sampler.auxiliary if plan.sampler else None
     if phi.step:
-        trial, share = _by_small_jumps(phi, experiment, main), _SMALL_JUMPS_SHARE
+        trial = _by_small_jumps(phi, experiment, main)
     else:
         task, name = auxiliary_task(phi, experiment), chosen.estimator if chosen else "auto"
         kernel = "rejection_free" if main.estimator.is_exact else main.estimator.kernel
         task = replace(task, resolution=main.estimator.task.resolution)
-        trial, share = choose(task, list(range(task.points)), name, kernel), _INFINITESIMAL_SHARE
+        trial = choose(task, list(range(task.points)), name, kernel)
     if chosen is None:
-        samples, bundle = share * main.block_size * main.work / trial.work, trial.estimator.bundle
+        samples, bundle = (
+            _SHARE_OF_PHI * main.block_size * main.work / trial.work,
+            trial.estimator.bundle,
+        )
         size = int(min(max(samples, trial.estimator.lanes), 4 * main.block_size)) // bundle * bundle
         chosen = Auxiliary(trial.estimator.name, size, math.ceil(min(size / samples, 1e18)))
     return Job(trial.estimator, seed, chosen.block_size, Purpose.AUXILIARY), chosen
@@ -218,8 +221,8 @@ def sample(
 
     with machine.interrupts.held():
         ensemble = machine.simulate(job, goal, block_seconds, earlier, watch)
-        if target and target.has_given_up:
-            ensemble = replace(ensemble, stopped_by=NO_HUMP)
+        if target and target.gave_up_for:
+            ensemble = replace(ensemble, stopped_by=target.gave_up_for)
         if ensemble.stopped_by == "max_seconds" and not ensemble.count:
             needed = duration(block_seconds)
             notes = [

@@ -139,6 +139,11 @@ class ProtocolTable(Settings):
         description="default: until the energy is that of equilibrium at T",
         examples=[50],
     )
+    settling_time: Time | None = Field(
+        default=None,
+        description="with a start of one's own: so long at T0 or X0; default: found by pilots",
+        examples=[0],
+    )
     baseline: Number | Literal["wait"] | None = Field(
         default=None,
         description='K* = 0 at this number, or at the end of the "wait"; default: equilibrium',
@@ -182,6 +187,8 @@ class ProtocolTable(Settings):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.settling_time is not None and self.start is not None:
+            raise InputError("protocol.start does not settle, so remove protocol.settling_time")
         if self.stages is not None:
             for key in KOVACS_KEYS:
                 is_held = key == "T" and self.control is not None and self.T0 is None

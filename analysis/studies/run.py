@@ -18,6 +18,7 @@ def experiment_of(study: Study) -> Experiment:
         study.conditions,
         None if study.protocol.stages else study.jumps,
         study.baseline,
+        study.protocol.settling_time,
         study.quantities,
         study.ensemble,
         study.output,

@@ -60,7 +60,7 @@ class Ensemble:
     whole: Tally  # of blocks 0, 1, 2, ...
     tail: Tally  # of the incomplete blocks after those, which a longer run replaces
     seconds: float = 0.0
-    stopped_by: str = "running"  # or trajectories, target_error, max_seconds, interrupt, no_hump
+    stopped_by: str = "running"  # or trajectories, target_error, max_seconds, interrupt and so on
 
     @classmethod
     def empty(cls, job: Job) -> Self:

@@ -81,7 +81,8 @@ class Task:
     # Marks of the first of two stages, the last at its end. A copy of each trajectory sets out from
     # each of them through the second stage, whose marks are then recorded once for every fork.
     forks: tuple[float, ...] = ()
-    # Later times than the second stage's marks, to which only the last fork goes on.
+    # Later times than the second stage's marks, to which only the last fork goes on, in the samples
+    # that reach its last mark.
     tail: tuple[float, ...] = ()
     # Where no formula gives the equilibrium at T0: the time spent there before the first stage.
     burn_in: float = 0.0
@@ -115,9 +116,8 @@ class Task:
     @property
     def groups_at_points(self) -> Indices:
         earlier, tail = sum(map(len, self.marks[:-1])), len(self.tail)
-        return np.pad(
-            np.tile(self.groups_at_last_marks, self.copies), (earlier, tail), constant_values=GROUPS
-        )
+        groups = np.tile(self.groups_at_last_marks, self.copies)
+        return np.concatenate([np.full(earlier, GROUPS), groups, groups[-1:].repeat(tail)])
 
     @property
     def later_points(self) -> list[int]:
@@ -157,11 +157,14 @@ class Task:
         """The protocol with the start that is drawn. Before a burn-in, that is the model's own, or
         else an extreme of temperature."""
         protocol, start = self.protocol, self.protocol.start
-        if not self.burn_in:
+        equilibrium = start.model.equilibrium_part
+        if protocol.named or not (self.burn_in or equilibrium.has_own_start):
             return protocol
-        if start.model.equilibrium_part.has_own_start:
+        if equilibrium.has_own_start:
+            if not self.burn_in and equilibrium.can_draw(start.T):
+                return protocol
             return Protocol(start, (Stage.hold(start, self.burn_in), *protocol.stages), INITIAL)
-        is_ordered = start.model.equilibrium_part.orders_at(start.T)
+        is_ordered = equilibrium.orders_at(start.T)
         return replace(protocol, start=replace(start, T=ZERO if is_ordered else INFINITE))
 
 

@@ -76,7 +76,7 @@ def _forked(task: Task, first: int) -> list[Substage]:
     if task.tail:
         marks = np.array(task.tail) - after[-1]
         tail = Substage.of(last.last.quickest, marks[-1], marks, task.points - len(marks))
-        substages.append(tail._replace(age=after[-1]))
+        substages.append(tail._replace(age=after[-1], groups=substages[-1].groups))
     return substages
 
 

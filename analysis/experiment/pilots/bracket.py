@@ -45,6 +45,15 @@ _MELTED, _COOLING_STAGES = 1.5, 8
 _UNDERCOOLED = 0.7  # of the temperature: where that cooling ends
 
 
+class Precision(NamedTuple):
+    """How closely an equilibrium is tested: to that systematic error, in the quantity's own unit,
+    or else with that share of a full test's samples."""
+
+    error: float = 0.0
+    effort: float = 1.0
+    is_preliminary: bool = False
+
+
 class Look(NamedTuple):
     """What a pilot found after it had let the system settle for one length of time. The differences
     are all 0 in equilibrium."""
@@ -67,7 +76,9 @@ class Look(NamedTuple):
 
     @property
     def systematic_error(self) -> float:
-        return math.hypot(self.differences.mean[-1], self._errors[-1])
+        """As a standard error. The gap is a bound, so it counts as two of those."""
+        gap, noise = self.differences.mean[-1], self.differences.error[-1]
+        return math.hypot(gap / 2, noise / 2, self.unseen)
 
     @property
     def resolution(self) -> float:
@@ -86,8 +97,6 @@ class Bracket(ABC):
         """Its pilots record what is `followed`, and are shared by all studies of a `member`."""
         self.held, self._runner, self._followed, self._member = held, runner, followed, member
         self.quantity, self.where = followed.names[0], experiment.words_for(held)
-        is_the_studys = followed.names[0] == experiment.followed.names[0]
-        self._wanted_error = experiment.ensemble.equilibrium_error if is_the_studys else None
         self._tallies: list[Tally] = []  # of the look that is being taken
 
     @property
@@ -101,12 +110,12 @@ class Bracket(ABC):
         return self.attempt
 
     @abstractmethod
-    def look(self, time: float, effort: float) -> Look:
-        """After settling for that time. An `effort` of 1 is a full look."""
+    def look(self, time: float, precision: Precision) -> Look:
+        """After settling for that time."""
 
-    def further(self, time: float) -> tuple[float, bool]:
+    def further(self, time: float, least: float = 0.0) -> tuple[float, bool]:
         """The longest time that a system which seemed settled was watched for, and whether it was
-        then seen to differ after all."""
+        then seen to differ after all. It is watched beyond `least`, whatever that costs."""
         return time, False
 
     def _sampled(self, tally: Tally, work: float) -> float:
@@ -133,7 +142,7 @@ class Bracket(ABC):
         """A quantity that drifts on the side from which a run would come."""
         return first_to_change(self._followed.names, *self._others(self._tallies[0], DRIFT))
 
-    def _measure(self, task: Task, effort: float) -> Samples:
+    def _measure(self, task: Task, precision: Precision) -> Samples:
         """The late energy and its drift, for each stage that has marks."""
 
         def read(tally: Tally) -> Samples:
@@ -141,18 +150,21 @@ class Bracket(ABC):
             stages = np.split(np.arange(task.points), sum(len(marks) > 0 for marks in task.marks))
             return samples.holding(np.hstack([late_and_drift(samples[s]).sums for s in stages]))
 
-        wanted = self._wanted_error if effort == 1 else None
+        wanted, effort, is_preliminary = precision
 
         def progress(tally: Tally, work: float) -> float:
-            if wanted:  # the errors of two ensembles and their difference make the systematic error
-                error = math.hypot(read(tally).error.max(), self._followed.event_size / tally.count)
-                return (wanted / 2 / error) ** 2
-            return self._sampled(tally, work) / effort
+            """Two sides that each have this error leave about as much open. The value itself counts
+            only for finding t_w."""
+            late = read(tally)[::2]
+            if len(late.mean) > 1 and not is_preliminary:
+                late = late @ (np.array([1, -1]) / math.sqrt(2))
+            error = math.hypot(late.error.max(), self._followed.event_size / tally.count)
+            return max((wanted / error) ** 2, self._sampled(tally, work) / effort)
 
         usual = math.sqrt(self._followed.expected_variance(task.protocol) / TRAJECTORIES / effort)
         aim = f"seeking equilibrium at {self.where}"
         tally = self._runner.measure(
-            aim, task, progress, [task.points - 1], wanted or usual, of=self._member
+            aim, task, progress, [task.points - 1], max(wanted, usual), of=self._member
         )
         self._tallies.append(tally)
         return read(tally)
@@ -215,8 +227,8 @@ class ThermalBracket(Bracket):
             return measure(self._quenched_then_cooled(time))
         return side_by_side(measure(self._held(time)), measure(self._held(time, first=low)))
 
-    def look(self, time: float, effort: float) -> Look:
-        measure = partial(self._measure, effort=effort)
+    def look(self, time: float, precision: Precision) -> Look:
+        measure = partial(self._measure, precision=precision)
         if (formula := self._formula) is not None:
             found = measure(self._held(time))
             miss = found.sums[:, 0] - formula * found.counts

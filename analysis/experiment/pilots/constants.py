@@ -41,4 +41,4 @@ MOST_WAITS, MOST_CHEAP = 30, 100
 
 # The direct quench that is drawn beside a hump.
 QUENCH_ERROR = 0.002  # in K*: about the width of its line
-QUENCH_SHARE, QUENCH_WORK = 0.4, 2**24  # of the other pilots' work, and what it may take anyway
+QUENCH_SHARE, QUENCH_WORK = 0.05, 2**24  # of the other pilots' work, and what it may take anyway

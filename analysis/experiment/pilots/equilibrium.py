@@ -8,7 +8,14 @@ import math
 from typing import NamedTuple
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.pilots.bracket import CLEAR, Bracket, Look, ThermalBracket
+from analysis.experiment.pilots.bracket import (
+    CLEAR,
+    TRAJECTORIES,
+    Bracket,
+    Look,
+    Precision,
+    ThermalBracket,
+)
 from analysis.experiment.pilots.constants import GROWTH
 from analysis.experiment.pilots.own_start import FURTHER, OwnBracket
 from analysis.experiment.pilots.runner import PilotRunner
@@ -23,8 +30,8 @@ _FIRST = 10.0
 _LONGEST = 3e4  # some seconds for a lattice of a thousand spins
 _LONGEST_WITH_PATIENCE, _PATIENT_SECONDS = 1e7, 600  # where ensemble.max_seconds allows so many
 _JUDGED = 1 / 40  # of the longest time: from here on, a trend that will not arrive ends the search
-_ROUGH = 1 / 32  # of a full look, which is enough to see most differences
-
+ROUGH = Precision(effort=1 / 32, is_preliminary=True)  # enough to see most differences
+_ABOUT = 1.5  # times an error that is asked for: still as good as that
 _ORDER = "magnetisation"
 
 
@@ -56,7 +63,7 @@ class Equilibrium(NamedTuple):
 def _may_yet_arrive(look: Look, before: float, steps_left: float) -> bool:
     """Whether its difference would vanish in the noise, were it to fall at each step by the factor
     that it has just fallen by."""
-    factor = min(look.clear_difference / before, 1)
+    factor = min(look.clear_difference / (before or math.inf), 1)
     return bool(look.clear_difference * factor**steps_left <= CLEAR * look.resolution)
 
 
@@ -75,36 +82,6 @@ def _slow_order(experiment: Experiment, held: Condition) -> Quantities | None:
     return Quantities.of(held.family, _ORDER).only_followed
 
 
-def equilibrate(
-    experiment: Experiment,
-    runner: PilotRunner,
-    held: Condition,
-    *,
-    as_start: bool,
-    effort: float = 1,
-) -> Equilibrium:
-    """The equilibrium there, or a refusal. A model's own start
-    is tested with that share of the usual `effort`."""
-    if experiment.followed.event_size == math.inf:
-        raise InputError(
-            f"the equilibrium at {_where(experiment, held, as_start)} is not known, and simulation "
-            "cannot test it while the model gives no size of an event; "
-            f"{_remedy(experiment, as_start)}"
-        )
-    if experiment.family.has_own_start:
-        return _search(
-            experiment, OwnBracket(experiment, runner, held, as_start), as_start, effort=effort
-        )
-    if held.T == ZERO:
-        raise _out_of_reach(experiment, held, as_start)
-    bracket = ThermalBracket(experiment, runner, held, as_start, experiment.quantities.of_one_state)
-    found = _search(experiment, bracket, as_start)
-    if as_start and (order := _slow_order(experiment, held)):
-        bracket = ThermalBracket(experiment, runner, held, as_start, order)
-        return found._replace(time=_search(experiment, bracket, as_start, found.time).time)
-    return found
-
-
 def _out_of_reach(
     experiment: Experiment, held: Condition, as_start: bool, evidence: str = ""
 ) -> InputError:
@@ -118,53 +95,165 @@ def _out_of_reach(
     )
 
 
-def _search(
-    experiment: Experiment,
-    bracket: Bracket,
-    as_start: bool,
-    least_time: float = 0.0,
-    effort: float = 1,
-) -> Equilibrium:
-    """Lengthens the time until the bracket's quantity no longer depends on its past."""
-    is_patient = (experiment.ensemble.max_seconds or 0) >= _PATIENT_SECONDS
-    longest = bracket.slow_attempt * (_LONGEST_WITH_PATIENCE if is_patient else _LONGEST)
-    time, difference, evidence = max(_FIRST * bracket.attempt, least_time), math.inf, ""
-    margin = 1.0
-    while time <= longest:
-        look = bracket.look(time, _ROUGH)
-        if not (look.clear_difference or look.restless):
-            look = bracket.look(time, effort)
-        if look.restless and not look.clear_difference:
-            evidence = (
-                f": after a time of {time:.3g}, its {look.restless} still depends on its past. If "
-                "that never settles, as a count of events does not, leave it out of "
-                "output.observables"
-            )
-            time, difference = time * GROWTH, math.inf
-            continue
-        if not look.clear_difference:
-            later, differs = bracket.further(time)
-            if not differs:
-                return Equilibrium(
-                    margin * time, look.energy, look.error, look.systematic_error, later
-                )
-            evidence = f": it still changes between the times {time:.3g} and {later:.3g}"
-            # Only a rough pilot sees that change, so it is given longer than that pilot asks for.
-            time, difference, margin = max(time * GROWTH, later / FURTHER), math.inf, GROWTH
-            continue
-        evidence = (
-            f": after a time of {time:.3g}, its {bracket.quantity} depends on its past by "
-            f"{look.clear_difference:.1e}"
-        )
-        steps_left = math.log(longest / time, GROWTH)
-        if time >= _JUDGED * longest and not _may_yet_arrive(look, difference, steps_left):
-            break
-        time, difference = time * GROWTH, look.clear_difference
+class _Search:
+    """Lengthens the time until a bracket's quantity no longer depends on its past. It can be taken
+    up again, for a closer test."""
 
-    refusal = _out_of_reach(experiment, bracket.held, as_start, evidence)
-    if evidence and not is_patient:
-        patience = (
-            f"With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
+    def __init__(
+        self, experiment: Experiment, bracket: Bracket, as_start: bool, least_time: float = 0.0
+    ) -> None:
+        self._experiment, self._bracket, self._as_start = experiment, bracket, as_start
+        self._is_patient = (experiment.ensemble.max_seconds or 0) >= _PATIENT_SECONDS
+        longest = _LONGEST_WITH_PATIENCE if self._is_patient else _LONGEST
+        self._longest = longest * bracket.slow_attempt
+        self._time, self._margin = max(_FIRST * bracket.attempt, least_time), 1.0
+        self._before = math.inf  # the clear difference at the time before
+        self._look: Look | None = None  # the closest so far at this time
+
+    def _lengthen(self, evidence: str, difference: float = math.inf, least: float = 0.0) -> None:
+        """`evidence` says why, should the search end here."""
+        steps_left = math.log(self._longest / self._time, GROWTH)
+        is_judged = self._time >= _JUDGED * self._longest and difference < math.inf
+        is_hopeless = (
+            is_judged and self._look and not _may_yet_arrive(self._look, self._before, steps_left)
         )
-        raise InputError(f"{refusal}. {patience}")
-    raise refusal
+        self._time, self._before = max(self._time * GROWTH, least), difference
+        self._look = None
+        if is_hopeless or self._time > self._longest:
+            refusal = _out_of_reach(self._experiment, self._bracket.held, self._as_start, evidence)
+            patience = f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
+            raise InputError(f"{refusal}{'' if self._is_patient else patience}")
+
+    def _left_open(self, look: Look) -> float:
+        """The systematic error. A clear difference is taken to go on falling as the power of t that
+        it has just fallen by. Exponentials fall faster than that."""
+        if not (difference := look.clear_difference):
+            return look.systematic_error
+        if not difference < self._before < math.inf:
+            return math.inf
+        # A drift is the fall from one time to twice that, and the run comes one step later.
+        factor = difference / self._before
+        left = difference * factor / (1 - factor ** math.log(2, GROWTH))
+        return math.hypot(look.systematic_error, left / 2)
+
+    def _is_settled(self, look: Look, slight: float) -> bool:
+        is_slight = self._left_open(look) <= _ABOUT * slight
+        return not look.restless and (is_slight or not look.clear_difference)
+
+    def _tested(self, precision: Precision, slight: float) -> Look:
+        """At the present time: roughly at first, and closely only if it then seems settled."""
+        look = self._look = self._look or self._bracket.look(self._time, ROUGH)
+        is_enough = precision.effort <= ROUGH.effort or self._left_open(look) <= precision.error
+        if not is_enough and self._is_settled(look, slight):
+            self._look = self._bracket.look(self._time, precision)
+            if self._look.clear_difference and slight and self._before == math.inf:
+                self._before = self._bracket.look(self._time / GROWTH, ROUGH).clear_difference
+        return self._look
+
+    def settle(self, precision: Precision, slight: float) -> Equilibrium:
+        """A `slight` systematic error may be left, though it is no matter of noise."""
+        while not self._is_settled(look := self._tested(precision, slight), slight):
+            after = f": after a time of {self._time:.3g}, its"
+            if difference := look.clear_difference:
+                evidence = (
+                    f"{after} {self._bracket.quantity} depends on its past by {difference:.1e}"
+                )
+                self._lengthen(evidence, difference)
+            else:
+                self._lengthen(
+                    f"{after} {look.restless} still depends on its past. If that never settles, as "
+                    "a count of events does not, leave it out of output.observables"
+                )
+        return Equilibrium(
+            self._margin * self._time, look.energy, look.error, self._left_open(look)
+        )
+
+    def confirm(self, precision: Precision) -> Equilibrium:
+        """The same, once longer pilots have found nothing new."""
+        while True:
+            found = self.settle(precision, precision.error)
+            later, differs = self._bracket.further(self._time)
+            if not differs:
+                return found._replace(tested_until=later)
+            # Only a rough pilot sees that change, so it is given longer than that pilot asks for.
+            self._margin = GROWTH
+            evidence = f": it still changes between the times {self._time:.3g} and {later:.3g}"
+            self._lengthen(evidence, least=later / FURTHER)
+
+
+class Equilibria:
+    """Those of one experiment that must be simulated. Each gives its value, or a refusal."""
+
+    def __init__(self, experiment: Experiment, runner: PilotRunner) -> None:
+        self._experiment, self._runner = experiment, runner
+        self._searches: dict[tuple[Condition, bool], _Search] = {}
+        self._stated: Equilibrium | None = None
+
+    def _search(self, held: Condition, as_start: bool) -> _Search:
+        experiment, tested = self._experiment, self._experiment.quantities.of_one_state
+        if experiment.followed.event_size == math.inf:
+            raise InputError(
+                f"the equilibrium at {_where(experiment, held, as_start)} is not known, and "
+                "simulation cannot test it while the model gives no size of an event; "
+                f"{_remedy(experiment, as_start)}"
+            )
+        if (held, as_start) not in self._searches:
+            bracket: Bracket
+            if experiment.family.has_own_start:
+                bracket = OwnBracket(experiment, self._runner, held, as_start)
+            elif held.T == ZERO:
+                raise _out_of_reach(experiment, held, as_start)
+            else:
+                bracket = ThermalBracket(experiment, self._runner, held, as_start, tested)
+            self._searches[held, as_start] = _Search(experiment, bracket, as_start)
+        return self._searches[held, as_start]
+
+    def at(self, held: Condition, precision: Precision, *, as_start: bool = False) -> Equilibrium:
+        """One that `is_preliminary` only says where to look."""
+        experiment, search = self._experiment, self._search(held, as_start)
+        if precision.is_preliminary:
+            variance = experiment.followed.expected_variance(experiment.protocol)
+            rough = math.sqrt(variance / (ROUGH.effort * TRAJECTORIES))
+            return search.settle(precision, min(precision.error or rough, rough))
+        if asked := experiment.ensemble.equilibrium_error:
+            precision = Precision(asked, math.inf)
+        found = search.confirm(precision)
+        if (
+            as_start
+            and not experiment.family.has_own_start
+            and (order := _slow_order(experiment, held))
+        ):
+            bracket = ThermalBracket(experiment, self._runner, held, as_start, order)
+            time = _Search(experiment, bracket, as_start, found.time).confirm(Precision()).time
+            return found._replace(time=time)
+        return found
+
+    def _as_stated(self, start: Condition, time: float) -> Equilibrium:
+        """The user vouches for the time, so only a drift that shows afterwards refutes it."""
+        if not self._experiment.family.has_own_start:
+            raise InputError(
+                "protocol.settling_time is for a model with an initial of its own; remove it, and "
+                "the time is found by pilots"
+            )
+        bracket = OwnBracket(self._experiment, self._runner, start, as_start=True)
+        later, differs = bracket.further(time, _FIRST * bracket.attempt)
+        if differs:
+            raise InputError(
+                f"protocol.settling_time = {time:g} is too short: at {bracket.where} the state "
+                f"still changes between then and the time {later:.3g}. Raise it, or remove it to "
+                "have it found"
+            )
+        return Equilibrium(time, math.nan, 0.0, 0.0, later)
+
+    def start(self, start: Condition, precision: Precision) -> Equilibrium:
+        """Its time is 0 if the start can be drawn directly. Its value may be NaN."""
+        experiment = self._experiment
+        if experiment.protocol.named:
+            return Equilibrium(0.0, math.nan, 0.0, 0.0)
+        if start.model.equilibrium_part.can_draw(start.T):
+            value = experiment.followed.known(start)
+            return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
+        if experiment.settling_time is not None and start == experiment.protocol.start:
+            self._stated = self._stated or self._as_stated(start, experiment.settling_time)
+            return self._stated
+        return self.at(start, precision, as_start=True)

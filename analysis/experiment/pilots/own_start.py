@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.pilots.bracket import TRAJECTORIES, Bracket, Look, side_by_side
+from analysis.experiment.pilots.bracket import TRAJECTORIES, Bracket, Look, Precision
 from analysis.experiment.pilots.constants import CLEAR
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.statistics.samples import DRIFT, LATE, Samples, first_to_change, windows
@@ -28,7 +28,7 @@ from kmc.sampling.tally import Tally
 
 # A full look ends when its trajectories hold so many numbers, or after so much work. A state of a
 # few numbers goes on beyond the usual count of trajectories only for that share of the work.
-_NUMBERS, _WORK, _SHARE_OF_SMALL = 2**22, 2**29, 1 / 4
+_NUMBERS, _WORK, _SHARE_OF_SMALL = 2**22, 2**30, 1 / 4
 _MOST_STRETCH = 1e3  # of a side's preparation, where that is slower than the value that is tested
 # Each further pilot settles so many times longer, for so much work and in so many trajectories.
 FURTHER, _FURTHER_WORK, _FURTHER_TRAJECTORIES = 8, 2**26, 32
@@ -83,33 +83,35 @@ class OwnBracket(Bracket):
     def _task(self, protocol: Protocol, *marks: Array) -> Task:
         return Task(protocol, marks, reference=self._origin, chosen=self._followed)
 
-    def _coming_from(self, side: Condition | None, time: float) -> Task:
-        before = [] if side is None else [(side, self._as_many_attempts(time, side))]
-        protocol = _from_initial(*before, (self.held, time))
-        return self._task(protocol, *(np.empty(0) for _ in before), windows(time))
-
-    def look(self, time: float, effort: float) -> Look:
-        sides = (self._measure(self._coming_from(side, time), effort) for side in self._sides)
-        found = self._between(side_by_side(*sides))
+    def look(self, time: float, precision: Precision) -> Look:
+        """Each trajectory comes from both sides in turn, so that what `initial` froze cancels."""
+        holds, marks = list[tuple[Condition, float]](), list[Array]()
+        for side in self._sides:
+            before = [] if side is None else [(side, self._as_many_attempts(time, side))]
+            holds += [*before, (self.held, time)]
+            marks += [*(np.empty(0) for _ in before), windows(time)]
+        found = self._between(self._measure(self._task(_from_initial(*holds), *marks), precision))
         return found._replace(energy=self._origin + found.energy)
 
     def _restless(self) -> str | None:
         """One that drifts on either side, or differs between them."""
-        (first, first_error), (last, last_error) = (self._others(t, LATE) for t in self._tallies)
-        tests = [self._others(tally, DRIFT) for tally in self._tallies]
-        tests.append((first - last, np.hypot(first_error, last_error)))
+        weightings = DRIFT, np.append(0 * DRIFT, DRIFT), np.append(LATE, -LATE)
+        tests = (self._others(self._tallies[0], weights) for weights in weightings)
         return next(filter(None, (first_to_change(self._followed.names, *t) for t in tests)), None)
 
-    def _differs(self, time: float, later: float) -> bool | None:
+    def _differs(self, time: float, later: float, is_needed: bool) -> bool | None:
         """Whether what follows depends on which of the two times it settled for; None if that is
-        too dear to ask. After a start comes the next jump, whose response also shows slow variables
-        that the quantity itself does not."""
+        too dear to ask, and not `is_needed`. After a start comes the next jump, whose response also
+        shows slow variables that the quantity itself does not."""
         then = self._sides[1] if self._as_start else self.held
-        after = self._as_many_attempts(time, then) * np.linspace(0, 1, _RESPONSE_TIMES) ** 2
+        after = (
+            self._as_many_attempts(later / FURTHER if is_needed else time, then)
+            * np.linspace(0, 1, _RESPONSE_TIMES) ** 2
+        )
         protocol, forks = _from_initial((self.held, later), (then, after[-1])), (time, later)
         task = replace(self._task(protocol, np.array(forks), after), forks=forks)
         work = expected_events(task, route(task)) * self.held.model.kernel_part.event_cost
-        if work * _FURTHER_TRAJECTORIES > _FURTHER_WORK:
+        if work * _FURTHER_TRAJECTORIES > _FURTHER_WORK and not is_needed:
             return None
         parts = np.repeat(np.eye(_RESPONSE_PARTS), _RESPONSE_TIMES // _RESPONSE_PARTS, axis=0)
         weights = np.vstack([np.zeros((len(forks), _RESPONSE_PARTS)), -parts, parts]) / parts.sum(0)
@@ -127,10 +129,12 @@ class OwnBracket(Bracket):
         other = first_to_change(self._followed.names, *self._others(tally, np.array([-1.0, 1.0])))
         return bool(other or (np.abs(change.mean) > CLEAR * errors).any())
 
-    def further(self, time: float) -> tuple[float, bool]:
+    def further(self, time: float, least: float = 0.0) -> tuple[float, bool]:
+        if self.attempt >= LONGEST:  # no jump is ever made
+            return math.inf, False
         watched = time
-        for later in (time * FURTHER ** np.arange(1, _MOST_FURTHER + 1)).tolist():
-            if (differs := self._differs(time, later)) is None:
+        for later in (max(time, least) * FURTHER ** np.arange(1, _MOST_FURTHER + 1)).tolist():
+            if (differs := self._differs(time, later, bool(least) and watched == time)) is None:
                 break
             if differs:
                 return later, True

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots.bracket import Precision
 from analysis.experiment.pilots.constants import CLEAR, COARSE_GROWTH, GROWTH, LEAP
+from analysis.experiment.pilots.equilibrium import Equilibria
 from analysis.experiment.pilots.runner import PilotRunner, Progress
 from analysis.experiment.pilots.scale import as_pilot, scale_of
 from analysis.experiment.statistics.samples import Samples
@@ -63,8 +65,14 @@ class Decay(NamedTuple):
 class Pilot:
     """Making one finds the scale of K*, which may take simulations of equilibrium."""
 
-    def __init__(self, experiment: Experiment, runner: PilotRunner) -> None:
-        self.experiment, self.runner, self.scale = experiment, runner, scale_of(experiment, runner)
+    def __init__(self, experiment: Experiment, runner: PilotRunner, precision: Precision) -> None:
+        self.experiment, self.runner = experiment, runner
+        self.equilibria = Equilibria(experiment, runner)
+        self.settle(precision)
+
+    def settle(self, precision: Precision) -> None:
+        """Finds the scale again, from equilibria that are tested so closely."""
+        self.scale = scale_of(self.experiment, self.runner, self.equilibria, precision)
         self._unit = abs(self.scale.height)
 
     def _trial(self, aim: str, task: Task, mark: int, error: float) -> Trial:

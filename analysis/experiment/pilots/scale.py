@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots.bracket import Precision
 from analysis.experiment.pilots.constants import PILOT_WORK
-from analysis.experiment.pilots.equilibrium import Equilibrium, equilibrate
+from analysis.experiment.pilots.equilibrium import ROUGH, Equilibria, Equilibrium
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.statistics.samples import Samples
-from kmc.core.conditions import Condition
 from kmc.errors import InputError
 from kmc.sampling.estimator import Task
 from kmc.sampling.tally import Tally
@@ -30,18 +30,6 @@ class Scale(NamedTuple):
     systematic_error: float = 0.0  # for the equilibria that are simulated
     sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
     stationary_until: float = math.inf  # the shorter of the times that those were tested for
-
-
-def prepared_start(
-    start: Condition, experiment: Experiment, runner: PilotRunner, effort: float = 1
-) -> Equilibrium:
-    """Its time is 0 if the start can be drawn directly, and its value then may be NaN."""
-    if experiment.protocol.named:
-        return Equilibrium(0.0, math.nan, 0.0, 0.0)
-    if start.model.equilibrium_part.can_draw(start.T):
-        value = experiment.followed.known(start)
-        return Equilibrium(0.0, math.nan if value is None else value, 0.0, 0.0)
-    return equilibrate(experiment, runner, start, as_start=True, effort=effort)
 
 
 def _sampled_ends(
@@ -75,11 +63,8 @@ def _require_apart(experiment: Experiment, height: float, error: float) -> None:
         )
 
 
-def _from_a_baseline(experiment: Experiment, runner: PilotRunner) -> Scale:
-    zero, start = (
-        experiment.baseline.value,
-        prepared_start(experiment.jumps.start, experiment, runner),
-    )
+def _from_a_baseline(experiment: Experiment, runner: PilotRunner, start: Equilibrium) -> Scale:
+    zero = experiment.baseline.value
     sampled = zero is None or bool(start.time) or math.isnan(start.value)
     if zero is None or sampled:
         height, error, zero = _sampled_ends(experiment, runner, start.time, zero)
@@ -98,10 +83,12 @@ def _from_a_baseline(experiment: Experiment, runner: PilotRunner) -> Scale:
     )
 
 
-def scale_of(experiment: Experiment, runner: PilotRunner) -> Scale:
+def scale_of(
+    experiment: Experiment, runner: PilotRunner, equilibria: Equilibria, precision: Precision
+) -> Scale:
     jumps, followed = experiment.jumps, experiment.followed
     if experiment.baseline.ages:
-        return _from_a_baseline(experiment, runner)
+        return _from_a_baseline(experiment, runner, equilibria.start(jumps.start, precision))
     for held in experiment.protocol.conditions:
         held.model.equilibrium_part.require(held.T)
     if followed.listed:
@@ -115,14 +102,17 @@ def scale_of(experiment: Experiment, runner: PilotRunner) -> Scale:
             "is the Kovacs condition; give protocol.baseline, or protocol.stages"
         )
     if (formula := followed.known(jumps.end)) is None:
-        end = equilibrate(experiment, runner, jumps.end, as_start=False)
+        end = equilibria.at(jumps.end, precision)
     else:
         end = Equilibrium(0.0, formula, 0.0, 0.0)
-    start = prepared_start(jumps.start, experiment, runner)
+    start = equilibria.start(jumps.start, precision)
     height, error = start.value - end.value, start.error
     if math.isnan(start.value):
-        height, error, _ = _sampled_ends(experiment, runner, 0.0, end.value)
-    _require_apart(experiment, height, math.hypot(error, end.error))
+        height, error, _ = _sampled_ends(experiment, runner, start.time, end.value)
+    error = math.hypot(error, end.error)
+    if precision == ROUGH and not abs(height) > _APART * error:
+        return scale_of(experiment, runner, equilibria, Precision(is_preliminary=True))
+    _require_apart(experiment, height, error)
     # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
     # which for a temperature is 1/T, or flatter.
     at_T0, at_T1, at_T = map(jumps.axis.coupling, jumps.values)

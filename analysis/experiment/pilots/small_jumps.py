@@ -3,9 +3,10 @@
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots.bracket import Precision
+from analysis.experiment.pilots.equilibrium import Equilibria
 from analysis.experiment.pilots.pilot import single_jump
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.experiment.pilots.scale import prepared_start
 from kmc.arrays import Array
 from kmc.core.conditions import Condition
 from kmc.core.protocol import Jumps
@@ -21,14 +22,14 @@ def starts_of_small_jumps(jumps: Jumps, step: float) -> list[Condition]:
 
 
 def burn_in_of_small_jumps(
-    experiment: Experiment, runner: PilotRunner, step: float, effort: float = 1
+    experiment: Experiment, runner: PilotRunner, step: float, precision: Precision
 ) -> float:
     """That of the slowest start. Of a key, either end may be that."""
     starts = sorted(
         starts_of_small_jumps(experiment.jumps, step), key=lambda held: (held.T, held.X)
     )
     slow = (starts[0], starts[-1]) if experiment.family.key else starts[:1]
-    return max(prepared_start(start, experiment, runner, effort).time for start in slow)
+    return max(Equilibria(experiment, runner).start(start, precision).time for start in slow)
 
 
 def small_jump(

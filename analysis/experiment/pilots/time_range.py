@@ -20,6 +20,7 @@ from analysis.experiment.pilots.constants import (
     FALLING,
     GROWTH,
     MAX_EVENT_RATIO,
+    MOST_WAITS,
     PAST,
     PILOT_WORK,
     TAIL_ERROR,
@@ -36,15 +37,18 @@ from kmc.sampling.estimator import Task
 from kmc.sampling.tally import Tally
 
 _FIRST = 1 / 20  # of the time of the fastest jump: where the range begins
+_HEIGHT_ERROR = 1 / 6  # relative, so that an estimate of the height is clear
 _MORE_TAIL = 1.5, 10  # the least and the most by which it goes on once the quench is over
 
 
-class _PilotEstimate(NamedTuple):
+class PilotEstimate(NamedTuple):
     """A first look at the hump."""
 
     s: Array
     curve: Samples
     least_height: float  # that it surely has; 0 if it is not yet seen
+    leverage: float  # the share of an error in the equilibrium that reaches the height
+    height: float
 
     def noted_in(self, span: Range) -> Range:
         """The range, with where the hump leaves its peak and how many samples its tail needs."""
@@ -57,8 +61,11 @@ class _PilotEstimate(NamedTuple):
         return span._replace(peak_ends=float(self.s[after]), tail_samples=tail_samples)
 
 
-def _pilot_estimate(pilot: Pilot, forks: Array, span: Range, most_work: float) -> _PilotEstimate:
-    """Sample the hump until its height is roughly known, or is seen to be far from the bound."""
+def _pilot_estimate(
+    pilot: Pilot, forks: Array, span: Range, most_work: float, relative_error: float = 0.0
+) -> PilotEstimate:
+    """Sample the hump until its height is known to that error, or by default until it is roughly
+    known or is seen to be far from the bound."""
     s, experiment = log_times(span.first, span.last), pilot.experiment
     protocol = experiment.jumps.protocol(forks[-1], s[-1])
     task = Task(protocol, (forks, s), len(forks) > 1, forks=tuple(forks))
@@ -73,7 +80,8 @@ def _pilot_estimate(pilot: Pilot, forks: Array, span: Range, most_work: float) -
     def progress(tally: Tally, work: float) -> float:
         _, top = read(tally)
         difference = max(abs(abs(top.value) - span.upper_bound), abs(top.value) / 2, CLEAR * FAINT)
-        seen = (difference / (2 * CLEAR) / top.error) ** 2 if top.samples.trusted[0] else 0
+        wanted = relative_error * abs(top.value) or difference / (2 * CLEAR)
+        seen = (wanted / top.error) ** 2 if top.samples.trusted[0] else 0
         return max(seen, work / most_work)
 
     middle = len(forks) + len(s) // 2
@@ -81,12 +89,33 @@ def _pilot_estimate(pilot: Pilot, forks: Array, span: Range, most_work: float) -
     # While t_w is not located, the curve starts away from zero, and may be off by as much.
     offset = abs(crossing.curve.mean[0]) if crossing.obstacle else 0.0
     least = abs(top.value) - offset - CLEAR * top.error if top.samples.trusted[0] else 0.0
-    return _PilotEstimate(s, crossing.curve, max(least, 0.0))
+    leverage = crossing.leverage[np.abs(crossing.curve.mean).argmax()]
+    return PilotEstimate(s, crossing.curve, max(least, 0.0), float(leverage), abs(top.value))
+
+
+def _least_range(pilot: Pilot) -> Range:
+    soonest, quickest = pilot.quickest(pilot.experiment.jumps.end)
+    return Range(min(_FIRST * soonest, pilot.experiment.output.s_min or math.inf), quickest, 0.0)
+
+
+def first_peak(pilot: Pilot, forks: Array) -> PilotEstimate:
+    """Lengthens s until the hump is seen to fall, or the system has settled. Short times cost
+    little beside that."""
+    span, scale = _least_range(pilot), pilot.scale
+    longest = scale.simulated.time if scale.simulated else MOST_WAITS * max(forks[-1], span.last)
+    span = span._replace(
+        last=max(GROWTH * forks[-1], GROWTH * span.last, scale.burn_in / len(forks))
+    )
+    while True:
+        estimate = _pilot_estimate(pilot, forks, span, PILOT_WORK / 2, _HEIGHT_ERROR)
+        if GROWTH * span.last > longest or estimate.noted_in(span).peak_ends < math.inf:
+            return estimate
+        span = span._replace(last=GROWTH * span.last)
 
 
 def core_of(pilot: Pilot, forks: Array, span: Range, share: float) -> Range:
     """The part of the range after which the hump stays below that share of its height."""
-    s, curve, _ = _pilot_estimate(pilot, forks, span, PILOT_WORK / 8)
+    s, curve, *_ = _pilot_estimate(pilot, forks, span, PILOT_WORK / 8)
     size = np.abs(curve.mean)
     high = np.flatnonzero(size + curve.error >= share * size.max())
     return span._replace(last=float(s[min(high[-1] + 1, len(s) - 1)]))
@@ -116,24 +145,27 @@ def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
     )
 
 
-def find_range(pilot: Pilot, wait: Wait) -> Range:
-    experiment, (soonest, end) = pilot.experiment, pilot.quickest(pilot.experiment.jumps.end)
-    span = Range(min(_FIRST * soonest, experiment.output.s_min or math.inf), end, 0.0)
+def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) -> Range:
+    """An `estimate` of the hump saves making one."""
+    experiment, span = pilot.experiment, _least_range(pilot)
+    # The test of a simulated equilibrium has followed this quench, and seen it settle.
+    end, settled = span.last, pilot.scale.simulated.time / 2 if pilot.scale.simulated else LONGEST
     asked = experiment.output.s_max or max(experiment.output.times or [0]) or math.inf
     if experiment.baseline.ages:
         return range_of_aging(pilot, wait.forks, span, asked)
     cheap = cheap_events(experiment.family.model.sites, wait.events / len(wait.forks))
-    growth, least_height = GROWTH, 0.0
+    growth, least_height = GROWTH, estimate.least_height if estimate else 0.0
+    span = estimate.noted_in(span) if estimate else span
     while True:
-        end = min(end * growth, LONGEST)
+        end = min(end * growth, settled)
         quench = _direct_quench(pilot, end, least_height)
         left, error = np.abs(quench.mean).max(), math.hypot(quench.error.max(), quench.zero_error)
         span, growth = span._replace(last=end, upper_bound=left + 2 * error), quench.growth()
         # Pilots look no closer than FAINT, and the highest of several points is raised by noise.
         is_blind = not least_height or (experiment.family.has_own_start and error < 2 * FAINT)
-        if left <= FAINT or (left <= 2 * error and is_blind):
+        if left <= FAINT or (left <= 2 * error and is_blind) or end == settled < LONGEST:
             longer = float(np.clip(cheap / (quench.events or 1), *_MORE_TAIL))
-            return span._replace(last=min(end * longer, LONGEST), upper_bound=0.0)
+            return span._replace(last=min(end * longer, settled), upper_bound=0.0)
         if end == LONGEST:
             return span
         if not pilot.runner.affords(1 if quench.is_coarse else growth):

@@ -1,5 +1,6 @@
 """The plan of a hump that the samples themselves must find."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,9 @@ from analysis.experiment.grid import (
     search_times,
     waiting_marks,
 )
+from analysis.experiment.pilots.bracket import TRAJECTORIES, Precision
+from analysis.experiment.pilots.constants import GROWTH
+from analysis.experiment.pilots.equilibrium import ROUGH
 from analysis.experiment.pilots.pilot import Pilot
 from analysis.experiment.pilots.quench import with_quench
 from analysis.experiment.pilots.runner import PilotRunner
@@ -22,7 +26,11 @@ from analysis.experiment.pilots.small_jumps import (
     USUAL_STEP,
     burn_in_of_small_jumps,
 )
-from analysis.experiment.pilots.time_range import find_range
+from analysis.experiment.pilots.time_range import (
+    PilotEstimate,
+    find_range,
+    first_peak,
+)
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
     direct_variance,
@@ -34,7 +42,7 @@ from analysis.experiment.planning.outline import (
     takes_infinitesimal_jumps,
     with_groups,
 )
-from analysis.experiment.statistics.samples import windows
+from analysis.experiment.statistics.samples import ENOUGH_GROUPS, windows
 from analysis.store.plan import Autocorrelation, Bracketed, Plan
 from analysis.theory.hump import why_no_linear_response
 from kmc.arrays import Array
@@ -44,7 +52,10 @@ from kmc.sampling.cluster import ClusterTrouble
 
 _EARLIEST = 1e-3  # of t_w: where the direct quench is first recorded
 _LEAST_X = 1e-4  # no affordable φ is precise enough to show a lower value
-_EFFORT_FOR_PHI = 1 / 4  # in testing the starts of small jumps, whose φ is rougher than the hump
+_ZERO_ERROR = 0.05  # of the range of K*(0): the error of an equilibrium that serves to find t_w
+_SYSTEMATIC_SHARE = 0.5  # of the target, for the equilibria: it costs the run a third more samples
+_LEAST_LEVERAGE = 0.4  # a pilot's estimate of a lower one may be luck
+_SECONDS_FOR_A_FULL_TEST = 100  # of ensemble.max_seconds; one takes up to about a quarter of that
 _MOST_STEPS = 4  # of small jumps, in the first jump of a run whose samples can resolve them
 
 
@@ -79,7 +90,9 @@ def _autocorrelation(
     if is_infinitesimal:
         return phi, ""
     try:
-        burn_in = burn_in_of_small_jumps(experiment, runner, USUAL_STEP, _EFFORT_FOR_PHI)
+        burn_in = burn_in_of_small_jumps(
+            experiment, runner, USUAL_STEP, Precision(effort=ROUGH.effort)
+        )
     except ClusterTrouble:
         raise
     except InputError:
@@ -96,10 +109,41 @@ def _with_linear(plan: Plan, experiment: Experiment, span: Range, runner: PilotR
     return replace(plan, hump=replace(plan.hump, phi=phi))
 
 
+def _precision(pilot: Pilot, estimate: PilotEstimate) -> Precision:
+    """How closely equilibria must be tested for the run's target, if that can be told. The run's
+    other limits bound the effort too."""
+    sampling, scale = pilot.experiment.ensemble, pilot.scale
+    if not (sampling.target_error and estimate.least_height):
+        return Precision()
+    error = sampling.target_error * estimate.height * abs(scale.height)
+    each = _SYSTEMATIC_SHARE / math.sqrt(1 + bool(scale.simulated and scale.burn_in))
+    by_count = (sampling.trajectories or math.inf) / TRAJECTORIES
+    by_time = (sampling.max_seconds or math.inf) / _SECONDS_FOR_A_FULL_TEST
+    return Precision(
+        each * error / max(estimate.leverage, _LEAST_LEVERAGE), max(min(by_count, by_time), 1)
+    )
+
+
+def _search(pilot: Pilot) -> tuple[Array, Range]:
+    """The forks and the range of s. Rough equilibria are enough to see the hump. Its height then
+    says how closely they must be tested."""
+    rough, estimate, guess = pilot.scale, None, 0.0
+    if not pilot.experiment.baseline.ages and (rough.simulated or rough.burn_in):
+        pilot.settle(
+            Precision(_ZERO_ERROR * rough.K_range * abs(rough.height), is_preliminary=True)
+        )
+        forks = find_wait(pilot).forks
+        estimate, guess = first_peak(pilot, forks), forks[-1] / 2
+        pilot.settle(_precision(pilot, estimate))
+        if pilot.scale.burn_in > GROWTH * rough.burn_in:  # a slow variable may have come to light
+            estimate = None
+    wait = find_wait(pilot, guess)
+    return wait.forks, find_range(pilot, wait, estimate)
+
+
 def plan_alone(experiment: Experiment, runner: PilotRunner) -> Plan:
-    pilot = Pilot(experiment, runner)
-    wait = find_wait(pilot)
-    forks, span = wait.forks, find_range(pilot, wait)
+    pilot = Pilot(experiment, runner, Precision() if experiment.baseline.ages else ROUGH)
+    forks, span = _search(pilot)
     plan = forked_plan(experiment, pilot.scale, forks, span)
     t_w, last = float(np.median(forks)), min(span.last, float(plan.times[-1]))
     first = max(span.first, _EARLIEST * t_w) if t_w else span.first
@@ -115,21 +159,14 @@ def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range)
     if scale.sampled_start:
         waiting = np.union1d(0, waiting)
     if scale.simulated:
-        settling = 2 * scale.simulated.time
-        if experiment.jumps.end.quickest == experiment.jumps.end:
-            tail = windows(max(settling, 4 * after[-1]))
-        else:  # a quicker dynamics takes over
-            tail = after[-1] + windows(settling)
+        tail = after[-1] + windows(2 * scale.simulated.time)
     marks = waiting, np.append(np.tile(after, len(forks)), tail)
     plan = outline(experiment, (forks[-1], marks[1][-1]), marks, s, shown + len(waiting))
 
-    # To measure an equilibrium, every sample goes on beyond the last s anyway.
-    if may_be_subsampled(experiment) and not scale.simulated:
-        mark_groups = groups_in_the_tail(
-            after, span.peak_ends, experiment.output, experiment.family.model, span.tail_samples
-        )
-        plan = with_groups(plan, mark_groups, len(forks))
-
+    if may_be_subsampled(experiment):
+        wanted, model = ENOUGH_GROUPS if len(tail) else span.tail_samples, experiment.family.model
+        mark_groups = groups_in_the_tail(after, span.peak_ends, experiment.output, model, wanted)
+        plan = with_groups(plan, mark_groups, len(forks), len(tail))
     upper_bound = (
         span.upper_bound if after[-1] < 3 * span.last else 0.0
     )  # or the curve speaks for itself

@@ -14,9 +14,10 @@ from analysis.experiment.grid import (
     stage_marks,
 )
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.bracket import Precision
+from analysis.experiment.pilots.equilibrium import Equilibria
 from analysis.experiment.pilots.pilot import single_jump
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.experiment.pilots.scale import prepared_start
 from analysis.store.findings import Overshoot, Predicted
 from analysis.store.plan import Autocorrelation, Bracketed, Expectation, Plan
 from analysis.theory.history import solve_history
@@ -46,8 +47,9 @@ def task_of(plan: Plan, experiment: Experiment) -> Task:
     if plan.baseline.ages or not experiment.followed.listed:
         task = replace(task, reference=float(plan.origin[0]))
     if plan.mark_groups is not None:
-        forks = len(hump.forks) if isinstance(hump, Bracketed) else 1
-        task = replace(task, mark_groups=np.split(plan.mark_groups[len(waiting) :], forks)[0])
+        forks, tail_marks = (len(hump.forks), hump.tail) if isinstance(hump, Bracketed) else (1, 0)
+        groups = plan.mark_groups[len(waiting) : len(plan.mark_groups) - tail_marks]
+        task = replace(task, mark_groups=np.split(groups, forks)[0])
     if isinstance(hump, Bracketed):
         forked, tail = np.split(after, [len(after) - hump.tail])
         return replace(
@@ -108,13 +110,12 @@ def outline(
     )
 
 
-def with_groups(plan: Plan, mark_groups: Indices | None, forks: int = 1) -> Plan:
+def with_groups(plan: Plan, mark_groups: Indices | None, forks: int = 1, tail: int = 0) -> Plan:
+    """The samples that reach the last s go on through the `tail`."""
     if mark_groups is None:
         return plan
-    return replace(
-        plan,
-        mark_groups=np.append(np.full(len(plan.marks[0]), GROUPS), np.tile(mark_groups, forks)),
-    )
+    groups = np.pad(np.tile(mark_groups, forks), (0, tail), "edge")
+    return replace(plan, mark_groups=np.append(np.full(len(plan.marks[0]), GROUPS), groups))
 
 
 def direct_variance(experiment: Experiment, scale: float) -> float:
@@ -152,7 +153,7 @@ _CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the
 def plan_stages(experiment: Experiment, machine: Machine, runner: PilotRunner) -> Plan:
     plan = _solve_stages(experiment, machine)
     machine.progress("Planning the run", None)
-    start = prepared_start(experiment.protocol.start, experiment, runner)
+    start = Equilibria(experiment, runner).start(experiment.protocol.start, Precision())
     return replace(
         plan,
         burn_in=start.time,

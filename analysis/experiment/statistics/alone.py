@@ -171,9 +171,9 @@ class BracketedReading(HumpReading):
             self.drift = float(np.nan_to_num(drift))
         # By how much the zero of K* may be off.
         self._bias_in_the_wait = self.bias[0, waiting.searchsorted(forks)].mean() / abs(plan.scale)
-        self.offset = math.hypot(
-            self.drift, plan.equilibrium_error / plan.scale, self._bias_in_the_wait
-        )
+        self._equilibrium_error = plan.equilibrium_error / abs(plan.scale)
+        self._other_offset = math.hypot(self.drift, self._bias_in_the_wait)
+        self.offset = math.hypot(self._equilibrium_error, self._other_offset)
         self._starts = self.samples[waiting.searchsorted(forks)]
         self.crossing = cross(
             forks, self._starts, self.samples[self._waiting : self._end], self.offset
@@ -198,7 +198,10 @@ class BracketedReading(HumpReading):
         errors[:, forked] = np.tile(bound, len(forks))
         means[0] = self.samples.mean * self.plan.scale
         bias = crossing.bias * self.samples.mean
-        errors[0] = np.hypot(self.samples.error, np.hypot(bias, self.offset)) * abs(self.plan.scale)
+        offsets = np.full(len(bias), self._equilibrium_error)
+        offsets[forked] *= np.tile(crossing.leverage, len(forks))
+        systematic = np.hypot(bias, np.hypot(offsets, self._other_offset))
+        errors[0] = np.hypot(self.samples.error, systematic) * abs(self.plan.scale)
         errors[0, self.samples.observed_error == 0] = 0
         errors[0] = np.maximum(errors[0], self._least_errors[0])
         systematic_error = self.bias.copy()
@@ -214,6 +217,14 @@ class BracketedReading(HumpReading):
     def _bias_at(self, s: float) -> float:
         """In K*."""
         return float(np.interp(s, self._s, self._bias_of_the_curve[0]) / abs(self.plan.scale))
+
+    def _equilibrium_error_at(self, s: float) -> float:
+        """In K*."""
+        return self._equilibrium_error * float(np.interp(s, self._s, self.crossing.leverage))
+
+    @property
+    def equilibrium_error(self) -> float:
+        return self._equilibrium_error_at(self.found.s)
 
     def _is_subsampled_from(self, s: float) -> bool:
         return bool(self._shares[self._waiting + self._s[:-1].searchsorted(s)] < 1)
@@ -242,7 +253,8 @@ class BracketedReading(HumpReading):
         found = find_peak(
             self._s[search], curve, self.crossing, start, self.hump.upper_bound, aging
         )
-        error = math.hypot(found.top.error, self.offset, self._bias_at(found.s))
+        offsets = self._other_offset, self._equilibrium_error_at(found.s), self._bias_at(found.s)
+        error = math.hypot(found.top.error, *offsets)
         top = found.top._replace(error=error, obstacle=found.top.obstacle or self.scale_obstacle)
         if aging and (curve.mean < _RISEN * curve.error).all() and curve.trusted.any():
             cause = "K* is not seen to rise above zero, so there may be none"
@@ -258,7 +270,7 @@ class BracketedReading(HumpReading):
             )
         elif not top.obstacle and top.expected < RESOLVED_ERRORS * top.error:
             cause = "it is within the error of the simulated equilibrium"
-            obstacle = Obstacle(cause, "lower ensemble.equilibrium_error")
+            obstacle = Obstacle(cause, "run afresh with an ensemble.target_error")
             top = top._replace(obstacle=_WITHIN_THE_BIAS if self.bias.any() else obstacle)
         return found._replace(top=top)
 

@@ -23,6 +23,8 @@ class Crossing(NamedTuple):
     weights: Array  # [fork]
     curve: Samples  # at t_w, with the noise of t_w in it
     bias: float  # what interpolating may add, relative to the curve's height
+    # [s]: the share of an error in the zero that reaches the curve. The rest only moves t_w.
+    leverage: Array
 
 
 def _weights(nodes: Array, degree: int, at: float | Array, derivative: int = 0) -> Array:
@@ -35,8 +37,9 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     """`starts` is K*(0) at each fork, and `curves` holds each fork's curve in turn. The zero of
     them all may be off by `offset`."""
     by_fork = curves.sums.reshape(len(curves.counts), len(forks), -1)
+    whole = np.ones(by_fork.shape[2])
     if len(forks) == 1:
-        return Crossing(float(forks[0]), None, None, np.ones(1), curves, 0.0)
+        return Crossing(float(forks[0]), None, None, np.ones(1), curves, 0.0, whole)
     centre, width = np.log(forks[[0, -1]]).mean(), math.log(forks[-1] / forks[0]) / 2
     nodes, degree = (np.log(forks) - centre) / width, len(forks) - 1
 
@@ -46,7 +49,13 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     def failed(obstacle: Obstacle) -> Crossing:
         weights = _weights(nodes, degree, 0.0)
         return Crossing(
-            math.exp(centre), None, obstacle, weights, curves.holding(weights @ by_fork, steps), 0.0
+            math.exp(centre),
+            None,
+            obstacle,
+            weights,
+            curves.holding(weights @ by_fork, steps),
+            0.0,
+            whole,
         )
 
     trend = starts @ _weights(nodes, 1, 0.0, 1)
@@ -83,4 +92,4 @@ def cross(forks: Array, starts: Samples, curves: Samples, offset: float = 0.0) -
     steepness = math.sqrt(slope.mean[0] ** 2 - (1.96 * slope.error[0]) ** 2) / width
     t_w = math.exp(centre + width * place)
     t_w_error = t_w * math.hypot(miss.error[0] / steepness, offset / steepness, bias)
-    return Crossing(t_w, t_w_error, None, weights, curve, bias * pace)
+    return Crossing(t_w, t_w_error, None, weights, curve, bias * pace, np.abs(1 - response))

@@ -7,6 +7,7 @@ import numpy as np
 from analysis.experiment.statistics.alone import BracketedReading
 from analysis.experiment.statistics.reading import (
     NO_HUMP,
+    SYSTEMATIC,
     WANTED_ERROR,
     HumpReading,
     LocatedReading,
@@ -132,11 +133,12 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
             )
         warnings.append(f"The simulation does not resolve a hump: {obstacle.cause}{advice}")
     headline = kmc.K_max_error or float(np.median(error) if len(error) else 0)
-    if uncertain := plan.equilibrium_error / abs(plan.scale) > _MOSTLY * headline > 0:
+    is_met = kmc.stopped_by == "target_error"
+    if uncertain := not is_met and reading.equilibrium_error > _MOSTLY * headline > 0:
         warnings.append(
             f"The simulated equilibrium is known to {plan.equilibrium_error:.1e} in the "
-            f"{plan.followed}, which is most of the error. A lower ensemble.equilibrium_error "
-            "tests it more closely."
+            f"{plan.followed}, which is most of the error. A fresh run tests it as closely as its "
+            "ensemble.target_error needs, or to ensemble.equilibrium_error."
         )
     elif uncertain := _typical_bias(reading) > _NEARLY_ALL * headline > 0:
         warnings.append(
@@ -152,13 +154,7 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
         )
     elif target and kmc.stopped_by in ("trajectories", "max_seconds"):
         warnings.append(f"The run reached ensemble.{kmc.stopped_by} before its target_error.")
-    elif (
-        target
-        and kmc.resolved
-        and not uncertain
-        and kmc.stopped_by not in _UNFINISHED
-        and (kmc.K_max_error or 0) > target * abs(kmc.K_max or 0)
-    ):
+    elif kmc.stopped_by == SYSTEMATIC and kmc.resolved and not uncertain:
         warnings.append(
             "The error is above ensemble.target_error, and more samples would hardly lower it: "
             "most of it allows for reading between the recorded times."

@@ -73,6 +73,7 @@ def verdict(p: float | None, resolved: bool) -> Verdict:
 
 
 NO_HUMP = "no_hump"  # what stops a run whose target_error is that of a hump which it does not see
+SYSTEMATIC = "systematic_error"  # what stops one that more samples would not bring to its target
 RESOLVED_ERRORS = 3  # a hump is resolved if it stands this many standard errors high
 _CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the samples give
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
@@ -208,6 +209,11 @@ class Reading:
     @property
     def linear(self) -> Expectation | None:
         return self.plan.linear
+
+    @property
+    def equilibrium_error(self) -> float:
+        """What the tests of simulated equilibria leave open of the headline, in its unit."""
+        return self.plan.equilibrium_error / abs(self.plan.scale)
 
     @property
     def warnings(self) -> list[str]:

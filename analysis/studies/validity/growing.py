@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots.bracket import Precision
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.pilots.small_jumps import (
     USUAL_STEP,
@@ -181,7 +182,7 @@ class Response:
         experiment = self._experiment
         try:
             runner = self._budget.runner(experiment, needed=True)
-            burn_in = burn_in_of_small_jumps(experiment, runner, self._step)
+            burn_in = burn_in_of_small_jumps(experiment, runner, self._step, Precision())
         except InputError:
             if self._step < 0.02 or not self._budget.left:
                 raise

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.experiment.grid import Range, log_times
+from analysis.experiment.pilots.bracket import Precision
 from analysis.experiment.pilots.pilot import Pilot
 from analysis.experiment.pilots.runner import OutOfTime
 from analysis.experiment.pilots.time_range import core_of, find_range
@@ -70,7 +71,7 @@ class Point:
     def __init__(self, study: Study, budget: Budget, stream: int, first: "Point | None") -> None:
         """The `first` point finds the range of s for all."""
         experiment = experiment_of(study)
-        pilot = Pilot(experiment, budget.runner(experiment, needed=first is None))
+        pilot = Pilot(experiment, budget.runner(experiment, needed=first is None), Precision())
         wait = find_wait(pilot, first.t_w if first else 0.0)
         forks = wait.forks
         self.t_w: float = float(np.median(forks))

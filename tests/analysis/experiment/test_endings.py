@@ -72,6 +72,7 @@ def test_a_rate_that_ends_is_costed_by_its_jumps():
     rates, s = Sheet()._rates[:, None], np.geomspace(10, 1000, 201)
     waited = 2 * -np.expm1(-100 * rates)
     hump = 1 - (1 + (waited - 1) * np.exp(-rates * s)).mean(axis=0) / waited.mean()
+    assert "stationary_until" not in found
     assert found["s_k_interval"][0] / 1.1 < s[hump.argmax()] < 1.1 * found["s_k_interval"][1]
     assert consistent(found["K_max"], found["K_max_error"], hump.max())
     assert not consistent(found["K_max"], found["K_max_error"], 0.9 * hump.max())
@@ -158,3 +159,65 @@ def test_linear_response_with_the_wrong_wait_does_not_agree():
     assert found["kmc"]["agreement"]["linear"]["verdict"] == "disagrees"
     close = summary_of(model, {"T0": 1.001, "T1": 0.999, "T": 1}, trajectories=20_000)
     assert close["kmc"]["agreement"]["linear"]["verdict"] == "agrees"
+
+
+class Warming(kmc.Process):
+    """A queue whose stationary count is Poisson's with the mean `arriving`, and relaxes as
+    exp(−t)."""
+
+    arriving: float = 1.0
+    drawn: bool = True
+
+    def initial(self, rng):
+        return np.array([rng.poisson(self.arriving) * self.drawn])
+
+    def rate(self, state):
+        return self.arriving + state[0]
+
+    def jump(self, state, rng):
+        state[0] += 1 if rng.random() * self.rate(state) < self.arriving else -1
+
+    def count(self, state):
+        return state[0]
+
+
+def from_a_stated_start(model, settling_time, **protocol):
+    protocol |= {"control": "arriving", "X0": 8, "settling_time": settling_time}
+    study = analysis.Study(
+        model=model, protocol=protocol, ensemble={"trajectories": 4000, "seed": 1}
+    )
+    return analysis.run(study)
+
+
+@pytest.mark.parametrize(("drawn", "settling_time"), [(True, 0), (False, 12)])
+def test_a_stated_settling_time_replaces_the_search(drawn, settling_time, cheap_pilots):
+    result = from_a_stated_start(
+        Warming(drawn=drawn), settling_time, stages=[{"X": 2, "duration": 3}]
+    )
+    assert result.attrs.get("burn_in", 0) == settling_time
+    assert analysis.summary(result)["kmc"]["stationary_until"] > 8
+    assert consistent(result.kmc, result.kmc_error, 2 + 6 * np.exp(-result.t))
+    assert not consistent(result.kmc, result.kmc_error, 2 + 5.5 * np.exp(-result.t))
+
+
+def test_a_wait_from_a_start_that_is_drawn(cheap_pilots):
+    found = analysis.summary(from_a_stated_start(Warming(), 0, X1=2, X=5))["kmc"]
+    assert consistent(found["t_w"], found["t_w_error"], math.log(2))
+    assert not consistent(found["t_w"], found["t_w_error"], 1.0)
+
+
+@pytest.mark.parametrize("settling_time", [0, 1.5])
+@pytest.mark.parametrize("protocol", [{"X1": 2, "X": 5}, {"stages": [{"X": 2, "duration": 3}]}])
+def test_a_drift_after_the_stated_time_is_refused(settling_time, protocol, cheap_pilots):
+    with pytest.raises(kmc.InputError, match=r"settling_time = .* is too short"):
+        from_a_stated_start(Warming(drawn=False), settling_time, **protocol)
+
+
+def test_a_settling_time_that_cannot_apply_is_named():
+    protocol = {"T0": 3, "settling_time": 5, "stages": [{"T": 2, "duration": 1}]}
+    with pytest.raises(kmc.InputError, match="initial of its own"):
+        summary_of(kmc.SpinGlass(size=4), protocol)
+    assert (
+        "settling_time has no effect"
+        in summary_of(kmc.TLS(), protocol, trajectories=99)["warnings"][0]
+    )

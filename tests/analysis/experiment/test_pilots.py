@@ -86,7 +86,7 @@ def test_a_curve_that_is_highest_at_an_end_is_not_resolved(first, last, reason, 
 
 
 def test_a_bracket_that_misses_t_w_is_not_resolved(monkeypatch):
-    monkeypatch.setattr(planning, "find_wait", lambda _: Wait(np.geomspace(30, 50, 4)))
+    monkeypatch.setattr(planning, "find_wait", lambda *_: Wait(np.geomspace(30, 50, 4)))
     summary = found(kmc.TLS(), BUILT_IN, trajectories=2e4)
     assert (summary["kmc"]["resolved"], summary["kmc"]["t_w"]) == (False, None)
     assert "outside the pilots' bracket" in " ".join(summary["warnings"])

@@ -1,0 +1,117 @@
+"""Processes with slow modes and frozen disorder, run to a target as a user would."""
+
+import math
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import analysis
+import kmc
+
+
+class Queues(kmc.Process):
+    """Three queues, whose means are linear in `arriving`. Each system keeps the pace and the offset
+    that it drew, in its last two numbers."""
+
+    arriving: float = 1.0
+    rates: tuple[float, float, float] = (1.0, 0.1, 0.01)
+    weights: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    slowed: float = 1.0
+    offset: float = 0.0
+
+    def initial(self, rng):
+        return np.array([0, 0, 0, rng.choice([1, self.slowed]), self.offset * rng.normal()])
+
+    def rate(self, state):
+        total = 0.0
+        for i in range(3):
+            total += self.rates[i] * (self.arriving + state[i])
+        return state[3] * total
+
+    def jump(self, state, rng):
+        left = rng.random() * self.rate(state) / state[3]
+        for i in range(3):
+            left -= self.rates[i] * (self.arriving + state[i])
+            if left <= 0 or i == 2:
+                state[i] += 1 if rng.random() * (self.arriving + state[i]) < self.arriving else -1
+                return
+
+    def count(self, state):
+        total = state[4]
+        for i in range(3):
+            total += self.weights[i] * state[i]
+        return total
+
+
+def outcome(seed):
+    """The misses of t_w, K_max and the curve in errors, and the error over the target."""
+    source = np.random.default_rng([39, seed])
+    rates = np.array([1, 10 ** source.uniform(-1.3, -0.7), 10 ** source.uniform(-2, -1.3)])
+    weights = np.array([1, source.uniform(0.4, 1.5), 10 ** source.uniform(-2, -0.5)])
+    slowed, offset = (source.uniform(0.3, 1), source.uniform(0, 2)) if seed % 2 else (1.0, 0.0)
+    X0, X1 = (source.uniform(5, 7), source.uniform(0.3, 1.5))[:: source.choice([1, -1])]
+    target, x = source.uniform(0.04, 0.1), (3 - X1) / (X0 - X1)
+    model = Queues(rates=rates, weights=weights, slowed=slowed, offset=offset)
+    study = analysis.Study(
+        model=model,
+        protocol={"control": "arriving", "X0": X0, "X1": X1, "X": 3},
+        ensemble={"target_error": target, "seed": seed},
+    )
+    result = analysis.run(study, threads=1)
+
+    def phi(t):
+        decays = sum(np.exp(-np.multiply.outer(t, pace * rates)) for pace in (1, slowed)) / 2
+        return decays @ weights / weights.sum()
+
+    def hump(s):
+        return (phi(s + t_w) - x * phi(s)) / (1 - x)
+
+    t_w, found = brentq(lambda t: phi(t) - x, 0, 1e4), analysis.summary(result)["kmc"]
+    if not found["resolved"]:
+        return [math.nan] * 5
+    K_max, s = hump(np.geomspace(0.01, 1e3, 2001)).max(), result.s.values
+    curve = ((result.kmc - hump(s)) / result.kmc_error).values[result.kmc_trusted.values]
+    error = found["K_max_error"] / found["K_max"] / target
+    assert (found["stopped_by"] == "target_error") == (error <= 1)
+    return (
+        (found["t_w"] - t_w) / found["t_w_error"],
+        (found["K_max"] - K_max) / found["K_max_error"],
+        np.mean(np.abs(curve) < 1.96),
+        (found["K_max"] - 1.3 * K_max) / found["K_max_error"],
+        error,
+    )
+
+
+@pytest.mark.parametrize("count", [16, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.timeout(3600)
+def test_targets_are_met_with_honest_errors(count):
+    with ProcessPoolExecutor(2) as pool:
+        t_w, K_max, curve, wrong, error = np.transpose(list(pool.map(outcome, range(count))))
+    covered = [np.mean(np.abs(t_w) < 1.96), np.mean(np.abs(K_max) < 1.96), np.mean(curve)]
+    print(f"covered {np.round(covered, 3)}, met {np.mean(error <= 1):.3f}")
+    assert not np.isnan(error).any()
+    assert min(covered) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / count)
+    assert np.mean(error <= 1) > 0.9
+    assert np.mean(np.abs(wrong) > 1.96) > 0.7
+
+
+def test_a_target_that_is_missed_is_not_named_as_the_reason_to_stop(no_figures):
+    """The resumed run keeps the test of equilibrium that the first target needed."""
+    protocol = {"T0": math.inf, "T1": 0.8, "T": 2.2}
+    study = analysis.Study(
+        model=kmc.SpinGlass(size=3),
+        protocol=protocol,
+        ensemble={"seed": 1, "target_error": 0.3, "theory": False},
+    )
+    first = analysis.summary(analysis.run(study, out="a"))["kmc"]
+    assert first["stopped_by"] == "target_error"
+    assert first["K_max_error"] <= 0.3 * first["K_max"]
+    closer = study.replace({"ensemble.target_error": 0.02})
+    resumed = analysis.summary(analysis.run(closer, out="a", resume=True))
+    assert resumed["kmc"]["stopped_by"] == "systematic_error"
+    assert "A fresh run tests it" in " ".join(resumed["warnings"])
+    afresh = analysis.summary(analysis.run(closer))["kmc"]
+    assert afresh["stopped_by"] == "target_error"
+    assert afresh["K_max_error"] <= 0.02 * afresh["K_max"]
