@@ -63,12 +63,12 @@ UNSOLVED = {"parking-lot", "xy", "p-spin", "oscillators"}  # at any size
 CHEAP_PILOTS = {
     f"analysis.experiment.pilots.{name}": value
     for name, value in {
-        "own_start._WORK": 2**25,
-        "own_start._FURTHER_WORK": 2**21,
+        "bracket._OWN_WORK": 2**25,
+        "bracket._FURTHER_WORK": 2**21,
         "time_range.FAINT": 0.02,
-        "quench.QUENCH_SHARE": 0,
-        "quench.QUENCH_WORK": 2**20,
-        **{f"{m}.PILOT_WORK": 2**24 for m in ("waiting_time", "time_range", "aging", "scale")},
+        "time_range.QUENCH_SHARE": 0,
+        "time_range.QUENCH_WORK": 2**20,
+        **{f"{m}.PILOT_WORK": 2**24 for m in ("waiting_time", "time_range", "equilibrium")},
     }.items()
 }
 KINDS = ESTIMATORS | {"multispin": Bundled}

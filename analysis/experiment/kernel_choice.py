@@ -7,8 +7,15 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, Target, duration
-from analysis.experiment.pilots.resolution import Bias, finer, measure_bias, share_for_the_test
-from analysis.experiment.pilots.runner import PILOTS_SHARE, PilotRunner, block_size_of
+from analysis.experiment.pilots.runner import (
+    PILOTS_SHARE,
+    Bias,
+    PilotRunner,
+    block_size_of,
+    finer,
+    measure_bias,
+    share_for_the_test,
+)
 from analysis.experiment.planning.outline import task_of
 from analysis.experiment.statistics.estimates import read_hump
 from analysis.experiment.statistics.reading import Reading

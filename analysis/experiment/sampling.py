@@ -12,8 +12,8 @@ from analysis.experiment.kernel_choice import (
     note_on,
 )
 from analysis.experiment.machine import SIMULATING, Machine, Target, TooSlow, duration
+from analysis.experiment.pilots.pilot import small_jump, starts_of_small_jumps
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.experiment.pilots.small_jumps import small_jump, starts_of_small_jumps
 from analysis.experiment.planning.outline import auxiliary_task
 from analysis.experiment.statistics.estimates import evaluate
 from analysis.experiment.statistics.reading import RESOLVED_ERRORS

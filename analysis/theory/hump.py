@@ -151,10 +151,8 @@ def _hump(
     jumps, family = jumps_of(protocol, given.waiting_time), protocol.family
     followed = Quantities.of(family, observable).only_followed
     followed.require_a_hump(protocol)
-    broken_ergodicity = family.broken_ergodicity(min(jumps.start.T, jumps.end.T))
-    findings = family.cautions() + (
-        [f"{broken_ergodicity}."] if broken_ergodicity else []
-    )  # as a run would warn
+    cause = family.broken_ergodicity(min(jumps.start.T, jumps.end.T))
+    findings = family.cautions() + ([f"{cause}."] if cause else [])  # as a run would warn
     try:
         hump = solve(Theory(jumps, followed, baseline), jumps)
     except OutOfReach as reason:

@@ -265,10 +265,8 @@ class Hierarchy:
 
     def _fold_up_to(self, lifetime: float) -> None:
         states, short_lived = self._states, self._left()
-        left, short_lived = (
-            len(short_lived),
-            short_lived[self._own_mass[short_lived] > 0],
-        )  # a junction stays
+        left = len(short_lived)
+        short_lived = short_lived[self._own_mass[short_lived] > 0]  # a junction stays
         while True:
             pulse()
             self._tidy(short_lived[states.changed_in[short_lived] == self._sweep])

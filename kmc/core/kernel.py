@@ -20,7 +20,7 @@ from kmc.core.rounding import Scales
 from kmc.core.survey import DEGREE, Read, Span, halved, polynomials
 from kmc.errors import InputError
 from kmc.kernels.call import INFINITE, STOPPED, KernelCall, Schedule
-from kmc.kernels.ramped import ramp_tables, walk_ramp
+from kmc.kernels.chains import ramp_tables, walk_ramp
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.streams import Stream
 

@@ -170,9 +170,7 @@ class Protocol:
         """Refuses a model that the kernels or the solvers would not follow through it."""
         for stage in self.stages:
             if stage.first.X * stage.last.X < 0:
-                self.family.at(
-                    0.0
-                )  # the one value that a key may leave out of its range, as J does
+                self.family.at(0.0)  # a key may leave this one value out, as J does
         for X, temperatures in self.temperatures_by_member.items():
             self.family.at(X).validate_at(temperatures)
         self.family.require_same_states(self.temperatures_by_member)

@@ -185,9 +185,8 @@ def observed(
     for (substage, (own, second_replica)), following in zip_longest(
         along(substages, replicas), substages[1:]
     ):
-        for state in (
-            (own,) if second_replica is None else (second_replica, own)
-        ):  # the last is the one recorded
+        # The last is the one that is recorded.
+        for state in (own,) if second_replica is None else (second_replica, own):
             carry(substage, state)
         if following and following.begins_last_stage:
             earlier = batch_of(own)

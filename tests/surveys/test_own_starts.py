@@ -10,7 +10,7 @@ import pytest
 from scipy.special import i0, i1, lambertw
 
 import analysis
-from analysis.experiment.pilots.own_start import OwnBracket
+from analysis.experiment.pilots.bracket import OwnBracket
 from tests.analysis.experiment.test_processes import FILLING, study
 from tests.combinations import starts
 from tests.combinations.cases import HISTORIES
@@ -144,7 +144,7 @@ def test_a_slow_variable_that_the_energy_does_not_show(cheap_pilots, monkeypatch
     )
     output = {"times": [200]}
     truth = analysis.run(study({"gamma": 3e-4}, protocol, 0, output=output)).exact
-    monkeypatch.setattr("analysis.experiment.pilots.own_start._FURTHER_WORK", 2**26)
+    monkeypatch.setattr("analysis.experiment.pilots.bracket._FURTHER_WORK", 2**26)
     result = analysis.run(study(model, protocol, 10_000, output=output))
     assert consistent(result.kmc, result.kmc_error, truth)
     monkeypatch.setattr(OwnBracket, "further", lambda self, time: (time, False))

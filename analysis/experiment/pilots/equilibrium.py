@@ -1,34 +1,42 @@
 """Equilibrium where it cannot be drawn directly: simulate, and test that it has been reached.
 
 The time that it is given grows until the two sides of a bracket agree. What the test leaves open
-counts in the run's errors.
+counts in the run's errors. K* is measured between two such values, which are its `Scale`.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots import GROWTH, PILOT_WORK
 from analysis.experiment.pilots.bracket import (
-    CLEAR,
+    DIFFERENT,
+    FURTHER,
     TRAJECTORIES,
     Bracket,
     Look,
+    OwnBracket,
     Precision,
     ThermalBracket,
 )
-from analysis.experiment.pilots.constants import GROWTH
-from analysis.experiment.pilots.own_start import FURTHER, OwnBracket
 from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.statistics.samples import Samples
 from kmc.core.conditions import Condition
 from kmc.core.history import INITIAL
 from kmc.core.quantities import Quantities
 from kmc.errors import InputError
 from kmc.kernels.call import ZERO
+from kmc.sampling.estimator import Task
+from kmc.sampling.tally import Tally
 
 # The search triples the time until the two sides agree. Times are in attempts of one site.
 _FIRST = 10.0
 _LONGEST = 3e4  # some seconds for a lattice of a thousand spins
 _LONGEST_WITH_PATIENCE, _PATIENT_SECONDS = 1e7, 600  # where ensemble.max_seconds allows so many
+_PATIENCE = f"With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
 _JUDGED = 1 / 40  # of the longest time: from here on, a trend that will not arrive ends the search
 ROUGH = Precision(effort=1 / 32, is_preliminary=True)  # enough to see most differences
 _ABOUT = 1.5  # times an error that is asked for: still as good as that
@@ -53,7 +61,7 @@ def _where(experiment: Experiment, held: Condition, as_start: bool) -> str:
 
 
 class Equilibrium(NamedTuple):
-    time: float  # at a quarter of which it could no longer be told from equilibrium
+    time: float  # from a quarter of which on it differs from equilibrium by little or nothing
     value: float  # of the followed quantity
     error: float
     systematic_error: float  # as a standard error: how far from the true one it may still be
@@ -64,7 +72,7 @@ def _may_yet_arrive(look: Look, before: float, steps_left: float) -> bool:
     """Whether its difference would vanish in the noise, were it to fall at each step by the factor
     that it has just fallen by."""
     factor = min(look.clear_difference / (before or math.inf), 1)
-    return bool(look.clear_difference * factor**steps_left <= CLEAR * look.resolution)
+    return bool(look.clear_difference * factor**steps_left <= DIFFERENT * look.resolution)
 
 
 def _slow_order(experiment: Experiment, held: Condition) -> Quantities | None:
@@ -121,8 +129,7 @@ class _Search:
         self._look = None
         if is_hopeless or self._time > self._longest:
             refusal = _out_of_reach(self._experiment, self._bracket.held, self._as_start, evidence)
-            patience = f". With ensemble.max_seconds of {_PATIENT_SECONDS} or more, it is sought for longer"
-            raise InputError(f"{refusal}{'' if self._is_patient else patience}")
+            raise refusal if self._is_patient else InputError(f"{refusal}. {_PATIENCE}")
 
     def _left_open(self, look: Look) -> float:
         """The systematic error. A clear difference is taken to go on falling as the power of t that
@@ -257,3 +264,120 @@ class Equilibria:
             self._stated = self._stated or self._as_stated(start, experiment.settling_time)
             return self._stated
         return self.at(start, precision, as_start=True)
+
+
+_APART = 10  # errors, by which the two must differ
+_ROUGHLY = 0.02  # the relative error to which a pilot measures their difference
+_AGING_RANGE = 0.05  # of K*: about what an aging system relaxes in a decade or two
+
+
+class Scale(NamedTuple):
+    height: float  # the change of the followed quantity from K* = 0 to 1
+    K_range: float  # how far K*(0) can go to either side of zero
+    burn_in: float = 0.0
+    simulated: Equilibrium | None = None  # at T, where no formula gives it
+    reference: float | None = None  # the value at K* = 0, unless the model counts from there itself
+    systematic_error: float = 0.0  # for the equilibria that are simulated
+    sampled_start: bool = False  # whether the value at K* = 1 is only a pilot's rough one
+    stationary_until: float = math.inf  # the shorter of the times that those were tested for
+
+
+def _sampled_ends(
+    experiment: Experiment, runner: PilotRunner, burn_in: float, zero: float | None
+) -> tuple[float, float, float]:
+    """The start's height above `zero` or else the end of the wait, its error, and that zero."""
+    wait = (experiment.jumps.waiting_time or 0.0) * (zero is None)
+    protocol, marks = experiment.jumps.protocol(wait, 0), (np.array([0.0, wait]), np.empty(0))
+    task = Task(protocol, marks, burn_in=burn_in, reference=zero, chosen=experiment.followed)
+
+    def heights(tally: Tally) -> Samples:
+        return Samples.of(tally, 1.0, experiment.followed.event_size) @ np.array(
+            [1.0, -(zero is None)]
+        )
+
+    def progress(tally: Tally, work: float) -> float:
+        found = heights(tally)
+        seen = (_ROUGHLY * found.mean[0] / found.error[0]) ** 2 if found.error[0] else 0
+        return float(max(seen, work / PILOT_WORK))
+
+    error = _ROUGHLY * math.sqrt(experiment.followed.expected_variance(task.opening))
+    tally = runner.measure("finding the scale of K*", task, progress, [1], error)
+    end = float(task.origin[0] + tally.mean[0, 1])
+    return heights(tally).mean[0], heights(tally).error[0], end if zero is None else zero
+
+
+def _require_apart(experiment: Experiment, height: float, error: float) -> None:
+    if not abs(height) > _APART * error:
+        raise experiment.baseline.without_scale(
+            experiment.followed.names[0], experiment.family.letter
+        )
+
+
+def _from_a_baseline(experiment: Experiment, runner: PilotRunner, start: Equilibrium) -> Scale:
+    zero = experiment.baseline.value
+    sampled = zero is None or bool(start.time) or math.isnan(start.value)
+    if zero is None or sampled:
+        height, error, zero = _sampled_ends(experiment, runner, start.time, zero)
+    else:
+        height, error = start.value - zero, 0.0
+    _require_apart(experiment, height, error)
+    return Scale(
+        height,
+        _AGING_RANGE,
+        start.time,
+        None,
+        zero,
+        start.systematic_error,
+        sampled,
+        start.tested_until,
+    )
+
+
+def scale_of(
+    experiment: Experiment, runner: PilotRunner, equilibria: Equilibria, precision: Precision
+) -> Scale:
+    jumps, followed = experiment.jumps, experiment.followed
+    if experiment.baseline.ages:
+        return _from_a_baseline(experiment, runner, equilibria.start(jumps.start, precision))
+    for held in experiment.protocol.conditions:
+        held.model.equilibrium_part.require(held.T)
+    if followed.listed:
+        height = followed.scale(jumps.start, jumps.end)
+        K_range = min(abs(followed.shift(jumps.wait, jumps.end) / height), 1.0)
+        # An observable need not be monotonic in T, so it may end the wait where T1 has no range.
+        return Scale(height, K_range if followed.is_monotonic else max(K_range, _AGING_RANGE))
+    if followed.event_size == math.inf:  # then no number of samples bounds an unseen event
+        raise InputError(
+            f"the equilibrium of a {experiment.family.model.kind} model is not known, so neither "
+            "is the Kovacs condition; give protocol.baseline, or protocol.stages"
+        )
+    if (formula := followed.known(jumps.end)) is None:
+        end = equilibria.at(jumps.end, precision)
+    else:
+        end = Equilibrium(0.0, formula, 0.0, 0.0)
+    start = equilibria.start(jumps.start, precision)
+    height, error = start.value - end.value, start.error
+    if math.isnan(start.value):
+        height, error, _ = _sampled_ends(experiment, runner, start.time, end.value)
+    error = math.hypot(error, end.error)
+    if precision == ROUGH and not abs(height) > _APART * error:
+        return scale_of(experiment, runner, equilibria, Precision(is_preliminary=True))
+    _require_apart(experiment, height, error)
+    # The equilibrium at T1 is often out of reach. The energy is roughly linear in the coupling,
+    # which for a temperature is 1/T, or flatter.
+    at_T0, at_T1, at_T = map(jumps.axis.coupling, jumps.values)
+    K_range = abs((at_T1 - at_T) / (at_T0 - at_T))
+    scale = Scale(height, min(K_range, 1.0) / 2, start.time, None, end.value)
+    return scale._replace(
+        simulated=end if formula is None else None,
+        systematic_error=math.hypot(start.systematic_error, end.systematic_error),
+        sampled_start=formula is None,
+        stationary_until=min(start.tested_until, end.tested_until),
+    )
+
+
+def as_pilot(task: Task, experiment: Experiment, scale: Scale) -> Task:
+    """As a pilot runs it."""
+    return replace(
+        task, burn_in=scale.burn_in, reference=scale.reference, chosen=experiment.followed
+    )

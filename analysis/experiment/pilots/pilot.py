@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
+from analysis.experiment.pilots import CLEAR, COARSE_GROWTH, GROWTH, LEAP
 from analysis.experiment.pilots.bracket import Precision
-from analysis.experiment.pilots.constants import CLEAR, COARSE_GROWTH, GROWTH, LEAP
-from analysis.experiment.pilots.equilibrium import Equilibria
+from analysis.experiment.pilots.equilibrium import Equilibria, as_pilot, scale_of
 from analysis.experiment.pilots.runner import PilotRunner, Progress
-from analysis.experiment.pilots.scale import as_pilot, scale_of
 from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.core.conditions import Condition
 from kmc.core.history import LONGEST
-from kmc.core.protocol import Protocol
+from kmc.core.protocol import Jumps, Protocol
 from kmc.sampling.estimator import Task
 from kmc.sampling.reweighted import Reweighted
+from kmc.sampling.small_jumps import STEPS
 from kmc.sampling.tally import Tally
 from kmc.sampling.trial import Trial
 
@@ -135,3 +135,30 @@ class Pilot:
             return progress(decay(tally), work)
 
         return decay(self.runner.sample(aim, trial, so_far))
+
+
+USUAL_STEP = 0.2  # of the control's scale, in its coupling
+
+
+def starts_of_small_jumps(jumps: Jumps, step: float) -> list[Condition]:
+    values = (jumps.axis.stepped_in_coupling(jumps.final, step * steps) for steps in STEPS)
+    return list(map(jumps.axis.at, values))
+
+
+def burn_in_of_small_jumps(
+    experiment: Experiment, runner: PilotRunner, step: float, precision: Precision
+) -> float:
+    """That of the slowest start. Of a key, either end may be that."""
+    starts = sorted(
+        starts_of_small_jumps(experiment.jumps, step), key=lambda held: (held.T, held.X)
+    )
+    slow = (starts[0], starts[-1]) if experiment.family.key else starts[:1]
+    return max(Equilibria(experiment, runner).start(start, precision).time for start in slow)
+
+
+def small_jump(
+    experiment: Experiment, start: Condition, times: Array, burn_in: float = 0.0
+) -> Task:
+    """From that start to T, recorded at the jump and at those times."""
+    jump = single_jump(start, experiment.jumps.end, np.append(0, times))
+    return Task(*jump, burn_in=burn_in, chosen=experiment.followed)

@@ -1,4 +1,4 @@
-"""The search for the range of s.
+"""The search for the range of s, and the direct quench.
 
 A mode that has not relaxed by s adds no more to K* than to the direct quench from T0 to T. So what
 that quench has left is an upper bound on the hump from then on. Pilots lengthen s until the quench
@@ -6,35 +6,102 @@ is over, or its bound is well below the hump.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from analysis.experiment.grid import Range, cheap_events, log_times
-from analysis.experiment.pilots.aging import range_of_aging
-from analysis.experiment.pilots.constants import (
+from analysis.experiment.pilots import (
     CLEAR,
     COSTLY,
+    DRIFT_ERROR,
     FAINT,
     FALLING,
     GROWTH,
+    HUMP_ERROR,
     MAX_EVENT_RATIO,
+    MOST_CHEAP,
     MOST_WAITS,
     PAST,
     PILOT_WORK,
+    QUENCH_ERROR,
+    QUENCH_SHARE,
+    QUENCH_WORK,
     TAIL_ERROR,
 )
-from analysis.experiment.pilots.pilot import Decay, Pilot
+from analysis.experiment.pilots.equilibrium import as_pilot
+from analysis.experiment.pilots.pilot import Decay, Pilot, single_jump
+from analysis.experiment.pilots.runner import against_a_coarser
 from analysis.experiment.pilots.waiting_time import Wait
 from analysis.experiment.statistics.alone import find_peak
 from analysis.experiment.statistics.crossing import Crossing, cross
 from analysis.experiment.statistics.reading import Top
 from analysis.experiment.statistics.samples import Samples
+from analysis.store.plan import Plan, SimulatedQuench
 from kmc.arrays import Array
 from kmc.core.history import LONGEST
-from kmc.sampling.estimator import Task
+from kmc.sampling.estimator import RARE_EVENTS, Task
 from kmc.sampling.tally import Tally
+
+# The range of a hump that is measured from a baseline.
+#
+# No equilibrium bounds such a hump, so pilots follow it, three times as far each, until it has
+# fallen to half its height.
+_SHORTEST = 100  # times the first s: the range has two decades at least
+
+
+def _curve(pilot: Pilot, forks: Array, s: Array) -> Samples:
+    """A rough estimate of K*, less its value at s = 0."""
+    protocol = pilot.experiment.jumps.protocol(forks[-1], s[-1])
+    task = Task(protocol, (forks, s), forks=tuple(forks))
+
+    def read(tally: Tally) -> Samples:
+        samples = pilot.samples(tally)
+        starts = samples[: len(forks)]
+        crossing = cross(forks, starts, samples[len(forks) :])
+        start = starts @ crossing.weights if crossing.t_w_error is None else None
+        return crossing.curve.holding(crossing.curve.sums - (start.sums if start else 0))
+
+    def progress(tally: Tally, work: float) -> float:
+        curve = read(tally)
+        wanted = max(HUMP_ERROR * curve.mean.max(), -DRIFT_ERROR * curve.mean.min())
+        seen = (wanted / curve.error.max()) ** 2 if curve.trusted[-1] else 0
+        return float(max(seen, GROWTH * work / PILOT_WORK))
+
+    error = DRIFT_ERROR * pilot.scale.K_range
+    return read(pilot.measure("looking at the hump", task, progress, task.points - 1, error))
+
+
+def _longest(pilot: Pilot, wait: float) -> float:
+    """The s at which a curve that has not turned is given up."""
+    model, jumps = pilot.experiment.family.model, pilot.experiment.jumps
+    rate = jumps.protocol(wait, wait).expected_rate(jumps.end)
+    cheap_time = cheap_events(model.sites, 0) / max(rate, 1 / LONGEST)
+    return min(max(MOST_WAITS * wait, MOST_CHEAP * cheap_time), LONGEST)
+
+
+def range_of_aging(pilot: Pilot, forks: Array, least: Range, asked: float) -> Range:
+    """`least` reaches the quickest relaxation. The user has `asked` for a last s, or inf."""
+    wait, shortest = max(float(forks[-1]), least.last), _SHORTEST * least.first
+    longest = _longest(pilot, wait) if asked == np.inf else asked
+    span = least._replace(last=max(min(wait / GROWTH, longest), shortest))
+    while True:
+        s = log_times(span.first, span.last)
+        curve = _curve(pilot, forks, s)
+        peak, top = curve.mean.argmax(), max(curve.mean.max(), 0)
+        fall = curve.holding(curve.sums[:, [peak]] - curve.sums)
+        has_fallen = (fall.mean > np.maximum(CLEAR * fall.error, (1 - PAST) * top)) & (s > s[peak])
+        if has_fallen[-1]:  # go on to show it pass through zero, if that is near
+            beyond = np.append(s[has_fallen & (curve.mean < -PAST * top)], GROWTH * s[-1])
+            return span._replace(last=float(np.clip(beyond[0], shortest, LONGEST)))
+        if span.last >= longest:
+            return span
+        if not pilot.runner.affords(GROWTH):
+            return span._replace(cut_short=True)
+        span = span._replace(last=min(span.last * GROWTH, longest))
+
 
 _FIRST = 1 / 20  # of the time of the fastest jump: where the range begins
 _HEIGHT_ERROR = 1 / 6  # relative, so that an estimate of the height is clear
@@ -178,3 +245,40 @@ def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) 
         low_enough = least_height * (1 if quench.events > COSTLY else PAST)
         if span.upper_bound < low_enough or end >= asked or quench.events > MAX_EVENT_RATIO * cheap:
             return span
+
+
+_QUENCH_AIM, _QUENCH_POINTS = "following the direct quench", 48
+_NOT_EXACT = (
+    "The direct quench was simulated on the coarse_grained kernel, which is not exact. Its error "
+    "bars allow for the bias."
+)
+
+
+def with_quench(plan: Plan, pilot: Pilot, first: float, last: float) -> Plan:
+    """It is a pilot, so it does not grow with the run. The time limit may leave no room for it."""
+    experiment, runner, scale = pilot.experiment, pilot.runner, pilot.scale
+    if not runner.affords(1):
+        return plan
+    times, most = (
+        np.geomspace(first, last, _QUENCH_POINTS),
+        max(QUENCH_SHARE * runner.work, QUENCH_WORK),
+    )
+    task = Task(*single_jump(experiment.jumps.start, experiment.jumps.end, times))
+    task, wanted = as_pilot(task, experiment, scale), QUENCH_ERROR * abs(scale.height)
+
+    def progress(tally: Tally, work: float) -> float:
+        error = float(tally.error[0].max())
+        return max((wanted / error) ** 2 if error else 0, work / most)
+
+    def read(tally: Tally) -> tuple[Array, Array]:
+        return tally.mean[:1], Samples.of(tally, 1.0, experiment.followed.event_size).error[None]
+
+    trial = runner.trial_of(_QUENCH_AIM, task, [_QUENCH_POINTS - 1], wanted, most)
+    tally = runner.sample(_QUENCH_AIM, trial, progress)
+    (mean,), (error,) = read(tally)
+    if not trial.estimator.is_exact:
+        unseen = RARE_EVENTS * trial.estimator.rare_events().effects(tally.count)[0]
+        bias = against_a_coarser(trial, tally, read, runner).systematic_error[0]
+        error = np.hypot(np.maximum(error, unseen), bias)
+        plan = replace(plan, notes=(*plan.notes, _NOT_EXACT))
+    return replace(plan, simulated_quench=SimulatedQuench(times, task.origin[0] + mean, error))

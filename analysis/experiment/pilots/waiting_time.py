@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.pilots.constants import (
+from analysis.experiment.pilots import (
     BRACKET_ERROR,
     CLEAR,
     ENDLESS,

@@ -15,22 +15,12 @@ from analysis.experiment.grid import (
     search_times,
     waiting_marks,
 )
+from analysis.experiment.pilots import GROWTH
 from analysis.experiment.pilots.bracket import TRAJECTORIES, Precision
-from analysis.experiment.pilots.constants import GROWTH
-from analysis.experiment.pilots.equilibrium import ROUGH
-from analysis.experiment.pilots.pilot import Pilot
-from analysis.experiment.pilots.quench import with_quench
+from analysis.experiment.pilots.equilibrium import ROUGH, Scale
+from analysis.experiment.pilots.pilot import USUAL_STEP, Pilot, burn_in_of_small_jumps
 from analysis.experiment.pilots.runner import PilotRunner
-from analysis.experiment.pilots.scale import Scale
-from analysis.experiment.pilots.small_jumps import (
-    USUAL_STEP,
-    burn_in_of_small_jumps,
-)
-from analysis.experiment.pilots.time_range import (
-    PilotEstimate,
-    find_range,
-    first_peak,
-)
+from analysis.experiment.pilots.time_range import PilotEstimate, find_range, first_peak, with_quench
 from analysis.experiment.pilots.waiting_time import find_wait
 from analysis.experiment.planning.outline import (
     direct_variance,
@@ -167,9 +157,8 @@ def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range)
         wanted, model = ENOUGH_GROUPS if len(tail) else span.tail_samples, experiment.family.model
         mark_groups = groups_in_the_tail(after, span.peak_ends, experiment.output, model, wanted)
         plan = with_groups(plan, mark_groups, len(forks), len(tail))
-    upper_bound = (
-        span.upper_bound if after[-1] < 3 * span.last else 0.0
-    )  # or the curve speaks for itself
+    # Far beyond the pilots' range, the curve speaks for itself.
+    upper_bound = span.upper_bound if after[-1] < 3 * span.last else 0.0
     variance, warnings = direct_variance(experiment, scale.height), list(plan.warnings)
     if span.cut_short:
         warnings.append(

@@ -79,9 +79,7 @@ _CLEAR_SCALE = 5  # errors, by which the start must lie from a baseline that the
 WANTED_ERROR = 0.1  # what the advice on an unresolved hump aims at
 _ROUNDING = 8 * float(np.finfo(float).eps)  # of a kernel's sum of the energy, over its size
 _NO_SCATTER = 1e-6  # of one event's effect: a smaller error is rounding
-_NEAR_THE_BOUND = (
-    2  # times the systematic error for rare events: a smaller scatter comes from under 64
-)
+_NEAR_THE_BOUND = 2  # times the error for rare events: a smaller scatter comes from under 64
 _NEGLIGIBLE = 0.02  # of K_max. Further out, rare paths carry the mean and error bars fail.
 
 

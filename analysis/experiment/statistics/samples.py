@@ -161,7 +161,7 @@ ENOUGH_GROUPS = 64  # to show whether a few samples carry an error, and how mark
 
 
 def _late(tally: Tally, groups: int) -> Tally:
-    """The samples that went on. It means something only at the marks of that reach."""
+    """The samples that went on. It means something only at the marks that so many groups reach."""
     return replace(
         tally,
         group_counts=np.where(np.arange(len(tally.group_counts)) < groups, tally.group_counts, 0),

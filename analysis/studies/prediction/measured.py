@@ -87,9 +87,8 @@ def _require_no_step_to_come(readings: Readings, spectra: Spectra) -> None:
     """A slower step shows as a slope that had been fading fast, and then stays. Its start says
     nothing of its size."""
     spent = np.outer(readings.t[-1] / 2.0 ** np.arange(_LAST_OCTAVES), spectra.rates)
-    slopes = (
-        np.abs(spectra.weights)[:, None] * spent * np.exp(-spent)
-    )  # [draw, time, mode], in ln t
+    # [draw, time, mode], in ln t
+    slopes = np.abs(spectra.weights)[:, None] * spent * np.exp(-spent)
     fading = np.median((slopes * spent).sum(axis=-1) / slopes.sum(axis=-1), axis=0)
     last_slope = float(np.median(slopes[:, 0].sum(axis=-1)))
     is_seen = _CLEAR_SLOPE * readings.noise < last_slope / abs(readings.span) < _STEEP

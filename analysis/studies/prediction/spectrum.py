@@ -28,10 +28,7 @@ from kmc.arrays import Array
 _CONFIDENCE = 0.97  # with which a shape is rejected
 _STARTS = 9  # values of τ, from the best of which a fit sets out
 _REACH = 14.0  # in ln t: how far beyond the readings a shape's τ may lie, and its spectrum goes
-_COARSE_STEP, _FINE_STEP = (
-    0.3,
-    0.04,
-)  # in ln τ, of that spectrum: everywhere, and near the shape's own τ
+_COARSE_STEP, _FINE_STEP = 0.3, 0.04  # in ln τ: everywhere, and near the shape's own τ
 
 
 class Shape(NamedTuple):
