@@ -52,7 +52,8 @@ def test_many_more_processes_and_starts():
     survey_of_simulation(range(100, 700))
 
 
-def test_the_checks_reject_a_process_that_is_twice_as_cold(cheap_pilots):
+def test_the_checks_reject_a_process_that_is_twice_as_cold():
+    """Some cases differ little when they are colder, so each gets many samples."""
     caught = []
     for case in (starts.draw(seed, True) for seed in range(24)):
         if case.kind == "process" and case.history == "stages":
@@ -60,7 +61,8 @@ def test_the_checks_reject_a_process_that_is_twice_as_cold(cheap_pilots):
             colder = model.model_copy(
                 update={"activations": [2 * each for each in model.activations]}
             )
-            result = analysis.run(replace(case, drawn=replace(case.drawn, model=colder)).study)
+            wrong = replace(case, drawn=replace(case.drawn, model=colder)).study
+            result = analysis.run(wrong.replace({"ensemble.trajectories": 30_000}))
             check(verdict := Verdict(0, True), case, result)
             caught.append(bool(verdict.faults))
     assert np.mean(caught) >= 0.5
