@@ -93,11 +93,13 @@ KOVACS_KEYS = (
     "T",
     "T0_ratio",
     "T1_ratio",
+    "jump",
     "X1",
     "X",
     "waiting_time",
     "baseline",
 )
+_SET_BY_A_JUMP = ("T0", "T1", "T0_ratio", "T1_ratio", "X0", "X1")
 NO_T = "protocol.T is missing; add it, or give protocol.stages"
 
 
@@ -108,10 +110,13 @@ class ProtocolTable(Settings):
     _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "stages": (*KOVACS_KEYS, "observable"),
         "start": ("T0",),
-        "T0": ("T0_ratio", "start"),
-        "T1": ("T1_ratio",),
-        "T0_ratio": ("T0",),
-        "T1_ratio": ("T1",),
+        "T0": ("T0_ratio", "start", "jump"),
+        "T1": ("T1_ratio", "jump"),
+        "T0_ratio": ("T0", "jump"),
+        "T1_ratio": ("T1", "jump"),
+        "X0": ("jump",),
+        "X1": ("jump",),
+        "jump": _SET_BY_A_JUMP,
     }
     T0: Temperature | None = Field(
         default=None, description="start in equilibrium here; may be inf"
@@ -123,6 +128,9 @@ class ProtocolTable(Settings):
     )
     T1_ratio: Positive | None = Field(
         default=None, description="T1/T, in place of T1", examples=[0.99]
+    )
+    jump: Number | None = Field(
+        default=None, description="in place of both: T0, T1 = T(1 ± jump)", examples=[0.02]
     )
     control: Name | None = Field(
         default=None,
@@ -201,11 +209,22 @@ class ProtocolTable(Settings):
             raise InputError("protocol.start needs protocol.stages; the Kovacs protocol takes T0")
         if self.T is None and self.control is None:
             raise InputError(NO_T)
-        for key in ("T0", "T1") if self.control is None else ():
+        if self.jump is not None:
+            self._require_a_jump_alone(self.jump)
+        for key in ("T0", "T1") if self.control is None and not self.jump else ():
             if (getattr(self, key) is None) == (getattr(self, f"{key}_ratio") is None):
                 raise InputError(f"give either protocol.{key} or protocol.{key}_ratio")
         baseline_of(self.baseline).require_fit(self.jumps().waiting_time)
         return self
+
+    def _require_a_jump_alone(self, jump: float) -> None:
+        for key in (key for key in _SET_BY_A_JUMP if getattr(self, key) is not None):
+            raise InputError(f"protocol.jump replaces protocol.{key}; remove one of them")
+        if not jump or (self.control is None and abs(jump) > 1):
+            raise InputError(
+                f"protocol.jump = {jump:g} is not allowed: it cannot be 0, and as a share of T it "
+                "lies between −1 and 1"
+            )
 
     def jumps(self) -> GivenJumps:
         """The Kovacs protocol, which there is only without `stages`."""
@@ -213,6 +232,11 @@ class ProtocolTable(Settings):
         for key, ratio in (("T0", self.T0_ratio), ("T1", self.T1_ratio)):
             if ratio and self.T:
                 given[key] = checked_temperature(self.T * ratio)
+        if self.jump and self.X is not None:  # a key may be 0, so its jumps are not relative
+            given |= {"X0": self.X + self.jump, "X1": self.X - self.jump}
+        elif self.jump and self.T and self.control is None:
+            T = as_given(self.T)
+            given |= {"T0": T * (1 + self.jump), "T1": T * (1 - self.jump)}
         return GivenJumps(**given)
 
     def timeline(self) -> Timeline:

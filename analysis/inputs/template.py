@@ -2,6 +2,7 @@
 examples."""
 
 import json
+import math
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ from kmc.core.fields import for_toml, replaced_by, written_default
 from kmc.core.settings import Settings
 from kmc.errors import InputError
 from kmc.models.process.model import Process
+from kmc.models.trap import Trap
 from kmc.sampling.settings import Output, Sampling
 
 _TABLES = {
@@ -27,7 +29,9 @@ _TABLES = {
         '# convention = "max-cut"       # with bonds: turn every sign in the file; or qubo',
     ],
     "tls": [
-        '# defects = "defects.csv"      # columns barrier,gap[,prefactor][,weight]; keep only alpha'
+        "# size = 1000                  # one sample of so many defects; default: inf",
+        "# seed = 1                     # draws that sample",
+        '# defects = "defects.csv"      # columns barrier,gap[,prefactor][,weight]; keep alpha',
     ],
 }
 _SWEEP = """\
@@ -109,7 +113,7 @@ def template(kind: str = "tls") -> str:
         [
             "[model]",
             f"{f'kind = {_toml(kind)}':<29}  # or {others}",
-            *_lines(model, **paths),
+            *_lines(model, **({"size": math.inf, "seed": None} if model is Trap else paths)),
             *_TABLES.get(kind, []),
         ],
         ["[protocol]", *_lines(ProtocolTable, **_example_protocol(kind, model))],

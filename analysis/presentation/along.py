@@ -110,8 +110,9 @@ class Along:
             ticks = [literal(setting_value(self.key, value)) for value in self.names]
             axes.set_xticks(range(len(ticks)), ticks, rotation=30, ha="right")
             axes.margins(x=0.2)
-        elif self._values.min() > 0 and any(
-            _is_logarithmic(self.places(c)) for c in self.cuts.values()
+        elif self._values.min() > 0 and (
+            self.key == "protocol.jump"
+            or any(_is_logarithmic(self.places(cut)) for cut in self.cuts.values())
         ):
             log_scale(axes, "x", self._values.astype(float))
         else:

@@ -18,7 +18,7 @@ import kmc
 _OF_HISTORIES = ("kmc", "kmc_error", "exact", "equilibrium")
 _TEMPERATURES = re.compile(r"temperature|stage_T|protocol\.(stages.*\.)?T[01]?")
 _OF_THE_KEY = re.compile(
-    r"X|stage_X|protocol\.(stages.*\.)?X[01]?|a|b|(max_|largest_)?jump(_any|_t_w|_heating_first|_searched)?(_interval)?"
+    r"X|stage_X|protocol\.(stages.*\.)?X[01]?|protocol\.jump|a|b|(max_|largest_)?jump(_any|_t_w|_heating_first|_searched)?(_interval)?"
 )
 _ENERGIES = re.compile(r"model\.(v_minus|v_plus|J|width|energies|barriers|epsilon|field)\b.*")
 

@@ -29,13 +29,18 @@ Kind = TypeVar("Kind", bound=Result)
 
 
 def upgraded(stored: xr.Dataset) -> xr.Dataset:
-    """A dataset of any earlier format in the current one. Formats from 3 on only add what may be
+    """A dataset of any earlier format in the current one. Most formats only add what may be
     absent."""
     changes: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if stored.attrs["format_version"] == 1:  # `warnings` held only those of a run's plan
         changes["warnings"] = to_json(summary(stored)["warnings"])
         if "warnings" in stored.attrs:
             changes["plan_warnings"] = stored.attrs["warnings"]
+    gaps = (settings := parsed(stored, "settings")).get("model", {}).get("epsilon")
+    is_tls = settings.get("model", {}).get("kind") == "tls" and isinstance(gaps, dict)
+    if stored.attrs["format_version"] < 11 and is_tls and gaps.get("density") == "gaussian":
+        gaps["low"] = 0.0  # it was cut there without saying so
+        changes["settings"] = to_json(settings)
     return stored.assign_attrs(changes)
 
 

@@ -41,9 +41,9 @@ def root(curve: Curve, left: float, right: float) -> float:
     """The time at which the curve changes sign. If rounding hides the change, the end that is
     nearer to 0."""
     try:
-        return float(
-            brentq(lambda time: at(curve, time), left, right, xtol=1e-305, rtol=1e-14, disp=False)
-        )
+        # As an argument, since SciPy keeps its function, and a solver with it, until a collection.
+        precision = {"xtol": 1e-305, "rtol": 1e-14, "disp": False}
+        return float(brentq(lambda time, own: at(own, time), left, right, (curve,), **precision))
     except ValueError:
         return min(left, right, key=lambda time: abs(at(curve, time)))
 

@@ -1,4 +1,8 @@
-"""Two-level systems as the conditional estimator sees them, whatever their disorder."""
+"""Two-level systems as the conditional estimator sees them, whatever their disorder.
+
+The excited level lies a gap above the ground level. Where the gap is negative it lies below, and
+the barrier is always above the higher of the two.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -8,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from kmc.arrays import Array
-from kmc.core.density import Listed, Spread
+from kmc.core.density import Spread
 from kmc.core.model import Levelled
 
 _EXCITED = "excited"
@@ -22,9 +26,13 @@ def excited_unless_among(names: Iterable[str], values: Array) -> dict[str, Array
 def excited_change(x_a: Any, x_b: Any, difference: Any) -> Any:
     """q_a − q_b for the upper level's chance q = 1/(1 + e^x), free of cancellation. The
     `difference` is x_b − x_a."""
-    rho_a, rho_b = np.exp(-x_a), np.exp(-x_b)
-    gap = np.maximum(rho_a, rho_b) * np.expm1(-np.abs(difference))
-    return np.copysign(gap, difference) / (1 + rho_a) / (1 + rho_b)
+    both = expit(-np.minimum(x_a, x_b)) * expit(np.maximum(x_a, x_b))
+    return np.copysign(both * np.expm1(-np.abs(difference)), difference)
+
+
+def pace(gaps: Any, T: float) -> Any:
+    """The rate at which the levels relax, over that of falling from the higher one."""
+    return 1 + np.exp(-np.abs(gaps) / T)
 
 
 def excited_by_gap(gap_a: Any, gap_b: Any, T: float) -> Any:
@@ -67,11 +75,10 @@ class Disorder:
 
     @property
     def varies(self) -> bool:
-        listed = self.barriers.values if isinstance(self.barriers, Listed) else None
-        return len(self.gaps) > 1 or listed is None or bool(np.ptp(listed))
+        return len(self.gaps) > 1 or bool(np.ptp(self.barriers.cells[0]))
 
     def falling_rates(self, T: float, shares: Array) -> Array:
-        """[kind]: out of the upper level, averaged over those quantiles of a drawn barrier."""
+        """[kind]: out of the higher level, averaged over those quantiles of a drawn barrier."""
         if self.own_barriers is not None:
             return np.asarray(self.alpha * self.prefactors * np.exp(-self.own_barriers / T))
         factor = np.exp(-self.barriers.quantiles(shares) / T).mean()
@@ -80,7 +87,7 @@ class Disorder:
     def typical_rates(self, T: float) -> Array:
         """The rate of relaxation of each kind, under a low barrier and under a high one."""
         falling = [self.falling_rates(T, np.array([share])) for share in (1e-3, 1 - 1e-3)]
-        return np.asarray(np.array(falling) * (1 + np.exp(-self.gaps / T)))
+        return np.asarray(np.array(falling) * pace(self.gaps, T))
 
 
 class TwoLevels(Levelled):

@@ -53,7 +53,7 @@ class Shortfall(NamedTuple):
     ramps: bool = False
     attempts: tuple[float, float] = (1.0, 0.0)  # as a share of the highest
     redraws: tuple[float, float] = (1.0, 0.0)  # likewise
-    gap: tuple[float, float] = (0.0, 0.0)  # above the lowest
+    gap: tuple[float, float] = (0.0, 0.0)  # less the one that is nearest to 0
 
 
 class _TwoLevels(NamedTuple):
@@ -125,6 +125,12 @@ def _larger(a: Floats, b: Any) -> Floats:
 
 
 @inline
+def _climb(in_ground_level: Mask, gap: Floats) -> Floats:
+    """To the higher of two levels. The gap may have either sign."""
+    return _larger(where(in_ground_level, gap, -1.0 * gap), 0.0)
+
+
+@inline
 def _exponent(schedule: Schedule, rise: Floats, time: Floats) -> Floats:
     T = schedule.start + (schedule.end - schedule.start) / schedule.duration * time
     return rise / _larger(T, ZERO)
@@ -191,7 +197,7 @@ def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
     state, time, wait, _ = now
     carried, lower = tables.attributes.of_lanes, state < tables.rows
     barrier = load(carried, _BARRIER * LANES)
-    rise = barrier + where(lower, load(carried, _GAP * LANES), 0.0)
+    rise = barrier + _climb(lower, load(carried, _GAP * LANES))
     lifetime, flip_chance, redraw_chance = _propose(
         tables.clock.schedule,
         rise,
@@ -203,7 +209,7 @@ def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
     if tables.shortfall.ramps:
         _, attempts, redraws, gap = tables.shortfall
         done = _smaller((time + lifetime * wait) * (1 / tables.clock.duration), fill(1.0))
-        higher = where(lower, _larger(gap[0] + gap[1] * done, 0.0), 0.0)
+        higher = _climb(lower, gap[0] + gap[1] * done)
         flip_chance *= (attempts[0] + attempts[1] * done) * decay(
             higher * (1 / tables.clock.schedule.end)
         )

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from kmc.kernels.chains import AliasTables, alias_tables, draw
 from kmc.kernels.jit import inline
-from kmc.kernels.lanes import Floats, Integers, anywhere, fill, gather, square_root, where
+from kmc.kernels.lanes import Floats, Integers, fill, gather, square_root, where
 from kmc.kernels.streams import Stream, log, sine, uniform
 
 UNIFORM, GAUSSIAN, EXPONENTIAL, LISTED = range(4)
@@ -23,7 +23,6 @@ class Shape(NamedTuple):
     kind: int
     offset: float = 0.0
     scale: float = 1.0
-    lowest: float = -math.inf  # a Gaussian is cut there
     values: NDArray[np.float64] = np.empty(0)
     chances: NDArray[np.float64] = np.empty(0)
     choice: AliasTables = _NO_LIST
@@ -69,7 +68,4 @@ def draw_values(shape: Shape, stream: Stream) -> tuple[Floats, Integers]:
         if len(shape.values) == 2:
             return where(places == 0, shape.values[0], shape.values[1]), places
         return gather(shape.values, places), places
-    values = _gaussian(shape, stream)
-    while anywhere(values < shape.lowest):
-        values = where(values < shape.lowest, _gaussian(shape, stream), values)
-    return values, fill(0)
+    return _gaussian(shape, stream), fill(0)

@@ -42,14 +42,14 @@ class TrapSettings(Settings):
 
     kind: ClassVar[str] = "trap"
     table: ClassVar[str] = "model"
-    size: Any
+    size: Any = "inf"
     density: Annotated[Literal["gaussian", "exponential"], ANY_CASE] = Field(
         default="gaussian", description="gaussian (about 0) or exponential (below 0)"
     )
     width: Positive = Field(
         default=1.0, description="the standard deviation, or the mean depth", le=1e90
     )
-    seed: Whole = Field(default=0, description="fixes the energies that are drawn")
+    seed: Whole = Field(default=0, description="draws a sample of traps", examples=[1])
 
 
 class EndlessTraps(TrapSettings, Levelled):
@@ -67,8 +67,9 @@ class EndlessTraps(TrapSettings, Levelled):
         return size
 
     def _as_table(self) -> dict[str, Any]:
-        table = {key: value for key, value in super()._as_table().items() if key != "seed"}
-        return table | {"size": "inf"}
+        """Unless its size was given, a seed that is added later draws a sample."""
+        table = {k: v for k, v in super()._as_table().items() if k not in ("size", "seed")}
+        return table | ({"size": "inf"} if "size" in self.model_fields_set else {})
 
     def cautions(self) -> list[str]:
         return ["model.seed has no effect, since size = inf draws no sample."] if self.seed else []
@@ -237,12 +238,28 @@ _DEEP_TRAPS = 10
 _DRAWN = ("size", "density", "width", "seed")
 
 
-class Trap(TrapSettings, Chain):
-    """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance."""
+class _SampleOrDensity(type(TrapSettings)):  # type: ignore[misc]
+    """__new__ could not choose, since copying and unpickling call that with no settings too."""
+
+    def __call__(cls, /, **given: Any) -> Any:
+        keys = {key.strip().lower(): value for key, value in given.items() if value is not None}
+        is_sample = (
+            keys.keys() & {"size", "seed", "energies"} and str(keys.get("size")).lower() != "inf"
+        )
+        return super().__call__(**given) if is_sample or cls is not Trap else EndlessTraps(**given)
+
+
+class Trap(TrapSettings, Chain, metaclass=_SampleOrDensity):
+    """Leave trap i at the rate alpha·exp(E_i/T), and land in any trap with equal chance.
+
+    With no `size`, `seed` or `energies` the model is the density itself, and has no list of states.
+    """
 
     _replaces: ClassVar[Mapping[str, tuple[str, ...]]] = {"energies": _DRAWN}
     _fields_read_by: ClassVar[tuple[str, ...]] = ("level_energies",)
-    size: Whole = Field(default=200, description="the number of traps, or inf", ge=2, le=MAX_STATES)
+    size: Whole = Field(
+        default=200, description="inf, or a number of traps; 200 with a seed", ge=2, le=MAX_STATES
+    )
     energies: Annotated[tuple[Number, ...], Field(min_length=2, max_length=MAX_STATES)] | None = (
         Field(
             default=None,
@@ -251,13 +268,6 @@ class Trap(TrapSettings, Chain):
         )
     )
     alpha: Positive = Field(default=1.0, description="the attempt rate")
-
-    def __new__(cls, /, **given: Any) -> Any:
-        """With `size` = inf, the model is the density itself, and has no list of states."""
-        sizes = [
-            str(value).lower() for key, value in given.items() if key.strip().lower() == "size"
-        ]
-        return EndlessTraps(**given) if cls is Trap and sizes == ["inf"] else super().__new__(cls)
 
     @model_validator(mode="after")
     def _listed_or_drawn(self) -> Self:

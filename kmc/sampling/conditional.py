@@ -23,7 +23,7 @@ from scipy.special import expit
 
 from kmc.arrays import Array, Indices
 from kmc.core.kernel import Randomness
-from kmc.core.two_levels import Disorder, TwoLevels, excited_by_gap, excited_shift
+from kmc.core.two_levels import Disorder, TwoLevels, excited_by_gap, excited_shift, pace
 from kmc.kernels.barrier import Barrier
 from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
@@ -52,10 +52,10 @@ def _at_each_value(task: Task) -> list[_Held] | None:
 
 
 def _only_gaps_differ(held: list[_Held]) -> bool:
-    def others(disorder: Disorder) -> list[float]:
-        return [disorder.alpha, disorder.redraw_rate, *disorder.barriers.shape.values]
+    def others(disorder: Disorder) -> Array:
+        return np.append([disorder.alpha, disorder.redraw_rate], disorder.barriers.cells[0])
 
-    return all(others(disorder) == others(held[0].disorder) for disorder, _ in held)
+    return all(np.array_equal(others(disorder), others(held[0].disorder)) for disorder, _ in held)
 
 
 def _has_one_jump_to_start_from(task: Task) -> bool:
@@ -74,7 +74,7 @@ def _in_stages(held: list[_Held]) -> Array:
     """The table `Twins.in_stage`."""
     rows = [
         [
-            now.disorder.prefactors * (1 + np.exp(-now.disorder.gaps / now.T)),
+            now.disorder.prefactors * pace(now.disorder.gaps, now.T),
             _excess(before, now),
             _excess(now, held[-1]),
         ]
@@ -89,7 +89,7 @@ def _with_other_gaps(task: Task, held: list[_Held]) -> tuple[Array, Array]:
     last, is_energy = held[-1], np.equal(task.recorded.rows, 0)
     gap = last.disorder.gaps.max()
     changes = np.outer([each.disorder.gaps.max() - gap for each in held[1:]], is_energy)
-    return 1 + changes / gap, changes * expit(-gap / last.T)
+    return 1 + changes / (gap or 1), changes * expit(-gap / last.T)
 
 
 class Conditional(Estimator):
@@ -105,6 +105,8 @@ class Conditional(Estimator):
         if not _only_gaps_differ(held):
             return "follows jumps of the temperature and of epsilon, and of no other key"
         disorder = held[-1].disorder
+        if task.family.key and not disorder.gaps.any():
+            return "measures the energy in units of the last gap, which is 0"
         if task.reference is not None:
             return "measures from equilibrium, and takes no other baseline"
         if len(disorder.gaps) * len(protocol.stages) > _MOST_KINDS_BY_STAGES:
@@ -145,7 +147,7 @@ class Conditional(Estimator):
             math.log(disorder.alpha),
             leap / disorder.redraw_rate if leaps else math.inf,
             betas,
-            disorder.alpha * np.exp(-np.outer(betas, shape.values * leaps)),
+            disorder.alpha * np.exp(-np.outer(betas, shape.values if leaps else [])),
         )
         own = disorder.own_barriers
         self._kinds = Shape.listed(disorder.gaps if own is None else own, disorder.weights)

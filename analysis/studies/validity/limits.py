@@ -83,9 +83,9 @@ class Plane:
         jumps = self._jumps.of_shares(self._sign * a, -self._sign * b)
         theory = self._theory.near(jumps)
         # A dearer solver would add no digit that is shown.
-        theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
+        theory.good_enough = self._theory.good_enough = min(self._tolerance, max(a, b)) / 1e3
         if not (kept := self._linear_at(f"{a / b:.10e}")):
-            kept.append(theory.linear(jumps))
+            kept.append(self._theory.linear(jumps))  # it needs only T, so they share one solver
         return theory.exact(jumps), kept[0]
 
     @cached_property

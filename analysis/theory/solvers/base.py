@@ -1,9 +1,8 @@
 """What every solver offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import lru_cache
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -103,7 +102,8 @@ class Solver(ABC, Generic[Prepared]):
     def __init__(self, states: States[MasterEquation | ClosedForm]) -> None:
         self.states = states
         self.coarser: Solver[Prepared] | None = None  # if it stands on a quadrature
-        self._prepared: Callable[[Condition], Prepared] = lru_cache(maxsize=2)(self.prepare)
+        # Not an lru_cache of the method, which would refer back to it and so outlive its use.
+        self._prepared: dict[Condition, Prepared] = {}
         self._failures: dict[Condition, str] = {}
 
     def at(self, held: Condition) -> Prepared:
@@ -111,10 +111,12 @@ class Solver(ABC, Generic[Prepared]):
         if held in self._failures:
             raise OutOfReach(self._failures[held])
         try:
-            return self._prepared(held)
+            found = self._prepared.pop(held) if held in self._prepared else self.prepare(held)
         except OutOfReach as reason:
             self._failures[held] = str(reason)
             raise
+        self._prepared = dict([*self._prepared.items(), (held, found)][-2:])
+        return found
 
     @abstractmethod
     def prepare(self, held: Condition) -> Prepared:

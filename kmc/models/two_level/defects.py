@@ -123,7 +123,7 @@ class Defects(TwoLevelContinuum):
         return Disorder(
             alpha=self.alpha,
             redraw_rate=0.0,
-            barriers=Listed(np.zeros(1), np.ones(1)),
+            barriers=Listed.equally([0.0]),
             gaps=gaps,
             weights=weights / weights.sum(),
             prefactors=prefactors,
@@ -133,19 +133,7 @@ class Defects(TwoLevelContinuum):
 
     @property
     def equations_part(self) -> Equations:
-        return Equations(self._rate_equations, why_no_master_equation=NO_STATES)
-
-    @property
-    def _rate_equations(self) -> RateEquations:
-        disorder = self.disorder
-        return RateEquations(
-            disorder.alpha * disorder.prefactors,
-            0.0,
-            self._columns["barrier"][:, None],
-            np.ones(1),
-            disorder.gaps,
-            disorder.weights * disorder.upper_values,
-        )
+        return Equations(RateEquations.of_static(self.disorder), why_no_master_equation=NO_STATES)
 
     def __repr__(self) -> str:
         return f"<TLS of {len(self.disorder.gaps):,} defects>"

@@ -15,7 +15,7 @@ from kmc.core.equations import ClosedForm, Mixing
 from kmc.core.history import History, stand_in
 from kmc.core.kernel import Drift, Dynamics, Kernels, Walkers
 from kmc.core.rounding import MAX_RATE
-from kmc.core.settings import NonNegative, Positive, Settings
+from kmc.core.settings import NonNegative, Number, Positive, Settings
 from kmc.core.two_levels import (
     Disorder,
     TwoLevels,
@@ -23,6 +23,7 @@ from kmc.core.two_levels import (
     excited_shift,
     excited_slope,
     excited_unless_among,
+    pace,
 )
 from kmc.errors import InputError
 from kmc.kernels.call import Schedule
@@ -47,8 +48,8 @@ class TwoLevelSettings(Settings):
     weights: tuple[Positive, ...] | None = Field(
         default=None, description="how likely each value is; default: equally", examples=[[1, 2, 1]]
     )
-    epsilon: Positive = Field(
-        default=1.0, description="the gap between the levels, or a density", le=1e100
+    epsilon: Number = Field(
+        default=1.0, description="the gap, of either sign, or a density", ge=-1e100, le=1e100
     )
     gamma: NonNegative = Field(
         default=0.01, description="the rate of barrier switches; 0 is static", le=MAX_RATE / 2
@@ -96,7 +97,8 @@ def _drifting(drift: Drift) -> Dynamics:
     """The keys that can move are alpha, gamma and a single gap, and the rates follow each as it
     is."""
     first, last = (drift.model_at(share).disorder for share in (0, 1))
-    gaps, alpha = np.minimum(first.gaps, last.gaps), max(first.alpha, last.alpha)
+    gaps = np.median([first.gaps, last.gaps, 0 * last.gaps], axis=0)  # nearest to 0 on the way
+    alpha = max(first.alpha, last.alpha)
     redraw_rate = max(first.redraw_rate, last.redraw_rate)
 
     def line(start: float, end: float, unit: float = 1.0) -> tuple[float, float]:
@@ -158,8 +160,8 @@ class TwoLevelContinuum(TwoLevels):
         return np.column_stack([levels, drawn])
 
     def _flip_rates(self, T: float, shares: Array) -> Array:
-        down = self.disorder.falling_rates(T, shares)
-        return _by_level(down * np.exp(-self.disorder.gaps / T), down)
+        down, gaps = self.disorder.falling_rates(T, shares), self.disorder.gaps
+        return np.asarray(np.tile(down, 2) * np.exp(-_by_level(gaps, -gaps).clip(0) / T))
 
     def exit_rates(self, T: float) -> Array:
         return self._flip_rates(T, _MEAN_SHARES) + self.disorder.redraw_rate
@@ -205,14 +207,23 @@ class RateEquations(ClosedForm):
     barriers: Array  # [barrier], or each kind's own as [kind, 1]
     barrier_weights: Array
     gaps: Array
-    weighted_values: Array  # [quantity, kind]: what the upper level adds, times the kind's weight
+    weights: Array  # [kind]
+    upper_values: Array  # [quantity, kind]: what the upper level adds
+
+    @classmethod
+    def of_static(cls, disorder: Disorder) -> Self:
+        """For kinds that each have a barrier of their own."""
+        assert disorder.own_barriers is not None
+        rates, barriers = disorder.alpha * disorder.prefactors, disorder.own_barriers[:, None]
+        kinds = disorder.gaps, disorder.weights, disorder.upper_values
+        return cls(rates, 0.0, barriers, np.ones(1), *kinds)
 
     def _spread(self, by_kind: Array) -> Array:
         return np.outer(by_kind, np.sqrt(self.barrier_weights)).ravel()
 
     @cached_property
     def quantities(self) -> Array:
-        return np.array([self._spread(values) for values in self.weighted_values])
+        return np.array([self._spread(self.weights * values) for values in self.upper_values])
 
     @property
     def energy(self) -> Array:
@@ -229,9 +240,8 @@ class RateEquations(ClosedForm):
         return self._mixing
 
     def _mixing(self, T: float) -> Mixing:
-        pace = self.attempt_rates * (1 + np.exp(-self.gaps / T))
-        root = np.sqrt(self.barrier_weights)
-        return Mixing(pace[:, None] * np.exp(-self.barriers / T), self.redraw_rate, root, root)
+        rates, root = self.attempt_rates * pace(self.gaps, T), np.sqrt(self.barrier_weights)
+        return Mixing(rates[:, None] * np.exp(-self.barriers / T), self.redraw_rate, root, root)
 
     def modes(self, T: float) -> tuple[Array, Any]:
         k, root = (mixing := self._mixing(T)).loss, mixing.into

@@ -1,7 +1,6 @@
 """The two-level system with a fluctuating barrier (Prados and Brey, arXiv:0911.4015)."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -11,11 +10,21 @@ from pydantic import Field, ValidationInfo, field_validator
 from scipy.special import expit
 
 from kmc.arrays import Array
-from kmc.core.density import Density, GaussLegendre, Listed, Spread, coldest
+from kmc.core.density import (
+    Continuous,
+    GaussLegendre,
+    Listed,
+    Spread,
+    coldest,
+    density_table,
+    is_density,
+    spread_of,
+)
 from kmc.core.equations import ClosedForm, Equations
 from kmc.core.fields import redefined
 from kmc.core.history import History
 from kmc.core.kernel import Dynamics
+from kmc.core.settings import Whole
 from kmc.core.two_levels import (
     Disorder,
     TwoLevels,
@@ -23,12 +32,13 @@ from kmc.core.two_levels import (
     excited_shift,
     excited_slope,
     excited_unless_among,
+    pace,
 )
 from kmc.errors import InputError
 from kmc.kernels.chains import two_level_tables
 from kmc.kernels.walk import walk
 from kmc.models.chain import DEFINITION, Chain
-from kmc.models.two_level.defects import Defects, DefectSettings
+from kmc.models.two_level.defects import MAX_DEFECTS, Defects, DefectSettings
 from kmc.models.two_level.family import (
     NO_STATES,
     RateEquations,
@@ -40,63 +50,97 @@ _MAX_NODES, _MAX_COORDINATES, _MAX_ENTRIES = 5000, 500_000, 12_000_000
 _NOTICEABLE = 1e-6  # a weight that is cut off
 
 
+_LOWEST = {"barriers": 0.0, "epsilon": -math.inf}
+_OF_A_SAMPLE = ("size", "seed")
+
+
 class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
     """Each system keeps its gap, and draws its barrier afresh at the rate 2·gamma.
 
-    Its kinds of system are narrow cells of gaps.
+    Its kinds of system are narrow cells of gaps, or the defects of a finite sample.
     """
-
-    _quenched: ClassVar[tuple[str, ...]] = ("v_minus", "v_plus")  # a system carries its barrier
 
     barriers: Any = Field(default=None)
     epsilon: Any = Field(default=1.0)
+    size: Whole | None = Field(default=None, ge=1, le=MAX_DEFECTS)  # None is the density itself
+    seed: Whole = 0
 
     @field_validator("barriers", "epsilon")
     @classmethod
     def _spread(cls, given: Any, field: ValidationInfo) -> Any:
         key = str(field.field_name)
-        if isinstance(given, Density):
-            return given
-        if not isinstance(given, Mapping):
+        if not is_density(given):
             return getattr(TwoLevelSettings(**{key: given}), key)
         try:
-            return Density(**given)
+            spread_of(table := density_table(given), _LOWEST[key])
         except InputError as error:
-            raise InputError(f"model.{key}{str(error).removeprefix(Density.table)}") from None
+            raise InputError(f"model.{key} {error}") from None
+        return table
+
+    @field_validator("size", mode="before")
+    @classmethod
+    def _finite(cls, size: Any) -> Any:
+        return None if str(size).lower() == "inf" else size
+
+    @property
+    def _quenched(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A system carries its barrier. Whether a sample keeps that depends on gamma."""
+        return ("v_minus", "v_plus", "gamma") if self.size else ("v_minus", "v_plus")
 
     @property
     def heights(self) -> Array:
-        if isinstance(self.barriers, Density):
+        if is_density(self.barriers):
             raise InputError("model.weights are for a list of barriers; remove them")
         return super().heights
 
     @cached_property
-    def _barriers(self) -> Spread:
+    def _barriers(self) -> Continuous | Listed:
         given = self.barriers
-        return given if isinstance(given, Density) else Listed(self.heights, self.chances)
+        return spread_of(given, 0.0) if is_density(given) else Listed(self.heights, self.chances)
 
     @cached_property
     def _gaps(self) -> Spread:
         given = self.epsilon
-        return given if isinstance(given, Density) else Listed(np.array([given]), np.ones(1))
+        gaps = spread_of(given) if is_density(given) else Listed.equally([given])
+        return Listed.equally(self._drawn(gaps, 1)) if self.size else gaps
+
+    def _drawn(self, spread: Continuous | Listed, column: int) -> Array:
+        """RandomState's streams are frozen, so a stored seed gives this sample in every NumPy."""
+        source = np.random.RandomState(np.random.MT19937(self.seed))
+        shares = source.random_sample((self.size or 0, 2))[:, column]
+        return spread.quantiles(shares) if isinstance(spread, Listed) else spread.inverse(shares)
 
     @cached_property
     def disorder(self) -> Disorder:
-        gaps, weights = self._gaps.cells()
-        return Disorder(self.alpha, 2 * self.gamma, self._barriers, gaps, weights, 1 + 0 * gaps)
+        (gaps, weights), barriers, own = self._gaps.cells, self._barriers, None
+        if self.size and not self.gamma:
+            barriers, own = Listed.equally([0.0]), self._drawn(barriers, 0)
+        return Disorder(self.alpha, 2 * self.gamma, barriers, gaps, weights, 1 + 0 * gaps, own)
 
     def _as_table(self) -> dict[str, Any]:
-        return self.without_unused(super()._as_table())
+        table = self.without_unused(super()._as_table())
+        return {key: value for key, value in table.items() if key != "seed" or self.size}
 
     def cautions(self) -> list[str]:
-        return [
-            f"The density of {name} is cut at 0, where {spread.lost:.1e} of its weight lay below."
-            for name, spread in (("barriers", self._barriers), ("gaps", self._gaps))
-            if spread.lost > _NOTICEABLE
-        ]
+        found = []
+        if isinstance(self._barriers, Continuous) and "low" not in self.barriers:
+            lost = self._barriers.weight_below
+            cut = f"The density of barriers is cut at 0, where {lost:.1e} of its weight lay below."
+            found += [cut] * (lost > _NOTICEABLE)
+        if self.seed and not self.size:
+            found.append("model.seed has no effect, since without a size no sample is drawn.")
+        if self.size and self.gamma and not is_density(self.epsilon):
+            found.append(
+                "model.size has no effect, since all defects have one gap and redraw their "
+                "barriers; gamma = 0 freezes those."
+            )
+        return found
 
     @property
     def equations_part(self) -> Equations:
+        if self.size and not self.gamma:
+            form = RateEquations.of_static(self.disorder)
+            return Equations(form, why_no_master_equation=NO_STATES)
         return Equations(
             quadrature=self._quadrature, why_no_master_equation=NO_STATES, attempt_rate=self.alpha
         )
@@ -111,24 +155,25 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
         size = len(barriers[0]) * len(gaps[0])
         if size > _MAX_COORDINATES or (self.gamma and size * len(barriers[0]) > _MAX_ENTRIES):
             return None
-        (nodes, weights), alphas = gaps, np.full(len(gaps[0]), self.alpha)
-        values = np.array([nodes * weights, weights])  # of the energy, and of `excited`
-        return Equations(RateEquations(alphas, 2 * self.gamma, *barriers, nodes, values))
+        nodes, alphas = gaps[0], np.full(len(gaps[0]), self.alpha)
+        values = np.array([nodes, np.ones(len(nodes))])  # of the energy, and of `excited`
+        return Equations(RateEquations(alphas, 2 * self.gamma, *barriers, *gaps, values))
 
 
 _MEAN: Array = np.array([1.0, 0.0])  # the first coordinate of the closed form
 
 
 class TLS(TwoLevelSettings, TwoLevels, Chain):
-    """Two levels, `epsilon` apart, and a barrier above the upper one that changes in time.
+    """Two levels, `epsilon` apart, and a barrier above the higher one that changes in time.
 
     The barrier is redrawn from its values at the rate 2·gamma, so that each of two equally likely
     values gives way to the other at the rate gamma. State 2b is the ground level under barrier b,
     and state 2b + 1 the excited one.
 
-    `barriers` and `epsilon` also take {"density": "uniform", "low": 3, "high": 7} or
-    {"density": "gaussian", "mean": 5, "width": 1}. In place of all these, `defects` takes columns,
-    as in {"barrier": [...], "gap": [...]}; "prefactor", "weight" and observables are optional.
+    `barriers` and `epsilon` also take a frozen distribution of scipy.stats, or a table such as
+    {"density": "gaussian", "mean": 5, "width": 1}; `size` and `seed` then draw a finite sample. In
+    place of all these, `defects` takes columns, as in {"barrier": [...], "gap": [...]};
+    "prefactor", "weight" and observables are optional.
     """
 
     _fields_read_by: ClassVar[tuple[str, ...]] = ("level_energies", "transitions")
@@ -138,8 +183,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         for key in (key for key in given if cls is TLS and key.strip().lower() == "defects"):
             others = {name: value for name, value in given.items() if name != key}
             return Defects(given[key], DefectSettings(**others).alpha)
-        spread = cls is TLS and any(isinstance(value, Mapping) for value in given.values())
-        return DisorderedTLS(**given) if spread else super().__new__(cls)
+        spread = (is_density(v) or k.strip().lower() in _OF_A_SAMPLE for k, v in given.items())
+        return DisorderedTLS(**given) if cls is TLS and any(spread) else super().__new__(cls)
 
     @property
     def is_as_built(self) -> bool:
@@ -157,7 +202,7 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
 
     def relaxation_rates(self, T: float) -> Array:
         """k = ν(1 + ρ) for each value: how fast the level relaxes while the barrier holds it."""
-        return self.alpha * np.exp(-self.heights / T) * (1 + math.exp(-self.epsilon / T))
+        return np.asarray(self.alpha * np.exp(-self.heights / T) * pace(self.epsilon, T))
 
     @cached_property
     def level_energies(self) -> Array:
@@ -185,7 +230,8 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
 
     def transitions(self, T: float) -> Any:
         down = self.alpha * np.exp(-self.heights / T)
-        flips = np.kron(np.diag(down), [[0, math.exp(-self.epsilon / T)], [1, 0]])
+        up, back = np.exp(-np.maximum([self.epsilon, -self.epsilon], 0) / T)
+        flips = np.kron(np.diag(down), [[0, up], [back, 0]])
         redraws = np.tile(2 * self.gamma * self.chances, (len(down), 1))
         return flips + np.kron(redraws, np.eye(2))
 
