@@ -12,6 +12,7 @@ from analysis.store.plan import Plan
 from analysis.theory.linear import lost_theorems
 from kmc.core.conditions import Condition, Family
 from kmc.core.history import as_given
+from kmc.core.inside import Inside
 from kmc.core.jumps import Baseline
 from kmc.core.protocol import Jumps, Protocol, Timeline
 from kmc.core.quantities import Quantities
@@ -30,6 +31,7 @@ class Experiment:
     baseline: Baseline
     settling_time: float | None  # at the start, if the user has stated it
     quantities: Quantities
+    inside: Inside | None
     ensemble: Sampling
     output: Output
     # For results and messages, which have the user's units.
@@ -161,7 +163,8 @@ def unused_by_a_run(experiment: Experiment, plan: Plan) -> Iterator[str]:
     start = experiment.protocol.start
     if experiment.settling_time is not None and start.model.equilibrium_part.can_draw(start.T):
         yield "protocol.settling_time has no effect, since the start is drawn directly."
-    if sampling.trajectories == 0 and plan.exact and np.isnan(plan.exact.deviations[1:, -1]).any():
+    lacking = plan.exact and np.isnan(plan.exact.deviations[plan.simulated_rows, -1]).any()
+    if sampling.trajectories == 0 and lacking:
         yield "Some of output.observables have no exact value at this size, and need trajectories."
     holds = [stage.duration for stage in experiment.protocol.stages if not stage.ramps]
     if plan.hump is None and not 0 < (output.s_min or 0) < max(holds, default=0):

@@ -95,7 +95,7 @@ def output_times(output: Output, first: float, last: float) -> Array:
     first = output.s_min or _round(first)
     last = output.s_max or min(max(_round(last), 10 * first), LONGEST)
     first = first if first < last else last / 1000
-    zero = [0.0] if output.s_min == 0 else []
+    zero = [0.0] if output.s_min == 0 or (output.resolve and not output.s_min) else []
     return np.append(zero, np.geomspace(last, first, output.points - len(zero))[::-1])
 
 

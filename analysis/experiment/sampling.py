@@ -91,14 +91,11 @@ def _with_sampler(
     bundles, remarks = bundles_for(experiment.protocol), []
     if not (isinstance(bundles, str) and trial.estimator.is_exact):
         table["kernel"] = sampler.kernel
+    may_choose = experiment.family.observables.sites and sampling.kernel == "auto"
     if not trial.estimator.is_exact:
         remarks.append(note_on(trial))
-    elif (
-        isinstance(bundles, str)
-        and experiment.family.observables.sites
-        and sampling.kernel == "auto"
-    ):
-        lost = f"The multispin kernel {bundles}. So it runs on "
+    elif may_choose and (reason := Bundled.objection(trial.estimator.task)):
+        lost = f"The multispin kernel {reason}. So it runs on "
         remarks.append(f"{lost}rejection_free, which may be far slower.")
     notes = plan.notes if plan.sampler else (*plan.notes, *remarks)
     provenance = plan.provenance.with_ensemble(table)

@@ -42,11 +42,14 @@ from kmc.core.fields import (
     without_caches,
     written_value,
 )
+from kmc.core.inside import BARRIER, EPSILON, Inside
 from kmc.core.jumps import Baseline, baseline_of, jumps_of
 from kmc.core.model import Model
+from kmc.core.observables import OF_THE_DISTRIBUTION
 from kmc.core.protocol import Jumps, Protocol, Timeline
 from kmc.core.quantities import Quantities
 from kmc.core.settings import Settings, suggest
+from kmc.core.two_levels import TwoLevels
 from kmc.errors import InputError
 from kmc.models.process.model import Process
 from kmc.sampling.settings import Output, Sampling
@@ -269,14 +272,36 @@ class Study:
         return family.model.fingerprint(temperatures) + self.quantities.digest
 
     @cached_property
-    def quantities(self) -> Quantities:
-        """What a run records. Refuses one that the model does not have."""
-        found = Quantities.through(
-            self.conditions, self.protocol.observable, self.output.observables
-        )
+    def _recorded(self) -> tuple[Quantities, Inside | None]:
+        asked, own = self.output.observables, Quantities.of(self.conditions.family)
+        special = {n: n.lower() for n in asked or () if n.lower() in OF_THE_DISTRIBUTION}
+        special = {given: name for given, name in special.items() if not own.has(name)}
+        asked = asked and tuple(name for name in asked if name not in special)
+        found = Quantities.through(self.conditions, self.protocol.observable, asked)
+        resolved, model = self.output.resolve or "", found.model
+        if resolved.lower() in (BARRIER, EPSILON) and not own.has(resolved):
+            resolved = resolved.lower()
+            if not (isinstance(model, TwoLevels) and model.level_labels):
+                raise InputError(
+                    f'output.resolve = "{resolved}" needs two-level systems; resolve the energy, '
+                    "or an observable"
+                )
+        elif resolved:
+            found, resolved = found.resolving(resolved)
         if self.protocol.stages is None:
             found.require_a_hump(self.conditions)
-        return found
+        inside = Inside(tuple(dict.fromkeys(special.values())), resolved, found.rows.index(0))
+        return found, inside if special or resolved else None
+
+    @property
+    def quantities(self) -> Quantities:
+        """What a run records. Refuses one that the model does not have."""
+        return self._recorded[0]
+
+    @property
+    def inside(self) -> Inside | None:
+        """What it records of the distribution behind those means."""
+        return self._recorded[1]
 
     @property
     def followed(self) -> Quantities:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from analysis.store.findings import Tables, unit_of
+from kmc.core.observables import OF_THE_DISTRIBUTION
 
 # A lone s beside an axis reads as seconds, so the time is spelled out.
 SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"
@@ -58,6 +59,7 @@ def literal(text: str) -> str:
 def quantity_label(name: str) -> str:
     words = {
         "energy": ENERGY,
+        **{name: name.replace("_", " ") for name in OF_THE_DISTRIBUTION},
         "magnetisation_squared": "magnetisation²",
         "staggered_magnetisation": "|staggered magnetisation|",
     }

@@ -10,6 +10,7 @@ import numpy as np
 from analysis.experiment.statistics.reading import NO_HUMP, SIGNIFICANCE, TOLERANCE
 from analysis.log import rough_count
 from analysis.presentation import run_figures
+from analysis.presentation.inside import bin_columns, inside_picture
 from analysis.presentation.labels import with_unit
 from analysis.presentation.lattices import observables_picture, with_snapshots
 from analysis.presentation.overlay import (
@@ -203,6 +204,9 @@ def run_page(run: Run) -> Page:
             "direct_quench": np.append(quench.wait_direct_quench, quench.direct_quench),
             "exact": np.append(quench.wait_exact, run.curves.exact),
         }
+    if run.bins:
+        parts.append(inside_picture(run))
+        spreadsheets["bins.csv"] = bin_columns(run)
     if plan.observables:
         parts.append(observables_picture(run, run_figures.trace_of(run)))
         spreadsheets["observables.csv"] = times | {

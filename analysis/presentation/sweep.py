@@ -41,6 +41,7 @@ from analysis.presentation.page import (
     stacked_trace,
     unit_columns,
 )
+from analysis.presentation.samples import averages_of
 from analysis.presentation.style import (
     DIRECT,
     DIRECT_NAME,
@@ -316,7 +317,9 @@ def sweep_page(sweep: Sweep) -> Page:
     if peaks:
         note = "Along a single setting, the theory's peak is refined between the points."
         parts.append(Table("The highest hump", ["method", "at", "K_max"], peaks, note, True))
-    if "s" in arrays:
+    if found.averages:
+        parts += averages_of(sweep)
+    elif "s" in arrays:
         caption = (
             "Only resolved simulations are drawn. Bars are one standard error, and for s_k the "
             "95% interval."

@@ -133,9 +133,16 @@ POINTS, POINT_DIGITS = "points", 5  # each point of a sweep has a numbered folde
 PUBLISHED = {
     "run": (
         *("curves.csv", "direct.csv", "observables.csv", "kovacs.png", "history.png"),
-        *("observables.png", "observables-T.png", "against-X.png"),
+        *("observables.png", "observables-T.png", "against-X.png", "inside.png", "bins.csv"),
     ),
-    "sweep": ("sweep.csv", "sweep.png", "curves.png", "family.png", "observables.png"),
+    "sweep": (
+        "sweep.csv",
+        "sweep.png",
+        "curves.png",
+        "family.png",
+        "observables.png",
+        "samples.png",
+    ),
     "validity": ("map.csv", "jumps.csv", "validity.png"),
     "validity_sweep": ("validity.csv", "limits.png", "errors.png"),
     "prediction": ("curves.csv", "fit.csv", "kovacs.png"),

@@ -26,8 +26,9 @@ from analysis.store.plan import (
     Sampler,
     SimulatedQuench,
 )
-from analysis.store.results import Curves, Run, Snapshots, Thermogram
+from analysis.store.results import Bins, Curves, Run, Snapshots, Thermogram
 from kmc.core.history import stage_of
+from kmc.core.inside import Inside
 from kmc.core.protocol import Timeline
 from kmc.sampling.driver import Ensemble
 from kmc.sampling.estimator import RareEvents, Resolution
@@ -174,6 +175,10 @@ def _named_alike(cls: Any, sign: str, dimensions: str) -> Slot:
     return record(cls, sign, **{name: variable(name, dimensions) for name in cls._fields})
 
 
+def _of_bins(name: str) -> Slot:
+    return record(Curves, **{by: variable(f"{name}_{by}", "bin curve") for by in Curves._fields})
+
+
 def _expectation(method: str) -> Slot:
     return record(
         Expectation,
@@ -283,6 +288,7 @@ _PLAN = record(
     simulated_quench=_named_alike(SimulatedQuench, "quench_t", "quench"),
     sampler=_SAMPLER,
     sampled_start=attribute("sampled_start", bool, False),
+    inside=in_json("inside", Inside, None),
 )
 
 # Part 0 holds the whole blocks, and part 1 a last, incomplete one.
@@ -344,6 +350,13 @@ RUN = record(
         times=variable("snapshot", "snapshot"),
         lattices=variable("snapshots", "snapshot x y z"),
         values=variable("site_values", "site_value"),
+    ),
+    bins=record(
+        Bins,
+        "bin_edges",
+        edges=variable("bin_edges", "bin_edge"),
+        population=_of_bins("population"),
+        contribution=_of_bins("contribution"),
     ),
     plan=_PLAN,
     ensemble=Slot(_read_ensemble, _write_ensemble),

@@ -11,7 +11,9 @@ import numpy as np
 from analysis.store.findings import Predicted, Provenance
 from kmc.arrays import Array, Indices
 from kmc.core.history import Marks
+from kmc.core.inside import Inside
 from kmc.core.jumps import Baseline, baseline_of
+from kmc.core.observables import VARIANCE
 from kmc.core.protocol import Timeline
 from kmc.sampling.estimator import RareEvents, Resolution
 
@@ -151,6 +153,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     sampled_start: bool = False  # whether the samples' first mark says where K* is 1
     simulated_quench: SimulatedQuench | None = None
+    inside: Inside | None = None  # its rows come last, and its names end the `observables`
 
     @property
     def baseline(self) -> Baseline:
@@ -169,6 +172,14 @@ class Plan:
     def followed(self) -> str:
         """The quantity of the curves."""
         return str(self.provenance.settings["protocol"].get("observable", "energy"))
+
+    @property
+    def simulated_rows(self) -> Indices:
+        """Those of the `origin` that samples can give: all but the entropies."""
+        names = self.inside.names if self.inside else ()
+        first = 1 + len(self.observables) - len(names)
+        entropies = [first + row for row, name in enumerate(names) if name != VARIANCE]
+        return np.delete(np.arange(len(self.origin)), entropies)
 
     @property
     def axis(self) -> Literal["s", "t"]:

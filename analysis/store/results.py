@@ -29,6 +29,14 @@ class Curves(NamedTuple):
     exact: Array
 
 
+class Bins(NamedTuple):
+    """Curves are [bin, time]. The first edge may be −inf, and the last one inf."""
+
+    edges: Array
+    population: Curves
+    contribution: Curves
+
+
 class Thermogram(NamedTuple):
     """A history with ramps, against the temperature. Each field is a variable of the dataset."""
 
@@ -68,6 +76,7 @@ class Run:
     summary: RunSummary
     thermogram: Thermogram | None = None
     snapshots: Snapshots | None = None
+    bins: Bins | None = None
 
     @property
     def provenance(self) -> Provenance:

@@ -20,6 +20,7 @@ def experiment_of(study: Study) -> Experiment:
         study.baseline,
         study.protocol.settling_time,
         study.quantities,
+        study.inside,
         study.ensemble,
         study.output,
         study.timeline,

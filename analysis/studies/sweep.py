@@ -16,6 +16,7 @@ from analysis.store.findings import FIGURES, METHODS, Predicted, Record, RunSumm
 from analysis.store.journal import Journal
 from analysis.store.results import BY_DISTANCE, Curves, Run
 from analysis.studies.run import run_study
+from analysis.studies.samples import AVERAGES, SEED, over_samples
 from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary, is_number, is_partial
 from analysis.theory.hump import Theory
 from analysis.theory.solution import Hump
@@ -119,6 +120,7 @@ class Peaks(Record):
 
 class SweepSummary(SweptSummary):
     peak: Peaks
+    averages: list[dict[str, Any]] | None = None  # over model.seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,16 +161,27 @@ def _peak(
     return peak
 
 
+def _averages(arrays: xr.Dataset) -> list[dict[str, Any]]:
+    """Those over the samples, for each value of the other settings and each method."""
+    names = [f"{figure}_{name}" for figure in FIGURES for name in AVERAGES]
+    rows = arrays[["samples", *names]].to_dataframe().dropna(how="all", subset=names).reset_index()
+    return list(rows.to_dict("records"))
+
+
 def _result(sweeper: Sweeper, points: Sequence[Point[Digest]]) -> Sweep:
     study, axes = sweeper.study, sweeper.axes
     runs = [point.kept or Digest() for point in points]
-    finished = [] if is_partial(points) else [run.summary for run in runs]
+    has_samples = SEED in sweeper.dimensions  # the highest of those would be only luck
+    finished = [] if is_partial(points) or has_samples else [run.summary for run in runs]
     peak = Peaks(
         exact=_peak(study, axes, [found.exact for found in finished], Theory.exact),
         linear=_peak(study, axes, [found.linear for found in finished], Theory.linear),
     )
-    summary = sweeper.summary(SweepSummary, points, peak=peak)
-    arrays = sweeper.labelled(stack(runs, sweeper.dimensions, axes.shape), points)
+    arrays, own = sweeper.labelled(stack(runs, sweeper.dimensions, axes.shape), points), {}
+    if has_samples and "s" in arrays:
+        arrays = arrays.merge(over_samples([run.summary for run in runs], arrays.status))
+        own["averages"] = _averages(arrays)
+    summary = sweeper.summary(SweepSummary, points, peak=peak, **own)
     return Sweep(sweeper.provenance, summary, arrays, study.fingerprint, summary.partial)
 
 
@@ -185,8 +198,13 @@ def run_sweep(study: Study, machine: Machine, journal: Journal) -> Sweep:
     def measure(study: Study, index: int, machine: Machine) -> Point[Digest]:
         own_journal = journal.point(index)
         run = run_study(study, machine, own_journal)
-        with machine.interrupts.held():
-            own_journal.close(run)
+        # Samples come in hundreds, and a closed form is solved again sooner than it is stored.
+        is_slight = (
+            not run.ensemble and run.summary.exact and "closed form" in run.summary.exact.method
+        )
+        if not (is_slight and SEED in sweeper.dimensions):
+            with machine.interrupts.held():
+                own_journal.close(run)
         return Point.of(run, Digest.of(run))
 
     return _result(sweeper, sweeper.visit(machine, measure))

@@ -39,6 +39,8 @@ from kmc.kernels.call import Schedule
 _FINE, _COARSE = 1e-9, 1e-7  # tolerances in a ramp. The difference that they make is its error.
 
 Progress = Callable[[float], None]
+# It is shown a condition, a vector there, and whether that is the deviation from its equilibrium.
+Watch = Callable[[Condition, Array, bool], None]
 Rows = Callable[[Condition], Array]  # [quantity, coordinate]
 
 
@@ -71,6 +73,7 @@ class Follower:
         self._last, self._equilibrium, self.error = protocol.last, solver.states.equilibrium, 0.0
         self._held = protocol.start if start is None else None
         self._vector: Any = 0.0 if start is None else start
+        self.watch: Watch | None = None  # at each of the times
 
     @classmethod
     def of_chains(
@@ -112,6 +115,10 @@ class Follower:
         if stage.ramps:
             return self._ramp(stage, np.minimum(times / stage.duration, 1), progress)
         relaxation = self.solver.relax(stage.last, self._vector)
+        if self.watch:
+            for time in times:
+                self.watch(stage.last, relaxation.vector(time), self._held is not None)
+            times = times[:0]
         values = relaxation.measure(self._quantities(stage.last), times) if len(times) else times
         self._vector = relaxation.vector(stage.duration)
         self.error += relaxation.noise(stage.duration)
@@ -137,11 +144,18 @@ class Follower:
         def rows(share: float) -> Array:
             return self._quantities(stage.at_share(share))
 
+        def watch(share: float, vector: Array) -> None:
+            assert self.watch
+            held = stage.at_share(share)
+            lag = self.solver.shift(held, stage.last) if follows is Follows.REMAINDER else 0
+            self.watch(held, vector - lag, follows is not Follows.STATE)
+
         follow = partial(through_ramp, self.solver, stage, vector, rows, shares, follows=follows)
         coarse, fine = (
             follow(
                 tolerance=(tolerance, tolerance * size / 10),
                 progress=lambda share, first=first, part=part: progress(first + part * share),  # type: ignore[misc]
+                watch=watch if self.watch and tolerance == _FINE else None,
             )
             for tolerance, first, part in ((_COARSE, 0.0, 0.3), (_FINE, 0.3, 0.7))
         )

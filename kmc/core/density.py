@@ -135,7 +135,7 @@ class Continuous:
     def _weights(self, edges: Array) -> Array:
         """Between each edge and the next, from whichever tail keeps more digits."""
         below, above = self._law.cdf(edges), self._law.sf(edges)
-        return np.maximum(np.where(below[:-1] < 0.5, np.diff(below), -np.diff(above)), 0)
+        return np.asarray(np.where(below[:-1] < 0.5, np.diff(below), -np.diff(above)).clip(0))
 
     @property
     def weight_below(self) -> float:
@@ -171,7 +171,7 @@ class Continuous:
         return found
 
     def _shared_out(self, totals: Array, parts: Any, nodes: Array, lengths: Array) -> Array:
-        """[panel, node]: each part's total, shared among its panels in proportion to the density."""
+        """[panel, node]: each part's total, shared among its panels as the density is."""
         weights = np.nan_to_num(self._law.pdf(nodes), posinf=0) * lengths
         sums = np.bincount(parts, weights.sum(axis=1), len(totals))[parts, None]
         return np.asarray(weights / np.where(sums > 0, sums, 1) * totals[parts, None])
@@ -219,7 +219,11 @@ class Continuous:
 
     def quantiles(self, shares: Array) -> Array:
         """From the cells, which is quick for any distribution."""
-        return np.asarray(np.interp(shares, np.append(0, self.cells[1].cumsum()), self._edges))
+        return np.asarray(np.interp(shares, self._below_edges, self._edges))
+
+    @cached_property
+    def _below_edges(self) -> Array:
+        return np.append(0, self.cells[1].cumsum())
 
     @cached_property
     def shape(self) -> Shape:
@@ -249,8 +253,8 @@ def _shapes_of(law: Any) -> list[str]:
 
 
 def _table_of(frozen: Any) -> dict[str, Any]:
-    law = getattr(frozen, "dist", None)
-    if law is None or type(law) is not type(_laws().get(law.name)):
+    law: Any = getattr(frozen, "dist", None)
+    if law is None or type(law) is not type(_laws().get(getattr(law, "name", ""))):
         raise InputError(
             "should be a frozen, continuous distribution that scipy.stats names, such as "
             "scipy.stats.lognorm(0.3, scale=5). Give any other as a list, or as model.defects"
@@ -282,10 +286,8 @@ def density_table(given: Any) -> dict[str, Any]:
     for key, value in keys.items():
         with suppress(ValidationError):
             table[spelled[key]] = _VALUE.validate_python(value)
-        if spelled[key] not in table and (key, value) not in (
-            ("low", -math.inf),
-            ("high", math.inf),
-        ):
+        is_no_cut = (key, value) in (("low", -math.inf), ("high", math.inf))
+        if spelled[key] not in table and not is_no_cut:
             raise InputError(f"has {key} = {value!r}, which should be a number of at most 1e90")
     return table
 

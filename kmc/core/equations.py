@@ -1,7 +1,7 @@
 """What the exact solvers need of a model: a closed form, a master equation or a quadrature."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -70,6 +70,13 @@ def central_slope(change: Callable[[float, float], Any], value: float, scale: fl
     step = SLOPE_STEP * scale
     near, far = change(value + step, value - step), change(value + 2 * step, value - 2 * step)
     return (8 * near - far) / (12 * step)  # type: ignore[no-any-return]
+
+
+def dissipation(forth: Array, back: Array) -> float:
+    """Σ (J − J′)·ln(J/J′) over pairs of opposite flows."""
+    flows = forth != back
+    with np.errstate(divide="ignore"):
+        return float((forth - back)[flows] @ (np.log(forth[flows]) - np.log(back[flows])))
 
 
 def _is_transposed_generator(matrix: Sparse) -> bool:
@@ -163,6 +170,21 @@ class MasterEquation(Levels):
         changing = rates.data * (energies[rates.row] != energies[rates.col])
         return np.asarray(np.bincount(rates.row, changing, len(energies)), float)
 
+    def entropy_production(self, p: Array, T: float) -> float:
+        """Schnakenberg's, for those probabilities of the states."""
+        rates, back = self._both_ways_at.get(T)
+        return dissipation(p[rates.row] * rates.data, p[rates.col] * back)
+
+    @cached_property
+    def _both_ways_at(self) -> Recent[tuple[Sparse, Array]]:
+        """The rates to later states as a COO array, and those back. Either may be 0."""
+
+        def pairs(T: float) -> tuple[Sparse, Array]:
+            both = sparse.triu((rates := self.rates(T)) + 1j * rates.T, format="coo")
+            return sparse.coo_array((both.data.real, both.coords), both.shape), both.data.imag
+
+        return Recent(pairs, 1)
+
     @cached_property
     def _stationary(self) -> Recent[Array]:
         return Recent(self._stationary_state, REMEMBERED)
@@ -214,6 +236,23 @@ class MasterEquation(Levels):
         return central_slope(self.equilibrium_shift, T, T)
 
 
+class Distribution(ABC):
+    """The states behind the coordinates of a closed form. It has what their levels would."""
+
+    level_values: Array
+    level_labels: Mapping[str, Array]
+
+    @abstractmethod
+    def equilibrium(self, T: float) -> Array: ...
+
+    @abstractmethod
+    def change(self, vector: Array) -> Array:
+        """That of the states' probabilities, when the coordinates change by the vector."""
+
+    @abstractmethod
+    def entropy_production(self, p: Array, T: float) -> float: ...
+
+
 class ClosedForm(ABC):
     """Linear equations that the energy obeys, in coordinates where nothing cancels."""
 
@@ -246,6 +285,11 @@ class ClosedForm(ABC):
     @abstractmethod
     def equilibrium_slope(self, T: float) -> Array:
         """The derivative of the equilibrium with respect to T."""
+
+    @property
+    def distribution(self) -> Distribution | None:
+        """If the coordinates fix the probability of every state."""
+        return None
 
     @property
     def cheap_generator(self) -> Callable[[float], Mixing] | None:

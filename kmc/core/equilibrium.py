@@ -105,6 +105,15 @@ class Levels(ABC):
         """More of them, which a run records only if it is asked to."""
         return {}
 
+    @property
+    def level_labels(self) -> Mapping[str, Array]:
+        """What levels can be sorted by, besides their quantities: a value for each, by name."""
+        return {}
+
+    def cell_weight(self, T: float) -> float:
+        """Where narrow cells stand for a density: the weight of the largest."""
+        return 0.0
+
     @abstractmethod
     def configurations(self, levels: Indices, source: np.random.Generator) -> NDArray[Any]:
         """One configuration drawn uniformly from each of the levels."""

@@ -330,7 +330,17 @@ class Transformations:
     """Keeps the latest hierarchies, since pilots ask for the same ones again and again."""
 
     def __init__(self, graph_at: Callable[[float], Graph]) -> None:
+        self._graph_at = graph_at
         self._kept = Recent(lambda T, exits: Hierarchy(graph_at(T), exits), _KEPT)
+
+    def of_values(self, values: Array) -> "Transformations":
+        """Those that take the means of other values[quantity, state]."""
+
+        def graph_at(T: float) -> Graph:
+            junctions = len((graph := self._graph_at(T)).mass) - values.shape[1]
+            return graph._replace(values=np.pad(values, ((0, 0), (0, junctions))).T)
+
+        return Transformations(graph_at)
 
     def take(self, T: float, exits: int, scale: float) -> Hierarchy:
         """The hierarchy, folded up to that scale."""

@@ -12,6 +12,9 @@ from kmc.core.history import History
 from kmc.core.lattices import Batch, Sites
 
 MAX_OBSERVABLES = 16
+# Every model has these, which are no mean of a function of the state.
+VARIANCE, ENTROPY, PRODUCTION = "energy_variance", "relative_entropy", "entropy_production"
+OF_THE_DISTRIBUTION = VARIANCE, ENTROPY, PRODUCTION
 
 
 class Look(NamedTuple):

@@ -14,7 +14,7 @@ from kmc.core.equations import MasterEquation
 from kmc.core.equilibrium import Levels
 from kmc.core.jumps import same_in_both
 from kmc.core.model import Model
-from kmc.core.observables import Measure
+from kmc.core.observables import OF_THE_DISTRIBUTION, Measure
 from kmc.core.protocol import Protocol
 from kmc.core.settings import suggest
 from kmc.errors import InputError, NeverCrosses
@@ -54,7 +54,7 @@ class Quantities:
             rows += more
         if followed is not None:
             found, more = found._with(followed, "protocol.observable")
-            rows = [found._row_to_follow(followed), *rows, *more]
+            rows = [found._row_of_a_state(followed, "protocol.observable"), *rows, *more]
         return replace(found, rows=tuple(dict.fromkeys(rows)))
 
     @classmethod
@@ -88,17 +88,30 @@ class Quantities:
             rows = list(range(len(known), len(known) + len(measure.names)))
             return replace(self, measures=(*self.measures, measure)), rows
         known = [observables.first_name, *observables.listed_names, *observables.measured_names]
+        known += OF_THE_DISTRIBUTION if key == "output.observables" else ()
         raise InputError(
             f"{key}: this model has no quantity named {name!r}; {suggest(name, known)}"
         )
 
-    def _row_to_follow(self, name: str) -> int:
-        found, rows = self._with(name, "protocol.observable")
+    def has(self, name: str) -> bool:
+        """Whether the model has a quantity of that name."""
+        known = *self._available, *self.family.observables.measured_names
+        return name.lower() in map(str.lower, known)
+
+    def resolving(self, name: str) -> tuple[Self, str]:
+        """With the quantity that is to be sorted into bins, and its proper name."""
+        found, more = self._with(name, "output.resolve")
+        row = found._row_of_a_state(name, "output.resolve")
+        rows = tuple(dict.fromkeys([*self.rows, row, *more]))
+        return replace(found, rows=rows), found._available[row]
+
+    def _row_of_a_state(self, name: str, key: str) -> int:
+        found, rows = self._with(name, key)
         spelled = name.lower().replace("magnetization", "magnetisation")
         rows = rows or [row for row, each in enumerate(found._available) if each == spelled]
         if not rows or ((measure := self._measure_of(rows[0])) and measure.needs != "now"):
             raise InputError(
-                f"protocol.observable = {name!r} is not one number for each state, so it can only "
+                f"{key} = {name!r} is not one number for each state, so it can only "
                 "be recorded; list it in output.observables"
             )
         return rows[0]

@@ -142,12 +142,13 @@ def follow(
     first_redraw: float,
     marks: Reals,
     integrals: Reals,
+    barriers: Reals,
     stream: Stream,
     limit: Wholes,
     pools: Pools,
 ) -> float:
-    """Fills in ∫ν from the first redraw to each mark. Returns the barrier at the last of them, or
-    NaN if it was stopped."""
+    """Fills in ∫ν from the first redraw to each mark, and the barrier there, or −1 before that
+    redraw. Returns the barrier at the last of them, or NaN if it was stopped."""
     slot, switches, following = pools.used[stage], 0, first_redraw
     integral = rate = last = 0.0
     for mark, time in enumerate(marks):
@@ -174,6 +175,7 @@ def follow(
                 last = time
             following = last + pools.holds[place]
         integrals[mark] = integral + rate * (time - last)
+        barriers[mark] = value if first_redraw < time else -1.0
     pools.used[stage] = slot
     pools.counts[SWITCHES] += switches
     return value

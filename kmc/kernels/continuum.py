@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmc.kernels.bins import ONE_BIN
 from kmc.kernels.call import STOPPED, ZERO, KernelCall, Schedule, require_rows
 from kmc.kernels.disorder import Shape, draw_values
 from kmc.kernels.jit import inline
@@ -29,6 +30,7 @@ from kmc.kernels.walk import Attributes, Moment, Step, step_for, walk_with
 
 Reals = NDArray[np.float64]
 
+_NO_EDGES: Reals = np.empty(0)
 _BARRIER, _GAP, _LOG_RATE = range(3)  # a two-level system's attributes
 
 
@@ -57,7 +59,8 @@ class Shortfall(NamedTuple):
 
 
 class _TwoLevels(NamedTuple):
-    """A state is a row of gaps in the lower level, or that plus `rows` in the upper one."""
+    """A state is a row of gaps in the lower level, or that plus `rows` in the upper one. Its high
+    bits hold the bin of its barrier among the `edges`."""
 
     clock: Clock
     barriers: Shape
@@ -65,6 +68,7 @@ class _TwoLevels(NamedTuple):
     rows: int
     attributes: Attributes
     shortfall: Shortfall
+    edges: Reals
 
 
 class Wells(NamedTuple):
@@ -100,6 +104,7 @@ def flip(
     schedule: Schedule,
     states: Reals,
     call: KernelCall,
+    edges: Reals = _NO_EDGES,
 ) -> int:
     """The same for two-level systems. Each row of `states` is a level and a barrier."""
     levels, count = states[:, 0].astype(np.int64), len(wells.gaps)
@@ -108,9 +113,12 @@ def flip(
     attributes = Attributes.of(
         np.column_stack([states[:, 1], wells.gaps[rows], wells.log_rates[rows]])
     )
-    tables = _TwoLevels(_clock(schedule, call), barriers, redraw_rate, count, attributes, shortfall)
+    clock = _clock(schedule, call)
+    tables = _TwoLevels(clock, barriers, redraw_rate, count, attributes, shortfall, edges)
+    if len(edges):
+        levels += ONE_BIN * edges.searchsorted(states[:, 1], "right")
     events = _walk(tables, levels, call, attributes)
-    states[:, 0], states[:, 1] = levels, attributes.of_walkers[:, _BARRIER]
+    states[:, 0], states[:, 1] = levels & (ONE_BIN - 1), attributes.of_walkers[:, _BARRIER]
     return events
 
 
@@ -195,7 +203,7 @@ def _trap_step(tables: _Traps, now: Moment, stream: Stream) -> Step:
 @step_for(_TwoLevels)
 def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
     state, time, wait, _ = now
-    carried, lower = tables.attributes.of_lanes, state < tables.rows
+    carried, lower = tables.attributes.of_lanes, state & (ONE_BIN - 1) < tables.rows
     barrier = load(carried, _BARRIER * LANES)
     rise = barrier + _climb(lower, load(carried, _GAP * LANES))
     lifetime, flip_chance, redraw_chance = _propose(
@@ -215,12 +223,16 @@ def _two_level_step(tables: _TwoLevels, now: Moment, stream: Stream) -> Step:
         )
         redraw_chance *= redraws[0] + redraws[1] * done
     variate = uniform(stream)
-    happens = flips = variate < flip_chance
+    happens = flips = shows = variate < flip_chance
     store(tables.attributes.before, 0, barrier)
     if tables.redraw_rate:
         redrawn = (variate > flip_chance) & (1.0 - variate < redraw_chance)
         following = where(redrawn, draw_values(tables.barriers, stream)[0], barrier)
         store(carried, _BARRIER * LANES, following)
         happens = flips | (following != barrier)
+        if len(tables.edges):
+            state, shows = state & (ONE_BIN - 1), happens
+            for edge in tables.edges:
+                state += where(following < edge, 0, ONE_BIN)
     _count_void(tables.clock, happens, time + lifetime * wait)
-    return lifetime, state + where(flips, where(lower, tables.rows, -tables.rows), 0), flips
+    return lifetime, state + where(flips, where(lower, tables.rows, -tables.rows), 0), shows

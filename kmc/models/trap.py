@@ -119,6 +119,9 @@ class EndlessTraps(TrapSettings, Levelled):
         self.require_equilibrium(T)
         return super().equilibrium(T)
 
+    def cell_weight(self, T: float) -> float:
+        return 0.0 if self._ages_at(T) else float(self.equilibrium(T).max())
+
     def _settling(self, history: History) -> History:
         """For estimates: with a temperature that has an equilibrium for each one that ages."""
 
@@ -147,6 +150,21 @@ class EndlessTraps(TrapSettings, Levelled):
 
     def configurations(self, levels: Indices, source: np.random.Generator) -> Array:
         return np.asarray(source.uniform(self._edges[levels], self._edges[levels + 1]))
+
+    def moves(self, configuration: float, T: float) -> tuple[Indices, Array]:
+        return np.zeros(1, np.int64), self.alpha * np.exp([configuration / self._checked(T)])
+
+    def after(self, configuration: float, move: int) -> float:
+        return configuration
+
+    def landing(self, configuration: float, move: int, source: np.random.Generator) -> float:
+        return self.width * (source.normal() if self._gaussian else -source.exponential())
+
+    def energy_of(self, configuration: float) -> float:
+        return float(configuration)
+
+    def spelt_out(self, configurations: Array) -> Array:
+        return configurations
 
     def exit_rates(self, T: float) -> Array:
         return np.minimum(self.alpha * np.exp(self.level_energies / self._checked(T)), MAX_RATE)

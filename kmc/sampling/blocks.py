@@ -66,7 +66,7 @@ class Job:
     stride: int = 1
 
     def empty(self) -> Tally:
-        return Tally.empty(self.estimator.task.quantities, self.estimator.task.points)
+        return Tally.empty(self.estimator.task.rows, self.estimator.task.points)
 
     def shares(self, first: int, trajectories: int | None) -> Iterator[Share]:
         """The blocks from that index on. Too few trajectories to fill enough bundles for an error
@@ -106,11 +106,12 @@ class Job:
             source, new_stream(source), event_limit() if limit is None else limit
         )
         task = self.estimator.task
-        sample, sums, squares = (rows(task.quantities, task.points) for _ in range(3))
+        sample = rows(self.estimator.rows_of_a_sample, task.points)
+        sums, squares = (rows(task.rows, task.points) for _ in range(2))
         group_sums = rows(GROUPS, task.points)
         mark_groups, sizes = rows(0, task.points), self._sizes(count)
         if task.mark_groups is not None:
-            mark_groups = rows(task.quantities, task.points)
+            mark_groups = rows(len(sample), task.points)
             mark_groups[:, : task.points] = task.groups_at_points
         first = np.array([self._first_group(index)])
         scratch = Sums(sample, first, group_sums, sums, squares, mark_groups)

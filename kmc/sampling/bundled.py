@@ -10,6 +10,7 @@ from kmc.arrays import Array, Indices
 from kmc.core.history import Marks, clock, values_at
 from kmc.core.kernel import BundleDynamics, Bundles, Randomness
 from kmc.core.model import Model
+from kmc.core.observables import VARIANCE
 from kmc.core.protocol import Protocol, Stage
 from kmc.errors import InputError
 from kmc.kernels.call import KernelCall, Schedule
@@ -76,6 +77,8 @@ class Bundled(Estimator):
     def objection(cls, task: Task) -> str | None:
         if isinstance(reason := bundles_for(task.protocol), str):
             return reason
+        if task.bins or (task.inside and VARIANCE in task.inside.inside.names):
+            return "records only the mean over many replicas, and neither bins nor a variance"
         for substage in route(task):  # a quicker dynamics may have none
             is_quicker = substage.stage.axis.family is not task.family
             if is_quicker and isinstance(
@@ -145,10 +148,8 @@ class Bundled(Estimator):
             group = (sums.next_group[0] + number) % GROUPS
             substages = [substage for substage in self._route if group < substage.groups]
             made, means = self._follow(substages, replicas, randomness)
-            events, deviations = (
-                events + made,
-                (means - task.origin[:, None]) * (group < mark_groups),
-            )
+            events += made
+            deviations = (task.with_moments(means) - task.origin[:, None]) * (group < mark_groups)
             sums.group_sums[group, : task.points] += replicas * deviations[0]
             sums.sums[:, : task.points] += replicas * deviations
             sums.squares[:, : task.points] += replicas * deviations**2
@@ -220,7 +221,8 @@ class Bundled(Estimator):
         ages = np.sort(np.where(ages > 0, ages, np.inf), axis=0)[:_RECENT_STAGES]
         ticks = self._at_every_mark(sites * ages[0], np.inf)
         strays = [self._at_every_mark(sites * np.exp(-age), 0) for age in ages]
-        return RareEvents(self._tick_steps(), ticks, np.array(strays), self.bundle)
+        steps = np.pad(steps := self._tick_steps(), [(0, self.task.rows - len(steps)), (0, 0)])
+        return RareEvents(steps, ticks, np.array(strays), self.bundle)
 
     def expected_events(self) -> float:
         return expected_events(self.task, self._route) * (1 + needs_second_replica(self.task))

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
 from kmc.core.conditions import Condition
-from kmc.core.graph_transformation import MAX_BYTES, Coarse, Hierarchy, scale_at
+from kmc.core.graph_transformation import MAX_BYTES, Coarse, Hierarchy, Transformations, scale_at
 from kmc.core.kernel import Randomness
 from kmc.errors import TooCostly
 from kmc.kernels.call import KernelCall, require_rows
@@ -120,6 +120,18 @@ class CoarseGrained(WalkerEstimator):
         reason = super().objection(task)
         return reason and f"with the {cls.name} estimator {reason}"
 
+    @property
+    def rows_of_a_sample(self) -> int:
+        """A folded state lies in several bins."""
+        return self.task.rows
+
+    def _transformations(self, held: Condition) -> Transformations:
+        own, inside = held.model.kernel_part.transformations, self.task.inside
+        assert own
+        if inside and held.X not in inside.kept:
+            inside.kept[held.X] = own.of_values(inside.of_each_level(held.model))
+        return inside.kept[held.X] if inside else own
+
     def _hierarchies(self) -> dict[Condition, _Folded]:
         (tolerance, exits), times = self.task.resolution, defaultdict[Condition, list[float]](list)
         for substages in self._routes:
@@ -127,10 +139,8 @@ class CoarseGrained(WalkerEstimator):
                 times[substage.stage.last] += _times(substage)
         found: dict[Condition, _Folded] = {}
         for held, own in times.items():
-            transformations = held.model.kernel_part.transformations
-            assert transformations
             scale = scale_at(max(_AHEAD, tolerance) * max(own))
-            hierarchy = transformations.take(held.T, exits, scale)
+            hierarchy = self._transformations(held).take(held.T, exits, scale)
             found[held] = _Folded(hierarchy, hierarchy.at(scale))
             if sum(each.hierarchy.size for each in found.values()) > MAX_BYTES_IN_ALL:
                 raise TooCostly(
@@ -166,11 +176,13 @@ class CoarseGrained(WalkerEstimator):
 
         # Each mark reads the values of its own chain, from one table that holds them all.
         task, firsts = self.task, np.zeros(self.task.points, np.uint32)
-        tables, first_of, rows = [np.zeros((task.quantities, 1))], dict[int, int](), 1
+        origin = (task.inside or task).origin[:, None]
+        tables, first_of, rows = [np.zeros((task.rows, 1))], dict[int, int](), 1
         for span in (span for span in spans if len(span.marks) > 1):
             if id(span.chain) not in first_of:
                 first_of[id(span.chain)], rows = rows, rows + len(span.chain.states)
-                tables.append(task.recorded.picked(span.chain.values) - task.origin[:, None])
+                values = span.chain.values
+                tables.append((values if task.inside else task.recorded.picked(values)) - origin)
             firsts[span.column : span.column + len(span.marks) - 1] = first_of[id(span.chain)]
         return TabledReadout(np.hstack(tables), weights, firsts)
 

@@ -15,6 +15,7 @@ however small that is. Through any other stages, a sample is the twins' plain me
 """
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,13 +23,15 @@ import numpy as np
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
+from kmc.core.inside import EPSILON
 from kmc.core.kernel import Randomness
+from kmc.core.observables import VARIANCE
 from kmc.core.two_levels import Disorder, TwoLevels, excited_by_gap, excited_shift, pace
 from kmc.kernels.barrier import Barrier
 from kmc.kernels.disorder import Shape
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums
-from kmc.kernels.twins import Twins, add_twins
+from kmc.kernels.twins import Bins, Twins, add_twins
 from kmc.sampling.estimator import Estimator, Task, completed
 
 _LEAP_DRAWS = 5  # a leap costs as much as so many draws, for each value of the barrier
@@ -86,7 +89,8 @@ def _in_stages(held: list[_Held]) -> Array:
 def _with_other_gaps(task: Task, held: list[_Held]) -> tuple[Array, Array]:
     """The tables `Twins.factors` and `offsets`. A gap that moves is the only one, and only the
     energy goes with it."""
-    last, is_energy = held[-1], np.equal(task.recorded.rows, 0)
+    last, rows = held[-1], task.recorded.rows
+    is_energy = np.pad(np.equal(rows, 0), (0, task.quantities - len(rows)))
     gap = last.disorder.gaps.max()
     changes = np.outer([each.disorder.gaps.max() - gap for each in held[1:]], is_energy)
     return 1 + changes / (gap or 1), changes * expit(-gap / last.T)
@@ -107,6 +111,11 @@ class Conditional(Estimator):
         disorder = held[-1].disorder
         if task.family.key and not disorder.gaps.any():
             return "measures the energy in units of the last gap, which is 0"
+        if inside := task.inside and task.inside.inside:
+            if inside.resolved in task.recorded.names:
+                return "averages over the level, so it has bins only of the barrier and of epsilon"
+            if task.family.key and (VARIANCE in inside.names or inside.resolved == EPSILON):
+                return "has neither the variance nor bins of a gap that moves"
         if task.reference is not None:
             return "measures from equilibrium, and takes no other baseline"
         if len(disorder.gaps) * len(protocol.stages) > _MOST_KINDS_BY_STAGES:
@@ -149,12 +158,12 @@ class Conditional(Estimator):
             betas,
             disorder.alpha * np.exp(-np.outer(betas, shape.values if leaps else [])),
         )
-        own = disorder.own_barriers
+        own, upper = disorder.own_barriers, task.recorded.picked(disorder.upper_values)
         self._kinds = Shape.listed(disorder.gaps if own is None else own, disorder.weights)
         self._twins = Twins(
             own is not None,
             _in_stages(held),
-            task.recorded.picked(disorder.upper_values).T.copy(),
+            (task.with_moments(upper) - task.with_moments(0 * upper)).T.copy(),
             *_with_other_gaps(task, held),
             np.concatenate(marks),
             np.cumsum([0, *map(len, marks)]),
@@ -174,7 +183,29 @@ class Conditional(Estimator):
 
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         parts = self._twins, self._barrier, self._kinds
-        return completed(add_twins(*parts, len(sizes), randomness.stream, randomness.limit, sums))
+        task, first, bins = self.task, int(sums.next_group[0]), self._empty_bins()
+        events = add_twins(*parts, len(sizes), randomness.stream, randomness.limit, sums, bins)
+        if bins and task.inside:
+            populations = bins.populations.cumsum(axis=1)[:, task.groups_at_points - 1]
+            found = np.hstack([populations.swapaxes(1, 2), bins.contributions])
+            known = -task.inside.origin[task.quantities :, None]
+            known[task.bins :] = 0  # the twins' contributions are deviations from equilibrium
+            self.add_to_bins(sums, first, len(sizes), found, known)
+        return completed(events)
+
+    def _empty_bins(self) -> Bins | None:
+        task = self.task
+        if not (task.inside and task.bins):
+            return None
+        sums = np.zeros((2, GROUPS, task.bins)), np.zeros((2, task.bins, task.points))
+        return Bins(self._bins_of_kinds, task.inside.inside.cuts, *sums)
+
+    @cached_property
+    def _bins_of_kinds(self) -> Indices:
+        assert self.task.inside
+        inside, model = self.task.inside.inside, self.task.model
+        assert isinstance(model, TwoLevels) and model.disorder
+        return inside.bins_of(model.disorder.gaps if inside.resolved == EPSILON else np.empty(0))
 
     def expected_events(self) -> float:
         return self._draws * self._differing

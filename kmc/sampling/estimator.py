@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array, Indices
 from kmc.core.conditions import Family
 from kmc.core.history import INITIAL, Marks, values_at
+from kmc.core.inside import InsideRows
 from kmc.core.kernel import Randomness
 from kmc.core.model import Model
 from kmc.core.protocol import Protocol, Stage
@@ -93,6 +94,7 @@ class Task:
     mark_groups: Indices | None = None
     # What to record, if not the energy and the model's observables.
     chosen: Quantities | None = None
+    inside: InsideRows | None = None  # further rows, which are functions of those
     resolution: Resolution = Resolution()  # noqa: RUF009 (it is immutable)
 
     @property
@@ -137,12 +139,27 @@ class Task:
 
     @property
     def quantities(self) -> int:
-        """The followed one, then each other."""
-        return len(self.recorded.rows)
+        """The followed one, then each other, then the moments of the energy."""
+        return len(self.recorded.rows) + (self.inside.inside.moments if self.inside else 0)
+
+    @property
+    def bins(self) -> int:
+        return self.inside.inside.bins if self.inside else 0
+
+    @property
+    def rows(self) -> int:
+        """The quantities, and the bins' populations and contributions."""
+        return self.quantities + 2 * self.bins
+
+    def with_moments(self, values: Array) -> Array:
+        """[quantity, ...], from the values of those that are recorded."""
+        return np.concatenate([values, self.inside.moments(values)]) if self.inside else values
 
     @cached_property
     def origin(self) -> Array:
         """[quantity]: samples are deviations from these values."""
+        if self.inside:
+            return self.inside.origin[: self.quantities]
         origin = self.recorded.origin_of(self.protocol)
         return origin if self.reference is None else np.append(self.reference, origin[1:])
 
@@ -220,9 +237,25 @@ class Estimator(ABC):
         """Add independent samples to the sums, each of so many trajectories, and return the number
         of real jumps behind them. Unless they are bundles, every size is 1."""
 
+    @property
+    def rows_of_a_sample(self) -> int:
+        """The others are those of bins, which `add_to_bins` fills."""
+        return self.task.quantities
+
+    def add_to_bins(
+        self, sums: Sums, first_group: int, count: int, found: Array, known: Array
+    ) -> None:
+        """For so many samples that each are known[row, mark] and a random part. That has the sums
+        and the squares that were found[2, row, mark]."""
+        groups = np.bincount((first_group + np.arange(count)) % GROUPS, minlength=GROUPS)
+        counts = groups.cumsum()[self.task.groups_at_points - 1]
+        own = np.s_[self.task.quantities :, : self.task.points]
+        sums.sums[own] += found[0] + counts * known
+        sums.squares[own] += np.maximum(found[1] + known * (2 * found[0] + counts * known), 0)
+
     def rare_events(self) -> RareEvents:
         """By default, none are known."""
-        return RareEvents.at_unknown_rates(np.zeros((self.task.quantities, self.task.points)))
+        return RareEvents.at_unknown_rates(np.zeros((self.task.rows, self.task.points)))
 
     @abstractmethod
     def expected_events(self) -> float:

@@ -44,6 +44,17 @@ class Stepwise(Protocol):
 
 
 @runtime_checkable
+class Drawing(Stepwise, Protocol):
+    """A stepwise model with a density, from which a move may draw what it leads to."""
+
+    def landing(self, configuration: Any, move: int, source: np.random.Generator) -> Any:
+        """The configuration after a move, with whatever is drawn in it."""
+
+    def spelt_out(self, configurations: Array) -> Array:
+        """Some of them, as a user reads them."""
+
+
+@runtime_checkable
 class Logged(Protocol):
     """A lattice, whose own kernel can log its events."""
 
@@ -52,7 +63,8 @@ class Logged(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A list of events. A move is the state entered, or on a lattice the first site changed."""
+    """A list of events. A move is the state entered, or on a lattice the first site changed. With a
+    density it is 0 for a jump, and 1 for a redraw of the barrier."""
 
     start: Any  # the first state, or the first spins
     start_energy: float
@@ -61,6 +73,8 @@ class Trajectory:
     energies: Array  # after each event
     # For a rule: rows of (event, site, the index of its new value), as a move may change several.
     changes: Indices | None = None
+    # With a density or defects, after each event: (level, barrier, gap), or the trap's energy.
+    states: Array | None = None
 
 
 def sample_paths(
@@ -115,6 +129,7 @@ def _events(
             if source.random() * bounds[chosen] >= rate:
                 continue
         state = model.after(state, move)
+        state = model.landing(state, move, source) if isinstance(model, Drawing) else state
         yield clock, move, state
 
 
@@ -130,18 +145,21 @@ class _Events(NamedTuple):
     times: Array
     moves: Indices
     energies: Array
+    states: tuple[Any, ...] = ()  # only of a model that draws them
 
 
 def _step_by_step(
     model: Stepwise, window: Schedule, state: Any, source: np.random.Generator
 ) -> tuple[_Events, Any]:
     """Simulate up to a batch of events, and return them with the state after them."""
-    times, moves, energies = [], [], []
+    times, moves, energies, states = [], [], [], []
     for time, move, state in islice(_events(model, window, state, source), _BATCH):  # noqa: B020
         times.append(time)
         moves.append(move)
         energies.append(model.energy_of(state))
-    return _Events(np.array(times), np.array(moves, np.int64), np.array(energies)), state
+        states.append(state)
+    kept = tuple(states) if isinstance(model, Drawing) else ()
+    return _Events(np.array(times), np.array(moves, np.int64), np.array(energies), kept), state
 
 
 def _by_kernel(
@@ -152,7 +170,8 @@ def _by_kernel(
     count = kernel(
         states, KernelCall(duration, *unmarked, 0, new_stream(source), event_limit()), log
     )
-    return _Events._make(column[:count].copy() for column in log), states[0]
+    times, moves, energies = (column[:count].copy() for column in log)
+    return _Events(times, moves.astype(np.int64), energies.astype(float)), states[0]
 
 
 def _batches(
@@ -193,7 +212,12 @@ def _follow(
             )
         batches.append(batch)
         count += len(batch.times)
-    times, moves, energies = map(np.concatenate, zip(*batches, strict=True))
+    times, moves, energies = map(np.concatenate, list(zip(*batches, strict=True))[:3])
+    if isinstance(model, Drawing):
+        states = model.spelt_out(np.array([start, *(each for b in batches for each in b.states)]))
+        return Trajectory(
+            states[0], model.energy_of(start), times, moves, energies, None, states[1:]
+        )
     is_logged = isinstance(model, Logged)
     changes = model.kernel_part.changes_in(moves) if is_logged else None
     moves = moves if changes is None else moves % model.sites

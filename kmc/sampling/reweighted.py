@@ -8,16 +8,28 @@ Each bracket is a signed measure with zero mass. One walker starts from its posi
 from its negative part, so the noise is as small as the jump and no weight can degenerate.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from kmc.arrays import Array
+from kmc.core.conditions import Condition, States
+from kmc.core.equilibrium import Levels
+from kmc.core.inside import InsideRows
 from kmc.errors import InputError
 from kmc.sampling.estimator import Task
 from kmc.sampling.walkers import Walker, WalkerEstimator
 
 _MAX_STAGES = 20
+
+
+def _settled(inside: InsideRows, levels: States[Levels], now: Condition, last: Condition) -> Array:
+    """Those rows in equilibrium in one condition, less their origin."""
+    values = inside.recorded.picked(levels.of(now).level_values)
+    means = partial(inside.means, values, inside.bins(values, levels.of(now)))
+    at_last = means(levels.equilibrium(last)) - inside.origin[len(values) :]
+    return np.asarray(means(levels.shift(now, last)) + at_last)
 
 
 class Reweighted(WalkerEstimator):
@@ -57,6 +69,8 @@ class Reweighted(WalkerEstimator):
             values = task.recorded.picked(levels.of(now).level_values)
             above = (values - settled[:, None]) @ levels.shift(now, last)
             above += (values - at_last) @ levels.equilibrium(last)  # a key may move the levels
-            known.append(above + (settled - task.origin))
+            known.append(above + (settled - task.origin[: len(settled)]))
+            if task.inside:
+                known[-1] = np.append(known[-1], _settled(task.inside, levels, now, last))
         lengths = [*map(len, task.marks[:-1]), task.copies * len(task.marks[-1])]
         return walkers, np.repeat(np.transpose(known), lengths, axis=1)

@@ -1,18 +1,23 @@
 """The [ensemble] and [output] tables: how much to sample, and what to record."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from itertools import pairwise, starmap
 from numbers import Real
+from operator import lt
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, StringConstraints, field_validator, model_validator
+from pydantic import Field, StringConstraints, ValidationError, field_validator, model_validator
 
 from kmc.core.history import Time
+from kmc.core.inside import MAX_BINS
 from kmc.core.observables import MAX_OBSERVABLES
-from kmc.core.settings import ANY_CASE, Positive, Settings, Whole
+from kmc.core.settings import ANY_CASE, Number, Positive, Settings, Whole
 from kmc.errors import InputError
 
 MAX_POINTS = 10_000
 MAX_SNAPSHOTS = 16
+USUAL_BINS = 8
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
@@ -77,6 +82,14 @@ class Output(Settings):
         description="beside the energy; default: none of a lattice's, and all of a table's",
         examples=[["magnetisation", "autocorrelation", "length"]],
     )
+    resolve: Name | None = Field(
+        default=None,
+        description="bins of this: barrier, epsilon, energy or an observable",
+        examples=["barrier"],
+    )
+    bins: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | tuple[Number, ...] | None = Field(
+        default=None, description=f"their edges, or how many; default: {USUAL_BINS}", examples=[4]
+    )
     snapshots: Annotated[tuple[Time, ...], Field(max_length=MAX_SNAPSHOTS)] | None = Field(
         default=None, description="of a lattice, at these s (with stages, t)", examples=[[0, 10]]
     )
@@ -86,8 +99,20 @@ class Output(Settings):
     def _as_a_list(cls, given: Any) -> Any:
         return [given] if isinstance(given, str | Real) else given
 
+    @field_validator("bins", mode="wrap")
+    @classmethod
+    def _a_number_or_edges(cls, given: Any, validated: Callable[[Any], Any]) -> Any:
+        with suppress(ValidationError):
+            if not isinstance(bins := validated(given), tuple):
+                return bins
+            if 1 < len(bins) <= MAX_BINS + 1 and all(starmap(lt, pairwise(bins))):
+                return bins
+        raise ValueError(f"it should be a number of bins up to {MAX_BINS}, or their rising edges")
+
     @model_validator(mode="after")
     def _ordered(self) -> Self:
+        if self.bins is not None and self.resolve is None:
+            raise InputError('output.bins needs output.resolve, as in resolve = "energy"')
         if self.times and (self.s_min, self.s_max) != (None, None):
             raise InputError("output.times replaces output.s_min and s_max; remove those")
         if self.s_min is not None and self.s_max is not None and self.s_min >= self.s_max:

@@ -14,6 +14,7 @@ from kmc.core.equilibrium import Starts
 from kmc.core.kernel import Randomness
 from kmc.core.lattices import Plain
 from kmc.errors import InputError
+from kmc.kernels.bins import ONE_BIN, Walkers, add_walkers_to_bins
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
 from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
@@ -32,12 +33,18 @@ from kmc.sampling.route import (
 _MAX_TABLE_ROWS = 20_000_000
 
 
+class Table(NamedTuple):
+    """What records[walker, sample, mark] stand for."""
+
+    entries: NDArray[np.uint32]  # where each of them points
+    deviations: Array  # [walker, quantity, entry], weighted
+    bins: Indices | None = None  # [walker, entry]
+
+
 class Readout(Protocol):
     record_type: Any
 
-    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        """Where each of records[walker, sample, mark] points in a table of weighted deviations, and
-        that table, [walker, quantity, entry]."""
+    def __call__(self, records: NDArray[Any]) -> Table: ...
 
 
 class TabledReadout:
@@ -45,13 +52,21 @@ class TabledReadout:
 
     record_type: Any = np.uint32
 
-    def __init__(self, deviations: Array, weights: Array, firsts: NDArray[np.uint32]) -> None:
+    def __init__(
+        self,
+        deviations: Array,
+        weights: Array,
+        firsts: NDArray[np.uint32],
+        bins: Indices | None = None,
+    ) -> None:
         """Where the control changes the levels' values, the table holds each set of them. `firsts`
         is where that of each mark begins."""
         self._table, self._firsts = np.multiply.outer(weights, deviations), firsts
+        self._bins = None if bins is None else np.tile(bins, (len(weights), 1))
 
-    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
-        return records + self._firsts if self._firsts.any() else records, self._table
+    def __call__(self, records: NDArray[Any]) -> Table:
+        entries = records + self._firsts if self._firsts.any() else records
+        return Table(entries, self._table, self._bins)
 
 
 class _Values:
@@ -59,26 +74,27 @@ class _Values:
 
     record_type: Any = np.float64
 
-    def __init__(self, origin: Array, weights: Array) -> None:
-        self._origin, self._weights = origin[:, None], weights[:, None, None]
+    def __init__(self, task: Task, weights: Array) -> None:
+        self._task, self._weights = task, weights[:, None, None]
 
-    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+    def __call__(self, records: NDArray[Any]) -> Table:
         """With several quantities, the records are [walker, quantity, sample, mark]."""
-        walkers, (samples, marks) = len(records), records.shape[-2:]
+        task, walkers, (samples, marks) = self._task, len(records), records.shape[-2:]
         entries = np.tile(np.arange(samples * marks, dtype=np.uint32), walkers)
-        values = records.reshape(walkers, len(self._origin), samples * marks)
-        table = self._weights * (values - self._origin)
-        return entries.reshape(walkers, samples, marks), table
+        values = records.reshape(walkers, len(task.recorded.rows), samples * marks).swapaxes(0, 1)
+        table = self._weights * (task.with_moments(values).swapaxes(0, 1) - task.origin[:, None])
+        bins = task.inside.bins(values) if task.inside else None
+        return Table(entries.reshape(walkers, samples, marks), np.ascontiguousarray(table), bins)
 
 
 class _Named(_Values):
     """Each record has a field for each quantity."""
 
-    def __init__(self, names: tuple[str, ...], origin: Array, weights: Array) -> None:
-        super().__init__(origin, weights)
-        self.record_type = np.dtype([(name, np.float64) for name in names])
+    def __init__(self, task: Task, weights: Array) -> None:
+        super().__init__(task, weights)
+        self.record_type = np.dtype([(name, np.float64) for name in task.recorded.names])
 
-    def __call__(self, records: NDArray[Any]) -> tuple[NDArray[np.uint32], Array]:
+    def __call__(self, records: NDArray[Any]) -> Table:
         return super().__call__(
             np.stack([records[name] for name in self.record_type.names], axis=1)
         )
@@ -97,7 +113,7 @@ def require_room_for(tables: int, rows: int, key: str) -> None:
 def readout(task: Task, weights: Array) -> Readout:
     """The readout of walkers with these weights."""
     if task.model.kernel_part.records_names:
-        return _Named(task.recorded.names, task.origin, weights)
+        return _Named(task, weights)
     levels = task.family.levels
     if levels is None or not task.model.kernel_part.records_levels:
         if task.model.observables_part.listed_names:
@@ -105,15 +121,17 @@ def readout(task: Task, weights: Array) -> Readout:
                 f"the kernels of a {task.model.kind} model record only its energy; remove its "
                 "observables, or write it as a kmc.Chain"
             )
-        return _Values(task.origin, weights)
+        return _Values(task, weights)
     settings, which = np.unique(task.settings_at_points, return_inverse=True)
     size, held = len(levels.last.level_energies), {stage.last for stage in task.protocol.stages}
     tables = max(len(held) if isinstance(levels.last, MasterEquation) else 0, len(settings))
     require_room_for(tables, size * task.quantities, task.family.key)
     each = [task.recorded.picked(levels.at(X).level_values) for X in settings]
-    return TabledReadout(
-        np.hstack(each) - task.origin[:, None], weights, (size * which).astype(np.uint32)
-    )
+    bins = None
+    if task.inside and task.bins and task.inside.drawn_barriers is None:
+        bins = np.concatenate(list(map(task.inside.bins, each, map(levels.at, settings))))
+    deviations = task.with_moments(np.hstack(each)) - task.origin[:, None]
+    return TabledReadout(deviations, weights, (size * which).astype(np.uint32), bins)
 
 
 _BATCH_MARKS = 2**18  # recorded for one walker at a time, so that they stay in the CPU's cache
@@ -135,22 +153,26 @@ class WalkerEstimator(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._walkers, known = self.plan()
-        self._known = rows(*known.shape)
-        self._known[:, : task.points] = known
+        self._known = rows(self.rows_of_a_sample, task.points)
+        self._known[:, : task.points], self._known_of_bins = np.split(known, [len(self._known)])
+        self._weights = np.array([walker.weight for walker in self._walkers])
         self._columns = np.cumsum([0, *map(len, task.marks)])
         self._routes = [route(task, walker.stage) for walker in self._walkers]
-        self._readout = self._prepare(np.array([walker.weight for walker in self._walkers]))
+        self._readout = self._prepare(self._weights)
 
     def _prepare(self, weights: Array) -> Readout:
         """Readies the kernels for the routes, and returns the readout of what they record."""
         found = readout(self.task, weights)
         stages = dict.fromkeys(each.stage for substages in self._routes for each in substages)
         self._dynamics = {stage: stage.dynamics() for stage in stages}
+        if (inside := self.task.inside) and inside.drawn_barriers is not None:
+            for stage, flip in self._dynamics.items():
+                self._dynamics[stage] = partial(flip, edges=inside.inside.cuts)  # type: ignore[call-arg]
         return found
 
     @abstractmethod
     def plan(self) -> tuple[list[Walker], Array]:
-        """The walkers of one sample, and the part of it that is known: [quantity, mark]."""
+        """The walkers of one sample, and the part of it that is known: [row, mark]."""
 
     def add(self, sizes: Indices, randomness: Randomness, sums: Sums) -> int:
         model, points, count = self.task.model, self.task.points, len(sizes)
@@ -159,7 +181,8 @@ class WalkerEstimator(Estimator):
         batch = max(_BATCH_MARKS // (points * measured) // LANES, 1) * LANES
         batch = max(min(batch, _BATCH_SITES // model.sites), 1)
         first_marks = self._columns[[walker.stage for walker in self._walkers]]
-        events, records = 0, np.empty((0, 0, 0))
+        events, records, first = 0, np.empty((0, 0, 0)), int(sums.next_group[0])
+        binned = np.zeros((2, 2, len(self._known_of_bins) // 2, points + 1))
         for done in range(0, count, batch):
             if (size := min(batch, count - done)) != records.shape[1]:
                 records = np.zeros((len(self._walkers), size, points), self._readout.record_type)
@@ -171,8 +194,18 @@ class WalkerEstimator(Estimator):
                 made, found = sum(self._walk(*walk, groups, randomness) for walk in walks), records
             if self.task.mark_groups is not None:  # they were walked in the order of their groups
                 found = found.take(groups.argsort(kind="stable").argsort(), axis=1)
-            events, (entries, values) = events + made, self._readout(found)
-            add_walkers(sums, entries, first_marks, values, self._known)
+            events, (entries, values, bins) = events + made, self._readout(found)
+            levels = entries & np.uint32(ONE_BIN - 1) if binned.size and bins is None else entries
+            add_walkers(sums, levels, first_marks, values, self._known)
+            if binned.size:
+                followed = values[:, 0] + self._weights[:, None] * self.task.origin[0]
+                of_levels = np.empty((0, 0), np.int64) if bins is None else bins
+                walkers = Walkers(entries, of_levels, followed, self._weights, first_marks)
+                add_walkers_to_bins(binned, walkers, groups, self.task.groups_at_points)
+        if binned.size and self.task.inside:
+            origin = self.task.inside.origin[self.task.quantities :, None] * self._weights.sum()
+            found = binned.cumsum(axis=-1).reshape(2, -1, points + 1)[..., :-1]
+            self.add_to_bins(sums, first, count, found, self._known_of_bins - origin)
         return events
 
     def _walk(
@@ -238,7 +271,8 @@ class WalkerEstimator(Estimator):
         for walker in self._walkers:
             recorded = heaviest[self._columns[walker.stage] :]
             np.maximum(recorded, abs(walker.weight), out=recorded)
-        return RareEvents.at_unknown_rates(np.outer(steps, heaviest))
+        steps, inside = np.outer(steps, heaviest), self.task.inside
+        return RareEvents.at_unknown_rates(inside.rare_steps(steps, heaviest) if inside else steps)
 
     def expected_events(self) -> float:
         substages = [substage for substages in self._routes for substage in substages]
@@ -275,6 +309,6 @@ class Direct(WalkerEstimator):
 
     def plan(self) -> tuple[list[Walker], Array]:
         task = self.task
-        nothing = np.zeros((task.quantities, task.points))
+        nothing = np.zeros((task.rows, task.points))
         starts = task.opening.starts if task.first is None else partial(_copies, task.first)
         return [Walker(0, starts, 1.0)], nothing

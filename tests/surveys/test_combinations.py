@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from tests.combinations import inside
 from tests.combinations.cases import HISTORIES
 from tests.combinations.checks import judge
 from tests.combinations.kinds import KINDS
@@ -105,3 +106,21 @@ def test_many_more_with_theory():
 @pytest.mark.timeout(7200)
 def test_many_more_with_simulation():
     survey_of_simulation(range(200_000, 201_600))
+
+
+@counts(400, 4000)
+def test_the_inside_with_theory(count):
+    found = features_in(survey(range(count), False, inside.judge))
+    solved = {f"exact {name}" for name in ("population", "contribution", "energy_variance")}
+    assert {*inside.NEW_KINDS, *HISTORIES, *solved, "barrier", "epsilon", "energy"} <= found
+
+
+@counts(100, 1000)
+def test_the_inside_with_simulation(count):
+    verdicts = survey(range(count), True, inside.judge)
+    print(covered := coverage(verdicts))
+    wanted = {*inside.NEW_KINDS, "alone", "direct", "reweighted", "conditional", "barrier"}
+    assert wanted <= features_in(verdicts)
+    for name in ("population", "contribution", "energy_variance"):
+        share, cases = covered[name]
+        assert share >= 0.95 - 3 * (0.95 * 0.05 / cases) ** 0.5, name

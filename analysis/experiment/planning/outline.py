@@ -25,6 +25,7 @@ from analysis.theory.solvers.base import OutOfReach, TooLarge
 from kmc.arrays import Array, Indices
 from kmc.core.conditions import Condition, Family
 from kmc.core.history import Marks, clock
+from kmc.core.inside import InsideRows
 from kmc.core.protocol import Protocol
 from kmc.core.quantities import Quantities
 from kmc.errors import InputError
@@ -41,6 +42,8 @@ def fresh_seed() -> int:
 def task_of(plan: Plan, experiment: Experiment) -> Task:
     protocol, hump = experiment.protocol.lasting(plan.timeline.duration), plan.hump
     task = Task(protocol, plan.marks, burn_in=plan.burn_in, chosen=experiment.quantities)
+    if plan.inside:
+        task = replace(task, inside=InsideRows(plan.inside, task.recorded, plan.origin))
     if hump is None:
         return task
     waiting, after = plan.marks

@@ -46,6 +46,8 @@ def _outline_solved(experiment: Experiment, times: HumpTimes, scale: float) -> t
     if experiment.baseline.is_end_of_wait:  # the samples measure from their own start and baseline
         waiting = np.append(0.0, waiting)
     s = output_times(output, times.onset, times.faded)
+    if output.resolve and not output.times and 0 < times.s_k < s[-2]:
+        s[max(int(s.searchsorted(times.s_k)), 1)] = times.s_k  # the bins are wanted at the peak
     after, shown, window = mixed(s, times.s_k * np.exp(WINDOW))
     sampled = len(after)
     if not (output.times or output.s_max):

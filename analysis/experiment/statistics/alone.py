@@ -240,7 +240,7 @@ class BracketedReading(HumpReading):
         changes, errors = changes_in_the_others(self.tally, weights, plan.rare.steps.max(axis=1))
         means = np.abs(self.tally.mean[1:, : self._end] - self.tally.mean[1:, -1:])
         errors = np.maximum(errors, _SLIGHT_DRIFT * means.max(axis=1))
-        errors[[name == _OF_TWO_TIMES for name in plan.observables]] = np.inf
+        errors[[row for row, name in enumerate(plan.observables) if name == _OF_TWO_TIMES]] = np.inf
         return first_to_change((plan.followed, *plan.observables), changes, errors)
 
     @cached_property

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from analysis.experiment.statistics.alone import BracketedReading
+from analysis.experiment.statistics.inside import bins_of
 from analysis.experiment.statistics.reading import (
     NO_HUMP,
     SYSTEMATIC,
@@ -206,8 +207,10 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
     def expected(theory: Expectation | None) -> Array:
         return theory.deviations[:, shown] if theory else nothing
 
-    mean, error = (part[:, shown] for part in reading.deviations) if reading else (nothing, nothing)
-    exact = expected(plan.exact)
+    (mean, error), rows = np.array([nothing, nothing]), plan.simulated_rows
+    if reading:
+        mean[rows], error[rows] = (part[rows][:, shown] for part in reading.deviations)
+    exact, observed = expected(plan.exact), slice(1, 1 + len(plan.observables))
     offset = 0.0 if plan.hump else origin[0]
     return Run(
         plan,
@@ -219,7 +222,8 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         ),
         expected(linear)[0] / plan.scale,
         reading.trusted[shown] if reading else np.zeros(len(shown), bool),
-        Curves((mean + origin)[1:], error[1:], (exact + origin)[1:]),
+        Curves((mean + origin)[observed], error[observed], (exact + origin)[observed]),
         summary,
         heat,
+        bins=bins_of(plan, Curves(mean, error, exact)),
     )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from analysis.experiment.statistics.inside import with_variance
 from analysis.experiment.statistics.peak import WINDOW, locate
 from analysis.experiment.statistics.samples import (
     ENOUGH_GROUPS,
@@ -115,7 +116,9 @@ class Reading:
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self.plan, self._as_sampled, mark_groups = plan, tally, plan.mark_groups
-        self.tally = tally if mark_groups is None else filled(tally, mark_groups)
+        self.tally = with_variance(
+            plan, tally if mark_groups is None else filled(tally, mark_groups)
+        )
         self._shares = (
             np.ones(plan.sampled) if mark_groups is None else shares_going_on(tally, mark_groups)
         )

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,11 @@ from kmc.arrays import Array
 from kmc.core.history import as_given
 from kmc.errors import InputError
 
+_ONLY_THE_HUMP: dict[str, Any] = {
+    "output.observables": [],
+    "output.resolve": None,
+    "output.bins": None,
+}
 _RATIO = math.sqrt(2)  # of neighbouring jumps
 _RUNGS = 40  # down to a jump of 1e-6
 _FINEST = 0.25  # of a step: where the error leaps, rungs are added between the others
@@ -79,7 +84,7 @@ class Point:
         self.span: Range = first.span if first else core_of(pilot, forks, self.whole, _TAIL)
         self.s = log_times(self.span.first, self.span.last)
         experiment = experiment_of(
-            study.replace({"output.times": self.s.tolist(), "output.observables": []})
+            study.replace({"output.times": self.s.tolist(), **_ONLY_THE_HUMP})
         )
         plan = forked_plan(experiment, pilot.scale, forks, self.span)
         task = task_of(plan, experiment)

@@ -113,7 +113,7 @@ def forms_of(family: Family, nodes: EquationsAt | None = None) -> States[ClosedF
     return forms if all(forms.members) else None
 
 
-def quadratures(protocol: Protocol) -> list[EquationsAt]:
+def quadratures(protocol: Protocol, breaks: tuple[float, ...] = ()) -> list[EquationsAt]:
     """A fine one, and a coarse one to measure its error by. All members must have the same nodes,
     so each is asked to hold for as many attempts as the fastest one makes."""
     family = protocol.family
@@ -124,10 +124,14 @@ def quadratures(protocol: Protocol) -> list[EquationsAt]:
         assert equations.quadrature
         longer = protocol.lasting(np.multiply(protocol.durations, fastest / equations.attempt_rate))
         if (nodes := equations.quadrature(longer.history, rule)) is None:
-            raise OutOfReach("its density needs too fine a quadrature at so low a temperature")
+            raise OutOfReach(
+                "its density needs too fine a quadrature, for its width and so low a temperature"
+            )
         return nodes
 
-    return [ByValue(partial(nodes_at, rule), family.settings) for rule in RULES]
+    return [
+        ByValue(partial(nodes_at, rule._replace(breaks=breaks)), family.settings) for rule in RULES
+    ]
 
 
 def _on_nodes(followed: Quantities, nodes: EquationsAt) -> list[Solver[Any]]:

@@ -90,10 +90,11 @@ def through_ramp(
     follows: Follows,
     tolerance: tuple[float, float],
     progress: Callable[[float], None],
+    watch: Callable[[float, Array], None] | None = None,
 ) -> Passage:
     """`quantities` has the rows to read off the vector at each of the `shares` of the ramp. Those
     ascend. No step passes over one of its `stretches`, and `tolerance` is the relative and the
-    absolute one."""
+    absolute one. `watch` is shown each of the shares, with the vector there."""
     if len(vector) * _USUAL_STEPS > _MAX_WORK:
         raise OutOfReach("it is too large to follow through a ramp")
     unit = stage.schedule._replace(duration=1.0)
@@ -145,9 +146,11 @@ def through_ramp(
         if stepper.status == "failed":
             break
         interpolant, now = stepper.dense_output(), stepper.t
-        due = int(shares.searchsorted(now, "right"))
-        for mark in range(done, due):
-            values[:, mark] = quantities(shares[mark]) @ interpolant(shares[mark])
+        due = len(shares) if 1 - now < _OVER else int(shares.searchsorted(now, "right"))
+        for mark, share in enumerate(shares[done:due], done):
+            values[:, mark] = quantities(share) @ (there := interpolant(min(share, now)))
+            if watch:
+                watch(share, there)
         # The method's cubic meets the equation at the end of a step. In a stiff step its slope
         # keeps the digits that the product with the generator would lose.
         if stepper.step_size * _fastest(jacobian(now)) > 1:
@@ -158,6 +161,5 @@ def through_ramp(
         knots.append((now, energy @ stepper.y, slope))
         done = due
         if 1 - now < _OVER:
-            values[:, done:] = (quantities(1.0) @ stepper.y)[:, None]
             return Passage(values, CubicHermiteSpline(*np.transpose(knots)), stepper.y)
     raise OutOfReach("it is too stiff or too large to follow through a ramp")

@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.special import expit
 
 from kmc.arrays import Array, Indices
-from kmc.core.equations import ClosedForm, Mixing
+from kmc.core.equations import ClosedForm, Distribution, Mixing, dissipation
 from kmc.core.history import History, stand_in
+from kmc.core.inside import BARRIER, EPSILON
 from kmc.core.kernel import Drift, Dynamics, Kernels, Walkers
 from kmc.core.rounding import MAX_RATE
 from kmc.core.settings import NonNegative, Number, Positive, Settings
@@ -85,6 +86,7 @@ class TwoLevelSettings(Settings):
 
 
 NO_STATES = "two-level systems with a density or defects have no list of states; use modes()"
+_FLIP, _REDRAW = range(2)
 _MEAN_SHARES = np.linspace(0, 1, 202)[1:-1]  # the quantiles of the barrier that a mean rate is over
 _LOW_SHARE = np.array([1e-3])  # and the one that stands for the fastest
 
@@ -141,6 +143,11 @@ class TwoLevelContinuum(TwoLevels):
         ones = np.ones(len(self.disorder.gaps))
         return excited_unless_among(self.observable_names, _by_level(0 * ones, ones))
 
+    @property
+    def level_labels(self) -> dict[str, Array]:
+        labels = {EPSILON: self.disorder.gaps, BARRIER: self.disorder.own_barriers}
+        return {name: np.tile(each, 2) for name, each in labels.items() if each is not None}
+
     def equilibrium(self, T: float) -> Array:
         exponents, weights = self.disorder.gaps / stand_in(T), self.disorder.weights
         return _by_level(weights * expit(exponents), weights * expit(-exponents))
@@ -158,6 +165,28 @@ class TwoLevelContinuum(TwoLevels):
             return np.column_stack([levels, own[levels % len(own)]])
         drawn = self.disorder.barriers.quantiles(source.random(len(levels)))
         return np.column_stack([levels, drawn])
+
+    def moves(self, configuration: Array, T: float) -> tuple[Indices, Array]:
+        disorder, (level, barrier) = self.disorder, configuration
+        excited, kind = divmod(int(level), len(disorder.gaps))
+        rise = barrier + max(-disorder.gaps[kind] if excited else disorder.gaps[kind], 0)
+        flipping = disorder.alpha * disorder.prefactors[kind] * np.exp(-rise / T)
+        return np.array([_FLIP, _REDRAW]), np.array([flipping, disorder.redraw_rate])
+
+    def after(self, configuration: Array, move: int) -> Array:
+        (level, barrier), kinds = configuration, len(self.disorder.gaps)
+        return np.array([(level + kinds) % (2 * kinds) if move == _FLIP else level, barrier])
+
+    def landing(self, configuration: Array, move: int, source: np.random.Generator) -> Array:
+        levels = configuration[:1].astype(np.int64)
+        return configuration if move == _FLIP else self.configurations(levels, source).ravel()
+
+    def energy_of(self, configuration: Array) -> float:
+        return float(self.level_energies[int(configuration[0])])
+
+    def spelt_out(self, configurations: Array) -> Array:
+        excited, kinds = np.divmod(configurations[:, 0].astype(int), len(self.disorder.gaps))
+        return np.column_stack([excited, configurations[:, 1], self.disorder.gaps[kinds]])
 
     def _flip_rates(self, T: float, shares: Array) -> Array:
         down, gaps = self.disorder.falling_rates(T, shares), self.disorder.gaps
@@ -260,3 +289,35 @@ class RateEquations(ClosedForm):
 
     def equilibrium_slope(self, T: float) -> Array:
         return self._spread(excited_slope(self.gaps, T))
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return _States(self)
+
+
+class _States(Distribution):
+    """[level, kind, barrier], in one row."""
+
+    def __init__(self, form: RateEquations) -> None:
+        self._form, self._weights = form, np.outer(form.weights, form.barrier_weights)
+        upper = np.repeat(form.upper_values, len(form.barrier_weights), axis=1)
+        self.level_values = np.hstack([0 * upper, upper])
+        labels = {BARRIER: form.barriers, EPSILON: form.gaps[:, None]}
+        shape = 2, *self._weights.shape
+        self.level_labels = {k: np.broadcast_to(v, shape).ravel() for k, v in labels.items()}
+
+    def equilibrium(self, T: float) -> Array:
+        exponents = self._form.gaps[:, None] / T
+        return np.ravel(self._weights * expit([exponents, -exponents]))
+
+    def change(self, vector: Array) -> Array:
+        moved = vector * np.outer(self._form.weights, np.sqrt(self._form.barrier_weights)).ravel()
+        return _by_level(-moved, moved)
+
+    def entropy_production(self, p: Array, T: float) -> float:
+        """That of the redraws is as if each led to the mean over barriers, and back."""
+        form, p = self._form, p.reshape(2, *self._weights.shape)
+        climbs = np.maximum([form.gaps, -form.gaps], 0)[..., None]
+        flips = p * form.attempt_rates[:, None] * np.exp(-(form.barriers + climbs) / T)
+        mixed = p.sum(axis=2, keepdims=True) * form.barrier_weights
+        return dissipation(*flips) + dissipation(form.redraw_rate * p, form.redraw_rate * mixed)

@@ -23,6 +23,7 @@ from kmc.core.density import (
 from kmc.core.equations import ClosedForm, Equations
 from kmc.core.fields import redefined
 from kmc.core.history import History
+from kmc.core.inside import BARRIER, EPSILON
 from kmc.core.kernel import Dynamics
 from kmc.core.settings import Whole
 from kmc.core.two_levels import (
@@ -116,6 +117,10 @@ class DisorderedTLS(TwoLevelSettings, TwoLevelContinuum):
         if self.size and not self.gamma:
             barriers, own = Listed.equally([0.0]), self._drawn(barriers, 0)
         return Disorder(self.alpha, 2 * self.gamma, barriers, gaps, weights, 1 + 0 * gaps, own)
+
+    def cell_weight(self, T: float) -> float:
+        densities = (each for each in (self._barriers, self._gaps) if isinstance(each, Continuous))
+        return max((float(each.cells[1].max()) for each in densities), default=0.0)
 
     def _as_table(self) -> dict[str, Any]:
         table = self.without_unused(super()._as_table())
@@ -218,6 +223,12 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         excited = np.tile([0.0, 1.0], len(self.heights))
         fits = np.shape(self.level_energies) == excited.shape
         return excited_unless_among(self.observable_names, excited) if fits else {}
+
+    @property
+    def level_labels(self) -> dict[str, Array]:
+        barriers = np.repeat(self.heights, 2)
+        fits = np.shape(self.level_energies) == barriers.shape
+        return {BARRIER: barriers, EPSILON: np.full_like(barriers, self.epsilon)} if fits else {}
 
     @property
     def state_names(self) -> list[str]:
