@@ -40,6 +40,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Resume = Annotated[bool, Option("--resume", help="Continue or extend what is in --out.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a result that is in --out.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")]
+TimeColumn = Annotated[str | None, Option(metavar="COLUMN", help="A heading, or a number from 1.")]
+ValueColumn = Annotated[str | None, Option(metavar="COLUMN", help="Likewise.")]
 Models = Annotated[
     list[Path] | None, Option(metavar="FILE.py", help="Run this file, and use its models.")
 ]
@@ -56,17 +58,23 @@ def _study(
     runfile: Path | None,
     settings: list[str] | None,
     models: list[Path] | None,
+    as_json: bool,
     resumed: Path | None = None,
+    swept: bool = False,
 ) -> "analysis.Study":
-    """With no run file, a run that is being resumed brings its own settings."""
+    """It is described at once. With no run file, a run that is being resumed brings its own
+    settings."""
     from analysis.api.runs import unfinished_study
     from analysis.inputs.run_file import parse_setting
+    from analysis.store.description import describe
 
     _register(models)
     changes = dict(map(parse_setting, settings or []))
-    if runfile is None and resumed and (stored := unfinished_study(resumed)):
-        return stored.replace(changes)
-    return analysis.Study.load(runfile, changes)
+    stored = unfinished_study(resumed) if runfile is None and resumed else None
+    study = stored.replace(changes) if stored else analysis.Study.load(runfile, changes)
+    description = describe(study.settings(), swept=swept and bool(study.sweep))
+    print(description, file=sys.stderr if as_json else sys.stdout, flush=True)
+    return study
 
 
 def _produce(
@@ -74,20 +82,21 @@ def _produce(
     out: Path | None,
     name: str,
     as_json: bool,
-    resume: bool = False,
+    resume: bool | None = None,
 ) -> None:
-    """Call `compute` with the folder as `out`. The result is printed as soon as it is known."""
+    """Call `compute` with the folder as `out`. The result is printed as soon as it is known. A
+    command that can `resume` has a study, which is described already."""
     from analysis.api.frame import ON_ANSWER
     from analysis.presentation.page import show
     from analysis.store.folder import numbered_folder
 
     context = copy_context()
-    context.run(ON_ANSWER.set, partial(show, as_json=as_json))
-    with nullcontext(out) if out else numbered_folder(name, latest=resume) as folder:
+    context.run(ON_ANSWER.set, partial(show, as_json=as_json, is_described=resume is not None))
+    with nullcontext(out) if out else numbered_folder(name, latest=bool(resume)) as folder:
         result = context.run(compute, out=folder)
     print(f"Results are in {folder}", file=sys.stderr if as_json else sys.stdout)
     if "status" in result and (result.status == "failed").all():
-        raise InputError("no point of the sweep could be done; the warnings say why")
+        raise InputError("no point of the sweep could be done, for the reasons above")
 
 
 def _print_version(asked: bool) -> None:
@@ -120,7 +129,7 @@ def run(
     """Simulate an ensemble, and compare it with theory."""
 
     def compute(out: Path) -> "xr.Dataset":
-        study = _study(runfile, settings, models, out if resume else None)
+        study = _study(runfile, settings, models, json, out if resume else None)
         return analysis.run(
             study,
             out=out,
@@ -170,10 +179,17 @@ def report(
 @app.command()
 def plot(
     folders: Annotated[list[Path], Argument(metavar="DIR...")],
-    out: Annotated[Path, Option(metavar="FILE", help="Ends in .png, .pdf or .svg.")],
+    out: Annotated[Path, Option(metavar="FILE", help="Ends in .png, .pdf or .svg.")] = Path(
+        "plot.png"
+    ),
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="A measured hump: s, K* and perhaps its error.")
+    ] = None,
+    time: TimeColumn = None,
+    value: ValueColumn = None,
 ) -> None:
-    """Draw a stored result, or compare several."""
-    analysis.plot(folders, out=out)
+    """Draw a stored result, compare several, or lay measurements over one."""
+    analysis.plot(folders, out=out, data=data, time=time, value=value)
     print(out)
 
 
@@ -195,7 +211,7 @@ def validity(
     models: Models = None,
 ) -> None:
     """Find how large the jumps may be before linear response fails."""
-    study = _study(runfile, settings, models)
+    study = _study(runfile, settings, models, json, swept=sweep)
     compute = partial(
         analysis.validity,
         study,
@@ -226,7 +242,7 @@ def sweep(
     """Run at every point of the run file's [sweep] table."""
     compute = partial(
         analysis.sweep,
-        _study(runfile, settings, models),
+        _study(runfile, settings, models, json, swept=True),
         threads=threads,
         scheduler=scheduler,
         resume=resume,
@@ -269,10 +285,8 @@ def predict(
     data: Annotated[Path | None, Option(metavar="FILE", help="Columns of time and value.")] = None,
     initial: Annotated[float | None, Option(help="The data's value at time 0.")] = None,
     final: Annotated[float | None, Option(help="The data's value in equilibrium.")] = None,
-    time: Annotated[
-        str | None, Option(metavar="COLUMN", help="A heading, or a number from 1.")
-    ] = None,
-    value: Annotated[str | None, Option(metavar="COLUMN", help="Likewise.")] = None,
+    time: TimeColumn = None,
+    value: ValueColumn = None,
     lines: Annotated[
         str | None, Option(metavar="FIRST:LAST", help="The file's lines that hold one decay.")
     ] = None,

@@ -14,6 +14,10 @@ def warn(warnings: Iterable[str]) -> None:
         LOGGER.warning(warning)
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 10 else f"{rough_count(100 * share)}%"
+
+
 def rough_count(count: float) -> str:
     """To two digits, written out unless it is huge."""
     return (

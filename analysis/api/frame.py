@@ -41,9 +41,10 @@ class Frame:
         try:
             if not result.summary.partial:
                 with self.machine.interrupts.held():
-                    warn(chief_warnings(result))
                     if show := ON_ANSWER.get():
                         show(result)
+                    else:
+                        warn(chief_warnings(result))
         finally:  # even if nobody is left to read that
             dataset = self._store(result)
         return dataset

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from analysis.inputs.curves.humps import hump_of, read_hump
 from analysis.presentation.comparison import Entry
+from analysis.presentation.measured import measured_picture
+from analysis.presentation.page import page_of
 from analysis.presentation.publish import main_picture, publish, report_of
 from analysis.store import netcdf
 from analysis.store.folder import REPORT, Location, claim, write
@@ -92,18 +96,33 @@ def report(folders: Sources, *, out: Location | None = None) -> Path:
     return target
 
 
-def plot(results: Sources, *, out: Location | None = None) -> Figure:
+def plot(
+    results: Sources,
+    *,
+    out: Location | None = None,
+    data: Location | Sequence[ArrayLike] | None = None,
+    time: str | int | None = None,
+    value: str | int | None = None,
+) -> Figure:
     """The figure of a result or a folder, or the comparison of a list of them.
 
     Curves are labelled by the settings that differ, or by the keys of a dictionary of results.
-    `out` names a .png, .pdf or .svg file to write.
+    `out` names a .png, .pdf or .svg file to write. `data` is a measured hump to lay over one
+    result: a table, whose columns `time` and `value` may choose, or (s, K) or (s, K, error).
     """
     from analysis.presentation.canvas import drawn
 
     format = Path(out or "").suffix.lower()[1:]
     if out is not None and format not in _FIGURE_FORMATS:
         raise InputError(f"cannot tell the format of {out}; end its name in .png, .pdf or .svg")
-    figure = drawn(main_picture([_entry(*each) for each in _listed(results)]))
+    entries = [_entry(*each) for each in _listed(results)]
+    if data is None:
+        figure = drawn(main_picture(entries))
+    else:
+        is_file = isinstance(data, str | PathLike)
+        hump = read_hump(Path(data), time, value) if is_file else hump_of(data)  # type: ignore[arg-type]
+        traces = [trace for entry in entries for trace in page_of(entry.result).traces]
+        figure = drawn(measured_picture(traces, hump))
     if out is not None:
         write(Path(out), figure.to_bytes(format))
     return figure

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from analysis.presentation.labels import (
     setting_value,
     with_unit,
 )
-from analysis.presentation.page import common_unit
+from analysis.presentation.page import Table, common_unit
 from analysis.presentation.style import PALETTE, log_if_wide, log_scale
 from analysis.studies.sweeping import Swept
 from kmc.arrays import Array
@@ -27,15 +28,17 @@ MOST_ROWS = 300
 MOST_CURVES = len(PALETTE)
 
 
-def cuts_of(sweep: Swept[Any], dimensions: list[str], keys: list[str]) -> dict[str, xr.Dataset]:
-    """Slices across the dimensions by their labels, evenly spread and no more than a legend
-    holds."""
+def cuts_of(
+    sweep: Swept[Any], dimensions: list[str], keys: list[str], most: int = MOST_CURVES
+) -> dict[str, xr.Dataset]:
+    """Slices across the dimensions by their labels, evenly spread and by default no more than a
+    legend holds."""
     arrays, unit = sweep.arrays, sweep.provenance.unit
     if not dimensions:
         return {"": arrays}
     shape = [arrays.sizes[name] for name in dimensions]
     total = int(np.prod(shape))
-    chosen = np.unique(np.linspace(0, total - 1, min(total, MOST_CURVES)).round().astype(int))
+    chosen = np.unique(np.linspace(0, total - 1, min(total, most)).round().astype(int))
     cuts = [
         arrays.isel(dict(zip(dimensions, np.unravel_index(i, shape), strict=True))) for i in chosen
     ]
@@ -63,11 +66,27 @@ def setting_columns(sweep: Swept[Any]) -> dict[str, Any]:
     }
 
 
-def setting_headings(sweep: Swept[Any]) -> list[str]:
-    unit, control = sweep.provenance.unit, sweep.provenance.control
-    return [
-        with_unit(setting_name(key, control), key, unit, control) for key in sweep.summary.settings
+def points_table(
+    sweep: Swept[Any], headings: list[str], rows: Iterable[Sequence[str]], note: str
+) -> Table:
+    """Each of the rows follows its point's number and settings. Failures are listed below."""
+    unit, control, settings = (
+        sweep.provenance.unit,
+        sweep.provenance.control,
+        setting_columns(sweep),
+    )
+    named = [with_unit(setting_name(key, control), key, unit, control) for key in settings]
+    numbered = [
+        [
+            str(index + 1),
+            *(setting_value(key, each[index], 5) for key, each in settings.items()),
+            *row,
+        ]
+        for index, row in enumerate(islice(rows, MOST_ROWS))
     ]
+    return Table(
+        "Points", ["point", *named, *headings], numbered, note, True, sweep.summary.failures
+    )
 
 
 def _is_logarithmic(values: Array) -> bool:

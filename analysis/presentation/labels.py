@@ -47,6 +47,9 @@ _MODELS = {
 }
 _OF_THE_CONTROL = ("protocol.X0", "protocol.X1", "protocol.X")
 _MOST_DIFFERENCES = 3
+_OF_THE_JUMPS = re.compile(
+    r"protocol\.([TX][01]?(_ratio)?|jump|waiting_time|stages\[[123]\]\.[TX])"
+)
 _OF_STAGE = re.compile(r"protocol\.stages[.\[](\d+)\]?\.(\w+)")
 
 
@@ -142,7 +145,7 @@ def distinct_labels(
     return labels
 
 
-def _flat(tables: Tables) -> dict[str, Any]:
+def flat_settings(tables: Tables) -> dict[str, Any]:
     flat = {f"{table}.{k}": value for table, keys in tables.items() for k, value in keys.items()}
     for number, stage in enumerate(flat.pop("protocol.stages", ()), start=1):
         flat |= {f"protocol.stages[{number}].{key}": value for key, value in stage.items()}
@@ -151,7 +154,7 @@ def _flat(tables: Tables) -> dict[str, Any]:
 
 def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
     """A few settings that tell each of these from all the others, if there are such."""
-    flat = list(map(_flat, all_tables))
+    flat = list(map(flat_settings, all_tables))
     physics = [
         key for each in flat for key in each if key.startswith(("model.", "protocol.", "units."))
     ]
@@ -159,7 +162,7 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
         f"ensemble.{key}" for key in ("estimator", "kernel", "theory", "trajectories", "seed")
     ]
     # Whoever compares humps wants to see the temperatures that differ, needed or not.
-    protocol = [f"protocol.{key}" for key in ("T0", "T1", "T", "X0", "X1", "X", "waiting_time")]
+    protocol = list(filter(_OF_THE_JUMPS.fullmatch, dict.fromkeys(physics)))
     chosen: list[str] = []
 
     def kinds(keys: list[str]) -> int:
@@ -170,7 +173,7 @@ def differences(all_tables: Sequence[Tables]) -> list[dict[str, Any]] | None:
         if readable and kinds([*chosen, key]) > kinds(chosen):
             chosen.append(key)
     told_apart = kinds(chosen) == len(flat) and len(chosen) <= _MOST_DIFFERENCES
-    if all("protocol.T" in each for each in flat):
+    if len({"stages" in tables.get("protocol", {}) for tables in all_tables}) == 1:
         chosen += [key for key in protocol if key not in chosen and kinds([key]) > 1]
     picked = [{key: each[key] for key in chosen if key in each} for each in flat]
     return picked if told_apart and all(picked) else None

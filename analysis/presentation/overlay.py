@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,6 +44,7 @@ _COOLING: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}  # where colour
 _WAYS = {-1: ("cooling", PALETTE[0]), 1: ("heating", PALETTE[1]), 0: ("holding", PALETTE[2])}
 _WAYS_OF_A_KEY = {-1: "falling", 1: "rising"}
 MOST_ACROSS = 3  # panels
+_MOST_LABELS = 12
 _POINTS = 40  # in each stage
 
 
@@ -221,3 +223,32 @@ def overlay(
     method_key(row[0], *(any(map(known, curves)) for curves in drawn))
     shared_legend(figure, loc="outside right center", ncols=1 + len(traces) // 16)
     return row
+
+
+def across(panels: int) -> int:
+    """How many stand side by side."""
+    return 2 if panels == 4 else min(panels, MOST_ACROSS)
+
+
+def hump_panels(panels: Mapping[str, Sequence[Trace]], figure: FigureBase) -> None:
+    """By their titles. Each has the same labels, and a long legend shows only some of them."""
+    wide, every = across(len(panels)), [trace for traces in panels.values() for trace in traces]
+    grid = figure.subplots(math.ceil(len(panels) / wide), wide, squeeze=False).ravel()
+    for axes, (title, traces) in zip(grid, panels.items(), strict=False):
+        step = math.ceil(len(traces) / _MOST_LABELS)
+        for index, (trace, colour) in enumerate(zip(traces, colours(len(traces)), strict=True)):
+            named = replace(
+                trace, label="" if index % step or not known(trace.times) else trace.label
+            )
+            _draw(axes, named, (np.arange(len(trace.times)), trace.times), colour)
+        for curve in axes.lines if step > 1 else ():
+            curve.set_linewidth(0.5)
+        hump_axes(axes, np.concatenate([trace.times for trace in traces]))
+        axes.set_title(title)
+        if len(panels) > 1:
+            axes.set_xlabel(r"$t - t_\mathrm{w}$")
+    for axes in grid[len(panels) :]:
+        axes.set_visible(False)
+    drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in every), strict=True)
+    method_key(grid[len(panels) - 1], *(any(map(known, curves)) for curves in drawn))
+    shared_legend(figure, loc="outside right center")

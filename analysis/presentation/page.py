@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from analysis.log import warn
+from analysis.store.description import describe
 from analysis.store.findings import Figures, Simulated, to_json
 from analysis.store.results import Curves, Result, Run, Thermogram
 from kmc.arrays import Array
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 MISSING = "–"
 _MOST_WARNINGS = 30
+_UNBOUNDED = 10_000  # columns of text
 WIDTH = 7.0  # inches: two columns of a journal's page
 
 
@@ -33,6 +36,14 @@ class Table:
     rows: list[list[str]]
     note: str = ""
     headline: bool = False  # whether the terminal shows it too
+    below: Sequence[str] = ()  # the result's warnings that belong under it
+
+
+@dataclass(frozen=True)
+class Prose:
+    title: str
+    paragraphs: list[str]
+    references: list[str] = field(default_factory=list)  # numbered from 1
 
 
 @dataclass(frozen=True)
@@ -101,7 +112,7 @@ def unit_columns(energy: str, rows: int) -> dict[str, list[str]]:
 @dataclass(frozen=True)
 class Page:
     finding: str
-    parts: list[Table | Picture]
+    parts: Sequence[Table | Picture | Prose]
     spreadsheets: Mapping[str, Mapping[str, Iterable[Any]]] = field(default_factory=dict)
     traces: list[Trace] = field(default_factory=list)
     overview: Picture | None = None  # what `plot` draws, if not the first picture
@@ -113,6 +124,10 @@ class Page:
 
 def number(value: float | None, digits: int = 7) -> str:
     return MISSING if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
+
+
+def p_text(p: float | None) -> str:
+    return "p < 1e-12" if p is not None and p < 1e-12 else f"p = {number(p, 2)}"
 
 
 def measured(value: float | None, error: float | None) -> str:
@@ -161,8 +176,15 @@ def method_table(
     return Table("The hump", headings, rows, note * uncertain, True)
 
 
-def chief_warnings(result: Result) -> list[str]:
-    warnings: list[str] = result.summary.warnings
+def description_of(result: Result) -> str:
+    """From its settings, so that a result of any release has one."""
+    return describe(result.provenance.settings, swept=result.kind.endswith("sweep"))
+
+
+def chief_warnings(result: Result, parts: Iterable[object] = ()) -> list[str]:
+    """Without those that stand under a table among the `parts`."""
+    elsewhere = {each for part in parts if isinstance(part, Table) for each in part.below}
+    warnings = [each for each in result.summary.warnings if each not in elsewhere]
     more = len(warnings) - _MOST_WARNINGS
     return warnings[:_MOST_WARNINGS] + ([f"The summary holds {more} more."] if more > 0 else [])
 
@@ -208,28 +230,36 @@ def page_of(result: Result) -> Page:
     return replace(page, finding=f"{page.finding} {limit}; nothing slower was tested.")
 
 
-def show(result: Result, as_json: bool) -> None:
+def _as_text(table: Table) -> str:
+    """Rows of numbers run on rather than break in two. Sentences wrap, but only in a terminal."""
+    console = Console(highlight=False, markup=False, emoji=False)
+    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in table.headings:
+        drawn.add_column(Text(heading), overflow="fold")
+    for row in table.rows:
+        drawn.add_row(*map(Text, row))
+    if not console.is_terminal or all(len(cell) < 26 for row in table.rows for cell in row):
+        console.width = _UNBOUNDED
+    with console.capture() as captured:
+        console.print(drawn)
+    return "\n".join(["", *map(str.rstrip, captured.get().splitlines()), *table.below, ""])
+
+
+def show(result: Result, *, as_json: bool, is_described: bool) -> None:
+    """With its warnings, which are logged."""
     if as_json:
+        warn(chief_warnings(result))
         print(to_json(result.summary, indent=2), flush=True)
         return
-
-    page, console = page_of(result), Console(highlight=False, markup=False, emoji=False)
-    unbounded = console.options.update_width(1000)
-    for part in page.parts:
-        if isinstance(part, Table) and part.headline:
-            table = RichTable(box=box.SIMPLE_HEAD)
-            for heading in part.headings:
-                table.add_column(heading, overflow="fold")
-            for row in part.rows:
-                table.add_row(*map(Text, row))
-            # Where the table is too wide, rows of numbers run on rather than break in two.
-            if all(len(cell) < 26 for row in part.rows for cell in row):
-                table.width = max(console.measure(table, options=unbounded).maximum, 1)
-            console.print(table, crop=False)
-    console.print(page.finding, soft_wrap=True)
+    page = page_of(result)
+    tables = [part for part in page.parts if isinstance(part, Table) and part.headline]
+    warn(chief_warnings(result, tables))
+    lines = [*([] if is_described else [description_of(result)]), *map(_as_text, tables)]
+    lines.append(page.finding)
     if isinstance(result, Run) and (kmc := result.summary.kmc):
-        work = f"{kmc.events:.3g} events, {kmc.seconds:.1f} s"
         how = kmc.estimator if kmc.kernel == "rejection_free" else f"{kmc.estimator}, {kmc.kernel}"
-        console.print(f"{kmc.trajectories:,} trajectories ({how}), {work}.")
-    for note in result.summary.notes:
-        console.print(f"Note: {note}", style="dim", soft_wrap=True)
+        work = f"{kmc.events:.3g} events"
+        if kmc.estimator == "conditional" and not kmc.events:
+            work = "each integrated exactly"
+        lines.append(f"{kmc.trajectories:,} trajectories ({how}), {work}, {kmc.seconds:.1f} s.")
+    print(*lines, *(f"Note: {note}" for note in result.summary.notes), sep="\n", flush=True)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from importlib import resources
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import jinja2
@@ -16,12 +16,20 @@ import numpy as np
 import tomli_w
 from markupsafe import Markup
 
+from analysis.inputs.model_table import BUILT_IN
 from analysis.presentation.comparison import Entry, comparison_page, labels
-from analysis.presentation.page import Page, Picture, chief_warnings, column, page_of
+from analysis.presentation.page import (
+    Page,
+    Picture,
+    chief_warnings,
+    column,
+    description_of,
+    page_of,
+)
 from analysis.store.findings import Tables, plain, to_json
 from analysis.store.folder import PUBLISHED, REPORT, SUMMARY, remove, write
-from analysis.store.results import Result
-from kmc.core.fields import for_toml
+from analysis.store.results import Result, Run
+from kmc.core.fields import PATH_KEYS, for_toml
 from kmc.errors import InputError
 
 
@@ -74,13 +82,37 @@ def _for_toml(tables: Tables) -> Tables:
     }
 
 
+def _missing(result: Result) -> list[str]:
+    """What it takes to repeat a result, besides its settings."""
+    tables, found = result.provenance.settings, []
+    model = tables.get("model", {})
+    if not model:
+        return ["These are the command's options, and no run file."]
+    if model.get("from_python"):
+        found.append("The model was made in Python from arrays or functions, which are not here.")
+    elif model["kind"] not in BUILT_IN:
+        found.append(f"They need the class of the kind “{model['kind']}”, given with --models.")
+    elif files := [PurePath(model[key]).name for key in PATH_KEYS if key in model]:
+        found.append(f"They need {' and '.join(files)}, which this report does not hold.")
+    if isinstance(result, Run) and result.plan.seeds[1:]:
+        seeds = ", ".join(map(str, result.plan.seeds))
+        found.append(f"It pools runs with the seeds {seeds}. One run repeats it within its errors.")
+    elif not isinstance(result, Run) and "max_seconds" in tables["ensemble"]:
+        found.append("Where the clock ends a simulation, it is repeated only within its errors.")
+    if not result.provenance.is_current:
+        found.append("This release draws other samples than the one that made it.")
+    return found
+
+
 def _section(title: str, result: Result, page: Page) -> dict[str, Any]:
     versions = result.provenance.versions
     return {
         "kind": result.kind,
         "title": title,
         "page": page,
-        "warnings": chief_warnings(result),
+        "description": description_of(result),
+        "missing": _missing(result),
+        "warnings": chief_warnings(result, page.parts),
         "notes": result.summary.notes,
         "settings": tomli_w.dumps(_for_toml(plain(result.repeating_settings))),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from analysis.experiment.statistics.reading import NO_HUMP, SIGNIFICANCE, TOLERANCE
-from analysis.log import rough_count
+from analysis.experiment.statistics.estimates import read
+from analysis.experiment.statistics.linear_response import TOLERANCE, judge_linear_response
+from analysis.experiment.statistics.reading import NO_HUMP, SIGNIFICANCE
+from analysis.log import percent, rough_count
 from analysis.presentation import run_figures
+from analysis.presentation.account import definitions, disorder_pictures, methods, what_was_sampled
 from analysis.presentation.inside import bin_columns, inside_picture
 from analysis.presentation.labels import with_unit
 from analysis.presentation.lattices import observables_picture, with_snapshots
@@ -24,14 +27,16 @@ from analysis.presentation.page import (
     WIDTH,
     Page,
     Picture,
+    Prose,
     Table,
     measured,
     method_table,
     number,
+    p_text,
     unit_columns,
 )
 from analysis.presentation.style import known
-from analysis.store.findings import Comparison, Simulated
+from analysis.store.findings import Simulated
 from analysis.store.results import Run
 from kmc.arrays import Array
 
@@ -44,30 +49,39 @@ _WORDING = {
 }
 
 
-def _comparisons(kmc: Simulated) -> dict[str, Comparison]:
-    named = {"the exact curve": kmc.agreement.exact, "linear response": kmc.agreement.linear}
-    return {theory: comparison for theory, comparison in named.items() if comparison}
+def _on_linear_response(run: Run) -> str:
+    """A result from before format 11 is judged now."""
+    judged = run.summary.linear_response or judge_linear_response(
+        run.plan, read(run.plan, run.ensemble.tally) if run.ensemble and run.summary.kmc else None
+    )
+    if judged is None:
+        return ""
+    if judged.verdict == "undecided":
+        return f" The noise leaves it undecided whether linear response is good to {TOLERANCE:.0%}."
+    misses = {"the hump's shape": judged.error, "t_w": judged.t_w_error}
+    listed = [f"{name} by {percent(miss)}" for name, miss in misses.items() if miss and miss > 0]
+    how = f": it misses {' and '.join(listed)}" if listed else ""
+    return f" Linear response is {judged.verdict} at a tolerance of {TOLERANCE:.0%}{how}."
 
 
-def _verdicts(kmc: Simulated) -> str:
-    theories: dict[str, list[str]] = {}
-    for theory, comparison in _comparisons(kmc).items():
-        theories.setdefault(_WORDING[comparison.verdict], []).append(theory)
-    return " and ".join(f"{verb} {' and '.join(names)}" for verb, names in theories.items())
+def _against_exact(kmc: Simulated) -> str:
+    return (
+        f"{_WORDING[against.verdict]} the exact curve" if (against := kmc.agreement.exact) else ""
+    )
 
 
 def _finding(run: Run) -> str:
     exact, kmc = run.summary.exact, run.summary.kmc
     if not run.plan.hump:
         if kmc and exact:
-            return f"The simulated mean {run.plan.followed} {_verdicts(kmc)}."
+            return f"The simulated mean {run.plan.followed} {_against_exact(kmc)}."
         how = "simulated" if kmc else "solved" if exact else "not yet computed"
         return f"The mean {run.plan.followed} was {how}, with nothing to compare it to."
     if exact and not exact.K_max:
         return "This system has no Kovacs hump."
     if kmc and kmc.resolved:
         found = f"The simulation finds a hump of K_max = {measured(kmc.K_max, kmc.K_max_error)}"
-        return f"{found}; it {verdicts}." if (verdicts := _verdicts(kmc)) else f"{found}."
+        return f"{found}; it {verdict}." if (verdict := _against_exact(kmc)) else f"{found}."
     if kmc and kmc.stopped_by == NO_HUMP and not exact:
         return "The simulation finds no hump."
     if not exact:
@@ -76,33 +90,26 @@ def _finding(run: Run) -> str:
     return theory + ("; the simulation does not resolve it." if kmc else ".")
 
 
-def _p(p: float | None) -> str:
-    return "< 1e-12" if p is not None and p < 1e-12 else number(p, 2)
-
-
-def _statistics(kmc: Simulated, letter: str) -> list[Table]:
-    tables = []
-    if tests := [[name, c.verdict, _p(c.p_value)] for name, c in _comparisons(kmc).items()]:
-        note = (
-            "The test takes the whole curve, with the correlations between its points, and "
-            f"rejects at p < {SIGNIFICANCE}. Linear response also disagrees if its wait or its "
-            f"hump is known to be off by over {TOLERANCE:.0%}."
-        )
-        tables.append(Table("Verdicts", ["simulation against", "verdict", "p-value"], tests, note))
-    rows = [
-        ["estimator", kmc.estimator],
-        ["kernel", kmc.kernel.replace("_", "-")],
-        ["trajectories", f"{kmc.trajectories:,}"],
-        ["events", f"{kmc.events:,} in {kmc.seconds:.3g} s"],
-        ["stopped by", kmc.stopped_by],
-        ["seed", ", ".join(map(str, kmc.seeds))],
-    ]
-    note = ""
+def _sampling(run: Run, kmc: Simulated) -> Table:
+    rows, note = [["estimator", kmc.estimator]], what_was_sampled(run, kmc)
+    if kmc.estimator == "conditional":
+        rows.append(["pairs of systems", f"{kmc.trajectories:,}"])
+        rows += [["switches of a barrier", f"{kmc.events:,}"]] * bool(kmc.events)
+    else:
+        rows.append(["kernel", kmc.kernel.replace("_", "-")])
+        rows += [["trajectories", f"{kmc.trajectories:,}"], ["events", f"{kmc.events:,}"]]
+    rows += [["time", f"{kmc.seconds:.3g} s"], ["stopped by", kmc.stopped_by]]
+    rows.append(["seed", ", ".join(map(str, kmc.seeds))])
     if kmc.gain:
         factor = rough_count(kmc.gain) if kmc.gain >= 10 else f"{kmc.gain:.2g}"
         rows.append(["gain over direct sampling", f"a factor of {factor} in variance"])
-        note = f"Direct sampling's variance is taken as that in equilibrium at {letter}."
-    return [*tables, Table("Sampling", [], rows, note)]
+    if against := kmc.agreement.exact:
+        rows.append(["against the exact curve", f"{against.verdict}, {p_text(against.p_value)}"])
+        note += (
+            " The test takes the whole curve, with the correlations between its points, and "
+            f"rejects at p < {SIGNIFICANCE}."
+        )
+    return Table("Sampling", [], rows, note)
 
 
 def _curves(run: Run) -> list[Table | Picture]:
@@ -187,7 +194,12 @@ def _heights(run: Run) -> dict[str, Array]:
 
 
 def run_page(run: Run) -> Page:
-    plan, parts, times = run.plan, _curves(run), {str(run.plan.axis): run.plan.times}
+    plan, times = run.plan, {str(run.plan.axis): run.plan.times}
+    parts: list[Table | Picture | Prose] = [
+        *_curves(run),
+        definitions(run),
+        *disorder_pictures(run),
+    ]
     columns = times | run.curves._asdict() | ({"linear": run.linear} if plan.hump else {})
     columns |= run.thermogram._asdict() if run.thermogram else {}
     columns |= plan.along_the_curves
@@ -215,7 +227,7 @@ def run_page(run: Run) -> Page:
             for column, curves in run.observed._asdict().items()
         }
     if kmc := run.summary.kmc:
-        parts += _statistics(kmc, plan.timeline.letter)
+        parts.append(_sampling(run, kmc))
         groups = np.count_nonzero(run.ensemble.tally.group_counts) if run.ensemble else 0
         if groups >= _GROUPS_TO_CONVERGE and (
             kmc.K_max_error if plan.hump else np.nan_to_num(run.curves.kmc_error[-1])
@@ -226,4 +238,8 @@ def run_page(run: Run) -> Page:
     # A history in a key is about its first observable, more than about the energy.
     is_about_another = plan.along_the_curves and plan.followed == "energy"
     observed = run_figures.observed_traces(run) if is_about_another else []
-    return Page(_finding(run), parts, spreadsheets, [*observed, run_figures.trace_of(run)][:1])
+    finding, traces = (
+        _finding(run) + _on_linear_response(run),
+        [*observed, run_figures.trace_of(run)],
+    )
+    return Page(finding, [*parts, methods(run)], spreadsheets, traces[:1])

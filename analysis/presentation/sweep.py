@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,25 +13,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from analysis.experiment.statistics.reading import SIGNIFICANCE, verdict
 from analysis.presentation.along import (
     MOST_CURVES,
-    MOST_ROWS,
     Along,
     cuts_of,
+    leading_setting,
+    points_table,
     setting_columns,
-    setting_headings,
 )
 from analysis.presentation.labels import (
     FIGURE_LABELS,
     TIME,
     literal,
     quantity_label,
-    setting_value,
     settings_label,
     with_unit,
 )
-from analysis.presentation.overlay import overlay
+from analysis.presentation.overlay import across, hump_panels, overlay
 from analysis.presentation.page import (
+    MISSING,
     Page,
     Picture,
     Table,
@@ -171,6 +174,7 @@ def family_figure(
 
 
 _MOST_OBSERVABLES = 4  # that are drawn
+_MOST_PANELS, _MOST_HUMPS = 24, 200  # in each
 
 
 def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
@@ -234,6 +238,8 @@ def _columns(sweep: Sweep) -> dict[str, Any]:
     columns["kmc_K_max_error"] = arrays.K_max_error.values.ravel()
     for name in ("resolved", "estimator", "trajectories", "seed", "status", "reason"):
         columns[name] = arrays[name].values.ravel().tolist()
+    if "p_value" in arrays:
+        columns["p_value"] = arrays.p_value.values.ravel()
     if "s_k_interval" in arrays:
         columns["kmc_t_w_error"] = arrays.t_w_error.values.ravel()
         columns["kmc_s_k_low"], columns["kmc_s_k_high"] = arrays.s_k_interval.values.reshape(
@@ -247,28 +253,69 @@ def _columns(sweep: Sweep) -> dict[str, Any]:
     return columns
 
 
+def _states(sweep: Sweep) -> list[str]:
+    """Each point's status, but a hump that was simulated and not resolved is not done."""
+    arrays = sweep.arrays
+    is_unresolved = (arrays.status == "done") & (arrays.trajectories > 0) & (arrays.resolved == 0)
+    return list(arrays.status.where(~is_unresolved | ("s" not in arrays), "unresolved").values.flat)
+
+
 def _points_table(sweep: Sweep, columns: Mapping[str, Any]) -> Table:
-    keys, rows = sweep.summary.settings, []
-    for i in range(min(sweep.summary.points, MOST_ROWS)):
-        times = "exact" if np.isfinite(columns["exact_t_w"][i]) else "kmc"
-        names = (f"{times}_t_w", f"{times}_s_k", "exact_K_max", "linear_K_max")
-        rows.append(
-            [
-                *(setting_value(key, columns[key][i], 5) for key in keys),
-                *(number(columns[name][i], 5) for name in names),
-                measured(columns["kmc_K_max"][i], columns["kmc_K_max_error"][i]),
-                columns["reason"][i] or columns["status"][i],
-            ]
-        )
-    heights = ["exact K_max", "linear K_max", "simulated K_max"]
-    headings = [
-        *setting_headings(sweep),
-        "t_w",
-        "s_k",
-        *heights,
-        "status",
+    """Without the columns that have nothing to say."""
+    is_solved, states = np.isfinite(columns["exact_t_w"]), _states(sweep)
+    p_values = columns.get("p_value", np.full(len(states), np.nan))
+    cells = {
+        name: [
+            number(value, 5)
+            for value in np.where(is_solved, *(columns[f"{by}_{name}"] for by in ("exact", "kmc")))
+        ]
+        for name in ("t_w", "s_k")
+    }
+    cells |= {
+        f"{by} K_max": [number(each, 5) for each in columns[f"{by}_K_max"]] for by in METHODS[:2]
+    }
+    cells["simulated K_max"] = list(map(measured, columns["kmc_K_max"], columns["kmc_K_max_error"]))
+    cells["against exact"] = [
+        MISSING if np.isnan(p) else verdict(p, bool(resolved))
+        for p, resolved in zip(p_values, columns["resolved"], strict=True)
     ]
-    return Table("Points", headings, rows, "sweep.csv holds every point and every column.")
+    cells = {name: each for name, each in cells.items() if set(each) != {MISSING}} | {
+        "status": states
+    }
+    note = "sweep.csv holds every point and every column."
+    if "against exact" in cells:
+        note = (
+            "Each simulated curve is tested against the exact one. By Holm's rule, the chance of "
+            f"any false alarm in the whole sweep is {SIGNIFICANCE:.0%}. {note}"
+        )
+    table = points_table(sweep, list(cells), zip(*cells.values(), strict=True), note)
+    return replace(table, headline=not sweep.summary.averages)
+
+
+def _hump_panels(sweep: Sweep) -> Picture:
+    """A panel for each value of the other settings, and in it every hump along the leading one."""
+    key, unit, control = leading_setting(sweep), sweep.provenance.unit, sweep.provenance.control
+    (own,) = map(str, sweep.arrays[key].dims)
+    others = [str(each) for each in sweep.arrays.status.dims if each != own]
+    names = sweep.summary.settings if own == "point" else [key]
+    panels = {
+        title: [
+            stacked_trace(cut, label, unit, control)
+            for label, cut in cuts_of(
+                replace(sweep, arrays=part), [own], names, _MOST_HUMPS
+            ).items()
+        ]
+        for title, part in cuts_of(sweep, others, others, _MOST_PANELS).items()
+    }
+    count = sum(map(len, panels.values()))
+    caption = "Every hump of the sweep."
+    if count < sweep.summary.points:
+        caption = f"{count} of the {sweep.summary.points} humps, evenly spread."
+    caption += " Only resolved simulations are drawn, with bars of one standard error." * known(
+        sweep.arrays.kmc.values
+    )
+    height = 3.2 if len(panels) == 1 else 0.5 + 2.1 * math.ceil(len(panels) / across(len(panels)))
+    return Picture("curves.png", "The humps", caption, partial(hump_panels, panels), height)
 
 
 def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
@@ -308,7 +355,11 @@ def sweep_page(sweep: Sweep) -> Page:
         for name, peak in ((EXACT_NAME, found.peak.exact), (LINEAR_NAME, found.peak.linear))
         if peak
     ]
-    finding = f"{int((arrays.status == 'done').sum())} of {found.points} points are done"
+    counts = Counter(_states(sweep))
+    finding = f"{counts['done']} of {found.points} points are done"
+    finding += "".join(
+        f", {counts[each]} {each}" for each in ("unresolved", "failed") if counts[each]
+    )
     finding += (
         f"; the hump is highest at {peaks[0][1]}, where K_max = {peaks[0][2]}." if peaks else "."
     )
@@ -337,7 +388,9 @@ def sweep_page(sweep: Sweep) -> Page:
         if "s" not in arrays:  # a process may have another quantity in place of the energy
             first = sweep.provenance.settings["protocol"].get("observable", "")
             traces = [replace(trace, observable=first) for trace in traces]
-    if traces:
+    if traces and "s" in arrays:
+        parts.append(_hump_panels(sweep))
+    elif traces:
         caption = f"Up to {MOST_CURVES} points of the sweep."
         parts.append(Picture("curves.png", "Curves", caption, partial(overlay, traces)))
     if observed := _observed(sweep, cuts):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from analysis.presentation.along import MOST_ROWS, Along, setting_columns, setting_headings
-from analysis.presentation.labels import setting_value, settings_label
+from analysis.presentation.along import (
+    MOST_ROWS,
+    Along,
+    points_table,
+    setting_columns,
+)
+from analysis.presentation.labels import settings_label
 from analysis.presentation.page import Page, Picture, Table, unit_columns
 from analysis.presentation.style import GREY, INK, colours, known, log_scale, note, shared_legend
 from analysis.presentation.validity.compared import (
@@ -203,7 +209,6 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
         found = {name: (values[i], tuple(ends[i])) for name, (values, ends) in estimates.items()}
         rows.append(
             [
-                *(setting_value(key, columns[key][i], 5) for key in sweep.summary.settings),
                 *(of_the_limit(ruler, searched[i], *found[name]) for name in LIMITS),
                 of_the_shape(*found["error"]).removesuffix(" of its height"),
                 of_the_figure("t_w", columns["t_w_ratio"][i], found["t_w_error"][1]),
@@ -211,7 +216,6 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
             ]
         )
     headings = [
-        *setting_headings(sweep),
         "any jumps",
         "equal jumps",
         "for t_w",
@@ -222,9 +226,9 @@ def _table(sweep: ValiditySweep, columns: Mapping[str, Any]) -> Table:
     note = (
         f"The limits are {what_limits_are(ruler)}: for the hump’s shape at any two jumps and at "
         "equal ones, and for t_w at equal ones. The errors are at each point’s own jumps. "
-        "validity.csv holds every point, the first-order terms, and why a point failed."
+        "validity.csv holds every point, with its first-order terms."
     )
-    return Table("Points", headings, rows, note, headline=len(rows) <= _TERMINAL_ROWS)
+    return replace(points_table(sweep, headings, rows, note), headline=len(rows) <= _TERMINAL_ROWS)
 
 
 def _range_of(sweep: ValiditySweep, columns: Mapping[str, Any], name: str) -> str | None:

@@ -14,6 +14,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 import kmc
+from analysis.store.description import Tables as Tables
+from analysis.store.description import describe
 
 _OF_HISTORIES = ("kmc", "kmc_error", "exact", "equilibrium")
 _TEMPERATURES = re.compile(r"temperature|stage_T|protocol\.(stages.*\.)?T[01]?")
@@ -40,8 +42,6 @@ def unit_of(name: str, energy: str, control: str = "", *, hump: bool = False) ->
 
 
 _PACKAGES = ("numpy", "numba", "scipy", "xarray")
-
-Tables: TypeAlias = dict[str, dict[str, Any]]  # of a run file
 
 
 @cache
@@ -103,6 +103,7 @@ class Record(BaseModel):
 class Summary(Record):
     """What `--json` prints."""
 
+    description: str = ""  # the model and the protocol
     warnings: list[str]
     notes: list[str] = []  # what is normal for the model
     partial: bool = False
@@ -115,10 +116,11 @@ class Summary(Record):
         """If a state was only settled: the time up to which it was stationary."""
         return self.stationary_until
 
-    def labelled(self, provenance: Provenance) -> Self:
-        """With the control and the units, where there are any."""
+    def labelled(self, provenance: Provenance, *, swept: bool = False) -> Self:
+        """With the description, and the control and the units where there are any."""
         energy, control = provenance.unit, provenance.control
-        labels: dict[str, Any] = {"control": control} if control else {}
+        labels: dict[str, Any] = {"description": describe(provenance.settings, swept=swept)}
+        labels |= {"control": control} if control else {}
         if energy:
             labels["units"] = {"energy": energy, "temperature": "K"}
         if of_the_key := unit_of("X", energy, control):
@@ -170,6 +172,7 @@ class Predicted(Figures):
     relative_error: float | None = None
     curve_error: float | None = None
     overshoots: list[Overshoot] | None = None
+    miss: float | None = None  # of linear response: its largest, over the exact hump's height
 
 
 class Measured(Figures):
@@ -207,10 +210,19 @@ class Simulated(Measured):
     stationary_until: float | None = None  # where a state was only settled
 
 
+class LinearResponse(Record):
+    """Whether it is safe for a run, by the rule of `kovacs validity`. Errors are relative."""
+
+    verdict: Literal["safe", "not safe", "undecided"]
+    error: float | None  # of the hump's shape
+    t_w_error: float | None
+
+
 class RunSummary(Summary):
     exact: Predicted | None
     linear: Predicted | None
     kmc: Simulated | None
+    linear_response: LinearResponse | None = None
 
     @property
     def tested_until(self) -> float | None:

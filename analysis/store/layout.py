@@ -288,6 +288,7 @@ _PLAN = record(
     simulated_quench=_named_alike(SimulatedQuench, "quench_t", "quench"),
     sampler=_SAMPLER,
     sampled_start=attribute("sampled_start", bool, False),
+    disorder=in_json("disorder", dict, None),
     inside=in_json("inside", Inside, None),
 )
 

@@ -60,6 +60,11 @@ def load(path: Location) -> xr.Dataset:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"no result at {file}: {error.strerror}; give a run's folder") from None
+    if file.suffix.lower() != ".nc" and not content.startswith((b"CDF", b"\x89HDF")):
+        raise InputError(
+            f"{file} is not a stored result; give a run's folder. kovacs plot takes a table of "
+            "measurements with --data"
+        )
     damaged = Damaged(f"{file} is damaged or cut off; restore it from a copy, or run again")
     engine = "scipy" if content.startswith(b"CDF") else "h5netcdf"  # netCDF 3, or 4
     try:

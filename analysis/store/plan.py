@@ -4,7 +4,7 @@ Resuming and merging reuse the stored plan, so they need no solver and cannot dr
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -153,6 +153,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     sampled_start: bool = False  # whether the samples' first mark says where K* is 1
     simulated_quench: SimulatedQuench | None = None
+    disorder: dict[str, Any] | None = None  # by name: `weights`, of `values` or between `edges`
     inside: Inside | None = None  # its rows come last, and its names end the `observables`
 
     @property

@@ -14,8 +14,8 @@ from analysis.store.journal import Journal
 from analysis.store.results import Outcome
 from analysis.studies.run import run_study
 from analysis.studies.sweep import Digest, stack
-from analysis.studies.validity import linear_error
 from analysis.theory import TwoLevelTheory, exact_hump, linear_hump
+from analysis.theory.hump import linear_error
 from analysis.theory.search import largest
 from kmc.errors import InputError
 from kmc.models.two_level.tls import TLS
@@ -217,8 +217,6 @@ def redo_paper(seconds: float, machine: Machine) -> Paper:
     )
     warnings = [f"In {seconds:g} s each, simulation did not resolve: {missing}."] if missing else []
     settings = {"paper": {"seconds": seconds, "target_error": _TARGET_ERROR, "seed": _SEED}}
-    return Paper(
-        Provenance("Prados and Brey (arXiv:0911.4015)", settings),
-        PaperSummary(statements=statements(), resonance_T=resonance()[0], warnings=warnings),
-        arrays.assign_coords(temperature=T),
-    )
+    provenance = Provenance("Prados and Brey (arXiv:0911.4015)", settings)
+    found = PaperSummary(statements=statements(), resonance_T=resonance()[0], warnings=warnings)
+    return Paper(provenance, found.labelled(provenance), arrays.assign_coords(temperature=T))

@@ -29,7 +29,7 @@ def over_samples(runs: Sequence[RunSummary], status: xr.DataArray) -> xr.Dataset
     found = [[_with_errors(each, bool(run.exact)) for each in run.by_method] for run in runs]
     shaped = np.reshape(np.array(found, float), (*status.shape, 3, 2, len(FIGURES)))
     both = xr.DataArray(shaped, dims=(*status.dims, "by", "part", "figure"))
-    is_run = status.isin(["done", "unresolved"]).drop_vars(status.coords)
+    is_run = (status == "done").drop_vars(status.coords)
     values, errors = (both[..., part, :].where(is_run, 0) for part in range(2))
     count = is_run.sum(SEED)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ import xarray as xr
 from scipy.optimize import minimize_scalar
 
 from analysis.experiment.machine import Machine
+from analysis.experiment.statistics.estimates import DISAGREES
+from analysis.experiment.statistics.reading import SIGNIFICANCE, holm
 from analysis.inputs.run_file import Axes
 from analysis.inputs.study import Study
 from analysis.store.findings import FIGURES, METHODS, Predicted, Record, RunSummary
@@ -168,8 +170,24 @@ def _averages(arrays: xr.Dataset) -> list[dict[str, Any]]:
     return list(rows.to_dict("records"))
 
 
+def _tested_together(points: Sequence[Point[Digest]]) -> tuple[list[Point[Digest]], Array]:
+    """Each point's p-value against the exact curve, by Holm's rule. The points keep only those
+    warnings of disagreement that this bears out."""
+    tests = (
+        kmc and kmc.agreement.exact for kmc in ((p.kept or Digest()).summary.kmc for p in points)
+    )
+    adjusted, found = holm(np.array([test and test.p_value for test in tests], float)), []
+    for point, p in zip(points, adjusted, strict=True):
+        warnings = [each for each in point.summary.warnings if not each.startswith(DISAGREES)]
+        warnings += [f"{DISAGREES}, even allowing for the many tests."] * bool(p < SIGNIFICANCE)
+        found.append(
+            replace(point, summary=point.summary.model_copy(update={"warnings": warnings}))
+        )
+    return found, adjusted
+
+
 def _result(sweeper: Sweeper, points: Sequence[Point[Digest]]) -> Sweep:
-    study, axes = sweeper.study, sweeper.axes
+    study, axes, (points, p_values) = sweeper.study, sweeper.axes, _tested_together(points)
     runs = [point.kept or Digest() for point in points]
     has_samples = SEED in sweeper.dimensions  # the highest of those would be only luck
     finished = [] if is_partial(points) or has_samples else [run.summary for run in runs]
@@ -178,6 +196,7 @@ def _result(sweeper: Sweeper, points: Sequence[Point[Digest]]) -> Sweep:
         linear=_peak(study, axes, [found.linear for found in finished], Theory.linear),
     )
     arrays, own = sweeper.labelled(stack(runs, sweeper.dimensions, axes.shape), points), {}
+    arrays["p_value"] = sweeper.shaped(p_values)
     if has_samples and "s" in arrays:
         arrays = arrays.merge(over_samples([run.summary for run in runs], arrays.status))
         own["averages"] = _averages(arrays)

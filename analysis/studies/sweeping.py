@@ -22,6 +22,9 @@ from kmc.errors import InputError
 from kmc.sampling.blocks import point_seed
 from kmc.sampling.cluster import ClusterTrouble
 
+FAILED = "It failed:"
+_MOST_NAMED = 8  # points, in one warning
+
 Kept = TypeVar("Kept")
 Found = TypeVar("Found", bound="SweptSummary")
 
@@ -31,6 +34,11 @@ class SweptSummary(Summary):
     points: int
     failed: int
     seed: int
+
+    @property
+    def failures(self) -> list[str]:
+        """Those of the warnings that say why points failed."""
+        return [each for each in self.warnings if each.partition(": ")[2].startswith(FAILED)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +107,17 @@ def _collector() -> Iterator[Callable[[], None]]:
 
 
 def _warnings(points: Sequence[Point[Any]]) -> list[str]:
-    raised: dict[str, list[int]] = {}
+    """Each once, with the numbers of its points."""
+    raised: dict[str, list[str]] = {}
     for number, point in enumerate(points, start=1):
-        for warning in [f"It failed: {point.reason}"] if point.reason else point.summary.warnings:
-            raised.setdefault(warning, []).append(number)
-    return [
-        f"Point {numbers[0]}{f' and {len(numbers) - 1} more' if numbers[1:] else ''}: {warning}"
-        for warning, numbers in raised.items()
-    ]
+        for warning in [f"{FAILED} {point.reason}"] if point.reason else point.summary.warnings:
+            raised.setdefault(warning, []).append(str(number))
+
+    def named(numbers: list[str]) -> str:
+        more = f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
+        return f"Point{'s' * (len(numbers) > 1)} {', '.join(numbers[:_MOST_NAMED])}{more}"
+
+    return [f"{named(numbers)}: {warning}" for warning, numbers in raised.items()]
 
 
 class Sweeper(NamedTuple):
@@ -191,7 +202,7 @@ class Sweeper(NamedTuple):
             warnings=warnings,
             **least_tested(point.summary.tested_until for point in points),
             **own,
-        ).labelled(self.provenance)
+        ).labelled(self.provenance, swept=True)
 
     @property
     def provenance(self) -> Provenance:

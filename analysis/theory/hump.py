@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from analysis.log import warn, with_findings
+from analysis.theory.search import largest
 from analysis.theory.solution import (
     Hump,
     KovacsCondition,
@@ -36,6 +37,13 @@ _NO_HUMP = 1e-9  # an error in K* below which "nothing above the error" means no
 
 def why_no_linear_response(jumps: Jumps, baseline: Baseline) -> str | None:
     return baseline.why_no_linear_response or (None if jumps.finite else NO_LINEAR)
+
+
+def linear_error(exact: Hump, linear: Hump) -> float:
+    """max |K*_linear − K*_exact| / max |K*_exact|; NaN without an exact hump."""
+    if not exact.K_max:
+        return math.nan
+    return largest(lambda s: linear(s) - exact(s), exact.scan) / abs(exact.K_max)
 
 
 def _judged(hump: Hump, name: str) -> Hump:

@@ -253,14 +253,15 @@ def _shapes_of(law: Any) -> list[str]:
 
 
 def _table_of(frozen: Any) -> dict[str, Any]:
-    law: Any = getattr(frozen, "dist", None)
-    if law is None or type(law) is not type(_laws().get(getattr(law, "name", ""))):
+    law = getattr(frozen, "dist", None)
+    name = getattr(law, "name", "")
+    if name not in (laws := _laws()) or type(law) is not type(laws[name]):
         raise InputError(
             "should be a frozen, continuous distribution that scipy.stats names, such as "
             "scipy.stats.lognorm(0.3, scale=5). Give any other as a list, or as model.defects"
         )
     positional = zip([*_shapes_of(law), *_PLACE], frozen.args, strict=False)
-    return {"density": law.name, **dict(positional), **frozen.kwds}
+    return {"density": name, **dict(positional), **frozen.kwds}
 
 
 def density_table(given: Any) -> dict[str, Any]:

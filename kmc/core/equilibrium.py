@@ -110,6 +110,11 @@ class Levels(ABC):
         """What levels can be sorted by, besides their quantities: a value for each, by name."""
         return {}
 
+    @property
+    def disorder_spreads(self) -> Mapping[str, tuple[Array, Array]]:
+        """To draw its disorder by: the values of each kind of it, and their weights."""
+        return {}
+
     def cell_weight(self, T: float) -> float:
         """Where narrow cells stand for a density: the weight of the largest."""
         return 0.0

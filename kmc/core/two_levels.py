@@ -97,3 +97,11 @@ class TwoLevels(Levelled):
     def disorder(self) -> Disorder | None:
         """The model's disorder, or None for a subclass that is another model."""
         raise NotImplementedError
+
+    @property
+    def disorder_spreads(self) -> dict[str, tuple[Array, Array]]:
+        if (disorder := self.disorder) is None:
+            return {}
+        own, weights = disorder.own_barriers, disorder.weights
+        barriers = disorder.barriers.cells if own is None else (own, weights)
+        return {"barrier": barriers, "gap": (disorder.gaps, weights)}

@@ -51,6 +51,15 @@ class TrapSettings(Settings):
     )
     seed: Whole = Field(default=0, description="draws a sample of traps", examples=[1])
 
+    @property
+    def disorder_spreads(self: Any) -> dict[str, tuple[Array, Array]]:
+        has_weights = self.log_weights is not None
+        return (
+            {"trap’s energy": (self.level_energies, softmax(self.log_weights))}
+            if has_weights
+            else {}
+        )
+
 
 class EndlessTraps(TrapSettings, Levelled):
     """Every jump lands in a trap that is drawn afresh. Its levels are narrow cells of energy."""

@@ -170,8 +170,9 @@ def _by_kernel(
     count = kernel(
         states, KernelCall(duration, *unmarked, 0, new_stream(source), event_limit()), log
     )
-    times, moves, energies = (column[:count].copy() for column in log)
-    return _Events(times, moves.astype(np.int64), energies.astype(float)), states[0]
+    return _Events(
+        np.array(log.times[:count]), np.array(log.sites[:count]), np.array(log.energies[:count])
+    ), states[0]
 
 
 def _batches(

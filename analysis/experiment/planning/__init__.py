@@ -8,7 +8,7 @@ from analysis.experiment.experiment import Experiment, cautions, explained, unus
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.alone import plan_alone
-from analysis.experiment.planning.inside import with_inside
+from analysis.experiment.planning.inside import disorder_of, with_inside
 from analysis.experiment.planning.outline import plan_stages, remarking, without_theory
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.snapshots import require_snapshots_fit, require_snapshots_in_reach
@@ -50,4 +50,5 @@ def make_plan(experiment: Experiment, machine: Machine, runner: PilotRunner) -> 
         plan = with_inside(plan, experiment, runner)
     require_snapshots_in_reach(experiment, plan)
     warnings = (*plan.warnings, *cautions(experiment), *unused_by_a_run(experiment, plan))
-    return replace(plan, warnings=warnings, notes=(*experiment.notes, *plan.notes))
+    notes = (*experiment.notes, *plan.notes)
+    return replace(plan, warnings=warnings, notes=notes, disorder=disorder_of(experiment))

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from kmc.sampling.walkers import Direct
 _OUTSIDE = 1e-4  # the weight that may lie beyond either end of the edges
 _DEVIATIONS = 3.7  # of a Gaussian, which leave as much
 _PILOT_SAMPLES = 64
+_FEW_VALUES, _HISTOGRAM_BINS = 20, 50
 
 
 def _range_of_levels(experiment: Experiment, inside: Inside) -> Array:
@@ -84,6 +86,21 @@ def _in_equilibrium(experiment: Experiment, rows: InsideRows) -> Array | None:
             values = values_in(last := states.of(protocol.last), recorded)
             return rows.means(values, rows.bins(values, last), states.equilibrium(protocol.last))
     return None
+
+
+def disorder_of(experiment: Experiment) -> dict[str, Any] | None:
+    """For the report to draw: a few values with their weights, or else a histogram."""
+    levels, found = experiment.family.levels, {}
+    for name, (values, weights) in levels.last.disorder_spreads.items() if levels else ():
+        if len(distinct := np.unique(values)) <= _FEW_VALUES:
+            shares = np.bincount(distinct.searchsorted(values), weights)
+            found[name] = {"values": distinct.tolist(), "weights": shares.tolist()}
+        else:
+            ends = Listed(values, weights).quantiles(np.array([_OUTSIDE, 1 - _OUTSIDE]))
+            bins = min(math.isqrt(len(values)) + 1, _HISTOGRAM_BINS)
+            shares, edges = np.histogram(values, bins, tuple(ends), weights=weights)
+            found[name] = {"edges": edges.round(12).tolist(), "weights": shares.round(6).tolist()}
+    return {name: each for name, each in found.items() if len(each["weights"]) > 1} or None
 
 
 def _padded(theory: Expectation | None, rows: Array) -> Expectation | None:

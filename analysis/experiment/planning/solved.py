@@ -24,7 +24,7 @@ from analysis.experiment.planning.outline import (
 from analysis.experiment.statistics.peak import WINDOW
 from analysis.store.plan import Expectation, Located, Plan, Quench
 from analysis.theory.history import solve_history
-from analysis.theory.hump import Theory, why_no_linear_response
+from analysis.theory.hump import Theory, linear_error, why_no_linear_response
 from analysis.theory.solution import Hump
 from analysis.theory.solvers.base import OutOfReach
 from kmc.arrays import Array
@@ -128,8 +128,9 @@ def plan_solved(experiment: Experiment) -> Plan:
         return remarking(plan, f"There is no linear prediction: {reason}.", is_normal=is_normal)
     deviations = _energy_row(plan, waiting * np.nan, linear(after))
     smooth = np.append(fine[0] * np.nan, linear(fine[1]))
+    figures = linear.figures.model_copy(update={"miss": linear_error(exact, linear)})
     return replace(
         plan,
-        linear=Expectation(linear.figures, deviations, smooth),
+        linear=Expectation(figures, deviations, smooth),
         warnings=exact.warnings + linear.warnings,
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from analysis.experiment.statistics.alone import BracketedReading
 from analysis.experiment.statistics.inside import bins_of
+from analysis.experiment.statistics.linear_response import as_agreement, judge_linear_response
 from analysis.experiment.statistics.reading import (
     NO_HUMP,
     SYSTEMATIC,
@@ -16,7 +17,7 @@ from analysis.experiment.statistics.reading import (
 )
 from analysis.experiment.statistics.samples import Samples
 from analysis.log import rough_count
-from analysis.store.findings import Agreement, RunSummary, Simulated, least_tested
+from analysis.store.findings import Agreement, LinearResponse, RunSummary, Simulated, least_tested
 from analysis.store.plan import Bracketed, Expectation, Plan
 from analysis.store.results import Curves, Run, Thermogram
 from kmc.arrays import Array, Indices
@@ -60,6 +61,7 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
     return Thermogram(T, plan.equilibrium, kmc, error, exact, settled)
 
 
+DISAGREES = "The simulation disagrees with the exact curve"
 _UNFINISHED = ("running", "interrupt")
 _NEARLY_ALL = 0.9  # of an error: a part this large is twice the rest
 _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
@@ -73,7 +75,7 @@ def read(plan: Plan, tally: Tally) -> Reading:
     return read_hump(plan, tally) if plan.hump else Reading(plan, tally)
 
 
-def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
+def _simulated(reading: Reading, ensemble: Ensemble, judged: LinearResponse | None) -> Simulated:
     plan, measured = reading.plan, reading.measured()
     assert plan.sampler
     return Simulated(
@@ -89,7 +91,7 @@ def _simulated(reading: Reading, ensemble: Ensemble) -> Simulated:
         stopped_by=ensemble.stopped_by,
         agreement=Agreement(
             exact=reading.agreement(plan.exact, measured.resolved),
-            linear=reading.linear_agreement(measured),
+            linear=as_agreement(judged, reading),
         ),
     )
 
@@ -163,16 +165,16 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
     if (against := kmc.agreement.exact) and against.verdict == "disagrees":
         p = against.p_value or 0.0
         chance = " One correct run in twenty does that." if p > 1e-3 else ""
-        warnings.append(f"The simulation disagrees with the exact curve (p = {p:.2g}).{chance}")
+        warnings.append(f"{DISAGREES} (p = {p:.2g}).{chance}")
     return warnings
 
 
 def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -> Run:
     """The result: the plan with its sums, curves and summary."""
-    warnings, reading, kmc = [*plan.warnings, *notes], None, None
-    if ensemble is not None and ensemble.count:
-        reading = read(plan, ensemble.tally)
-        kmc = _simulated(reading, ensemble)
+    reading = read(plan, ensemble.tally) if ensemble and ensemble.count else None
+    warnings, kmc, judged = [*plan.warnings, *notes], None, judge_linear_response(plan, reading)
+    if ensemble and reading:
+        kmc = _simulated(reading, ensemble, judged)
         warnings += _warnings(kmc, reading)
     elif ensemble is not None:
         warnings.append("The run stopped before its first block of trajectories was finished.")
@@ -195,6 +197,7 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         exact=plan.exact.figures if plan.exact else None,
         linear=linear.figures if linear else None,
         kmc=kmc,
+        linear_response=judged,
         partial=partial,
         warnings=warnings,
     ).labelled(plan.provenance)

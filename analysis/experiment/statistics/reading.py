@@ -1,7 +1,6 @@
 """One tally, read in the units of one plan: K* for a hump, and otherwise energy."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -35,7 +34,6 @@ from kmc.sampling.tally import MIN_SAMPLES, MIN_TERMS, Tally
 # is not chi-square: it is a sum of chi-squares weighted by the eigenvalues of their correlation
 # matrix. That matrix is nearly singular for a smooth curve, and this test never has to invert it.
 SIGNIFICANCE = 0.05
-TOLERANCE = 0.05  # the relative error of linear response that is safe, by default
 
 
 def weighted_chi_square_tail(weights: Array, value: float) -> float:
@@ -64,6 +62,14 @@ def p_value(residuals: Array, errors: Array, scatter: Array) -> float:
     correlated = scatter / np.linalg.norm(scatter, axis=0)
     weights = np.linalg.svd(correlated, compute_uv=False) ** 2
     return weighted_chi_square_tail(weights, float(((residuals / errors) ** 2).sum()))
+
+
+def holm(p_values: Array) -> Array:
+    """Those of many tests, adjusted so that the chance of any false alarm is that of one. NaN is
+    no test."""
+    order = p_values.argsort()
+    scaled = p_values[order] * (np.isfinite(p_values).sum() - np.arange(len(order)))
+    return np.asarray(np.maximum.accumulate(scaled).clip(max=1)[order.argsort()])
 
 
 def verdict(p: float | None, resolved: bool) -> Verdict:
@@ -249,9 +255,6 @@ class Reading:
         p = self.p_value(theory)
         return Comparison(verdict=verdict(p, resolved), p_value=p)
 
-    def linear_agreement(self, measured: Measured) -> Comparison | None:
-        return self.agreement(self.linear, measured.resolved)
-
     def measured(self) -> Measured:
         """Without a hump, the signal is the whole change of the energy."""
         resolved = self.trusted.any() and np.ptp(self.mean) > 2 * RESOLVED_ERRORS * self.error.max()
@@ -298,25 +301,6 @@ class HumpReading(Reading):
     @property
     def headline(self) -> Samples:
         return self.top.samples
-
-    def _misses(self, linear: Expectation, measured: Measured) -> Iterator[float]:
-        """How far linear response is known to be off, relatively: in the wait, and in the hump."""
-        exact, theirs = self.plan.exact, linear.figures
-        ours = exact.figures if exact else measured
-        if ours.t_w and theirs.t_w:
-            noise = math.hypot(ours.t_w_error or 0, theirs.t_w_error or 0)
-            yield (abs(theirs.t_w - ours.t_w) - 2 * noise) / ours.t_w
-        if exact and exact.fine is not None and linear.fine is not None and ours.K_max:
-            yield float(np.nanmax(np.abs(linear.fine - exact.fine))) / abs(ours.K_max)
-
-    def linear_agreement(self, measured: Measured) -> Comparison | None:
-        """The curves' test cannot see the wait, nor a miss that is within its noise. What `kovacs
-        validity` calls unsafe never agrees."""
-        found, linear = super().linear_agreement(measured), self.linear
-        if not (found and linear and found.verdict == "agrees"):
-            return found
-        is_safe = max(self._misses(linear, measured), default=0) <= TOLERANCE
-        return found if is_safe else Comparison(verdict="disagrees", p_value=None)
 
     @property
     def upper_bound(self) -> float:

@@ -87,7 +87,7 @@ def curve_of(t: Array, values: Array) -> Curve:
     return Curve(t[~strays], values[~strays], warnings=tuple(warnings))
 
 
-def _numbers(column: Column) -> tuple[Array, list[str]]:
+def numbers_of(column: Column) -> tuple[Array, list[str]]:
     """Its numbers, and a warning if it held their logarithms."""
     numbers = column.table.numbers(column.index)
     if not column.base:
@@ -98,7 +98,7 @@ def _numbers(column: Column) -> tuple[Array, list[str]]:
 
 
 def _times(column: Column) -> tuple[Array, list[str]]:
-    table, (numbers, warnings) = column.table, _numbers(column)
+    table, (numbers, warnings) = column.table, numbers_of(column)
     for row in np.flatnonzero(numbers < 0)[:1]:
         raise table.error(
             row,
@@ -198,7 +198,7 @@ def _curve_in(
             f"a fit needs {MIN_ROWS} different times, and {where} has {len(table.rows)} rows"
         )
     t, y = time_and_value(table, time, value)
-    (times, warnings), (values, of_values) = _times(t), _numbers(y)
+    (times, warnings), (values, of_values) = _times(t), numbers_of(y)
     warnings = table.warnings + warnings + of_values + require_one_run(table, times, values)
     if picked:
         loading = _end_of_loading(whole, picked, t, y)

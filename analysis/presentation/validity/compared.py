@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from analysis.log import percent
 from analysis.presentation.labels import control_name
 from analysis.presentation.page import MISSING, Picture, Table
 from analysis.presentation.style import GUIDE, INK, PALETTE, known, log_scale, shared_legend, tinted
@@ -20,7 +21,6 @@ from analysis.studies.validity.verdict import (
     Ruler,
     factor,
     miss_of,
-    percent,
     share_of_height,
 )
 

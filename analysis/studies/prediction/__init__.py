@@ -162,4 +162,5 @@ def predict_hump(
         "protocol": {key: f"{T!r}K" if temperatures.has_unit else T for key, T in protocol.items()},
         "relaxation": {key: value for key, value in given.items() if value is not None},
     }
-    return Prediction(Provenance(name, settings), found.summary, found.arrays)
+    provenance = Provenance(name, settings)
+    return Prediction(provenance, found.summary.labelled(provenance), found.arrays)

@@ -18,7 +18,6 @@ from analysis.store.journal import Journal
 from analysis.studies.run import experiment_of
 from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary
 from analysis.studies.validity.exact import solve_validity
-from analysis.studies.validity.limits import linear_error
 from analysis.studies.validity.result import PARTS, Term, Validity, ValiditySummary
 from analysis.studies.validity.simulated import simulate_validity
 from analysis.theory.hump import NO_LINEAR
@@ -170,4 +169,4 @@ def sweep_validity(
     return _result(sweeper, sweeper.visit(machine, measure), tolerance)
 
 
-__all__ = ["Validity", "ValiditySweep", "find_validity", "linear_error", "sweep_validity"]
+__all__ = ["Validity", "ValiditySweep", "find_validity", "sweep_validity"]

@@ -25,7 +25,6 @@ from analysis.studies.validity.limits import (
     Plane,
     along_equal_jumps,
     for_any_jumps,
-    linear_error,
 )
 from analysis.studies.validity.result import (
     PARTS,
@@ -36,7 +35,7 @@ from analysis.studies.validity.result import (
 )
 from analysis.studies.validity.verdict import Judgement
 from analysis.theory.first_order import ACCURACY, first_order
-from analysis.theory.hump import Theory
+from analysis.theory.hump import Theory, linear_error
 from analysis.theory.search import largest
 from analysis.theory.solution import Hump
 from analysis.theory.solvers.base import BY_QUADRATURE

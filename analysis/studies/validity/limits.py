@@ -18,8 +18,7 @@ from scipy.optimize import brentq, minimize_scalar
 from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
 from analysis.studies.validity.result import LARGEST_JUMP, LARGEST_RATIO, own_jumps, reported_scale
-from analysis.theory.hump import Theory
-from analysis.theory.search import largest
+from analysis.theory.hump import Theory, linear_error
 from analysis.theory.solution import Hump
 from analysis.theory.solvers.base import OutOfReach
 from kmc.core.protocol import Jumps
@@ -27,13 +26,6 @@ from kmc.errors import InputError
 
 _MARGIN = 100  # a miss is shown if it is so many times the solver's error, or far within tolerance
 _FLAT = 0.3  # decades of a/b for a decade of t_w; for an exponential it is 1 or more
-
-
-def linear_error(exact: Hump, linear: Hump) -> float:
-    """max |K*_linear − K*_exact| / max |K*_exact|; NaN without an exact hump."""
-    if not exact.K_max:
-        return math.nan
-    return largest(lambda s: linear(s) - exact(s), exact.scan) / abs(exact.K_max)
 
 
 class Miss(NamedTuple):

@@ -15,7 +15,7 @@ from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.statistics.alone import find_peak, with_spline_error
 from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
-from analysis.log import rough_count
+from analysis.log import percent, rough_count
 from analysis.store.findings import Figures, least_tested
 from analysis.store.plan import Autocorrelation
 from analysis.studies.run import experiment_of
@@ -24,7 +24,7 @@ from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import PILOT_SHARE, Budget
 from analysis.studies.validity.result import LARGEST_JUMP, Validity, ValiditySummary, reported_scale
 from analysis.studies.validity.search import CLOSE, TOO_CLOSE, Ladder, Point, Search, jump_at
-from analysis.studies.validity.verdict import Judgement, Ruler, percent
+from analysis.studies.validity.verdict import Judgement, Ruler
 from kmc.errors import InputError
 
 # What a simulation of validity leaves undecided, and how much more would decide it.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from analysis.inputs.study import Study
-from analysis.log import rough_count
+from analysis.log import percent, rough_count
 from analysis.store.findings import unit_of
 from analysis.studies.validity.result import (
     LARGEST_JUMP,
@@ -21,10 +21,6 @@ LARGE_MISS = 2.0  # a miss by more than this factor is given as a factor
 _DOMINANT = 2.0  # the factor by which one part must exceed the other to be called the cause
 _EQUILIBRIA, _RATES = "the curvature of equilibrium", "the change of the rates"
 SHAPE, WAIT = "The hump's shape", "The waiting time"
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 10 else f"{rough_count(100 * share)}%"
 
 
 class Ruler(NamedTuple):
