@@ -9,6 +9,18 @@ LOGGER = logging.getLogger("analysis")
 LOGGER.setLevel(LOGGER.level or logging.INFO)  # a finding that comes ahead of long work
 
 
+class Note(str):
+    """Among warnings: one of something that is normal, which a summary keeps apart."""
+
+    __slots__ = ()
+
+
+def warnings_and_notes(remarks: Iterable[str]) -> tuple[list[str], list[str]]:
+    listed = list(remarks)
+    notes = [str(each) for each in listed if isinstance(each, Note)]
+    return [each for each in listed if each not in notes], notes
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         LOGGER.warning(warning)

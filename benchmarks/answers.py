@@ -145,7 +145,7 @@ def _table_and_end(cache: str) -> tuple[float, float]:
             stderr=subprocess.DEVNULL,
             env=os.environ | {"NUMBA_CACHE_DIR": cache},
         ) as process:
-            process.stdout.readline()
+            next(line for line in process.stdout if line.startswith(b"method"))
             table = time.perf_counter() - began
             process.communicate()
         return table, time.perf_counter() - began

@@ -39,6 +39,8 @@ SHOWN = {
         "oscillators",
     )
 } | {
+    "inside": (analysis.run, "inside", "inside"),
+    "samples": (analysis.sweep, "samples", "samples"),
     "family": (analysis.sweep, "family", "family"),
     "aging-traps": (analysis.sweep, "aging-traps", "curves"),
     "cooling-rates": (analysis.sweep, "cooling-rates", "curves"),

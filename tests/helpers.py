@@ -39,6 +39,8 @@ SMALLER = {
     "coarsening": ["model.size=3", "output.snapshots=[0, 3]"],
     "east": ["model.size=8"],
     "east-validity": ["model.size=8"],
+    "fa": ["model.size=10"],
+    "samples": ["sweep.model.seed=[1, 2]"],
     "facilitated": ["model.size=3", "protocol.T1=0.5", "protocol.T=1.5"],
     "fixed-density": ["model.size=3", "model.density=0.4"],
     "parking-lot": ["model.length=20"],

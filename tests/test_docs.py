@@ -3,12 +3,13 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import analysis
 import analysis.theory
 import kmc
-from tests.helpers import ROOT, RUNS
+from tests.helpers import ROOT, RUNS, consistent
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,12 +18,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-def pages_with(language):
-    chosen = [page for page in PAGES if blocks(page, language)]
+def pages_with(language, but=()):
+    chosen = [page for page in PAGES if blocks(page, language) and page.name not in but]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
-@pages_with("python")
+@pages_with("python", but=("tutorial.md", "adding-a-model.md"))  # they have tests of their own
 def test_python_examples(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
     printed = capsys.readouterr().out
@@ -63,3 +64,21 @@ def test_every_public_name_exists_and_is_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__doc__
         assert f"`{name}" in manual
+
+
+def examples_of(name):
+    exec("\n".join(blocks(ROOT / "docs" / name, "python")), names := {"__name__": __name__})
+    return names
+
+
+def test_the_tutorial_finds_its_density_again():
+    names = examples_of("tutorial.md")
+    assert consistent(names["best"], names["errors"], [6, 1])
+    assert not consistent(names["best"], names["errors"], [5.5, 0.8])
+
+
+def test_the_langevin_example_reaches_boltzmanns_energy():
+    well, V = examples_of("adding-a-model.md")["well"], (np.linspace(0, 3, 3001) ** 2 - 1) ** 2
+    for T, agrees in (0.5, True), (0.6, False):
+        truth = np.average(V, weights=np.exp(-V / T))
+        assert consistent(well.kmc[-1], well.kmc_error[-1], truth) == agrees

@@ -17,7 +17,7 @@ from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning.outline import auxiliary_task
 from analysis.experiment.statistics.estimates import evaluate
 from analysis.experiment.statistics.reading import RESOLVED_ERRORS
-from analysis.log import rough_count, warn
+from analysis.log import Note, rough_count, warn
 from analysis.store.findings import FIGURES
 from analysis.store.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.store.plan import Autocorrelation, Auxiliary, Bracketed, Plan, Sampler
@@ -189,7 +189,7 @@ def sample(
         lost = "and a stop loses the blocks that are unfinished"
         notes = [
             *notes,
-            f"One block of trajectories takes about {duration(block_seconds)}, {lost}.",
+            Note(f"One block of trajectories takes about {duration(block_seconds)}, {lost}."),
         ]
     is_quick = not spent and machine.seconds(trial, remaining) < CHECKPOINT_SECONDS / 2
     # This keeps the seed, the theory and the pilots' findings.

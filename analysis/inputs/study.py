@@ -49,7 +49,6 @@ from kmc.core.observables import OF_THE_DISTRIBUTION
 from kmc.core.protocol import Jumps, Protocol, Timeline
 from kmc.core.quantities import Quantities
 from kmc.core.settings import Settings, suggest
-from kmc.core.two_levels import TwoLevels
 from kmc.errors import InputError
 from kmc.models.process.model import Process
 from kmc.sampling.settings import Output, Sampling
@@ -281,7 +280,7 @@ class Study:
         resolved, model = self.output.resolve or "", found.model
         if resolved.lower() in (BARRIER, EPSILON) and not own.has(resolved):
             resolved = resolved.lower()
-            if not (isinstance(model, TwoLevels) and model.level_labels):
+            if not ((levels := model.equilibrium_part.levels) and levels.level_labels):
                 raise InputError(
                     f'output.resolve = "{resolved}" needs two-level systems; resolve the energy, '
                     "or an observable"

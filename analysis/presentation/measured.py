@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import Akima1DInterpolator
+from scipy.interpolate import CubicSpline
 
 from analysis.inputs.curves.humps import MeasuredHump
 from analysis.log import warn
@@ -41,9 +41,7 @@ def _at(trace: Trace, curve: Array, times: Array) -> Array:
     own, first = np.unique(trace.times[np.isfinite(curve)], return_index=True)
     unit = own[own > 0].min()
     places, values = np.arcsinh(own / unit), curve[np.isfinite(curve)][first]
-    return np.asarray(
-        Akima1DInterpolator(places, values, method="makima")(np.arcsinh(times / unit))
-    )
+    return np.asarray(CubicSpline(places, values, extrapolate=False)(np.arcsinh(times / unit)))
 
 
 def _figure(

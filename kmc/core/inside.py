@@ -84,7 +84,7 @@ class InsideRows:
             return None
         if self.inside.resolved in model.level_labels:
             return None
-        barriers, weights = model.disorder.barriers.cells
+        barriers, weights = model.disorder_spreads[self.inside.resolved]
         return np.asarray(
             np.bincount(self.inside.bins_of(barriers), weights, self.inside.bins), float
         )

@@ -41,9 +41,15 @@ def test_a_run_writes_its_folder(kovacs):
     assert len(rows) == 80
 
     page = (folder / "report.html").read_text(encoding="utf-8")
-    for part in ("Verdicts", "Error against sample count", "gain over direct", "seed = 1", "numba"):
+    for part in (
+        "the exact curve",
+        "Error against sample count",
+        "gain over direct",
+        "seed = 1",
+        "numba",
+    ):
         assert part in page
-    assert page.count("data:image/png") == 2
+    assert page.count("data:image/png") == 3
     assert "http" not in page.replace("http-equiv", "").split("base64")[0]
 
 
@@ -101,8 +107,10 @@ def test_results_are_never_overwritten_unasked(kovacs, no_figures):
 )
 def test_bad_input_gets_one_message(kovacs, settings, named):
     refused = kovacs("run", *sets(*settings), "--json")
-    assert (refused.status, refused.out, refused.err.count("\n")) == (2, "", 1)
-    assert named in refused.err
+    *description, message = refused.err.splitlines()
+    assert (refused.status, refused.out, message[:6]) == (2, "", "Error:")
+    assert [": from " in line for line in description] in ([], [True])
+    assert named in message
     assert not list(Path().glob("results/*"))
 
 
@@ -236,7 +244,7 @@ def test_the_table_comes_before_the_libraries_that_store_and_draw():
         "cli.main(['run', '--set=ensemble.trajectories=2000', '--out', 'a'])"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout == "[]\n"
+    assert done.stdout.splitlines()[1:] == ["[]"]
     assert Path("a/kovacs.png").exists()  # though printing ended the program, as a closed pipe does
 
 

@@ -71,7 +71,7 @@ class Sampled:
         self._verdict.scores[name] += ((found - truth)[sharp] / error[sharp]).tolist()
 
     def warns(self, condition, *words):
-        said = " ".join(self.summary["warnings"])
+        said = " ".join(self.summary["warnings"] + self.summary.get("notes", []))
         self._verdict.require(
             not condition or any(word in said for word in words), f"no warning with {words}"
         )

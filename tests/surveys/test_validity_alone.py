@@ -52,7 +52,8 @@ def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures
     )
     assert first == second
     assert re.search(
-        r"undecided\. Deciding it takes .* ensemble\.max_seconds = \d", str(first["warnings"])
+        r"undecided\. Deciding it takes .* ensemble\.max_seconds = \d",
+        str(first["warnings"] + first["notes"]),
     )
     assert holds(
         first["max_jump_interval"], found(study({}, BUILT_IN), tolerance=0.01, points=2)["max_jump"]
@@ -63,7 +64,8 @@ def test_it_repeats_on_any_threads_and_says_what_is_undecided(kovacs, no_figures
 @pytest.mark.timeout(7200)
 def test_what_it_asks_for_decides_it():
     def warnings(count):
-        return " ".join(found(study({}, BUILT_IN, trajectories=count), tolerance=0.07)["warnings"])
+        said = found(study({}, BUILT_IN, trajectories=count), tolerance=0.07)
+        return " ".join(said["warnings"] + said["notes"])
 
     asked = re.findall(r"roughly ensemble\.trajectories = ([\d,e.]*\d)", warnings(2000))
     count = max(float(each.replace(",", "")) for each in asked)

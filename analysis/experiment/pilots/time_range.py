@@ -165,11 +165,18 @@ def _least_range(pilot: Pilot) -> Range:
     return Range(min(_FIRST * soonest, pilot.experiment.output.s_min or math.inf), quickest, 0.0)
 
 
+def _settled_by(pilot: Pilot) -> float | None:
+    """The time for which the test of the equilibrium at T followed the direct quench, and saw it
+    settle. None if there was no such test, or if it took quicker moves than the model's own."""
+    end, tested = pilot.experiment.jumps.end, pilot.scale.simulated
+    return tested.time if tested and end.quickest == end else None
+
+
 def first_peak(pilot: Pilot, forks: Array) -> PilotEstimate:
     """Lengthens s until the hump is seen to fall, or the system has settled. Short times cost
     little beside that."""
     span, scale = _least_range(pilot), pilot.scale
-    longest = scale.simulated.time if scale.simulated else MOST_WAITS * max(forks[-1], span.last)
+    longest = _settled_by(pilot) or MOST_WAITS * max(forks[-1], span.last)
     span = span._replace(
         last=max(GROWTH * forks[-1], GROWTH * span.last, scale.burn_in / len(forks))
     )
@@ -215,8 +222,7 @@ def _direct_quench(pilot: Pilot, s: float, least_height: float) -> Decay:
 def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) -> Range:
     """An `estimate` of the hump saves making one."""
     experiment, span = pilot.experiment, _least_range(pilot)
-    # The test of a simulated equilibrium has followed this quench, and seen it settle.
-    end, settled = span.last, pilot.scale.simulated.time / 2 if pilot.scale.simulated else LONGEST
+    end, settled = span.last, time / 2 if (time := _settled_by(pilot)) else LONGEST
     asked = experiment.output.s_max or max(experiment.output.times or [0]) or math.inf
     if experiment.baseline.ages:
         return range_of_aging(pilot, wait.forks, span, asked)

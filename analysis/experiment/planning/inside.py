@@ -17,7 +17,6 @@ from kmc.arrays import Array
 from kmc.core.density import Listed
 from kmc.core.inside import Inside, InsideRows
 from kmc.core.observables import VARIANCE
-from kmc.core.two_levels import TwoLevels
 from kmc.errors import InputError
 from kmc.kernels.sums import GROUPS
 from kmc.sampling.settings import USUAL_BINS
@@ -39,8 +38,7 @@ def _range_of_levels(experiment: Experiment, inside: Inside) -> Array:
     for held in experiment.protocol.conditions:
         own = levels.of(held)
         if (values := rows.resolved(recorded.picked(own.level_values), own)) is None:
-            assert isinstance(own, TwoLevels) and own.disorder
-            return own.disorder.barriers.quantiles(shares)
+            return Listed(*own.disorder_spreads[inside.resolved]).quantiles(shares)
         with suppress(InputError):
             ends.append(Listed(values, levels.equilibrium(held)).quantiles(shares))
     return np.array(ends) if ends and not experiment.protocol.named else np.asarray(values)

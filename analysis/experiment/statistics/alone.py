@@ -18,6 +18,7 @@ from analysis.experiment.statistics.samples import (
     first_to_change,
     late_and_drift,
 )
+from analysis.log import Note
 from analysis.store.findings import Measured, Predicted
 from analysis.store.plan import Autocorrelation, Bracketed, Expectation, Plan
 from kmc.arrays import Array
@@ -358,6 +359,5 @@ class BracketedReading(HumpReading):
     @property
     def warnings(self) -> list[str]:
         obstacle = self._linear[1]
-        return (
-            [f"The simulated φ does not resolve the linear hump: {obstacle}."] if obstacle else []
-        )
+        said = Note(f"The simulated φ does not resolve the linear hump: {obstacle}.")
+        return [said] if obstacle else []

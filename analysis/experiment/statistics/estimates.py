@@ -16,7 +16,7 @@ from analysis.experiment.statistics.reading import (
     Reading,
 )
 from analysis.experiment.statistics.samples import Samples
-from analysis.log import rough_count
+from analysis.log import Note, rough_count, warnings_and_notes
 from analysis.store.findings import Agreement, LinearResponse, RunSummary, Simulated, least_tested
 from analysis.store.plan import Bracketed, Expectation, Plan
 from analysis.store.results import Curves, Run, Thermogram
@@ -62,6 +62,7 @@ def thermogram(plan: Plan, samples: Samples | None) -> Thermogram | None:
 
 
 DISAGREES = "The simulation disagrees with the exact curve"
+_A_FEW = 1 / 3  # of a curve's points
 _UNFINISHED = ("running", "interrupt")
 _NEARLY_ALL = 0.9  # of an error: a part this large is twice the rest
 _MOSTLY = 0.5**0.5  # of an error: a part this large is half of the variance
@@ -116,11 +117,14 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
         and plan.timeline.T0 != 0
     )
     random = (plan.times[sampled] > 0) | drawn
-    if ((error != 0) & ~reading.trusted[shown]).any():
+    if (doubtful := (error != 0) & ~reading.trusted[shown]).any():
+        is_normal = kmc.resolved and doubtful.mean() < _A_FEW  # as early on, or in a thin tail
         rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"
         warnings.append(
-            f"Some error bars rest on too few samples or on {rare}, and may be too small; "
-            "kmc_trusted in result.nc marks the others."
+            (Note if is_normal else str)(
+                f"Some error bars rest on too few samples or on {rare}, and may be too small; "
+                "kmc_trusted in result.nc marks the others."
+            )
         )
     if constant := np.count_nonzero((error == 0) & random):
         warnings.append(
@@ -193,6 +197,7 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
             "This result is partial: the run was stopped early. Continue with --resume."
         )
     linear = reading.linear if reading else plan.linear
+    warnings, normal = warnings_and_notes(warnings)
     summary = RunSummary(
         exact=plan.exact.figures if plan.exact else None,
         linear=linear.figures if linear else None,
@@ -201,8 +206,8 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         partial=partial,
         warnings=warnings,
     ).labelled(plan.provenance)
-    if plan.notes:
-        summary = summary.model_copy(update={"notes": list(plan.notes)})
+    if plan.notes or normal:
+        summary = summary.model_copy(update={"notes": [*plan.notes, *normal]})
 
     shown, origin = plan.shown, plan.origin[:, None]
     nothing = np.full(plan.origin.shape + shown.shape, np.nan)

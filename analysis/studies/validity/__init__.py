@@ -64,7 +64,9 @@ def find_validity(
                 remark = f"{without_theory(experiment, reason)} It is simulated."
                 (notes if isinstance(reason, TooLarge) else warnings).insert(0, remark)
         found = found or simulate_validity(study, tolerance, machine, warnings)
-    return replace(found, summary=found.summary.model_copy(update={"notes": notes}))
+    return replace(
+        found, summary=found.summary.model_copy(update={"notes": notes + found.summary.notes})
+    )
 
 
 _NUMBERS = (

@@ -15,7 +15,7 @@ from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.statistics.alone import find_peak, with_spline_error
 from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
-from analysis.log import percent, rough_count
+from analysis.log import Note, percent, rough_count, warnings_and_notes
 from analysis.store.findings import Figures, least_tested
 from analysis.store.plan import Autocorrelation
 from analysis.studies.run import experiment_of
@@ -173,6 +173,9 @@ def _of_the_run(search: Search) -> Iterator[str]:
             )
 
 
+_ROUGHLY_KNOWN = 2  # the factor within which a limit is an answer, though noise blurs it
+
+
 def _of_the_limit(search: Search, ladder: Ladder) -> Iterator[str]:
     low, _, high = ladder.limit
     ruler, scale = Ruler.of_study(search.study), reported_scale(search.study)
@@ -184,7 +187,7 @@ def _of_the_limit(search: Search, ladder: Ladder) -> Iterator[str]:
     elif not high < CLOSE * low:
         end = ", where the search ends," if high == LARGEST_JUMP else ""
         slowest = max(late, key=lambda each: each.seconds, default=None)
-        yield (
+        yield (Note if high < _ROUGHLY_KNOWN * low else str)(
             f"Noise leaves equal jumps{order} from {ruler.size(scale * low)} to "
             f"{ruler.of_what(scale * high)}{end} undecided. "
             f"{_remedy(search, _for_the_limit(search, ladder), slowest)}"
@@ -296,6 +299,7 @@ def simulate_validity(
     t_w = search.own_t_w_band or Band(0, 0, 0)
     rungs = (point for ladder in search.ladders.values() for point in ladder.points.values())
     points = [search.own, *rungs]
+    open_questions, remarks = warnings_and_notes(undecided(search))
     summary = ValiditySummary(
         finding=_finding(search),
         error=error if low > 0 else None,
@@ -317,8 +321,9 @@ def simulate_validity(
             *(["It was stopped early."] if stopped else []),
             *cautions(experiment := experiment_of(study)),
             *unused_by_simulated_validity(experiment),
-            *undecided(search),
+            *open_questions,
         ],
+        notes=remarks,
         partial=stopped,
         **least_tested(point.stationary_until for point in points if point),
         **limits,

@@ -26,7 +26,7 @@ def run(model, T0, stages, observables=None, times=None, **ensemble):
 
 
 def said(result):
-    return " ".join(analysis.summary(result)["warnings"])
+    return " ".join((found := analysis.summary(result))["warnings"] + found.get("notes", []))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -62,7 +62,9 @@ def require_whole(loaded, raw):
 
 
 def require_shown(result, name):
-    assert "Settings that repeat it" in analysis.report(result, out="a").read_text("utf-8")
+    page = analysis.report(result, out="a").read_text("utf-8")
+    assert "<h2>Settings" in page
+    assert "equilibrium at" in page or "from the state" in page or "Prados" in page
     if "sweep-killed" in name:
         with pytest.raises(kmc.InputError, match="nothing to draw"):
             analysis.plot(result)
