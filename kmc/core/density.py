@@ -137,6 +137,11 @@ class Continuous:
         below, above = self._law.cdf(edges), self._law.sf(edges)
         return np.asarray(np.where(below[:-1] < 0.5, np.diff(below), -np.diff(above)).clip(0))
 
+    def _density(self, values: Array) -> Array:
+        """Some formulas overflow at an end of their range. The weights of pieces make up for it."""
+        with np.errstate(all="ignore"):
+            return np.asarray(np.nan_to_num(self._law.pdf(values), posinf=0))
+
     @property
     def weight_below(self) -> float:
         """That which the lower cut takes away."""
@@ -161,7 +166,7 @@ class Continuous:
             ends = np.union1d(self._ends, nearest)
             for _ in range(_MOST_HALVINGS):
                 nodes, lengths = _gauss(ends[:-1], ends[1:], rule.order - 3)
-                miss = np.abs((self._law.pdf(nodes) * lengths).sum(axis=1) - self._weights(ends))
+                miss = np.abs((self._density(nodes) * lengths).sum(axis=1) - self._weights(ends))
                 moved = miss / self.kept * np.minimum(np.diff(ends) / self._range, 1)
                 is_rough = moved > rule.negligible ** (1 - 3 / rule.order)
                 if not is_rough.any() or len(ends) > _MOST_PIECES:
@@ -172,7 +177,7 @@ class Continuous:
 
     def _shared_out(self, totals: Array, parts: Any, nodes: Array, lengths: Array) -> Array:
         """[panel, node]: each part's total, shared among its panels as the density is."""
-        weights = np.nan_to_num(self._law.pdf(nodes), posinf=0) * lengths
+        weights = self._density(nodes) * lengths
         sums = np.bincount(parts, weights.sum(axis=1), len(totals))[parts, None]
         return np.asarray(weights / np.where(sums > 0, sums, 1) * totals[parts, None])
 

@@ -151,6 +151,8 @@ MISSES = np.array([1, -2, 0, 0.5, 1])
     [
         "s,K,error\n{s},{K},{e}",
         "{s} {K} {e}",
+        "Report,,\ns,K,error\n{s},{K},{e}",
+        "error,K,s\n{e},{K},{s}",
         "Sample A\nK*;time (s);σ\n{K};{s};{e}",
         "# comment\nt\tT (K)\tK*\tstd\n{s}\t300\t{K}\t{e}",
     ],

@@ -41,18 +41,21 @@ def hump_of(columns: Sequence[ArrayLike], name: str = "data") -> MeasuredHump:
 
 def read_hump(path: Path, time: str | int | None, value: str | int | None) -> MeasuredHump:
     """Up to three columns without headings are taken in that order. Otherwise the error is the
-    first column after the value that is headed as one."""
+    column that is headed as one; of several, the first after the value."""
     table = table_in(read_lines(path), max_rows=MAX_ROWS, remarks=True)
     width = len(table.headings)
+    named = zip(table.headings, table.units, strict=True)  # "s, K" under a title reads as units
     errors = [
-        Column(table, i) for i, heading in enumerate(table.headings) if _ERROR.search(heading)
+        Column(table, index)
+        for index, names in enumerate(named)
+        if any(map(_ERROR.search, names)) and any(table.text(index))
     ]
     if is_positional := not any(table.headings) and width in (2, 3) and time is value is None:
         time, value, errors = 1, 2, [Column(table, 2)][: width - 2]
     elif value is None and width == 3 and [each.index for each in errors] == [2]:
         value = 1 if Column(table, 1).names_time else 2
     t, y = time_and_value(table, time, value)
-    later = [each for each in errors if each.index > y.index][:1]
+    later = errors if len(errors) == 1 else [each for each in errors if each.index > y.index][:1]
     columns, remarks = zip(*map(numbers_of, [t, y, *later]), strict=True)
     said = [f"The third column of {path.name} was taken for the error."] * (
         is_positional and width > 2
