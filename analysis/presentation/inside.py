@@ -91,11 +91,11 @@ def _along(axes: Axes, run: Run, bins: Bins, quantity: str) -> None:
 def _entropy(axes: Axes, run: Run, entropy: Array) -> None:
     """With the curve itself, on an axis of its own."""
     times, twin = run.plan.times, axes.twinx()
-    line(axes, times, entropy, **tinted(EXACT, PALETTE[1]))
+    line(axes, times, entropy, **tinted(EXACT, PALETTE[2]))
     if len(positive := entropy[np.isfinite(entropy) & (entropy > 0)]):
         log_scale(axes, "y", positive)
         axes.set_ylim(max(positive.min(), positive.max() / 10**_DECADES), 2 * positive.max())
-    axes.set_ylabel("relative entropy, $D$", color=PALETTE[1])
+    axes.set_ylabel("relative entropy, $D$", color=PALETTE[2])
     line(twin, times, run.curves.exact, **tinted(EXACT, INK))
     points(twin, times, run.curves.kmc, run.curves.kmc_error, _POINTS)
     twin.set_ylabel("$K^*$" if run.plan.hump else literal(f"mean {run.plan.followed}"))

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 Tables: TypeAlias = dict[str, dict[str, Any]]  # of a run file
 
 _SWEPT = "(swept)"
+_STEP = r"[^.\[\]\s]+"  # of the way to a setting
 _MODELS = {
     "tls": "Two-level systems",
     "trap": "Bouchaud's traps",
@@ -68,7 +69,7 @@ def _disorder(keys: dict[str, Any]) -> list[str]:
 
 
 def _model(table: Mapping[str, Any], control: str) -> str:
-    keys = {key: value for key, value in table.items() if key not in (control, "from_python")}
+    keys = {k: v for k, v in table.items() if k not in (control, "from_python") and v is not None}
     kind = keys.pop("kind", "")
     parts = _disorder(keys) if kind == "tls" else []
     if kind == "trap" and not {"size", "energies"} & keys.keys():
@@ -128,15 +129,27 @@ def _kovacs(protocol: Mapping[str, Any], kelvin: str) -> str:
     return f"from equilibrium at {start}, a wait at {wait} {until}{held}"
 
 
+def _mark(whole: Any, way: list[str], values: Any) -> None:
+    """Puts the word in place of the setting at the end of that way. TOML nests an unquoted key."""
+    step, *rest = way
+    if isinstance(whole, dict):
+        key: Any = next((each for each in whole if each.lower() == step.lower()), step)
+    else:
+        key = int(step) - 1
+    if rest:
+        _mark(whole[key], rest, values)
+    elif isinstance(values, dict) and "points" not in map(str.lower, values):
+        for inner, own in values.items():
+            _mark(whole[key], re.findall(_STEP, inner), own)
+    else:
+        whole[key] = _SWEPT
+
+
 def _with_swept_values(tables: Tables) -> Tables:
     tables = copy.deepcopy(tables)
-    for dotted in tables["sweep"]:
-        table, *way, last = re.findall(r"[^.\[\]\s]+", dotted) if "." in dotted else ("", "")
-        with suppress(LookupError, TypeError):
-            whole: Any = tables[table]
-            for step in way:
-                whole = whole[int(step) - 1 if step.isdecimal() else step]
-            whole[last] = _SWEPT
+    for dotted, values in tables["sweep"].items():
+        with suppress(LookupError, TypeError, ValueError):  # the sweep will refuse it
+            _mark(tables, re.findall(_STEP, dotted), values)
     return tables
 
 

@@ -188,3 +188,12 @@ def test_measurements_from_the_command_line(kovacs):
 def test_unfit_measurements_are_refused(data, words):
     with pytest.raises(analysis.InputError, match=words):
         analysis.plot(run(), data=data)
+
+
+@pytest.mark.parametrize(
+    "sweep",
+    [{"protocol.t1": [0.6, 0.8]}, {"protocol": {"T1": {"from": 0.6, "to": 1, "points": 2}}}],
+)
+def test_a_swept_setting_is_not_described_by_one_of_its_values(sweep):
+    study = analysis.Study(protocol=BUILT_IN, ensemble={"trajectories": 0}, sweep=sweep)
+    assert "a wait at T1 = (swept) until" in analysis.summary(analysis.sweep(study))["description"]

@@ -139,6 +139,8 @@ def main(target):
         analysis.run(study(model=Counts(), protocol=counts), out=out / "process")
         settled = {"control": "mean", "X0": 8, "stages": [{"X": 2, "duration": 3}]}
         analysis.run(study(model=Counts(), protocol=settled), out=out / "settled")
+        bins = {"output.resolve": "barrier", "output.observables": ["energy_variance"]}
+        analysis.run(study(**DENSITY).replace(bins), out=out / "bins")
         analysis.run(study(**STIFF).replace(COARSE), out=out / "coarse")
         analysis.predict(**JUMPS, data=(t, np.exp(-t)), out=out / "prediction-no-hump")
         analysis.predict(**JUMPS, kww=(1, 0.5), out=out / "prediction-kww")

@@ -233,5 +233,5 @@ def evaluate(plan: Plan, ensemble: Ensemble | None, notes: Iterable[str] = ()) -
         Curves((mean + origin)[observed], error[observed], (exact + origin)[observed]),
         summary,
         heat,
-        bins=bins_of(plan, Curves(mean, error, exact)),
+        bins=bins_of(plan, Curves(mean, error, exact), ensemble.count if ensemble else 0),
     )

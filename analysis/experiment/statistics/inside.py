@@ -8,9 +8,10 @@ from analysis.store.plan import Plan
 from analysis.store.results import Bins, Curves
 from kmc.arrays import Array
 from kmc.core.observables import VARIANCE
+from kmc.sampling.estimator import RARE_EVENTS
 from kmc.sampling.tally import Tally
 
-_EMPTY = 1e-12  # a population that is only rounding
+_EMPTY = 1e-12  # a population or a contribution that is only rounding
 
 
 def with_variance(plan: Plan, tally: Tally) -> Tally:
@@ -30,7 +31,19 @@ def with_variance(plan: Plan, tally: Tally) -> Tally:
     return replace(tally, sums=sums, squares=squares)
 
 
-def bins_of(plan: Plan, deviations: Curves) -> Bins | None:
+def _with_rare_members(population: Curves, contribution: Curves, count: int) -> list[Curves]:
+    """A bin that few samples have met may hold a few more. Each may add as much as a member of
+    any bin was seen to."""
+    squares = contribution.kmc**2 + count * contribution.kmc_error**2
+    is_met = population.kmc * count > RARE_EVENTS
+    largest = np.sqrt(np.nanmax(squares[is_met] / population.kmc[is_met], initial=0))
+    return [
+        each._replace(kmc_error=np.maximum(each.kmc_error, RARE_EVENTS * size / count))
+        for each, size in ((population, 1 / 2), (contribution, largest))
+    ]
+
+
+def bins_of(plan: Plan, deviations: Curves, count: int) -> Bins | None:
     """From those of all the rows. The bins beyond the edges are left out if they are empty."""
     if not ((inside := plan.inside) and inside.bins):
         return None
@@ -46,7 +59,10 @@ def bins_of(plan: Plan, deviations: Curves) -> Bins | None:
         contribution = curves(second, 0.0, plan.scale)
     else:
         contribution = curves(second, plan.origin[second, None], 1.0)
-    is_held = np.count_nonzero(np.abs(np.hstack([population.kmc, population.exact])) > _EMPTY, 1)
+    if count and plan.sampler and plan.sampler.estimator == "conditional":  # it has no walkers
+        population, contribution = _with_rare_members(population, contribution, count)
+    means = [curve for each in (population, contribution) for curve in (each.kmc, each.exact)]
+    is_held = np.count_nonzero(np.abs(np.hstack(means)) > _EMPTY, axis=1)
     low, high = int(not is_held[0]), inside.bins - int(not is_held[-1])
     edges = np.array([-np.inf, *inside.edges, np.inf])[low : high + 1]
     kept = (Curves(*(each[low:high] for each in both)) for both in (population, contribution))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import expit, rel_entr
 
 import analysis
 import kmc
@@ -176,3 +177,39 @@ def test_bins_are_stored_resumed_merged_and_drawn(tmp_path):
 def test_bad_bins_are_refused(model, output, words):
     with pytest.raises(analysis.InputError, match=words):
         run(model, output)
+
+
+@pytest.mark.parametrize("estimator", ["conditional", "reweighted", "direct"])
+def test_bins_in_a_hump_of_the_gap(estimator):
+    protocol = {"control": "epsilon", "observable": "excited", "T": 1.2, "X": 0.5, "jump": 1}
+    output = BY_BARRIER | {"observables": ALL[1:], "points": 6}
+    model = {"barriers": UNIFORM}
+    result = run(model, output, protocol, trajectories=100_000, estimator=estimator)
+    np.testing.assert_allclose(result.contribution_exact.sum("bin"), result.exact, atol=1e-9)
+    assert agrees(result, "contribution")
+    assert not agrees(result, "contribution", result.contribution_exact.values[::-1])
+
+
+@pytest.mark.parametrize("barriers", [[1, 2], {"density": "uniform", "low": 1, "high": 2}])
+def test_the_inside_of_a_ramp_of_the_gap(barriers):
+    """So quick a ramp leaves the state as it was, however the levels move."""
+    protocol = {"control": "epsilon", "T": 1, "X0": 1, "stages": [{"X": -1, "rate": 1e8}]}
+    output = {"resolve": "energy", "bins": [-2, -1e-3, 1e-3, 2], "observables": ALL, "points": 6}
+    result = run({"barriers": barriers}, output, protocol, trajectories=20_000)
+    was, settled = expit(-1), expit(-result.X.values)
+    variance, entropy, _ = result.observable_exact.values
+    np.testing.assert_allclose(variance, result.X**2 * was * (1 - was), atol=1e-7)
+    truth = rel_entr(was, settled) + rel_entr(1 - was, 1 - settled)
+    np.testing.assert_allclose(entropy, truth, atol=1e-7)
+    np.testing.assert_allclose(result.population_exact[:, -1], [was, 1 - was, 0], atol=1e-7)
+    assert agrees(result, "population")
+    assert agrees(result.sel(observable=ALL[0]), "observable")
+
+
+def test_a_bin_that_no_sample_has_met_has_an_error():
+    output = {"resolve": "barrier", "bins": [2, 5, 14, 16], "points": 8}
+    result = run({"gamma": 0, "barriers": stats.lognorm(0.3, scale=5)}, output, trajectories=300)
+    assert (abs(result.population_kmc[-1]) < 1e-12).all()
+    assert agrees(result, "population")
+    assert agrees(result, "contribution")
+    assert not agrees(result, "contribution", 0)
