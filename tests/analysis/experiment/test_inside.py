@@ -207,7 +207,7 @@ def test_the_inside_of_a_ramp_of_the_gap(barriers):
 
 
 def test_a_bin_that_no_sample_has_met_has_an_error():
-    output = {"resolve": "barrier", "bins": [2, 5, 14, 16], "points": 8}
+    output = {"resolve": "barrier", "bins": [2, 5, 14, 20], "times": [0, 90, 1e4]}
     result = run({"gamma": 0, "barriers": stats.lognorm(0.3, scale=5)}, output, trajectories=300)
     assert (abs(result.population_kmc[-1]) < 1e-12).all()
     assert agrees(result, "population")
