@@ -2,12 +2,10 @@
 
 import logging
 import os
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
@@ -25,7 +23,6 @@ from benchmarks.stiff import copies_row, stiff  # noqa: F401 (for a new process)
 logging.getLogger("analysis").setLevel(logging.ERROR)  # most workloads are too short for a hump
 
 ROUNDS = 7
-ROOT, RELEASE = Path(__file__).parent.parent, "b8cd561"
 TARGETS = {
     "AVX2 alone": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"},
     "generic CPU": {"NUMBA_CPU_NAME": "generic"},
@@ -138,20 +135,6 @@ def potts() -> Iterator[str]:
     eight = workloads.potts(8)
     for q in (10, 20):
         yield _ratio_row(f"q = {q}", workloads.potts(q), eight)
-
-
-def cold() -> Iterator[str]:
-    """Beside a release, which is taken from the repository's history."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
-    if archive.returncode:
-        yield f"This section needs a git checkout that holds the commit {RELEASE}."
-        return
-    yield _header(RELEASE)
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-xC", folder, "kmc", "analysis"], input=archive.stdout, check=True)
-        for kind in ("east", "fa"):
-            ours, theirs = (workloads.cold_ring(kind, each) for each in (ROOT, Path(folder)))
-            yield _ratio_row(f"{kind}, 1,000 spins at T = 0.2, rejection_free", ours, theirs)
 
 
 def compile_row(name: str) -> str:
@@ -277,7 +260,6 @@ SECTIONS = {
         recording,
         rules,
         potts,
-        cold,
         processes,
         speed,
         threads,

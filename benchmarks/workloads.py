@@ -1,8 +1,6 @@
 """What is timed. A workload is a function that does some work and returns its events a second."""
 
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -86,13 +84,6 @@ def ring(kind: str, size: int, kernel: str) -> Workload:
     model = {"kind": kind, "size": size}
     count = 16_384 if kernel == "multispin" else 200_000 // size
     return simulated(model, protocol, {}, trajectories=count, theory=False, kernel=kernel)
-
-
-def cold_ring(kind: str, packages: Path) -> Workload:
-    """With the packages in that folder, in a new process."""
-    command = [sys.executable, "-P", Path(__file__).with_name("cold_ring.py"), kind]
-    environment = os.environ | {"PYTHONPATH": str(packages)}
-    return lambda: float(subprocess.check_output(command, env=environment))
 
 
 def potts(q: int) -> Workload:
