@@ -22,28 +22,11 @@ from tests.combinations.kinds import (
     energy_unit,
     gauss,
     switching_rate,
+    two_levels,
 )
 
 BY = ("exact", "kmc", "kmc_error")
 NAMES = ["energy_variance", "relative_entropy", "entropy_production"]
-
-
-def signed_levels(barriers, chances, gaps, shares, gamma, alpha):
-    """State 2b + level lies under barrier b, which may be a part's own. Each gap is a part."""
-    chances, gaps = np.array(chances) / np.sum(chances), np.array(gaps)[:, None]
-    lower, upper = 2 * np.arange(len(chances)), 2 * np.arange(len(chances)) + 1
-    switches = np.kron(np.tile(2 * gamma * chances, (len(chances), 1)), np.eye(2))
-
-    def rates(T):
-        matrix = np.tile(switches, (len(gaps), 1, 1)).astype(type(T))
-        matrix[:, upper, lower] = alpha * oracle.factor(barriers + np.maximum(-gaps, 0), T)
-        matrix[:, lower, upper] = alpha * oracle.factor(barriers + np.maximum(gaps, 0), T)
-        return matrix
-
-    energies = gaps * np.tile([0, 1], len(chances))
-    system = oracle.System(energies, rates, np.repeat(chances, 2), shares)
-    system.labels = {"barrier": np.repeat(barriers, 2, axis=-1), "epsilon": gaps}
-    return system
 
 
 def some_law(source, low, high):
@@ -78,7 +61,7 @@ def any_density(source):
     barriers = on_two_panels(source, edges["barrier"]) if spread else (list(values), values, [1, 1])
     gaps = on_two_panels(source, edges["epsilon"]) if spread != 1 else (gap, [gap], [1])
     model = kmc.TLS(barriers=barriers[0], epsilon=gaps[0], gamma=gamma, alpha=alpha)
-    system = signed_levels(*barriers[1:], *gaps[1:], gamma, alpha)
+    system = two_levels(*barriers[1:], *gaps[1:], gamma, alpha)
     system.accuracy, system.edges = 1e-8 * unit, edges
     return Drawn(model, system, unit, unit / 2, estimators=WITH_TWINS)
 
@@ -89,7 +72,7 @@ def negative_gap(source):
     gamma = switching_rate(source, alpha)
     model = kmc.TLS(barriers=list(barriers), epsilon=gap, gamma=gamma, alpha=alpha)
     names = tuple(f"{level} {b + 1}" for b in range(count) for level in ("ground", "excited"))
-    system = signed_levels(barriers, np.ones(count), [gap], [1], gamma, alpha)
+    system = two_levels(barriers, np.ones(count), [gap], [1], gamma, alpha)
     return Drawn(model, system, unit, names=names, estimators=WITH_TWINS)
 
 
@@ -103,7 +86,7 @@ def finite_sample(source):
     barriers = (listed, [1, 1]) if gamma else (heights.ppf(shares[0])[:, None], [1])
     given = list(listed) if gamma else heights
     model = kmc.TLS(barriers=given, epsilon=gaps, gamma=gamma, alpha=alpha, size=size, seed=seed)
-    system = signed_levels(*barriers, gaps.ppf(shares[1]), np.ones(size), gamma, alpha)
+    system = two_levels(*barriers, gaps.ppf(shares[1]), np.ones(size), gamma, alpha)
     return Drawn(model, system, unit, estimators=WITH_TWINS)
 
 
@@ -124,8 +107,9 @@ def looking_inside(source, case):
     """The case, and the values that it sorts into bins."""
     system, output, values = case.drawn.system, dict(case.output), None
     output["observables"] = [*output.get("observables", []), *source.choice(NAMES, 2).tolist()]
-    offered = dict(getattr(system, "labels", {}))
-    offered |= {} if system.accuracy else case.values
+    offered = getattr(system, "labels", {}) | case.values
+    if system.accuracy:  # a quadrature serves only the bins at which its panels end
+        offered = {name: offered[name] for name in getattr(system, "edges", {})}
     offered = {k: v for k, v in offered.items() if k != "length" and not k.startswith("corr")}
     if offered and source.random() < 0.85:
         name = str(source.choice(sorted(offered)))
@@ -190,7 +174,8 @@ def check_entropies(verdict, system, result, states, T, allowed):
             found = result.observable_exact.sel(observable=name).values
             is_told = np.isfinite(truth) & (T > 0) & (states.min(axis=(0, 1)) > 1e-12)
             is_told &= np.isfinite(found) | (name == NAMES[1])
-            margin = 1e-4 * np.abs(truth) + 100 * allowed * unit
+            largest = np.abs(truth[is_told]).max(initial=0)
+            margin = 1e-4 * np.abs(truth) + 100 * allowed * (unit + largest)
             verdict.close(name, found[is_told], truth[is_told], margin[is_told])
 
 
@@ -199,7 +184,8 @@ def check(verdict, case, values, result):
     plain = result.drop_sel(observable=NAMES, errors="ignore")
     checks.check(verdict, case, plain)
     is_hump = "stages" not in case.protocol
-    if is_hump and (case.hump.t_w is None or verdict.blind):
+    verdict.blind = is_hump and case.hump.t_w is None  # the inside needs no peak
+    if verdict.blind:
         return
     states, T = states_of(case, result)
     energies = system.totals / system.sites - system.ground

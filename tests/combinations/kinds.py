@@ -74,18 +74,21 @@ WITH_TWINS = ("direct", "reweighted", "conditional", "conditional")
 
 
 def two_levels(barriers, chances, gaps, shares, gamma, alpha):
-    """State 2b + level lies under barrier b. Each gap is a part."""
+    """State 2b + level lies under barrier b, which may be a part's own. Each gap is a part."""
     chances, gaps = np.array(chances) / np.sum(chances), np.array(gaps)[:, None]
-    lower, upper = 2 * np.arange(len(barriers)), 2 * np.arange(len(barriers)) + 1
-    switches = np.kron(np.tile(2 * gamma * chances, (len(barriers), 1)), np.eye(2))
+    lower, upper = 2 * np.arange(len(chances)), 2 * np.arange(len(chances)) + 1
+    switches = np.kron(np.tile(2 * gamma * chances, (len(chances), 1)), np.eye(2))
 
     def rates(T):
         matrix = np.tile(switches, (len(gaps), 1, 1)).astype(type(T))
-        matrix[:, upper, lower] = alpha * factor(barriers, T)
-        matrix[:, lower, upper] = alpha * factor(barriers + gaps, T)
+        matrix[:, upper, lower] = alpha * factor(barriers + np.maximum(-gaps, 0), T)
+        matrix[:, lower, upper] = alpha * factor(barriers + np.maximum(gaps, 0), T)
         return matrix
 
-    return System(gaps * np.tile([0, 1], len(barriers)), rates, np.repeat(chances, 2), shares)
+    energies = gaps * np.tile([0, 1], len(chances))
+    system = System(energies, rates, np.repeat(chances, 2), shares)
+    system.labels = {"barrier": np.repeat(barriers, 2, axis=-1), "epsilon": gaps}
+    return system
 
 
 def switching_rate(source, alpha):
@@ -106,7 +109,7 @@ def tls(source):
     return Drawn(model, system, unit, names=names, estimators=WITH_TWINS)
 
 
-def density(source, unit):
+def density(source, unit, signed=False):
     """Its table, and nodes and weights that hold down to T = unit/2."""
     if source.random() < 0.6:
         low = unit * source.choice([0, source.uniform(0, 2)])
@@ -115,6 +118,8 @@ def density(source, unit):
     width = unit * source.uniform(0.05, 0.2)
     mean = width * source.uniform(3, 10)
     nodes, weights = gauss(max(mean - 7 * width, 0), mean + 7 * width, 1, 30)
+    if signed and mean < 7 * width:  # the rates have a kink at 0
+        nodes, weights = np.hstack([gauss(mean - 7 * width, 0, 1, 12), (nodes, weights)])
     table = {"density": "gaussian", "mean": mean, "width": width}
     return table, nodes, weights * np.exp(-(((nodes - mean) / width) ** 2) / 2)
 
@@ -125,7 +130,7 @@ def tls_with_a_density(source):
     gamma, spread = switching_rate(source, alpha), source.choice(3, p=[0.45, 0.45, 0.1])
     values, gap = unit * source.uniform(0, 4, 2), unit * source.uniform(0.2, 2)
     barriers = density(source, unit) if spread != 0 else (values.tolist(), values, [1, 1])
-    gaps = density(source, unit) if spread != 1 else (gap, [gap], [1])
+    gaps = density(source, unit, signed=True) if spread != 1 else (gap, [gap], [1])
     model = kmc.TLS(barriers=barriers[0], epsilon=gaps[0], gamma=gamma, alpha=alpha)
     system = two_levels(*barriers[1:], *gaps[1:], gamma, alpha)
     system.accuracy = 1e-8 * unit

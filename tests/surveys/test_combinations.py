@@ -108,7 +108,7 @@ def test_many_more_with_simulation():
     survey_of_simulation(range(200_000, 201_600))
 
 
-@counts(400, 4000)
+@counts(1000, 4000)
 def test_the_inside_with_theory(count):
     found = features_in(survey(range(count), False, inside.judge))
     solved = {f"exact {name}" for name in ("population", "contribution", "energy_variance")}
