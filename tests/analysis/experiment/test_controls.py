@@ -108,7 +108,7 @@ def test_a_key_of_ones_own_that_changes_the_states_is_refused():
         ("hysteresis", "protocol.control=size", "a whole number", "use one of alpha, field"),
         ("remanence", "protocol.control=negative_fraction", "the set of states", "use one of"),
         ("gap", "protocol.control=barriers", "not one number", "use one of epsilon"),
-        ("gap", "protocol.X0=1e101", "outside its range", "at most 1e+100"),
+        ("gap", "protocol.X0=1e101", "X0 = 1e+101 is not allowed", "at most 1e+100"),
         ("gap", "protocol.observable=energy", "changes the energy", 'observable = "excited"'),
         ("gap", "protocol.control=alpha", "is the same at protocol.X0", "use protocol.stages"),
         ("gap", "protocol.T1=0.7", "cannot go with X0", "Give T0, T1 and T; or control"),

@@ -126,11 +126,11 @@ def test_a_network_that_does_not_factorise_is_solved():
 
 @pytest.mark.parametrize("name", ["tls", "many-barriers", "network", "landscape", "trap", "fa"])
 def test_extreme_temperatures_are_limits(name):
-    model = (
-        kmc.Trap(density="exponential", size=20)
-        if name == "trap"
-        else analysis.Study.load(RUNS / f"{name}.toml").model
-    )
+    small = {
+        "trap": kmc.Trap(density="exponential", size=20),
+        "fa": kmc.FredricksonAndersen(size=10),
+    }
+    model = small.get(name) or analysis.Study.load(RUNS / f"{name}.toml").model
 
     def history(hot, cold, **ensemble):
         stages = [{"T": T, "duration": 3} for T in (1, cold, hot)]

@@ -67,7 +67,7 @@ def test_comparisons_are_labelled_by_what_differs():
         r"$\gamma$ = 0.0100001",
     ]
     assert legend(analysis.plot({"_mine": runs[0], "$5": runs[1]}))[:2] == [" _mine", r"\$5"]
-    models = [run(trajectories=0), run("fa", 0)]
+    models = [run(trajectories=0), run("fa", 0, model__size=10)]
     assert legend(analysis.plot(models))[:2] == [
         "two-level system, $T_1$ = 0.7, $T$ = 1.2",
         "Fredrickson–Andersen, $T_1$ = 0.4, $T$ = 0.7",

@@ -55,7 +55,8 @@ def test_validity(kovacs):
 
 @pytest.mark.parametrize("name", ["many-barriers", "network", "landscape", "trap", "ising", "fa"])
 def test_every_model_has_a_validity_map_and_a_sweep(name):
-    study = analysis.Study.load(RUNS / f"{name}.toml", {"ensemble.trajectories": 0})
+    solvable = {"model.size": 10} if name == "fa" else {}
+    study = analysis.Study.load(RUNS / f"{name}.toml", {"ensemble.trajectories": 0} | solvable)
     result = analysis.validity(study, points=2)
     jump, T = analysis.summary(result)["max_jump"], study.protocol.T
     edge = {"T0": T * (1 + jump), "T1": T * (1 - jump), "T": T}
