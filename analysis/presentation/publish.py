@@ -92,8 +92,9 @@ def _missing(result: Result) -> list[str]:
         found.append("The model was made in Python from arrays or functions, which are not here.")
     elif model["kind"] not in BUILT_IN:
         found.append(f"They need the class of the kind “{model['kind']}”, given with --models.")
-    elif files := [PurePath(model[key]).name for key in PATH_KEYS if key in model]:
-        found.append(f"They need {' and '.join(files)}, which this report does not hold.")
+    elif paths := [model[key] for key in PATH_KEYS if isinstance(model.get(key), str)]:
+        files = " and ".join(PurePath(path).name for path in paths)
+        found.append(f"They need {files}, which this report does not hold.")
     if isinstance(result, Run) and result.plan.seeds[1:]:
         seeds = ", ".join(map(str, result.plan.seeds))
         found.append(f"It pools runs with the seeds {seeds}. One run repeats it within its errors.")

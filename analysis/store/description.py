@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
+from kmc.core.fields import PATH_KEYS
+
 Tables: TypeAlias = dict[str, dict[str, Any]]  # of a run file
 
 _SWEPT = "(swept)"
@@ -25,7 +27,6 @@ _MODELS = {
     "potts": "The Potts model",
 }
 _SYMBOLS = {"gamma": "γ", "alpha": "α", "epsilon": "ε"}
-_FILES = ("states", "transitions", "folder", "bonds", "defects")
 _MOST_LISTED = 6  # values of a list, or stages
 
 
@@ -75,7 +76,7 @@ def _model(table: Mapping[str, Any], control: str) -> str:
     if kind == "trap" and not {"size", "energies"} & keys.keys():
         keys["size"] = "inf"
     for key, value in keys.items():
-        if kind in _MODELS and key in _FILES and isinstance(value, str):
+        if kind in _MODELS and key in PATH_KEYS and isinstance(value, str):
             parts.append(f"the {key} of {PurePath(value).name}".replace("folder of", "folder"))
         else:
             parts.append(f"{_SYMBOLS.get(key, key)} = {_value(value)}")

@@ -64,12 +64,12 @@ def test_the_hump_of_a_rule_that_misses_boltzmann(model, T0):
     assert not consistent(found["K_max"], found["K_max_error"], 0)
 
 
-@pytest.mark.parametrize("kernel", ["rejection_free", "multispin"])
-def test_a_simulated_equilibrium_is_found_by_free_flips(monkeypatch, kernel):
+@pytest.mark.parametrize(("kernel", "count"), [("rejection_free", 2**17), ("multispin", 2**19)])
+def test_a_simulated_equilibrium_is_found_by_free_flips(monkeypatch, kernel, count):
     model, jumps = Exchange(size=12, flips=1), {"T0": 2, "T1": 0.2, "T": 0.5}
     truth = exact_hump(model, **jumps)
     monkeypatch.setattr(SpinSystem, "is_enumerable", False)
-    found = summary_of(Exchange(size=12, flips=1), jumps, trajectories=2**17, kernel=kernel)["kmc"]
+    found = summary_of(Exchange(size=12, flips=1), jumps, trajectories=count, kernel=kernel)["kmc"]
     for name in ("t_w", "K_max"):
         assert consistent(found[name], found[f"{name}_error"], getattr(truth, name))
         assert not consistent(found[name], found[f"{name}_error"], 2 * getattr(truth, name))
