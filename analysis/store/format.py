@@ -41,6 +41,8 @@ def upgraded(stored: xr.Dataset) -> xr.Dataset:
     if stored.attrs["format_version"] < 11 and is_tls and gaps.get("density") == "gaussian":
         gaps["low"] = 0.0  # it was cut there without saying so
         changes["settings"] = to_json(settings)
+    if stored.attrs["kind"] == "validity":
+        changes["fingerprint"] = stored.attrs.get("fingerprint", "")  # stored since format 11
     return stored.assign_attrs(changes)
 
 

@@ -72,10 +72,22 @@ def test_a_report_says_what_was_sampled_and_its_settings_repeat_it(no_figures):
     assert same_numbers(analysis.run(analysis.Study(**tomllib.loads(settings))), result)
 
 
+class Quicker(kmc.TLS):
+    def rates(self, T):
+        return 2 * super().rates(T)
+
+
 def test_a_report_says_what_its_settings_lack(no_figures):
     made = run(kmc.TLS(defects={"barrier": [3, 5], "gap": [1, 2]}))
     merged = analysis.merge([run(trajectories=500, seed=seed) for seed in (1, 2)])
-    for result, words in ((made, "made in Python"), (merged, "seeds 1, 2")):
+    study = analysis.Study(model=Quicker(), protocol=BUILT_IN, ensemble={"trajectories": 0})
+    for result, words in (
+        (made, "made in Python"),
+        (merged, "seeds 1, 2"),
+        (analysis.run(study), "subclass of “tls”"),
+        (analysis.sweep(study.replace({"sweep.protocol.T0": [2, 3]})), "subclass of “tls”"),
+        (analysis.validity(study, points=2), "subclass of “tls”"),
+    ):
         assert words in (text := text_of(result))
         assert "that repeat it" not in text
 

@@ -86,6 +86,7 @@ class Validity(Outcome[ValiditySummary]):
     own_a: float  # the study's place on the map
     own_b: float
     heating_first: bool
+    fingerprint: str
 
     @classmethod
     def of(cls, study: Study, summary: ValiditySummary, arrays: xr.Dataset) -> Self:
@@ -99,6 +100,7 @@ class Validity(Outcome[ValiditySummary]):
             arrays,
             *own_jumps(study),
             jumps.rises_first,
+            study.fingerprint,
         )
 
     @property
