@@ -13,9 +13,9 @@ from scipy.stats import norm
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilots.runner import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.planning.outline import task_of
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.statistics.estimates import read
 from analysis.experiment.statistics.samples import widening
 from analysis.store.journal import Journal
@@ -63,15 +63,9 @@ UNSOLVED = {"parking-lot", "xy", "p-spin", "oscillators"}  # at any size
 # Rougher pilots, for models that are simulated alone from their own start. They decide where a run
 # looks and how closely its stationary states are tested, which the errors then show.
 CHEAP_PILOTS = {
-    f"analysis.experiment.pilots.{name}": value
-    for name, value in {
-        "bracket._OWN_WORK": 2**25,
-        "bracket._FURTHER_WORK": 2**21,
-        "time_range.FAINT": 0.02,
-        "time_range.QUENCH_SHARE": 0,
-        "time_range.QUENCH_WORK": 2**20,
-        **{f"{m}.PILOT_WORK": 2**24 for m in ("waiting_time", "time_range", "equilibrium")},
-    }.items()
+    "analysis.experiment.pilots.PILOT_WORK": 2**24,
+    "analysis.experiment.search.settling.PILOT_WORK": 2**24,
+    "analysis.experiment.search.fall.FAINT": 0.02,
 }
 KINDS = ESTIMATORS | {"multispin": Bundled}
 ROUNDING = 1e-12  # of a long sum, which is all the error where every sample is the same

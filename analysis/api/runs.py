@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from analysis.api.frame import framed
 from analysis.experiment.grid import stage_marks
-from analysis.experiment.merge import are_alike, contents_in, pool
+from analysis.experiment.merge import are_alike, pool
 from analysis.inputs.model_table import BUILT_IN, kind_named
 from analysis.inputs.study import Study
 from analysis.log import warn
-from analysis.store.findings import Provenance, Tables
+from analysis.store.findings import Provenance, Tables, contents_in
 from analysis.store.folder import Location
 from analysis.store.format import from_dataset
 from analysis.store.journal import Journal

@@ -20,7 +20,7 @@ from kmc.sampling.settings import Output
 from kmc.sampling.tally import MIN_SAMPLES, MIN_TERMS
 
 _WAIT_MARKS = 12
-_ONSET = 0.05  # of K_max
+ONSET = 0.05  # of K_max
 _LONG_TAIL = 2  # times the core of a hump; a shorter one is not subsampled
 
 
@@ -32,6 +32,7 @@ class Range(NamedTuple):
     upper_bound: float  # the most that |K*| can reach later
     peak_ends: float = math.inf  # by then the hump is falling, and its tail may be subsampled
     tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
+    height: float | None = None  # of the hump, roughly, if it was seen
     cut_short: bool = False  # by the time limit
 
 
@@ -55,7 +56,7 @@ class HumpTimes:
         share = hump(s) / hump.K_max
         faded = float(s[min(np.flatnonzero(np.abs(share) > 1e-3)[-1] + 1, len(s) - 1)])
         halved = float(s[(s > hump.s_k) & (share < 0.5)].min(initial=faded))
-        typical, risen = hump.s_k or halved, np.abs(share - share[0]) > _ONSET
+        typical, risen = hump.s_k or halved, np.abs(share - share[0]) > ONSET
         onset = min(typical / 100, float(s[max(int(risen.argmax()) - 1, 1)]))
         return cls(hump.t_w, hump.s_k, typical, onset, halved, faded)
 
@@ -128,7 +129,7 @@ def search_times(s: Array, first: float, last: float) -> Array:
 def _onset(protocol: Protocol, before: Condition, now: Condition) -> float:
     """A time by which next to nothing has followed a jump."""
     jump = Protocol.of(before, (now, 0), named=protocol.named)
-    return _ONSET / max(jump.fastest_rates(now)[1], 1 / LONGEST)
+    return ONSET / max(jump.fastest_rates(now)[1], 1 / LONGEST)
 
 
 def stage_marks(protocol: Protocol, output: Output) -> Marks:

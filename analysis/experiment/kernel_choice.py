@@ -7,16 +7,10 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, Target, duration
-from analysis.experiment.pilots.runner import (
-    PILOTS_SHARE,
-    Bias,
-    PilotRunner,
-    block_size_of,
-    finer,
-    measure_bias,
-    share_for_the_test,
-)
 from analysis.experiment.planning.outline import task_of
+from analysis.experiment.resolution import Bias, finer, measure_bias, share_for_the_test
+from analysis.experiment.search import PILOTS_SHARE
+from analysis.experiment.pilots import PilotRunner, block_size_of
 from analysis.experiment.statistics.estimates import read_hump
 from analysis.experiment.statistics.reading import Reading
 from analysis.store.plan import Bracketed, Located, Plan, Sampler
@@ -27,7 +21,7 @@ from kmc.sampling.settings import Sampling
 from kmc.sampling.tally import MIN_TERMS, Tally
 from kmc.sampling.trial import Aim, Trial, choose
 
-_USUAL_HUMP = 0.1  # assumed where there is no theory
+_USUAL_HUMP = 0.1  # assumed where neither theory nor a pilot has seen it
 _DEFAULT_TRAJECTORIES = 10**7
 _DEFAULT_SECONDS, _LONGEST_DEFAULT = 20, 60  # of one core, where nothing limits a run
 _PATIENCE = 60.0  # seconds of one core: "auto" follows every jump if that takes no longer
@@ -67,7 +61,11 @@ def expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
             "ensemble.trajectories"
         )
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
-    wanted = sampling.target_error * (_USUAL_HUMP if exact is None else exact) * plan.scale
+    wanted = (
+        sampling.target_error
+        * (plan.likely_K_max or _USUAL_HUMP if exact is None else exact)
+        * plan.scale
+    )
     return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
 
 
@@ -81,7 +79,9 @@ def _judged_at(plan: Plan, task: Task) -> list[int]:
 def _aim(plan: Plan, sampling: Sampling) -> Aim:
     error = (
         sampling.target_error
-        and sampling.target_error * (plan.exact_K_max or _USUAL_HUMP) * plan.scale
+        and sampling.target_error
+        * (plan.exact_K_max or plan.likely_K_max or _USUAL_HUMP)
+        * plan.scale
     )
     seconds = sampling.max_seconds or (_LONGEST_DEFAULT if is_open_ended(sampling) else math.inf)
     if isinstance(plan.hump, Bracketed) or plan.burn_in:

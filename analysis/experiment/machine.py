@@ -194,6 +194,8 @@ class Target:
         self._plan, self._looks = plan, looks
         # Without an exact height, noise alone would reach three errors at one look or another.
         self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
+        # If it `may_pause`, it does so for equilibria that need a test which is so much closer.
+        self.may_pause, self.excess = False, 0.0
         self.fraction = 0.0  # of the samples that it will take, as it last seemed
         self.least_needed = 0.0  # samples, were the hump as high as it still might be
 
@@ -228,6 +230,9 @@ class Target:
         highest = top.expected if self._plan.exact else abs(top.value) + 3 * top.error
         self.least_needed = tally.count * (noise / self._target / (highest or math.inf)) ** 2
         if not top.obstacle and top.error <= wanted:
+            return True
+        if self.may_pause and noise <= wanted < math.sqrt(2) * reading.equilibrium_error:
+            self.excess = 2 * reading.equilibrium_error / wanted
             return True
         # What is still in the way after nine times the samples is no matter of noise.
         self.gave_up_for = SYSTEMATIC if noise <= wanted / 3 else ""

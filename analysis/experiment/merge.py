@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from analysis.experiment.statistics.estimates import evaluate
-from analysis.store.findings import Provenance, Tables, plain
+from analysis.store.findings import Provenance, Tables, contents_in, plain
 from analysis.store.plan import Located, Plan
 from analysis.store.results import Run, Snapshots
 from kmc.arrays import Array
@@ -42,11 +42,6 @@ def are_alike(first: Any, second: Any) -> bool:
     if isinstance(first, float) and isinstance(second, float):
         return math.isclose(first, second, rel_tol=_LAST_DIGITS)
     return bool(first == second)
-
-
-def contents_in(fingerprint: str) -> str:
-    """The digest of a user's class; empty for a built-in model, and before format 5."""
-    return fingerprint.partition(":")[2]
 
 
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:

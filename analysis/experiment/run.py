@@ -5,7 +5,7 @@ import math
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
 from analysis.experiment.merge import require_resumable
-from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots

@@ -12,9 +12,10 @@ from analysis.experiment.kernel_choice import (
     note_on,
 )
 from analysis.experiment.machine import SIMULATING, Machine, Target, TooSlow, duration
-from analysis.experiment.pilots.pilot import small_jump, starts_of_small_jumps
-from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots import PilotRunner
+from analysis.experiment.planning.alone import tested_closer
 from analysis.experiment.planning.outline import auxiliary_task
+from analysis.experiment.planning.phi import small_jump, starts_of_small_jumps
 from analysis.experiment.statistics.estimates import evaluate
 from analysis.experiment.statistics.reading import RESOLVED_ERRORS
 from analysis.log import Note, rough_count, warn
@@ -168,7 +169,11 @@ def sample(
         return evaluate(plan, earlier, notes)
 
     machine.progress("Preparing the kernels", None)
-    began = working_seconds()
+    deadline = working_seconds() + (sampling.max_seconds or math.inf) - spent
+
+    def seconds_left() -> float:
+        return max(deadline - working_seconds(), 0)
+
     try:
         job, trial, sampler = _prepare(plan, experiment, machine, runner)
         if is_unlimited := is_open_ended(sampling):
@@ -181,7 +186,6 @@ def sample(
         return _without_samples(plan, experiment, notes, refusal)
     if not machine.client:  # now, while Ctrl-C can still end the compiler
         job.compile()
-    left = max((sampling.max_seconds or math.inf) - spent - (working_seconds() - began), 0)
     plan = _with_sampler(plan, experiment, sampling, sampler, trial)
 
     block_seconds = trial.seconds(job.block_size)
@@ -198,7 +202,9 @@ def sample(
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 
     target = _target(plan, trial, sampling)
-    goal = Goal(sampling.trajectories, left if sampling.max_seconds else None, target)
+    goal = Goal(sampling.trajectories, sampling.max_seconds and seconds_left(), target)
+    if target:
+        target.may_pause = not sampling.equilibrium_error
     pace, before = Pace(), earlier.seconds if earlier else 0.0
 
     def watch(ensemble: Ensemble) -> None:
@@ -218,6 +224,12 @@ def sample(
 
     with machine.interrupts.held():
         ensemble = machine.simulate(job, goal, block_seconds, earlier, watch)
+        if target and target.excess:
+            journal.keep(evaluate(plan, replace(ensemble, stopped_by="running"), notes))
+            plan = tested_closer(plan, experiment, machine, target.excess, seconds_left() / 2)
+            target = _target(plan, trial, sampling)
+            goal = Goal(goal.trajectories, goal.max_seconds and seconds_left(), target)
+            ensemble = machine.simulate(job, goal, block_seconds, ensemble, watch)
         if target and target.gave_up_for:
             ensemble = replace(ensemble, stopped_by=target.gave_up_for)
         if ensemble.stopped_by == "max_seconds" and not ensemble.count:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.presentation.labels import TIME, literal, with_unit
+from analysis.presentation.labels import S_SYMBOL, TIME, literal, with_unit
 from analysis.presentation.page import Picture
 from analysis.presentation.style import (
     EXACT,
@@ -46,14 +46,15 @@ def _drawn_edges(edges: Array) -> Array:
 def _two_times(run: Run) -> dict[str, int]:
     """The first of the curve's times, and that of the peak or else the last, by their labels."""
     times, best = run.plan.times, run.summary.exact or run.summary.kmc
+
+    def at(index: int) -> str:
+        return f"{S_SYMBOL if run.plan.hump else '$t$'} = {times[index]:.3g}"
+
     if not (best and best.s_k):
-        name = r"t - t_\mathrm{w}" if run.plan.hump else "t"
-        return {f"${name}$ = {times[index]:.3g}": index for index in (0, -1)}
+        return {at(index): index for index in (0, -1)}
     peak = int(np.abs(times - best.s_k).argmin())
-    first = r"$t - t_\mathrm{w}$ = " + f"{times[0]:.3g}" if times[0] else r"at $t_\mathrm{w}$"
-    is_at_the_peak = abs(times[peak] / best.s_k - 1) < 0.1
-    later = "at the peak" if is_at_the_peak else r"$t - t_\mathrm{w}$ = " + f"{times[peak]:.3g}"
-    return {first: 0, later: peak}
+    later = "at the peak" if abs(times[peak] / best.s_k - 1) < 0.1 else at(peak)
+    return {at(0) if times[0] else r"at $t_\mathrm{w}$": 0, later: peak}
 
 
 def _across(axes: Axes, run: Run, bins: Bins, name: str) -> None:
@@ -73,8 +74,12 @@ def _along(axes: Axes, run: Run, bins: Bins, quantity: str) -> None:
 
     times, count = run.plan.times, len(bins.edges) - 1
     tints = colormaps["viridis"](np.linspace(0, 0.9, count))
-    total = [each.sum(axis=0) for each in bins.contribution]
-    total[1] = run.curves.kmc_error if not run.plan.hump or _is_of_K(run) else np.nan * times
+    kmc, _, exact = (each.sum(axis=0) for each in bins.contribution)
+    total = (
+        kmc,
+        run.curves.kmc_error if not run.plan.hump or _is_of_K(run) else np.nan * times,
+        exact,
+    )
     curves = [*zip(*bins.contribution, strict=True), total]
     for (kmc, error, exact), tint in zip(curves, [*tints, INK], strict=True):
         line(axes, times, exact, **tinted(EXACT, tint) | {"linewidth": 1.0})
@@ -126,7 +131,7 @@ def _figure(run: Run, bins: Bins, resolved: str, figure: FigureBase) -> None:
     for axes, letter in zip(panels, "abc", strict=False):
         axes.set_title(f"({letter})")
         if letter != "a":
-            time_axis(axes, run.plan.times, r"$t - t_\mathrm{w}$" if run.plan.hump else TIME)
+            time_axis(axes, run.plan.times, S_SYMBOL if run.plan.hump else TIME)
         if axes.get_xscale() == "log":
             axes.locator_params("x", numticks=6)
     method_key(panels[1], False, False, known(bins.population.kmc))

@@ -10,6 +10,7 @@ from kmc.core.observables import OF_THE_DISTRIBUTION
 
 # A lone s beside an axis reads as seconds, so the time is spelled out.
 SINCE_JUMP = r"time since the second jump, $t - t_\mathrm{w}$"
+S_SYMBOL = r"$t - t_\mathrm{w}$"
 TIME = "time, $t$"
 ENERGY = "mean energy"
 TEMPERATURE = "temperature, $T$"

@@ -11,6 +11,7 @@ import numpy as np
 
 from analysis.presentation.labels import (
     CAPACITY,
+    S_SYMBOL,
     TEMPERATURE,
     TIME,
     control_axis,
@@ -246,7 +247,7 @@ def hump_panels(panels: Mapping[str, Sequence[Trace]], figure: FigureBase) -> No
         hump_axes(axes, np.concatenate([trace.times for trace in traces]))
         axes.set_title(title)
         if len(panels) > 1:
-            axes.set_xlabel(r"$t - t_\mathrm{w}$")
+            axes.set_xlabel(S_SYMBOL)
     for axes in grid[len(panels) :]:
         axes.set_visible(False)
     drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in every), strict=True)

@@ -16,7 +16,6 @@ import numpy as np
 import tomli_w
 from markupsafe import Markup
 
-from analysis.experiment.merge import contents_in
 from analysis.inputs.model_table import BUILT_IN
 from analysis.presentation.comparison import Entry, comparison_page, labels
 from analysis.presentation.page import (
@@ -27,7 +26,7 @@ from analysis.presentation.page import (
     description_of,
     page_of,
 )
-from analysis.store.findings import Tables, plain, to_json
+from analysis.store.findings import Tables, contents_in, plain, to_json
 from analysis.store.folder import PUBLISHED, REPORT, SUMMARY, remove, write
 from analysis.store.results import Result, Run
 from kmc.core.fields import PATH_KEYS, for_toml
@@ -89,12 +88,11 @@ def _missing(result: Result) -> list[str]:
     model = tables.get("model", {})
     if not model:
         return ["These are the command's options, and no run file."]
-    fingerprint = getattr(result.plan if isinstance(result, Run) else result, "fingerprint", "")
     if model.get("from_python"):
         found.append("The model was made in Python from arrays or functions, which are not here.")
     elif model["kind"] not in BUILT_IN:
         found.append(f"They need the class of the kind “{model['kind']}”, given with --models.")
-    elif contents_in(fingerprint):
+    elif contents_in(getattr(result, "fingerprint", "")):
         found.append(f"They need the subclass of “{model['kind']}” that was run in its place.")
     elif paths := [model[key] for key in PATH_KEYS if isinstance(model.get(key), str)]:
         files = " and ".join(PurePath(path).name for path in paths)

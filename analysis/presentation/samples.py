@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.presentation.along import Along
+from analysis.presentation.along import MOST_CURVES, Along
 from analysis.presentation.labels import FIGURE_LABELS, setting_name, setting_value
 from analysis.presentation.page import MISSING, Picture, Table, measured, number
 from analysis.presentation.style import (
@@ -97,6 +97,7 @@ def averages_of(sweep: Sweep) -> list[Table | Picture]:
     )
     table = Table("The average over disorder", headings, rows, note, headline=True)
     caption = "Means over the samples. Bands and bars are their spread."
+    caption += f" Up to {MOST_CURVES} curves are drawn." * (len(keys) > 1)
     if not keys:
         caption = "The samples' figures. Lines are their means."
     draw = partial(_along_figure if keys else _histograms, sweep)

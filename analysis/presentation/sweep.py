@@ -375,6 +375,7 @@ def sweep_page(sweep: Sweep) -> Page:
             "Only resolved simulations are drawn. Bars are one standard error, and for s_k the "
             "95% interval."
         )
+        caption += f" Up to {MOST_CURVES} curves are drawn." * (arrays.status.ndim > 1)
         parts.append(
             Picture(
                 "sweep.png", "Along the sweep", caption, partial(figures_along, {"": sweep}), 2.7

@@ -254,3 +254,8 @@ def plain(value: Any) -> Any:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(plain(value), indent=indent, allow_nan=False)
+
+
+def contents_in(fingerprint: str) -> str:
+    """The digest of a user's class; empty for a built-in model, and before format 5."""
+    return fingerprint.partition(":")[2]

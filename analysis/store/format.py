@@ -36,11 +36,12 @@ def upgraded(stored: xr.Dataset) -> xr.Dataset:
         changes["warnings"] = to_json(summary(stored)["warnings"])
         if "warnings" in stored.attrs:
             changes["plan_warnings"] = stored.attrs["warnings"]
-    gaps = (settings := parsed(stored, "settings")).get("model", {}).get("epsilon")
-    is_tls = settings.get("model", {}).get("kind") == "tls" and isinstance(gaps, dict)
-    if stored.attrs["format_version"] < 11 and is_tls and gaps.get("density") == "gaussian":
-        gaps["low"] = 0.0  # it was cut there without saying so
-        changes["settings"] = to_json(settings)
+    if stored.attrs["format_version"] < 11:
+        model = (settings := parsed(stored, "settings")).get("model", {})
+        gaps = model.get("epsilon") if model.get("kind") == "tls" else None
+        if isinstance(gaps, dict) and gaps.get("density") == "gaussian":
+            gaps["low"] = 0.0  # it was cut there without saying so
+            changes["settings"] = to_json(settings)
     if stored.attrs["kind"] == "validity":
         changes["fingerprint"] = stored.attrs.get("fingerprint", "")  # stored since format 11
     return stored.assign_attrs(changes)

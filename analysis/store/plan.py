@@ -151,6 +151,7 @@ class Plan:
     quench: Quench | None = None
     sampler: Sampler | None = None  # chosen when sampling begins
     notes: tuple[str, ...] = ()
+    likely_K_max: float | None = None  # a pilot's, for choosing the sampler; it is not stored
     sampled_start: bool = False  # whether the samples' first mark says where K* is 1
     simulated_quench: SimulatedQuench | None = None
     disorder: dict[str, Any] | None = None  # by name: `weights`, of `values` or between `edges`

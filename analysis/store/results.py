@@ -82,6 +82,10 @@ class Run:
     def provenance(self) -> Provenance:
         return self.plan.provenance
 
+    @property
+    def fingerprint(self) -> str:
+        return self.plan.fingerprint
+
     def own_unit(self, figures: Figures | None) -> tuple[float, float]:
         """By those figures, the quantity where K* is 0, and its change from there to K* = 1."""
         if figures and figures.baseline is not None and figures.height and figures.K_max:
@@ -99,10 +103,11 @@ class Run:
 
     @property
     def repeating_settings(self) -> Tables:
-        """The stopping rules give way to the count at which they stopped the run. A target that
-        was met stays if a resolution was chosen for it."""
+        """The stopping rules give way to the count at which they stopped the run. A target stays
+        if a resolution was chosen for it, or equilibria were tested for it."""
         kmc, sampler = self.summary.kmc, self.plan.sampler
-        if sampler and sampler.resolution and kmc and kmc.stopped_by == "target_error":
+        is_planned_for_it = (sampler and sampler.resolution) or self.plan.equilibrium_error
+        if is_planned_for_it and kmc and kmc.stopped_by in ("target_error", "trajectories"):
             return self.provenance.settings
         rules = ("target_error", "max_seconds")
         kept = {k: v for k, v in self.provenance.settings["ensemble"].items() if k not in rules}

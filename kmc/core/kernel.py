@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from kmc.arrays import Array, Indices
 from kmc.core.equilibrium import Starts
 from kmc.core.graph_transformation import Transformations
+from kmc.core.history import COLDEST, HOTTEST
 from kmc.core.lattices import Batch
 from kmc.core.rounding import Scales
 from kmc.core.survey import DEGREE, Read, Span, halved, polynomials
@@ -108,6 +109,10 @@ class Bundles(Protocol):
         """What carries a state through a call, and records the mean energy of its replicas."""
 
 
+# Annealing begins at so many times the typical field on a spin, and ends at that share of T.
+_MELTED, _UNDERCOOLED, _COOLING_STAGES = 1.5, 0.7, 8
+
+
 class Kernels(ABC):
     """Every model has a kernel for single trajectories. A lattice may have `bundles` too."""
 
@@ -168,6 +173,11 @@ class Kernels(ABC):
     def energy_unit(self) -> float:
         """The temperature above which nothing is slow."""
         return 1.0
+
+    def annealing(self, T: float) -> list[float]:
+        """Temperatures that melt it, and then cool it slowly to below T."""
+        ladder = np.geomspace(max(_MELTED * self.energy_unit, T), _UNDERCOOLED * T, _COOLING_STAGES)
+        return list(map(float, ladder.clip(COLDEST, HOTTEST)))
 
     @property
     def scales_of_terms(self) -> Scales:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.core.conditions import Family
+from kmc.core.conditions import Condition, Family
 from kmc.core.history import INITIAL, Marks, values_at
 from kmc.core.inside import InsideRows
 from kmc.core.kernel import Randomness
@@ -96,6 +96,13 @@ class Task:
     chosen: Quantities | None = None
     inside: InsideRows | None = None  # further rows, which are functions of those
     resolution: Resolution = Resolution()  # noqa: RUF009 (it is immutable)
+
+    @classmethod
+    def of_one_jump(
+        cls, start: Condition, held: Condition, zero: Condition, times: Array, **others: Any
+    ) -> Self:
+        """From `start` to `held`, and measured from the equilibrium in `zero`."""
+        return cls(Protocol.of(start, (held, times[-1]), (zero, 0)), (times, np.empty(0)), **others)
 
     @property
     def family(self) -> Family:

@@ -49,7 +49,7 @@ def candidates(task: Task, name: str, kernel: str) -> list[type[Estimator]]:
 
 
 WORK_PER_SECOND = 3e8  # on one typical core
-_SLOWER = 3  # a real one may be so many times slower
+SLOWER = 3  # a real one may be so many times slower
 _BLOCK_WORK = 2**24
 _MAX_BLOCK = 2**14
 _TRIAL_WORK = 2**25
@@ -110,7 +110,7 @@ def _without_tail(estimator: Estimator) -> Estimator:
 
 
 def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK) -> Trial:
-    """Measure the work of a sample, and its variance at the given marks."""
+    """Measure the work of a sample, and its variance at the given marks, if there are any."""
     model, guess = estimator.task.model, estimator.expected_events()
     bundled = estimator.bundle > 1
     first_count = LEAST_BUNDLES * estimator.bundle if bundled else max(model.kernel_part.lanes, 4)
@@ -125,7 +125,7 @@ def try_out(estimator: Estimator, marks: list[int], budget: float = _TRIAL_WORK)
     try:
         tally = job.block(0, count, limit)
         affordable = budget / tried.work(tally.events / tally.count)
-        if affordable > 2 * first_count and not bundled:
+        if affordable > 2 * first_count and marks and not bundled:
             count = min(int(affordable), _TRIAL_SAMPLES)
             tally = job.block(1, count, limit)
     except Stopped:
@@ -173,7 +173,7 @@ def _bundles_serve_better(bundled: Trial, single: Trial, marks: list[int], aim: 
     """They must be enough for an error bar within the time, be the more efficient, and end no
     later. So the cost of a run does not rise as its aim shrinks."""
     error_bar = bundled.seconds(MIN_SAMPLES * bundled.estimator.bundle)
-    if _SLOWER * error_bar > aim.seconds and error_bar > single.seconds(MIN_SAMPLES):
+    if SLOWER * error_bar > aim.seconds and error_bar > single.seconds(MIN_SAMPLES):
         return False
     pair = [single, bundled]
     singly, in_bundles = (

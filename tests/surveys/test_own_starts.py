@@ -10,7 +10,6 @@ import pytest
 from scipy.special import i0, i1, lambertw
 
 import analysis
-from analysis.experiment.pilots.bracket import OwnBracket
 from tests.analysis.experiment.test_processes import FILLING, study
 from tests.combinations import starts
 from tests.combinations.cases import HISTORIES
@@ -137,7 +136,7 @@ def test_a_hump_of_the_other_sign_in_a_field():
         require_figures(found[method], (t_w, 0, hump.min()))
 
 
-def test_a_slow_variable_that_the_energy_does_not_show(cheap_pilots, monkeypatch):
+def test_a_slow_variable_that_the_energy_does_not_show(monkeypatch):
     """Every system begins under the low barrier, and the energy settles long before half of them
     have come to the high one."""
     model, protocol = (
@@ -146,10 +145,9 @@ def test_a_slow_variable_that_the_energy_does_not_show(cheap_pilots, monkeypatch
     )
     output = {"times": [200]}
     truth = analysis.run(study({"gamma": 3e-4}, protocol, 0, output=output)).exact
-    monkeypatch.setattr("analysis.experiment.pilots.bracket._FURTHER_WORK", 2**26)
     result = analysis.run(study(model, protocol, 10_000, output=output))
     assert consistent(result.kmc, result.kmc_error, truth)
-    monkeypatch.setattr(OwnBracket, "further", lambda self, time: (time, False))
+    monkeypatch.setattr("analysis.experiment.search.settling.BRIEF", 0)  # it looks no further
     hasty = analysis.run(study(model, protocol, 10_000, output=output))
     assert not consistent(hasty.kmc, hasty.kmc_error, truth)
 

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 import analysis
 import kmc
+from tests.helpers import consistent, same_numbers
 
 
 class Queues(kmc.Process):
@@ -98,7 +99,7 @@ def test_targets_are_met_with_honest_errors(count):
 
 
 def test_a_target_that_is_missed_is_not_named_as_the_reason_to_stop(no_figures):
-    """The resumed run keeps the test of equilibrium that the first target needed."""
+    """The resumed run keeps the settling time that was enough for the first target."""
     protocol = {"T0": math.inf, "T1": 0.8, "T": 2.2}
     study = analysis.Study(
         model=kmc.SpinGlass(size=3),
@@ -115,3 +116,40 @@ def test_a_target_that_is_missed_is_not_named_as_the_reason_to_stop(no_figures):
     afresh = analysis.summary(analysis.run(closer))["kmc"]
     assert afresh["stopped_by"] == "target_error"
     assert afresh["K_max_error"] <= 0.02 * afresh["K_max"]
+
+
+QUEUES = {"control": "arriving", "X0": 6, "X1": 1, "X": 3}
+
+
+def test_a_resumed_run_tests_its_equilibria_for_a_closer_target(no_figures):
+    """After a given wait, all of an equilibrium's error reaches the hump."""
+    study = analysis.Study(
+        model=Queues(rates=(1, 0.2, 0.2)),
+        protocol=QUEUES | {"waiting_time": 3},
+        ensemble={"seed": 1, "target_error": 0.06},
+    )
+    first = analysis.run(study, out="a")
+    resumed = analysis.run(study.replace({"ensemble.target_error": 0.02}), out="a", resume=True)
+    found = analysis.summary(resumed)["kmc"]
+    assert found["stopped_by"] == "target_error"
+    assert resumed.attrs["equilibrium_error"] < first.attrs["equilibrium_error"] / 2
+    assert np.array_equal(resumed.mark_time, first.mark_time)
+
+    def phi(t):
+        return (np.exp(-t) + 2 * np.exp(-t / 5)) / 3
+
+    s = np.geomspace(0.1, 100, 1001)
+    K_max = ((phi(s + 3) - 0.4 * phi(s)) / 0.6).max()
+    assert consistent(found["K_max"], found["K_max_error"], K_max)
+    assert not consistent(found["K_max"], found["K_max_error"], 1.2 * K_max)
+
+
+def test_a_run_whose_equilibria_were_tested_for_its_target_is_replayed():
+    study = analysis.Study(
+        model=Queues(rates=(1, 0.1, 0.1)),
+        protocol=QUEUES,
+        ensemble={"seed": 1, "target_error": 0.1},
+    )
+    analysis.register_model(Queues)
+    result = analysis.run(study)
+    assert same_numbers(analysis.run(analysis.replay(result), threads=1), result)

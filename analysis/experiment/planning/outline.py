@@ -14,10 +14,8 @@ from analysis.experiment.grid import (
     stage_marks,
 )
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilots.bracket import Precision
-from analysis.experiment.pilots.equilibrium import Equilibria
-from analysis.experiment.pilots.pilot import single_jump
-from analysis.experiment.pilots.runner import PilotRunner
+from analysis.experiment.pilots import PilotRunner
+from analysis.experiment.search.settling import Precision, equilibrium_of
 from analysis.store.findings import Overshoot, Predicted
 from analysis.store.plan import Autocorrelation, Bracketed, Expectation, Plan
 from analysis.theory.history import solve_history
@@ -82,8 +80,8 @@ def takes_infinitesimal_jumps(experiment: Experiment) -> bool:
 def auxiliary_task(phi: Autocorrelation, experiment: Experiment) -> Task:
     """The simulation of a vanishing jump, after which the quantity relaxes as φ."""
     chosen = experiment.followed if experiment.quantities.measures else experiment.quantities
-    jump = single_jump(infinitesimal_start(experiment), experiment.jumps.end, phi.times)
-    return Task(*jump, chosen=chosen)
+    start, end = infinitesimal_start(experiment), experiment.jumps.end
+    return Task.of_one_jump(start, end, end, phi.times, chosen=chosen)
 
 
 def may_be_subsampled(experiment: Experiment) -> bool:
@@ -156,7 +154,9 @@ _CAPACITY_DIGITS, _LEAST_CAPACITY = 1e-3, 1e-9  # errors worth a warning: of the
 def plan_stages(experiment: Experiment, machine: Machine, runner: PilotRunner) -> Plan:
     plan = _solve_stages(experiment, machine)
     machine.progress("Planning the run", None)
-    start = Equilibria(experiment, runner).start(experiment.protocol.start, Precision())
+    start = equilibrium_of(experiment, runner, experiment.protocol.start, as_start=True)(
+        Precision()
+    )
     return replace(
         plan,
         burn_in=start.time,

@@ -12,11 +12,11 @@ from analysis.experiment.statistics.peak import interpolation, locate, read_heig
 from analysis.experiment.statistics.reading import RESOLVED_ERRORS, HumpReading, Top, doubt
 from analysis.experiment.statistics.samples import (
     DRIFT,
+    LATE,
     Obstacle,
     Samples,
     changes_in_the_others,
     first_to_change,
-    late_and_drift,
 )
 from analysis.log import Note
 from analysis.store.findings import Measured, Predicted
@@ -165,11 +165,13 @@ class BracketedReading(HumpReading):
         self._s = plan.marks[1][: (len(plan.marks[1]) - self.hump.tail) // len(forks)]
         self._end, self.drift = self._waiting + len(forks) * len(self._s), 0.0
         if self.hump.tail:
-            settled = late_and_drift(self.samples[self._end :])
+            settled = self.samples[self._end :] @ np.transpose([LATE + DRIFT / 2, DRIFT])
             self._measure_from(settled.sums[:, :1])
             # What has all but died out leaves less to come than its last drift.
             drift = max(abs(settled.mean[1]) - 2 * settled.error[1], 0.0) * plan.scale / self.unit
             self.drift = float(np.nan_to_num(drift))
+        elif plan.sampled_start and not plan.baseline.ages:
+            self._measure_from(0.0 * self.samples[0].sums)
         # By how much the zero of K* may be off.
         self._bias_in_the_wait = self.bias[0, waiting.searchsorted(forks)].mean() / abs(plan.scale)
         self._equilibrium_error = plan.equilibrium_error / abs(plan.scale)

@@ -130,18 +130,13 @@ class Samples:
 _MARKS = 16  # in each window
 # The weights of the marks in the late window's mean, and in the early one's less that.
 LATE, DRIFT = np.repeat([[0.0, 1], [1, -1]], _MARKS, axis=1) / _MARKS
-_CLEAR = 3  # bounds on the error
+DIFFERENT = 3  # errors, by which a change must stand out
 
 
 def windows(end: float) -> Array:
     """Times in the second quarter of the way to `end`, and as many in its second half."""
     late = end * np.linspace(0.5, 1, _MARKS + 1)[1:]
     return np.append(late / 2, late)
-
-
-def late_and_drift(samples: Samples) -> Samples:
-    """The late window's mean and the early one's less that, from samples at `windows`."""
-    return samples @ np.transpose([LATE, DRIFT])
 
 
 def changes_in_the_others(tally: Tally, weights: Array, grains: Array) -> tuple[Array, Array]:
@@ -154,7 +149,7 @@ def changes_in_the_others(tally: Tally, weights: Array, grains: Array) -> tuple[
 
 def first_to_change(names: Sequence[str], changes: Array, errors: Array) -> str | None:
     """The first of the quantities after the followed one whose change is no matter of noise."""
-    return next(compress(names[1:], np.abs(changes) > _CLEAR * errors), None)
+    return next(compress(names[1:], np.abs(changes) > DIFFERENT * errors), None)
 
 
 ENOUGH_GROUPS = 64  # to show whether a few samples carry an error, and how marks are correlated

@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analysis.experiment.grid import Range, log_times
-from analysis.experiment.pilots.bracket import Precision
-from analysis.experiment.pilots.pilot import Pilot
-from analysis.experiment.pilots.runner import OutOfTime
-from analysis.experiment.pilots.time_range import core_of, find_range
-from analysis.experiment.pilots.waiting_time import find_wait
+from analysis.experiment.pilots import OutOfTime
 from analysis.experiment.planning.alone import forked_plan
 from analysis.experiment.planning.outline import task_of
+from analysis.experiment.search import CLEAR
+from analysis.experiment.search.fall import estimate_hump, find_range
+from analysis.experiment.search.pilot import Pilot
+from analysis.experiment.search.settling import Precision
+from analysis.experiment.search.wait import find_wait
 from analysis.experiment.statistics.alone import BracketedReading, linear_curve
 from analysis.experiment.statistics.crossing import Crossing
 from analysis.experiment.statistics.samples import Samples
@@ -70,6 +71,16 @@ class _Linear(NamedTuple):
     t_w_bias: float  # what φ's bias may do to ln t_w
 
 
+def _core_of(pilot: Pilot, forks: Array, span: Range) -> Range:
+    """The part of the range after which the hump stays low. Among many late times noise raises
+    some, so once it has been low it must clearly rise again."""
+    s, curve, *_ = estimate_hump(pilot, forks, span.last, _TAIL / CLEAR)
+    size = np.abs(curve.mean) / np.abs(curve.mean).max()
+    error = curve.error / np.abs(curve.mean).max()
+    high = s[size - 2 * error >= _TAIL].max(initial=s[size.argmax()])
+    return span._replace(last=float(s[(s > high) & (size + error < _TAIL)].min(initial=s[-1])))
+
+
 class Point:
     """The hump at one pair of jumps."""
 
@@ -81,7 +92,7 @@ class Point:
         forks = wait.forks
         self.t_w: float = float(np.median(forks))
         self.whole: Range = first.whole if first else find_range(pilot, wait)
-        self.span: Range = first.span if first else core_of(pilot, forks, self.whole, _TAIL)
+        self.span: Range = first.span if first else _core_of(pilot, forks, self.whole)
         self.s = log_times(self.span.first, self.span.last)
         experiment = experiment_of(
             study.replace({"output.times": self.s.tolist(), **_ONLY_THE_HUMP})

@@ -55,7 +55,7 @@ ANNEALED = {"protocol": {"T0": "inf", "T1": 0.3, "T": 1}, "ensemble": {"trajecto
 
 def test_annealing_has_its_label_and_counts_against_the_limit(monkeypatch):
     clock, shown = itertools.count(), []
-    monkeypatch.setattr("analysis.experiment.pilots.runner.working_seconds", clock.__next__)
+    monkeypatch.setattr("analysis.experiment.pilots.working_seconds", clock.__next__)
     study = analysis.Study(model=Gas(size=30, dimension=2), **ANNEALED)
     machine = Machine(threads=1, show=lambda label, _: shown.append(label))
     with pytest.raises(kmc.InputError, match="still annealing a state of low energy"):

@@ -8,11 +8,11 @@ import pytest
 
 import analysis
 import kmc
+from analysis.experiment import pilots
 from analysis.experiment.grid import Range
 from analysis.experiment.machine import Machine
-from analysis.experiment.pilots import runner
-from analysis.experiment.pilots.waiting_time import Wait
 from analysis.experiment.planning import alone as planning
+from analysis.experiment.search.wait import Wait
 from analysis.experiment.statistics.crossing import cross
 from analysis.experiment.statistics.samples import Samples
 from analysis.theory import exact_hump, linear_hump
@@ -155,7 +155,7 @@ def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
 
     monkeypatch.setattr(Machine, "simulate", simulate)
     monkeypatch.setattr("analysis.experiment.sampling.working_seconds", lambda: 0.0)
-    monkeypatch.setattr(runner.PilotRunner, "seconds", property(lambda _: len(limits)))
+    monkeypatch.setattr(pilots.PilotRunner, "seconds", property(lambda _: len(limits)))
     settings = ["--set=ensemble.theory=false", "--set=ensemble.trajectories=3000"]
     refused = kovacs("run", *settings, "--set=ensemble.max_seconds=4", "--out", "a")
     assert (refused.status, limits) == (2, [3, 2, 1])

@@ -10,7 +10,7 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment import kernel_choice, sampling
-from analysis.experiment.pilots.runner import Bias
+from analysis.experiment.resolution import Bias
 from kmc.core import graph_transformation
 from kmc.sampling.estimator import Resolution
 from kmc.sampling.trial import Aim, choose

@@ -175,7 +175,7 @@ def test_a_thinned_run_is_not_merged_with_a_whole_one(monkeypatch):
 
 
 def test_pilots_that_run_out_of_their_share_say_so(monkeypatch):
-    monkeypatch.setattr("analysis.experiment.pilots.runner.PILOTS_SHARE", 1e-9)
+    monkeypatch.setattr("analysis.experiment.pilots.PILOTS_SHARE", 1e-9)
     short = study(kmc.East(size=6), BUILT_IN, theory=False, trajectories=2000, max_seconds=1e4)
     found = analysis.summary(analysis.run(short))
     assert "share of ensemble.max_seconds ran out" in " ".join(found["warnings"])

@@ -1,0 +1,153 @@
+"""Until the mean has crossed its target: a bracket of t_w, which is then narrowed."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.experiment.search import (
+    CLEAR,
+    FURTHER,
+    GROWTH,
+    HALF_WIDTH,
+    HUMP_ERROR,
+    LEAP,
+    LONG,
+    POINTS,
+    ROUGH_ERROR,
+    Grid,
+    patient_events,
+)
+from analysis.experiment.search.pilot import Decay, Pilot
+from kmc.arrays import Array
+from kmc.core.history import LONGEST
+from kmc.errors import InputError, NeverCrosses
+
+_FORKS = np.linspace(-1, 1, 4)  # in half-widths of the bracket
+
+
+class Wait(NamedTuple):
+    forks: Array  # waiting times that hold t_w between them, or only the one that was given
+    events: float = 0.0  # that a trajectory makes in the wait
+
+
+def _bracket(pilot: Pilot, decay: Decay, early: float, late: float) -> tuple[float, float]:
+    """Closes in on the first crossing of zero: the first time that is clearly past it, and the last
+    one before that which is clearly not."""
+    margin = CLEAR * np.hypot(decay.error, pilot.scale.zero_error)
+    late = float(decay.times[decay.mean < -margin].min(initial=late))
+    return float(decay.times[(decay.mean > margin) & (decay.times < late)].max(initial=early)), late
+
+
+def _must_cross(pilot: Pilot) -> bool:
+    """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
+    balance, unless there is another baseline."""
+    experiment, ages = pilot.experiment, pilot.experiment.baseline.ages
+    followed, levels = experiment.followed, experiment.family.levels
+    if followed.is_monotonic and not (ages or (levels is not None and levels.is_driven())):
+        return True
+    with suppress(InputError):
+        final = followed.known(experiment.jumps.wait)
+        zero = pilot.scale.reference if ages else followed.known(experiment.jumps.end)
+        return final is not None and zero is not None and (final - zero) / pilot.scale.height < 0
+    return False
+
+
+def _is_hopeless(decay: Decay) -> bool:
+    """Whether, at its pace of the last decade, it would not reach zero within the longest leap."""
+    times, mean = decay.times, decay.mean
+    before = min(int(times.searchsorted(times[-1] / 10)), len(times) - 2)
+    fall = mean[before] - mean[-1] + 2 * math.hypot(*decay.error[[before, -1]])
+    return bool(mean[-1] > fall * math.log(LEAP, times[-1] / times[before]))
+
+
+def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> NeverCrosses:
+    """`left` is the last K* that was seen."""
+    experiment, scale, T = pilot.experiment, pilot.scale, pilot.experiment.family.letter
+    subject = f"at protocol.{T}1 the simulated {experiment.followed.names[0]}"
+    cause, must_cross = f". {broken_ergodicity}" if broken_ergodicity else "", _must_cross(pilot)
+    if experiment.baseline.ages:
+        return NeverCrosses(
+            f"{subject} does not reach protocol.baseline: it stalls near "
+            f"{(scale.reference or 0) + left * scale.height:.4g}. Give a baseline that it passes, "
+            f'or use baseline = "wait" with a protocol.waiting_time{cause}'
+        )
+    if must_cross and not cause and left < 0 < scale.zero_error:
+        return NeverCrosses(
+            f"{subject} passes its target by only {-left:.1g} in K*, and the target is known to "
+            f"±{scale.zero_error:.1g}; move {T}1 further from {T}"
+        )
+    unseen = f", or passes it by under {2 * CLEAR * ROUGH_ERROR * scale.K_range:.1g} in K*"
+    return NeverCrosses(
+        f"{subject} does not reach its target{'' if must_cross else unseen}; "
+        f"{'change X1' if T == 'X' else 'raise T1'}, give protocol.waiting_time, or measure from a "
+        f"protocol.baseline{cause}"
+    )
+
+
+def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
+    """A time before the mean reaches its target, and one after."""
+    experiment, jumps = pilot.experiment, pilot.experiment.jumps
+    broken_ergodicity = jumps.axis.family.broken_ergodicity(min(jumps.start.T, jumps.end.T))
+    may_stall = broken_ergodicity or not _must_cross(pilot)
+    may_dip = not _must_cross(pilot) and not experiment.baseline.ages
+    rough = ROUGH_ERROR * pilot.scale.K_range
+    sites, (_, attempt) = jumps.wait.model.sites, pilot.quickest(jumps.wait)
+    most = patient_events(sites) if may_stall or not experiment.followed.listed else math.inf
+
+    def is_judged(decay: Decay) -> bool:
+        return bool(may_stall) and LONG * decay.events > most
+
+    def sign_is_seen(decay: Decay, spent: float) -> float:
+        """On which side of its target the mean ends, and its lowest point lies if it may dip. A
+        trend is a small share of the mean, and takes more precision."""
+        wanted = np.abs(decay.mean) / CLEAR * (HUMP_ERROR if is_judged(decay) else 1)
+        points = (-1, int(decay.mean.argmin())) if may_dip else (-1,)
+        seen = min(decay.progress(i, max(wanted[i], rough)) for i in points)
+        return max(seen, spent * is_judged(decay))
+
+    early = attempt / LEAP**3  # as good as 0
+    for end in (grid := Grid(max(attempt, GROWTH * guess), LONGEST, sites)):
+        times = np.geomspace(max(early, end / LEAP), end, POINTS)
+        decay = pilot.follow_jump("looking for t_w", jumps.wait, times, sign_is_seen, 2 * rough)
+        early, late = _bracket(pilot, decay, early, math.inf)
+        if late < math.inf:
+            return early, late
+        if decay.events > most or (is_judged(decay) and _is_hopeless(decay)):
+            break
+        grid.took(decay.events)
+    raise _never_reached(pilot, decay.mean[-1], broken_ergodicity)
+
+
+def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
+    """A `guess` of t_w saves some steps."""
+    jumps, K_range = pilot.experiment.jumps, pilot.scale.K_range
+    if jumps.waiting_time is not None:
+        return Wait(np.array([jumps.waiting_time]))
+
+    def narrowed(decay: Decay) -> tuple[int, int, float, bool]:
+        """The bracket's ends among the times, the fall between them, and whether it is narrow."""
+        ends = _bracket(pilot, decay, decay.times[0], decay.times[-1])
+        first, last = decay.times.searchsorted(ends)
+        fall = float(decay.mean[first] - decay.mean[last])
+        return first, last, fall, max(math.log(ends[1] / ends[0]), fall / K_range) <= 2 * HALF_WIDTH
+
+    def is_seen(decay: Decay, spent: float) -> float:
+        """Progress towards a narrow bracket, or one of few times. On a plateau of the mean no
+        number of samples would give that, so work ends it too."""
+        first, last, _, is_narrow = narrowed(decay)
+        return 1 if is_narrow or last - first <= POINTS / FURTHER else spent
+
+    early, late = _overshoot(pilot, guess)
+    while True:
+        times, error = np.geomspace(early, late, POINTS), ROUGH_ERROR * K_range / CLEAR
+        decay = pilot.follow_jump("bracketing t_w", jumps.wait, times, is_seen, error)
+        first, last, fall, is_narrow = narrowed(decay)
+        early, late = times[first], times[last]
+        if is_narrow or last - first > POINTS / FURTHER or math.isclose(early, late):
+            break
+    # Forks that lie too close would differ by less than their noise, so the bracket may be widened.
+    width = math.log(late / early)
+    half_width = max(width / 2, HALF_WIDTH * K_range / max(fall / width, K_range))
+    return Wait(math.sqrt(early) * math.sqrt(late) * np.exp(half_width * _FORKS), decay.events)
