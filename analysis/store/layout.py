@@ -276,6 +276,7 @@ _PLAN = record(
     notes=in_json("plan_notes", default=()),
     burn_in=attribute("burn_in", default=0.0),
     equilibrium_error=attribute("equilibrium_error", default=0.0),
+    start_errors=in_json("observable_start_error", dict, None),
     stationary_until=attribute("stationary_until", default=np.inf),
     unsampled=attribute("unsampled_marks", int, 0),
     mark_groups=variable("mark_groups", "mark", None, sampled=True),

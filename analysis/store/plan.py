@@ -143,6 +143,7 @@ class Plan:
     warnings: tuple[str, ...] = ()
     burn_in: float = 0.0  # the time that prepares the start, where no formula gives it
     equilibrium_error: float = 0.0  # an energy: what the tests of simulated equilibria leave open
+    start_errors: dict[str, float] | None = None  # the same of the start, for observables by name
     stationary_until: float = np.inf  # the time up to which those tests went
     unsampled: int = 0  # the last so many marks are for the theory only
     # [sampled mark], if the tail is subsampled: only the samples of so many groups go on to it.

@@ -170,6 +170,7 @@ def forked_plan(experiment: Experiment, scale: Scale, forks: Array, span: Range)
         scale=scale.height,
         burn_in=scale.start.time,
         equilibrium_error=math.hypot(scale.start.systematic_error, scale.end.systematic_error),
+        start_errors=scale.start.of_others or None,
         stationary_until=min(scale.start.tested_until, scale.end.tested_until),
         likely_K_max=span.height,
         hump=Bracketed(forks, search, upper_bound, variance, None, len(tail)),

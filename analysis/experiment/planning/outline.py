@@ -161,6 +161,7 @@ def plan_stages(experiment: Experiment, machine: Machine, runner: PilotRunner) -
         plan,
         burn_in=start.time,
         equilibrium_error=start.systematic_error,
+        start_errors=start.of_others or None,
         stationary_until=start.tested_until,
     )
 

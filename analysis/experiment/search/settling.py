@@ -76,6 +76,7 @@ class Equilibrium(NamedTuple):
     systematic_error: float = 0.0  # as a standard error: how far from the true one it may still be
     tested_until: float = math.inf  # the longest time in which no change was seen
     left: tuple[tuple[float, float], ...] = ()  # earlier times, and the most that was yet to relax
+    of_others: dict[str, float] | None = None  # by name: their systematic errors
 
 
 class _Look(NamedTuple):
@@ -86,6 +87,7 @@ class _Look(NamedTuple):
     differences: Array  # their sizes; the last bounds the distance from equilibrium
     noise: Array  # their errors, with room for an event too rare to have occurred
     restless: str | None  # another recorded quantity, which clearly depends on the past
+    of_others: dict[str, float]  # half the largest difference in each
 
     @property
     def clear_difference(self) -> float:
@@ -164,11 +166,14 @@ class Settling:
         longer = f"With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
         return refusal if self._is_patient else InputError(f"{refusal}. {longer}")
 
-    def _restless(self, tally: Tally, weights: Array) -> str | None:
-        """The first other quantity in which one of those sums over the marks is clearly not 0."""
-        tested = self._sides.tested
-        tests = (changes_in_the_others(tally, each, tested.grains) for each in weights.T)
-        return next(filter(None, (first_to_change(tested.names, *test) for test in tests)), None)
+    def _others(self, tally: Tally, weights: Array) -> tuple[str | None, dict[str, float]]:
+        """The first other quantity in which one of those sums over the marks is clearly not 0, and
+        half the largest sum in each."""
+        names, grains = self._sides.tested.names, self._sides.tested.grains
+        tests = [changes_in_the_others(tally, each, grains) for each in weights.T]
+        restless = next(filter(None, (first_to_change(names, *test) for test in tests)), None)
+        halves = np.abs([changes for changes, _ in tests]).max(axis=0) / 2
+        return restless, dict(zip(names[1:], halves.tolist(), strict=True))
 
     def _sample(
         self, doing: str, task: Task, progress: Progress, error: float, work: float = math.inf
@@ -190,10 +195,10 @@ class Settling:
         weights = np.column_stack([late, _DIFFERENCES[len(mean)]])
         found, errors = mean @ weights, np.linalg.norm(scatter @ weights, axis=0)
         noise = np.hypot(errors[1:], sides.tested.event_size / min(each.count for each in tallies))
-        restless = self._restless(tallies[0], _DIFFERENCES[tasks[0].points][:, sides.compared])
+        others = self._others(tallies[0], _DIFFERENCES[tasks[0].points][:, sides.compared])
         if sides.formula is not None:
             found[0], errors[0] = sides.formula, 0
-        return _Look(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, restless)
+        return _Look(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, *others)
 
     def _take_a_look(self, precision: Precision) -> _Look:
         def progress(task: Task, tally: Tally, spent: float) -> float:
@@ -212,10 +217,10 @@ class Settling:
         return self._read(tasks, tallies)
 
     def _lengthen(self, look: _Look) -> None:
-        """Refuses a difference that would not vanish in time, were it to fall at each step by the
-        factor that it has just fallen by."""
+        """Refuses a difference that would not vanish in time, were it to fall at each step as an
+        exponential does in its next one."""
         time, difference = self._time, look.clear_difference
-        factor = min(difference / (self._before or math.inf), 1)
+        factor = min(difference / (self._before or math.inf), 1) ** GROWTH
         in_the_end = difference * factor ** math.log(self._longest / time, GROWTH)
         is_hopeless = LONG * time >= self._longest and in_the_end > DIFFERENT * look.noise[-1]
         self._left.append((time, float((look.differences + 2 * look.noise).max())))
@@ -251,7 +256,9 @@ class Settling:
                 look = self._look = self._take_a_look(precision)
             if is_settled(look):
                 found = look.value, look.error, look.left_open(self._before)
-                return Equilibrium(self._time, *found, self._time, tuple(self._left))
+                return Equilibrium(
+                    self._time, *found, self._time, tuple(self._left), look.of_others
+                )
             self._lengthen(look)
 
     def _watch(self, time: float, least: float = 0.0) -> tuple[float, bool]:
@@ -271,7 +278,7 @@ class Settling:
             change = Samples.of(tally, 1.0, math.inf) @ sides.RESPONSE
             errors = np.hypot(change.error, sides.tested.event_size / tally.count)
             at_the_forks = np.pad([[-1.0], [1.0]], [(0, task.points - 2), (0, 0)])
-            if any(np.abs(change.mean) > CLEAR * errors) or self._restless(tally, at_the_forks):
+            if any(np.abs(change.mean) > CLEAR * errors) or self._others(tally, at_the_forks)[0]:
                 return later, True
             watched = later
         return watched, False

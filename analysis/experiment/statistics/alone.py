@@ -274,7 +274,7 @@ class BracketedReading(HumpReading):
         elif not top.obstacle and top.expected < RESOLVED_ERRORS * top.error:
             cause = "it is within the error of the simulated equilibrium"
             obstacle = Obstacle(cause, "run afresh with an ensemble.target_error")
-            top = top._replace(obstacle=_WITHIN_THE_BIAS if self.bias.any() else obstacle)
+            top = top._replace(obstacle=_WITHIN_THE_BIAS if self.bias[0].any() else obstacle)
         return found._replace(top=top)
 
     @property

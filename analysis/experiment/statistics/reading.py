@@ -175,9 +175,13 @@ class Reading:
 
     @cached_property
     def bias(self) -> Array:
-        """[quantity, sampled mark]: the systematic error for a kernel that is not exact."""
-        bias = self.plan.sampler.bias if self.plan.sampler else None
-        return np.zeros_like(self._rare_steps) if bias is None else bias
+        """[quantity, sampled mark]: the systematic error for a kernel that is not exact, and in the
+        observables for a start that was only settled."""
+        plan, unsettled = self.plan, np.zeros_like(self._rare_steps)
+        for name, error in (plan.start_errors or {}).items():
+            unsettled[1 + plan.observables.index(name)] = error
+        bias = plan.sampler.bias if plan.sampler else None
+        return unsettled if bias is None else np.hypot(bias, unsettled)
 
     @cached_property
     def deviations(self) -> tuple[Array, Array]:

@@ -221,3 +221,26 @@ def test_a_settling_time_that_cannot_apply_is_named():
         "settling_time has no effect"
         in summary_of(kmc.TLS(), protocol, trajectories=99)["warnings"][0]
     )
+
+
+class Lagging(Creep):
+    """Its creep is too noisy for a short test to see that it has not settled."""
+
+    def initial(self, rng):
+        return np.array([0.0, 0.0, rng.standard_normal()])
+
+    def creep(self, state):
+        return state[1] + 3 * state[2]
+
+
+def test_an_observables_error_allows_for_a_start_that_has_not_quite_settled(cheap_pilots):
+    study = analysis.Study(
+        model=Lagging(slow=0.03),
+        protocol=LOADED,
+        ensemble={"trajectories": 40_000, "seed": 1},
+        output={"times": [0]},
+    )
+    result = analysis.run(study)
+    creep, error = result.observable_kmc.item(), result.observable_kmc_error.item()
+    assert consistent(creep, error, 1)
+    assert not consistent(creep, 3 / 40_000**0.5, 1)
