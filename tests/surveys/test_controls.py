@@ -8,14 +8,13 @@ import pytest
 
 import analysis
 from analysis.experiment.machine import Machine
-from analysis.inputs.model_table import register_models_in
 from analysis.studies.run import experiment_of
 from analysis.studies.validity import growing
 from tests.analysis.experiment.test_controls import FIELD, IN_THE_FIELD, SQUARE, gap
 from tests.combinations import controls
 from tests.combinations.checks import Verdict
 from tests.combinations.keys import TUNABLES
-from tests.helpers import RUNS, consistent, counts, same_numbers
+from tests.helpers import RUNS, consistent, counts, register_file, same_numbers
 from tests.surveys.test_combinations import coverage, features_in, survey
 
 FEATURES = {*TUNABLES, *controls.HISTORIES, "X = 0", "both signs", "ramp of X", "ramp of T"}
@@ -99,7 +98,7 @@ def test_the_curve_in_a_field_by_simulation(kernel):
 def test_a_cluster_gives_the_same_bits():
     """For a ramp of a key of one's own, in a file that the workers do not have."""
     Path("mine.py").write_bytes((RUNS / "molecule.py").read_bytes())
-    register_models_in(Path("mine.py"))
+    register_file(Path("mine.py"))
     Path("mine.py").unlink()
     stages = [{"X": 0.4, "rate": 0.01}, {"T": 2, "duration": 10}]
     study = analysis.Study(

@@ -3,11 +3,11 @@
 import pytest
 
 import analysis
-from analysis.inputs.model_table import register_models_in
-from tests.helpers import RUNS
+from tests.helpers import RUNS, register_file
 
 QUICK = {"aging", "bonds", "defects", "densities", "fa", "fixed-density", "gap", "inside", "ising"}
 QUICK |= {"lattice-gas", "paper-hump", "resonance", "stages", "tls", "trap"}
+QUICK |= {"oscillators", "p-spin", "parking-lot", "spin-glass", "xy"}
 OF_VALIDITY = {"validity": 0.05, "safe-jumps": 0.05, "east-validity": 0.1}  # with their tolerances
 
 
@@ -20,7 +20,7 @@ OF_VALIDITY = {"validity": 0.05, "safe-jumps": 0.05, "east-validity": 0.1}  # wi
 )
 def test_no_example_gives_a_warning(name):
     for file in RUNS.glob(f"{name.replace('-', '_')}.py"):
-        register_models_in(file)
+        register_file(file)
     study = analysis.Study.load(RUNS / f"{name}.toml")
     if name in OF_VALIDITY:
         result = analysis.validity(study, tolerance=OF_VALIDITY[name], sweep=bool(study.sweep))

@@ -1,6 +1,7 @@
 """What a run keeps in memory, what it says that it is doing, and what max_seconds covers."""
 
 import itertools
+import re
 from pathlib import Path
 from typing import ClassVar
 
@@ -10,9 +11,6 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
-from analysis.store.journal import Journal
-from analysis.studies.run import run_study
-from analysis.studies.sweep import run_sweep
 from kmc.core import activity
 from kmc.models.spins.family import SpinKernels
 
@@ -40,27 +38,22 @@ def test_a_low_state_of_a_large_lattice_comes_from_a_small_one(monkeypatch):
     assert 0 < max(annealed) < 5000
 
 
-def shown_in(work):
-    shown = []
-    work(Machine(threads=1, show=lambda *each: shown.append(each)))
-    return shown
-
-
-def labels_of(study):
-    return [label for label, _ in shown_in(lambda machine: run_study(study, machine, Journal()))]
+@pytest.fixture
+def shown(monkeypatch, capsys):
+    """Gives the lines of progress so far, of which none is left out."""
+    monkeypatch.setattr("analysis.presentation.progress.LOG_SECONDS", 0)
+    return lambda: capsys.readouterr().err.splitlines()
 
 
 ANNEALED = {"protocol": {"T0": "inf", "T1": 0.3, "T": 1}, "ensemble": {"trajectories": 200}}
 
 
-def test_annealing_has_its_label_and_counts_against_the_limit(monkeypatch):
-    clock, shown = itertools.count(), []
-    monkeypatch.setattr("analysis.experiment.pilots.working_seconds", clock.__next__)
+def test_annealing_has_its_label_and_counts_against_the_limit(monkeypatch, shown):
+    monkeypatch.setattr("analysis.experiment.pilots.working_seconds", itertools.count().__next__)
     study = analysis.Study(model=Gas(size=30, dimension=2), **ANNEALED)
-    machine = Machine(threads=1, show=lambda label, _: shown.append(label))
     with pytest.raises(kmc.InputError, match="still annealing a state of low energy"):
-        run_study(study.replace({"ensemble.max_seconds": 3}), machine, Journal())
-    assert "Pilots: annealing a state of low energy" in shown
+        analysis.run(study.replace({"ensemble.max_seconds": 3}), progress=True)
+    assert "Pilots: annealing a state of low energy" in shown()
 
 
 def test_tabulating_has_its_label(kovacs, no_figures, monkeypatch):
@@ -73,29 +66,29 @@ def test_tabulating_has_its_label(kovacs, no_figures, monkeypatch):
 
 
 def test_the_compiler_is_named_and_stops_the_clock():
-    def compiling(machine):
-        machine.progress("Simulating", 0.5)
-        with activity.shown_by(machine.interlude):
-            numba.njit(lambda x: x + 1)(1)
-
-    before = activity._compiler.seconds
-    first, second, third = shown_in(compiling)
+    shown, before = [], activity._compiler.seconds
+    machine = Machine(threads=1, show=lambda *each: shown.append(each))
+    machine.progress("Simulating", 0.5)
+    with activity.shown_by(machine.interlude):
+        numba.njit(lambda x: x + 1)(1)
+    first, second, third = shown
     assert (first, "once" in second[0], third) == (("Simulating", 0.5), True, first)
     assert activity._compiler.seconds > before
 
 
-def test_a_sweeps_progress_never_runs_backwards(cheap_pilots):
+def test_a_sweeps_progress_never_runs_backwards(cheap_pilots, shown):
     study = analysis.Study(
         model=kmc.East(size=6),
         protocol={"T0": 2, "T1": 0.4, "T": 0.7},
         ensemble={"trajectories": 20_000, "theory": False, "seed": 1},
         sweep={"protocol.T1": [0.4, 0.45]},
     )
-    shown = shown_in(lambda machine: run_sweep(study, machine, Journal()))
-    shares = [share for _, share in shown if share is not None]
-    assert any("pilots" in label for label, _ in shown)
+    analysis.sweep(study, progress=True)
+    said = "\n".join(shown())
+    shares = list(map(int, re.findall(r": (\d+)%", said)))
+    assert "pilots" in said
     assert shares == sorted(shares)
-    assert (shares[0], shares[-1]) == (0, 1)
+    assert (shares[0], shares[-1]) == (0, 100)
 
 
 def test_snapshots_end_with_max_seconds(monkeypatch):

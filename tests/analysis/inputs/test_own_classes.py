@@ -12,9 +12,8 @@ import pytest
 
 import analysis
 import kmc
-from analysis.inputs import model_table
 from analysis.theory import exact_hump
-from tests.helpers import ROOT, consistent
+from tests.helpers import ROOT, consistent, register_file
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 JUMPS = {"T0": 3, "T1": 0.4, "T": 1}
@@ -219,7 +218,7 @@ OLD = ROOT / "tests/data/format-4"
 
 @pytest.fixture
 def old_classes():
-    model_table.register_models_in(OLD / "models.py")
+    register_file(OLD / "models.py")
 
 
 def resumed(kovacs, name, count):
