@@ -27,7 +27,7 @@ from analysis.experiment.search.pilot import Decay, Pilot
 from analysis.experiment.search.wait import Wait
 from analysis.experiment.statistics.alone import find_peak
 from analysis.experiment.statistics.crossing import cross
-from analysis.experiment.statistics.samples import Samples
+from analysis.experiment.statistics.samples import DIFFERENT, Samples
 from kmc.arrays import Array
 from kmc.core.history import LONGEST
 from kmc.sampling.estimator import Task
@@ -63,7 +63,8 @@ class PilotEstimate(NamedTuple):
         after = np.flatnonzero(size >= (1 - HUMP_ERROR) * size.max())[-1] + 1
         if not self.low or after == len(self.s):
             return span
-        samples = self.curve.count * float(self.curve.error[-1] / HUMP_ERROR / self.height) ** 2
+        wanted = (1 - PAST) * self.height / DIFFERENT  # so a fall to half stands out
+        samples = self.curve.count * float(self.curve.error[-1] / wanted) ** 2
         return span._replace(peak_ends=self.s[after], tail_samples=samples, height=self.height)
 
 
@@ -139,7 +140,8 @@ def _direct_quench(pilot: Pilot, s: float, low: float) -> Decay:
         """Far from what is `low` a rough value will do, and so it will once the pilot has had
         its work."""
         left = abs(quench.mean[-1])
-        closely = quench.progress(-1, max(abs(left - low) / CLEAR, low / (2 * CLEAR), FAINT))
+        wanted = max((left - low) / CLEAR, (low - left) / 2, HUMP_ERROR * low, FAINT)
+        closely = quench.progress(-1, wanted)
         return max(closely, min(quench.progress(-1, max(left / CLEAR, ROUGH_ERROR)), spent))
 
     # An observable may pass through its final value on its way, so it is read over a decade.
@@ -158,7 +160,7 @@ def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) 
     if (settled := _settled_by(pilot)) < math.inf:  # the gap between two starts is a bound too
         span = span._replace(last=settled)
         for time, left in reversed(pilot.scale.end.left):
-            if (bound := left / abs(pilot.scale.height)) >= low:
+            if (bound := left / abs(pilot.scale.height)) >= low or time < GROWTH * span.peak_ends:
                 break
             span = span._replace(last=min(time, settled), upper_bound=bound)
         return span

@@ -222,8 +222,12 @@ class Settling:
         time, difference = self._time, look.clear_difference
         factor = min(difference / (self._before or math.inf), 1) ** GROWTH
         in_the_end = difference * factor ** math.log(self._longest / time, GROWTH)
-        is_hopeless = LONG * time >= self._longest and in_the_end > DIFFERENT * look.noise[-1]
-        self._left.append((time, float((look.differences + 2 * look.noise).max())))
+        # Sides that set out together differ most at the time of a slow mode. So their gap bounds
+        # nothing, and they may yet agree though it has not begun to fall.
+        is_steady = isinstance(self._sides, HotAndCold)
+        is_judged = time * (LONG if is_steady else FURTHER) >= self._longest
+        is_hopeless = is_judged and in_the_end > DIFFERENT * look.noise[-1]
+        self._left += [(time, float((look.differences + 2 * look.noise).max()))] * is_steady
         self._time, self._before, self._look = next(self._grid, 0.0), difference, None
         if difference and (is_hopeless or not self._time):
             name = self._sides.tested.names[0]
