@@ -123,11 +123,14 @@ class Settling:
         self._held, self._as_start = held, as_start
         self._sides: HotAndCold | FromInitial
         if experiment.followed.event_size == math.inf:
-            raise self._refusal("cannot be tested while the model gives no size of an event")
+            raise InputError(
+                f"the equilibrium at {self._where} is not known, and simulation cannot test it "
+                f"while the model gives no size of an event; {self._remedy}"
+            )
         if experiment.family.has_own_start:
             self._sides = FromInitial(held, experiment, as_start)
         elif held.T == ZERO:
-            raise self._refusal("is out of this model's reach")
+            raise self._out_of_reach()
         else:
             tested = tested or experiment.quantities.of_one_state
             self._sides = HotAndCold(held, tested, as_start, runner)
@@ -144,27 +147,33 @@ class Settling:
         self._look: _Look | None = None  # the closest so far at this time
         self._left: list[tuple[float, float]] = []
 
-    def _refusal(self, finding: str) -> InputError:
-        experiment, held = self._experiment, self._held
-        where = f"protocol.{'T0' if self._as_start else 'T'} = {experiment.shown(held.T):g}"
-        easier = "Raise that temperature"
-        if held.family.key:
-            where = experiment.words_for(held)
-            easier = easier if experiment.timeline.T0 >= 0 else f"Change {held.family.key}"
-        remedy = "start from T0 = inf, with protocol.stages if it is to age first"
+    @property
+    def _where(self) -> str:
+        if self._held.family.key:
+            return self._experiment.words_for(self._held)
+        return f"protocol.T{'0' * self._as_start} = {self._experiment.shown(self._held.T):g}"
+
+    @property
+    def _remedy(self) -> str:
         if not self._as_start:
-            remedy = (
+            return (
                 'measure the hump from protocol.baseline: a number, or "wait" with a '
                 "protocol.waiting_time. protocol.stages can follow the aging too"
             )
-        elif experiment.family.has_own_start:
-            remedy = f'begin protocol.stages with start = "{INITIAL}", which does not settle'
-        return InputError(f"equilibrium at {where} {finding}. {easier}, or {remedy}")
+        if self._experiment.family.has_own_start:
+            return f'begin protocol.stages with start = "{INITIAL}", which does not settle'
+        return "start from T0 = inf, with protocol.stages if it is to age first"
 
-    def _out_of_reach(self, evidence: str) -> InputError:
-        refusal = self._refusal(f"is out of this model's reach: {evidence}")
-        longer = f"With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
-        return refusal if self._is_patient else InputError(f"{refusal}. {longer}")
+    def _out_of_reach(self, evidence: str = "") -> InputError:
+        is_thermal, key = self._experiment.timeline.T0 >= 0, self._held.family.key
+        longer = (
+            f". With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
+        )
+        return InputError(
+            f"equilibrium at {self._where} is out of this model's reach{evidence and ': '}"
+            f"{evidence}. {'Raise that temperature' if is_thermal else f'Change {key}'}, or "
+            f"{self._remedy}{longer if evidence and not self._is_patient else ''}"
+        )
 
     def _others(self, tally: Tally, weights: Array) -> tuple[str | None, dict[str, float]]:
         """The first other quantity in which one of those sums over the marks is clearly not 0, and
