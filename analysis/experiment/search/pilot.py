@@ -95,6 +95,8 @@ class Pilot:
         end = _UNTESTED if ages else self._equilibrium(jumps.end, as_start=False)(precision)
         zero = experiment.baseline.value if ages else end.value
         start = self._equilibrium(jumps.start, as_start=True)(precision)
+        if end.time and jumps.start.T >= jumps.end.T:  # a slow mode may show in either test alone
+            end = end._replace(time=max(end.time, start.time))
         if is_sampled := zero is None or math.isnan(start.value):
             height, error, zero = self._sampled_height(start.time, zero)
         else:
