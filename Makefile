@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test surveys lint bench figures
+.PHONY: run test long-tests surveys lint bench figures
 
 run: .venv/run.stamp
 	$(BIN)/kovacs run
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (long or survey or slow)"
+
+long-tests: .venv/dev.stamp
+	$(BIN)/pytest -n 2 --dist worksteal -m "long and not slow"
 
 surveys: .venv/dev.stamp
 	$(BIN)/pytest -n 2 --dist worksteal -m survey --timeout 2400

@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import sys
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,9 +27,13 @@ SURVEYS = Path(__file__).parent / "surveys"
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by the marks
 def pytest_collection_modifyitems(items):
+    cases = defaultdict(count)
     for item in items:
         if item.path.parent == SURVEYS and not item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.survey)
+        mark = item.get_closest_marker("mostly_long")
+        if mark and next(cases[item.function]) % mark.kwargs["every"]:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,9 @@ from scipy.stats import norm
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.planning.outline import task_of
-from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.statistics.estimates import read
 from analysis.experiment.statistics.samples import widening
 from analysis.store.journal import Journal

@@ -149,6 +149,7 @@ def test_a_simulation_of_days_is_refused(kovacs, no_figures):
         ["protocol.stages=[{T=1,duration=0}]", "protocol.start=excited-"],
     ],
 )
+@pytest.mark.mostly_long(every=4)
 def test_odd_runs_are_drawn(kovacs, settings):
     assert kovacs("run", *SMALL, *sets(*settings), "--out", "a", "--json").status == 0
     assert Path("a/kovacs.png").stat().st_size > 10_000
@@ -224,6 +225,7 @@ def test_users_names_stay_text(kovacs):
 
 
 @pytest.mark.parametrize("command", [["init", "ising"], ["init", "φ−"]])
+@pytest.mark.long
 def test_redirected_output_is_utf8_in_any_locale(command):
     def printed(encoding):
         environment = os.environ | {"PYTHONIOENCODING": encoding}
@@ -236,6 +238,7 @@ def test_redirected_output_is_utf8_in_any_locale(command):
     assert text == printed("utf-8")
 
 
+@pytest.mark.long
 def test_the_table_comes_before_the_libraries_that_store_and_draw():
     script = (
         "import sys; from analysis import cli; from analysis.presentation import page\n"

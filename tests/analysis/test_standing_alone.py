@@ -95,6 +95,7 @@ def test_a_report_says_what_its_settings_lack(no_figures):
 @pytest.mark.parametrize(
     ("a", "b", "verdict"), [(0.02, 0.02, "safe"), (0.12, 0.04, "not safe"), (0.1, 0.1, "not safe")]
 )
+@pytest.mark.mostly_long(every=3)
 def test_the_one_verdict_on_linear_response_is_that_of_validity(a, b, verdict, no_figures):
     """The first run can tell the two curves apart, and the last misses only t_w."""
     result = run(protocol={"T": 1.2, "T0_ratio": 1 + a, "T1_ratio": 1 - b}, trajectories=2e6)
@@ -113,6 +114,7 @@ def test_holms_rule():
     np.testing.assert_allclose(found, [0.06, np.nan, 0.03, 0.06])
 
 
+@pytest.mark.long
 def test_a_sweep_shows_every_hump_and_lists_its_points(kovacs):
     Path("a.toml").write_text(
         "protocol = { T0 = 2, T = 1.2 }\nensemble = { trajectories = 3000, seed = 1 }\n"

@@ -7,6 +7,7 @@ from tests.classes.steps import judge
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_long(every=6)
 def test_a_class(seed):
     assert judge(seed)[1] == {}
 

@@ -15,6 +15,7 @@ EXTREMES = ("hard_core", "pinned", "weak_field", "cold_landscape")
 
 
 @pytest.mark.parametrize(("seeds", "simulated"), [(range(25), False), (range(5), True)])
+@pytest.mark.long
 def test_a_few_combinations(seeds, simulated):
     verdicts = [judge(seed, simulated) for seed in seeds]
     assert [verdict.faults for verdict in verdicts if verdict.faults] == []
@@ -27,6 +28,7 @@ def test_a_few_controls():
 
 
 @pytest.mark.parametrize("seed", [100_354, 100_374, 104_041, 104_691])
+@pytest.mark.mostly_long(every=2)
 def test_rare_cases_of_the_longest_survey(seed):
     """Two ramps whose slopes are all but noise, energies that are rounded, and endless traps."""
     verdict = judge(seed, False, without=["rule", "further", "in_a_field", *EXTREMES])
@@ -42,6 +44,7 @@ def test_rare_cases_of_the_survey(seed):
 
 
 @pytest.mark.parametrize("seed", [12, 102, 167, 549, 757, 773])
+@pytest.mark.mostly_long(every=4)
 def test_rare_extremes(seed):
     """A bond that cuts the states in two, a ramp beside a hard core, tails of cold landscapes, and
     modes that are all but parallel."""

@@ -10,9 +10,9 @@ import numpy as np
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning import make_plan
 from analysis.experiment.sampling import sample
-from analysis.experiment.pilots import PilotRunner
 from analysis.store.journal import Journal
 from analysis.studies.run import experiment_of
 from tests.analysis.inputs.test_defects import random_defects

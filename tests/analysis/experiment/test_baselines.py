@@ -31,6 +31,7 @@ def agrees(found, name, truth, wrong=1.5):
 
 @pytest.mark.parametrize("theory", [True, False])
 @pytest.mark.parametrize("how", [{"waiting_time": 1000, "baseline": "wait"}], ids=["wait"])
+@pytest.mark.mostly_long(every=2)
 def test_aging_traps(how, theory):
     found = run(TRAPS, AGING | how, "a", trajectories=60_000, theory=theory)
     if theory:
@@ -51,6 +52,7 @@ def test_aging_traps(how, theory):
 
 
 @pytest.mark.parametrize("theory", [True, False])
+@pytest.mark.mostly_long(every=2)
 def test_a_hump_in_a_column_of_a_network(theory):
     changes = {"protocol.observable": "Contacts", "ensemble.target_error": 0.08}
     result = analysis.run(
@@ -115,6 +117,7 @@ ENDLESS = ["model.kind=trap", "model.size=inf", "model.density=exponential", "pr
         (["model.kind=east", "output.snapshots=[1e15]"], "list earlier times"),
     ],
 )
+@pytest.mark.mostly_long(every=4)
 def test_refusals_name_a_remedy(kovacs, settings, said, cheap_pilots):
     refused = kovacs("run", *(f"--set={setting}" for setting in settings))
     assert (refused.status, said in refused.err) == (2, True), refused.err

@@ -34,6 +34,7 @@ ABSENT, OTHER = "raise ImportError", "__version__ = '9.9'"
 
 
 @pytest.mark.parametrize("worker", [ABSENT, OTHER])
+@pytest.mark.mostly_long(every=2)
 def test_another_installation_gets_one_message(kovacs, dask, worker):
     dask("scheduler"), dask("worker", worker)
     refused = kovacs("run", "--scheduler", address(1))
@@ -42,6 +43,7 @@ def test_another_installation_gets_one_message(kovacs, dask, worker):
     assert ("it has kovacs-kmc 9.9" in refused.err) == (worker == OTHER)
 
 
+@pytest.mark.long
 def test_the_scheduler_needs_no_installation(dask):
     dask("scheduler", ABSENT), dask("worker", folder="nowhere")
     assert same_numbers(

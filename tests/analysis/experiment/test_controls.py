@@ -156,6 +156,7 @@ def test_a_sweep_of_the_controls_values():
     assert second == pytest.approx(exact_hump(kmc.TLS(), **GAP | {"X1": 3}).t_w)
 
 
+@pytest.mark.long
 def test_a_ramp_is_drawn_against_the_control():
     stages = [{"X": -1, "rate": 1}, {"T": 3, "rate": 1}]
     study = analysis.Study(

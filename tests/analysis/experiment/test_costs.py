@@ -76,6 +76,7 @@ def test_the_compiler_is_named_and_stops_the_clock():
     assert activity._compiler.seconds > before
 
 
+@pytest.mark.long
 def test_a_sweeps_progress_never_runs_backwards(cheap_pilots, shown):
     study = analysis.Study(
         model=kmc.East(size=6),
@@ -91,6 +92,7 @@ def test_a_sweeps_progress_never_runs_backwards(cheap_pilots, shown):
     assert (shares[0], shares[-1]) == (0, 100)
 
 
+@pytest.mark.long
 def test_snapshots_end_with_max_seconds(monkeypatch):
     """Each look at their clock takes a third of a second."""
     clock = itertools.count(step=1 / 3)

@@ -18,6 +18,7 @@ def summary_of(model, protocol, **ensemble):
     return analysis.summary(analysis.run(study))
 
 
+@pytest.mark.long
 def test_a_curve_that_only_falls_ends_a_run_with_a_target():
     protocol = {"T0": math.inf, "T1": 3, "T": 3.5, "waiting_time": 0.5, "baseline": "wait"}
     found = summary_of(kmc.Ising(size=16, dimension=2), protocol, target_error=0.05)
@@ -66,6 +67,7 @@ class Sheet(kmc.Process):
         return state.mean()
 
 
+@pytest.mark.long
 def test_a_rate_that_ends_is_costed_by_its_jumps():
     protocol = {"control": "load", "X0": 0, "X1": 2, "X": 1, "baseline": "wait"}
     found = summary_of(Sheet(), protocol | {"waiting_time": 100}, target_error=0.01)["kmc"]

@@ -45,6 +45,7 @@ def readings(plan, task, estimator, goal, block_size):
         (PAPER, 1e-4, "conditional", 200_000),
     ],
 )
+@pytest.mark.mostly_long(every=4)
 def test_rates_that_are_two_percent_off_are_rejected(protocol, gamma, estimator, count):
     t_w, s_k, _ = oracles.precise_tls(gamma, **protocol)["exact"]
     stages, marks = [(protocol["T1"], t_w), (protocol["T"], 4 * s_k)], [[t_w], [s_k, 4 * s_k]]
@@ -75,6 +76,7 @@ def test_the_interval_of_s_k_covers_where_it_is_hard(model, protocol, count):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.mostly_long(every=2)
 def test_the_verdict_tests_t_w(estimator, monkeypatch):
     def verdict():
         result = run(kmc.TLS(), BUILT_IN, trajectories=400_000, estimator=estimator)
@@ -118,6 +120,7 @@ def test_the_papers_protocol_at_a_temperature_of_0_1():
 
 @pytest.mark.parametrize("barriers", [[1, 5], [0, 2, 3, 9]])
 @pytest.mark.parametrize("gamma", [0.3, 3])
+@pytest.mark.mostly_long(every=2)
 def test_leaps_follow_the_master_equation(barriers, gamma):
     """Just long enough to leap over, where the shares of a span still scatter widely."""
     weights, span = [0.03, 1, 2, 1][: len(barriers)], 3.0 * len(barriers) / gamma

@@ -31,6 +31,7 @@ def said(result):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("core", [1e9, 1e14, 1e16, 1e80])
+@pytest.mark.mostly_long(every=2)
 def test_a_hard_core_leaves_the_chemical_potential(core, kernel):
     result = run(HardCore(size=6, core=core, potential=1, further=0), 2, [(0.5, 5)], kernel=kernel)
     assert result.exact.item() == pytest.approx(-0.416929, abs=1e-6)
@@ -40,6 +41,7 @@ def test_a_hard_core_leaves_the_chemical_potential(core, kernel):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.mostly_long(every=2)
 def test_cores_that_have_gone_leave_no_rounding_behind(kernel):
     huge, mild = (HardCore(size=6, core=core, potential=0.3, further=0) for core in (1e15, 1e3))
     truth = run(mild, math.inf, [(0.5, 40)], trajectories=0).exact.item()
@@ -136,6 +138,7 @@ def length(model, T=1.0, **ensemble):
     return run(model, T, [(T, 1)], ["length"], **ensemble).sel(observable="length")
 
 
+@pytest.mark.long
 def test_the_length_of_an_antiferromagnet_written_as_a_rule():
     result = length(Bonds(size=64, J=[-1]), trajectories=4000)
     assert consistent(result.observable_kmc, result.observable_kmc_error, 3.6945)

@@ -43,6 +43,7 @@ def agrees(result, name, truth=None):
 
 @pytest.mark.parametrize("gamma", REFERENCE)
 @pytest.mark.parametrize("estimator", ["conditional", "reweighted", "direct"])
+@pytest.mark.mostly_long(every=3)
 def test_the_reference_values(gamma, estimator):
     s_k, contributions, entropies = REFERENCE[gamma]
     output = BY_BARRIER | {"times": [0, s_k], "observables": ALL}
@@ -146,6 +147,7 @@ def test_a_process_has_a_histogram_and_a_variance():
     assert "There is no relative_entropy" in str(analysis.summary(result)["warnings"])
 
 
+@pytest.mark.long
 def test_bins_are_stored_resumed_merged_and_drawn(tmp_path):
     output = BY_BARRIER | {"observables": ALL, "points": 12}
     first = study({"barriers": UNIFORM}, output, trajectories=100_000)

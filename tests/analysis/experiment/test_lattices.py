@@ -53,6 +53,7 @@ def run(model, protocol, output=None, out=None, **ensemble):
 @pytest.mark.parametrize(
     ("model", "temperatures", "truth"), REFERENCE, ids=lambda x: getattr(x, "kind", "")
 )
+@pytest.mark.mostly_long(every=5)
 def test_reference_values_solved_and_simulated(model, temperatures, truth, kernel):
     output = {"times": [truth[1]]}
     result = run(model, jumps(*temperatures), output, target_error=0.06, kernel=kernel)
@@ -180,6 +181,7 @@ def test_zero_temperature_without_detailed_balance():
     assert model.equilibrium(0) == pytest.approx([0.75, 0.25, 0, 0])
 
 
+@pytest.mark.long
 def test_infinity_survives_json_storage_and_replay(kovacs):
     settings = (
         "model.kind=east",
@@ -228,6 +230,7 @@ def test_a_simulated_start_has_onsagers_energy(T0, energy):
         ({"T0": 0.6, "stages": [{"T": 1, "duration": 1}]}, "T0 = 0.6"),
     ],
 )
+@pytest.mark.long
 def test_an_aged_glass_is_never_called_equilibrium(protocol, key):
     with pytest.raises(kmc.InputError, match=f"protocol.{key} is out of .* protocol.stages"):
         run(kmc.SpinGlass(rule="metropolis"), protocol)

@@ -93,6 +93,7 @@ SHAPES = [
 
 @pytest.mark.parametrize("feature", SHAPES)
 @pytest.mark.parametrize("kind", [TwoStates, Ring, Spin])
+@pytest.mark.long
 def test_a_feature_is_followed(kind, feature):
     is_solved = kind is TwoStates or (kind is Ring and feature["shape"] == "box")
     result = swept(kind(**feature, **{"size": 3} if kind is Ring else {}), 3000, theory=is_solved)
@@ -114,6 +115,7 @@ def test_a_narrower_peak_that_a_process_meets_is_named():
         swept(Spin(width=2e-5), 4000)
 
 
+@pytest.mark.long
 def test_a_resonance_in_the_temperature_is_followed_by_single_paths_too():
     def rate(T):
         return flips(T, "peak", 1.3137, 0.0006)
@@ -127,6 +129,7 @@ def test_a_resonance_in_the_temperature_is_followed_by_single_paths_too():
     assert not consistent(np.mean(stayed), error, 0.99)
 
 
+@pytest.mark.long
 def test_a_property_that_differs_within_a_ramp_is_refused():
     class Window(Spin):
         @property

@@ -39,6 +39,7 @@ def agrees(result, truth, wrong=1.1):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.mostly_long(every=2)
 def test_the_small_ferromagnet(kernel):
     result = analysis.run(study(kmc.Ising(size=4, dimension=2), kernel=kernel))
     truth = {
@@ -54,6 +55,7 @@ def test_the_small_ferromagnet(kernel):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("couplings", ["bimodal", "gaussian"])
+@pytest.mark.mostly_long(every=2)
 def test_a_glass_takes_its_length_from_two_replicas(couplings, kernel):
     """Early on, replicas that shared a clock would be far too much alike."""
     model = kmc.SpinGlass(size=6, dimension=1, couplings=couplings, seed=3)
@@ -70,6 +72,7 @@ def test_a_glass_takes_its_length_from_two_replicas(couplings, kernel):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("couplings", ["bimodal", "gaussian"])
+@pytest.mark.mostly_long(every=2)
 def test_both_replicas_have_the_couplings_that_were_drawn(couplings, kernel):
     """On an open chain in equilibrium, ⟨s_i s_j⟩ is the product of tanh(J/T) between them."""
     model = kmc.SpinGlass(size=200, dimension=1, couplings=couplings)
@@ -105,6 +108,7 @@ def test_potts_and_a_rules_own_quantity(kernel):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.long
 def test_they_survive_resuming_and_merging(kernel):
     def run(count, seed=1, **options):
         own = study(kmc.Ising(size=6, dimension=2), ALL, kernel, count, seed=seed, snapshots=[0, 7])

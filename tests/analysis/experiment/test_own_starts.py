@@ -34,6 +34,7 @@ def test_exact_humps(model, temperatures, figures):
 
 @KERNELS
 @pytest.mark.parametrize(("model", "temperatures", "figures"), BY_BRUTE_FORCE)
+@pytest.mark.mostly_long(every=2)
 def test_simulated_humps(model, temperatures, figures, kernel):
     protocol = dict(zip(("T0", "T1", "T"), temperatures, strict=True))
     result = run(model, protocol, {"points": 8}, kernel=kernel, trajectories=60_000)
@@ -140,6 +141,7 @@ class Sticky(Alloy):
 
 @KERNELS
 @pytest.mark.parametrize("beginning", [{"T0": 1, "X0": -1}, {"start": "initial"}])
+@pytest.mark.long
 def test_a_start_under_a_control(kernel, beginning, cheap_pilots):
     """Moving the start round the ring changes no mean, but it is then not solved."""
     stages = [{"T": 1, "X": 2, "duration": 2}, {"X": 0.5, "rate": 0.5}]

@@ -33,6 +33,7 @@ def found(*arguments, **options):
 
 
 @pytest.mark.parametrize("estimator", ["direct", "reweighted", "conditional"])
+@pytest.mark.mostly_long(every=3)
 def test_the_whole_curve_with_each_estimator(estimator, cheap_pilots):
     t_w, _, _ = oracles.precise_tls(0.01, **BUILT_IN)["exact"]
     s, oracle = [0, 2, 20, 100], oracles.tls()
@@ -46,6 +47,7 @@ def test_the_whole_curve_with_each_estimator(estimator, cheap_pilots):
 
 
 @pytest.mark.parametrize("waiting_time", [1, 20, 90, 500])
+@pytest.mark.mostly_long(every=2)
 def test_own_waiting_time(waiting_time):
     protocol = BUILT_IN | {"waiting_time": waiting_time}
     summary = found(kmc.TLS(), protocol, trajectories=1e5)
@@ -58,6 +60,7 @@ def test_own_waiting_time(waiting_time):
     assert summary["kmc"]["t_w"] == waiting_time
 
 
+@pytest.mark.long
 def test_observables_are_taken_at_t_w_too():
     model = kmc.Network.from_saddles(
         [0, 1, 2], [(0, 1), (1, 2)], [4, 2.5], observables={"x": [0, 1, 0]}
@@ -125,6 +128,7 @@ def test_interpolating_between_forks_is_within_its_allowance():
         assert abs(crossing.curve.mean[0] / truth.K_max - 1) < 2 * crossing.bias < 4e-3
 
 
+@pytest.mark.long
 def test_pilots_survive_a_stop(kovacs, monkeypatch):
     settings = ["--set=ensemble.theory=false", "--set=ensemble.trajectories=3000"]
     real, calls = Machine.simulate, []

@@ -40,6 +40,7 @@ def test_a_process_without_a_temperature_or_an_energy(no_figures):
     assert same_numbers(analysis.run(analysis.replay(stored)), result)
 
 
+@pytest.mark.long
 def test_a_ramp_of_a_field_from_the_stationary_state(cheap_pilots):
     protocol = {"control": "arriving", "X0": 4, "stages": [{"X": 0, "rate": 2}]}
     result = analysis.run(study(Decay(), protocol, output={"points": 8}))
@@ -48,6 +49,7 @@ def test_a_ramp_of_a_field_from_the_stationary_state(cheap_pilots):
     assert not consistent(result.kmc, result.kmc_error, 4 - 2 * t)
 
 
+@pytest.mark.long
 def test_a_steep_ramp_of_the_temperature():
     """The rate grows by over a hundred decades."""
     stages = [{"T": 0, "duration": 0}, {"T": 2, "rate": 0.02}]
@@ -120,6 +122,7 @@ def walking(model):
     return study(model, {"start": "initial", "stages": [{"T": 0.5, "duration": 3}]}, 4000)
 
 
+@pytest.mark.long
 def test_an_edit_changes_the_fingerprint_and_the_run(monkeypatch):
     model, module = Walk(), globals()
     seen = [walking(model).fingerprint]
@@ -224,6 +227,7 @@ def for_two_units(T, **more):
     return {"start": "initial", "stages": [{"T": T, "duration": 2} | more]}
 
 
+@pytest.mark.long
 def test_one_study_reads_its_globals_anew_in_each_run(monkeypatch):
     arrivals = study(Arrivals(), for_two_units(1))
     require_last(analysis.run(arrivals), 12)

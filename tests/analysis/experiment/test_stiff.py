@@ -58,6 +58,7 @@ def test_a_stiff_run_is_coarse_grained_and_says_so():
     "asked",
     [{"theory": False, "trajectories": 2000}, {"target_error": 0.01, "kernel": "coarse_grained"}],
 )
+@pytest.mark.mostly_long(every=2)
 def test_a_run_is_replayed(asked, cheap_pilots):
     model, protocol = kmc.TLS(v_minus=0, v_plus=30, gamma=1e-9), {"T0": 2, "T1": 0.3, "T": 1}
     ensemble = asked | {"seed": 1, "estimator": "direct"}
@@ -66,6 +67,7 @@ def test_a_run_is_replayed(asked, cheap_pilots):
     assert same_numbers(analysis.run(analysis.replay(result)), result)
 
 
+@pytest.mark.long
 def test_the_direct_quench_has_errors_where_one_state_is_left():
     result = analysis.run(stiff_study(theory=False, trajectories=500))
     assert np.ptp(result.quench_kmc[-2:].values) == 0
@@ -73,6 +75,7 @@ def test_the_direct_quench_has_errors_where_one_state_is_left():
 
 
 @pytest.mark.parametrize(("kernel", "is_noted"), [("auto", True), ("rejection_free", False)])
+@pytest.mark.mostly_long(every=2)
 def test_a_coarse_direct_quench_is_noted_in_a_run_that_follows_every_jump(
     kernel, is_noted, cheap_pilots
 ):
@@ -196,6 +199,7 @@ def test_a_cheaper_sample_does_not_make_up_for_a_noisier_one(monkeypatch):
     assert choose(task, marks, "direct", aim=aim).estimator.kernel == "coarse_grained"
 
 
+@pytest.mark.long
 def test_validity_is_not_simulated_with_a_bias():
     with pytest.raises(kmc.InputError, match="kovacs validity"):
         analysis.validity(stiff_study(theory=False, kernel="coarse_grained"))

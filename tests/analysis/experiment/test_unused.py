@@ -140,6 +140,7 @@ def test_a_new_kind_keeps_shared_keys_and_names_the_others(kovacs):
         ("ensemble.kernel=rejection_free", "ensemble.kernel"),
     ],
 )
+@pytest.mark.mostly_long(every=3)
 def test_a_resumed_run_refuses_what_it_cannot_change(kovacs, setting, cause, cheap_pilots):
     given = (
         "model.kind=east",

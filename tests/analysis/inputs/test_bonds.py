@@ -154,6 +154,7 @@ def test_fields_are_part_of_the_fingerprint():
 
 @pytest.mark.parametrize("estimator", ["direct", "multispin"])
 @pytest.mark.parametrize("couplings", ["bimodal", "gaussian"])
+@pytest.mark.mostly_long(every=2)
 def test_drawn_couplings_in_a_field(couplings, estimator):
     stages, marks, source = [(0.8, 2)], [[0.5, 2]], np.random.default_rng(1)
     pairs = [*TRIANGLE, (0, 0), (1, 1), (2, 2)]
@@ -177,6 +178,7 @@ def test_drawn_couplings_in_a_field(couplings, estimator):
 
 
 @pytest.mark.parametrize(("J", "field"), [(1, -0.3), (-1, 0.8)])
+@pytest.mark.mostly_long(every=2)
 def test_a_long_ring_in_a_field_starts_where_its_transfer_matrix_says(J, field):
     spins = np.array([1, -1])
     energies = -J * np.outer(spins, spins) - field * np.add.outer(spins, spins) / 2
@@ -230,6 +232,7 @@ def test_a_quadratic_form(text, field):
 
 
 @pytest.mark.parametrize("kernel", ["rejection_free", "multispin"])
+@pytest.mark.mostly_long(every=2)
 def test_a_quadratic_form_is_simulated_in_zeros_and_ones(kernel):
     Path("bonds.csv").write_text(QUBO)
     stages = [{"T": 2, "rate": 1}, {"T": 2, "duration": 60}]

@@ -52,6 +52,7 @@ def run(model, protocol=BUILT_IN, **ensemble):
     ("count", "estimator"),
     [(12, "direct"), (12, "reweighted"), (12, "conditional"), (20_000, "conditional")],
 )
+@pytest.mark.mostly_long(every=3)
 def test_defects_are_solved_and_simulated(count, estimator):
     defects = random_defects(count)
     t_w, K, chances, weight = by_hand(defects, **BUILT_IN)
@@ -87,6 +88,7 @@ def test_a_file_in_other_units_is_the_same_model():
     assert "Ignored the column 'name'" in from_file.attrs["warnings"]
 
 
+@pytest.mark.long
 def test_defects_work_with_every_command(kovacs):
     file, few = RUNS / "defects.toml", ["--set=ensemble.target_error=0.05"]
     assert kovacs("run", file, *few, "--out", "a").status == 0

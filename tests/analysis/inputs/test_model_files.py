@@ -37,6 +37,7 @@ def summary_of(model, protocol, **ensemble):
     return analysis.summary(analysis.run(study))
 
 
+@pytest.mark.long
 def test_every_command_takes_a_file_of_models(kovacs):
     Path("mine.py").write_text(CHAIN, "utf-8-sig")
     assert "--models" in kovacs("init", "ladder").err
@@ -68,6 +69,7 @@ def test_a_bad_file_of_models(kovacs, text, cause):
     assert (done.status, cause in done.err) == (2, True)
 
 
+@pytest.mark.long
 def test_a_changed_rule_does_not_resume_or_merge(kovacs):
     source = (RUNS / "lattice_gas.py").read_text("utf-8")
 
@@ -148,6 +150,7 @@ def two_spin(size, threshold=2):
         (Potts(size=20), None),
     ],
 )
+@pytest.mark.mostly_long(every=4)
 def test_a_run_says_what_keeps_a_rule_from_equilibrium(model, said):
     warnings = [each for each in summary_of(model, QUENCH)["warnings"] if "The rule" in each]
     assert len(warnings) == bool(said)

@@ -38,6 +38,7 @@ DSMTS = {  # the largest state, the start, and the rate of each step
 
 
 @pytest.mark.parametrize("case", DSMTS)
+@pytest.mark.mostly_long(every=2)
 def test_discrete_stochastic_model_test_suite(outside_data, case):
     top, start, steps = DSMTS[case]
     t, mean, sd = np.loadtxt(

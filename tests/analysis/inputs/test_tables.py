@@ -80,6 +80,7 @@ def network(states, transitions, protocol=BUILT_IN, **tables):
     return analysis.Study(model=model, protocol=protocol, **tables)
 
 
+@pytest.mark.long
 def test_the_tls_as_tables_gives_the_tls():
     rows = ["e-,g-,3,1", "g-,e-,4,1", "E+,G+,7,1", "g+,e+,8,0.25", "g+,e+,8,0.75"]
     rows += [f"{level}{a},{level}{b},0,0.01" for level in "ge" for a, b in ("+-", "-+")]

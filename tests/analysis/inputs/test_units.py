@@ -34,6 +34,7 @@ def test_the_reference_row_in_every_unit(unit):
 
 
 @pytest.mark.parametrize("model", [{}, {"kind": "east", "size": 5}, {"kind": "trap"}])
+@pytest.mark.mostly_long(every=3)
 def test_simulation_alone_sees_only_the_thermal_energy(model):
     kelvin = {key: T / K_B["kJ/mol"] for key, T in BUILT_IN.items()}
     ensemble = {"trajectories": 20_000, "theory": False, "seed": 1}

@@ -19,6 +19,7 @@ STAGES = {"T0": 2, "stages": [{"T": 0.7, "duration": 75}, {"T": 1.2, "rate": 0.0
     [({}, oracles.tls()), ({"kind": "east", "size": 4}, oracles.ring("east", 4))],
 )
 @pytest.mark.parametrize("wait", [{}, {"waiting_time": 0}, {"T0": 0.7, "T1": 2}])
+@pytest.mark.mostly_long(every=2)
 def test_the_direct_quench(model, system, wait):
     protocol = BUILT_IN | wait
     result = analysis.run(analysis.Study(model=model, protocol=protocol, ensemble=THEORY))

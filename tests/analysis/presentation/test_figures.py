@@ -26,6 +26,7 @@ def legend(figure):
 @pytest.mark.parametrize(
     ("suffix", "start"), [("png", b"\x89PNG"), ("PDF", b"%PDF"), ("svg", b"<?xml")]
 )
+@pytest.mark.mostly_long(every=3)
 def test_the_command_writes_each_format(kovacs, suffix, start):
     analysis.save(run(), "a.nc")
     assert kovacs("plot", "a.nc", "--out", f"new/figure.{suffix}").status == 0
@@ -58,6 +59,7 @@ def test_each_stage_has_a_logarithmic_time(stages):
         assert [axes.get_xscale() for axes in analysis.plot(shown).axes] == ["log"] * stages
 
 
+@pytest.mark.long
 def test_comparisons_are_labelled_by_what_differs():
     runs = [run(model__gamma=gamma) for gamma in (0.01, 0.0100001)]
     for index, result in enumerate(runs):

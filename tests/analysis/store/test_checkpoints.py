@@ -57,6 +57,7 @@ def stored_count(file):
 
 
 @pytest.mark.parametrize("kills", [4])
+@pytest.mark.long
 def test_kills_change_nothing(kills, monkeypatch):
     """Each lands after a seeded number of calls into the package, wherever that is."""
     analysis.run(study(), out="warm")
@@ -105,6 +106,7 @@ class Interrupting:
 
 
 @pytest.mark.parametrize("count", [4])
+@pytest.mark.long
 def test_signals_aimed_at_checkpoint_writes_all_stop_the_run(count, monkeypatch, default_signals):
     """Each lands at a seeded call inside xarray or h5py; every other one is inside a finaliser."""
     source, real = random.Random(1), Journal.keep
@@ -149,6 +151,7 @@ def test_a_signal_that_python_drops_during_the_theory_still_stops(monkeypatch, d
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.mostly_long(every=2)
 def test_a_signal_leaves_a_partial_result(stop, monkeypatch, kovacs):
     def child():
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -183,6 +186,7 @@ def test_a_finished_run_can_be_extended():
         {"ensemble.estimator": "direct"},
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_other_physics_is_not_resumed(change):
     analysis.run(study(), out="a")
     with pytest.raises(kmc.InputError, match=next(iter(change))):
@@ -200,6 +204,7 @@ def test_an_edited_table_is_not_resumed():
         analysis.run(analysis.Study.load("runs/network.toml", small), out="a", resume=True)
 
 
+@pytest.mark.long
 def test_a_sweep_resumes(monkeypatch):
     swept = study(seed=None, **{"sweep.model.gamma": [0.01, 0.02, 0.03]})
     real, calls = sampling.choose_sampler, iter([True, False])
@@ -315,6 +320,7 @@ def test_damaged_files(kovacs):
 
 
 @pytest.mark.parametrize("name", ["paper-hump", "network", "trap", "stages"])
+@pytest.mark.mostly_long(every=2)
 def test_a_stored_run_replays_from_its_own_settings(name):
     changes = {"ensemble.seed": None, "ensemble.trajectories": 30_000}
     result = analysis.run(analysis.Study.load(RUNS / f"{name}.toml", changes), out="a")
@@ -322,6 +328,7 @@ def test_a_stored_run_replays_from_its_own_settings(name):
     assert same_numbers(analysis.run(analysis.replay(analysis.load("a"))), result)
 
 
+@pytest.mark.long
 def test_merge(kovacs):
     runs = [
         analysis.run(study(count, 2**70 + count), out=name)

@@ -29,6 +29,7 @@ pytestmark = pytest.mark.usefixtures("cheap_pilots")
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.mostly_long(every=13)
 def test_every_result_opens_whole_and_is_shown(name, no_figures, monkeypatch):
     """Reading a file takes longer than these checks, so they share the one reading."""
     read, real = [], xr.load_dataset
@@ -73,6 +74,7 @@ def require_shown(result, name):
 
 
 @pytest.mark.parametrize("name", ["result.nc", "checkpoint.nc"])
+@pytest.mark.mostly_long(every=2)
 def test_a_run_of_format_1_replays_and_resumes(name, no_figures):
     stored = analysis.load(DATA / "format-1" / name)
     assert stored.K_max.sel(by="exact") == pytest.approx(0.1553998058)
@@ -105,6 +107,7 @@ def resumed(kovacs, folder, count=50_000):
 
 
 @pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.mostly_long(every=2)
 def test_stages_resume(format, kovacs, no_figures):
     result, stages = resumed(kovacs, DATA / format / "stages"), [(0.7, 50), (1.2, 80)]
     marks = [result.mark_time.values[result.mark_stage == stage] for stage in (0, 1)]
@@ -116,6 +119,7 @@ def test_stages_resume(format, kovacs, no_figures):
 
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("name", ["theory", "alone", "alone-killed"])
+@pytest.mark.mostly_long(every=9)
 def test_humps_resume(format, name, kovacs, no_figures):
     result = resumed(kovacs, DATA / format / name)
     model, jumps = (
@@ -138,6 +142,7 @@ def test_a_thinned_tail_resumes(kovacs, no_figures):
 
 
 @pytest.mark.parametrize("name", ["aging", "length"])
+@pytest.mark.long
 def test_humps_of_format_4_resume(name, kovacs, no_figures):
     before = analysis.load(DATA / "format-4" / name)
     after = resumed(kovacs, DATA / "format-4" / name, int(before.group_counts.sum()))
@@ -145,6 +150,7 @@ def test_humps_of_format_4_resume(name, kovacs, no_figures):
     assert not consistent(after.kmc, before.kmc_error, before.kmc + 0.2)
 
 
+@pytest.mark.long
 def test_simulated_equilibria_of_format_2_are_tested_on_resuming(kovacs, no_figures):
     before = analysis.load(DATA / "format-2/glass")
     after = resumed(kovacs, DATA / "format-2/glass")
@@ -171,6 +177,7 @@ STAGES = {"T0": 2, "stages": [{"T": 0.7, "duration": 50}, {"T": 1.2, "rate": 0.0
 
 
 @pytest.mark.parametrize("protocol", [BUILT_IN, STAGES])
+@pytest.mark.mostly_long(every=2)
 def test_a_run_from_another_cpu_replays_merges_and_resumes(protocol, no_figures):
     """There, every computed number differs in its last bit: those of the user's script too."""
 
@@ -213,6 +220,7 @@ def test_a_field_that_ran_in_lanes_resumes(kovacs, no_figures):
 
 
 @pytest.mark.parametrize("name", ["gap", "loop"])
+@pytest.mark.long
 def test_controls_of_format_7_resume(name, kovacs, no_figures):
     stored, result = (
         analysis.load(DATA / "format-7" / name),
@@ -222,6 +230,7 @@ def test_controls_of_format_7_resume(name, kovacs, no_figures):
     assert not consistent(result.kmc, result.kmc_error, 1.3 * stored.exact)
 
 
+@pytest.mark.long
 def test_a_process_of_format_8_resumes(kovacs, no_figures):
     """Its means are linear in the control, with φ = (exp(−t) + exp(−t/4))/2."""
     stored = analysis.load(DATA / "format-8/process")
@@ -238,6 +247,7 @@ def test_a_process_of_format_8_resumes(kovacs, no_figures):
 
 
 @pytest.mark.parametrize("format", ["format-9", "format-10", "format-11"])
+@pytest.mark.mostly_long(every=2)
 def test_a_coarse_grained_run_resumes(format, kovacs, no_figures):
     result = resumed(kovacs, DATA / format / "coarse", 80_000).dropna("s", subset=["kmc"])
     assert consistent(result.kmc, result.kmc_error, result.exact)
@@ -268,6 +278,7 @@ def test_a_newer_format_is_refused():
 
 @pytest.mark.parametrize("engine", [None, "h5netcdf", "scipy"])
 @pytest.mark.parametrize("name", ["observables", "sweep", "validity", "prediction-data"])
+@pytest.mark.mostly_long(every=3)
 def test_what_xarray_saves_loads(name, engine, no_figures):
     result = analysis.load(DATA / "format-1" / name)
     result.to_netcdf("plain.nc", engine=engine)

@@ -39,6 +39,7 @@ def names_of(kind):
     return [*STORED, "summary.json", "report.html", *PUBLISHED[kind], *points]
 
 
+@pytest.mark.long
 def test_the_names_are_all_that_we_write():
     """The samples of one name in later formats are of the same kind of run."""
     written = {kind: set() for kind in PUBLISHED}
@@ -52,6 +53,7 @@ def test_the_names_are_all_that_we_write():
 
 
 @pytest.mark.parametrize("kind", PUBLISHED)
+@pytest.mark.mostly_long(every=2)
 def test_a_users_file_under_any_of_our_names_stops_the_command(kind, kovacs):
     for name in names_of(kind):
         plant(f"lab/{name}")
@@ -76,6 +78,7 @@ def test_a_file_of_ours_that_was_edited_is_the_users(kovacs):
 
 
 @pytest.mark.parametrize("name", ["report.html", "mine.html", "mine.png", "mine.pdf", "mine.svg"])
+@pytest.mark.mostly_long(every=5)
 def test_reports_and_figures_replace_only_their_like(name, kovacs):
     folders = [DATA / "format-3/theory", DATA / "format-3/merged"]
     command = ["report" if name.endswith("html") else "plot", *folders, "--out", name]
@@ -113,6 +116,7 @@ def test_a_sweep_is_overwritten_around_a_users_notes(kovacs):
     assert left == {*notes, *points, *(f"{point}/result.nc" for point in points[:2])}
 
 
+@pytest.mark.long
 def test_no_command_replaces_its_input_though_we_wrote_it(kovacs):
     t = np.geomspace(1e-3, 1e2, 40)
     analysis.predict(T0=1.1, T1=0.9, T=1, data=(t, np.exp(-np.sqrt(t))), out="fit")

@@ -36,6 +36,7 @@ def require_right(data, phi=stretched, **options):
 
 
 @pytest.mark.parametrize(("share", "size"), [(0.08, 1e-4), (0.2, 5e-4)])
+@pytest.mark.long
 def test_a_slow_step_that_has_only_begun(share, size):
     def phi(t):
         return (1 - share) * np.exp(-np.sqrt(t)) + share * np.exp(-t / 3000)
@@ -47,6 +48,7 @@ def test_a_slow_step_that_has_only_begun(share, size):
 
 
 @pytest.mark.parametrize("wander", [0.001, 0.003])
+@pytest.mark.mostly_long(every=2)
 def test_a_load_and_hold_that_wanders(wander):
     t = np.arange(1201) / 2
     force = np.where(t < 2, 1.5 * t, 1 + 2 * stretched(np.abs(t - 2)))
@@ -57,6 +59,7 @@ def test_a_load_and_hold_that_wanders(wander):
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 0.75), (0, 0.93), (0.05, 2)])
+@pytest.mark.mostly_long(every=2)
 def test_readings_at_a_detectors_limit_are_left_out(low, high):
     t = np.geomspace(0.02, 1000, 120)
     file = saved(t, 5 + np.clip(stretched(t) + noise(0.002, 120), low, high))
@@ -86,6 +89,7 @@ def test_a_few_noisy_readings_do_not_prove_that_there_is_no_hump():
     assert "There is no hump" not in " ".join(found["warnings"])
 
 
+@pytest.mark.long
 def test_logarithms_of_the_value_and_brackets_in_its_name():
     t = np.geomspace(0.01, 1000, 80)
     require_right(saved(t, np.log10(stretched(t)), "t (s),log10 G"))

@@ -40,6 +40,7 @@ def test_prediction_from_a_stretched_exponential():
         predicted(kww=(1, 1.5))
 
 
+@pytest.mark.long
 def test_prediction_from_a_file(kovacs):
     rows = [f"{value:.6e};{t:.6e}".replace(".", ",") for t, value in zip(TIMES, PHI, strict=True)]
     Path("data.csv").write_text("\n".join(["Probe 7", "Signal;Time (s)", *rows]), encoding="utf-16")
@@ -54,6 +55,7 @@ def test_prediction_from_a_file(kovacs):
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(5, -3)])
+@pytest.mark.long
 def test_other_curves_are_normalised(offset, scale):
     values, errors, warnings = predicted(data=(TIMES, offset + scale * PHI))
     np.testing.assert_allclose(values, KWW, rtol=0.01)
@@ -63,12 +65,14 @@ def test_other_curves_are_normalised(offset, scale):
     assert "normalised" in warnings
 
 
+@pytest.mark.long
 def test_given_ends_leave_hardly_any_error():
     values, errors, _ = predicted(data=(TIMES, 5 - 3 * PHI), initial=2, final=5)
     np.testing.assert_allclose(values, KWW, rtol=0.001)
     assert (errors < 0.005 * values).all()
 
 
+@pytest.mark.long
 def test_predictions_warn_of_what_the_data_cannot_show():
     assert "outside the data" in predicted(data=(TIMES[:60], PHI[:60]), final=0)[2]
     with pytest.raises(kmc.InputError, match="Give --final"):
@@ -99,6 +103,7 @@ def test_too_open_an_end_is_asked_for():
 
 
 @pytest.mark.parametrize("more", [{}, {"activation": 2}])
+@pytest.mark.long
 def test_one_exponential_gives_no_false_hump(more):
     result = analysis.predict(**HALF, data=(TIMES, 5 - 3 * np.exp(-TIMES)), **more, out="a")
     found = analysis.summary(result)
@@ -118,6 +123,7 @@ def relative_miss_and_error(beta, noise):
     return abs(t_w / truth - 1), error / truth
 
 
+@pytest.mark.long
 def test_a_whole_curve_without_noise_is_sharp():
     miss, error = relative_miss_and_error(0.5, 0)
     assert miss < min(0.005, 2 * error)
@@ -229,6 +235,7 @@ def test_linear_response_takes_any_scale_and_says_what_it_assumes(kovacs, no_fig
     assert "--activation" in outcome.out
 
 
+@pytest.mark.long
 def test_the_worked_example_in_its_own_units(kovacs):
     options = "--T0 40C --T1 20C --T 30C --activation 70000 --nonlinearity 0.35"
     found = kovacs(

@@ -32,6 +32,7 @@ def test_linear_response_errors(a, b, error):
     assert found == pytest.approx(error, rel=1e-5)
 
 
+@pytest.mark.long
 def test_validity(kovacs):
     found = kovacs("validity", RUNS / "paper-hump.toml", "--points", 9, "--out", "a", "--json").json
     assert found["max_jump"] == pytest.approx(0.00683114, rel=1e-6)
@@ -54,6 +55,7 @@ def test_validity(kovacs):
 
 
 @pytest.mark.parametrize("name", ["many-barriers", "network", "landscape", "trap", "ising", "fa"])
+@pytest.mark.mostly_long(every=4)
 def test_every_model_has_a_validity_map_and_a_sweep(name):
     solvable = {"model.size": 10} if name == "fa" else {}
     study = analysis.Study.load(RUNS / f"{name}.toml", {"ensemble.trajectories": 0} | solvable)
@@ -83,6 +85,7 @@ def test_validity_says_when_the_humps_differ():
     assert "no exact hump" in warnings(kmc.TLS(v_plus=3), BUILT_IN)
 
 
+@pytest.mark.long
 def test_a_sweep_finds_the_resonance(kovacs):
     found = kovacs(
         "sweep",

@@ -65,6 +65,7 @@ def test_the_first_order_terms(setting, rows):
 
 @pytest.mark.parametrize("T", [0.43, 0.15])
 @pytest.mark.parametrize("model", [{}, {"barriers": [3, 3, 7], "weights": [1, 1, 2]}])
+@pytest.mark.mostly_long(every=4)
 def test_the_terms_of_tiny_humps(model, T):
     """At T = 0.15 the hump is 1e-17. The second model is the first without its closed form."""
     a, b, small = 1e-3, 2e-3, 1e-3
@@ -149,6 +150,7 @@ def test_a_bump_between_two_jumps_ends_the_safe_range():
     assert along_equal_jumps(error, FINE).jump == pytest.approx(0.0437, rel=0.01)
 
 
+@pytest.mark.long
 def test_a_wrong_wait_is_never_called_safe(kovacs):
     settings = ["model.gamma=0", "protocol.T=0.43", "protocol.T0=0.602", "protocol.T1=0.258"]
     printed = kovacs("validity", "--points=2", *(f"--set={each}" for each in settings)).out
@@ -199,6 +201,7 @@ def test_the_map_holds_the_run_and_its_limits(a, b):
     assert np.isfinite(result.t_w_ratio).all()
 
 
+@pytest.mark.long
 def test_the_map_has_signs_and_one_zero_line():
     result = analysis.validity(analysis.Study.load(RUNS / "paper-hump.toml"), points=12, out="a")
     for row, column in ((3, 7), (11, 0)):
@@ -233,6 +236,7 @@ def test_several_results_compare_their_limits_and_errors(no_figures):
     assert "4.34%" in analysis.report(results).read_text("utf-8")
 
 
+@pytest.mark.long
 def test_a_few_combinations():
     """In the last, the error peaks sharply beside a plateau of φ."""
     verdicts = [survey.judge(seed) for seed in (2, 3, 9, 74)]
@@ -241,6 +245,7 @@ def test_a_few_combinations():
 
 
 @pytest.mark.parametrize(("seed", "ray"), [(197, 0.23), (419, 0.52)])
+@pytest.mark.mostly_long(every=2)
 def test_peaks_between_the_rays_of_a_coarse_search(seed, ray):
     case, tolerance = survey.case_of(seed), survey.tolerance_of(seed)
     summary = analysis.summary(analysis.validity(case.study, tolerance=tolerance, points=2))
@@ -249,6 +254,7 @@ def test_peaks_between_the_rays_of_a_coarse_search(seed, ray):
 
 
 @pytest.mark.parametrize("key", ["max_jump_any", "max_jump_t_w", "first_order"])
+@pytest.mark.mostly_long(every=2)
 def test_the_checks_reject_wrong_figures(key):
     def spoiled(summary):
         if key == "first_order":

@@ -29,6 +29,7 @@ def found(study, **options):
     return analysis.summary(analysis.validity(study, **options))
 
 
+@pytest.mark.long
 def test_the_interval_of_the_safe_jump_is_narrow_and_right():
     model, protocol, tolerance = RINGS["east"]
     truth = found(study(model, protocol), tolerance=tolerance, points=2)["max_jump"]
@@ -69,6 +70,7 @@ def test_no_line_is_drawn_across_a_leap():
     assert safe_jump(bands(0.06, 0.08), 0.05, 0.9)[::2] == (0, 0.2)
 
 
+@pytest.mark.long
 def test_a_nudged_phi_is_never_shortened(monkeypatch):
     """Interpolation adds to the systematic error too, and smaller jumps would not mend that."""
     real = alone.cross

@@ -19,6 +19,7 @@ def study(table, **ensemble):
     return analysis.Study(protocol=BUILT_IN, sweep=table, ensemble=ensemble)
 
 
+@pytest.mark.long
 def test_the_command(kovacs):
     done = kovacs("validity", RUNS / "safe-jumps.toml", "--sweep", *SMALL, "--out", "a")
     assert (done.status, "ignores" in done.err) == (0, False)
@@ -54,6 +55,7 @@ def test_a_failed_point_is_marked_and_each_has_its_own_order(no_figures):
     assert np.nanmin(equal.lines[0].get_ydata()) == 100 * result.max_jump_heating_first[2]
 
 
+@pytest.mark.long
 def test_nothing_is_lost_on_a_stop(monkeypatch, no_figures):
     asked, solved, find = study({"model.gamma": [0.01, 0.03, 0.1]}, seed=1), [], sweep.find_validity
 

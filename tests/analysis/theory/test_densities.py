@@ -38,6 +38,7 @@ def run(model, protocol, output=None, **ensemble):
         (GLASS, BUILT_IN, (374.294514, 33.62263, 0.2359591), {"gamma": 0}),
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_the_reference_humps(model, protocol, reference, finite):
     result = run(model, protocol, trajectories=20_000)
     found = analysis.summary(result)
@@ -70,6 +71,7 @@ def test_static_gaussian_barriers_follow_their_integral():
 
 
 @pytest.mark.parametrize("rate", [None, 0.01])
+@pytest.mark.mostly_long(every=2)
 def test_redrawn_barriers_are_the_limit_of_a_list(rate):
     nodes, weights = np.polynomial.legendre.leggauss(12)
     system = oracles.tls(0.02, 5 + 2 * nodes, list(weights))
@@ -94,6 +96,7 @@ def test_exponential_traps_age_as_the_logarithm():
 
 
 @pytest.mark.parametrize("model", [TRAPS, AGING])
+@pytest.mark.mostly_long(every=2)
 def test_traps_through_a_cycle(model):
     stages = [{"T": 0.4, "rate": 0.01}, {"T": 3, "rate": 0.01}]
     result = run(model, {"T0": 3, "stages": stages}, trajectories=10_000)
@@ -158,6 +161,7 @@ def test_bad_densities_are_refused(kovacs, settings, words):
         ({"kind": "east", "size": 6}, {"T0": 2, "T1": 0.4, "T": 0.5}, True),
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_a_model_that_is_too_small_is_warned_of(model, protocol, warned):
     warnings = analysis.summary(run(model, protocol))["warnings"]
     assert any("raise model.size" in warning for warning in warnings) == warned
@@ -181,6 +185,7 @@ WIDE = {"T0": 1.5, "T1": 0.7, "T": 1}
         (uniform(3, 7), gaussian(0.5, 1), 0.01, (324.7409, 41.07419, 0.02974325)),
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_any_disorder(barriers, epsilon, gamma, reference):
     result = run({"barriers": barriers, "epsilon": epsilon, "gamma": gamma}, WIDE, trajectories=1e5)
     found = analysis.summary(result)
@@ -211,6 +216,7 @@ def test_the_sign_of_a_gap_leaves_the_hump_as_it_is():
 
 
 @pytest.mark.parametrize("barriers", [[1, 2], uniform(1, 2)])
+@pytest.mark.mostly_long(every=2)
 def test_a_ramp_takes_the_gap_through_zero(barriers):
     protocol = {"T": 0.5, "control": "epsilon", "X0": 1, "stages": [{"X": -1, "rate": 0.05}]}
     output = {"points": 9, "observables": ["excited"]}
@@ -251,6 +257,7 @@ def sweep_of_samples(seeds, others=None, **ensemble):
     return analysis.sweep(study)
 
 
+@pytest.mark.long
 def test_samples_scatter_around_their_density():
     result = sweep_of_samples(40, {"model.size": [100, 1000]}).sel(by="exact")
     assert result.K_max_mean.dims == ("model.size",)

@@ -62,6 +62,7 @@ def test_tls_reference_values(row, form):
 
 @pytest.mark.parametrize("gamma", [0, 1e-3, 1e3])
 @pytest.mark.parametrize("T", [0.05, 0.43, 10])
+@pytest.mark.mostly_long(every=4)
 def test_tls_against_high_precision(T, gamma):
     for up, down in itertools.product((1 + 1e-6, 10), repeat=2):
         for T0, T1 in ((T * up, T / down), (T / up, T * down)):
@@ -77,6 +78,7 @@ def test_tls_against_high_precision(T, gamma):
 
 
 @pytest.mark.parametrize("row", SPIN_ROWS, ids=lambda row: f"{row[0].kind}{row[0].size}")
+@pytest.mark.mostly_long(every=4)
 def test_spin_reference_values_solved_and_simulated(row):
     model, T0, T1, T, *truth = row
     result = analysis.run(
@@ -241,6 +243,7 @@ def test_no_hump_is_made_of_rounding(pairs, activations, cause, theory):
         analysis.run(analysis.Study(model=model, protocol=BUILT_IN, ensemble={"theory": theory}))
 
 
+@pytest.mark.long
 def test_several_threads_get_the_serial_values():
     def solve(seed):
         source = np.random.default_rng(seed)

@@ -4,6 +4,7 @@ import collections
 
 import mpmath as mp
 import numpy as np
+import pytest
 
 import kmc
 from analysis.theory import exact_hump, linear_hump
@@ -105,5 +106,6 @@ def survey(seeds):
     return outcomes
 
 
+@pytest.mark.long
 def test_a_few_networks():
     assert survey(range(6))["refused"] <= 1

@@ -37,6 +37,7 @@ def truth(system, protocol, result):
         (1e-4, [0.29614687, 0.11267774, 0.29450150, 0.37747925], 0.48596, 0.595),
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_the_reference_cycles(rate, energies, top, place):
     result = run(cycle(rate), trajectories=10_000)
     chosen = result.isel(t=[20, 40, 60, 80])
@@ -102,6 +103,7 @@ MIXED = {
     [(name, "rejection_free") for name in CASES]
     + [(name, "multispin") for name in ("east", "fa", "ising", "metropolis")],
 )
+@pytest.mark.mostly_long(every=12)
 def test_every_kernel_follows_a_ramp(name, kernel):
     model, system = CASES[name]
     count = 2**20 if kernel == "multispin" else 2**16
@@ -124,6 +126,7 @@ def test_every_kernel_follows_a_ramp(name, kernel):
     )
 
 
+@pytest.mark.long
 def test_a_ramp_to_zero_and_back():
     protocol = cycle(0.05, cold=0)
     for name in ("tls", "east"):
@@ -133,6 +136,7 @@ def test_a_ramp_to_zero_and_back():
         assert consistent(result.kmc, result.kmc_error, result.exact.values)
 
 
+@pytest.mark.long
 def test_a_large_ring_in_closed_form_and_in_bundles():
     result = run(cycle(0.1, 3, 0.5), kmc.Ising(size=600), {"points": 9}, trajectories=16_384)
     assert analysis.summary(result)["kmc"]["kernel"] == "multispin"
@@ -159,6 +163,7 @@ def test_plain_paths_follow_a_ramp():
     assert not consistent(mean, error, system.mean_energy(3, [(0.3, 5.4)], [[5.4]]))
 
 
+@pytest.mark.long
 def test_a_ramp_is_stored_resumed_and_drawn(kovacs):
     file, few = RUNS / "ramps.toml", "--set=ensemble.trajectories="
     assert "largest exact dE/dT" in kovacs("run", file, f"{few}2000", "--out", "a").out

@@ -34,6 +34,7 @@ def jumps(x, size):
 
 
 @given(networks(), st.floats(0.02, 0.98))
+@pytest.mark.long
 def test_linear_hump_is_bounded_by_phi_and_has_one_maximum(pair, x):
     phi, hump = modes(pair[0], T), linear_hump(pair[0], **jumps(x, 0.01))
     s = hump.s_k * np.geomspace(1e-3, 10, 300)

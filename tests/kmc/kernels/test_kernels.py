@@ -110,6 +110,7 @@ def test_first_jumps_of_the_walk_are_exponential(tables):
     assert p_value(3.0) > 1e-3 > p_value(3.06)
 
 
+@pytest.mark.long
 def test_a_branch_of_probability_1e_minus_7_is_taken_at_its_rate():
     rates, states = np.zeros((4, 4)), np.zeros(4096, np.int64)
     rates[0, 2] = rates[2, 0] = 1

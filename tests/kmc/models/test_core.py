@@ -52,6 +52,7 @@ class Toy(Model):
     observables_part = Observables(measures=[Measure(("slow",), slow_share, np.array([2.0]), 1)])
 
 
+@pytest.mark.long
 def test_a_toy_model_goes_through_a_kovacs_run():
     T0, T1, T = np.inf, 0.4, 1.0
     study = analysis.Study(

@@ -248,6 +248,7 @@ def require_one_short_error(name, method, words):
 
 
 @pytest.mark.parametrize("fault", [*FOUND_BY_READING, *FOUND_BY_COMPILING, *FOUND_BY_RUNNING[:2]])
+@pytest.mark.mostly_long(every=2)
 def test_a_mistake_is_shown_in_its_line(fault):
     require_one_short_error(*fault)
 

@@ -45,6 +45,7 @@ FITTING = [(m, e) for m in MODELS for e in ESTIMATORS if e != "conditional" or "
 
 
 @pytest.mark.parametrize(("name", "estimator"), FITTING)
+@pytest.mark.mostly_long(every=9)
 def test_simulation_follows_the_master_equation(name, estimator):
     model, oracle = MODELS[name]()
     mean, error = energies_of(make_job(model, STAGES, MARKS, T0=3, estimator=estimator), 300_000)
@@ -63,6 +64,7 @@ def test_solver_follows_the_master_equation(name):
 
 
 @pytest.mark.parametrize("name", ["tls", "network", "trap", "ising", "east"])
+@pytest.mark.mostly_long(every=5)
 def test_plain_paths_agree_with_the_kernels(name):
     model, oracle = MODELS[name]()
     job = make_job(model, STAGES, MARKS, T0=3)

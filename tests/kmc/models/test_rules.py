@@ -45,6 +45,7 @@ def solved(model, T0, stages):
 
 
 @pytest.mark.parametrize("name", HUMPS)
+@pytest.mark.mostly_long(every=3)
 def test_known_humps(name):
     model, (T0, T1, T), (t_w, s_k, K_max) = HUMPS[name]
     hump = exact_hump(model, T0=T0, T1=T1, T=T)
@@ -81,6 +82,7 @@ class Hopping(kmc.Lattice):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.mostly_long(every=2)
 def test_a_rate_that_is_two_percent_off_is_rejected(kernel):
     t, T = np.array([1.0, 2]), 0.5
     settled = 1 / (1 + np.exp(1 / T))
@@ -133,11 +135,13 @@ def judge_small_cases(cases):
         yield np.mean(np.abs(scores) < 1.96)
 
 
+@pytest.mark.long
 def test_a_few_random_rules():
     assert min(judge_small_cases([small_case(seed) for seed in (0, 3, 6)])) > 0.8
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long(every=2)
 def test_paths_hold_only_moves_that_the_rule_proposes(seed):
     source = np.random.default_rng([7, seed])
     model = random_rule(source, *[(2, 5, 3), (3, 6, 2), (5, 9, 1), (2, 4, 2)][seed], free=False)
@@ -157,6 +161,7 @@ def test_paths_hold_only_moves_that_the_rule_proposes(seed):
 
 @pytest.mark.parametrize("shape", ["square", "triangular"])
 @pytest.mark.parametrize(("size", "J"), [(3, 1), (4, 1), (4, -0.5), (3, -1)])
+@pytest.mark.mostly_long(every=2)
 def test_the_formulas_for_plaquettes(monkeypatch, shape, size, J):
     """Where a formula is offered, it gives what enumeration does."""
     listed = [

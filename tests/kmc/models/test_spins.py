@@ -86,6 +86,7 @@ STAGES, MARKS = [(0.6, 2), (inf, 0.3), (0, 3)], [[0, 0.5, 2], [0.3], [1, 3]]
 
 
 @pytest.mark.parametrize(("name", "kernel", "T0"), list(pairwise_cases()))
+@pytest.mark.mostly_long(every=12)
 def test_kernels_follow_the_master_equation(name, kernel, T0):
     model, oracle = SYSTEMS[name]()
     count = 2**19 if kernel == "multispin" else 40_000
@@ -169,6 +170,7 @@ QUOTED_ERRORS = {"quench": [4e-4, 1e-4, 4e-5], "slow": [2e-4] * 3}
 
 @pytest.mark.parametrize("kernel", ["multispin"])
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.mostly_long(every=4)
 def test_known_answers(name, kernel):
     model, T, times, truth, count, wrong = KNOWN[name]
     job = make_job(model, [(T, times[-1])], [times], T0=inf, estimator=kernel, block_size=1024)
@@ -179,6 +181,7 @@ def test_known_answers(name, kernel):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.mostly_long(every=2)
 def test_a_rate_that_is_two_percent_off_is_rejected(kernel):
     """After a quench to T = 0, an Ising ring's walls have the density e^(−2t)(I₀ + I₁)(2t)/2."""
     t = np.array([1.0, 4, 16])

@@ -35,6 +35,7 @@ def study(model, protocol, output=None, **ensemble):
         (0.1, 1, PAPER, 1.0862755e-6),
     ],
 )
+@pytest.mark.mostly_long(every=2)
 def test_twins_measure_the_hump_of_any_density(gamma, epsilon, protocol, K_max):
     model = {"gamma": gamma, "barriers": BARRIERS, "epsilon": epsilon}
     found = analysis.summary(analysis.run(study(model, protocol, trajectories=30_000)))["kmc"]
@@ -60,6 +61,7 @@ def test_twins_follow_any_stages(gamma):
 
 @pytest.mark.parametrize("rule", ["glauber", "metropolis"])
 @pytest.mark.parametrize("T", [0, 0.6, inf])
+@pytest.mark.mostly_long(every=3)
 def test_real_couplings_in_lanes(rule, T):
     """At T = 0 the spin between two equal bonds must see a tie, whatever the rounding."""
     pairs, J = [*BONDS[0], (4, 5), (5, 1), (5, 0)], [*BONDS[1], 0.1, 0.2, -0.3]
@@ -149,6 +151,7 @@ WARM = {"T0": inf, "T1": 0, "T": 1.5}
 SINGLY = {"kernel": "rejection_free", "estimator": "direct"}
 
 
+@pytest.mark.long
 def test_a_thinned_tail_saves_events_and_is_resumed_and_merged(no_figures):
     def ring(count, seed=1, **output):
         output = output or {"s_max": 1000, "points": 30}
