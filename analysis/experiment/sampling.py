@@ -13,7 +13,7 @@ from analysis.experiment.kernel_choice import (
 )
 from analysis.experiment.machine import SIMULATING, Machine, Target, TooSlow, duration
 from analysis.experiment.pilots import PilotRunner
-from analysis.experiment.planning.alone import tested_closer
+from analysis.experiment.planning.alone import COARSE_QUENCH, tested_closer
 from analysis.experiment.planning.outline import auxiliary_task
 from analysis.experiment.planning.phi import small_jump, starts_of_small_jumps
 from analysis.experiment.statistics.estimates import evaluate
@@ -94,7 +94,8 @@ def _with_sampler(
         table["kernel"] = sampler.kernel
     may_choose = experiment.family.observables.sites and sampling.kernel == "auto"
     if not trial.estimator.is_exact:
-        remarks.append(note_on(trial))
+        remarks.append(note_on(trial))  # which says it of the direct quench too
+        plan = replace(plan, notes=tuple(note for note in plan.notes if note != COARSE_QUENCH))
     elif may_choose and (reason := Bundled.objection(trial.estimator.task)):
         lost = f"The multispin kernel {reason}. So it runs on "
         remarks.append(f"{lost}rejection_free, which may be far slower.")
@@ -103,17 +104,13 @@ def _with_sampler(
     return replace(plan, provenance=provenance, sampler=sampler, notes=notes)
 
 
-def _cost(refusal: TooCostly) -> str:
-    return refusal.cost if isinstance(refusal, TooSlow) else str(refusal)
-
-
 def _with_exact_figures(refusal: TooCostly, plan: Plan) -> TooCostly:
     """The same refusal, quoting those that the run has found."""
     if not (plan.exact and plan.hump):
         return refusal
     figures = {name: getattr(plan.exact.figures, name) for name in FIGURES}
     listed = (f"{name} = {value:.7g}" for name, value in figures.items() if value is not None)
-    return type(refusal)(f"{_cost(refusal)}. The exact solution has {', '.join(listed)}")
+    return type(refusal)(f"{refusal.cost}. The exact solution has {', '.join(listed)}")
 
 
 def _without_samples(
@@ -124,7 +121,7 @@ def _without_samples(
     if sampling.trajectories or sampling.target_error or not plan.exact or plan.sampler:
         raise _with_exact_figures(refusal, plan) from None
     remedy = f" {TooSlow.GO_AHEAD}." if isinstance(refusal, TooSlow) else ""
-    return evaluate(plan, None, [*notes, f"Nothing was simulated: {_cost(refusal)}.{remedy}"])
+    return evaluate(plan, None, [*notes, f"Nothing was simulated: {refusal.cost}.{remedy}"])
 
 
 def _require_worth_the_wait(plan: Plan, trial: Trial) -> None:

@@ -50,7 +50,7 @@ _QUENCH_AIM, _QUENCH_POINTS = "following the direct quench", 48
 _EARLIEST = 1e-3  # of t_w: where it is first recorded
 _QUENCH_ERROR = 0.002  # in K*: about the width of its line
 _QUENCH_SHARE = 0.05  # of the search's work
-_NOT_EXACT = (
+COARSE_QUENCH = (
     "The direct quench was simulated on the coarse_grained kernel, which is not exact. Its error "
     "bars allow for the bias."
 )
@@ -134,7 +134,7 @@ def _with_quench(plan: Plan, pilot: Pilot, first: float, last: float) -> Plan:
         unseen = RARE_EVENTS * trial.estimator.rare_events().effects(tally.count)[0]
         bias = against_a_coarser(trial, tally, read, runner).systematic_error[0]
         error = np.hypot(np.maximum(error, unseen), bias)
-        plan = replace(plan, notes=(*plan.notes, _NOT_EXACT))
+        plan = replace(plan, notes=(*plan.notes, COARSE_QUENCH))
     quench = SimulatedQuench(times, trial.estimator.task.origin[0] + mean, error)
     return replace(plan, simulated_quench=quench)
 

@@ -72,6 +72,7 @@ def test_the_direct_quench_has_errors_where_one_state_is_left():
     result = analysis.run(stiff_study(theory=False, trajectories=500))
     assert np.ptp(result.quench_kmc[-2:].values) == 0
     assert (result.quench_kmc_error > 0).all()
+    assert " ".join(analysis.summary(result)["notes"]).count("not exact") == 1
 
 
 @pytest.mark.parametrize(("kernel", "is_noted"), [("auto", True), ("rejection_free", False)])
