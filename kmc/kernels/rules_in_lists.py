@@ -103,7 +103,7 @@ def move_by_lists(
     lanes["walker"] = _IDLE
     lattices = _Lattices(
         values=np.empty(count * len(tables.zone), np.uint8),
-        zone=np.tile(tables.zone, count),
+        zone=np.tile(tables.zone, count) if count > 1 else tables.zone,
         codes=np.empty(count * slots, np.uint32),
         lists=Lists.of(slots, len(rates.bounds), count),
         bounds=np.array(rates.bounds),
