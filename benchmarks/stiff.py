@@ -10,9 +10,9 @@ import numpy as np
 
 import analysis
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning.solved import plan_solved
 from analysis.experiment.sampling import sample
-from analysis.experiment.pilots import PilotRunner
 from analysis.store.findings import Simulated
 from analysis.store.journal import Journal
 from analysis.store.plan import Plan

@@ -7,10 +7,10 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, Target, duration
+from analysis.experiment.pilots import PilotRunner, block_size_of
 from analysis.experiment.planning.outline import task_of
 from analysis.experiment.resolution import Bias, finer, measure_bias, share_for_the_test
 from analysis.experiment.search import PILOTS_SHARE
-from analysis.experiment.pilots import PilotRunner, block_size_of
 from analysis.experiment.statistics.estimates import read_hump
 from analysis.experiment.statistics.reading import Reading
 from analysis.store.plan import Bracketed, Located, Plan, Sampler

@@ -6,11 +6,11 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment, cautions, explained, unused_by_a_run
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning.alone import plan_alone
 from analysis.experiment.planning.inside import disorder_of, with_inside
 from analysis.experiment.planning.outline import plan_stages, remarking, without_theory
 from analysis.experiment.planning.solved import plan_solved
-from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.snapshots import require_snapshots_fit, require_snapshots_in_reach
 from analysis.store.plan import Plan
 from analysis.theory.solvers.base import OutOfReach, TooLarge

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.planning.outline import task_of
 from analysis.experiment.pilots import PilotRunner
+from analysis.experiment.planning.outline import task_of
 from analysis.store.plan import Bracketed, Expectation, Plan
 from analysis.theory.inside import solve_inside, values_in, whole_distribution
 from analysis.theory.solvers.base import OutOfReach

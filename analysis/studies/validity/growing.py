@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
+from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning.outline import infinitesimal_start, takes_infinitesimal_jumps
 from analysis.experiment.planning.phi import (
     USUAL_STEP,
@@ -15,7 +16,6 @@ from analysis.experiment.planning.phi import (
     small_jump,
     starts_of_small_jumps,
 )
-from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.search.settling import Precision
 from analysis.experiment.statistics.alone import phi_from_stencils
 from analysis.experiment.statistics.samples import Samples

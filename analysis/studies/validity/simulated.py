@@ -10,8 +10,8 @@ import xarray as xr
 
 from analysis.experiment.experiment import cautions, unused_by_simulated_validity
 from analysis.experiment.machine import Machine, duration
-from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.pilots import OutOfTime
+from analysis.experiment.planning.outline import fresh_seed
 from analysis.experiment.statistics.alone import find_peak, with_spline_error
 from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
