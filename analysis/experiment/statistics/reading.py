@@ -178,8 +178,9 @@ class Reading:
         """[quantity, sampled mark]: the systematic error for a kernel that is not exact, and in the
         observables for a start that was only settled."""
         plan, unsettled = self.plan, np.zeros_like(self._rare_steps)
-        for name, error in (plan.start_errors or {}).items():
-            unsettled[1 + plan.observables.index(name)] = error
+        for row, name in enumerate(plan.observables, 1):
+            if name in (errors := plan.start_errors or {}):
+                unsettled[row] = errors[name]
         bias = plan.sampler.bias if plan.sampler else None
         return unsettled if bias is None else np.hypot(bias, unsettled)
 
