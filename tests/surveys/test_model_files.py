@@ -9,10 +9,11 @@ from scipy.optimize import brentq
 
 import analysis
 import kmc
+from analysis.inputs import model_table
 from analysis.theory import exact_hump
 from kmc.models.spins.family import SpinSystem
 from tests.analysis.inputs.test_model_files import CHAIN, QUENCH, Exchange, summary_of, two_spin
-from tests.helpers import RUNS, consistent, register_file, same_numbers
+from tests.helpers import RUNS, consistent, same_numbers
 from tests.plain_rules import Listed, random_rule
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("kind", ["lattice_gas", "ladder"])
 def test_workers_need_not_have_the_file(kind):
     Path("mine.py").write_text(CHAIN + (RUNS / "lattice_gas.py").read_text("utf-8"), "utf-8")
-    register_file(Path("mine.py"))
+    model_table.register_models_in(Path("mine.py"))
     Path("mine.py").unlink()
     ensemble = {"trajectories": 50_000, "seed": 1}
     study = analysis.Study(model={"kind": kind}, protocol=QUENCH, ensemble=ensemble)

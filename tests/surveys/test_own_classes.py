@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 import analysis
+from analysis.inputs import model_table
 from tests.analysis.inputs.test_own_classes import study
-from tests.helpers import register_file, same_numbers
+from tests.helpers import same_numbers
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -42,7 +43,7 @@ def test_workers_need_not_have_what_the_file_imports(monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
     Path("mine.py").write_text(WITH_A_NEIGHBOUR)
     Path("rungs_beside_it.py").write_text(NEIGHBOUR)
-    register_file(Path("mine.py"))
+    model_table.register_models_in(Path("mine.py"))
     Path("rungs_beside_it.py").unlink()
     shutil.rmtree("__pycache__", ignore_errors=True)
     ladder = study({"kind": "ladder"}, 20_000)
