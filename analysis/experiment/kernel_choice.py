@@ -50,6 +50,11 @@ def is_open_ended(sampling: Sampling) -> bool:
     return not (sampling.trajectories or sampling.target_error or sampling.max_seconds)
 
 
+def _error_wanted(plan: Plan, target: float) -> float:
+    """In the quantity's own unit, by the best guess of the hump's height."""
+    return target * (plan.exact_K_max or plan.likely_K_max or _USUAL_HUMP) * plan.scale
+
+
 def expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
     cap = float(sampling.trajectories or "inf")
     if sampling.target_error is None:
@@ -61,11 +66,7 @@ def expected_samples(plan: Plan, trial: Trial, sampling: Sampling) -> float:
             "ensemble.trajectories"
         )
     variance = trial.estimator.variance_guess() if trial.variance is None else trial.variance
-    wanted = (
-        sampling.target_error
-        * (plan.likely_K_max or _USUAL_HUMP if exact is None else exact)
-        * plan.scale
-    )
+    wanted = 0.0 if exact == 0 else _error_wanted(plan, sampling.target_error)
     return min(cap, max(variance / wanted / wanted, 16)) if wanted else cap
 
 
@@ -77,12 +78,7 @@ def _judged_at(plan: Plan, task: Task) -> list[int]:
 
 
 def _aim(plan: Plan, sampling: Sampling) -> Aim:
-    error = (
-        sampling.target_error
-        and sampling.target_error
-        * (plan.exact_K_max or plan.likely_K_max or _USUAL_HUMP)
-        * plan.scale
-    )
+    error = sampling.target_error and _error_wanted(plan, sampling.target_error)
     seconds = sampling.max_seconds or (_LONGEST_DEFAULT if is_open_ended(sampling) else math.inf)
     if isinstance(plan.hump, Bracketed) or plan.burn_in:
         seconds *= 1 - PILOTS_SHARE
