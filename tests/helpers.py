@@ -64,7 +64,6 @@ UNSOLVED = {"parking-lot", "xy", "p-spin", "oscillators"}  # at any size
 # looks and how closely its stationary states are tested, which the errors then show.
 CHEAP_PILOTS = {
     "analysis.experiment.pilots.PILOT_WORK": 2**24,
-    "analysis.experiment.search.settling.PILOT_WORK": 2**24,
     "analysis.experiment.search.fall.FAINT": 0.02,
 }
 KINDS = ESTIMATORS | {"multispin": Bundled}

@@ -11,7 +11,7 @@ from analysis.store.findings import Provenance
 from analysis.store.plan import Plan
 from analysis.theory.linear import lost_theorems
 from kmc.core.conditions import Condition, Family
-from kmc.core.history import as_given
+from kmc.core.history import LONGEST, as_given
 from kmc.core.inside import Inside
 from kmc.core.jumps import Baseline
 from kmc.core.protocol import Jumps, Protocol, Timeline
@@ -40,6 +40,16 @@ class Experiment:
     warnings: list[str]  # of the model and its files
     notes: list[str]
 
+    def __post_init__(self) -> None:
+        start = self.protocol.start
+        if self.settling_time is None or self.family.has_own_start:
+            return
+        if not start.model.equilibrium_part.can_draw(start.T):
+            raise InputError(
+                "protocol.settling_time is for a model with an initial of its own; remove it, and "
+                "the time is found by pilots"
+            )
+
     @property
     def jumps(self) -> Jumps:
         """Only for the Kovacs protocol."""
@@ -54,6 +64,11 @@ class Experiment:
     def followed(self) -> Quantities:
         """Only the one that the Kovacs condition and K* are about."""
         return self.quantities.only_followed
+
+    def quickest_times(self, held: Condition) -> tuple[float, float]:
+        """The times before which nothing happens there, and nothing to the energy."""
+        any_jump, energetic = self.protocol.fastest_rates(held)
+        return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
     def shown(self, T: float) -> float:
         """The number that the user would write for that temperature."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analysis.experiment.experiment import Experiment
 from analysis.experiment.statistics.peak import MAX_STEP
 from analysis.experiment.statistics.samples import ENOUGH_GROUPS
 from analysis.theory.solution import Hump
@@ -34,6 +35,12 @@ class Range(NamedTuple):
     tail_samples: float = 0.0  # so many can show that a point of the tail is lower than the peak
     height: float | None = None  # of the hump, roughly, if it was seen
     cut_short: bool = False  # by the time limit
+
+
+def least_range(experiment: Experiment) -> Range:
+    """It reaches the quickest relaxation."""
+    soonest, quickest = experiment.quickest_times(experiment.jumps.end)
+    return Range(min(ONSET * soonest, experiment.output.s_min or math.inf), quickest, 0.0)
 
 
 @dataclass(frozen=True)

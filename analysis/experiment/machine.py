@@ -186,16 +186,21 @@ class Target:
     K_max too, where there is one, so that a lucky fluctuation cannot end the run."""
 
     def __init__(
-        self, plan: Plan, target: float, looks: int = _LOOKS_PER_OCTAVE, patience: float = math.inf
+        self,
+        plan: Plan,
+        target: float,
+        looks: int = _LOOKS_PER_OCTAVE,
+        patience: float = math.inf,
+        may_pause: bool = False,
     ) -> None:
         """It `looks` so often while the samples double. Given a `patience`, it gives up on a hump
-        that so many samples do not show, or sooner if the curve clearly only falls."""
+        that so many samples do not show, or sooner if the curve clearly only falls. If it
+        `may_pause`, it does so for equilibria that need a test which is closer by its `excess`."""
         self._patience, self.gave_up_for = patience, ""
         self._plan, self._looks = plan, looks
         # Without an exact height, noise alone would reach three errors at one look or another.
         self._target = min(target, 1 / RESOLVED_ERRORS if plan.exact else 1 / 5)
-        # If it `may_pause`, it does so for equilibria that need a test which is so much closer.
-        self.may_pause, self.excess = False, 0.0
+        self._may_pause, self.excess = may_pause, 0.0
         self.fraction = 0.0  # of the samples that it will take, as it last seemed
         self.least_needed = 0.0  # samples, were the hump as high as it still might be
 
@@ -231,7 +236,7 @@ class Target:
         self.least_needed = tally.count * (noise / self._target / (highest or math.inf)) ** 2
         if not top.obstacle and top.error <= wanted:
             return True
-        if self.may_pause and noise <= wanted < math.sqrt(2) * reading.equilibrium_error:
+        if self._may_pause and noise <= wanted < math.sqrt(2) * reading.equilibrium_error:
             self.excess = 2 * reading.equilibrium_error / wanted
             return True
         # What is still in the way after nine times the samples is no matter of noise.

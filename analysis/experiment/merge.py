@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
@@ -142,8 +143,10 @@ def pool(runs: Iterable[tuple[str, Run | None]]) -> Run:
 
 def _with_the_larger_bias(plan: Plan, other: Plan) -> Plan:
     """Runs of different lengths may have had different tests of equilibrium, or resolutions."""
+    of_the_start = Counter(plan.start_errors) | Counter(other.start_errors)  # the larger of each
     plan = replace(
         plan,
+        start_errors=dict(of_the_start) or None,
         equilibrium_error=max(plan.equilibrium_error, other.equilibrium_error),
         stationary_until=min(plan.stationary_until, other.stationary_until),
     )

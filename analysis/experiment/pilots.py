@@ -32,6 +32,7 @@ from kmc.errors import InputError
 from kmc.sampling.blocks import Job, Purpose
 from kmc.sampling.driver import Ensemble, Goal
 from kmc.sampling.estimator import LEAST_BUNDLES, Estimator, Task
+from kmc.sampling.route import expected_events, route
 from kmc.sampling.tally import MIN_SAMPLES, MIN_TERMS, Tally
 from kmc.sampling.trial import SLOWER, WORK_PER_SECOND, Aim, Trial, candidates, choose
 
@@ -50,6 +51,12 @@ class OutOfTime(InputError):
 def block_size_of(trial: Trial) -> int:
     """A pilot has smaller blocks than a run, since it needs few samples."""
     return max(trial.block_size // 4, trial.estimator.lanes)
+
+
+def least_work(task: Task) -> float:
+    """What the fewest samples that give an error bar would take, over PILOT_WORK."""
+    event_cost = task.protocol.start.model.kernel_part.event_cost
+    return LEAST_BUNDLES * expected_events(task, route(task)) * event_cost / PILOT_WORK
 
 
 class PilotRunner:

@@ -138,15 +138,15 @@ def _require_worth_the_wait(plan: Plan, trial: Trial) -> None:
         warn([f"Even {cost}, and so few may resolve nothing. ensemble.max_seconds sets a limit."])
 
 
-def _target(plan: Plan, trial: Trial, sampling: Sampling) -> Target | None:
+def _target(plan: Plan, trial: Trial, sampling: Sampling, *, may_pause: bool) -> Target | None:
     if not sampling.target_error:
         return None
-    if sampling.trajectories or sampling.max_seconds:
-        return Target(plan, sampling.target_error)
     patience = _PATIENT_SECONDS / trial.seconds(1e6) * 1e6
-    if plan.exact:
+    if sampling.trajectories or sampling.max_seconds:
+        patience = math.inf
+    elif plan.exact:
         patience = max(patience, _UNLUCKY * expected_samples(plan, trial, sampling))
-    return Target(plan, sampling.target_error, patience=patience)
+    return Target(plan, sampling.target_error, patience=patience, may_pause=may_pause)
 
 
 def sample(
@@ -198,10 +198,8 @@ def sample(
         with machine.interrupts.held():
             journal.keep(evaluate(plan, Ensemble.empty(job), notes))
 
-    target = _target(plan, trial, sampling)
+    target = _target(plan, trial, sampling, may_pause=not sampling.equilibrium_error)
     goal = Goal(sampling.trajectories, sampling.max_seconds and seconds_left(), target)
-    if target:
-        target.may_pause = not sampling.equilibrium_error
     pace, before = Pace(), earlier.seconds if earlier else 0.0
 
     def watch(ensemble: Ensemble) -> None:
@@ -224,7 +222,7 @@ def sample(
         if target and target.excess:
             journal.keep(evaluate(plan, replace(ensemble, stopped_by="running"), notes))
             plan = tested_closer(plan, experiment, machine, target.excess, seconds_left() / 2)
-            target = _target(plan, trial, sampling)
+            target = _target(plan, trial, sampling, may_pause=False)
             goal = Goal(goal.trajectories, goal.max_seconds and seconds_left(), target)
             ensemble = machine.simulate(job, goal, block_seconds, ensemble, watch)
         if target and target.gave_up_for:

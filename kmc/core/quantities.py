@@ -151,6 +151,18 @@ class Quantities:
         rows = tuple(available.index(name) for name in self.names if name in available)
         return replace(self, rows=rows, measures=measures)
 
+    def slow_order(self, held: Condition) -> "Quantities | None":
+        """The magnetisation, if a start has to be tested in that too. Two phases may have nearly
+        one energy, and then only their order shows whether each has its due weight. Where a model
+        favours no value, symmetry sees to that. The order shows in what is measured, and in the
+        energy once a key has moved."""
+        model, order = held.model, "magnetisation"
+        shows = (self.measures or self.family.key) and not self.family.has_own_start
+        sites = model.observables_part.sites if shows and self.names[0] != order else None
+        if sites is None or sites.favours_no_value or model.equilibrium_part.orders_at(held.T):
+            return None
+        return Quantities.of(held.family, order).only_followed
+
     @property
     def digest(self) -> str:
         """A digest of the quantities that a user's code defines; empty if there are none."""

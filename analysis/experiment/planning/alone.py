@@ -36,7 +36,7 @@ from analysis.experiment.search import (
 )
 from analysis.experiment.search.fall import find_range, follow_hump
 from analysis.experiment.search.pilot import Pilot, Scale
-from analysis.experiment.search.settling import ROUGHLY, Precision, Settling
+from analysis.experiment.search.settling import ROUGHLY, Precision, settling_of
 from analysis.experiment.search.wait import find_wait
 from analysis.experiment.statistics.samples import ENOUGH_GROUPS, LATE
 from analysis.store.journal import Journal
@@ -69,17 +69,19 @@ def tested_closer(
     """The same plan, once its equilibria have been tested to leave that factor less open; if that
     can be done in so many seconds."""
     assert isinstance(plan.hump, Bracketed)
-    runner, tests = PilotRunner(experiment, machine, Journal()), list[Settling]()
-    runner.limit, jumps = runner.limit and seconds, experiment.jumps
+    runner, settling = PilotRunner(experiment, machine, Journal()), settling_of(experiment)
+    runner.limit, jumps, tests = runner.limit and seconds, experiment.jumps, {}
     if plan.burn_in and experiment.settling_time is None:
-        tests.append(Settling(experiment, runner, jumps.start, True, least_time=plan.burn_in))
-    if marks := plan.hump.tail:
+        tests["start"] = settling(experiment, runner, jumps.start, True, least_time=plan.burn_in)
+    if marks := plan.hump.tail:  # they span as long as the equilibrium took to settle
         time = marks * (plan.marks[1][-1] - plan.marks[1][-2])
-        tests.append(Settling(experiment, runner, jumps.end, False, least_time=time))
+        tests["end"] = settling(experiment, runner, jumps.end, False, least_time=time)
     precision = _precision(experiment, runner, len(tests), plan.equilibrium_error / factor)
     with suppress(OutOfTime):
-        left_open = [test.left_open(precision) for test in tests]
-        return replace(plan, equilibrium_error=math.hypot(*left_open))
+        found = {name: test.once_more(precision) for name, test in tests.items()}
+        error = math.hypot(*(each.systematic_error for each in found.values()))
+        of_others = found["start"].of_others if "start" in found else None
+        return replace(plan, equilibrium_error=error, start_errors=of_others or None)
     return plan
 
 

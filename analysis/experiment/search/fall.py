@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.experiment.grid import ONSET, Range, cheap_events, log_times
+from analysis.experiment.grid import ONSET, Range, cheap_events, least_range, log_times
 from analysis.experiment.search import (
     CLEAR,
     FAINT,
@@ -68,17 +68,11 @@ class PilotEstimate(NamedTuple):
         return span._replace(peak_ends=self.s[after], tail_samples=samples, height=self.height)
 
 
-def least_range(pilot: Pilot) -> Range:
-    """It reaches the quickest relaxation."""
-    soonest, quickest = pilot.quickest(pilot.experiment.jumps.end)
-    return Range(min(ONSET * soonest, pilot.experiment.output.s_min or math.inf), quickest, 0.0)
-
-
 def estimate_hump(
     pilot: Pilot, forks: Array, last: float, error: float = HUMP_ERROR
 ) -> PilotEstimate:
     """Up to that s, until its height has that relative error or it has had its work."""
-    s, ages = log_times(least_range(pilot).first, last), pilot.experiment.baseline.ages
+    s, ages = log_times(least_range(pilot.experiment).first, last), pilot.experiment.baseline.ages
     protocol = pilot.experiment.jumps.protocol(forks[-1], last)
     task = Task(protocol, (forks, s), len(forks) > 1 and not ages, forks=tuple(forks))
 
@@ -116,8 +110,8 @@ def _settled_by(pilot: Pilot) -> float:
 def follow_hump(pilot: Pilot, forks: Array, asked: float = math.inf) -> tuple[PilotEstimate, Range]:
     """Until it has fallen, and the range that it was followed for. One from a baseline must fall
     to half, unless the user has `asked` for a last s; any other need only leave its peak."""
-    jumps, ages, span = pilot.experiment.jumps, pilot.experiment.baseline.ages, least_range(pilot)
-    wait = max(float(forks[-1]), span.last)
+    jumps, ages = pilot.experiment.jumps, pilot.experiment.baseline.ages
+    wait = max(float(forks[-1]), (span := least_range(pilot.experiment)).last)
     rate = max(jumps.protocol(wait, wait).expected_rate(jumps.end), 1 / LONGEST)
     patience = max(LONG * wait, patient_events(jumps.end.model.sites) / LONG / rate)
     longest = min(patience, _settled_by(pilot)) if asked == math.inf else asked
@@ -152,7 +146,7 @@ def _direct_quench(pilot: Pilot, s: float, low: float) -> Decay:
 
 def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) -> Range:
     """An `estimate` of the hump saves making one."""
-    experiment, span = pilot.experiment, least_range(pilot)
+    experiment, span = pilot.experiment, least_range(pilot.experiment)
     asked = experiment.output.s_max or max(experiment.output.times or [0]) or math.inf
     if experiment.baseline.ages:
         return follow_hump(pilot, wait.forks, asked)[1]

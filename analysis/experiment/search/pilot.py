@@ -15,7 +15,6 @@ from analysis.experiment.search.settling import ROUGHLY, Equilibrium, Precision,
 from analysis.experiment.statistics.samples import Samples
 from kmc.arrays import Array
 from kmc.core.conditions import Condition
-from kmc.core.history import LONGEST
 from kmc.sampling.estimator import RARE_EVENTS, Task
 from kmc.sampling.reweighted import Reweighted
 from kmc.sampling.tally import Tally
@@ -123,11 +122,6 @@ class Pilot:
         """The tally's samples, on the scale of K*."""
         height = self.scale.height
         return Samples.of(tally, height, self.experiment.followed.event_size / abs(height))
-
-    def quickest(self, held: Condition) -> tuple[float, float]:
-        """The times before which nothing happens there, and nothing to the energy."""
-        any_jump, energetic = self.experiment.protocol.fastest_rates(held)
-        return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
     def follow_jump(
         self,

@@ -5,31 +5,33 @@ run's errors.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from analysis.experiment.experiment import Experiment
-from analysis.experiment.pilots import PilotRunner, Progress
+from analysis.experiment.pilots import PilotRunner, Progress, least_work
 from analysis.experiment.search import (
     BRIEF,
     CLEAR,
     FIRST_TIME,
     FURTHER,
     GROWTH,
+    LEAP,
     LONG,
     LONG_PATIENCE,
     PATIENCE,
     PATIENT_SECONDS,
-    PILOT_WORK,
+    POINTS,
     ROUGH,
     TRAJECTORIES,
     Grid,
 )
-from analysis.experiment.search.sides import FromInitial, HotAndCold
 from analysis.experiment.statistics.samples import (
     DIFFERENT,
     DRIFT,
@@ -38,15 +40,17 @@ from analysis.experiment.statistics.samples import (
     Samples,
     changes_in_the_others,
     first_to_change,
+    windows,
 )
 from kmc.arrays import Array
 from kmc.core.conditions import Condition
 from kmc.core.history import INITIAL, LONGEST
+from kmc.core.model import Model
+from kmc.core.protocol import Protocol
 from kmc.core.quantities import Quantities
 from kmc.errors import InputError
-from kmc.kernels.call import ZERO
+from kmc.kernels.call import INFINITE, ZERO
 from kmc.sampling.estimator import LEAST_BUNDLES, Task
-from kmc.sampling.route import expected_events, route
 from kmc.sampling.tally import Tally
 
 # [mark, difference], for one side and for two: the drifts, and then the gap between the sides.
@@ -54,6 +58,16 @@ _DIFFERENCES = {
     len(LATE): DRIFT[:, None],
     2 * len(LATE): np.column_stack([block_diag(DRIFT, DRIFT).T, np.append(LATE, -LATE)]),
 }
+
+_UNMARKED = np.empty(0)
+_NEVER_SETTLES = (
+    "still depends on its past. If that never settles, as a count of events does not, leave it "
+    "out of output.observables"
+)
+_FROM_A_BASELINE = (
+    'measure the hump from protocol.baseline: a number, or "wait" with a protocol.waiting_time. '
+    "protocol.stages can follow the aging too"
+)
 
 
 class Precision(NamedTuple):
@@ -107,8 +121,15 @@ class _Look(NamedTuple):
         return math.hypot(self.bound, difference and difference**2 / (before - difference)) / 2
 
 
-class Settling:
+class Settling(ABC):
     """The search for one equilibrium. It can be taken up again, for a closer test."""
+
+    _compared = slice(None)  # the differences that are tested in the other quantities
+    _formula: float | None = None  # the value, if that is known; it stands in for the second start
+    _member: Model | None = None  # a model whose pilots other protocols may share
+    _gap_is_a_bound: ClassVar[bool]  # on what either start has yet to relax
+    _judged_from: ClassVar[float]  # the share of the longest time after which a trend may refute it
+    _other_start: ClassVar[str]  # what to do if it is a start, and out of reach
 
     def __init__(
         self,
@@ -121,25 +142,29 @@ class Settling:
     ) -> None:
         self._experiment, self._runner = experiment, runner
         self._held, self._as_start = held, as_start
-        self._sides: HotAndCold | FromInitial
-        if experiment.followed.event_size == math.inf:
-            raise InputError(
-                f"the equilibrium at {self._where} is not known, and simulation cannot test it "
-                f"while the model gives no size of an event; {self._remedy}"
-            )
-        if experiment.family.has_own_start:
-            self._sides = FromInitial(held, experiment, as_start)
-        elif held.T == ZERO:
-            raise self._out_of_reach()
-        else:
-            tested = tested or experiment.quantities.of_one_state
-            self._sides = HotAndCold(held, tested, as_start, runner)
+        self._tested = tested or experiment.quantities.of_one_state
         self._is_patient = (experiment.ensemble.max_seconds or 0) >= PATIENT_SECONDS
-        self._longest = (LONG_PATIENCE if self._is_patient else PATIENCE) * self._sides.slow_attempt
+        if experiment.followed.event_size == math.inf:
+            raise InputError("testing an equilibrium needs the model's event_size; give it one")
+        self._attempt, unit_of_patience = self._prepare()
+        self._longest = (LONG_PATIENCE if self._is_patient else PATIENCE) * unit_of_patience
         # What a rough test would leave open anyway.
         variance = experiment.followed.expected_variance(experiment.protocol)
         self._slight = math.sqrt(variance / TRAJECTORIES / ROUGH)
-        self._begin(max(FIRST_TIME * self._sides.attempt, least_time))
+        self._begin(max(FIRST_TIME * self._attempt, least_time))
+
+    @abstractmethod
+    def _prepare(self) -> tuple[float, float]:
+        """The time in which each site tries one move, and the one that patience is counted in."""
+
+    @abstractmethod
+    def _tasks(self, time: float) -> list[Task]:
+        """Together they have `windows` of that time for each start."""
+
+    def _watch(self, time: float) -> tuple[float, bool]:
+        """The longest time that a state which seemed settled was watched for, and whether what
+        follows then depended on that."""
+        return time, False
 
     def _begin(self, time: float) -> None:
         self._grid = iter(Grid(time, max(self._longest, time)))
@@ -147,38 +172,24 @@ class Settling:
         self._look: _Look | None = None  # the closest so far at this time
         self._left: list[tuple[float, float]] = []
 
-    @property
-    def _where(self) -> str:
-        if self._held.family.key:
-            return self._experiment.words_for(self._held)
-        return f"protocol.T{'0' * self._as_start} = {self._experiment.shown(self._held.T):g}"
-
-    @property
-    def _remedy(self) -> str:
-        if not self._as_start:
-            return (
-                'measure the hump from protocol.baseline: a number, or "wait" with a '
-                "protocol.waiting_time. protocol.stages can follow the aging too"
-            )
-        if self._experiment.family.has_own_start:
-            return f'begin protocol.stages with start = "{INITIAL}", which does not settle'
-        return "start from T0 = inf, with protocol.stages if it is to age first"
-
     def _out_of_reach(self, evidence: str = "") -> InputError:
-        is_thermal, key = self._experiment.timeline.T0 >= 0, self._held.family.key
-        longer = (
-            f". With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
-        )
+        experiment, key = self._experiment, self._held.family.key
+        where = f"protocol.T{'0' * self._as_start} = {experiment.shown(self._held.T):g}"
+        remedy = self._other_start if self._as_start else _FROM_A_BASELINE
+        if evidence and not self._is_patient:
+            remedy += (
+                f". With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
+            )
+        change = "Raise that temperature" if experiment.timeline.T0 >= 0 else f"Change {key}"
         return InputError(
-            f"equilibrium at {self._where} is out of this model's reach{evidence and ': '}"
-            f"{evidence}. {'Raise that temperature' if is_thermal else f'Change {key}'}, or "
-            f"{self._remedy}{longer if evidence and not self._is_patient else ''}"
+            f"equilibrium at {experiment.words_for(self._held) if key else where} is out of this "
+            f"model's reach{evidence and ': '}{evidence}. {change}, or {remedy}"
         )
 
     def _others(self, tally: Tally, weights: Array) -> tuple[str | None, dict[str, float]]:
         """The first other quantity in which one of those sums over the marks is clearly not 0, and
         half the largest sum in each."""
-        names, grains = self._sides.tested.names, self._sides.tested.grains
+        names, grains = self._tested.names, self._tested.grains
         tests = [changes_in_the_others(tally, each, grains) for each in weights.T]
         restless = next(filter(None, (first_to_change(names, *test) for test in tests)), None)
         halves = np.abs([changes for changes, _ in tests]).max(axis=0) / 2
@@ -189,24 +200,24 @@ class Settling:
     ) -> Tally:
         """By what soonest gives that error, or that of a full test."""
         aim = f"{doing} at {self._experiment.words_for(self._held)}"
-        full = math.sqrt(self._sides.tested.expected_variance(task.protocol) / TRAJECTORIES)
+        full = math.sqrt(self._tested.expected_variance(task.protocol) / TRAJECTORIES)
         trial = self._runner.trial_of(aim, task, error or full, work)
-        return self._runner.sample(aim, trial, progress, self._sides.member)
+        return self._runner.sample(aim, trial, progress, self._member)
 
     def _read(self, tasks: list[Task], tallies: list[Tally]) -> _Look:
-        sides, parts = self._sides, [Samples.of(tally, 1.0, math.inf) for tally in tallies]
+        parts = [Samples.of(tally, 1.0, math.inf) for tally in tallies]
         mean = np.concatenate([p.mean + t.origin[0] for p, t in zip(parts, tasks, strict=True)])
         scatter = block_diag(*(part.scatter for part in parts))
-        if sides.formula is not None:
-            mean = np.append(mean, np.full(len(LATE), sides.formula))
+        if self._formula is not None:
+            mean = np.append(mean, np.full(len(LATE), self._formula))
             scatter = np.pad(scatter, [(0, 0), (0, len(LATE))])
         late = np.resize(LATE, len(mean)) * len(LATE) / len(mean)
         weights = np.column_stack([late, _DIFFERENCES[len(mean)]])
         found, errors = mean @ weights, np.linalg.norm(scatter @ weights, axis=0)
-        noise = np.hypot(errors[1:], sides.tested.event_size / min(each.count for each in tallies))
-        others = self._others(tallies[0], _DIFFERENCES[tasks[0].points][:, sides.compared])
-        if sides.formula is not None:
-            found[0], errors[0] = sides.formula, 0
+        noise = np.hypot(errors[1:], self._tested.event_size / min(each.count for each in tallies))
+        others = self._others(tallies[0], _DIFFERENCES[tasks[0].points][:, self._compared])
+        if self._formula is not None:
+            found[0], errors[0] = self._formula, 0
         return _Look(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, *others)
 
     def _take_a_look(self, precision: Precision) -> _Look:
@@ -221,7 +232,7 @@ class Settling:
             return float(max((precision.error / error) ** 2, full / precision.effort))
 
         error = precision.error or self._slight * (precision.effort <= ROUGH)
-        tasks, doing = self._sides.tasks(self._time), "seeking equilibrium"
+        tasks, doing = self._tasks(self._time), "seeking equilibrium"
         tallies = [self._sample(doing, task, partial(progress, task), error) for task in tasks]
         return self._read(tasks, tallies)
 
@@ -231,24 +242,19 @@ class Settling:
         time, difference = self._time, look.clear_difference
         factor = min(difference / (self._before or math.inf), 1) ** GROWTH
         in_the_end = difference * factor ** math.log(self._longest / time, GROWTH)
-        # Sides that set out together differ most at the time of a slow mode. So their gap bounds
-        # nothing, and they may yet agree though it has not begun to fall.
-        is_steady = isinstance(self._sides, HotAndCold)
-        is_judged = time * (LONG if is_steady else FURTHER) >= self._longest
+        is_judged = time >= self._judged_from * self._longest
         is_hopeless = is_judged and in_the_end > DIFFERENT * look.noise[-1]
-        self._left += [(time, float((look.differences + 2 * look.noise).max()))] * is_steady
+        if self._gap_is_a_bound:
+            self._left.append((time, float((look.differences + 2 * look.noise).max())))
         self._time, self._before, self._look = next(self._grid, 0.0), difference, None
-        if difference and (is_hopeless or not self._time):
-            name = self._sides.tested.names[0]
-            raise self._out_of_reach(
-                f"after a time of {time:.3g}, its {name} depends on its past by {difference:.1e}"
-            )
-        if not self._time:
-            raise self._out_of_reach(
-                f"after a time of {time:.3g}, its {look.restless} still depends on its past. If "
-                "that never settles, as a count of events does not, leave it out of "
-                "output.observables"
-            )
+        if is_hopeless or not self._time:
+            seen = f"{self._tested.names[0]} depends on its past by {difference:.1e}"
+            seen = seen if difference else f"{look.restless} {_NEVER_SETTLES}"
+            raise self._out_of_reach(f"after a time of {time:.3g}, its {seen}")
+
+    def _found(self, look: _Look, before: float) -> Equilibrium:
+        found = look.value, look.error, look.left_open(before)
+        return Equilibrium(self._time, *found, self._time, tuple(self._left), look.of_others)
 
     def _settle(self, precision: Precision, slight: float) -> Equilibrium:
         """Each time is tested roughly, and closely only if it then seems settled. A `slight`
@@ -268,33 +274,8 @@ class Settling:
                     self._time, self._before, looks_later = next(self._grid), 0.0, False
                 look = self._look = self._take_a_look(precision)
             if is_settled(look):
-                found = look.value, look.error, look.left_open(self._before)
-                return Equilibrium(
-                    self._time, *found, self._time, tuple(self._left), look.of_others
-                )
+                return self._found(look, self._before)
             self._lengthen(look)
-
-    def _watch(self, time: float, least: float = 0.0) -> tuple[float, bool]:
-        """The longest time that a state which seemed settled was watched for, and whether what
-        follows then depended on that. It is watched beyond `least`, whatever that costs."""
-        if not isinstance(sides := self._sides, FromInitial):
-            return time, False
-        if sides.attempt >= LONGEST:  # no jump is ever made
-            return math.inf, False
-        watched, response, doing = time, max(time, least), "looking for slower changes"
-        while watched < PATIENCE * response:
-            task = sides.forked(time, later := FURTHER * max(watched, least), response)
-            work = expected_events(task, route(task)) * self._held.model.kernel_part.event_cost
-            if LEAST_BUNDLES * work > BRIEF * PILOT_WORK and watched >= least:
-                break
-            tally = self._sample(doing, task, lambda _, spent: spent / BRIEF, 0, BRIEF)
-            change = Samples.of(tally, 1.0, math.inf) @ sides.RESPONSE
-            errors = np.hypot(change.error, sides.tested.event_size / tally.count)
-            at_the_forks = np.pad([[-1.0], [1.0]], [(0, task.points - 2), (0, 0)])
-            if any(np.abs(change.mean) > CLEAR * errors) or self._others(tally, at_the_forks)[0]:
-                return later, True
-            watched = later
-        return watched, False
 
     def until_settled(self, precision: Precision) -> Equilibrium:
         """Unless it is rough, longer pilots must then find nothing new."""
@@ -315,19 +296,117 @@ class Settling:
             margin = GROWTH**2
             self._begin(min(max(GROWTH * found.time, later / FURTHER), self._longest))
 
-    def left_open(self, precision: Precision) -> float:
-        """The systematic error at its first time, as if a clear difference had only halved."""
+    def once_more(self, precision: Precision) -> Equilibrium:
+        """At its first time alone, as if a clear difference had only halved."""
         look = self._take_a_look(precision)
-        return look.left_open(2 * look.clear_difference)
+        return self._found(look, 2 * look.clear_difference)
+
+
+class HotAndCold(Settling):
+    """One comes from infinite temperature, and the other from a state of low energy. They take the
+    quickest moves that have the same equilibrium."""
+
+    _compared = slice(1)  # only the first drift, since order may last for ever
+    _gap_is_a_bound, _judged_from = True, 1 / LONG
+    _other_start = "start from T0 = inf, with protocol.stages if it is to age first"
+
+    def _prepare(self) -> tuple[float, float]:
+        if (held := self._held).T == ZERO:
+            raise self._out_of_reach()
+        self._quick = Condition.of(held.quickest.model, held.T)
+        self._formula = self._tested.known(held)
+        self._member = held.model if held.family.key else None
+        self._tested = replace(self._tested, family=self._quick.family)
+        attempt = 1 / self._from(INFINITE, (held.T, 0)).fastest_rates(self._quick)[0]
+        return attempt, attempt
+
+    def _from(self, T0: float, *holds: tuple[float, float]) -> Protocol:
+        """Each hold is a temperature and a time."""
+        family = self._quick.family
+        return Protocol.of(Condition(family, T0), *((Condition(family, T), t) for T, t in holds))
+
+    def _tasks(self, time: float) -> list[Task]:
+        """A start from order needs no other: its energy only rises, and meets no barrier."""
+        T, marks, model = self._held.T, windows(time), self._quick.model
+        is_ordered = self._as_start and model.equilibrium_part.orders_at(T)
+        protocol = self._from(ZERO if is_ordered else INFINITE, (T, time))
+        quenched = Task(protocol, (marks,), chosen=self._tested)
+        if self._formula is not None or is_ordered:
+            return [quenched]
+        if (low := self._runner.low_state(self._held.model)) is not None:
+            return [quenched, replace(quenched, first=low)]
+        # Each trajectory has its own couplings, so it anneals its own state of low energy.
+        ladder = model.kernel_part.annealing(T)
+        cooling = [(each, time / len(ladder)) for each in ladder]
+        protocol = self._from(INFINITE, (T, time), *cooling, (T, time))
+        return [Task(protocol, (marks, *[_UNMARKED] * len(ladder), marks), chosen=self._tested)]
+
+
+class FromInitial(Settling):
+    """A model with its own start has no extremes of temperature to come from. The final value of
+    the control lies between the two before it, so states that were prepared at those bracket the
+    stationary one. A start is bracketed by `initial`, and by a state prepared at the next value."""
+
+    # Sides that set out together differ most at the time of a slow mode. So their gap bounds
+    # nothing, and they may yet agree though it has not begun to fall.
+    _gap_is_a_bound, _judged_from = False, 1 / FURTHER
+    _other_start = f'begin protocol.stages with start = "{INITIAL}", which does not settle'
+    # [mark, half] of a forked task: its response after the later time, less that after the other.
+    _HALVES = np.repeat(np.eye(2), POINTS // 4, axis=0) / (POINTS // 4)
+    _RESPONSE = np.vstack([np.zeros((2, 2)), -_HALVES, _HALVES])
+
+    def _prepare(self) -> tuple[float, float]:
+        held, protocol = self._held, self._experiment.protocol
+        start, *later = protocol.conditions
+        self._next = next((each for each in later if self._as_start and each != held), held)
+        self._sides = (None, self._next) if self._as_start else (start, later[0])
+        attempt = self._experiment.quickest_times(held)[0]
+        return attempt, max(attempt, held.model.sites / (protocol.expected_rate(held) or np.inf))
+
+    def _as_many_attempts(self, time: float, other: Condition) -> float:
+        """The time in that condition which holds as many as this time does here."""
+        return time * min(self._experiment.quickest_times(other)[0] / self._attempt, LEAP)
+
+    def _task(self, holds: list[tuple[Condition, float]], marks: list[Array]) -> Task:
+        protocol = Protocol.of(holds[0][0], *holds, named=INITIAL)
+        origin = float(self._tested.origin_of(self._experiment.protocol)[0])
+        return Task(protocol, tuple(marks), reference=origin, chosen=self._tested)
+
+    def _tasks(self, time: float) -> list[Task]:
+        """Each trajectory comes from both sides in turn, so that what `initial` froze cancels."""
+        holds, marks = list[tuple[Condition, float]](), list[Array]()
+        for side in self._sides:
+            before = [] if side is None else [(side, self._as_many_attempts(time, side))]
+            holds += [*before, (self._held, time)]
+            marks += [*[_UNMARKED] * len(before), windows(time)]
+        return [self._task(holds, marks)]
+
+    def _watch(self, time: float, least: float = 0.0) -> tuple[float, bool]:
+        """Both sides share whatever is too slow to have moved in either. So a trajectory goes on
+        from two times; after a start with the next jump, whose response shows slow variables that
+        the quantity itself does not. It is watched beyond `least`, whatever that costs."""
+        if self._attempt >= LONGEST:  # no jump is ever made
+            return math.inf, False
+        watched, response, doing = time, max(time, least), "looking for slower changes"
+        after = self._as_many_attempts(response, self._next) * np.linspace(0, 1, POINTS // 2) ** 2
+        while watched < PATIENCE * response:
+            later = FURTHER * max(watched, least)
+            holds, forks = [(self._held, later), (self._next, after[-1])], (time, later)
+            task = replace(self._task(holds, [np.array(forks), after]), forks=forks)
+            if least_work(task) > BRIEF and watched >= least:
+                break
+            tally = self._sample(doing, task, lambda _, spent: spent / BRIEF, 0, BRIEF)
+            change = Samples.of(tally, 1.0, math.inf) @ self._RESPONSE
+            errors = np.hypot(change.error, self._tested.event_size / tally.count)
+            at_the_forks = np.pad([[-1.0], [1.0]], [(0, task.points - 2), (0, 0)])
+            if any(np.abs(change.mean) > CLEAR * errors) or self._others(tally, at_the_forks)[0]:
+                return later, True
+            watched = later
+        return watched, False
 
     def as_stated(self, time: float) -> Equilibrium:
         """The user vouches for the time, so only a drift that shows afterwards refutes it."""
-        if not isinstance(self._sides, FromInitial):
-            raise InputError(
-                "protocol.settling_time is for a model with an initial of its own; remove it, and "
-                "the time is found by pilots"
-            )
-        later, differs = self._watch(time, FIRST_TIME * self._sides.attempt)
+        later, differs = self._watch(time, FIRST_TIME * self._attempt)
         if differs:
             raise InputError(
                 f"protocol.settling_time = {time:g} is too short: at "
@@ -337,19 +416,8 @@ class Settling:
         return Equilibrium(time, math.nan, tested_until=later)
 
 
-def _slow_order(experiment: Experiment, held: Condition) -> Quantities | None:
-    """The magnetisation, if a start has to be tested in that too. Two phases may have nearly one
-    energy, and then only their order shows whether each has its due weight. Where a model favours
-    no value, symmetry sees to that. The order shows in what is measured, and in the energy once a
-    key has moved."""
-    model, order = held.model, "magnetisation"
-    shows = experiment.quantities.measures or experiment.family.key
-    sites = model.observables_part.sites if shows and not experiment.family.has_own_start else None
-    if sites is None or sites.favours_no_value or model.equilibrium_part.orders_at(held.T):
-        return None
-    if experiment.followed.names == (order,):
-        return None
-    return Quantities.of(held.family, order).only_followed
+def settling_of(experiment: Experiment) -> type[Settling]:
+    return FromInitial if experiment.family.has_own_start else HotAndCold
 
 
 def equilibrium_of(
@@ -361,16 +429,17 @@ def equilibrium_of(
     is_drawn = experiment.protocol.named or held.model.equilibrium_part.can_draw(held.T)
     if is_drawn if as_start else known is not None:
         return lambda _: Equilibrium(0.0, math.nan if known is None else known)
-    search, order = Settling(experiment, runner, held, as_start), _slow_order(experiment, held)
     if as_start and held == experiment.protocol.start and experiment.settling_time is not None:
-        stated = search.as_stated(experiment.settling_time)
+        stated = FromInitial(experiment, runner, held, as_start).as_stated(experiment.settling_time)
         return lambda _: stated
+    settling = settling_of(experiment)(experiment, runner, held, as_start)
+    order = experiment.quantities.slow_order(held) if as_start else None
 
     def settled(precision: Precision) -> Equilibrium:
-        found = search.until_settled(precision)
-        if precision.is_rough or not (as_start and order):
+        found = settling.until_settled(precision)
+        if precision.is_rough or not order:
             return found
-        ordering = Settling(experiment, runner, held, as_start, order, found.time)
+        ordering = HotAndCold(experiment, runner, held, as_start, order, found.time)
         return found._replace(time=ordering.until_settled(Precision()).time)
 
     return settled

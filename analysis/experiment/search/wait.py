@@ -65,14 +65,11 @@ def _is_hopeless(decay: Decay) -> bool:
 def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> NeverCrosses:
     """`left` is the last K* that was seen."""
     experiment, scale, T = pilot.experiment, pilot.scale, pilot.experiment.family.letter
-    subject = f"at protocol.{T}1 the simulated {experiment.followed.names[0]}"
+    subject = f"at protocol.{T}1 the simulated {(name := experiment.followed.names[0])}"
     cause, must_cross = f". {broken_ergodicity}" if broken_ergodicity else "", _must_cross(pilot)
     if experiment.baseline.ages:
-        return NeverCrosses(
-            f"{subject} does not reach protocol.baseline: it stalls near "
-            f"{(scale.reference or 0) + left * scale.height:.4g}. Give a baseline that it passes, "
-            f'or use baseline = "wait" with a protocol.waiting_time{cause}'
-        )
+        refusal, last = experiment.baseline.never_reached(name, T), left * scale.height
+        return NeverCrosses(f"{refusal}; it stalls near {(scale.reference or 0) + last:.4g}{cause}")
     if must_cross and not cause and left < 0 < scale.zero_error:
         return NeverCrosses(
             f"{subject} passes its target by only {-left:.1g} in K*, and the target is known to "
@@ -93,7 +90,7 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     may_stall = broken_ergodicity or not _must_cross(pilot)
     may_dip = not _must_cross(pilot) and not experiment.baseline.ages
     rough = ROUGH_ERROR * pilot.scale.K_range
-    sites, (_, attempt) = jumps.wait.model.sites, pilot.quickest(jumps.wait)
+    sites, (_, attempt) = jumps.wait.model.sites, experiment.quickest_times(jumps.wait)
     most = patient_events(sites) if may_stall or not experiment.followed.listed else math.inf
 
     def is_judged(decay: Decay) -> bool:

@@ -246,3 +246,16 @@ def test_an_observables_error_allows_for_a_start_that_has_not_quite_settled(chea
     creep, error = result.observable_kmc.item(), result.observable_kmc_error.item()
     assert consistent(creep, error, 1)
     assert not consistent(creep, 3 / 40_000**0.5, 1)
+
+
+def test_merged_runs_keep_the_larger_error_of_their_starts(cheap_pilots):
+    study = analysis.Study(
+        model=Lagging(slow=0.03),
+        protocol=LOADED,
+        ensemble={"trajectories": 200},
+        output={"times": [0]},
+    )
+    close, rough = (analysis.run(study.replace({"ensemble.seed": seed})) for seed in (1, 2))
+    rough.attrs["observable_start_error"] = '{"creep": 7.0}'
+    for runs in ([close, rough], [rough, close]):
+        assert analysis.merge(runs).observable_kmc_error.item() == pytest.approx(7, rel=0.01)
