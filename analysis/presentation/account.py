@@ -1,21 +1,16 @@
 """The words that let a run's report stand alone: its definitions, its disorder and its methods."""
 
-from __future__ import annotations
-
 import re
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from analysis.presentation.labels import with_unit
 from analysis.presentation.page import WIDTH, Picture, Prose
-from analysis.presentation.style import PALETTE
+from analysis.presentation.style import PALETTE, FigureBase
 from analysis.store.findings import Simulated
 from analysis.store.results import Run
-
-if TYPE_CHECKING:
-    from matplotlib.figure import FigureBase
 
 _REFERENCES = {
     "Prados": "A. Prados and J. J. Brey, “The Kovacs effect: a master equation analysis”, "

@@ -1,15 +1,14 @@
 """What the figures and tables of every sweep share: an axis along one setting."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from analysis.presentation.labels import (
+    FIGURE_LABELS,
     distinct_labels,
     literal,
     setting_name,
@@ -17,15 +16,34 @@ from analysis.presentation.labels import (
     with_unit,
 )
 from analysis.presentation.page import Table, common_unit
-from analysis.presentation.style import PALETTE, log_if_wide, log_scale
+from analysis.presentation.style import (
+    BAND,
+    EXACT,
+    LINEAR,
+    PALETTE,
+    Axes,
+    FigureBase,
+    curves,
+    grid_of,
+    known,
+    log_if_wide,
+    log_scale,
+    shared_legend,
+    tinted,
+    tints,
+)
 from analysis.studies.sweeping import Swept
 from kmc.arrays import Array
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 MOST_ROWS = 300
 MOST_CURVES = len(PALETTE)
+_APART = (
+    EXACT | {"marker": "_", "markersize": 9, "linestyle": ""},
+    LINEAR | {"marker": "x", "markersize": 4, "linestyle": ""},
+)
+
+# A figure along a cut, as `style.curves` takes it, and the two edges of a band around it, if any.
+Reading = tuple[list[Array], tuple[Array, Array] | None]
 
 
 def cuts_of(
@@ -70,11 +88,8 @@ def points_table(
     sweep: Swept[Any], headings: list[str], rows: Iterable[Sequence[str]], note: str
 ) -> Table:
     """Each of the rows follows its point's number and settings. Failures are listed below."""
-    unit, control, settings = (
-        sweep.provenance.unit,
-        sweep.provenance.control,
-        setting_columns(sweep),
-    )
+    unit, control = sweep.provenance.unit, sweep.provenance.control
+    settings = setting_columns(sweep)
     named = [with_unit(setting_name(key, control), key, unit, control) for key in settings]
     numbered = [
         [
@@ -136,3 +151,23 @@ class Along:
             log_scale(axes, "x", self._values.astype(float))
         else:
             log_if_wide(axes, "x", self._values.astype(float))
+
+    def figures(self, figure: FigureBase, read: Callable[[xr.Dataset, str], Reading]) -> list[Axes]:
+        """A panel each for K_max, s_k and t_w. Only numbers along the axis are joined by lines."""
+        panels = grid_of(figure, len(FIGURE_LABELS), len(FIGURE_LABELS))
+        for axes, (name, heading) in zip(panels, FIGURE_LABELS.items(), strict=True):
+            shown = []
+            for (label, cut), colour in zip(self.cuts.items(), tints(len(self.cuts)), strict=True):
+                x, (by_method, band) = self.places(cut), read(cut, name)
+                lines = _APART if self.names or len(x) < 2 else (EXACT, LINEAR)
+                curves(axes, x, by_method, colour, label, lines, markersize=2.6)
+                if band is not None:
+                    axes.fill_between(
+                        x, *band, **tinted(BAND, EXACT["color"] if colour is None else colour)
+                    )
+                shown += by_method[:2] if known(by_method[0]) else by_method[:3]
+            self.label(axes)
+            axes.set_ylabel(heading)
+            log_if_wide(axes, "y", np.concatenate(shown))
+        shared_legend(figure, loc="outside lower center", ncols=5)
+        return panels

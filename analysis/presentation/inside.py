@@ -1,9 +1,7 @@
 """The inside of a hump: which bins carry it, and how far the state is from equilibrium."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +12,12 @@ from analysis.presentation.style import (
     GUIDE,
     INK,
     PALETTE,
+    Axes,
+    FigureBase,
+    curves,
     known,
     line,
     log_scale,
-    method_key,
     points,
     shared_legend,
     time_axis,
@@ -28,11 +28,7 @@ from kmc.arrays import Array
 from kmc.core.inside import BARRIER, EPSILON
 from kmc.core.observables import ENTROPY
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
-_POINTS = 20  # simulated ones, along each curve
+_THIN: dict[str, Any] = {"lines": [{"linewidth": 1.0}] * 2, "most": 20, "markersize": 1.8}
 _DECADES = 4  # of the relative entropy that are shown
 _SYMBOLS = {BARRIER: "barrier, $V$", EPSILON: r"gap, $\varepsilon$"}
 
@@ -75,16 +71,10 @@ def _along(axes: Axes, run: Run, bins: Bins, quantity: str) -> None:
     times, count = run.plan.times, len(bins.edges) - 1
     tints = colormaps["viridis"](np.linspace(0, 0.9, count))
     kmc, _, exact = (each.sum(axis=0) for each in bins.contribution)
-    total = (
-        kmc,
-        run.curves.kmc_error if not run.plan.hump or _is_of_K(run) else np.nan * times,
-        exact,
-    )
-    curves = [*zip(*bins.contribution, strict=True), total]
-    for (kmc, error, exact), tint in zip(curves, [*tints, INK], strict=True):
-        line(axes, times, exact, **tinted(EXACT, tint) | {"linewidth": 1.0})
-        points(axes, times, kmc, error, _POINTS, color=tint, markersize=1.8)
-    axes.plot([], [], color=INK, linewidth=1.0, label="sum of all bins")
+    error = run.curves.kmc_error if not run.plan.hump or _is_of_K(run) else np.nan * times
+    curves(axes, times, (exact, None, kmc, error), INK, "sum of all bins", **_THIN)
+    for kmc, error, exact, tint in zip(*bins.contribution, tints, strict=True):
+        curves(axes, times, (exact, None, kmc, error), tint, **_THIN)
     axes.axhline(0, **GUIDE)
     norm = colors.BoundaryNorm(_drawn_edges(bins.edges), count)
     key = cm.ScalarMappable(norm, colors.ListedColormap(tints))
@@ -101,8 +91,8 @@ def _entropy(axes: Axes, run: Run, entropy: Array) -> None:
         log_scale(axes, "y", positive)
         axes.set_ylim(max(positive.min(), positive.max() / 10**_DECADES), 2 * positive.max())
     axes.set_ylabel("relative entropy, $D$", color=PALETTE[2])
-    line(twin, times, run.curves.exact, **tinted(EXACT, INK))
-    points(twin, times, run.curves.kmc, run.curves.kmc_error, _POINTS)
+    kmc, error, exact = run.curves
+    curves(twin, times, (exact, None, kmc, error), INK, **_THIN)
     twin.set_ylabel("$K^*$" if run.plan.hump else literal(f"mean {run.plan.followed}"))
     twin.spines["right"].set_visible(True)
 
@@ -134,8 +124,7 @@ def _figure(run: Run, bins: Bins, resolved: str, figure: FigureBase) -> None:
             time_axis(axes, run.plan.times, S_SYMBOL if run.plan.hump else TIME)
         if axes.get_xscale() == "log":
             axes.locator_params("x", numticks=6)
-    method_key(panels[1], False, False, known(bins.population.kmc))
-    shared_legend(figure, loc="outside lower center", ncols=4)
+    shared_legend(figure, loc="outside lower center", ncols=5)
 
 
 def inside_picture(run: Run) -> Picture:
@@ -168,6 +157,6 @@ def bin_columns(run: Run) -> dict[str, Any]:
         "high": edges[1:].repeat(len(times)),
     }
     for name in ("population", "contribution"):
-        curves = getattr(run.bins, name)._asdict()
-        columns |= {f"{name}_{by}": values.ravel() for by, values in curves.items()}
+        by_method = getattr(run.bins, name)._asdict()
+        columns |= {f"{name}_{by}": values.ravel() for by, values in by_method.items()}
     return columns

@@ -1,10 +1,9 @@
 """A look inside the lattice: snapshots, and what was recorded beside the curve."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +11,21 @@ from analysis.presentation.labels import literal, quantity_label
 from analysis.presentation.overlay import stage_axis, windows
 from analysis.presentation.page import WIDTH, Picture, Trace
 from analysis.presentation.style import (
-    EXACT,
-    EXACT_NAME,
     GUIDE,
-    KMC_NAME,
     PALETTE,
+    Axes,
+    FigureBase,
     axes_of,
     colours,
+    curves,
+    grid_of,
     known,
-    line,
     points,
     shared_legend,
     time_axis,
 )
 from analysis.store.results import BY_DISTANCE, Run, Snapshots
 from kmc.arrays import Array, Indices
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _ACROSS = 8  # snapshots in a row
 _LARGEST, _TITLE, _RING = 1.3, 0.25, 0.16  # inches: a snapshot, its title, and a ring's
@@ -43,23 +38,16 @@ def _snapshots_figure(snapshots: Snapshots, axis: str, figure: FigureBase) -> No
 
     times, lattices, values = snapshots
     palette = ListedColormap(list(_TWO_VALUES if len(values) == 2 else colours(len(values))))
-    style = {
-        "cmap": palette,
-        "vmin": -0.5,
-        "vmax": len(values) - 0.5,
-        "interpolation": "antialiased",
-    }
+    style: dict[str, Any] = {"cmap": palette, "vmin": -0.5, "vmax": len(values) - 0.5}
     name = r"t - t_\mathrm{w}" if axis == "s" else "t"
     if lattices.ndim == 2:  # rings, one above another
         axes = figure.subplots()
-        axes.imshow(lattices, aspect="auto", **style | {"interpolation": "nearest"})  # type: ignore[arg-type]
+        axes.imshow(lattices, aspect="auto", interpolation="nearest", **style)
         axes.set_yticks(range(len(times)), [f"{time:g}" for time in times])
         axes.set(xlabel="site", ylabel=f"${name}$")
         return
-    grid = figure.subplots(math.ceil(len(times) / _ACROSS), min(len(times), _ACROSS), squeeze=False)
-    for axes in grid.flat[len(times) :]:
-        axes.set_visible(False)
-    for axes, time, lattice in zip(grid.flat, times, lattices, strict=False):
+    grid = grid_of(figure, len(times), min(len(times), _ACROSS))
+    for axes, time, lattice in zip(grid, times, lattices, strict=True):
         axes.imshow((lattice if lattice.ndim == 2 else lattice[..., 0]).T, origin="lower", **style)
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set_visible(True)
@@ -104,7 +92,7 @@ def _shape(run: Run, trace: Trace) -> tuple[int, int]:
 def _profiles(axes: Axes, run: Run, spatial: list[int], shown: Indices, x: Array) -> None:
     """The correlation against the distance, at a few of those times."""
     distances = np.array([int(run.plan.observables[row].rpartition("_")[2]) for row in spatial])
-    kmc, error, exact = (curves[spatial] for curves in run.observed)
+    kmc, error, exact = (rows[spatial] for rows in run.observed)
     has_values = np.flatnonzero(np.isfinite(kmc[0, shown]) | np.isfinite(exact[0, shown]))
     picks = np.unique(np.linspace(0, len(has_values) - 1, _PROFILES).round().astype(int))
     handles = []
@@ -131,8 +119,7 @@ def _observables_figure(run: Run, trace: Trace, figure: FigureBase) -> None:
         kmc, error, exact = (curve[index] for curve in run.observed)
         for column, (stage, [(shown, x)]) in enumerate(panels.items()):
             axes = figure.add_subplot(next(cells))
-            line(axes, x, exact[shown], label=EXACT_NAME, **EXACT)
-            points(axes, x, kmc[shown], error[shown], 40, label=KMC_NAME)
+            curves(axes, x, (exact[shown], None, kmc[shown], error[shown]), most=40)
             if run.plan.hump:
                 time_axis(axes, x)
             else:
@@ -148,10 +135,6 @@ def _observables_figure(run: Run, trace: Trace, figure: FigureBase) -> None:
 
 
 def observables_picture(run: Run, trace: Trace) -> Picture:
-    rows, across = _shape(run, trace)
-
-    def draw(figure: FigureBase) -> None:
-        _observables_figure(run, trace, figure)
-
+    (rows, across), draw = _shape(run, trace), partial(_observables_figure, run, trace)
     caption, size = "The ensemble's mean of each.", (2.3 * rows + 0.3, min(3.5 * across, WIDTH))
     return Picture("observables.png", "Observables", caption, draw, *size)

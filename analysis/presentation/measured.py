@@ -1,9 +1,6 @@
 """A measured hump, laid over a result."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -14,24 +11,19 @@ from analysis.presentation.labels import SINCE_JUMP, TIME, quantity_axis
 from analysis.presentation.page import Picture, Trace
 from analysis.presentation.style import (
     DOTS,
-    EXACT,
     EXACT_NAME,
     GUIDE,
     KMC_NAME,
-    LINEAR,
     LINEAR_NAME,
     PALETTE,
+    FigureBase,
+    curves,
     known,
     legend,
-    line,
-    points,
     time_axis,
 )
 from kmc.arrays import Array
 from kmc.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import FigureBase
 
 _MEASURED = {"color": PALETTE[2], "marker": "s", "markersize": 3}
 
@@ -48,9 +40,7 @@ def _figure(
     trace: Trace, data: MeasuredHump, name: str, residuals: Array, figure: FigureBase
 ) -> None:
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1))
-    line(above, trace.times, trace.exact, label=EXACT_NAME, **EXACT)
-    line(above, trace.times, trace.linear, label=LINEAR_NAME, **LINEAR)
-    points(above, trace.times, trace.kmc, trace.kmc_error, label=KMC_NAME)
+    curves(above, trace.times, trace.by_method())
     style = DOTS | _MEASURED
     above.errorbar(*data, label="measured", elinewidth=0.7, zorder=4, **style)
     above.set_ylabel(quantity_axis(trace.shows, trace.unit) if trace.shows else "$K^*$")
@@ -73,8 +63,8 @@ def measured_picture(traces: list[Trace], data: MeasuredHump) -> Picture:
     if len(traces) != 1:
         raise InputError("measurements are laid over one curve; give a single run or prediction")
     (trace,) = traces
-    curves = {EXACT_NAME: trace.exact, KMC_NAME: trace.kmc, LINEAR_NAME: trace.linear}
-    for name, curve in curves.items():
+    best_first = {EXACT_NAME: trace.exact, KMC_NAME: trace.kmc, LINEAR_NAME: trace.linear}
+    for name, curve in best_first.items():
         if curve is None or len(np.unique(trace.times[np.isfinite(curve)])) < 3:
             continue
         if not known(residuals := data.values - _at(trace, curve, data.times)):

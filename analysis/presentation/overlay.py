@@ -1,11 +1,8 @@
 """Several humps or histories on one set of axes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,33 +17,31 @@ from analysis.presentation.labels import (
 )
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
-    EXACT,
-    GREY,
-    LINEAR,
+    KEY,
+    OF_SEVERAL,
     PALETTE,
+    Axes,
+    FigureBase,
     colours,
+    curves,
+    grid_of,
     hump_axes,
     known,
     line,
-    method_key,
-    points,
     shared_legend,
     time_axis,
     tinted,
+    tints,
 )
+from analysis.store.results import Curves
 from kmc.arrays import Array, Indices
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
-_EQUILIBRIUM: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": ":", "zorder": 1}
-_COOLING: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}  # where colour is taken
+_EQUILIBRIUM: dict[str, Any] = KEY | {"linewidth": 0.9, "linestyle": ":", "zorder": 1}
+_FALLING: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}  # where colour is taken
 _WAYS = {-1: ("cooling", PALETTE[0]), 1: ("heating", PALETTE[1]), 0: ("holding", PALETTE[2])}
 _WAYS_OF_A_KEY = {-1: "falling", 1: "rising"}
 MOST_ACROSS = 3  # panels
 _MOST_LABELS = 12
-_POINTS = 40  # in each stage
 
 
 def _places(trace: Trace, of_the_key: bool) -> Array:
@@ -78,65 +73,54 @@ def ramps_the_temperature(trace: Trace) -> bool:
     return not trace.control or any(way for way, *_ in _ways(trace))
 
 
-def _draw_ramps(energy: Axes, capacity: Axes, trace: Trace, colour: Any) -> None:
-    """Without a colour, each direction has its own."""
-    heat = trace.thermogram
-    assert heat
-    curves = {
-        energy: (trace.exact, trace.kmc, trace.kmc_error),
-        capacity: (heat.heat_capacity_exact, heat.heat_capacity_kmc, heat.heat_capacity_kmc_error),
-    }
-    for way, own, shown in _ways(trace):
-        if trace.control and not way:  # such a stage may move the key, and the energy with it
+def _draw_ramps(
+    axes: Axes, trace: Trace, colour: Any, *, of_the_key: bool = False, is_slope: bool = False
+) -> None:
+    """Against what they move. Without a colour, each direction has its own."""
+    x = _places(trace, of_the_key)
+    for way, own, joined in _ways(trace, of_the_key):
+        if trace.control and not way:  # such a stage may move something else
             continue
-        label, tint = _WAYS[way] if colour is None else (trace.label, colour)
-        style = _COOLING if way < 0 and colour is not None else EXACT
-        energy.plot([], [], label=label, **tinted(EXACT, tint))
-        for axes, all_three in curves.items():
-            at = shown if axes is energy else own  # dE/dT changes at once where a ramp turns
-            exact, kmc, error = (None if each is None else each[at] for each in all_three)
-            line(axes, heat.temperature[at], exact, **tinted(style, tint))
-            points(axes, heat.temperature[at], kmc, error, _POINTS, color=tint, markersize=2.4)
-    for axes, settled in ((energy, heat.equilibrium), (capacity, heat.heat_capacity_equilibrium)):
-        shown = np.flatnonzero(np.isfinite(settled + heat.temperature))
-        parts = [np.intersect1d(own, shown) for way, own, _ in _ways(trace) if way]
-        for part in parts if trace.control else [shown]:  # each ramp may have its own key
-            part = part[heat.temperature[part].argsort()]
-            line(axes, heat.temperature[part], settled[part], **_EQUILIBRIUM)
+        name, tint = _WAYS[way]
+        name = _WAYS_OF_A_KEY[way] if of_the_key else name
+        label, tint = (name, tint) if colour is None else (trace.label, colour)
+        shown = own if is_slope else joined  # dE/dT changes at once where a ramp turns
+        exact, _, kmc, error = trace.by_method(shown)
+        if is_dashed := colour is not None and way < 0 and known(exact):
+            line(axes, x[shown], exact, **tinted(_FALLING, tint))
+            axes.plot([], [], label=name, **_FALLING | KEY)
+        elif not (is_slope or known(exact)):  # points alone would not show which belong together
+            line(axes, x[shown], kmc, color=tint, linewidth=0.6, alpha=0.5)
+        by_method = None if is_dashed else exact, None, kmc, error
+        curves(axes, x[shown], by_method, tint, label, **OF_SEVERAL)
+
+
+def _draw_equilibrium(axes: Axes, trace: Trace, values: Array) -> None:
+    T = _places(trace, of_the_key=False)
+    shown = np.flatnonzero(np.isfinite(values + T))
+    parts = [np.intersect1d(own, shown) for way, own, _ in _ways(trace) if way]
+    for part in parts if trace.control else [shown]:  # each ramp may have its own key
+        part = part[T[part].argsort()]
+        line(axes, T[part], values[part], label="equilibrium", **_EQUILIBRIUM)
 
 
 def ramps_figure(traces: Sequence[Trace], figure: FigureBase) -> list[Axes]:
+    """The energy and the heat capacity, against the temperature."""
     energy, capacity = figure.subplots(1, 2, sharex=True)
-    tints = colours(len(traces)) if len(traces) > 1 else [None]
-    for trace, colour in zip(traces, tints, strict=True):
-        _draw_ramps(energy, capacity, trace, colour)
+    for trace, colour in zip(traces, tints(len(traces)), strict=True):
+        assert trace.thermogram
+        _, equilibrium, kmc, error, exact, capacity_in_equilibrium = trace.thermogram
+        slopes = trace.of_observable("heat_capacity", Curves(kmc, error, exact))
+        _draw_ramps(energy, trace, colour)
+        _draw_ramps(capacity, slopes, colour, is_slope=True)
+        _draw_equilibrium(energy, trace, equilibrium)
+        _draw_equilibrium(capacity, trace, capacity_in_equilibrium)
     unit = traces[0].unit
     along = with_unit(TEMPERATURE, "temperature", unit)
     energy.set(xlabel=along, ylabel=quantity_axis(traces[0].shows, unit), title="(a)")
     capacity.set(xlabel=along, ylabel=with_unit(CAPACITY, "heat_capacity", unit), title="(b)")
-    if any(trace.thermogram and known(trace.thermogram.equilibrium) for trace in traces):
-        energy.plot([], [], label="equilibrium", **_EQUILIBRIUM)
-    if len(traces) > 1 and any(way < 0 for way, *_ in _ways(traces[0])):
-        energy.plot([], [], label="cooling", **tinted(_COOLING, GREY))
-    exact, kmc = zip(*((known(trace.exact), known(trace.kmc)) for trace in traces), strict=True)
-    method_key(energy, any(exact), False, any(kmc))
     shared_legend(figure, loc="outside lower center", ncols=6 if len(traces) == 1 else 4)
     return [energy, capacity]
-
-
-def _draw_loop(axes: Axes, trace: Trace, colour: Any, of_the_key: bool) -> None:
-    x = _places(trace, of_the_key)
-    for way, _, shown in (each for each in _ways(trace, of_the_key) if each[0]):
-        name, tint = _WAYS[way]
-        label = _WAYS_OF_A_KEY[way] if of_the_key else name
-        label, tint = (label, tint) if colour is None else (trace.label, colour)
-        curves = trace.exact, trace.kmc, trace.kmc_error
-        exact, kmc, error = (None if each is None else each[shown] for each in curves)
-        axes.plot([], [], label=label, **tinted(EXACT, tint))
-        line(axes, x[shown], exact, **tinted(EXACT, tint))
-        if not known(exact):  # points alone would not show which belong together
-            line(axes, x[shown], kmc, color=tint, linewidth=0.6, alpha=0.5)
-        points(axes, x[shown], kmc, error, _POINTS, color=tint, markersize=2.4)
 
 
 def loops_figure(
@@ -144,18 +128,13 @@ def loops_figure(
 ) -> list[Axes]:
     """The ramps of the key, or else of the temperature, against that. Each panel has the traces of
     one quantity."""
-    across = min(len(panels), MOST_ACROSS)
-    cells, row = figure.add_gridspec(math.ceil(len(panels) / across), across), []
-    for number, traces in enumerate(panels):
-        row.append(axes := figure.add_subplot(cells[number]))
-        tints, first = colours(len(traces)) if len(traces) > 1 else [None], traces[0]
-        for trace, colour in zip(traces, tints, strict=True):
-            _draw_loop(axes, trace, colour, of_the_key)
-        along = with_unit(TEMPERATURE, "temperature", first.unit)
-        along = control_axis(first.control, first.unit) if of_the_key else along
-        axes.set(xlabel=along, ylabel=quantity_axis(first.shows, first.unit))
-    exact, kmc = zip(*((known(trace.exact), known(trace.kmc)) for trace in panels[0]), strict=True)
-    method_key(row[0], any(exact), False, any(kmc))
+    row = grid_of(figure, len(panels), min(len(panels), MOST_ACROSS))
+    for axes, traces in zip(row, panels, strict=True):
+        for trace, colour in zip(traces, tints(len(traces)), strict=True):
+            _draw_ramps(axes, trace, colour, of_the_key=of_the_key)
+        along = with_unit(TEMPERATURE, "temperature", trace.unit)
+        along = control_axis(trace.control, trace.unit) if of_the_key else along
+        axes.set(xlabel=along, ylabel=quantity_axis(trace.shows, trace.unit))
     shared_legend(figure, loc="outside lower center", ncols=5)
     return row
 
@@ -182,18 +161,6 @@ def stage_axis(axes: Axes, stage: int | None, times: Array) -> None:
     time_axis(axes, times, TIME if stage is None else f"time in stage {stage + 1}")
 
 
-def _draw(axes: Axes, trace: Trace, window: Window, colour: Any) -> None:
-    shown, x = window
-    exact, linear, kmc, error = (
-        None if values is None else values[shown]
-        for values in (trace.exact, trace.linear, trace.kmc, trace.kmc_error)
-    )
-    axes.plot([], [], label=trace.label, **tinted(EXACT, colour))
-    line(axes, x, exact, **tinted(EXACT, colour))
-    line(axes, x, linear, **tinted(LINEAR, colour))
-    points(axes, x, kmc, error, 40, color=colour, markersize=2.6)
-
-
 def overlay(
     traces: Sequence[Trace], figure: FigureBase, title: str = "", yscale: str = "linear"
 ) -> list[Axes]:
@@ -208,8 +175,8 @@ def overlay(
     row: list[Axes] = list(figure.subplots(1, len(panels), squeeze=False)[0])
     row[0].set_yscale(yscale)
     for axes, (stage, parts) in zip(row, panels.items(), strict=True):
-        for trace, window, colour in zip(traces, parts, colours(len(traces)), strict=True):
-            _draw(axes, trace, window, colour)
+        for trace, (shown, x), colour in zip(traces, parts, colours(len(traces)), strict=True):
+            curves(axes, x, trace.by_method(shown), colour, trace.label, **OF_SEVERAL)
         times = np.concatenate([x for _, x in parts])
         if not traces[0].shows:
             hump_axes(axes, times)
@@ -220,8 +187,6 @@ def overlay(
     if quantity := traces[0].shows:
         row[0].set_ylabel(quantity_axis(quantity, traces[0].unit))
     row[0].set_title(title)
-    drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in traces), strict=True)
-    method_key(row[0], *(any(map(known, curves)) for curves in drawn))
     shared_legend(figure, loc="outside right center", ncols=1 + len(traces) // 16)
     return row
 
@@ -233,23 +198,16 @@ def across(panels: int) -> int:
 
 def hump_panels(panels: Mapping[str, Sequence[Trace]], figure: FigureBase) -> None:
     """By their titles. Each has the same labels, and a long legend shows only some of them."""
-    wide, every = across(len(panels)), [trace for traces in panels.values() for trace in traces]
-    grid = figure.subplots(math.ceil(len(panels) / wide), wide, squeeze=False).ravel()
-    for axes, (title, traces) in zip(grid, panels.items(), strict=False):
+    grid = grid_of(figure, len(panels), across(len(panels)))
+    for axes, (title, traces) in zip(grid, panels.items(), strict=True):
         step = math.ceil(len(traces) / _MOST_LABELS)
         for index, (trace, colour) in enumerate(zip(traces, colours(len(traces)), strict=True)):
-            named = replace(
-                trace, label="" if index % step or not known(trace.times) else trace.label
-            )
-            _draw(axes, named, (np.arange(len(trace.times)), trace.times), colour)
+            label = "" if index % step or not known(trace.times) else trace.label
+            curves(axes, trace.times, trace.by_method(), colour, label, **OF_SEVERAL)
         for curve in axes.lines if step > 1 else ():
             curve.set_linewidth(0.5)
         hump_axes(axes, np.concatenate([trace.times for trace in traces]))
         axes.set_title(title)
         if len(panels) > 1:
             axes.set_xlabel(S_SYMBOL)
-    for axes in grid[len(panels) :]:
-        axes.set_visible(False)
-    drawn = zip(*((trace.exact, trace.linear, trace.kmc) for trace in every), strict=True)
-    method_key(grid[len(panels) - 1], *(any(map(known, curves)) for curves in drawn))
     shared_legend(figure, loc="outside right center")

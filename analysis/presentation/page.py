@@ -14,14 +14,14 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from analysis.log import warn
+from analysis.presentation.style import FigureBase, known
 from analysis.store.description import describe
 from analysis.store.findings import Figures, Simulated, to_json
 from analysis.store.results import Curves, Result, Run, Thermogram
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import FigureBase
 
 MISSING = "–"
 _MOST_WARNINGS = 30
@@ -94,6 +94,15 @@ class Trace:
     def shows(self) -> str:
         """The quantity's name; nothing for K*."""
         return self.observable or ("" if self.hump else "energy")
+
+    @property
+    def is_known(self) -> bool:
+        return any(map(known, (self.exact, self.linear, self.kmc)))
+
+    def by_method(self, shown: Indices | slice = slice(None)) -> list[Array | None]:
+        """The curves at some of the points, as `style.curves` takes them."""
+        every = self.exact, self.linear, self.kmc, self.kmc_error
+        return [None if each is None else each[shown] for each in every]
 
     def of_observable(self, name: str, curves: Curves) -> Trace:
         kmc, error, exact = curves

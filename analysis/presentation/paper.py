@@ -1,9 +1,6 @@
 """Shows the paper's figures and statements."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -17,15 +14,12 @@ from analysis.presentation.style import (
     GUIDE,
     LINEAR,
     PALETTE,
+    Axes,
+    FigureBase,
     log_scale,
     tinted,
 )
 from analysis.studies.paper import Paper
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
 
 _CLAIMED_RESONANCE = 0.63
 _ONE_GAMMA = r"$T = 0.43 = 0.999\,T_0$,  $\gamma = 0.1$"

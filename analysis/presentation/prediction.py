@@ -1,11 +1,9 @@
 """Shows the hump that a relaxation function implies."""
 
-from __future__ import annotations
-
 import shlex
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +18,8 @@ from analysis.presentation.style import (
     LINEAR,
     LINEAR_NAME,
     PALETTE,
+    Axes,
+    FigureBase,
     hump_axes,
     shared_legend,
     time_axis,
@@ -27,10 +27,6 @@ from analysis.presentation.style import (
 )
 from analysis.store.findings import Predicted
 from analysis.studies.prediction.result import Column, Prediction, PredictionSummary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _NONLINEAR_NAME = "reduced time"
 
@@ -62,7 +58,7 @@ def _relaxation(axes: Axes, below: Axes | None, prediction: Prediction) -> None:
     axes.axvline(crossing[0], **GUIDE)
     text = r"$\varphi(t_\mathrm{w}) = x$"
     axes.annotate(text, crossing, (4, 4), textcoords="offset points", color=GREY)
-    axes.set(ylabel=r"relaxation function, $\varphi$", title="(a)")
+    axes.set(ylabel=r"relaxation, $\varphi$", title="(a)")
     time_axis(axes, t, label := _in(TIME, literal(_time_unit(found))))
     _measured_axis(axes, found, change=False)
     if below:
@@ -72,7 +68,7 @@ def _relaxation(axes: Axes, below: Axes | None, prediction: Prediction) -> None:
         time_axis(below, t, label)
         below.plot(t, arrays["data"].values - fit, **DOTS)
         below.axhline(0, **GUIDE)
-        below.set(xlim=axes.get_xlim(), ylabel="data − fit")
+        below.set(xlim=axes.get_xlim(), ylabel="residual")
 
 
 def _figure(prediction: Prediction, figure: FigureBase) -> None:

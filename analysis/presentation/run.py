@@ -151,7 +151,7 @@ def _curves(run: Run) -> list[Table | Picture]:
 def _loops(run: Run, file: str, *, of_the_key: bool) -> list[Picture]:
     """The observables in the ramps of the key, with the energy; or in those of the temperature."""
     traces = run_figures.observed_traces(run) + [run_figures.trace_of(run)] * of_the_key
-    panels = [[trace] for trace in traces if known(trace.exact) or known(trace.kmc)]
+    panels = [[trace] for trace in traces if trace.is_known]
     title = f"Against {run.plan.timeline.key}" if of_the_key else "Observables against temperature"
     caption = "Bars are one standard error." if run.summary.kmc else ""
     draw = partial(loops_figure, panels, of_the_key=of_the_key)
@@ -238,8 +238,7 @@ def run_page(run: Run) -> Page:
     # A history in a key is about its first observable, more than about the energy.
     is_about_another = plan.along_the_curves and plan.followed == "energy"
     observed = run_figures.observed_traces(run) if is_about_another else []
-    finding, traces = (
-        _finding(run) + _on_linear_response(run),
-        [*observed, run_figures.trace_of(run)],
+    finding = _finding(run) + _on_linear_response(run)
+    return Page(
+        finding, [*parts, methods(run)], spreadsheets, observed[:1] or [run_figures.trace_of(run)]
     )
-    return Page(finding, [*parts, methods(run)], spreadsheets, traces[:1])

@@ -1,9 +1,5 @@
 """Figures of one run."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from analysis.experiment.statistics.estimates import read
@@ -31,6 +27,9 @@ from analysis.presentation.style import (
     LINEAR,
     LINEAR_NAME,
     PALETTE,
+    Axes,
+    FigureBase,
+    curves,
     hump_axes,
     known,
     legend,
@@ -50,27 +49,22 @@ from kmc.arrays import Array
 from kmc.core.history import Marks, clock, stage_of
 from kmc.core.protocol import Timeline
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
 _LEAD = 0.06  # of the time axis, shown before the first jump
 _ENERGY_POINTS = 40
 _SIDE_BY_SIDE = 3  # stages, up to which a title has room for two settings in one line
 
 
 def trace_of(run: Run) -> Trace:
-    plan, curves = run.plan, run.curves
-    kmc = curves.kmc if run.summary.resolved or not plan.hump else None
+    plan, (kmc, error, exact) = run.plan, run.curves
     stages = stage_of(plan.marks)[plan.shown].astype(float), np.concatenate(plan.marks)[plan.shown]
     return Trace(
         "",
         plan.hump is not None,
         plan.times,
-        curves.exact,
+        exact,
         run.linear,
-        kmc,
-        curves.kmc_error,
+        kmc if run.summary.resolved or not plan.hump else None,
+        error,
         None if plan.hump else stages,
         run.thermogram,
         unit=plan.provenance.unit,
@@ -82,13 +76,10 @@ def trace_of(run: Run) -> Trace:
 
 def observed_traces(run: Run) -> list[Trace]:
     """One for each observable, but for the correlation at each distance."""
-    trace, each = (
-        trace_of(run),
-        zip(run.plan.observables, zip(*run.observed, strict=True), strict=True),
-    )
+    each = zip(run.plan.observables, zip(*run.observed, strict=True), strict=True)
     return [
-        trace.of_observable(name, Curves(*curves))
-        for name, curves in each
+        trace_of(run).of_observable(name, Curves(*rows))
+        for name, rows in each
         if not BY_DISTANCE.fullmatch(name)
     ]
 
@@ -154,10 +145,8 @@ def _quantity(axes: Axes, run: Run, t_w: float, end: float) -> None:
     _direct_quench(axes, run, t_w)
     if (wait := run.simulated_wait) and kmc and (kmc.K_max_error or np.inf) < 1:
         zero, step = run.own_unit(kmc)
-        t, mean = (
-            np.append(wait[0], t_w + plan.times),
-            np.append(wait[1], zero + step * run.curves.kmc),
-        )
+        t = np.append(wait[0], t_w + plan.times)
+        mean = np.append(wait[1], zero + step * run.curves.kmc)
         error = np.append(wait[2], abs(step) * run.curves.kmc_error)
         # One point for each stretch of the axis: the marks crowd just after t_w.
         shown = np.unique(np.floor(np.minimum(t / end, 2) * _ENERGY_POINTS), return_index=True)[1]
@@ -181,9 +170,10 @@ def quantity_heading(run: Run, name: str = "", *, drawn: bool = False) -> str:
     return with_unit(name, "exact", run.provenance.unit if followed == "energy" else "")
 
 
-def _scores(curves: Curves) -> Array:
+def _scores(run: Run) -> Array:
     """The simulation's distance from the exact curve, in standard errors."""
-    return (curves.kmc - curves.exact) / np.where(curves.kmc_error > 0, curves.kmc_error, np.nan)
+    kmc, error, exact = run.curves
+    return (kmc - exact) / np.where(error > 0, error, np.nan)
 
 
 def _residuals(axes: Axes, x: Array, scores: Array) -> None:
@@ -214,7 +204,7 @@ def _hump(axes: Axes, run: Run) -> None:
 
 
 def kovacs_figure(run: Run, figure: FigureBase) -> None:
-    plan, scores = run.plan, _scores(run.curves)
+    plan, scores = run.plan, _scores(run)
     assert plan.hump
     mosaic = "ac;bc;bd" if known(scores) else "ac;bc;bc"
     panels = figure.subplot_mosaic(mosaic, width_ratios=(2, 3), height_ratios=(1, 1.6, 0.9))
@@ -245,8 +235,8 @@ def _held_in(plan: Plan, stage: int) -> str:
 
 
 def history_figure(run: Run, figure: FigureBase) -> None:
-    curves, timeline, scores = run.curves, run.plan.timeline, _scores(run.curves)
-    panels = windows([trace_of(run)])
+    trace, timeline, scores = trace_of(run), run.plan.timeline, _scores(run)
+    panels = windows([trace])
     # A panel for each stage names its temperature. One panel for them all has a graph of it.
     graphed = None in panels and (len(timeline.T) > 1 or timeline.has_ramps)
     heights = [1, 3] if graphed else [3]
@@ -257,8 +247,7 @@ def history_figure(run: Run, figure: FigureBase) -> None:
     )
     for column, (stage, [(shown, x)]) in zip(grid.T, panels.items(), strict=True):
         main = column[int(graphed)]
-        line(main, x, curves.exact[shown], label=EXACT_NAME, **EXACT)
-        points(main, x, curves.kmc[shown], curves.kmc_error[shown], label=KMC_NAME)
+        curves(main, x, trace.by_method(shown))
         if known(scores):
             _residuals(column[-1], x, scores[shown])
             column[-1].sharey(grid[-1, 0])

@@ -1,7 +1,6 @@
 """The marks that every figure is made of."""
 
-from __future__ import annotations
-
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,8 +10,10 @@ from analysis.presentation.labels import SINCE_JUMP
 from kmc.arrays import Array
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import FigureBase as FigureBase
+else:  # Matplotlib is slow to import, and a page that only goes to the terminal needs none of it
+    Axes = FigureBase = Any
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")
@@ -23,9 +24,12 @@ BAND: dict[str, Any] = {"color": PALETTE[1], "alpha": 0.25, "linewidth": 0}
 DOTS: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "", "markersize": 2.0}
 DIRECT: dict[str, Any] = {"color": INK, "linewidth": 1.1, "linestyle": ":"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "zorder": 0}
+OF_SEVERAL: dict[str, Any] = {"most": 40, "markersize": 2.5}  # the dots of each curve
+KEY: dict[str, Any] = {"color": GREY, "gid": "key"}  # a legend's entry for a kind of mark
 
 EXACT_NAME, LINEAR_NAME, KMC_NAME = "exact", "linear response", "simulation"
 DIRECT_NAME = "direct quench"
+METHOD_NAMES = {"exact": EXACT_NAME, "linear": LINEAR_NAME, "kmc": KMC_NAME}
 # In heights of a hump: a start that is so far away flattens it, and so much is shown instead.
 _FLATTENED, _HEADROOM = 6, 2.5
 
@@ -40,6 +44,11 @@ def colours(count: int) -> Sequence[Any]:
     if count <= len(PALETTE):
         return PALETTE[:count]
     return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def tints(count: int) -> Sequence[Any]:
+    """The same, but a single result needs none, so that each method can have its own."""
+    return colours(count) if count > 1 else [None]
 
 
 def note(axes: Axes, text: str) -> None:
@@ -68,6 +77,35 @@ def points(
         axes.errorbar(x[some], y[some], bars, elinewidth=0.7, zorder=3, **DOTS | style)
 
 
+def curves(
+    axes: Axes,
+    x: Array,
+    by_method: Sequence[Array | None],
+    colour: Any = None,
+    label: str = "",
+    lines: Sequence[dict[str, Any]] = (EXACT, LINEAR),
+    **dots: Any,
+) -> None:
+    """Those that are known of: the exact curve, the linear one, and the simulation with its error.
+    Each method has its own colour, unless one `colour` stands for the `label`. The legend then has
+    the methods in grey."""
+    *theories, kmc, error = by_method
+    if colour is not None and not known(theories[0]):
+        axes.plot([], [], label=label, **tinted(EXACT, colour))
+    for name, style, y in zip(METHOD_NAMES.values(), (*lines, DOTS), (*theories, kmc), strict=True):
+        own = (
+            {"label": name}
+            if colour is None
+            else {"color": colour, "label": label * (name == EXACT_NAME)}
+        )
+        if name == KMC_NAME:
+            points(axes, x, y, error, **own | dots)
+        else:
+            line(axes, x, y, **style | own)
+        if colour is not None and known(y):
+            axes.plot([], [], label=name, **style | KEY)
+
+
 def legend(axes: Axes, **options: Any) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(**options)
@@ -77,26 +115,22 @@ def axes_of(figure: FigureBase) -> list[Axes]:
     return cast("list[Axes]", figure.axes)
 
 
+def grid_of(figure: FigureBase, count: int, across: int) -> list[Axes]:
+    """So many panels, row by row."""
+    cells = figure.add_gridspec(math.ceil(count / across), across)
+    return [figure.add_subplot(cells[number]) for number in range(count)]
+
+
 def shared_legend(figure: FigureBase, **options: Any) -> None:
-    """Each label of any of the panels, once."""
+    """Each label of any of the panels, once. What explains a kind of mark comes last."""
     entries = {
         label: handle
         for axes in axes_of(figure)
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if entries:
-        figure.legend(entries.values(), entries, **options)
-
-
-def method_key(axes: Axes, exact: bool, linear: bool, kmc: bool) -> None:
-    """Legend entries for the kinds of mark, where colour stands for something else."""
-    for drawn, name, style in (
-        (exact, EXACT_NAME, EXACT),
-        (linear, LINEAR_NAME, LINEAR),
-        (kmc, KMC_NAME, DOTS),
-    ):
-        if drawn:
-            axes.plot([], [], label=name, **tinted(style, GREY))
+    keys = figure.findobj(lambda artist: artist.get_gid() == KEY["gid"])
+    if labels := sorted(entries, key=lambda label: entries[label] in keys):
+        figure.legend([entries[label] for label in labels], labels, **options)
 
 
 def log_scale(axes: Axes, direction: str, values: Array) -> None:

@@ -1,14 +1,12 @@
 """Shows a sweep."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -17,13 +15,13 @@ from analysis.experiment.statistics.reading import SIGNIFICANCE, verdict
 from analysis.presentation.along import (
     MOST_CURVES,
     Along,
+    Reading,
     cuts_of,
     leading_setting,
     points_table,
     setting_columns,
 )
 from analysis.presentation.labels import (
-    FIGURE_LABELS,
     TIME,
     literal,
     quantity_label,
@@ -48,31 +46,24 @@ from analysis.presentation.samples import averages_of
 from analysis.presentation.style import (
     DIRECT,
     DIRECT_NAME,
-    EXACT,
     EXACT_NAME,
     GUIDE,
-    KMC_NAME,
-    LINEAR,
     LINEAR_NAME,
+    OF_SEVERAL,
+    FigureBase,
     colours,
+    curves,
     hump_axes,
     known,
     line,
-    log_if_wide,
-    method_key,
-    points,
     shared_legend,
     time_axis,
-    tinted,
     zoom_on_humps,
 )
 from analysis.store.findings import FIGURES, METHODS
 from analysis.store.plan import Quench, SimulatedQuench
 from analysis.studies.sweep import Sweep
 from kmc.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import FigureBase
 
 # Sweeps of these leave the direct quench as it is.
 FAMILY_SETTINGS = {
@@ -101,7 +92,7 @@ class Member(NamedTuple):
     direct: tuple[Array, Array]
 
     @classmethod
-    def of(cls, cut: xr.Dataset, label: str) -> Member | None:
+    def of(cls, cut: xr.Dataset, label: str) -> Self | None:
         """From one point of a sweep, if it has a hump to draw."""
         quench, simulated = Quench.within(cut), SimulatedQuench.within(cut)
         by = "exact" if quench and known(quench.wait_t) else "kmc"
@@ -148,10 +139,10 @@ def family_figure(
         axes.plot(
             before[shown], zero + unit * approach[shown], color=colour, linewidth=0.6, alpha=0.5
         )
-        # An empty line still gives simulated points their entry in the legend.
-        x, y = np.append(before[-1], t), np.append(zero + unit * approach[-1], exact)
-        axes.plot(x, y if known(exact) else np.nan * y, label=member.label, **tinted(EXACT, colour))
-        points(axes, t, kmc, abs(unit) * member.kmc_error, 40, color=colour, markersize=2.4)
+        error = abs(unit) * member.kmc_error
+        at_t_w = zero + unit * approach[-1] if known(exact) else np.nan
+        by_method = np.append(at_t_w, exact), None, np.append(np.nan, kmc), np.append(0, error)
+        curves(axes, np.append(before[-1], t), by_method, colour, member.label, **OF_SEVERAL)
         directs.append((member.direct[0], zero + unit * member.direct[1]))
         humps += [np.array([zero]), exact, kmc]
     # The exact ones all lie on one curve. Of simulated ones, the longest is drawn.
@@ -169,7 +160,6 @@ def family_figure(
     if not axes.get_autoscaley_on():  # the early part of the waits is then out of sight
         earliest = min(filter(None, waits), default=0) / _BEFORE_IF_ZOOMED
     axes.set(xlabel=f"total {TIME}", xlim=(max(earliest, np.nanmin(times)) or None, None))
-    method_key(axes, False, False, any(known(member.kmc) for member in members))
     shared_legend(figure, loc="outside right center")
 
 
@@ -177,57 +167,24 @@ _MOST_OBSERVABLES = 4  # that are drawn
 _MOST_PANELS, _MOST_HUMPS = 24, 200  # in each
 
 
-def _simulated(cut: xr.Dataset, name: str) -> tuple[Array, Array]:
-    """Values and bars. What has no bar is left out: a t_w that was an input, or an s_k whose
+def _read(cut: xr.Dataset, name: str) -> Reading:
+    """A simulated value that has no bar is left out: a t_w that was an input, or an s_k whose
     interval is open."""
-    values = cut[name].sel(by="kmc").values
-    bars = np.full(len(values), np.nan)
+    exact, linear, kmc = cut[name].values.T
+    bars = np.full(len(kmc), np.nan)
     if f"{name}_error" in cut:
         bars = cut[f"{name}_error"].values
     elif f"{name}_interval" in cut:
-        bars = np.abs(cut[f"{name}_interval"].values.T - values)
+        bars = np.abs(cut[f"{name}_interval"].values.T - kmc)
     barred = np.isfinite(np.atleast_2d(bars)).all(axis=0)
-    return np.where(cut.resolved.values & barred, values, np.nan), bars
+    return [exact, linear, np.where(cut.resolved.values & barred, kmc, np.nan), bars], None
 
 
 def figures_along(sweeps: Mapping[str, Sweep], figure: FigureBase) -> None:
-    """K_max, s_k and t_w along one setting, with a colour for each sweep and each value of the
-    other settings."""
-    along = Along(sweeps)
-    cuts, panels, drawn = along.cuts, figure.subplots(1, 3), np.zeros(3, bool)
-    for axes, name in zip(panels, FIGURE_LABELS, strict=True):
-        for index, (label, cut) in enumerate(cuts.items()):
-            x = along.places(cut)
-            (exact, linear, _), (kmc, bars) = cut[name].values.T, _simulated(cut, name)
-            colour: dict[str, Any] = {"color": f"C{index}"} if len(cuts) > 1 else {}
-            named = [""] * 3 if colour else [EXACT_NAME, LINEAR_NAME, KMC_NAME]
-            if colour and any(map(known, (exact, linear, kmc))):
-                axes.plot([], [], label=label, **EXACT | colour)
-            dash = (
-                {"marker": "_", "markersize": 9, "linestyle": ""}
-                if along.names or len(x) < 2
-                else {}
-            )
-            line(axes, x, exact, label=named[0], **EXACT | colour | dash)
-            line(
-                axes,
-                x,
-                linear,
-                label=named[1],
-                **LINEAR
-                | colour
-                | ({"marker": "x", "markersize": 4, "linestyle": ""} if dash else {}),
-            )
-            points(axes, x, kmc, bars, label=named[2], markersize=2.6, **colour)
-            drawn |= list(map(known, (exact, linear, kmc)))
-        along.label(axes)
-        axes.set_ylabel(FIGURE_LABELS[name])
-        log_if_wide(axes, "y", np.concatenate([cut[name].values[:, :2] for cut in cuts.values()]))
-    if len(cuts) > 1:
-        method_key(panels[0], *drawn)
-    elif (peak := next(iter(sweeps.values())).summary.peak.exact) and peak.refined:
-        panels[0].axvline(peak.at[along.key], **GUIDE)
-    shared_legend(figure, loc="outside lower center", ncols=5)
+    along, peak = Along(sweeps), next(iter(sweeps.values())).summary.peak.exact
+    heights, *_ = along.figures(figure, _read)
+    if len(along.cuts) == 1 and peak and peak.refined:
+        heights.axvline(peak.at[along.key], **GUIDE)
 
 
 def _columns(sweep: Sweep) -> dict[str, Any]:
@@ -330,10 +287,6 @@ def _family(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[Picture]:
     return [Picture("family.png", "The family", caption, draw)] if members else []
 
 
-def _has_curves(trace: Trace) -> bool:
-    return any(map(known, (trace.exact, trace.linear, trace.kmc)))
-
-
 def _observed(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[list[Trace]]:
     """The traces of each of the first few observables."""
     names = sweep.arrays.observable.values.tolist() if "observable" in sweep.arrays.dims else []
@@ -343,7 +296,7 @@ def _observed(sweep: Sweep, cuts: Mapping[str, xr.Dataset]) -> list[list[Trace]]
             observed_trace(stacked_trace(cut, label, unit, control), cut, name)
             for label, cut in cuts.items()
         )
-        found.append(list(filter(_has_curves, traces)))
+        found.append([trace for trace in traces if trace.is_known])
     return [traces for traces in found if traces]
 
 
@@ -385,7 +338,7 @@ def sweep_page(sweep: Sweep) -> Page:
     if "exact" in arrays:
         cuts = cuts_of(sweep, list(map(str, arrays.status.dims)), found.settings)
         traces = [stacked_trace(cut, label, unit, control) for label, cut in cuts.items()]
-        traces = list(filter(_has_curves, traces))
+        traces = [trace for trace in traces if trace.is_known]
         if "s" not in arrays:  # a process may have another quantity in place of the energy
             first = sweep.provenance.settings["protocol"].get("observable", "")
             traces = [replace(trace, observable=first) for trace in traces]

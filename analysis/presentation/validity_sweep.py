@@ -1,13 +1,11 @@
 """Shows validity over a sweep."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +18,17 @@ from analysis.presentation.along import (
 )
 from analysis.presentation.labels import settings_label
 from analysis.presentation.page import Page, Picture, Table, unit_columns
-from analysis.presentation.style import GREY, INK, colours, known, log_scale, note, shared_legend
+from analysis.presentation.style import (
+    GREY,
+    INK,
+    Axes,
+    FigureBase,
+    colours,
+    known,
+    log_scale,
+    note,
+    shared_legend,
+)
 from analysis.presentation.validity.compared import (
     ERROR_AXIS,
     ERRORS,
@@ -36,10 +44,6 @@ from analysis.store.findings import FIGURES
 from analysis.studies.validity import ValiditySweep
 from analysis.studies.validity.result import LARGEST_JUMP, PARTS
 from kmc.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _FEW = 12  # points, up to which each gets a mark
 _NARROW = 8  # a range that spans less than this factor gets a linear axis

@@ -1,18 +1,25 @@
 """The limits and errors of several studies of validity, side by side."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from analysis.log import percent
 from analysis.presentation.labels import control_name
 from analysis.presentation.page import MISSING, Picture, Table
-from analysis.presentation.style import GUIDE, INK, PALETTE, known, log_scale, shared_legend, tinted
+from analysis.presentation.style import (
+    GUIDE,
+    INK,
+    PALETTE,
+    Axes,
+    FigureBase,
+    known,
+    log_scale,
+    shared_legend,
+    tinted,
+)
 from analysis.store.results import Result
 from analysis.studies.validity import Validity
 from analysis.studies.validity.result import LARGEST_JUMP, Interval
@@ -23,10 +30,6 @@ from analysis.studies.validity.verdict import (
     miss_of,
     share_of_height,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 LIMITS = {
     "max_jump_any": "shape, any jumps",

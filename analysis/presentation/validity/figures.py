@@ -1,9 +1,7 @@
 """The figure of a study of validity: maps or a ladder of jumps, the humps, and the reason."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -12,17 +10,14 @@ from analysis.presentation.labels import control_name
 from analysis.presentation.page import Trace
 from analysis.presentation.style import (
     BAND,
-    EXACT,
-    EXACT_NAME,
     GUIDE,
     INK,
-    KMC_NAME,
-    LINEAR,
-    LINEAR_NAME,
     PALETTE,
+    Axes,
+    FigureBase,
+    curves,
     hump_axes,
     known,
-    line,
     note,
     points,
     shared_legend,
@@ -30,10 +25,6 @@ from analysis.presentation.style import (
 from analysis.presentation.validity.compared import jump_axis, ruler_of
 from analysis.studies.validity import Validity
 from kmc.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _FINE = 200  # points a side, to which a map is interpolated
 _FEW = 20  # points a side, below which straight lines between them would show
@@ -217,8 +208,10 @@ _FAR = 3  # a factor: a corrected peak that is further from both humps is left o
 
 def trace_of(validity: Validity) -> Trace:
     if validity.is_simulated:
-        s, *curves = (validity.arrays[name].values for name in ("s", "linear", "kmc", "kmc_error"))
-        return Trace("", True, s, None, curves[0], curves[1], curves[2])
+        s, linear, kmc, error = (
+            validity.arrays[name].values for name in ("s", "linear", "kmc", "kmc_error")
+        )
+        return Trace("", True, s, None, linear, kmc, error)
     s, exact, linear = (validity.arrays[name].values for name in ("s", "exact", "linear"))
     shown = np.abs(exact) >= _FAINT * np.abs(exact).max()
     return Trace("", True, s[shown], exact[shown], linear[shown])
@@ -247,9 +240,7 @@ def _humps(axes: Axes, validity: Validity) -> None:
     if validity.is_simulated:
         linear, error = validity.arrays.linear.values, validity.arrays.linear_error.values
         axes.fill_between(trace.times, linear - error, linear + error, **BAND)
-    points(axes, trace.times, trace.kmc, trace.kmc_error, label=KMC_NAME)
-    line(axes, trace.times, trace.exact, label=EXACT_NAME, **EXACT)
-    line(axes, trace.times, trace.linear, label=LINEAR_NAME, **LINEAR)
+    curves(axes, trace.times, trace.by_method())
     hump_axes(axes, trace.times)
     if corrected and corrected.s_k and corrected.K_max:
         is_in_sight = abs(corrected.K_max) < _FAR * np.abs(axes.get_ylim()).max()
