@@ -16,7 +16,7 @@ from .inputs.study import Study as Study
 from .inputs.template import examples as examples
 from .inputs.template import template as template
 from .log import InputError as InputError
-from .store.format import summary as summary
 from .store.netcdf import load as load
+from .store.netcdf import summary as summary
 
 __version__: str

@@ -20,7 +20,7 @@ from analysis.experiment.statistics.estimates import read
 from analysis.experiment.statistics.samples import widening
 from analysis.store.journal import Journal
 from analysis.store.plan import Sampler
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from kmc.sampling.blocks import Job
 from kmc.sampling.driver import Goal, Threads, run_shares, simulate
 from kmc.sampling.estimator import Task

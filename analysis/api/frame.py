@@ -14,8 +14,7 @@ from analysis.log import warn
 from analysis.presentation.page import chief_warnings
 from analysis.presentation.progress import progress_bar
 from analysis.store.folder import Location, claim
-from analysis.store.format import to_dataset
-from analysis.store.netcdf import save_result
+from analysis.store.netcdf import save_result, to_dataset
 from analysis.store.results import Result
 from kmc.core.activity import shown_by
 from kmc.core.stationary import one_blas_thread

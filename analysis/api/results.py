@@ -17,7 +17,7 @@ from analysis.presentation.page import page_of
 from analysis.presentation.publish import main_picture, publish, report_of
 from analysis.store import netcdf
 from analysis.store.folder import REPORT, Location, claim, write
-from analysis.store.format import from_dataset
+from analysis.store.netcdf import from_dataset
 from analysis.store.results import Result, Run
 from analysis.studies.paper import Paper
 from analysis.studies.prediction import Prediction

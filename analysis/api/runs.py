@@ -16,12 +16,11 @@ from analysis.inputs.study import Study
 from analysis.log import warn
 from analysis.store.findings import Provenance, Tables, contents_in
 from analysis.store.folder import Location
-from analysis.store.format import from_dataset
 from analysis.store.journal import Journal
-from analysis.store.netcdf import file_of, load
+from analysis.store.netcdf import file_of, from_dataset, load
 from analysis.store.plan import Plan
 from analysis.store.results import Run
-from analysis.studies.run import run_study
+from analysis.studies import run_study
 from kmc.core.fields import inherited_checks, is_built_in, takes_none
 from kmc.errors import InputError
 

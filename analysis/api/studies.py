@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from analysis.api.frame import framed
-from analysis.experiment.statistics.linear_response import TOLERANCE
+from analysis.experiment.statistics.estimates import TOLERANCE
 from analysis.inputs.study import Study
 from analysis.inputs.units import Temperatures
 from analysis.log import warn

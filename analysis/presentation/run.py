@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.experiment.statistics.estimates import read
-from analysis.experiment.statistics.linear_response import TOLERANCE, judge_linear_response
+from analysis.experiment.statistics.estimates import TOLERANCE, judge_linear_response, read
 from analysis.experiment.statistics.reading import NO_HUMP, SIGNIFICANCE
 from analysis.log import percent, rough_count
 from analysis.presentation import run_figures

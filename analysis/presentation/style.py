@@ -93,11 +93,8 @@ def curves(
     if colour is not None and not known(theories[0]):
         axes.plot([], [], label=label, **tinted(EXACT, colour))
     for name, style, y in zip(METHOD_NAMES.values(), (*lines, DOTS), (*theories, kmc), strict=True):
-        own = (
-            {"label": name}
-            if colour is None
-            else {"color": colour, "label": label * (name == EXACT_NAME)}
-        )
+        own: dict[str, Any] = {"color": colour, "label": label * (name == EXACT_NAME)}
+        own = {"label": name} if colour is None else own
         if name == KMC_NAME:
             points(axes, x, y, error, **own | dots)
         else:

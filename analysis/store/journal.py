@@ -17,8 +17,16 @@ from analysis.store.folder import (
     remove,
     remove_if_unused,
 )
-from analysis.store.format import Kind, from_dataset, pilots_in, to_dataset
-from analysis.store.netcdf import Damaged, load, save, save_result
+from analysis.store.netcdf import (
+    Damaged,
+    Kind,
+    from_dataset,
+    load,
+    pilots_in,
+    save,
+    save_result,
+    to_dataset,
+)
 from analysis.store.results import Pilots, Result
 from kmc.errors import InputError
 

@@ -12,7 +12,7 @@ from analysis.inputs.study import Study
 from analysis.store.findings import Provenance, Record, Summary
 from analysis.store.journal import Journal
 from analysis.store.results import Outcome
-from analysis.studies.run import run_study
+from analysis.studies import run_study
 from analysis.studies.sweep import Digest, stack
 from analysis.theory import TwoLevelTheory, exact_hump, linear_hump
 from analysis.theory.hump import linear_error

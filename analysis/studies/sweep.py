@@ -1,4 +1,4 @@
-"""Run a study at many settings."""
+"""Run a study at many settings, and average it over samples of disorder."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,11 +14,18 @@ from analysis.experiment.statistics.estimates import DISAGREES
 from analysis.experiment.statistics.reading import SIGNIFICANCE, holm
 from analysis.inputs.run_file import Axes
 from analysis.inputs.study import Study
-from analysis.store.findings import FIGURES, METHODS, Predicted, Record, RunSummary
+from analysis.store.findings import (
+    FIGURES,
+    METHODS,
+    Figures,
+    Measured,
+    Predicted,
+    Record,
+    RunSummary,
+)
 from analysis.store.journal import Journal
 from analysis.store.results import BY_DISTANCE, Curves, Run
-from analysis.studies.run import run_study
-from analysis.studies.samples import AVERAGES, SEED, over_samples
+from analysis.studies import run_study
 from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary, is_number, is_partial
 from analysis.theory.hump import Theory
 from analysis.theory.solution import Hump
@@ -27,6 +34,47 @@ from kmc.arrays import Array
 from kmc.core.fields import plainly
 from kmc.core.history import stage_of
 from kmc.errors import InputError
+
+SEED = "model.seed"
+AVERAGES = ("mean", "mean_error", "spread", "thermal_error")  # each figure has all of these
+_STANDARD_ERRORS = 2 * 1.96  # in a 95% interval
+
+
+def _with_errors(figures: Figures | None, is_solved: bool) -> list[Sequence[float | None]]:
+    """The top of a curve that is only noise is biased, unless the theory said where to read it."""
+    if figures is None or (isinstance(figures, Measured) and not (figures.resolved or is_solved)):
+        return [(None,) * 3] * 2
+    of_t_w, of_s_k, of_K_max = (error or 0.0 for error in figures.errors)
+    if isinstance(figures, Measured) and figures.s_k_interval:
+        of_s_k = float(np.diff(np.array(figures.s_k_interval, float))[0]) / _STANDARD_ERRORS
+    return [figures.values, (of_t_w, of_s_k, of_K_max)]
+
+
+def over_samples(runs: Sequence[RunSummary], status: xr.DataArray) -> xr.Dataset:
+    """Each figure's mean over the samples that were run, and their spread: the standard deviation
+    of their values, less the part that their own errors explain. A figure that one of them lacks
+    has neither."""
+    found = [[_with_errors(each, bool(run.exact)) for each in run.by_method] for run in runs]
+    shaped = np.reshape(np.array(found, float), (*status.shape, 3, 2, len(FIGURES)))
+    both = xr.DataArray(shaped, dims=(*status.dims, "by", "part", "figure"))
+    is_run = (status == "done").drop_vars(status.coords)
+    values, errors = (both[..., part, :].where(is_run, 0) for part in range(2))
+    count = is_run.sum(SEED)
+
+    def total(each: xr.DataArray) -> xr.DataArray:
+        return each.where(is_run, 0).sum(SEED, skipna=False)
+
+    mean, thermal = (total(each) / count.where(count > 0) for each in (values, errors**2))
+    variance = total((values - mean) ** 2) / (count - 1).where(count > 1)
+    squares = variance / count, (variance - thermal).clip(0), thermal
+    averages = dict(zip(AVERAGES, [mean, *(each**0.5 for each in squares)], strict=True))
+    variables = {
+        f"{figure}_{name}": each[..., index]
+        for index, figure in enumerate(FIGURES)
+        for name, each in averages.items()
+    }
+    return xr.Dataset(variables | {"samples": count})
+
 
 _WITH_OWN_TIMES = ("wait_", "quench_", "approach_")
 _NOTHING = RunSummary(exact=None, linear=None, kmc=None, warnings=[])

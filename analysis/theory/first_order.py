@@ -50,10 +50,8 @@ def _with_curvature(step: float, jumps: Jumps, solver: Solver[Any]) -> Steps:
     )
     scale = step * size / max(abs(first - last), abs(second - last))  # λ
     upper, lower = (scale / 2 * ((start - last) / width) ** 2 for start in (first, second))
-    above, below = (
-        linear.above + second_difference * upper,
-        linear.below + second_difference * lower,
-    )
+    above = linear.above + second_difference * upper
+    below = linear.below + second_difference * lower
     error = linear.error + 2 * abs(upper) * solver.shift_error(end)
     return Steps(end, end, above - below, above, below, error)
 
@@ -136,10 +134,8 @@ def _parts(theory: Theory, jumps: Jumps) -> FirstOrder:
             values[0] = errors[0] = 0
         return Part(values * own_step, errors * abs(own_step))
 
-    equilibria, rates = (
-        part(_with_curvature, larger_jump),
-        part(_with_other_rates, jumps.axis.share_of_step(second, last)),
-    )
+    equilibria = part(_with_curvature, larger_jump)
+    rates = part(_with_other_rates, jumps.axis.share_of_step(second, last))
     total = Part(equilibria.values + rates.values, equilibria.errors + rates.errors)
     size = np.maximum(np.abs([equilibria.values, rates.values]).max(axis=0), larger_jump)
     return FirstOrder(

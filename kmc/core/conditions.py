@@ -14,13 +14,12 @@ import numpy as np
 
 from kmc.arrays import Array
 from kmc.core.activity import already_vetted
-from kmc.core.equations import ClosedForm, MasterEquation
+from kmc.core.equations import ClosedForm, MasterEquation, Recent
 from kmc.core.equilibrium import Levels
 from kmc.core.lattices import CommonSites
 from kmc.core.measures import OnSites
 from kmc.core.model import Model
 from kmc.core.observables import Observables
-from kmc.core.recent import Recent
 from kmc.errors import InputError
 
 Made = TypeVar("Made")

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +14,23 @@ from kmc.arrays import Array, Indices, Sparse
 from kmc.core.density import GaussLegendre
 from kmc.core.equilibrium import Levels, difference
 from kmc.core.history import History, as_given, stand_in
-from kmc.core.recent import Recent
 from kmc.core.rounding import MAX_RATE, NEVER
 from kmc.core.stationary import coldest_state, stationary_state
 from kmc.errors import InputError
 from kmc.kernels.call import ZERO
+
+Value = TypeVar("Value")
+
+
+class Recent(Generic[Value]):
+    """A function that remembers its latest values. It is pickled empty, since a worker gets what it
+    needs with its job."""
+
+    def __init__(self, make: Callable[..., Value], most: int) -> None:
+        self._given, self.get = (make, most), lru_cache(most)(make)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._given
 
 
 @dataclass(frozen=True, eq=False)

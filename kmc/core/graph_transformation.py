@@ -19,7 +19,7 @@ from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
 from kmc.core.activity import doing, pulse
-from kmc.core.recent import Recent
+from kmc.core.equations import Recent
 from kmc.errors import TooCostly
 from kmc.kernels.chains import AliasTables, alias_tables
 from kmc.kernels.graph_transformation import (

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from kmc.arrays import Array
 from kmc.core.tables import Table, TooManyGates, Torus, circuit_of_levels
 from kmc.errors import InputError
-from kmc.kernels.circuits import Circuit
 from kmc.kernels.lanes import LANES
 from kmc.kernels.multispin import count_pairs
+from kmc.kernels.rules_in_bits import Circuit
 
 Marked: TypeAlias = NDArray[Any]  # some of the sites of each lattice; & and ^ combine two
 

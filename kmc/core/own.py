@@ -260,10 +260,8 @@ def rebuilt(routine: Routine, stand_in: Callable[[Any], Any]) -> FunctionType:
         for name in dotted[:-1]:
             holder = vars(holder).setdefault(name, ModuleType(name))
         vars(holder).setdefault(dotted[-1], stand_in(value))
-    code, names = (
-        function.__code__,
-        vars(scope) | {"__name__": function.__module__, "__builtins__": builtins},
-    )
+    code = function.__code__
+    names = vars(scope) | {"__name__": function.__module__, "__builtins__": builtins}
     cells = tuple(
         type(cell)(names[name]) if name in names else cell
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)

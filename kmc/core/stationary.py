@@ -181,11 +181,9 @@ def _solve(rates: Sparse) -> Array:
 
     def holding(state: int) -> Array:
         rest = np.arange(rates.shape[0]) != state
-        p, matrix, inflow = (
-            np.ones(len(rest)),
-            generator[rest][:, rest],
-            rates[[state]].toarray()[0][rest],
-        )
+        p = np.ones(len(rest))
+        matrix = generator[rest][:, rest]
+        inflow = rates[[state]].toarray()[0][rest]
         if direct:
             p[rest] = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(inflow)
         else:  # for the flux out of each state, which varies far less than its probability

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmc.arrays import Array, Indices
-from kmc.kernels.circuits import FALSE, Circuit, Gate
+from kmc.kernels.rules_in_bits import FALSE, Circuit, Gate
 
 Offset: TypeAlias = tuple[int, ...]
 _LARGEST_CODE = 2**22  # of a row, before the codes are ranked to keep them small

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmc.kernels.bins import ONE_BIN
 from kmc.kernels.call import STOPPED, ZERO, KernelCall, Schedule, require_rows
 from kmc.kernels.disorder import Shape, draw_values
 from kmc.kernels.jit import inline
@@ -26,6 +25,7 @@ from kmc.kernels.lanes import (
     where,
 )
 from kmc.kernels.streams import Stream, decay, uniform
+from kmc.kernels.sums import ONE_BIN
 from kmc.kernels.walk import Attributes, Moment, Step, step_for, walk_with
 
 Reals = NDArray[np.float64]

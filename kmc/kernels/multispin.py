@@ -151,10 +151,8 @@ def _attempt(
             for turn in range(np.uint64(first), np.uint64(slot)):
                 if far:
                     _fetch(layout, bundle, np.uint64(drawn[turn + np.uint64(_AHEAD)]))
-                site, channel = (
-                    np.uint64(drawn[turn]),
-                    np.uint64(drawn[turn + np.uint64(_CHANNELS)]),
-                )
+                site = np.uint64(drawn[turn])
+                channel = np.uint64(drawn[turn + np.uint64(_CHANNELS)])
                 if ramp is None:
                     moves += _try(layout, digits, bundle, site, channel, stream)
                 else:

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc.kernels.barrier import SWITCHES, Barrier, Pools, Reals, Wholes, follow, next_draw
-from kmc.kernels.bins import SQUARE, SUM
 from kmc.kernels.call import STOPPED
 from kmc.kernels.disorder import Shape, draw_places
 from kmc.kernels.jit import apart, inline, kernel
 from kmc.kernels.lanes import LANES, aligned, load, store, where
 from kmc.kernels.streams import Stream, decay, rise
-from kmc.kernels.sums import Sums, add_sample
+from kmc.kernels.sums import SQUARE, SUM, Sums, add_sample
 
 # For each kind of system in each stage: c times its own prefactor; by how much the jump puts the
 # upper level's chance above equilibrium; and how far that equilibrium is above the last stage's.
@@ -147,10 +146,8 @@ def _relax(
         limit,
         pools,
     )
-    pace_a, pace_b = (
-        twins.in_stage[pair.kind_a, stage, PACE],
-        twins.in_stage[pair.kind_b, stage, PACE],
-    )
+    pace_a = twins.in_stage[pair.kind_a, stage, PACE]
+    pace_b = twins.in_stage[pair.kind_b, stage, PACE]
     own_a = pace_a * math.exp(barrier.log_rate - pair.barrier_a * barrier.betas[stage])
     own_b = pace_b * math.exp(barrier.log_rate - pair.barrier_b * barrier.betas[stage])
     for start in range(0, count, LANES):
@@ -184,11 +181,9 @@ def _record_mean(
         half_a, half_b = twins.values[a, quantity] * half, twins.values[b, quantity] * half
         floor = half_a * twins.in_stage[a, stage, FLOOR] + half_b * twins.in_stage[b, stage, FLOOR]
         floor += twins.offsets[stage, quantity]
-        row, share_a, share_b = (
-            sums.sample[quantity, column:],
-            half_a * excess[0],
-            half_b * excess[1],
-        )
+        row = sums.sample[quantity, column:]
+        share_a = half_a * excess[0]
+        share_b = half_b * excess[1]
         for mark in range(_recorded(twins.first_marks, stage)):
             row[mark] = floor + share_a * scratch.G_a[mark] + share_b * scratch.G_b[mark]
 
@@ -294,11 +289,9 @@ def _add_from_the_start(
                 parts = _parts_of_mean(twins, stage, pair, (left_a, left_b))
                 whole = sums.sample[0, column : column + end]
                 _add_to_bins(bins, pair, parts, whole, column, True, scratch)
-            left_a, left_b, column = (
-                left_a * scratch.G_a[end],
-                left_b * scratch.G_b[end],
-                column + end,
-            )
+            left_a = left_a * scratch.G_a[end]
+            left_b = left_b * scratch.G_b[end]
+            column = column + end
             if last >= 0:
                 pair = _Pair(pair.kind_a, pair.kind_b, last, last)
         add_sample(sums)

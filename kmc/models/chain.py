@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from kmc.arrays import Array, Indices, Sparse
-from kmc.core.equations import KEPT_MATRICES, REMEMBERED, Equations, MasterEquation
+from kmc.core.equations import KEPT_MATRICES, REMEMBERED, Equations, MasterEquation, Recent
 from kmc.core.fields import is_built_in, redefined
 from kmc.core.graph_transformation import Graph, Transformations
 from kmc.core.history import History, as_given, stand_in
 from kmc.core.kernel import Drift, Dynamics, Kernels, cuts, fitted_windows
 from kmc.core.model import Levelled
-from kmc.core.recent import Recent
 from kmc.core.settings import suggest
 from kmc.core.survey import Span, smooth_stretches
 from kmc.errors import InputError

@@ -14,10 +14,9 @@ from kmc.core.equilibrium import Starts
 from kmc.core.kernel import Randomness
 from kmc.core.lattices import Plain
 from kmc.errors import InputError
-from kmc.kernels.bins import ONE_BIN, Walkers, add_walkers_to_bins
 from kmc.kernels.call import KernelCall
 from kmc.kernels.lanes import LANES
-from kmc.kernels.sums import GROUPS, Sums, add_walkers, rows
+from kmc.kernels.sums import GROUPS, ONE_BIN, Sums, Walkers, add_walkers, add_walkers_to_bins, rows
 from kmc.sampling.estimator import Estimator, RareEvents, Task, completed
 from kmc.sampling.route import (
     Replicas,
@@ -241,11 +240,9 @@ class WalkerEstimator(Estimator):
     def _walk_and_measure(self, energies: Array, randomness: Randomness) -> tuple[int, Array]:
         """The events of the one walker of `direct`, and its values[1, quantity, sample, mark]."""
         task, (walker,), events = self.task, self._walkers, list[int]()
-        own, second_replica, sites = (
-            walker.starts(randomness.source, len(energies)),
-            None,
-            task.model.sites,
-        )
+        own = walker.starts(randomness.source, len(energies))
+        second_replica = None
+        sites = task.model.sites
         if needs_second_replica(task):
             second_replica = walker.starts(randomness.source, len(energies))
             second_replica[:, sites:] = own[:, sites:]  # the couplings
@@ -264,10 +261,8 @@ class WalkerEstimator(Estimator):
         return sum(events), task.recorded.picked(energies[None], measured)[None]
 
     def rare_events(self) -> RareEvents:
-        steps, heaviest = (
-            self.task.recorded.rare_steps(self.task.opening),
-            np.zeros(self.task.points),
-        )
+        steps = self.task.recorded.rare_steps(self.task.opening)
+        heaviest = np.zeros(self.task.points)
         for walker in self._walkers:
             recorded = heaviest[self._columns[walker.stage] :]
             np.maximum(recorded, abs(walker.weight), out=recorded)

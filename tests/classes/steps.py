@@ -21,7 +21,7 @@ from analysis.api.results import result_in
 from analysis.api.runs import unfinished_study
 from analysis.experiment.planning.outline import task_of
 from analysis.inputs.model_table import KINDS
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from kmc.sampling.blocks import Job
 from kmc.sampling.cluster import pickled
 from kmc.sampling.trial import Direct

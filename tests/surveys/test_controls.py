@@ -8,7 +8,7 @@ import pytest
 
 import analysis
 from analysis.experiment.machine import Machine
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.validity import growing
 from tests.analysis.experiment.test_controls import FIELD, IN_THE_FIELD, SQUARE, gap
 from tests.combinations import controls

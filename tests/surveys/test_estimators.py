@@ -12,9 +12,9 @@ import kmc
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning import make_plan
-from analysis.experiment.sampling import sample
+from analysis.experiment.run import sample
 from analysis.store.journal import Journal
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from tests.analysis.inputs.test_defects import random_defects
 from tests.helpers import BUILT_IN, calibrated, counts, covers
 from tests.kmc.sampling.test_estimators import BARRIERS, BONDS, GAPS, SINGLY, WARM, study

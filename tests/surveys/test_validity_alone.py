@@ -9,7 +9,7 @@ import pytest
 import analysis
 import kmc
 from analysis.experiment.machine import Machine
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.validity import growing
 from analysis.theory import modes
 from tests.analysis.studies.test_validity_alone import RINGS, found, study

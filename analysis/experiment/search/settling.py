@@ -145,7 +145,7 @@ class Settling(ABC):
         self._tested = tested or experiment.quantities.of_one_state
         self._is_patient = (experiment.ensemble.max_seconds or 0) >= PATIENT_SECONDS
         if experiment.followed.event_size == math.inf:
-            raise InputError("testing an equilibrium needs the model's event_size; give it one")
+            raise self._refusal("not known, and a test of it needs the model's size of an event;")
         self._attempt, unit_of_patience = self._prepare()
         self._longest = (LONG_PATIENCE if self._is_patient else PATIENCE) * unit_of_patience
         # What a rough test would leave open anyway.
@@ -172,19 +172,18 @@ class Settling(ABC):
         self._look: _Look | None = None  # the closest so far at this time
         self._left: list[tuple[float, float]] = []
 
-    def _out_of_reach(self, evidence: str = "") -> InputError:
-        experiment, key = self._experiment, self._held.family.key
-        where = f"protocol.T{'0' * self._as_start} = {experiment.shown(self._held.T):g}"
+    def _refusal(self, finding: str, afterword: str = "") -> InputError:
+        where = f"protocol.T{'0' * self._as_start} = {self._experiment.shown(self._held.T):g}"
+        where = self._experiment.words_for(self._held) if self._held.family.key else where
         remedy = self._other_start if self._as_start else _FROM_A_BASELINE
-        if evidence and not self._is_patient:
-            remedy += (
-                f". With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought for longer"
-            )
-        change = "Raise that temperature" if experiment.timeline.T0 >= 0 else f"Change {key}"
-        return InputError(
-            f"equilibrium at {experiment.words_for(self._held) if key else where} is out of this "
-            f"model's reach{evidence and ': '}{evidence}. {change}, or {remedy}"
-        )
+        return InputError(f"equilibrium at {where} is {finding} {remedy}{afterword}")
+
+    def _out_of_reach(self, evidence: str = "") -> InputError:
+        is_thermal, key = self._experiment.timeline.T0 >= 0, self._held.family.key
+        change = "Raise that temperature" if is_thermal else f"Change {key}"
+        finding = f"out of this model's reach{evidence and ': '}{evidence}. {change}, or"
+        longer = f". With ensemble.max_seconds of {PATIENT_SECONDS} or more, it is sought longer"
+        return self._refusal(finding, longer if evidence and not self._is_patient else "")
 
     def _others(self, tally: Tally, weights: Array) -> tuple[str | None, dict[str, float]]:
         """The first other quantity in which one of those sums over the marks is clearly not 0, and
@@ -208,16 +207,14 @@ class Settling(ABC):
         parts = [Samples.of(tally, 1.0, math.inf) for tally in tallies]
         mean = np.concatenate([p.mean + t.origin[0] for p, t in zip(parts, tasks, strict=True)])
         scatter = block_diag(*(part.scatter for part in parts))
-        if self._formula is not None:
-            mean = np.append(mean, np.full(len(LATE), self._formula))
-            scatter = np.pad(scatter, [(0, 0), (0, len(LATE))])
         late = np.resize(LATE, len(mean)) * len(LATE) / len(mean)
+        if self._formula is not None:  # it is the second side, and gives the value alone
+            mean = np.append(mean, np.full(len(LATE), self._formula))
+            scatter, late = np.pad(scatter, [(0, 0), (0, len(LATE))]), np.append(0 * LATE, LATE)
         weights = np.column_stack([late, _DIFFERENCES[len(mean)]])
         found, errors = mean @ weights, np.linalg.norm(scatter @ weights, axis=0)
         noise = np.hypot(errors[1:], self._tested.event_size / min(each.count for each in tallies))
         others = self._others(tallies[0], _DIFFERENCES[tasks[0].points][:, self._compared])
-        if self._formula is not None:
-            found[0], errors[0] = self._formula, 0
         return _Look(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, *others)
 
     def _take_a_look(self, precision: Precision) -> _Look:

@@ -249,10 +249,8 @@ class BracketedReading(HumpReading):
     @cached_property
     def found(self) -> PeakEstimate:
         search, aging = self.hump.search, self.plan.baseline.ages
-        curve, start = (
-            self.crossing.curve[search],
-            self._starts if self._given and not aging else None,
-        )
+        curve = self.crossing.curve[search]
+        start = self._starts if self._given and not aging else None
         found = find_peak(
             self._s[search], curve, self.crossing, start, self.hump.upper_bound, aging
         )

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from analysis.experiment.statistics.inside import with_variance
 from analysis.experiment.statistics.peak import WINDOW, locate
 from analysis.experiment.statistics.samples import (
     ENOUGH_GROUPS,
@@ -20,6 +19,7 @@ from analysis.experiment.statistics.samples import (
     shares_going_on,
     trusted_marks,
     widening,
+    with_variance,
 )
 from analysis.store.findings import Comparison, Measured, Verdict
 from analysis.store.plan import Expectation, Located, Plan
@@ -286,10 +286,8 @@ class HumpReading(Reading):
         self.baseline += self.plan.scale * float(zero.sum()) / raw.count
         height = raw.mean[0]
         if len(raw.counts) < 2 or not height > _CLEAR_SCALE * raw.observed_error[0]:
-            self.samples, self.scale_obstacle = (
-                raw,
-                Obstacle("noise hides the scale of K*", is_systematic=True),
-            )
+            self.samples = raw
+            self.scale_obstacle = Obstacle("noise hides the scale of K*", is_systematic=True)
             return
         self.samples = raw.over_the_first()
         self.unit *= float(height)

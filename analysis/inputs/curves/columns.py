@@ -181,10 +181,8 @@ def _undecided(table: Table, columns: list[Column], what: str, cause: str) -> In
 
 
 def _named(table: Table, columns: list[Column], what: str, asked: str | int) -> Column:
-    every, text = (
-        [Column(table, index) for index in range(len(table.headings))],
-        str(asked).strip(),
-    )
+    every = [Column(table, index) for index in range(len(table.headings))]
+    text = str(asked).strip()
     for matches in (
         [column for column in every if str(column.index + 1) == text],
         [column for column in every if text in (column.heading, column.label.name)],

@@ -156,10 +156,8 @@ def _factors(axes: Axes, results: Mapping[str, Validity]) -> None:
     """A waiting time that is far too short is off by all but 100%, however far that is."""
     for row, validity in enumerate(results.values()):
         if (ratio := validity.summary.ratios.get("t_w", 1)) < 1 / LARGE_MISS:
-            place, text = (
-                (100 * (1 - ratio), row + _MARKS["t_w_error"][-1]),
-                f"÷ {factor(1 / ratio)}",
-            )
+            place = (100 * (1 - ratio), row + _MARKS["t_w_error"][-1])
+            text = f"÷ {factor(1 / ratio)}"
             axes.annotate(text, place, (5, 0), textcoords="offset points", va="center", size=7)
 
 

@@ -21,7 +21,7 @@ from analysis.studies.prediction.result import (
     PredictionSummary,
 )
 from analysis.studies.prediction.spectrum import spread
-from analysis.theory.reduced_time import ReducedTime
+from analysis.theory.linear import ReducedTime
 from analysis.theory.search import at, peaks, scan_times
 from kmc.arrays import Array
 from kmc.core.jumps import GivenJumps

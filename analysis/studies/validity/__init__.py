@@ -15,7 +15,7 @@ from analysis.experiment.planning.outline import without_theory
 from analysis.inputs.study import Study
 from analysis.store.findings import FIGURES, plain
 from analysis.store.journal import Journal
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.sweeping import Point, Sweeper, Swept, SweptSummary
 from analysis.studies.validity.exact import solve_validity
 from analysis.studies.validity.result import PARTS, Term, Validity, ValiditySummary

@@ -79,11 +79,9 @@ def departure(
     systematic_error = systematic_error + hump.error - hump.observed_error
     # Between the outermost points, a spline would only magnify their noise.
     finer = interpolation(count, np.union1d(np.arange(count), np.arange(6, 3 * count - 8) / 3))
-    hump, linear, systematic_error = (
-        hump.holding(hump.sums @ finer, 0.0),
-        linear @ finer,
-        np.abs(systematic_error @ finer),
-    )
+    hump = hump.holding(hump.sums @ finer, 0.0)
+    linear = linear @ finer
+    systematic_error = np.abs(systematic_error @ finer)
     if starts:
         hump, linear = (
             curve.holding(np.hstack([start.sums, curve.sums]), 0.0)
@@ -96,10 +94,8 @@ def departure(
         return Band()
     # The difference and the height, both as positive shares of the height that was found.
     sign = np.where(linear.mean < hump.mean, -1, 1) / abs(height)
-    size, scatter = (
-        sign * (linear.mean - hump.mean),
-        sign * np.vstack([-hump.scatter, linear.scatter]),
-    )
+    size = sign * (linear.mean - hump.mean)
+    scatter = sign * np.vstack([-hump.scatter, linear.scatter])
     of_height = np.append(hump.scatter[:, top] / height, np.zeros(len(linear.scatter)))
     error, systematic_error = np.linalg.norm(scatter, axis=0), systematic_error / abs(height)
     rivals = (size + _Z * error >= (size - _Z * error).max()) & (error > 0)

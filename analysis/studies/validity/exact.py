@@ -15,7 +15,7 @@ from analysis.experiment.machine import Show
 from analysis.inputs.study import Study
 from analysis.log import LOGGER
 from analysis.store.findings import FIGURES, Figures
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.validity import verdict
 from analysis.studies.validity.limits import (
     COARSE,
@@ -88,11 +88,9 @@ class _Solution:
     def __init__(self, study: Study, tolerance: float, show: Show) -> None:
         show("Solving the master equation", None)
         self._study, self._tolerance, self._show = study, tolerance, show
-        self._theory, jumps, began = (
-            Theory(study.jumps, study.followed),
-            study.jumps,
-            time.monotonic(),
-        )
+        self._theory = Theory(study.jumps, study.followed)
+        jumps = study.jumps
+        began = time.monotonic()
         self.exact = self._theory.exact(jumps)
         self.linear = self._theory.linear(jumps)
         self.seconds = (time.monotonic() - began) / 2  # of one hump

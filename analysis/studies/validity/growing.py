@@ -9,13 +9,13 @@ import numpy as np
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots import PilotRunner
-from analysis.experiment.planning.outline import infinitesimal_start, takes_infinitesimal_jumps
-from analysis.experiment.planning.phi import (
+from analysis.experiment.planning.alone import (
     USUAL_STEP,
     burn_in_of_small_jumps,
     small_jump,
     starts_of_small_jumps,
 )
+from analysis.experiment.planning.outline import infinitesimal_start, takes_infinitesimal_jumps
 from analysis.experiment.search.settling import Precision
 from analysis.experiment.statistics.alone import phi_from_stencils
 from analysis.experiment.statistics.samples import Samples
@@ -144,10 +144,8 @@ class Response:
         self, experiment: Experiment, budget: Budget, times: Array, tolerance: float
     ) -> None:
         self._experiment, self._budget, self.times = experiment, budget, times
-        self._step, self._streams = (
-            min(USUAL_STEP * math.sqrt(tolerance / 0.1), 0.25),
-            iter(range(100)),
-        )
+        self._step = min(USUAL_STEP * math.sqrt(tolerance / 0.1), 0.25)
+        self._streams = iter(range(100))
         self._infinitesimal = 0.0  # its energy, if that is the method
         self._parts: list[Growing] = []
         if takes_infinitesimal_jumps(experiment) and (trial := self._infinitesimal_if_cheaper()):
@@ -159,11 +157,9 @@ class Response:
             self._jump()
 
     def _infinitesimal_if_cheaper(self) -> Trial | None:
-        followed, jumps, beside = (
-            self._experiment.followed,
-            self._experiment.jumps,
-            infinitesimal_start(self._experiment),
-        )
+        followed = self._experiment.followed
+        jumps = self._experiment.jumps
+        beside = infinitesimal_start(self._experiment)
         trial = self._budget.trial(self._task(beside), "reweighted")
         start, _, farthest, _ = starts_of_small_jumps(jumps, self._step)
         try:

@@ -28,7 +28,7 @@ from analysis.experiment.statistics.crossing import Crossing
 from analysis.experiment.statistics.samples import Samples
 from analysis.inputs.study import Study
 from analysis.store.plan import Autocorrelation, Sampler
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.validity.departure import (
     Band,
     bumps,
@@ -254,10 +254,8 @@ class Search:
         self.study, self.tolerance, self.budget = study, tolerance, budget
         own_sign = -1 if study.jumps.rises_first else 1
         self.ladders = {sign: Ladder(self, sign) for sign in (own_sign, 1)}
-        ladder, self.first_rung = (
-            self.ladders[own_sign],
-            _nearest_rung(min(_FIRST_JUMP * tolerance, _LARGEST_FIRST_JUMP)),
-        )
+        ladder = self.ladders[own_sign]
+        self.first_rung = _nearest_rung(min(_FIRST_JUMP * tolerance, _LARGEST_FIRST_JUMP))
         while not (first := ladder.point(self.first_rung, None)):
             if self.first_rung + 3 >= _RUNGS or len(ladder.failures) > 2 or not budget.left:
                 raise next(iter(ladder.failures.values()))

@@ -18,7 +18,7 @@ from analysis.inputs.study import Study
 from analysis.log import Note, percent, rough_count, warnings_and_notes
 from analysis.store.findings import Figures, least_tested
 from analysis.store.plan import Autocorrelation
-from analysis.studies.run import experiment_of
+from analysis.studies import experiment_of
 from analysis.studies.validity import verdict
 from analysis.studies.validity.departure import Band
 from analysis.studies.validity.growing import PILOT_SHARE, Budget
@@ -102,10 +102,8 @@ def _for_the_limit(search: Search, ladder: Ladder) -> _Need:
     guess = ladder.guess() or min(max(jump_at(search.first_rung), low), high)
     rungs = [rung for rung, point in ladder.points.items() if point.reading()]
     nearest = min(rungs, key=lambda rung: abs(math.log(jump_at(rung) / guess)), default=math.nan)
-    linear, half_width = (
-        search.equal and search.equal.crossing.curve,
-        _LIMIT_WIDTH * search.tolerance,
-    )
+    linear = search.equal and search.equal.crossing.curve
+    half_width = _LIMIT_WIDTH * search.tolerance
     return _for_a_curve(search, ladder.points.get(nearest), linear, half_width, _RUNGS_AT_ONCE)
 
 

@@ -125,10 +125,8 @@ class Motion:
     def compare_with_python(self, state: NDArray[Any], words: Indices) -> None:
         """Make one jump in place, and refuse the process unless plain Python does the same."""
         names, step = self._program.quantities, Step(state.copy(), words.copy(), {"jump": state})
-        course, record = (
-            self.course(LONGEST, np.array([0.0, np.inf]), names, most_jumps=1),
-            np.empty((1, 1, len(names))),
-        )
+        course = self.course(LONGEST, np.array([0.0, np.inf]), names, most_jumps=1)
+        record = np.empty((1, 1, len(names)))
         jumps, rates = self.carry(state[None], course, record, words)
         step.given.update(zip(names, record.ravel(), strict=True), rate=rates[0])
         affordable = estimated_work(self._program).in_python
@@ -186,10 +184,8 @@ class Motion:
                 None,
                 "Cross it with a short ramp of its own",
             )
-        state, course = (
-            trace.before.reshape(1, *shape),
-            course._replace(most_jumps=int(trace.jumps[0])),
-        )
+        state = trace.before.reshape(1, *shape)
+        course = course._replace(most_jumps=int(trace.jumps[0]))
         again, trace = self._attempt(state, course, record[:1].copy(), trace.words, _NO_LIMIT)
         members = self._members | ({ramp.member: float(trace.moving[0])} if ramp else {})
         is_in_the_jump = isinstance(again, int) and again >= 0

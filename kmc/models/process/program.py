@@ -110,10 +110,8 @@ class Program:
         self._process, self.name = process, type(process).__name__
         self.quantities = quantities_of(type(process))
         self.reader = Reader(process, "rate", "jump", *self.quantities, into_properties=False)
-        self._initial, self._derived = (
-            Reader(process, "initial"),
-            Reader(process, *self._properties),
-        )
+        self._initial = Reader(process, "initial")
+        self._derived = Reader(process, *self._properties)
         self._starts: dict[float, OwnStart] = {}
         self._members: dict[float, dict[str, Any]] = {}
         self.protocols_T = ANY_TEMPERATURE  # one that it is run at, once that is known
@@ -126,10 +124,8 @@ class Program:
                 f"self.{name}": inspect.getattr_static(process, name, 0) for name in routine.of_self
             }
             for name in (name for name, value in read.items() if _is_precompiled(value)):
-                deed, remedy = (
-                    f"calls {name}, whose code cannot be read",
-                    "Make that a plain function, or use numba.njit",
-                )
+                deed = f"calls {name}, whose code cannot be read"
+                remedy = "Make that a plain function, or use numba.njit"
                 raise routine.refusal(deed, None, remedy)
             for name in sorted(_UNCHECKED.keys() & routine.attributes.keys() - routine.of_self):
                 deed = f"uses .{name}, whose indices cannot be checked"

@@ -19,11 +19,10 @@ from kmc.core.tables import (
     circuit_of,
     circuit_of_levels,
 )
-from kmc.kernels.circuits import FALSE, Circuit, Circuits
 from kmc.kernels.digits import FAMILY, in_whole_families
 from kmc.kernels.lanes import LANES, aligned
 from kmc.kernels.rates import Kinetics
-from kmc.kernels.rules_in_bits import Rules
+from kmc.kernels.rules_in_bits import FALSE, Circuit, Circuits, Rules
 from kmc.models.rules.moves import Channel, MoveTable
 
 _MAX_CLASSES = 64  # of chances; every random digit is compared with them all

@@ -17,8 +17,7 @@ from kmc.core.settings import Number
 from kmc.kernels.multispin import Flat
 from kmc.kernels.rates import flip_chance
 from kmc.models.spins.bundles import without_bonds
-from kmc.models.spins.family import Spins, SpinSystem
-from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.family import Geometry, Spins, SpinSystem
 
 _MAX_LISTED_DEGREE = 12  # beyond it, a tree is faster than so many lists
 _DRIFT = 1e-11  # of the largest term: what rounding may gather in a spin's running field

@@ -18,8 +18,7 @@ from kmc.kernels.call import INFINITE, ZERO
 from kmc.kernels.multispin import Flat
 from kmc.models.spins.bond_energy import BondEnergy
 from kmc.models.spins.bundles import packed, random_words
-from kmc.models.spins.family import SpinEquilibrium, SpinKernels, Spins
-from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.family import Geometry, SpinEquilibrium, SpinKernels, Spins
 
 # A configuration of low energy, by simulated annealing with cluster flips.
 #

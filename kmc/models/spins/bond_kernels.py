@@ -131,10 +131,8 @@ class BondKernels(SpinKernels):
 
     def _by_tree(self, schedule: Schedule, field_change: float = 0.0) -> Dynamics:
         model, (cold, hot) = self._model, sorted((schedule.start, schedule.end))
-        tie, couplings = (
-            model.width_of_a_tie,
-            np.require(self._given_couplings, requirements=["C", "W"]),
-        )
+        tie = model.width_of_a_tie
+        couplings = np.require(self._given_couplings, requirements=["C", "W"])
         rule = FlipRates(
             model.alpha, schedule, 1 / hot, 1 / cold, self._metropolis, tie, field_change
         )
@@ -181,10 +179,8 @@ class BondKernels(SpinKernels):
         start, between, end = map(numbers, (first, inner, last))
         rounding = _ROUNDING * (np.abs(start) + np.abs(end))
         is_linear = (np.abs(start + INSIDE_A_RAMP * (end - start) - between) <= rounding).all()
-        field_changes, signs = (
-            last.fields - first.fields,
-            np.sign([start, end])[:, 1 + self.sites :],
-        )
+        field_changes = last.fields - first.fields
+        signs = np.sign([start, end])[:, 1 + self.sites :]
         is_uniform = np.ptp(field_changes) <= 2 * rounding[1 : 1 + self.sites].max()
         keeps_bonds = (start == end)[1 + self.sites :].all() or (
             first.has_few_rates and last.has_few_rates and np.array_equal(*signs)

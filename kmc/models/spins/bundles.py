@@ -19,7 +19,7 @@ from kmc.kernels.multispin import BUNDLE, Bundle, Flat, Ramp, attempt
 from kmc.kernels.rates import Kinetics
 from kmc.kernels.real_couplings import DRAWN_STEP, Attempts, Replicas, attempt_in_lanes
 from kmc.kernels.streams import Stream
-from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.family import Geometry
 
 MAX_BUNDLE_ROWS = 2**18  # digits of sites, and bonds, of 128 bytes each
 _MOST_ATTEMPTS = 1e18  # between two marks; a kernel is stopped long before

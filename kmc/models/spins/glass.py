@@ -21,8 +21,7 @@ from kmc.errors import InputError
 from kmc.kernels.multispin import Flat
 from kmc.models.spins.bond_kernels import Coupled
 from kmc.models.spins.bundles import random_words
-from kmc.models.spins.family import MAX_SOLVABLE_SPINS, MAX_SPINS
-from kmc.models.spins.geometry import Geometry
+from kmc.models.spins.family import MAX_SOLVABLE_SPINS, MAX_SPINS, Geometry
 
 
 class SpinGlass(Coupled):

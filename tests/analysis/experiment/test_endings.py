@@ -27,7 +27,7 @@ def test_a_curve_that_only_falls_ends_a_run_with_a_target():
 
 
 def test_so_does_a_single_rate_that_is_simulated_alone(monkeypatch):
-    monkeypatch.setattr("analysis.experiment.sampling._PATIENT_SECONDS", 0.2)
+    monkeypatch.setattr("analysis.experiment.run._PATIENT_SECONDS", 0.2)
     ensemble = {"target_error": 0.05, "theory": False, "estimator": "direct"}
     found = summary_of(kmc.Trap(energies=[0, -1]), {"T0": 2, "T1": 0.5, "T": 1}, **ensemble)
     assert (found["kmc"]["stopped_by"], found["kmc"]["resolved"]) == ("no_hump", False)

@@ -158,7 +158,7 @@ def test_the_time_limit_covers_the_pilots(kovacs, monkeypatch):
         return real(machine, job, replace(goal, max_seconds=None), *arguments)
 
     monkeypatch.setattr(Machine, "simulate", simulate)
-    monkeypatch.setattr("analysis.experiment.sampling.working_seconds", lambda: 0.0)
+    monkeypatch.setattr("analysis.experiment.run.working_seconds", lambda: 0.0)
     monkeypatch.setattr(pilots.PilotRunner, "seconds", property(lambda _: len(limits)))
     settings = ["--set=ensemble.theory=false", "--set=ensemble.trajectories=3000"]
     refused = kovacs("run", *settings, "--set=ensemble.max_seconds=4", "--out", "a")

@@ -9,7 +9,7 @@ import pytest
 
 import analysis
 import kmc
-from analysis.experiment import kernel_choice, sampling
+from analysis.experiment import kernel_choice
 from analysis.experiment.resolution import Bias
 from kmc.core import graph_transformation
 from kmc.sampling.estimator import Resolution
@@ -90,7 +90,7 @@ def test_a_coarse_direct_quench_is_noted_in_a_run_that_follows_every_jump(
 
 def test_a_wait_that_never_ends_is_refused():
     below_every_state = COLD | {"baseline": -5.0}
-    with pytest.raises(kmc.InputError, match=r"does not reach protocol\.baseline"):
+    with pytest.raises(kmc.InputError, match=r"never reaches protocol\.baseline"):
         analysis.run(stiff_study(below_every_state, theory=False, trajectories=200))
 
 
@@ -236,6 +236,6 @@ def test_a_refusal_quotes_the_exact_figures(asked):
 
 
 def test_a_refusal_in_mid_run_quotes_them_too(monkeypatch):
-    monkeypatch.setattr(sampling, "expected_samples", lambda *_: 16)
+    monkeypatch.setattr("analysis.experiment.run.expected_samples", lambda *_: 16)
     with pytest.raises(kmc.InputError, match=r"would take about .* K_max = "):
         analysis.run(stiff_study(WARM, target_error=1e-8))

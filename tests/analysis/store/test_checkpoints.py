@@ -21,7 +21,8 @@ import xarray as xr
 
 import analysis
 import kmc
-from analysis.experiment import planning, sampling
+from analysis.experiment import planning
+from analysis.experiment.kernel_choice import choose_sampler
 from analysis.store import journal
 from analysis.store.folder import claim, numbered_folder
 from analysis.store.journal import Journal
@@ -207,7 +208,7 @@ def test_an_edited_table_is_not_resumed():
 @pytest.mark.long
 def test_a_sweep_resumes(monkeypatch):
     swept = study(seed=None, **{"sweep.model.gamma": [0.01, 0.02, 0.03]})
-    real, calls = sampling.choose_sampler, iter([True, False])
+    real, calls = choose_sampler, iter([True, False])
 
     def interrupted(*arguments):
         if not next(calls):
@@ -215,7 +216,7 @@ def test_a_sweep_resumes(monkeypatch):
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(sampling, "choose_sampler", interrupted)
+        patch.setattr("analysis.experiment.run.choose_sampler", interrupted)
         with pytest.raises(KeyboardInterrupt):
             analysis.sweep(swept, out="a")
     assert analysis.load("a").status.values.tolist() == ["done", "pending", "pending"]

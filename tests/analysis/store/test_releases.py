@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 import analysis
 import kmc
 from analysis.api.results import result_in
-from analysis.store.format import FORMAT_VERSION, to_dataset
+from analysis.store.netcdf import FORMAT_VERSION, to_dataset
 from tests import oracles
 from tests.data.make_samples import Counts, Ring
 from tests.helpers import BUILT_IN, ROOT, consistent

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kmc.kernels import cache
+from kmc.kernels import jit
 from tests.helpers import ROOT
 
 
@@ -45,12 +45,12 @@ def test_kernels_import_no_module_that_the_cache_does_not_know():
 @pytest.mark.parametrize("change", ["llvmlite", "schedule.py"])
 def test_the_cache_is_not_used_after_a_change(change, tmp_path, monkeypatch):
     def file_name():
-        cache._sources.cache_clear()
-        return cache.CodeCache("f")._file_name((), SimpleNamespace(magic_tuple=tuple))
+        jit._sources.cache_clear()
+        return jit.CodeCache("f")._file_name((), SimpleNamespace(magic_tuple=tuple))
 
     shutil.copy(ROOT / "kmc/kernels/call.py", tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "_HERE", tmp_path)
+        patch.setattr(jit, "_HERE", tmp_path)
         before = file_name()
         if change == "llvmlite":
             patch.setattr("llvmlite.__version__", "0")
