@@ -24,10 +24,11 @@ from analysis.experiment.planning.alone import (
 )
 from analysis.experiment.planning.outline import auxiliary_task
 from analysis.experiment.snapshots import seconds_for_snapshots, with_snapshots
-from analysis.experiment.statistics.estimates import evaluate
-from analysis.experiment.statistics.reading import RESOLVED_ERRORS
+from analysis.experiment.statistics.estimates import evaluate, read_hump
+from analysis.experiment.statistics.reading import RESOLVED_ERRORS, SYSTEMATIC
 from analysis.log import Note, rough_count, warn
 from analysis.store.findings import FIGURES
+from analysis.store.folder import EARLIER
 from analysis.store.journal import CHECKPOINT_SECONDS, Journal, Pace
 from analysis.store.plan import Autocorrelation, Auxiliary, Bracketed, Plan, Sampler
 from analysis.store.results import Run
@@ -35,6 +36,7 @@ from kmc.core.activity import working_seconds
 from kmc.errors import InputError, TooCostly
 from kmc.sampling.blocks import Job, Purpose
 from kmc.sampling.bundled import Bundled, bundles_for
+from kmc.sampling.cluster import ClusterTrouble
 from kmc.sampling.driver import Ensemble, Goal
 from kmc.sampling.settings import Sampling
 from kmc.sampling.small_jumps import SmallJumps
@@ -46,6 +48,11 @@ _PATIENT_SECONDS = 120  # of one core: what is spent on samples that may show no
 _IDLE_SECONDS = 10  # likewise, on those that the theory expects to show nothing
 _JUST_RESOLVED = Sampling(target_error=1 / RESOLVED_ERRORS)
 _UNLUCKY = 10  # times the samples that the theory expects a target to need
+_SETTLED_SHARE = 1 / 3  # of the target, for each of two equilibria that a second attempt tests
+_BEGUN_AGAIN = (
+    "The target needed a longer settling time than was first chosen, so the run was begun again. "
+    f"With a folder, its first samples are kept in {EARLIER}/."
+)
 _SHARE_OF_PHI = 0.25  # of the hump's work
 
 
@@ -261,6 +268,37 @@ def _resumed(experiment: Experiment, journal: Journal) -> tuple[Run | None, list
     return stored if provenance.is_current else None, warnings
 
 
+def _error_to_settle_for(run: Run, sampling: Sampling) -> float | None:
+    """That of each equilibrium, if they alone have kept a run without limits from its target."""
+    kmc, is_limited = run.summary.kmc, sampling.trajectories or sampling.max_seconds
+    if is_limited or sampling.equilibrium_error or not (run.ensemble and sampling.target_error):
+        return None
+    if not (kmc and kmc.resolved and kmc.stopped_by == SYSTEMATIC):
+        return None
+    reading = read_hump(run.plan, run.ensemble.tally)
+    error = _SETTLED_SHARE * sampling.target_error * reading.top.expected
+    return error * abs(run.plan.scale) if reading.equilibrium_error > 2 * error else None
+
+
+def _second_plan(
+    run: Run, experiment: Experiment, machine: Machine, journal: Journal, runner: PilotRunner
+) -> Plan | None:
+    """No test can mend samples whose starts had not settled, so such a run is planned again."""
+    if not (error := _error_to_settle_for(run, experiment.ensemble)):
+        return None
+    sampling = experiment.ensemble.model_copy(update={"equilibrium_error": error})
+    closer = replace(experiment, provenance=run.provenance, ensemble=sampling)  # with its seed
+    with machine.interrupts.held():
+        journal.set_aside(run)
+    try:
+        plan = make_plan(closer, machine, runner)
+    except ClusterTrouble:
+        raise
+    except InputError:  # so close an equilibrium is out of reach
+        return None
+    return replace(plan, notes=(*plan.notes, _BEGUN_AGAIN))
+
+
 def execute(experiment: Experiment, machine: Machine, journal: Journal) -> Run:
     """Checkpoints go to the journal. Storing the result is left to the caller."""
     stored, notes = _resumed(experiment, journal)
@@ -272,6 +310,9 @@ def execute(experiment: Experiment, machine: Machine, journal: Journal) -> Run:
     spent, began = runner.seconds, working_seconds()
     kept = seconds_for_snapshots(experiment, plan)
     run = sample(plan, earlier, experiment, machine, journal, runner, notes, spent + kept)
+    runner = runner if stored else PilotRunner(experiment, machine, journal)  # with unused streams
+    if second := _second_plan(run, experiment, machine, journal, runner):
+        run = sample(second, None, experiment, machine, journal, runner, notes, runner.seconds)
     left = (experiment.ensemble.max_seconds or math.inf) - spent - (working_seconds() - began)
     try:
         return with_snapshots(run, experiment, machine, max(left, kept))

@@ -97,6 +97,12 @@ class Journal:
             save(to_dataset(partial), self.folder / CHECKPOINT)
             remove(self.folder / PILOTS)
 
+    def set_aside(self, attempt: Result) -> None:
+        """A checkpoint, and a copy of it that no later one replaces."""
+        self.keep(attempt)
+        if self.folder:
+            keep_a_copy(self.folder / CHECKPOINT)
+
     def close(self, result: Result) -> None:
         """The result, which replaces the checkpoint."""
         if self.folder:

@@ -1,6 +1,7 @@
 """Processes with slow modes and frozen disorder, run to a target as a user would."""
 
 import math
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -98,8 +99,8 @@ def test_targets_are_met_with_honest_errors(count):
     assert np.mean(np.abs(wrong) > 1.96) > 0.7
 
 
-def test_a_target_that_is_missed_is_not_named_as_the_reason_to_stop(no_figures):
-    """The resumed run keeps the settling time that was enough for the first target."""
+def test_a_run_whose_settling_time_is_too_short_for_its_target_begins_again(no_figures):
+    """The resumed run has the settling time that was enough for the first target."""
     protocol = {"T0": math.inf, "T1": 0.8, "T": 2.2}
     study = analysis.Study(
         model=kmc.SpinGlass(size=3),
@@ -109,13 +110,25 @@ def test_a_target_that_is_missed_is_not_named_as_the_reason_to_stop(no_figures):
     first = analysis.summary(analysis.run(study, out="a"))["kmc"]
     assert first["stopped_by"] == "target_error"
     assert first["K_max_error"] <= 0.3 * first["K_max"]
+    shutil.copytree("a", "b")
     closer = study.replace({"ensemble.target_error": 0.02})
+    limited = closer.replace({"ensemble.trajectories": 10**9})
+    missed = analysis.summary(analysis.run(limited, out="b", resume=True))
+    assert missed["kmc"]["stopped_by"] == "systematic_error"
+    assert "A fresh run tests it" in " ".join(missed["warnings"])
+
     resumed = analysis.summary(analysis.run(closer, out="a", resume=True))
-    assert resumed["kmc"]["stopped_by"] == "systematic_error"
-    assert "A fresh run tests it" in " ".join(resumed["warnings"])
-    afresh = analysis.summary(analysis.run(closer))["kmc"]
-    assert afresh["stopped_by"] == "target_error"
-    assert afresh["K_max_error"] <= 0.02 * afresh["K_max"]
+    afresh = analysis.summary(analysis.run(closer))
+    for found in resumed["kmc"], afresh["kmc"]:
+        assert found["stopped_by"] == "target_error"
+        assert found["K_max_error"] <= 0.02 * found["K_max"]
+    assert "begun again" in " ".join(resumed["notes"])
+    assert "begun again" not in " ".join(afresh["notes"])
+    kept = analysis.summary(analysis.load("a/earlier-results/checkpoint.nc"))["kmc"]
+    assert kept["trajectories"] >= first["trajectories"]
+    error = math.hypot(resumed["kmc"]["K_max_error"], afresh["kmc"]["K_max_error"])
+    assert consistent(resumed["kmc"]["K_max"], error, afresh["kmc"]["K_max"])
+    assert not consistent(resumed["kmc"]["K_max"], error, 1.2 * afresh["kmc"]["K_max"])
 
 
 QUEUES = {"control": "arriving", "X0": 6, "X1": 1, "X": 3}
