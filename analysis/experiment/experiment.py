@@ -89,7 +89,7 @@ def _coldest_equilibrium(experiment: Experiment) -> Condition:
     return min(conditions[::2] if experiment.kovacs else conditions, key=lambda held: held.T)
 
 
-def _hindered(experiment: Experiment) -> str | None:
+def _not_ergodic(experiment: Experiment) -> str | None:
     """A warning if the dynamics may never reach equilibrium."""
     if not (cause := experiment.family.broken_ergodicity(_coldest_equilibrium(experiment).T)):
         return None
@@ -127,8 +127,8 @@ def _length_may_mislead(experiment: Experiment) -> str | None:
 
 def _findings(experiment: Experiment) -> list[str]:
     """What is doubtful in the model itself."""
-    hindered = _hindered(experiment)
-    return experiment.warnings + ([hindered] if hindered else [])
+    not_ergodic = _not_ergodic(experiment)
+    return experiment.warnings + ([not_ergodic] if not_ergodic else [])
 
 
 def cautions(experiment: Experiment) -> list[str]:

@@ -177,7 +177,7 @@ def note_on(trial: Trial) -> str:
     if trial.spared_seconds:
         why = f"Following every jump would take {duration(trial.spared_seconds)} or more. "
     return (
-        f"{why}The coarse_grained kernel is not exact: it folded away the states that live for "
+        f"{why}The coarse_grained kernel is not exact: it removed the states that live for "
         f"under {trial.estimator.task.resolution.tolerance:.2g} of the time since the last jump. "
         "Every error bar allows for its bias."
     )

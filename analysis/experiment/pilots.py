@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.machine import Machine, duration
 from analysis.experiment.search import (
-    BRIEF,
     MOST_SHARE,
     PILOT_WORK,
     PILOTS_SHARE,
+    QUICK,
     ROUGH,
     TRAJECTORIES,
     TRIAL_WORK,
@@ -158,7 +158,7 @@ class PilotRunner:
         # A run's stored settings name the kernel that "auto" took, and must give the same pilots.
         follows_every_jump = self._experiment.ensemble.kernel == Estimator.kernel
         seconds = PILOT_WORK / WORK_PER_SECOND
-        patience = math.inf if follows_every_jump else BRIEF * seconds
+        patience = math.inf if follows_every_jump else QUICK * seconds
         goal = Aim(error, seconds=SLOWER * work * seconds, patience=patience)
         has_a_choice = len(candidates(task, "auto", "auto")) > 1
         return choose(task, [task.points - 1] * has_a_choice, aim=goal, budget=TRIAL_WORK)

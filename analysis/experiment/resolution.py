@@ -73,7 +73,7 @@ def share_for_the_test(trial: Trial) -> float:
 
 def finer(resolution: Resolution, factor: float) -> Resolution:
     """One whose bias should be smaller by that factor. That of a capped fill goes as 1 / exits².
-    The exits change by powers of two, since the chain must then be folded again."""
+    The exits change by powers of two, since the chain must then be transformed again."""
     tolerance = resolution.tolerance / factor
     doublings = math.floor(math.log(Resolution().tolerance / tolerance, 4) + 1e-9)
     return Resolution(tolerance, Resolution().exits * 2 ** max(doublings, 0))

@@ -1,12 +1,12 @@
-"""Ever coarser chains, made from one by folding its states in the order of their lifetimes.
+"""Ever coarser chains, made from one by removing its states in the order of their lifetimes.
 
-The chain at *scale* n has no state that lives for 4^n or less, but for hubs. Each scale is folded
+The chain at *scale* n has no state that lives for 4^n or less, but for hubs. Each scale is made
 in sweeps. One sweep takes the states with fewest neighbours, and no two that are neighbours. So a
 long path of short-lived states is shortened evenly, and is not eaten from one end with all its
 time.
 
-A *hub* has many exits, and a walker soon leaves it for a state that lasts. Folding it would spare a
-few jumps and cost a link for each pair of its exits, so it stays.
+A *hub* has many exits, and a walker soon leaves it for a state that lasts. Removing it would spare
+a few jumps and cost a link for each pair of its exits, so it stays.
 """
 
 import math
@@ -31,7 +31,7 @@ from kmc.kernels.graph_transformation import (
     States,
     Timing,
     chances_to_settle,
-    fold,
+    remove,
     tidy,
 )
 
@@ -87,10 +87,10 @@ def _are_in_ratio(out: Array, back: Array, log_ratios: Array) -> bool:
 
 
 STEP = 4.0  # the ratio of the lifetimes at which two neighbouring scales begin
-MAX_BYTES = 3 * 2**29  # of the folding at one temperature
+MAX_BYTES = 3 * 2**29  # of the transformation at one temperature
 _LINK_BYTES = 20
 _MULTIPLIED = 2  # times a chain's first links: with so many, it is filling up
-_FOLDED_IN_FULL = 2000  # states: so few are folded in seconds, even if all of them get joined
+_REMOVED_IN_FULL = 2000  # states: so few are removed in seconds, even if all of them get joined
 # In a larger chain, the fill widens as the states become few, since each then matters more. That
 # begins once they have under so many links in all.
 _FEW_LINKS = 2**18
@@ -104,9 +104,9 @@ class Coarse(NamedTuple):
     place: NDArray[np.int32]  # [state of the whole chain]: its row, or NOWHERE
     tables: AliasTables
     mass: Array
-    values: Array  # [quantity, row]: the means over what is folded into it
+    values: Array  # [quantity, row]: the means over what is merged into it
     is_capped: bool  # whether some fill was, on the way here
-    ticks: Array  # of the clocks that were folded on the way here
+    ticks: Array  # of the clocks that were removed on the way here
     memories: Array  # likewise
 
     def finest_detail(self, time: float) -> float:
@@ -116,7 +116,7 @@ class Coarse(NamedTuple):
 
 
 def scale_at(time: float) -> float:
-    """The coarsest scale that has folded nothing which lives for longer than that."""
+    """The coarsest scale that has removed nothing which lives for longer than that."""
     return math.floor(math.log(time, STEP)) if time > 0 else -math.inf
 
 
@@ -131,7 +131,7 @@ def _slots(first: Indices, counts: Indices) -> Indices:
 
 
 class Hierarchy:
-    """It folds only as far as it is asked to, and gives the same chains however it is asked."""
+    """It goes only as far as it is asked to, and gives the same chains however it is asked."""
 
     def __init__(self, graph: Graph, exits: int) -> None:
         """With detailed balance, at least so many of a state's `exits` get the full fill."""
@@ -148,7 +148,7 @@ class Hierarchy:
             mass=graph.mass.copy(),
             means=np.array(graph.values, float, order="C"),
             lifetime=np.zeros(size),
-            is_folded=np.zeros(size, bool),
+            is_removed=np.zeros(size, bool),
             changed_in=np.zeros(size, np.int64),
             lot=np.random.default_rng([_LOTS, exits]).random(size),
             timing=Timing(np.full(size, np.inf), *np.zeros((3, size))),
@@ -159,7 +159,7 @@ class Hierarchy:
             neighbour=np.empty(0, np.int32),
             up_to=np.empty(0),
             mass_after=np.empty(0),
-            folded=np.empty(0, np.int32),
+            removed=np.empty(0, np.int32),
             end=np.zeros(1, np.int64),
         )
         first, counts, end = graph.counts.cumsum() - graph.counts, graph.counts, np.zeros(1, int)
@@ -179,17 +179,17 @@ class Hierarchy:
         if self._may_fill_up:
             cause = ", since the new links of a chain without known detailed balance are not capped"
         raise TooCostly(
-            f"the coarse_grained kernel would need over {MAX_BYTES / 2**30:g} GiB to fold this "
-            f"chain at one temperature{cause}"
+            f"the coarse_grained kernel would need over {MAX_BYTES / 2**30:g} GiB to transform "
+            f"this chain at one temperature{cause}"
         )
 
     def _left(self) -> Indices:
-        return np.flatnonzero(~self._states.is_folded)
+        return np.flatnonzero(~self._states.is_removed)
 
     def _move_to_a_new_pool(self, spare: int = 0) -> None:
-        """One without the links of folded states, and with room to grow."""
+        """One without the links of removed states, and with room to grow."""
         old, left = self._links, self._left()
-        counts = old.degree * ~self._states.is_folded
+        counts = old.degree * ~self._states.is_removed
         room = counts + counts // 2
         first, end = room.cumsum() - room, int(room.sum())
         slots = end + max(end // 2, spare)
@@ -206,14 +206,16 @@ class Hierarchy:
         left = self._left()
         degrees = self._links.degree[left]
         if self._may_fill_up and degrees.sum() > _MULTIPLIED * self._first_links:
-            to_fold = np.count_nonzero(self._states.lifetime[left] <= self._longest_asked)
-            self._require_room(_LINK_BYTES * min(to_fold * np.median(degrees) ** 2, len(left) ** 2))
+            to_remove = np.count_nonzero(self._states.lifetime[left] <= self._longest_asked)
+            self._require_room(
+                _LINK_BYTES * min(to_remove * np.median(degrees) ** 2, len(left) ** 2)
+            )
 
     def _make_rows_for(self, more: int) -> None:
         exits = self.exits
         if (needed := int(exits.end[0]) + more) <= len(exits.up_to):
             return
-        names, added = ("neighbour", "up_to", "mass_after", "folded"), needed + needed // 2
+        names, added = ("neighbour", "up_to", "mass_after", "removed"), needed + needed // 2
         longer = {name: np.resize(getattr(exits, name), added) for name in names}
         self.exits = exits._replace(**longer)
         self._require_room(0)
@@ -228,7 +230,7 @@ class Hierarchy:
 
     def _may_be_capped(self, counts: Indices) -> NDArray[np.bool_]:
         """Of states with so many exits. In a small chain, only a fill that multiplies its links."""
-        is_small = len(self._own_mass) <= _FOLDED_IN_FULL
+        is_small = len(self._own_mass) <= _REMOVED_IN_FULL
         links = self._links.degree[self._left()].sum() if is_small else 0
         return np.asarray(self._is_balanced & (counts**2 > _MULTIPLIED * links))
 
@@ -243,7 +245,7 @@ class Hierarchy:
         return np.asarray(short_lived[~is_hub])
 
     def _sweep_over(self, short_lived: Indices, left: int) -> None:
-        """Fold some of those tidy states, with so many left in all."""
+        """Remove some of those tidy states, with so many left in all."""
         states, counts = self._states, self._links.degree[short_lived]
         short_lived = short_lived[counts <= 2 * counts.min() + 2]
         order = short_lived[np.argsort(self._links.degree[short_lived] + states.lot[short_lived])]
@@ -251,19 +253,19 @@ class Hierarchy:
         widths = np.where(self._may_be_capped(counts), self._widths(counts, left), counts)
         self._sweep, done = self._sweep + 1, 0
         self._make_rows_for(min(int(counts.sum()), len(self._links.out)))
-        spare = 4 * int(widths.max() ** 2 + counts.max())  # one fold needs about so many slots
+        spare = 4 * int(widths.max() ** 2 + counts.max())  # one removal needs about so many slots
         while True:
             state = self._links, states, self.exits, self._scratch
-            done += fold(*state, order[done:], widths[done:], self._sweep)
+            done += remove(*state, order[done:], widths[done:], self._sweep)
             if done == len(order):
                 break
             self._tidy(self._left())
             self._foresee_the_fill()
             self._move_to_a_new_pool(spare)
             spare *= 2
-        self._is_capped |= bool(states.is_folded[order[widths < counts]].any())
+        self._is_capped |= bool(states.is_removed[order[widths < counts]].any())
 
-    def _fold_up_to(self, lifetime: float) -> None:
+    def _remove_up_to(self, lifetime: float) -> None:
         states, short_lived = self._states, self._left()
         left = len(short_lived)
         short_lived = short_lived[self._own_mass[short_lived] > 0]  # a junction stays
@@ -274,8 +276,8 @@ class Hierarchy:
             if not len(due := self._without_hubs(short_lived, left, lifetime)):
                 return
             self._sweep_over(due, left)
-            is_folded = states.is_folded[short_lived]
-            left, short_lived = left - int(is_folded.sum()), short_lived[~is_folded]
+            is_removed = states.is_removed[short_lived]
+            left, short_lived = left - int(is_removed.sum()), short_lived[~is_removed]
 
     def _keep_chain(self, scale: float) -> None:
         links, states, left = self._links, self._states, self._left()
@@ -304,9 +306,9 @@ class Hierarchy:
 
     def at(self, scale: float) -> Coarse:
         while (following := self._next_scale()) <= scale:
-            with doing("Folding short-lived states away"):
+            with doing("Removing short-lived states"):
                 self._longest_asked = STEP**scale
-                self._fold_up_to(STEP**following)
+                self._remove_up_to(STEP**following)
                 self._keep_chain(following)
         return self._chains[int(np.searchsorted(self._scales, scale, "right")) - 1]
 
@@ -314,11 +316,11 @@ class Hierarchy:
     def contents(self) -> Contents:
         """They serve every chain that has been asked for."""
         exits, rows = self.exits, int(self.exits.end[0])
-        if self._contents is None or len(self._contents.folded) < rows:
+        if self._contents is None or len(self._contents.removed) < rows:
             takers, mass = exits.neighbour[:rows], self._states.mass
             order = takers.argsort(kind="stable")
             first = np.append(0, np.bincount(takers, minlength=len(mass)).cumsum())
-            noted = exits.folded[order], exits.mass_after[order]
+            noted = exits.removed[order], exits.mass_after[order]
             self._contents = Contents(first, *noted, self._own_mass, mass)
         return self._contents
 
@@ -343,11 +345,11 @@ class Transformations:
         return Transformations(graph_at)
 
     def take(self, T: float, exits: int, scale: float) -> Hierarchy:
-        """The hierarchy, folded up to that scale."""
+        """The hierarchy, made up to that scale."""
         hierarchy = self._kept.get(T, exits)
         try:
             hierarchy.at(scale)
-        except BaseException:  # an interruption or a refusal leaves it half folded
+        except BaseException:  # an interruption or a refusal leaves it half transformed
             self._kept.get.cache_clear()
             raise
         return hierarchy

@@ -33,7 +33,7 @@ from kmc.errors import InputError
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-_UNSET = object()
+_MISSING = object()
 
 Dotted = tuple[str, ...]
 
@@ -231,7 +231,7 @@ class Reader:
         """Of a dotted name, as much as leads through the user's own modules and classes."""
         length = 1
         while length < len(names) and self._is_users_namespace(value):
-            if (inner := getattr(value, names[length], _UNSET)) is _UNSET:
+            if (inner := getattr(value, names[length], _MISSING)) is _MISSING:
                 break
             value, length = inner, length + 1
         last = value

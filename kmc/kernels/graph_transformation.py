@@ -1,6 +1,6 @@
-"""The steps of graph transformation (Wales): fold a state away, climb out of it, descend into it.
+"""The steps of graph transformation (Wales): remove a state, climb out of it, descend into it.
 
-Folding the state k hands its time to its neighbours, and joins them to each other. With d the sum
+Removing the state k hands its time to its neighbours, and joins them to each other. With d the sum
 of its rates, a neighbour i spends w = q(i→k)/d units of time at k for each at i itself. So i gains
 the mass w·m_k, and the rate w·q(k→j) to each other neighbour j. Nothing is ever subtracted, so no
 stiffness costs digits.
@@ -17,14 +17,14 @@ from kmc.kernels.rng import rng_from
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _HEAVIEST = 1e290  # a mass that leaves room for sums
-# So many like steps in a row are a clock. Fewer have lost their phase before they are folded.
+# So many like steps in a row are a clock. Fewer have lost their phase before they are removed.
 _STEPS_OF_A_CLOCK = 16
 NOWHERE = -1
 
 
 class Links(NamedTuple):
     """Each state's links lie side by side in one pool of slots. New ones are appended, so a state
-    may list a neighbour twice, or a folded one, until it is tidied."""
+    may list a neighbour twice, or a removed one, until it is tidied."""
 
     first: Indices  # [state]
     degree: Indices  # [state]
@@ -36,8 +36,8 @@ class Links(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """How regular a stay may be, in a state and in what is folded into it. Steps in a row take a
-    nearly fixed time, as a clock does, while a folded state's stay is exponential."""
+    """How regular a stay may be, in a state and in what is merged into it. Steps in a row take a
+    nearly fixed time, as a clock does, while a removed state's stay is exponential."""
 
     leaving: Array  # the sum of its rates when it was last tidied
     spread: Array  # the variance of a stay over its mean, without that of the choice of a way
@@ -46,24 +46,24 @@ class Timing(NamedTuple):
 
 
 class States(NamedTuple):
-    mass: Array  # the time at it and in what is folded into it, over the time at it alone
+    mass: Array  # the time at it and in what is merged into it, over the time at it alone
     means: Array  # [state, quantity]: over that time
     lifetime: Array  # when it was last tidied; it only grows
-    is_folded: NDArray[np.bool_]
-    changed_in: Indices  # the last sweep that folded a neighbour
+    is_removed: NDArray[np.bool_]
+    changed_in: Indices  # the last sweep that removed a neighbour
     lot: Array  # a uniform random number
     timing: Timing
 
 
 class Exits(NamedTuple):
-    """What is noted of each folded state: a row for each neighbour that it had then."""
+    """What is noted of each removed state: a row for each neighbour that it had then."""
 
     first: Indices  # [state]
     degree: Indices  # [state]
     neighbour: NDArray[np.int32]  # [row]
     up_to: Array  # [row]: the chance of leaving for this neighbour or an earlier one
     mass_after: Array  # [row]: the neighbour's, once it has taken its share
-    folded: NDArray[np.int32]  # [row]: whose exit it is
+    removed: NDArray[np.int32]  # [row]: whose exit it is
     end: Indices  # one cell: the number of rows
 
 
@@ -74,13 +74,13 @@ class Scratch(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """What is folded into each state, in the order in which that happened."""
+    """What is merged into each state, in the order in which that happened."""
 
     first: Indices  # [state], and one more
-    folded: NDArray[np.int32]  # [row]
+    removed: NDArray[np.int32]  # [row]
     mass_after: Array  # [row]
-    own_mass: Array  # [state]: before any folding
-    last_mass: Array  # [state]: that of a folded one when it was folded
+    own_mass: Array  # [state]: before any removal
+    last_mass: Array  # [state]: that of a removed one when it was removed
 
 
 @inline
@@ -102,7 +102,7 @@ def _put(links: Links, slot: int, neighbour: int, out: float, back: float) -> No
 
 @inline
 def _time_the_stay(states: States, state: int, total: float) -> None:
-    """A stay is one round through what was folded, repeated as often as that leads back."""
+    """A stay is one round through what was removed, repeated as often as that leads back."""
     timing, mass = states.timing, states.mass[state]
     one_round = mass / timing.leaving[state] if timing.leaving[state] > 0 else np.inf
     if _STEPS_OF_A_CLOCK * timing.spread[state] < one_round < np.inf:
@@ -116,12 +116,12 @@ def _time_the_stay(states: States, state: int, total: float) -> None:
 
 @inline
 def _tidy(links: Links, states: States, slot_of: Indices, state: int) -> None:
-    """Join the links to one neighbour, drop those to folded states, and sum the rates afresh."""
+    """Join the links to one neighbour, drop those to removed states, and sum the rates afresh."""
     first = links.first[state]
     kept, total = first, 0.0
     for slot in range(first, first + links.degree[state]):
         neighbour = links.neighbour[slot]
-        if states.is_folded[neighbour]:
+        if states.is_removed[neighbour]:
             continue
         total += links.out[slot]
         earlier = slot_of[neighbour]
@@ -250,14 +250,14 @@ def _hand_over(links: Links, states: States, exits: Exits, state: int, sweep: in
             spread = states.timing.spread
             spread[neighbour] += share * (spread[state] - spread[neighbour])
         states.changed_in[neighbour] = sweep
-        exits.neighbour[row + link], exits.folded[row + link] = neighbour, state
+        exits.neighbour[row + link], exits.removed[row + link] = neighbour, state
         exits.mass_after[row + link] = states.mass[neighbour]
     exits.first[state], exits.degree[state], exits.end[0] = row, count, row + count
-    states.is_folded[state] = True
+    states.is_removed[state] = True
 
 
 @kernel
-def fold(
+def remove(
     links: Links,
     states: States,
     exits: Exits,
@@ -266,9 +266,9 @@ def fold(
     widths: Indices,
     sweep: int,
 ) -> int:
-    """Fold those tidy states, but none whose neighbour was folded in this sweep. Of each, only so
-    many exits as its width get the full fill. Returns how many it got through before the pool ran
-    out."""
+    """Remove those tidy states, but none whose neighbour was removed in this sweep. Of each, only
+    so many exits as its width get the full fill. Returns how many it got through before the pool
+    ran out."""
     for done in range(len(order)):
         state = order[done]
         if states.changed_in[state] == sweep:
@@ -296,7 +296,7 @@ def fold(
 @kernel
 def climb(exits: Exits, place: NDArray[np.int32], walkers: Indices, words: Indices) -> None:
     """Take each walker by the exits to a state that has a `place`, and give it that place. No time
-    passes, since the masses hold the time that is spent in folded states."""
+    passes, since the masses hold the time that is spent in removed states."""
     rng = rng_from(words)
     for walker in range(len(walkers)):
         state = walkers[walker]
@@ -310,12 +310,12 @@ def climb(exits: Exits, place: NDArray[np.int32], walkers: Indices, words: Indic
 @kernel
 def descend(contents: Contents, masses: Array, walkers: Indices, words: Indices) -> None:
     """Take each walker, whose state has that mass, to the true state that it is in: one of those
-    that are folded into it, in proportion to the time that is spent there."""
+    that are merged into it, in proportion to the time that is spent there."""
     rng = rng_from(words)
     for walker in range(len(walkers)):
         state, drawn = walkers[walker], rng.random() * masses[walker]
         while drawn >= contents.own_mass[state]:
             first, last = contents.first[state], contents.first[state + 1] - 1
-            state = contents.folded[_first_above(contents.mass_after, first, last, drawn)]
+            state = contents.removed[_first_above(contents.mass_after, first, last, drawn)]
             drawn = rng.random() * contents.last_mass[state]
         walkers[walker] = state

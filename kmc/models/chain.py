@@ -41,7 +41,7 @@ class _ChainKernels(Kernels):
         return self._chain._event_cost
 
     def dynamics(self, schedule: Schedule) -> Dynamics:
-        return self.drifting(schedule) if schedule.ramps else self._chain._held_at(schedule.end)
+        return self.drifting(schedule) if schedule.ramps else self._chain._dynamics_at(schedule.end)
 
     def _course(self, ramp: Schedule | Drift) -> Callable[[float], Sparse]:
         """The rates, when a share of the ramp is done."""
@@ -143,7 +143,7 @@ class Chain(MasterEquation, Levelled):
     def _event_cost(self) -> float:
         return 3.0
 
-    def _held_at(self, T: float) -> Dynamics:
+    def _dynamics_at(self, T: float) -> Dynamics:
         return partial(walk, self._tables_at.get(T))
 
     @cached_property

@@ -372,9 +372,9 @@ class Trap(TrapSettings, Chain, metaclass=_SampleOrDensity):
         others = np.delete(np.arange(len(self.level_energies)), configuration)
         return others, np.full(len(others), self.exit_rates(T)[configuration] / len(others))
 
-    def _held_at(self, T: float) -> Dynamics:
+    def _dynamics_at(self, T: float) -> Dynamics:
         if not self._lands_anywhere:
-            return super()._held_at(T)
+            return super()._dynamics_at(T)
         with np.errstate(divide="ignore", over="ignore"):
             return partial(walk, UniformTables(1 / self.exit_rates(T)))
 

@@ -1,11 +1,11 @@
-"""Walkers in a chain whose short-lived states are folded away, at a scale that follows the clock.
+"""Walkers in a chain whose short-lived states are removed, at a scale that follows the clock.
 
 On the way to a mark at the time t after a jump, no state is left that lives for under about
 tolerance × t. So each factor of 4 in time takes some hundreds of jumps, however stiff the chain is.
-A walker records the mean over what is folded into its state. Before the next jump of the control it
+A walker records the mean over what is merged into its state. Before the next jump of the control it
 descends to a true state.
 
-Many like steps in a row, as round a one-way cycle, keep time like a clock, and folding them would
+Many like steps in a row, as round a one-way cycle, keep time like a clock, and removing them would
 blur its phase. While a clock has one, its tick takes the place of t.
 
 This kernel is not exact. Its bias is of first order in the tolerance.
@@ -34,11 +34,11 @@ from kmc.sampling.route import Substage
 from kmc.sampling.walkers import Carrier, Direct, Readout, TabledReadout, Walker, WalkerEstimator
 
 MAX_BYTES_IN_ALL = 2 * MAX_BYTES
-_AHEAD = 0.25  # of the longest time: a chain is folded so far, to find its clocks
+_AHEAD = 0.25  # of the longest time: a chain is transformed so far, to find its clocks
 _CLIMB_WORK = 10.0  # of a walker's passing to the next scale, in events of the two-level system
 
 
-class _Folded(NamedTuple):
+class _Transformed(NamedTuple):
     """The chain in one condition."""
 
     hierarchy: Hierarchy
@@ -88,9 +88,11 @@ def _times(substage: Substage) -> list[float]:
     return [substage.age + time for time in _looks(substage).tolist()]
 
 
-def _spans(substage: Substage, folded: _Folded, tolerance: float) -> Iterator[_Span]:
-    hierarchy, looks, begun, done = folded.hierarchy, _looks(substage), 0.0, 0
-    scales = [scale_at(tolerance * folded.ahead.finest_detail(time)) for time in _times(substage)]
+def _spans(substage: Substage, transformed: _Transformed, tolerance: float) -> Iterator[_Span]:
+    hierarchy, looks, begun, done = transformed.hierarchy, _looks(substage), 0.0, 0
+    scales = [
+        scale_at(tolerance * transformed.ahead.finest_detail(time)) for time in _times(substage)
+    ]
     for _, group in groupby(map(cache(hierarchy.at), scales), id):
         chain, *others = group
         due = done + 1 + len(others)
@@ -116,13 +118,13 @@ class CoarseGrained(WalkerEstimator):
         if not lists_its_states(task):
             return "needs a model that lists its states, such as a network, a landscape or traps"
         if task.protocol.has_ramps:
-            return "folds a chain for rates that stay as they are, so it takes no ramps"
+            return "transforms a chain for rates that stay as they are, so it takes no ramps"
         reason = super().objection(task)
         return reason and f"with the {cls.name} estimator {reason}"
 
     @property
     def rows_of_a_sample(self) -> int:
-        """A folded state lies in several bins."""
+        """A removed state lies in several bins."""
         return self.task.rows
 
     def _transformations(self, held: Condition) -> Transformations:
@@ -132,36 +134,36 @@ class CoarseGrained(WalkerEstimator):
             inside.kept[held.X] = own.of_values(inside.of_each_level(held.model))
         return inside.kept[held.X] if inside else own
 
-    def _hierarchies(self) -> dict[Condition, _Folded]:
+    def _hierarchies(self) -> dict[Condition, _Transformed]:
         (tolerance, exits), times = self.task.resolution, defaultdict[Condition, list[float]](list)
         for substages in self._routes:
             for substage in substages:
                 times[substage.stage.last] += _times(substage)
-        found: dict[Condition, _Folded] = {}
+        found: dict[Condition, _Transformed] = {}
         for held, own in times.items():
             scale = scale_at(max(_AHEAD, tolerance) * max(own))
             hierarchy = self._transformations(held).take(held.T, exits, scale)
-            found[held] = _Folded(hierarchy, hierarchy.at(scale))
+            found[held] = _Transformed(hierarchy, hierarchy.at(scale))
             if sum(each.hierarchy.size for each in found.values()) > MAX_BYTES_IN_ALL:
                 raise TooCostly(
                     f"the coarse_grained kernel would need over {MAX_BYTES_IN_ALL / 2**30:g} GiB "
-                    f"to fold this chain for the {len(times)} different stages"
+                    f"to transform this chain for the {len(times)} different stages"
                 )
         return found
 
     def _passages_along(
-        self, substages: list[Substage], hierarchies: dict[Condition, _Folded]
+        self, substages: list[Substage], hierarchies: dict[Condition, _Transformed]
     ) -> Iterator[_Passage]:
         latest: dict[int | None, tuple[Hierarchy, Coarse]] = {}  # of each fork, and of the walker
         for substage in substages:
-            folded = hierarchies[substage.stage.last]
+            transformed = hierarchies[substage.stage.last]
             before = latest.get(substage.fork, latest.get(None))
             if substage.column == self.task.points:  # nothing more is recorded
                 yield _Passage(None, [])
                 continue
             left = (before[0].contents, before[1]) if before and not substage.age else None
-            spans = list(_spans(substage, folded, self.task.resolution.tolerance))
-            latest[substage.fork] = folded.hierarchy, spans[-1].chain
+            spans = list(_spans(substage, transformed, self.task.resolution.tolerance))
+            latest[substage.fork] = transformed.hierarchy, spans[-1].chain
             yield _Passage(left, spans)
 
     def _prepare(self, weights: Array) -> Readout:

@@ -65,8 +65,8 @@ class Stopped(Exception):
 class Resolution(NamedTuple):
     """How closely the coarse-grained kernel follows a chain."""
 
-    tolerance: float = 0.01  # the longest lifetime that is folded, over the time since a jump
-    exits: int = 8  # of a folded state: at least so many are joined all to all
+    tolerance: float = 0.01  # the longest lifetime that is removed, over the time since a jump
+    exits: int = 8  # of a removed state: at least so many are joined all to all
 
 
 @dataclass(frozen=True, eq=False)

@@ -147,7 +147,7 @@ def test_a_slow_variable_that_the_energy_does_not_show(monkeypatch):
     truth = analysis.run(study({"gamma": 3e-4}, protocol, 0, output=output)).exact
     result = analysis.run(study(model, protocol, 10_000, output=output))
     assert consistent(result.kmc, result.kmc_error, truth)
-    monkeypatch.setattr("analysis.experiment.search.settling.BRIEF", 0)  # it looks no further
+    monkeypatch.setattr("analysis.experiment.search.settling.QUICK", 0)  # it looks no further
     hasty = analysis.run(study(model, protocol, 10_000, output=output))
     assert not consistent(hasty.kmc, hasty.kmc_error, truth)
 

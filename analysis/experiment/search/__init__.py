@@ -15,7 +15,7 @@ POINTS = 32  # the times that a pilot records, so that one narrows a bracket ten
 
 # What a pilot may cost, in events of the two-level system.
 PILOT_WORK = 2**29  # a few seconds; after that it makes do with what it has seen
-BRIEF = 1 / 16  # of that: no wait that a user would notice
+QUICK = 1 / 16  # of that: no wait that a user would notice
 TRIAL_WORK = 2**22  # for choosing its estimator, which is less than most pilots take
 PILOTS_SHARE, MOST_SHARE = 0.5, 0.75  # of max_seconds: what all aim at, and where they are ended
 

@@ -17,7 +17,6 @@ from scipy.linalg import block_diag
 from analysis.experiment.experiment import Experiment
 from analysis.experiment.pilots import PilotRunner, Progress, least_work
 from analysis.experiment.search import (
-    BRIEF,
     CLEAR,
     FIRST_TIME,
     FURTHER,
@@ -28,6 +27,7 @@ from analysis.experiment.search import (
     PATIENCE,
     PATIENT_SECONDS,
     POINTS,
+    QUICK,
     ROUGH,
     TRAJECTORIES,
     Grid,
@@ -93,7 +93,7 @@ class Equilibrium(NamedTuple):
     of_others: dict[str, float] | None = None  # by name: their systematic errors
 
 
-class _Look(NamedTuple):
+class _Test(NamedTuple):
     """What the two starts show after one length of time."""
 
     value: float
@@ -169,7 +169,7 @@ class Settling(ABC):
     def _begin(self, time: float) -> None:
         self._grid = iter(Grid(time, max(self._longest, time)))
         self._time, self._before = next(self._grid), 0.0  # the clear difference a step before
-        self._look: _Look | None = None  # the closest so far at this time
+        self._closest: _Test | None = None  # the closest so far at this time
         self._left: list[tuple[float, float]] = []
 
     def _refusal(self, finding: str, afterword: str = "") -> InputError:
@@ -189,9 +189,9 @@ class Settling(ABC):
         """The first other quantity in which one of those sums over the marks is clearly not 0, and
         half the largest sum in each."""
         names, grains = self._tested.names, self._tested.grains
-        tests = [changes_in_the_others(tally, each, grains) for each in weights.T]
-        restless = next(filter(None, (first_to_change(names, *test) for test in tests)), None)
-        halves = np.abs([changes for changes, _ in tests]).max(axis=0) / 2
+        sums = [changes_in_the_others(tally, each, grains) for each in weights.T]
+        restless = next(filter(None, (first_to_change(names, *each) for each in sums)), None)
+        halves = np.abs([changes for changes, _ in sums]).max(axis=0) / 2
         return restless, dict(zip(names[1:], halves.tolist(), strict=True))
 
     def _sample(
@@ -203,7 +203,7 @@ class Settling(ABC):
         trial = self._runner.trial_of(aim, task, error or full, work)
         return self._runner.sample(aim, trial, progress, self._member)
 
-    def _read(self, tasks: list[Task], tallies: list[Tally]) -> _Look:
+    def _read(self, tasks: list[Task], tallies: list[Tally]) -> _Test:
         parts = [Samples.of(tally, 1.0, math.inf) for tally in tallies]
         mean = np.concatenate([p.mean + t.origin[0] for p, t in zip(parts, tasks, strict=True)])
         scatter = block_diag(*(part.scatter for part in parts))
@@ -215,16 +215,16 @@ class Settling(ABC):
         found, errors = mean @ weights, np.linalg.norm(scatter @ weights, axis=0)
         noise = np.hypot(errors[1:], self._tested.event_size / min(each.count for each in tallies))
         others = self._others(tallies[0], _DIFFERENCES[tasks[0].points][:, self._compared])
-        return _Look(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, *others)
+        return _Test(float(found[0]), float(errors[0]), np.abs(found[1:]), noise, *others)
 
-    def _take_a_look(self, precision: Precision) -> _Look:
+    def _test(self, precision: Precision) -> _Test:
         def progress(task: Task, tally: Tally, spent: float) -> float:
             """A difference that is clear needs no more samples."""
-            look = self._read([task], [tally])
-            if tally.independent >= LEAST_BUNDLES and any(look.differences > CLEAR * look.noise):
+            test = self._read([task], [tally])
+            if tally.independent >= LEAST_BUNDLES and any(test.differences > CLEAR * test.noise):
                 return 1
-            error = look.bound / 2 if len(look.noise) > 1 else look.noise[0] / math.sqrt(2)
-            error = look.error or error if precision.is_rough else error
+            error = test.bound / 2 if len(test.noise) > 1 else test.noise[0] / math.sqrt(2)
+            error = test.error or error if precision.is_rough else error
             full = max(min(tally.count / TRAJECTORIES, tally.independent / ENOUGH_GROUPS), spent)
             return float(max((precision.error / error) ** 2, full / precision.effort))
 
@@ -233,46 +233,46 @@ class Settling(ABC):
         tallies = [self._sample(doing, task, partial(progress, task), error) for task in tasks]
         return self._read(tasks, tallies)
 
-    def _lengthen(self, look: _Look) -> None:
+    def _lengthen(self, test: _Test) -> None:
         """Refuses a difference that would not vanish in time, were it to fall at each step as an
         exponential does in its next one."""
-        time, difference = self._time, look.clear_difference
+        time, difference = self._time, test.clear_difference
         factor = min(difference / (self._before or math.inf), 1) ** GROWTH
         in_the_end = difference * factor ** math.log(self._longest / time, GROWTH)
         is_judged = time >= self._judged_from * self._longest
-        is_hopeless = is_judged and in_the_end > DIFFERENT * look.noise[-1]
+        is_hopeless = is_judged and in_the_end > DIFFERENT * test.noise[-1]
         if self._gap_is_a_bound:
-            self._left.append((time, float((look.differences + 2 * look.noise).max())))
-        self._time, self._before, self._look = next(self._grid, 0.0), difference, None
+            self._left.append((time, float((test.differences + 2 * test.noise).max())))
+        self._time, self._before, self._closest = next(self._grid, 0.0), difference, None
         if is_hopeless or not self._time:
             seen = f"{self._tested.names[0]} depends on its past by {difference:.1e}"
-            seen = seen if difference else f"{look.restless} {_NEVER_SETTLES}"
+            seen = seen if difference else f"{test.restless} {_NEVER_SETTLES}"
             raise self._out_of_reach(f"after a time of {time:.3g}, its {seen}")
 
-    def _found(self, look: _Look, before: float) -> Equilibrium:
-        found = look.value, look.error, look.left_open(before)
-        return Equilibrium(self._time, *found, self._time, tuple(self._left), look.of_others)
+    def _found(self, test: _Test, before: float) -> Equilibrium:
+        found = test.value, test.error, test.left_open(before)
+        return Equilibrium(self._time, *found, self._time, tuple(self._left), test.of_others)
 
     def _settle(self, precision: Precision, slight: float) -> Equilibrium:
         """Each time is tested roughly, and closely only if it then seems settled. A `slight`
         systematic error may be left, though it is no matter of noise."""
 
-        def is_settled(look: _Look) -> bool:
-            is_slight = not look.clear_difference or look.left_open(self._before) <= slight
-            return is_slight and not look.restless
+        def is_settled(test: _Test) -> bool:
+            is_slight = not test.clear_difference or test.left_open(self._before) <= slight
+            return is_slight and not test.restless
 
-        # A closer look sees a relaxation for longer, and later windows make it no dearer.
-        looks_later = not precision.is_rough
+        # A closer test sees a relaxation for longer, and later windows make it no dearer.
+        tests_later = not precision.is_rough
         while True:
-            look = self._look = self._look or self._take_a_look(ROUGHLY)
-            error = look.error if precision.is_rough else look.left_open(self._before)
-            if is_settled(look) and precision.effort > ROUGH and error > precision.error:
-                if looks_later and self._time < self._longest:
-                    self._time, self._before, looks_later = next(self._grid), 0.0, False
-                look = self._look = self._take_a_look(precision)
-            if is_settled(look):
-                return self._found(look, self._before)
-            self._lengthen(look)
+            test = self._closest = self._closest or self._test(ROUGHLY)
+            error = test.error if precision.is_rough else test.left_open(self._before)
+            if is_settled(test) and precision.effort > ROUGH and error > precision.error:
+                if tests_later and self._time < self._longest:
+                    self._time, self._before, tests_later = next(self._grid), 0.0, False
+                test = self._closest = self._test(precision)
+            if is_settled(test):
+                return self._found(test, self._before)
+            self._lengthen(test)
 
     def until_settled(self, precision: Precision) -> Equilibrium:
         """Unless it is rough, longer pilots must then find nothing new."""
@@ -295,8 +295,8 @@ class Settling(ABC):
 
     def once_more(self, precision: Precision) -> Equilibrium:
         """At its first time alone, as if a clear difference had only halved."""
-        look = self._take_a_look(precision)
-        return self._found(look, 2 * look.clear_difference)
+        test = self._test(precision)
+        return self._found(test, 2 * test.clear_difference)
 
 
 class HotAndCold(Settling):
@@ -390,9 +390,9 @@ class FromInitial(Settling):
             later = FURTHER * max(watched, least)
             holds, forks = [(self._held, later), (self._next, after[-1])], (time, later)
             task = replace(self._task(holds, [np.array(forks), after]), forks=forks)
-            if least_work(task) > BRIEF and watched >= least:
+            if least_work(task) > QUICK and watched >= least:
                 break
-            tally = self._sample(doing, task, lambda _, spent: spent / BRIEF, 0, BRIEF)
+            tally = self._sample(doing, task, lambda _, spent: spent / QUICK, 0, QUICK)
             change = Samples.of(tally, 1.0, math.inf) @ self._RESPONSE
             errors = np.hypot(change.error, self._tested.event_size / tally.count)
             at_the_forks = np.pad([[-1.0], [1.0]], [(0, task.points - 2), (0, 0)])

@@ -246,9 +246,9 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
         redraws = np.tile(2 * self.gamma * self.chances, (len(down), 1))
         return flips + np.kron(redraws, np.eye(2))
 
-    def _held_at(self, T: float) -> Dynamics:
+    def _dynamics_at(self, T: float) -> Dynamics:
         if len(self.heights) != 2 or not self.is_as_built:
-            return super()._held_at(T)
+            return super()._dynamics_at(T)
         return partial(walk, two_level_tables(self.rates(T).toarray()))
 
     @property

@@ -105,7 +105,7 @@ def test_traps_that_age_have_a_histogram_and_no_relative_entropy():
     assert result.observable_exact.sel(observable="relative_entropy").isnull().all()
 
 
-def test_folded_states_are_shared_among_the_bins():
+def test_removed_states_are_shared_among_the_bins():
     model = {"kind": "trap", "size": 30}
     output = {"resolve": "energy", "bins": 3, "observables": ALL[:1], "points": 8}
     protocol = {"T0": 1, "T1": 0.3, "T": 0.4}

@@ -206,7 +206,7 @@ def test_validity_is_not_simulated_with_a_bias():
         analysis.validity(stiff_study(theory=False, kernel="coarse_grained"))
 
 
-def test_a_folding_that_would_not_fit_is_refused(monkeypatch):
+def test_a_transformation_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(graph_transformation, "MAX_BYTES", 1000)
     with pytest.raises(kmc.InputError, match=r"would need over .* GiB"):
         analysis.run(stiff_study(trajectories=100, kernel="coarse_grained"))

@@ -32,14 +32,14 @@ def shares(states, size):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_folded_chain_is_the_schur_complement(seed):
+def test_a_transformed_chain_is_the_schur_complement(seed):
     source = np.random.default_rng(seed)
     rates = 10 ** source.uniform(-4, 0, (30, 30)) * (source.random((30, 30)) < 0.12)
     rates += 1e-4 * np.roll(np.eye(30), 1, axis=1)
     np.fill_diagonal(rates, 0)
     values = source.normal(size=30)
-    folding = Hierarchy(Graph.of(sparse.csr_array(rates), values[None], None), 8)
-    chain = folding.at(2)
+    hierarchy = Hierarchy(Graph.of(sparse.csr_array(rates), values[None], None), 8)
+    chain = hierarchy.at(2)
     left, gone = chain.states, np.flatnonzero(chain.place < 0)
     assert min(len(left), len(gone)) > 1
     assert chain.tables.lifetime.min() > 4**2
@@ -52,24 +52,24 @@ def test_a_folded_chain_is_the_schur_complement(seed):
     assert np.allclose(chain.values[0], (values[left] + times @ values[gone]) / mass, rtol=1e-9)
     assert np.allclose(rates_of(chain), joined / mass[:, None], rtol=1e-7, atol=1e-15)
 
-    folding.at(20)  # what is folded later must not matter
+    hierarchy.at(20)  # what is removed later must not matter
     arrivals = stay @ ways_out
     undecided = arrivals.max(axis=1).argmin()
     walkers = np.full(50_000, gone[undecided])
-    climb(folding.exits, chain.place, walkers, WORDS)
+    climb(hierarchy.exits, chain.place, walkers, WORDS)
     assert consistent(*shares(walkers, len(left)), arrivals[undecided])
     assert not consistent(*shares(walkers, len(left)), arrivals[undecided] ** 2)
 
     heavy, within = mass.argmax(), np.zeros(30)
     within[left[heavy]], within[gone] = 1, times[heavy]
     walkers = np.full(50_000, left[heavy])
-    descend(folding.contents, np.full(50_000, mass[heavy]), walkers, WORDS)
+    descend(hierarchy.contents, np.full(50_000, mass[heavy]), walkers, WORDS)
     assert consistent(*shares(walkers, 30), within / mass[heavy])
     assert not consistent(*shares(walkers, 30), within > 0.5)
 
 
 def test_a_capped_fill_keeps_detailed_balance(monkeypatch):
-    monkeypatch.setattr(graph_transformation, "_FOLDED_IN_FULL", 0)
+    monkeypatch.setattr(graph_transformation, "_REMOVED_IN_FULL", 0)
     monkeypatch.setattr(graph_transformation, "_FEW_LINKS", 0)
     model, T = basins(200, links=6), 1.0
     chain = model.kernel_part.transformations.take(T, 2, 2).at(2)
@@ -84,7 +84,7 @@ def test_a_capped_fill_keeps_detailed_balance(monkeypatch):
 
 @pytest.mark.parametrize("hubs", [1, 2])
 def test_a_hub_gains_no_links(hubs):
-    """Two hubs exchange their walker so fast that one of them is folded."""
+    """Two hubs exchange their walker so fast that one of them is removed."""
     model = lumped.hubs([400, 80, 20], [0, -1, -2], hubs, joined=1e6, partners=False).model
     chain = model.kernel_part.transformations.take(0.3, 8, 3).at(3)
     assert len(chain.states) == 500 * hubs + 1
@@ -121,15 +121,15 @@ def test_a_chain_that_fills_up_is_refused_long_before_its_limit(monkeypatch):
     source, size = np.random.default_rng(0), 10_000
     ring = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size)
 
-    def folding(links):
+    def hierarchy(links):
         return Hierarchy(Graph.of(sparse.csr_array(ring + links), np.zeros((1, size)), None), 8)
 
     ends = source.integers(size, size=(2, 4 * size))
-    tangled = folding(
+    tangled = hierarchy(
         sparse.coo_array((1.0 * (ends[0] != ends[1]), tuple(ends)), shape=(size, size))
     )
     with pytest.raises(kmc.InputError, match="without known detailed balance"):
         tangled.at(20)
     assert tangled.size < graph_transformation.MAX_BYTES / 3
     cliques = sparse.kron(sparse.eye_array(size // 25), 1 - np.eye(25))
-    assert len(folding(cliques).at(20).states) == 1
+    assert len(hierarchy(cliques).at(20).states) == 1
