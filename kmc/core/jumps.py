@@ -49,7 +49,8 @@ class Baseline:
         """The refusal where simulation cannot tell the start from it."""
         return NeverCrosses(
             f"simulation cannot tell the equilibrium {name} at protocol.{T}0 from that at {T}; "
-            "move them apart, or use protocol.stages"
+            "move them apart, test them to a lower ensemble.equilibrium_error, or use "
+            "protocol.stages"
         )
 
     def never_reached(self, name: str, T: str) -> NeverCrosses:

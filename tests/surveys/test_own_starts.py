@@ -51,6 +51,17 @@ def test_many_more_processes_and_starts():
     survey_of_simulation(range(100, 700))
 
 
+@pytest.mark.parametrize(
+    "seed", [216, 254, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (263, 431))]
+)
+def test_rare_waits(seed):
+    """Processes that wait at T1 = 0, where their `initial` is frozen; and a mean that levels off
+    just past a target that is only roughly known."""
+    verdict = starts.judge(seed, True)
+    assert (verdict.faults, verdict.refusal) == ([], "")
+    assert verdict.figures
+
+
 def test_the_checks_reject_a_process_that_is_twice_as_cold():
     """Some cases differ little when they are colder, so each gets many samples."""
     caught = []

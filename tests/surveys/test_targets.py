@@ -166,3 +166,19 @@ def test_a_run_whose_equilibria_were_tested_for_its_target_is_replayed():
     analysis.register_model(Queues)
     result = analysis.run(study)
     assert same_numbers(analysis.run(analysis.replay(result), threads=1), result)
+
+
+def test_a_jump_too_small_for_the_usual_test_runs_with_a_closer_one(cheap_pilots):
+    """With a given wait of 0, K* is the direct quench."""
+    protocol = {"control": "arriving", "X0": 3.07, "X1": 2, "X": 3, "waiting_time": 0}
+    study = analysis.Study(
+        model=Queues(rates=(1, 1, 1)),
+        protocol=protocol,
+        ensemble={"seed": 1, "trajectories": 30_000},
+        output={"times": [0.5]},
+    )
+    with pytest.raises(kmc.InputError, match=r"cannot tell .*equilibrium_error"):
+        analysis.run(study)
+    result = analysis.run(study.replace({"ensemble.equilibrium_error": 0.013}))
+    assert consistent(result.kmc, result.kmc_error, math.exp(-0.5))
+    assert not consistent(result.kmc, result.kmc_error, 0)

@@ -276,10 +276,10 @@ class Settling(ABC):
 
     def until_settled(self, precision: Precision) -> Equilibrium:
         """Unless it is rough, longer pilots must then find nothing new."""
+        if precision != ROUGHLY and (asked := self._experiment.ensemble.equilibrium_error):
+            precision = Precision(asked, math.inf, precision.is_rough)
         if precision.is_rough:
             return self._settle(precision, min(precision.error or math.inf, self._slight))
-        if asked := self._experiment.ensemble.equilibrium_error:
-            precision = Precision(asked, math.inf)
         margin = 1.0
         while True:
             found = self._settle(precision, precision.error)

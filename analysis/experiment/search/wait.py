@@ -66,18 +66,15 @@ def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> 
     """`left` is the last K* that was seen."""
     experiment, scale, T = pilot.experiment, pilot.scale, pilot.experiment.family.letter
     subject = f"at protocol.{T}1 the simulated {(name := experiment.followed.names[0])}"
-    cause, must_cross = f". {broken_ergodicity}" if broken_ergodicity else "", _must_cross(pilot)
+    cause = f". {broken_ergodicity}" if broken_ergodicity else ""
     if experiment.baseline.ages:
         refusal, last = experiment.baseline.never_reached(name, T), left * scale.height
         return NeverCrosses(f"{refusal}; it stalls near {(scale.reference or 0) + last:.4g}{cause}")
-    if must_cross and not cause and left < 0 < scale.zero_error:
-        return NeverCrosses(
-            f"{subject} passes its target by only {-left:.1g} in K*, and the target is known to "
-            f"±{scale.zero_error:.1g}; move {T}1 further from {T}"
-        )
-    unseen = f", or passes it by under {2 * CLEAR * ROUGH_ERROR * scale.K_range:.1g} in K*"
+    least = CLEAR * (2 * ROUGH_ERROR * scale.K_range + scale.zero_error)
+    is_sure = _must_cross(pilot) and not scale.zero_error
+    unseen = "" if is_sure else f", or passes it by under {least:.1g} in K*"
     return NeverCrosses(
-        f"{subject} does not reach its target{'' if must_cross else unseen}; "
+        f"{subject} does not reach its target{unseen}; "
         f"{'change X1' if T == 'X' else 'raise T1'}, give protocol.waiting_time, or measure from a "
         f"protocol.baseline{cause}"
     )
@@ -90,7 +87,9 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     may_stall = broken_ergodicity or not _must_cross(pilot)
     may_dip = not _must_cross(pilot) and not experiment.baseline.ages
     rough = ROUGH_ERROR * pilot.scale.K_range
-    sites, (_, attempt) = jumps.wait.model.sites, experiment.quickest_times(jumps.wait)
+    # A process may be frozen at T1 in its `initial`, and yet move in the states that T0 leaves.
+    attempt = min(experiment.quickest_times(held)[1] for held in (jumps.start, jumps.wait))
+    sites = jumps.wait.model.sites
     most = patient_events(sites) if may_stall or not experiment.followed.listed else math.inf
 
     def is_judged(decay: Decay) -> bool:
@@ -104,16 +103,20 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
         seen = min(decay.progress(i, max(wanted[i], rough)) for i in points)
         return max(seen, spent * is_judged(decay))
 
-    early = attempt / LEAP**3  # as good as 0
+    early, passed = attempt / LEAP**3, math.inf  # the first is as good as 0
     for end in (grid := Grid(max(attempt, GROWTH * guess), LONGEST, sites)):
         times = np.geomspace(max(early, end / LEAP), end, POINTS)
         decay = pilot.follow_jump("looking for t_w", jumps.wait, times, sign_is_seen, 2 * rough)
         early, late = _bracket(pilot, decay, early, math.inf)
         if late < math.inf:
             return early, late
-        if decay.events > most or (is_judged(decay) and _is_hopeless(decay)):
+        # It may level off within the error of a simulated target, which the run will know better.
+        passed = float(times[decay.mean < -CLEAR * decay.error].min(initial=passed))
+        if end > LONG * passed or decay.events > most or (is_judged(decay) and _is_hopeless(decay)):
             break
         grid.took(decay.events)
+    if early < passed < math.inf:
+        return early, passed
     raise _never_reached(pilot, decay.mean[-1], broken_ergodicity)
 
 
@@ -146,5 +149,5 @@ def find_wait(pilot: Pilot, guess: float = 0.0) -> Wait:
             break
     # Forks that lie too close would differ by less than their noise, so the bracket may be widened.
     width = math.log(late / early)
-    half_width = max(width / 2, HALF_WIDTH * K_range / max(fall / width, K_range))
+    half_width = max(width / 2, HALF_WIDTH * K_range / max(width and fall / width, K_range))
     return Wait(math.sqrt(early) * math.sqrt(late) * np.exp(half_width * _FORKS), decay.events)
