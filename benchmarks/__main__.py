@@ -14,7 +14,7 @@ import analysis
 import kmc
 from analysis.theory import exact_hump
 from benchmarks import workloads
-from benchmarks.answers import alone, answers, counts, gap, start
+from benchmarks.answers import answers, counts, gap, start
 from benchmarks.apart import in_new_process, peak_megabytes
 from benchmarks.processes import PROCESSES
 from benchmarks.rules import PAIRS, seconds_to_get_ready
@@ -250,7 +250,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         answers,
-        alone,
         stiff,
         gap,
         counts,

@@ -6,108 +6,91 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 
-import numba
 import numpy as np
+import xarray as xr
 
 import analysis
 import kmc
 from analysis.inputs.model_table import register_models_in
+from benchmarks import plain, small
 from benchmarks.processes import PLAIN_LOOPS, RUNS
 from benchmarks.workloads import PAPER
-from kmc.core.activity import working_seconds
 
 BUILT_IN = {"T0": 2, "T1": 0.7, "T": 1.2}
 BARRIERS = {"density": "uniform", "low": 3, "high": 7}
 IN_THE_GAP = {"control": "epsilon", "observable": "excited", "T": 1.2, "X0": 0.5, "X1": 2, "X": 1}
 NINE_BARRIERS = {"barriers": np.linspace(3, 7, 9).tolist()}
-COLD_EAST = {"T0": np.inf, "T1": 0.35, "T": 0.5}
 ROUNDS = 3
 
 
-def answer(model, protocol, **ensemble) -> tuple[float, dict]:
-    """The median seconds, and what the first seed found. A brief run loads the kernels first."""
+def answer(study: analysis.Study) -> tuple[float, xr.Dataset]:
+    """The seconds and the result of the median seed. Another run loads the kernels first."""
 
-    def run(**settings):
-        study = analysis.Study(model=model, protocol=protocol, ensemble=ensemble | settings)
+    def run(seed):
         began = time.perf_counter()
-        found = analysis.summary(analysis.run(study, threads=1))["kmc"]
-        return time.perf_counter() - began, found
+        result = analysis.run(study.replace({"ensemble.seed": seed}), threads=1)
+        return time.perf_counter() - began, result
 
-    run(seed=0)
-    seconds, found = zip(*(run(seed=seed) for seed in range(1, ROUNDS + 1)), strict=True)
-    assert all(each["resolved"] for each in found)
-    return float(np.median(seconds)), found[0]
-
-
-@numba.njit
-def _plain_east(size: int, T1: float, T: float, t_w: float, s_k: float) -> float:
-    """What a user would write: one ring, random sites, and the energy at one time."""
-    spins = (np.random.random(size) < 0.5).astype(np.int8)  # noqa: NPY002
-    for temperature, duration in ((T1, t_w), (T, s_k)):
-        chance = 1 / (1 + np.exp(1 / temperature))
-        for _ in range(int(duration * size)):
-            site = np.random.randint(size)  # noqa: NPY002
-            if spins[site - 1]:
-                spins[site] = np.random.random() < chance  # noqa: NPY002
-    return spins.mean()
+    run(0)
+    runs = sorted(map(run, range(1, ROUNDS + 1)), key=lambda each: each[0])
+    assert all(analysis.summary(result)["kmc"]["resolved"] for _, result in runs)
+    return runs[ROUNDS // 2]
 
 
-def plain_east_seconds(found: dict, target: float, rings: int = 64) -> float:
-    """From some rings, scaled up to as many as the target needs."""
-    T1, T = COLD_EAST["T1"], COLD_EAST["T"]
-    _plain_east(10, T1, T, 1.0, 1.0)
-    began = time.perf_counter()
-    energies = [_plain_east(1000, T1, T, found["t_w"], found["s_k"]) for _ in range(rings)]
-    each = (time.perf_counter() - began) / rings
-    height = found["K_max"] * (0.5 - 1 / (1 + np.exp(1 / T)))
-    return each * np.var(energies, ddof=1) / (target * height) ** 2
+def seconds_for(model, protocol, **ensemble) -> float:
+    return answer(analysis.Study(model=model, protocol=protocol, ensemble=ensemble))[0]
 
 
-def _made_up_defects(count: int) -> kmc.TLS:
-    gaps, rest = np.random.default_rng(0).uniform(0, 2, (2, count))
-    return kmc.TLS(defects={"barrier": 2 + gaps + 2 * rest, "gap": gaps})
+def _kinds() -> Iterator[tuple[str, analysis.Study, plain.Plain]]:
+    def study(model, protocol, target):
+        return analysis.Study(model=model, protocol=protocol, ensemble={"target_error": target})
 
+    def example(name):
+        if (file := RUNS / f"{name.replace('-', '_')}.py").exists():
+            register_models_in(file)
+        return analysis.Study.load(RUNS / f"{name}.toml")
 
-def _kinds() -> dict[str, tuple]:
+    def from_hot(model, T1, T, target):
+        return study(model, {"T0": np.inf, "T1": T1, "T": T}, target)
+
+    two_levels = partial(plain.two_levels, plain.uniform_barrier)
+    nine = plain.two_levels(plain.one_of_nine_barriers, 0.01)
+    yield "9 barriers", study(NINE_BARRIERS, BUILT_IN, 0.01), nine
+    yield "barriers uniform on 3–7", study({"barriers": BARRIERS}, BUILT_IN, 0.01), two_levels(0.01)
+    of_the_paper = study({"barriers": BARRIERS, "gamma": 0.1}, PAPER, 0.01)
+    yield "the same at γ = 0.1 and the paper's jumps", of_the_paper, two_levels(0.1)
+    gaps, rest = np.random.default_rng(0).uniform(0, 2, (2, 100_000))
+    defects = kmc.TLS(defects={"barrier": (barriers := 2 + gaps + 2 * rest), "gap": gaps})
+    yield "100,000 defects", study(defects, BUILT_IN, 0.01), two_levels(0, gaps, barriers)
     network = kmc.Network.from_saddles([0, 1, 2], [(0, 1), (1, 2)], [3, 5])
-    hot = {"T0": np.inf}
-    return {
-        "9 barriers": (NINE_BARRIERS, BUILT_IN, 0.01),
-        "barriers uniform on 3–7": ({"barriers": BARRIERS}, BUILT_IN, 0.01),
-        "the same at γ = 0.1 and the paper's jumps": (
-            {"barriers": BARRIERS, "gamma": 0.1},
-            PAPER,
-            0.01,
-        ),
-        "100,000 defects": (_made_up_defects(100_000), BUILT_IN, 0.01),
-        "a network of 3 states": (network, BUILT_IN, 0.01),
-        "endless Gaussian traps": (kmc.Trap(size="inf"), {"T0": 1, "T1": 0.3, "T": 0.4}, 0.01),
-        "Ising ring of 1,000": (kmc.Ising(size=1000), hot | {"T1": 0, "T": 1.5}, 0.02),
-        "FA ring of 1,000": (kmc.FredricksonAndersen(size=1000), hot | {"T1": 0.3, "T": 0.5}, 0.02),
-        "East ring of 1,000": (kmc.East(size=1000), COLD_EAST, 0.02),
-        "4³ ±J glass": (kmc.SpinGlass(size=4), hot | {"T1": 1, "T": 1.6}, 0.03),
-        "4³ Gaussian glass": (
-            kmc.SpinGlass(size=4, couplings="gaussian"),
-            hot | {"T1": 0.5, "T": 1.8},
-            0.1,
-        ),
-    }
+    yield "a network of 3 states", study(network, BUILT_IN, 0.01), plain.THREE_STATES
+    traps = study(kmc.Trap(size="inf"), {"T0": 1, "T1": 0.3, "T": 0.4}, 0.01)
+    yield "endless Gaussian traps", traps, plain.TRAPS
+    yield "Ising ring of 1,000", from_hot(kmc.Ising(size=1000), 0, 1.5, 0.02), plain.ISING
+    yield "FA ring of 1,000", from_hot(kmc.FredricksonAndersen(size=1000), 0.3, 0.5, 0.02), plain.FA
+    yield "East ring of 1,000", from_hot(kmc.East(size=1000), 0.35, 0.5, 0.02), plain.EAST
+    yield "4³ ±J glass", from_hot(kmc.SpinGlass(size=4), 1, 1.6, 0.03), plain.glass(4)
+    gaussian = from_hot(kmc.SpinGlass(size=4, couplings="gaussian"), 0.5, 1.8, 0.1)
+    yield "4³ Gaussian glass", gaussian, plain.glass(4, gaussian=True)
+    yield "`spin-glass`", example("spin-glass"), plain.glass(8, metropolis=True)
+    yield "`fixed-density`", example("fixed-density"), plain.lattice_gas(13, 0.25)
+    for name, quantity in (("parking-lot", "density"), ("xy", "energy")):
+        yield f"`{name}`", example(name), plain.of_a_process(PLAIN_LOOPS[name], quantity)
+    yield "an urn of 20 balls", from_hot(small.Urn(), 0, 0.5, 0.1), small.URN
+    stiffness = {"control": "stiffness", "X0": 0.5, "X1": 4, "X": 1}
+    yield "8 harmonic modes", study(small.Modes(), stiffness, 0.03), small.MODES_AT_REST
 
 
 def answers() -> Iterator[str]:
-    yield "| model | target | seconds | by | beside |\n|---|---|---|---|---|"
-    listed = None
-    for name, (model, protocol, target) in _kinds().items():
-        seconds, found = answer(model, protocol, target_error=target)
-        listed, beside = listed or seconds, ""
-        if name.startswith("barriers"):
-            beside = f"{seconds / listed:.1f} times the 9 barriers"
-        if protocol is COLD_EAST:
-            plain = plain_east_seconds(found, target)
-            beside = f"{seconds / plain:.2f} of a plain loop's {plain:.0f} s"
-        how = found["kernel"] if found["kernel"] == "multispin" else found["estimator"]
-        yield f"| {name} | {target:.0%} | {seconds:.2g} | `{how}` | {beside} |"
+    yield "| model | error of K_max | seconds | in the theory or the search | plain loop, seconds |"
+    yield "|---" * 5 + "|"
+    for name, study, loop in _kinds():
+        seconds, result = answer(study)
+        found, theirs = analysis.summary(result)["kmc"], plain.plain_seconds(loop, study, result)
+        error, before = found["K_max_error"] / found["K_max"], 1 - found["seconds"] / seconds
+        yield f"| {name} | {abs(error):.1%} | {seconds:.2g} | {before:.0%} | {theirs:.2g} |"
 
 
 def gap() -> Iterator[str]:
@@ -115,7 +98,7 @@ def gap() -> Iterator[str]:
     yield "| barriers | in T, seconds | in the gap, seconds | ratio |\n|---|---|---|---|"
     for name, model in {"3 and 7": {}, "uniform on 3–7": {"barriers": BARRIERS}}.items():
         in_T, in_gap = (
-            answer(model, each, target_error=0.01)[0] for each in (BUILT_IN, IN_THE_GAP)
+            seconds_for(model, each, target_error=0.01) for each in (BUILT_IN, IN_THE_GAP)
         )
         yield f"| {name} | {in_T:.2g} | {in_gap:.2g} | {in_gap / in_T:.2f} |"
 
@@ -125,7 +108,7 @@ def counts() -> Iterator[str]:
     model = kmc.SpinGlass(size=8, rule="metropolis")
     protocol = {"T0": np.inf, "stages": [{"T": 1.1, "duration": 100}]}
     asked = (1000, 3000, 10_000, 16_000, 16_384, 30_000, 100_000)
-    seconds = [answer(model, protocol, trajectories=n, theory=False)[0] for n in asked]
+    seconds = [seconds_for(model, protocol, trajectories=n, theory=False) for n in asked]
     yield "| trajectories | " + " | ".join(f"{count:,}" for count in asked) + " |"
     yield "|---" * (1 + len(asked)) + "|"
     yield "| seconds | " + " | ".join(f"{each:.2f}" for each in seconds) + " |"
@@ -165,40 +148,3 @@ def start() -> Iterator[str]:
         f"With an empty cache it ends after {first:.1f} s, which is {np.median(ratios):.2f} times "
         f"as long ({ratios.min():.2f} to {ratios.max():.2f})."
     )
-
-
-def _plain_seconds(example: str, study: analysis.Study, result, rounds: int = 200) -> float:
-    """A plain loop that is handed the settling time, t_w, s_k and the equilibrium, and reads the
-    peak alone."""
-    found, model = analysis.summary(result)["kmc"], study.model
-    durations = result.attrs["burn_in"], found["t_w"], found["s_k"]
-    stages = list(zip(study.protocol.jumps().values, durations, strict=True))
-
-    def trajectory() -> float:
-        state = model.initial(np.random.default_rng())
-        for value, duration in stages:
-            PLAIN_LOOPS[example](state, float(value), duration)
-        return getattr(model, "energy" if example == "xy" else "density")(state)
-
-    trajectory()
-    began = time.perf_counter()
-    values = [trajectory() for _ in range(rounds)]
-    return (
-        (time.perf_counter() - began) / rounds * np.var(values, ddof=1) / found["height_error"] ** 2
-    )
-
-
-def alone() -> Iterator[str]:
-    """Examples whose equilibria are simulated, to their own targets."""
-    yield "| example | error of K_max | seconds | in the search | beside |\n|---|---|---|---|---|"
-    for example in ("parking-lot", "xy", "fixed-density", "spin-glass"):
-        if (file := RUNS / f"{example.replace('-', '_')}.py").exists():
-            register_models_in(file)
-        study, began = analysis.Study.load(RUNS / f"{example}.toml"), working_seconds()
-        result = analysis.run(study, threads=1)
-        seconds, found, beside = working_seconds() - began, analysis.summary(result)["kmc"], ""
-        if example in PLAIN_LOOPS:
-            plain = _plain_seconds(example, study, result)
-            beside = f"{seconds / plain:.0f} times a plain loop's {plain:.2g} s"
-        error, share = found["K_max_error"] / found["K_max"], 1 - found["seconds"] / seconds
-        yield f"| `{example}` | {error:.1%} | {seconds:.2g} | {share:.0%} | {beside} |"

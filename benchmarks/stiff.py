@@ -12,12 +12,12 @@ import analysis
 from analysis.experiment.machine import Machine
 from analysis.experiment.pilots import PilotRunner
 from analysis.experiment.planning.solved import plan_solved
-from analysis.experiment.sampling import sample
+from analysis.experiment.run import sample
 from analysis.store.findings import Simulated
 from analysis.store.journal import Journal
 from analysis.store.plan import Plan
-from analysis.studies.run import experiment_of
-from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, answer
+from analysis.studies import experiment_of
+from benchmarks.answers import BUILT_IN, NINE_BARRIERS, ROUNDS, seconds_for
 from benchmarks.apart import in_new_process, peak_megabytes
 from benchmarks.copies import crossed_copies
 
@@ -41,7 +41,7 @@ def _study(name: str, *temperatures: float, **ensemble) -> analysis.Study:
 
 
 def _after_the_theory(study: analysis.Study, plan: Plan) -> tuple[float, Simulated]:
-    """All else that a run does: trials, folding, the test of the resolution, and sampling."""
+    """All else that a run does: trials, graph transformation, its test, and sampling."""
     machine, journal, began = Machine(threads=1), Journal(), time.perf_counter()
     experiment = experiment_of(study)
     runner = PilotRunner(experiment, machine, journal)
@@ -50,7 +50,7 @@ def _after_the_theory(study: analysis.Study, plan: Plan) -> tuple[float, Simulat
 
 
 def _landscape_row(landscape: tuple, plan: Plan, beside: float) -> str:
-    """Each round has a model of its own, of which nothing is folded yet."""
+    """Each round has a model of its own, of which nothing is transformed yet."""
     rounds = [
         _after_the_theory(_study(*landscape, target_error=0.02), replace(plan, seeds=(seed,)))
         for seed in range(1 + ROUNDS)
@@ -69,7 +69,7 @@ def _row(name: str, target: float, seconds: float, beside: float, found: dict, e
 
 
 def _nine_barriers() -> float:
-    return answer(NINE_BARRIERS, BUILT_IN, target_error=0.01)[0]
+    return seconds_for(NINE_BARRIERS, BUILT_IN, target_error=0.01)
 
 
 def copies_row(copies: int, exact: float) -> str:
