@@ -75,11 +75,12 @@ def survey_of_simulation(seeds):
         pytest.param(200_914, "equilibrium_error", marks=pytest.mark.slow),
         (200_359, ""),
         (200_969, ""),
+        (200_108, ""),
     ],
 )
 def test_rare_cases_of_simulation(seed, refusal):
     """A driven energy that only dips past its target, a target that is too roughly known, an
-    observable with rare events, and a φ without noise."""
+    observable with rare events, a φ without noise, and a system that is frozen after its wait."""
     verdict = judge(seed, True)
     assert (verdict.faults, refusal in verdict.refusal) == ([], True)
     assert bool(verdict.refusal) == bool(refusal)

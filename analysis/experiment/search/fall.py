@@ -17,6 +17,7 @@ from analysis.experiment.search import (
     FURTHER,
     GROWTH,
     HUMP_ERROR,
+    LEAP,
     LONG,
     PAST,
     ROUGH_ERROR,
@@ -112,7 +113,7 @@ def follow_hump(pilot: Pilot, forks: Array, asked: float = math.inf) -> tuple[Pi
     to half, unless the user has `asked` for a last s; any other need only leave its peak."""
     jumps, ages = pilot.experiment.jumps, pilot.experiment.baseline.ages
     wait = max(float(forks[-1]), (span := least_range(pilot.experiment)).last)
-    rate = max(jumps.protocol(wait, wait).expected_rate(jumps.end), 1 / LONGEST)
+    rate = max(jumps.protocol(wait, wait).expected_rate(jumps.end), 1 / LEAP**2 / wait)
     patience = max(LONG * wait, patient_events(jumps.end.model.sites) / LONG / rate)
     longest = min(patience, _settled_by(pilot)) if asked == math.inf else asked
     # Times that are short beside the start's cost little.
