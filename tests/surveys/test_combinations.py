@@ -76,11 +76,13 @@ def survey_of_simulation(seeds):
         (200_359, ""),
         (200_969, ""),
         (200_108, ""),
+        (200_041, ""),
     ],
 )
 def test_rare_cases_of_simulation(seed, refusal):
     """A driven energy that only dips past its target, a target that is too roughly known, an
-    observable with rare events, a φ without noise, and a system that is frozen after its wait."""
+    observable with rare events, a φ without noise, a system that is frozen after its wait, and a
+    plateau whose last point happens to be low."""
     verdict = judge(seed, True)
     assert (verdict.faults, refusal in verdict.refusal) == ([], True)
     assert bool(verdict.refusal) == bool(refusal)

@@ -69,7 +69,10 @@ def find_peak(
     size = max(height.samples.mean[0], 0) if aging else abs(height.samples.mean[0])
     error = math.hypot(height.samples.error[0], height.shortfall, crossing.bias * size)
 
-    open_ends = place.low == -np.inf and start is None, place.high == np.inf
+    # Only from an equilibrium is K* known to come back. From a baseline it may rise to a plateau.
+    fall = curve.holding(height.samples.sums - curve.sums[:, -1:])
+    may_be_level = aging and not fall.mean[0] > RESOLVED_ERRORS * fall.error[0]
+    open_ends = place.low == -np.inf and start is None, place.high == np.inf or may_be_level
 
     def unproven() -> Obstacle | None:
         """Why the highest point need not be the peak."""
