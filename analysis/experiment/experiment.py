@@ -70,6 +70,18 @@ class Experiment:
         any_jump, energetic = self.protocol.fastest_rates(held)
         return 1 / max(any_jump, energetic, 1 / LONGEST), 1 / max(energetic, 1 / LONGEST)
 
+    def must_cross(self, height: float) -> bool:
+        """Whether the equilibrium at T1 lies beyond the end of the wait, for a start at that height
+        above it. The energy's does with detailed balance, unless there is another baseline."""
+        followed, levels, ages = self.followed, self.family.levels, self.baseline.ages
+        if followed.is_monotonic and not (ages or (levels is not None and levels.is_driven())):
+            return True
+        with suppress(InputError):
+            final = followed.known(self.jumps.wait)
+            zero = self.baseline.value if ages else followed.known(self.jumps.end)
+            return final is not None and zero is not None and (final - zero) / height < 0
+        return False
+
     def shown(self, T: float) -> float:
         """The number that the user would write for that temperature."""
         return as_given(T) / self.k_B

@@ -51,7 +51,7 @@ class Grid:
 
     def __init__(self, first: float, longest: float, sites: int = 1) -> None:
         self._time, self._longest, self._sites = min(first, longest), longest, sites
-        self.growth, self._events = GROWTH, 0.0
+        self.growth, self._events, self._leap = GROWTH, 0.0, LEAP
 
     def __iter__(self) -> Iterator[float]:
         yield self._time
@@ -63,7 +63,13 @@ class Grid:
         """Tells it the events of a trajectory up to the present time. It then leaps ever further,
         as long as a step at the last one's pace would not double them."""
         room, added = max(events, self._sites), events - self._events
-        self.growth, self._events = min(self.growth**2, LEAP), events
+        self.growth, self._events = min(self.growth**2, self._leap), events
         while self.growth > GROWTH and added * self.growth > room:
             self.growth /= GROWTH
         self.growth = max(self.growth, GROWTH)
+
+    def retreats(self) -> bool:
+        """Whether its last step was a leap. It then goes back, and on from there in plain steps."""
+        if has_leapt := self.growth > GROWTH:
+            self._time, self.growth, self._leap = self._time / self.growth, GROWTH, GROWTH
+        return has_leapt

@@ -167,6 +167,8 @@ def find_range(pilot: Pilot, wait: Wait, estimate: PilotEstimate | None = None) 
         error = math.hypot(quench.error.max(), pilot.scale.zero_error)
         # Pilots look no closer than FAINT, and the highest of several points is raised by noise.
         if left <= FAINT or (left <= 2 * error and (not low or error <= FAINT)):
+            if grid.retreats():  # the run would pay for all that the leap overshot
+                continue
             longer = float(np.clip(cheap / (quench.events or 1), GROWTH, FURTHER))
             return span._replace(last=min(last * longer, LONGEST), upper_bound=0.0)
         span = span._replace(last=last, upper_bound=left + 2 * error)

@@ -1,7 +1,6 @@
 """Until the mean has crossed its target: a bracket of t_w, which is then narrowed."""
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from analysis.experiment.search import (
 from analysis.experiment.search.pilot import Decay, Pilot
 from kmc.arrays import Array
 from kmc.core.history import LONGEST
-from kmc.errors import InputError, NeverCrosses
+from kmc.errors import NeverCrosses
 
 _FORKS = np.linspace(-1, 1, 4)  # in half-widths of the bracket
 
@@ -38,20 +37,6 @@ def _bracket(pilot: Pilot, decay: Decay, early: float, late: float) -> tuple[flo
     margin = CLEAR * np.hypot(decay.error, pilot.scale.zero_error)
     late = float(decay.times[decay.mean < -margin].min(initial=late))
     return float(decay.times[(decay.mean > margin) & (decay.times < late)].max(initial=early)), late
-
-
-def _must_cross(pilot: Pilot) -> bool:
-    """Whether the equilibrium at T1 lies beyond the target. The energy's does with detailed
-    balance, unless there is another baseline."""
-    experiment, ages = pilot.experiment, pilot.experiment.baseline.ages
-    followed, levels = experiment.followed, experiment.family.levels
-    if followed.is_monotonic and not (ages or (levels is not None and levels.is_driven())):
-        return True
-    with suppress(InputError):
-        final = followed.known(experiment.jumps.wait)
-        zero = pilot.scale.reference if ages else followed.known(experiment.jumps.end)
-        return final is not None and zero is not None and (final - zero) / pilot.scale.height < 0
-    return False
 
 
 def _is_hopeless(decay: Decay) -> bool:
@@ -71,7 +56,7 @@ def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> 
         refusal, last = experiment.baseline.never_reached(name, T), left * scale.height
         return NeverCrosses(f"{refusal}; it stalls near {(scale.reference or 0) + last:.4g}{cause}")
     least = CLEAR * (2 * ROUGH_ERROR * scale.K_range + scale.zero_error)
-    is_sure = _must_cross(pilot) and not scale.zero_error
+    is_sure = experiment.must_cross(scale.height) and not scale.zero_error
     unseen = "" if is_sure else f", or passes it by under {least:.1g} in K*"
     return NeverCrosses(
         f"{subject} does not reach its target{unseen}; "
@@ -84,8 +69,9 @@ def _overshoot(pilot: Pilot, guess: float) -> tuple[float, float]:
     """A time before the mean reaches its target, and one after."""
     experiment, jumps = pilot.experiment, pilot.experiment.jumps
     broken_ergodicity = jumps.axis.family.broken_ergodicity(min(jumps.start.T, jumps.end.T))
-    may_stall = broken_ergodicity or not _must_cross(pilot)
-    may_dip = not _must_cross(pilot) and not experiment.baseline.ages
+    must_cross = experiment.must_cross(pilot.scale.height)
+    may_stall = broken_ergodicity or not must_cross
+    may_dip = not (must_cross or experiment.baseline.ages)
     rough = ROUGH_ERROR * pilot.scale.K_range
     # A process may be frozen at T1 in its `initial`, and yet move in the states that T0 leaves.
     attempt = min(experiment.quickest_times(held)[1] for held in (jumps.start, jumps.wait))

@@ -173,3 +173,15 @@ def test_pilots_enter_the_cost_estimate():
     as_network = kmc.Network(model.level_energies, model.transitions)
     with pytest.raises(kmc.InputError, match="would take about"):
         found(as_network, {"T0": 0.0501, "T1": 0.0499, "T": 0.05}, kernel="rejection_free")
+
+
+def test_the_range_of_s_does_not_overshoot_where_the_search_leaps():
+    """The conditional estimator's pilots make next to no events, however long they are. The
+    relaxation takes a time of 14, and an observable is watched for a decade after it has faded."""
+    jumps = {"control": "epsilon", "X0": 0.43, "X1": 0.84, "X": 0.59}
+    study = analysis.Study(
+        model={"gamma": 3, "v_minus": 3.24, "v_plus": 1.73},
+        protocol=jumps | {"T": 0.71, "observable": "excited"},
+        ensemble={"trajectories": 1000, "seed": 1, "theory": False},
+    )
+    assert 5 * 14 < analysis.run(study).s[-1] < 1000 * 14
