@@ -68,3 +68,4 @@ class KernelCall(NamedTuple):
     column: int
     stream: Stream
     limit: NDArray[np.int64]  # the kernel returns STOPPED once its events exceed limit[0]
+    has_bins: bool = False  # then a jump that changes no quantity may yet change what is recorded

@@ -234,6 +234,7 @@ class WalkerEstimator(Estimator):
             substage.column,
             randomness.stream,
             randomness.limit,
+            self.task.bins > 0,
         )
         return completed(self._dynamics[substage.stage](states, call))
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 from scipy.special import expit
 
-from kmc.arrays import Array
+from kmc.arrays import Array, Indices
 from kmc.core.density import (
     Continuous,
     GaussLegendre,
@@ -36,6 +36,7 @@ from kmc.core.two_levels import (
     pace,
 )
 from kmc.errors import InputError
+from kmc.kernels.call import KernelCall
 from kmc.kernels.chains import two_level_tables
 from kmc.kernels.walk import walk
 from kmc.models.chain import DEFINITION, Chain
@@ -249,12 +250,20 @@ class TLS(TwoLevelSettings, TwoLevels, Chain):
     def _dynamics_at(self, T: float) -> Dynamics:
         if len(self.heights) != 2 or not self.is_as_built:
             return super()._dynamics_at(T)
-        return partial(walk, two_level_tables(self.rates(T).toarray()))
+        quick = partial(walk, two_level_tables(self.rates(T).toarray()))
+        return partial(_between_two_barriers, quick, super()._dynamics_at(T))
 
     @property
     def equations_part(self) -> Equations:
         form = _TwoBarriers(self) if len(self.heights) == 2 and self.is_as_built else None
         return Equations(form, lambda: self)
+
+
+def _between_two_barriers(
+    quick: Dynamics, general: Dynamics, states: Indices, call: KernelCall
+) -> int:
+    """The quick kernel records the right level at each mark, but the barrier of a later time."""
+    return (general if call.has_bins else quick)(states, call)
 
 
 @dataclass(frozen=True)

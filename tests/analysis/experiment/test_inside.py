@@ -215,3 +215,17 @@ def test_a_bin_that_no_sample_has_met_has_an_error():
     assert agrees(result, "population")
     assert agrees(result, "contribution")
     assert not agrees(result, "contribution", 0)
+
+
+def test_a_barrier_that_switches_between_two_values_is_in_its_own_bin():
+    """From under the low barrier, the share under the high one is (1 − exp(−2γt))/2."""
+    times = np.array([0, 10, 50, 200])
+    study = analysis.Study(
+        protocol={"start": "ground-", "stages": [{"T": 0.6, "duration": 200}]},
+        ensemble={"trajectories": 20_000, "seed": 1, "estimator": "direct"},
+        output={"resolve": "barrier", "bins": [2, 5, 8], "times": times.tolist()},
+    )
+    high = analysis.run(study).isel(bin=1)
+    truth = (1 - np.exp(-0.02 * times)) / 2
+    assert consistent(high.population_kmc, high.population_kmc_error, truth)
+    assert not consistent(high.population_kmc, high.population_kmc_error, 1.1 * truth)
