@@ -88,6 +88,12 @@ def test_rare_cases_of_simulation(seed, refusal):
     assert bool(verdict.refusal) == bool(refusal)
 
 
+def test_a_wait_in_which_no_walker_moved_is_warned_of():
+    """With bins the curve begins at s = 0."""
+    verdict = inside.judge(591, True)
+    assert (verdict.faults, verdict.refusal) == ([], "")
+
+
 def test_combinations_with_theory():
     survey_of_theory(range(1500))
 

@@ -198,7 +198,11 @@ def _warnings(kmc: Simulated, reading: Reading) -> list[str]:
         and not plan.timeline.named
         and plan.timeline.T0 != 0
     )
-    random = (plan.times[sampled] > 0) | drawn
+    # At s = 0 walkers have been through the wait, unless K* is measured from there.
+    has_waited = plan.hump and plan.hump.t_w and kmc.estimator != "conditional"
+    random = (
+        (plan.times[sampled] > 0) | drawn | bool(has_waited and not plan.baseline.is_end_of_wait)
+    )
     if (doubtful := (error != 0) & ~reading.trusted[shown]).any():
         is_normal = kmc.resolved and doubtful.mean() < _A_FEW  # as early on, or in a thin tail
         rare = "too few ticks of the shared clock" if kmc.kernel == "multispin" else "rare events"
