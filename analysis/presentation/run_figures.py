@@ -76,9 +76,10 @@ def trace_of(run: Run) -> Trace:
 
 def observed_traces(run: Run) -> list[Trace]:
     """One for each observable, but for the correlation at each distance."""
+    trace = trace_of(run)
     each = zip(run.plan.observables, zip(*run.observed, strict=True), strict=True)
     return [
-        trace_of(run).of_observable(name, Curves(*rows))
+        trace.of_observable(name, Curves(*rows))
         for name, rows in each
         if not BY_DISTANCE.fullmatch(name)
     ]

@@ -112,7 +112,8 @@ def follow_hump(pilot: Pilot, forks: Array, asked: float = math.inf) -> tuple[Pi
     """Until it has fallen, and the range that it was followed for. One from a baseline must fall
     to half, unless the user has `asked` for a last s; any other need only leave its peak."""
     jumps, ages = pilot.experiment.jumps, pilot.experiment.baseline.ages
-    wait = max(float(forks[-1]), (span := least_range(pilot.experiment)).last)
+    span = least_range(pilot.experiment)
+    wait = max(float(forks[-1]), span.last)
     rate = max(jumps.protocol(wait, wait).expected_rate(jumps.end), 1 / LEAP**2 / wait)
     patience = max(LONG * wait, patient_events(jumps.end.model.sites) / LONG / rate)
     longest = min(patience, _settled_by(pilot)) if asked == math.inf else asked

@@ -50,7 +50,7 @@ def _is_hopeless(decay: Decay) -> bool:
 def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> NeverCrosses:
     """`left` is the last K* that was seen."""
     experiment, scale, T = pilot.experiment, pilot.scale, pilot.experiment.family.letter
-    subject = f"at protocol.{T}1 the simulated {(name := experiment.followed.names[0])}"
+    name = experiment.followed.names[0]
     cause = f". {broken_ergodicity}" if broken_ergodicity else ""
     if experiment.baseline.ages:
         refusal, last = experiment.baseline.never_reached(name, T), left * scale.height
@@ -59,7 +59,7 @@ def _never_reached(pilot: Pilot, left: float, broken_ergodicity: str | None) -> 
     is_sure = experiment.must_cross(scale.height) and not scale.zero_error
     unseen = "" if is_sure else f", or passes it by under {least:.1g} in K*"
     return NeverCrosses(
-        f"{subject} does not reach its target{unseen}; "
+        f"at protocol.{T}1 the simulated {name} does not reach its target{unseen}; "
         f"{'change X1' if T == 'X' else 'raise T1'}, give protocol.waiting_time, or measure from a "
         f"protocol.baseline{cause}"
     )
